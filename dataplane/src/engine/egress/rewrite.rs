@@ -1,0 +1,103 @@
+//! Splices the runs that a place hears into one continuous RTP stream.
+//!
+//! Within a run, numbers are shifted by a fixed offset and never counted anew, so that the UE
+//! still sees the source's loss, reordering and silences.
+
+use std::time::Duration;
+
+use super::Packet;
+use crate::Time;
+use crate::monitor::DropReason;
+use crate::wire::RtpHeader;
+
+#[derive(Debug)]
+pub struct Rewriter {
+    ssrc: u32,
+    /// The highest sequence number sent.
+    sequence: u16,
+    sequence_offset: u16,
+    /// How far `sequence` is past the last splice, up to the most that a packet can be late.
+    since_splice: u16,
+    /// The highest timestamp sent.
+    timestamp: u32,
+    timestamp_offset: u32,
+    /// When the packet with that timestamp arrived.
+    timestamp_at: Time,
+    /// The first packet with this ticket or a later one is a splice, whatever its run.
+    splice_from: u64,
+}
+
+impl Rewriter {
+    /// A stream whose SSRC and first numbers are drawn from `seed`.
+    pub fn new(seed: &mut u64) -> Self {
+        // SplitMix64: consecutive states give unrelated values.
+        *seed = seed.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let mixed = (*seed ^ *seed >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+        let random = mixed ^ mixed >> 31;
+        Self {
+            ssrc: random as u32,
+            // Far from the wrap on both sides, where early loss would confuse an SRTP hop.
+            sequence: 0x1000 + (random >> 32) as u16 % 0x4000,
+            sequence_offset: 0,
+            since_splice: 0,
+            timestamp: (random >> 40) as u32,
+            timestamp_offset: 0,
+            timestamp_at: Time::ZERO,
+            splice_from: 0,
+        }
+    }
+
+    #[inline]
+    pub fn splice_from(&mut self, ticket: u64) {
+        self.splice_from = ticket;
+    }
+
+    #[inline]
+    pub fn rewrite(
+        &mut self,
+        packet: &Packet,
+        ticket: u64,
+        new_run: bool,
+    ) -> Result<RtpHeader, DropReason> {
+        let header = packet.header;
+        if new_run || ticket >= self.splice_from {
+            return Ok(self.splice(packet, ticket));
+        }
+        let sequence = header.sequence().wrapping_add(self.sequence_offset);
+        let timestamp = header.timestamp().wrapping_add(self.timestamp_offset);
+        let step = sequence.wrapping_sub(self.sequence) as i16;
+        if step > 0 {
+            self.sequence = sequence;
+            self.since_splice = self.since_splice.saturating_add(step.unsigned_abs());
+            if timestamp.wrapping_sub(self.timestamp) as i32 > 0 {
+                (self.timestamp, self.timestamp_at) = (timestamp, packet.arrived);
+            }
+        } else if step.unsigned_abs() > self.since_splice {
+            return Err(DropReason::Straggler);
+        }
+        Ok(header.renumbered(sequence, timestamp, self.ssrc))
+    }
+
+    fn splice(&mut self, packet: &Packet, ticket: u64) -> RtpHeader {
+        if ticket >= self.splice_from {
+            self.splice_from = u64::MAX;
+        }
+        // A step of half the range or more would read as a step back.
+        let passed = ticks(packet.arrived - self.timestamp_at, packet.clock_rate).clamp(1, 1 << 30);
+        self.timestamp = self.timestamp.wrapping_add(passed);
+        self.timestamp_at = self.timestamp_at.max(packet.arrived);
+        self.timestamp_offset = self.timestamp.wrapping_sub(packet.header.timestamp());
+        self.sequence = self.sequence.wrapping_add(1);
+        self.sequence_offset = self.sequence.wrapping_sub(packet.header.sequence());
+        self.since_splice = 0;
+        packet.header.renumbered(self.sequence, self.timestamp, self.ssrc).marked()
+    }
+}
+
+/// A span of time in ticks of an RTP clock, to the nearest.
+pub fn ticks(span: Duration, clock_rate: u32) -> u32 {
+    let rate = u64::from(clock_rate);
+    let fraction = (u64::from(span.subsec_nanos()) * rate + 500_000_000) / 1_000_000_000;
+    span.as_secs().saturating_mul(rate).saturating_add(fraction).try_into().unwrap_or(u32::MAX)
+}

@@ -1,0 +1,118 @@
+//! Decides which call each UE hears, and makes the copies.
+//!
+//! The engine takes packets, updates and the time. It yields datagrams, events and its next
+//! deadline. Live workers, replay and tests all drive it the same way.
+//!
+//! It selects on events, not on packets. Each leg of a call keeps the list of places that hear it
+//! now, which changes only when a burst starts, a timer fires or an update arrives. So a packet
+//! costs its hearers, however many UEs are affiliated. Only [`Engine::apply`] and the reports
+//! allocate: an update reserves all the room that packets and timers can later need.
+
+#![forbid(unsafe_code)]
+
+mod deadlines;
+mod egress;
+mod ingress;
+mod lifecycle;
+mod report;
+mod routes;
+mod rules;
+mod selector;
+mod state;
+mod table;
+mod talker;
+mod updates;
+
+use std::sync::Arc;
+
+pub(crate) use egress::MAX_PARCELS;
+pub use egress::{Datagram, SLICE, Slice};
+pub use ingress::{Received, Relayed};
+pub use report::{CallState, UeState, Verdict};
+pub use rules::{Rank, Rule};
+
+use crate::Time;
+use crate::monitor::Monitor;
+use crate::tables::{CallId, UeId};
+use deadlines::Deadlines;
+use egress::Egress;
+use ingress::WaitingRoom;
+use routes::Routes;
+use state::{Call, Leg, LegId, Place, PlaceId, Ue};
+use table::{Slab, Table};
+
+/// The selector and fan-out of one worker.
+#[derive(Debug)]
+pub struct Engine {
+    now: Time,
+    monitor: Arc<Monitor>,
+    routes: Routes,
+    calls: Table<CallId, Call>,
+    legs: Slab<LegId, Leg>,
+    ues: Table<UeId, Ue>,
+    places: Slab<PlaceId, Place>,
+    /// UEs whose selection must be taken again before the next packet.
+    undecided: Vec<UeId>,
+    deadlines: Deadlines,
+    /// The start of the latest burst. No two start at quite the same time, so one was first.
+    latest_burst: Time,
+    waiting: WaitingRoom,
+    egress: Egress,
+}
+
+impl Engine {
+    /// An empty engine. `seed` picks the SSRCs and first numbers of rewritten streams.
+    pub fn new(seed: u64, monitor: Arc<Monitor>) -> Self {
+        Self {
+            now: Time::ZERO,
+            egress: Egress::new(seed, monitor.clone()),
+            monitor,
+            routes: Routes::default(),
+            calls: Table::default(),
+            legs: Slab::default(),
+            ues: Table::default(),
+            places: Slab::default(),
+            undecided: Vec::new(),
+            deadlines: Deadlines::default(),
+            latest_burst: Time::ZERO,
+            waiting: WaitingRoom::new(),
+        }
+    }
+
+    /// Moves the engine's time to `now`, acting on each deadline on the way at its own instant.
+    ///
+    /// Packets and updates take place at the time last given. Time never moves back.
+    pub fn advance(&mut self, now: Time) {
+        while let Some(deadline) = self.deadline().filter(|&deadline| deadline <= now) {
+            self.now = self.now.max(deadline);
+            self.settle();
+        }
+        self.now = self.now.max(now);
+    }
+
+    /// When [`advance`](Self::advance) must next be called, if ever.
+    pub fn deadline(&self) -> Option<Time> {
+        self.deadlines.next()
+    }
+
+    /// Whether copies are waiting for [`send`](Self::send).
+    pub fn has_backlog(&self) -> bool {
+        self.egress.has_backlog()
+    }
+
+    /// Lends `transmit` the next [`SLICE`] of copies at most, the most urgent first.
+    pub fn send<R>(&mut self, transmit: impl FnOnce(Slice<'_>) -> R) -> R {
+        self.egress.send(self.now, transmit)
+    }
+
+    /// Fires every timer that is due, and only then decides: a call whose burst ends at this very
+    /// instant must not be chosen as talking.
+    fn settle(&mut self) {
+        while let Some(timer) = self.deadlines.pop_due(self.now) {
+            self.fire(timer);
+        }
+        while let Some(ue) = self.undecided.pop() {
+            self.decide(ue);
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Snapshots of the engine's state, for the API and for other workers.
+
+use super::Engine;
+use super::rules::{Rank, Rule, barred};
+use super::selector::Opening;
+use super::state::{Membership, Phase, Ue};
+use crate::Time;
+use crate::tables::{CallId, Kind, UeId};
+
+/// A UE's choices and what came of them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct UeState {
+    /// Its primary call.
+    pub primary: Option<CallId>,
+    /// The call it is locked to.
+    pub lock: Option<CallId>,
+    /// Each of its calls, in the order of affiliation.
+    pub calls: Vec<Verdict>,
+}
+
+/// Whether a UE hears one of its calls, and why.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Verdict {
+    /// The call.
+    pub call: CallId,
+    /// Whether it has one of the UE's places.
+    pub heard: bool,
+    /// The rule that decides.
+    pub rule: Rule,
+    /// The call that it loses to.
+    pub yields_to: Option<CallId>,
+    /// Its rank for this UE.
+    pub rank: Rank,
+    /// Whether a burst is under way.
+    pub talking: bool,
+    /// Whether the UE has put it on hold.
+    pub held: bool,
+}
+
+/// A call as one worker sees it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CallState {
+    /// Its kind now.
+    pub kind: Kind,
+    /// Its last packet or change of kind. `None` if it is not running.
+    pub last_activity: Option<Time>,
+    /// Whether a burst is under way.
+    pub talking: bool,
+    /// How many UEs hear it.
+    pub hearers: usize,
+    pub(super) kind_override: Option<Kind>,
+    /// The shared leg's phase, the start of its burst, and its last packet.
+    pub(super) shared_leg: (Phase, Time, Time),
+}
+
+impl CallState {
+    /// The call as two workers see it together. The one that heard of it last knows best.
+    #[must_use]
+    pub fn merge(self, other: Self) -> Self {
+        let freshest = if other.last_activity > self.last_activity { other } else { self };
+        Self {
+            talking: self.talking || other.talking,
+            hearers: self.hearers + other.hearers,
+            ..freshest
+        }
+    }
+}
+
+impl Engine {
+    /// The state of a UE, if the engine has it.
+    pub fn ue_state(&self, id: UeId) -> Option<UeState> {
+        let ue = self.ues.get(id)?;
+        let calls = ue.memberships.iter().map(|&membership| self.verdict(ue, membership)).collect();
+        Some(UeState { primary: ue.primary, lock: ue.lock, calls })
+    }
+
+    /// The state of a call, if the engine has its group.
+    pub fn call_state(&self, id: CallId) -> Option<CallState> {
+        let call = self.calls.get(id)?;
+        let shared = &self.legs[call.shared_leg()];
+        Some(CallState {
+            kind: call.kind(),
+            last_activity: call.last_activity,
+            talking: call.talking_legs > 0,
+            hearers: call.legs.iter().map(|&leg| self.legs[leg].hearers.len()).sum(),
+            kind_override: call.kind_override,
+            shared_leg: (shared.phase, shared.burst_began, shared.last_packet),
+        })
+    }
+
+    fn verdict(&self, ue: &Ue, membership: Membership) -> Verdict {
+        let member = self.member(membership);
+        let call = self.legs[membership.leg].call;
+        let talking = self.legs[membership.leg].phase == Phase::Talking;
+        let strength = self.strength(ue, membership.leg);
+        let seat = self.seat_of(ue, membership.leg);
+
+        let (rule, yields_to) = match (seat, barred(call, ue, member, &self.calls)) {
+            (Some((_, seat)), _) if talking || member.bearer.is_some() => (seat.rule, None),
+            (Some(_), _) => (Rule::Conversation, None),
+            (None, Some(Rule::LockedOut)) => (Rule::LockedOut, ue.lock),
+            (None, Some(rule)) => (rule, None),
+            (None, None) => match self.opening(ue) {
+                Opening::Weakest(_, leg) if talking => {
+                    let winner = self.legs[leg].call;
+                    let may_preempt = self.calls[winner].profile.preempt;
+                    let rule = self.strength(ue, leg).displaces(strength, may_preempt);
+                    (rule.unwrap_or(Rule::Conversation), Some(winner))
+                }
+                _ => (Rule::Silent, None),
+            },
+        };
+        let (heard, held) = (seat.is_some(), member.held);
+        Verdict { call, heard, rule, yields_to, rank: strength.rank, talking, held }
+    }
+}

@@ -1,0 +1,117 @@
+//! The selection rules themselves: rank, eligibility, and who displaces whom.
+
+use super::state::{Call, Member, Ue};
+use super::table::Table;
+use crate::tables::{CallId, Kind, LockYieldsTo};
+
+/// Where a call stands for one UE, lowest first.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::EnumCount, strum::IntoStaticStr,
+)]
+#[strum(serialize_all = "snake_case")]
+pub enum Rank {
+    /// None of the others.
+    Secondary,
+    /// The UE's primary call.
+    Primary,
+    /// A broadcast.
+    Broadcast,
+    /// The call that the UE is locked to.
+    Locked,
+    /// A call of imminent peril.
+    ImminentPeril,
+    /// An emergency call.
+    Emergency,
+    /// A system call.
+    System,
+}
+
+/// Why a UE hears a call, or does not.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, strum::EnumCount, strum::VariantArray, strum::IntoStaticStr,
+)]
+#[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
+pub enum Rule {
+    /// A UE stays with its call while the conversation lasts.
+    Conversation,
+    /// A talking call of higher rank takes over.
+    Outranked,
+    /// A talking call that may pre-empt takes over from one of its rank and lower priority.
+    Preempted,
+    /// A free place goes to the best talking call.
+    BestTalking,
+    /// With none talking, a free place goes to the next call that sends a packet.
+    FirstHeard,
+    /// A call on a bearer of its own competes with none.
+    SeparateBearer,
+    /// The UE has put the call on hold.
+    Held,
+    /// The UE is locked to another call, which is running.
+    LockedOut,
+    /// The call has nothing to be heard.
+    Silent,
+    /// The call's conversation is over.
+    ConversationEnded,
+    /// The call is over.
+    CallEnded,
+    /// The UE has left the group.
+    Deaffiliated,
+    /// A change of settings took the place away.
+    Reconfigured,
+}
+
+/// How firmly a call claims a place. The order of the fields is the order of comparison.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Strength {
+    pub rank: Rank,
+    pub priority: u8,
+}
+
+impl Strength {
+    #[inline]
+    pub fn of(id: CallId, call: &Call, ue: &Ue) -> Self {
+        let rank = match call.kind() {
+            Kind::System => Rank::System,
+            Kind::Emergency => Rank::Emergency,
+            Kind::ImminentPeril => Rank::ImminentPeril,
+            _ if ue.lock == Some(id) => Rank::Locked,
+            Kind::Broadcast => Rank::Broadcast,
+            Kind::Normal if ue.primary == Some(id) => Rank::Primary,
+            Kind::Normal => Rank::Secondary,
+        };
+        Self { rank, priority: call.profile.priority }
+    }
+
+    /// The rule by which a talking call of this strength takes the place of `current`, if any.
+    #[inline]
+    pub fn displaces(self, current: Self, may_preempt: bool) -> Option<Rule> {
+        if self.rank > current.rank {
+            Some(Rule::Outranked)
+        } else {
+            (may_preempt && self > current).then_some(Rule::Preempted)
+        }
+    }
+}
+
+/// The rule that makes a call ineligible for a UE, if any.
+#[inline]
+pub fn barred(id: CallId, ue: &Ue, member: Member, calls: &Table<CallId, Call>) -> Option<Rule> {
+    let rule = if member.held {
+        Rule::Held
+    } else if member.bearer.is_none()
+        && ue.lock.is_some_and(|locked| locked != id && calls[locked].is_running())
+    {
+        Rule::LockedOut
+    } else {
+        return None;
+    };
+    let kind = calls[id].kind();
+    let passes = match ue.profile.lock_yields_to {
+        LockYieldsTo::ImminentPeril => kind.is_urgent(),
+        LockYieldsTo::Emergency => kind >= Kind::Emergency,
+        LockYieldsTo::System => kind >= Kind::System,
+        LockYieldsTo::Nothing => false,
+    };
+    (!passes).then_some(rule)
+}

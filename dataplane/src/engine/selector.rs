@@ -1,0 +1,199 @@
+//! Gives a UE's places to calls.
+//!
+//! Between any two packets, no talking call could take a place that it does not have. So when a
+//! burst starts, that call alone needs weighing ([`Engine::offer`]). Any other change weighs all
+//! the calls of the UEs concerned ([`Engine::decide`]).
+
+use std::cmp::Reverse;
+
+use super::Engine;
+use super::rules::{Rule, Strength, barred};
+use super::state::{Hearer, LegId, Member, Membership, Occupancy, Phase, PlaceId, Seat, Ue};
+use crate::monitor::{Event, Switch};
+use crate::tables::{HeaderMode, UeId};
+
+/// A talking call's right to one of a UE's places.
+#[derive(Clone, Copy)]
+struct Claim {
+    leg: LegId,
+    member: Member,
+    strength: Strength,
+    place: PlaceId,
+    rule: Rule,
+}
+
+/// The place that a new call would get.
+pub(super) enum Opening {
+    Free(PlaceId),
+    Weakest(PlaceId, LegId),
+}
+
+impl Engine {
+    /// Offers a burst that starts now to each member of its leg.
+    pub(super) fn offer(&mut self, leg: LegId) {
+        for position in 0..self.legs[leg].members.len() {
+            let member = self.legs[leg].members[position];
+            if let Some(claim) = self.claim(leg, member, Rule::FirstHeard) {
+                self.grant(claim);
+            }
+        }
+    }
+
+    /// Has a UE's selection taken again before the next packet.
+    pub(super) fn reconsider(&mut self, ue: UeId) {
+        if !std::mem::replace(&mut self.ues[ue].undecided, true) {
+            self.undecided.push(ue);
+        }
+    }
+
+    /// Takes a UE's selection again.
+    pub(super) fn decide(&mut self, id: UeId) {
+        // The batch that left the UE undecided may have gone on to remove it.
+        let Some(ue) = self.ues.get_mut(id) else { return };
+        ue.undecided = false;
+        let places = ue.places.len();
+
+        for index in 0..places {
+            self.review(self.ues[id].places[index]);
+        }
+        while let Some(claim) = self.best_claim(id) {
+            self.grant(claim);
+        }
+        for index in 0..places {
+            self.report_vacancy(self.ues[id].places[index]);
+        }
+    }
+
+    /// Takes a place from its call. The UE must be reconsidered, or the place given away.
+    pub(super) fn vacate(&mut self, id: PlaceId, rule: Rule) {
+        let Some(seat) = self.places[id].seat() else { return };
+        let leg = &mut self.legs[seat.leg];
+        let hearer = leg.hearers.swap_remove(seat.position as usize);
+        leg.rewriting_hearers -= u32::from(hearer.rewrite);
+        if let Some(moved) = leg.hearers.get(seat.position as usize)
+            && let Occupancy::Taken(moved) = &mut self.places[moved.place].occupancy
+        {
+            moved.position = seat.position;
+        }
+        self.places[id].occupancy = Occupancy::Vacated(leg.call, rule);
+    }
+
+    /// Reports a place that was vacated and has found no successor.
+    pub(super) fn report_vacancy(&mut self, id: PlaceId) {
+        let place = &mut self.places[id];
+        if let Occupancy::Vacated(call, rule) = place.occupancy {
+            place.occupancy = Occupancy::Free;
+            let switch = Switch { from: Some(call), to: None, rule };
+            self.monitor.report(self.now, Event::Switch(place.ue, switch));
+        }
+    }
+
+    /// The place in which a UE hears a leg.
+    #[inline]
+    pub(super) fn seat_of(&self, ue: &Ue, leg: LegId) -> Option<(PlaceId, Seat)> {
+        ue.places.iter().find_map(|&place| {
+            self.places[place].seat().filter(|seat| seat.leg == leg).map(|seat| (place, seat))
+        })
+    }
+
+    pub(super) fn member(&self, membership: Membership) -> Member {
+        self.legs[membership.leg].members[membership.position as usize]
+    }
+
+    #[inline]
+    pub(super) fn strength(&self, ue: &Ue, leg: LegId) -> Strength {
+        let call = self.legs[leg].call;
+        Strength::of(call, &self.calls[call], ue)
+    }
+
+    /// A free place of the simultaneous session, or else that of the weakest call. Among equals
+    /// a pausing call is weaker than a talking one, and then the later burst is.
+    #[inline]
+    pub(super) fn opening(&self, ue: &Ue) -> Opening {
+        let weight = |id: LegId| {
+            let leg = &self.legs[id];
+            (self.strength(ue, id), leg.phase == Phase::Talking, Reverse(leg.burst_began))
+        };
+        let mut weakest = None;
+        for &place in ue.session_places() {
+            let Some(seat) = self.places[place].seat() else { return Opening::Free(place) };
+            if weakest.is_none_or(|(_, leg)| weight(seat.leg) < weight(leg)) {
+                weakest = Some((place, seat.leg));
+            }
+        }
+        let (place, leg) = weakest.expect("a UE has at least one place");
+        Opening::Weakest(place, leg)
+    }
+
+    /// What a talking leg may take from a member. A free place goes by the rule `if_free`.
+    #[inline]
+    fn claim(&self, leg: LegId, member: Member, if_free: Rule) -> Option<Claim> {
+        let ue = &self.ues[member.ue];
+        let call = self.legs[leg].call;
+        if self.seat_of(ue, leg).is_some() || barred(call, ue, member, &self.calls).is_some() {
+            return None;
+        }
+        let strength = self.strength(ue, leg);
+        let (place, rule) = match member.bearer {
+            Some(place) => (place, Rule::SeparateBearer),
+            None => match self.opening(ue) {
+                Opening::Free(place) => (place, if_free),
+                Opening::Weakest(place, current) => {
+                    let may_preempt = self.calls[call].profile.preempt;
+                    (place, strength.displaces(self.strength(ue, current), may_preempt)?)
+                }
+            },
+        };
+        Some(Claim { leg, member, strength, place, rule })
+    }
+
+    /// Of the talking calls that could take a place: the strongest, then the first to begin.
+    fn best_claim(&self, ue: UeId) -> Option<Claim> {
+        let memberships = self.ues[ue].memberships.iter();
+        memberships
+            .filter(|membership| self.legs[membership.leg].phase == Phase::Talking)
+            .filter_map(|&talking| self.claim(talking.leg, self.member(talking), Rule::BestTalking))
+            .max_by_key(|claim| (claim.strength, Reverse(self.legs[claim.leg].burst_began)))
+    }
+
+    #[inline]
+    fn grant(&mut self, Claim { leg: leg_id, member, strength, place, rule }: Claim) {
+        self.vacate(place, rule);
+        let rewrite = self.ues[member.ue].profile.header == HeaderMode::Rewrite;
+        let leg = &mut self.legs[leg_id];
+        let seat = Seat { leg: leg_id, position: leg.hearers.len() as u32, rule };
+        let Member { payload_type, .. } = member;
+        leg.hearers.push(Hearer { place, rank: strength.rank, rewrite, payload_type });
+        leg.rewriting_hearers += u32::from(rewrite);
+        if rewrite {
+            self.egress.splice(place);
+        }
+
+        let before = std::mem::replace(&mut self.places[place].occupancy, Occupancy::Taken(seat));
+        let from = match before {
+            Occupancy::Vacated(call, _) => Some(call),
+            Occupancy::Free | Occupancy::Taken(_) => None,
+        };
+        let switch = Switch { from, to: Some(leg.call), rule };
+        self.monitor.report(self.now, Event::Switch(member.ue, switch));
+    }
+
+    /// Evicts a call that is no longer eligible, or brings its hearer up to date.
+    fn review(&mut self, id: PlaceId) {
+        let place = self.places[id];
+        let Some(seat) = place.seat() else { return };
+        let ue = &self.ues[place.ue];
+        let membership = ue.memberships.iter().find(|membership| membership.leg == seat.leg);
+        let member = self.member(*membership.expect("only members hear a leg"));
+        if let Some(rule) = barred(self.legs[seat.leg].call, ue, member, &self.calls) {
+            return self.vacate(id, rule);
+        }
+        let rank = self.strength(ue, seat.leg).rank;
+        let rewrite = ue.profile.header == HeaderMode::Rewrite;
+        let leg = &mut self.legs[seat.leg];
+        let hearer = &mut leg.hearers[seat.position as usize];
+        leg.rewriting_hearers += u32::from(rewrite);
+        leg.rewriting_hearers -= u32::from(hearer.rewrite);
+        *hearer = Hearer { place: id, rank, rewrite, payload_type: member.payload_type };
+    }
+}

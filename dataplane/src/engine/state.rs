@@ -1,0 +1,166 @@
+//! The rows of the engine's tables.
+//!
+//! A [`Call`] has [`Leg`]s, on which its media arrives. A [`Ue`] is a [`Member`] of one leg of each
+//! of its calls, and has [`Place`]s. A leg that holds a place lists it as a [`Hearer`].
+
+use smallvec::SmallVec;
+
+use super::rules::{Rank, Rule};
+use super::talker::Talker;
+use crate::Time;
+use crate::tables::{CallId, CallProfile, Inlet, Kind, UeId, UeProfile, WorkerSet, id};
+
+id!(pub LegId);
+id!(pub PlaceId);
+
+/// A group and the call on it, as far as this worker sees them.
+#[derive(Debug)]
+pub struct Call {
+    pub profile: CallProfile,
+    /// Set by command, for the length of one call.
+    pub kind_override: Option<Kind>,
+    /// The last packet or change of kind of a running call. `None` while no call runs.
+    pub last_activity: Option<Time>,
+    /// The shared leg, then the legs of single UEs.
+    pub legs: SmallVec<[LegId; 4]>,
+    pub talking_legs: u32,
+    /// The kind that this worker last reported the running call to have.
+    pub reported: Option<Kind>,
+    pub relay_to: WorkerSet,
+}
+
+impl Call {
+    pub fn kind(&self) -> Kind {
+        self.kind_override.unwrap_or(self.profile.kind)
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.last_activity.is_some()
+    }
+
+    pub fn shared_leg(&self) -> LegId {
+        self.legs[0]
+    }
+}
+
+/// One stream of a call's media, with the UEs that it serves.
+#[derive(Debug)]
+pub struct Leg {
+    pub call: CallId,
+    /// `None` for a shared leg that another worker receives and relays.
+    pub inlet: Option<Inlet>,
+    pub phase: Phase,
+    pub burst_began: Time,
+    pub last_packet: Time,
+    pub talker: Talker,
+    pub members: Vec<Member>,
+    /// Has room for every member.
+    pub hearers: Vec<Hearer>,
+    /// How many of the hearers get a rewritten stream.
+    pub rewriting_hearers: u32,
+}
+
+impl Leg {
+    pub fn new(call: CallId) -> Self {
+        Self {
+            call,
+            inlet: None,
+            phase: Phase::Silent,
+            burst_began: Time::ZERO,
+            last_packet: Time::ZERO,
+            talker: Talker::default(),
+            members: Vec::new(),
+            hearers: Vec::new(),
+            rewriting_hearers: 0,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    /// No conversation.
+    Silent,
+    /// Between two bursts of a conversation.
+    Pausing,
+    /// In a burst.
+    Talking,
+}
+
+/// An affiliation, seen from its leg.
+#[derive(Clone, Copy, Debug)]
+pub struct Member {
+    pub ue: UeId,
+    /// The place on the call's own bearer, if it has one.
+    pub bearer: Option<PlaceId>,
+    pub held: bool,
+    pub payload_type: Option<u8>,
+}
+
+/// An affiliation, seen from its UE.
+#[derive(Clone, Copy, Debug)]
+pub struct Membership {
+    pub leg: LegId,
+    /// Its index in the leg's members.
+    pub position: u32,
+}
+
+/// A place that hears a leg, with all that the fan-out asks about it.
+#[derive(Clone, Copy, Debug)]
+pub struct Hearer {
+    pub place: PlaceId,
+    pub rank: Rank,
+    pub rewrite: bool,
+    pub payload_type: Option<u8>,
+}
+
+#[derive(Debug)]
+pub struct Ue {
+    pub profile: UeProfile,
+    pub primary: Option<CallId>,
+    pub lock: Option<CallId>,
+    /// Whether it is in the engine's list of undecided UEs.
+    pub undecided: bool,
+    /// The places of the simultaneous session, then those of separate bearers.
+    pub places: SmallVec<[PlaceId; 4]>,
+    pub memberships: Vec<Membership>,
+}
+
+impl Ue {
+    pub fn session_places(&self) -> &[PlaceId] {
+        &self.places[..usize::from(self.profile.max_streams)]
+    }
+}
+
+/// Room for one stream at a UE.
+#[derive(Clone, Copy, Debug)]
+pub struct Place {
+    pub ue: UeId,
+    pub occupancy: Occupancy,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Occupancy {
+    Free,
+    /// Free since a moment ago. The UE's next decision reports who left, with any successor.
+    Vacated(CallId, Rule),
+    Taken(Seat),
+}
+
+/// A leg's hold on a place.
+#[derive(Clone, Copy, Debug)]
+pub struct Seat {
+    pub leg: LegId,
+    /// The place's index in the leg's hearers.
+    pub position: u32,
+    /// How the leg came by the place.
+    pub rule: Rule,
+}
+
+impl Place {
+    pub fn seat(&self) -> Option<Seat> {
+        match self.occupancy {
+            Occupancy::Taken(seat) => Some(seat),
+            Occupancy::Free | Occupancy::Vacated(..) => None,
+        }
+    }
+}

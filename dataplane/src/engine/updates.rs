@@ -1,0 +1,303 @@
+//! Applies the control shim's updates. This is where the engine allocates.
+
+use smallvec::{SmallVec, smallvec};
+
+use super::Engine;
+use super::deadlines::Timer;
+use super::report::CallState;
+use super::routes::Route;
+use super::rules::Rule;
+use super::selector::Opening;
+use super::state::{Call, Leg, LegId, Member, Membership, Occupancy, Phase, Place, PlaceId, Ue};
+use crate::monitor::EndCause;
+use crate::tables::{Affiliation, CallId, CallProfile, Inlet, UeId, UeProfile, Update, WorkerSet};
+use crate::wire::Endpoint;
+
+impl Engine {
+    /// Applies a batch as one step: selections are taken once, on the state that it leaves.
+    ///
+    /// # Panics
+    ///
+    /// If an update names a UE, call or affiliation that the engine does not have.
+    pub fn apply(&mut self, batch: &[Update]) {
+        for &update in batch {
+            self.update(update);
+        }
+        self.settle();
+    }
+
+    fn update(&mut self, update: Update) {
+        match update {
+            Update::PutUe(ue, profile) => self.put_ue(ue, profile),
+            Update::RemoveUe(ue) => self.remove_ue(ue),
+            Update::PutCall(call, profile) => self.put_call(call, profile),
+            Update::RemoveCall(call) => {
+                self.end_call(call, EndCause::Command);
+                self.forget_call(call);
+            }
+            Update::LeaveCall(call) => self.forget_call(call),
+            Update::AdoptCall(call, state) => self.adopt_call(call, state),
+            Update::Listen(call, inlet) => self.set_inlet(self.calls[call].shared_leg(), inlet),
+            Update::Relay(call, workers) => self.calls[call].relay_to = workers,
+            Update::Affiliate(ue, call, affiliation) => self.affiliate(ue, call, affiliation),
+            Update::Deaffiliate(ue, call) => self.deaffiliate(ue, call),
+            Update::SetPrimary(ue, call) => {
+                self.ues[ue].primary = call;
+                self.reconsider(ue);
+            }
+            Update::SetLock(ue, call) => {
+                self.ues[ue].lock = call;
+                self.reconsider(ue);
+            }
+            Update::SetHold(ue, call, held) => {
+                let membership = self.membership(ue, call).expect("the UE is affiliated");
+                self.member_mut(membership).held = held;
+                self.reconsider(ue);
+            }
+            Update::SetKind(call, kind) => {
+                self.calls[call].kind_override = Some(kind);
+                self.note_activity(call);
+                self.each_member(call, Self::reconsider);
+            }
+            Update::EndCall(call) => self.end_call(call, EndCause::Command),
+        }
+    }
+
+    fn put_ue(&mut self, id: UeId, profile: UeProfile) {
+        let ue = self.ues.entry(id).get_or_insert_with(|| {
+            let mut placeless = profile;
+            placeless.max_streams = 0;
+            let (places, memberships) = (SmallVec::new(), Vec::new());
+            Ue {
+                profile: placeless,
+                primary: None,
+                lock: None,
+                undecided: false,
+                places,
+                memberships,
+            }
+        });
+        self.routes.set(uplink(&ue.profile), None);
+        self.routes.set(uplink(&profile), Some(Route::Ue));
+        self.undecided.reserve(self.ues.span().saturating_sub(self.undecided.len()));
+
+        while self.ues[id].profile.max_streams > profile.max_streams {
+            let (Opening::Free(place) | Opening::Weakest(place, _)) = self.opening(&self.ues[id]);
+            self.remove_place(place, Rule::Reconfigured);
+            self.ues[id].profile.max_streams -= 1;
+        }
+        for index in self.ues[id].profile.max_streams..profile.max_streams {
+            let place = self.new_place(id);
+            self.ues[id].places.insert(index.into(), place);
+        }
+        self.ues[id].profile = profile;
+        for (index, &place) in self.ues[id].places.iter().enumerate() {
+            let in_session = index < usize::from(profile.max_streams);
+            let to = if in_session { profile.media } else { self.egress.destination(place) };
+            self.egress.aim(place, profile.port, to, profile.header);
+        }
+        self.reconsider(id);
+    }
+
+    fn remove_ue(&mut self, id: UeId) {
+        while let Some(membership) = self.ues[id].memberships.last() {
+            self.deaffiliate(id, self.legs[membership.leg].call);
+        }
+        while let Some(&place) = self.ues[id].places.last() {
+            self.remove_place(place, Rule::Deaffiliated);
+        }
+        self.routes.set(uplink(&self.ues[id].profile), None);
+        self.ues.remove(id);
+    }
+
+    fn put_call(&mut self, id: CallId, profile: CallProfile) {
+        let Some(call) = self.calls.get_mut(id) else {
+            let shared = self.new_leg(id);
+            self.deadlines.admit(Timer::Call(id));
+            *self.calls.entry(id) = Some(Call {
+                profile,
+                kind_override: None,
+                last_activity: None,
+                legs: smallvec![shared],
+                talking_legs: 0,
+                reported: None,
+                relay_to: WorkerSet::default(),
+            });
+            return;
+        };
+        if std::mem::replace(&mut call.profile, profile) != profile {
+            for index in 0..self.calls[id].legs.len() {
+                self.arm_leg(self.calls[id].legs[index]);
+            }
+            self.arm_call(id);
+            self.report_running(id);
+            self.each_member(id, Self::reconsider);
+        }
+    }
+
+    fn forget_call(&mut self, id: CallId) {
+        let mut members = Vec::new();
+        self.each_member(id, |_, ue| members.push(ue));
+        for ue in members.into_iter().rev() {
+            self.deaffiliate(ue, id);
+        }
+        self.remove_leg(self.calls[id].shared_leg());
+        self.deadlines.set(Timer::Call(id), None);
+        self.report_ended(id, EndCause::Command);
+        self.calls.remove(id);
+    }
+
+    fn adopt_call(&mut self, id: CallId, state: CallState) {
+        let call = &mut self.calls[id];
+        call.kind_override = state.kind_override;
+        call.last_activity = state.last_activity;
+        let shared = call.shared_leg();
+        let leg = &mut self.legs[shared];
+        (leg.phase, leg.burst_began, leg.last_packet) = state.shared_leg;
+        call.talking_legs = u32::from(leg.phase == Phase::Talking);
+        self.arm_leg(shared);
+        self.arm_call(id);
+    }
+
+    fn affiliate(&mut self, ue: UeId, call: CallId, affiliation: Affiliation) {
+        let shared = self.calls[call].shared_leg();
+        let mut member = Member { ue, bearer: None, held: false, payload_type: None };
+        let mut membership = self.membership(ue, call);
+        let changes_leg = |old: &mut Membership| (old.leg == shared) != affiliation.leg.is_none();
+        if let Some(old) = membership.take_if(changes_leg) {
+            member.held = self.member(old).held;
+            self.leave(old, Rule::Reconfigured);
+        }
+        let membership = membership.unwrap_or_else(|| {
+            let mut leg = shared;
+            if affiliation.leg.is_some() {
+                leg = self.new_leg(call);
+                self.calls[call].legs.push(leg);
+            }
+            self.join(leg, member)
+        });
+        if affiliation.leg.is_some() {
+            self.set_inlet(membership.leg, affiliation.leg);
+        }
+        self.member_mut(membership).payload_type = affiliation.payload_type;
+        self.set_bearer(membership, affiliation.bearer);
+        self.reconsider(ue);
+    }
+
+    fn deaffiliate(&mut self, id: UeId, call: CallId) {
+        let membership = self.membership(id, call).expect("the UE is affiliated");
+        self.leave(membership, Rule::Deaffiliated);
+        let ue = &mut self.ues[id];
+        ue.primary.take_if(|primary| *primary == call);
+        ue.lock.take_if(|lock| *lock == call);
+        self.reconsider(id);
+    }
+
+    fn join(&mut self, id: LegId, member: Member) -> Membership {
+        let leg = &mut self.legs[id];
+        let membership = Membership { leg: id, position: leg.members.len() as u32 };
+        leg.members.push(member);
+        leg.hearers.reserve(leg.members.len() - leg.hearers.len());
+        self.ues[member.ue].memberships.push(membership);
+        membership
+    }
+
+    fn leave(&mut self, membership @ Membership { leg, position }: Membership, rule: Rule) {
+        let member = self.member(membership);
+        if let Some((place, _)) = self.seat_of(&self.ues[member.ue], leg) {
+            self.vacate(place, rule);
+        }
+        if let Some(place) = member.bearer {
+            self.remove_place(place, rule);
+        }
+        self.ues[member.ue].memberships.retain(|other| other.leg != leg);
+        let members = &mut self.legs[leg].members;
+        members.swap_remove(position as usize);
+        if let Some(moved) = members.get(position as usize) {
+            let mut memberships = self.ues[moved.ue].memberships.iter_mut();
+            let moved = memberships.find(|other| other.leg == leg);
+            moved.expect("a member knows its leg").position = position;
+        }
+        if leg != self.calls[self.legs[leg].call].shared_leg() {
+            self.remove_leg(leg);
+        }
+    }
+
+    fn set_bearer(&mut self, membership: Membership, bearer: Option<Endpoint>) {
+        let member = self.member(membership);
+        let place = match (member.bearer, bearer) {
+            (Some(place), None) => {
+                self.remove_place(place, Rule::Reconfigured);
+                None
+            }
+            (None, Some(_)) => {
+                if let Some((place, _)) = self.seat_of(&self.ues[member.ue], membership.leg) {
+                    self.vacate(place, Rule::Reconfigured);
+                }
+                let place = self.new_place(member.ue);
+                self.ues[member.ue].places.push(place);
+                Some(place)
+            }
+            (unchanged, _) => unchanged,
+        };
+        self.member_mut(membership).bearer = place;
+        if let Some((place, to)) = place.zip(bearer) {
+            let profile = self.ues[member.ue].profile;
+            self.egress.aim(place, profile.port, to, profile.header);
+        }
+    }
+
+    fn new_leg(&mut self, call: CallId) -> LegId {
+        let leg = self.legs.insert(Leg::new(call));
+        self.deadlines.admit(Timer::Leg(leg));
+        leg
+    }
+
+    fn remove_leg(&mut self, id: LegId) {
+        self.end_burst(id);
+        self.set_inlet(id, None);
+        self.deadlines.set(Timer::Leg(id), None);
+        let legs = &mut self.calls[self.legs[id].call].legs;
+        let index = legs.iter().rposition(|&leg| leg == id).expect("a call knows its legs");
+        legs.swap_remove(index);
+        self.legs.remove(id);
+    }
+
+    fn set_inlet(&mut self, leg: LegId, inlet: Option<Inlet>) {
+        if let Some(old) = std::mem::replace(&mut self.legs[leg].inlet, inlet) {
+            self.routes.set(old, None);
+        }
+        if let Some(inlet) = inlet {
+            self.routes.set(inlet, Some(Route::Leg(leg)));
+        }
+    }
+
+    fn new_place(&mut self, ue: UeId) -> PlaceId {
+        self.places.insert(Place { ue, occupancy: Occupancy::Free })
+    }
+
+    fn remove_place(&mut self, id: PlaceId, rule: Rule) {
+        self.vacate(id, rule);
+        self.report_vacancy(id);
+        self.ues[self.places[id].ue].places.retain(|place| *place != id);
+        self.places.remove(id);
+        self.egress.close(id);
+    }
+
+    fn membership(&self, ue: UeId, call: CallId) -> Option<Membership> {
+        // Comparing ids spares a visit to each of the UE's legs, where the call has only one.
+        let mut memberships = self.ues[ue].memberships.iter().copied();
+        match self.calls[call].legs[..] {
+            [shared] => memberships.find(|membership| membership.leg == shared),
+            _ => memberships.find(|membership| self.legs[membership.leg].call == call),
+        }
+    }
+
+    fn member_mut(&mut self, membership: Membership) -> &mut Member {
+        &mut self.legs[membership.leg].members[membership.position as usize]
+    }
+}
+
+fn uplink(ue: &UeProfile) -> Inlet {
+    Inlet { port: ue.port, source: Some(ue.media) }
+}

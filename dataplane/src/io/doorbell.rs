@@ -1,0 +1,48 @@
+//! Wakes a worker from another thread, at the cost of a system call only if it sleeps.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, Ordering, fence};
+
+use rustix::event::{EventfdFlags, eventfd};
+
+/// Drivers watch the descriptor for edges, so nobody has to read it.
+#[derive(Debug)]
+pub struct Doorbell {
+    eventfd: OwnedFd,
+    asleep: AtomicBool,
+}
+
+impl Doorbell {
+    pub fn new() -> io::Result<Self> {
+        let eventfd = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        Ok(Self { eventfd, asleep: AtomicBool::new(false) })
+    }
+
+    /// To be called after queueing work for the worker.
+    pub fn ring(&self) {
+        // Pairs with the fence in `may_sleep`: either we see it asleep, or it sees our work.
+        fence(Ordering::SeqCst);
+        if self.asleep.load(Ordering::Relaxed) && self.asleep.swap(false, Ordering::Relaxed) {
+            // Fails only once 2^64 rings have gone unread.
+            let _ = rustix::io::write(&self.eventfd, &1u64.to_ne_bytes());
+        }
+    }
+
+    /// Announces that the worker is about to sleep, and then has it look for work once more.
+    pub fn may_sleep(&self, has_work: impl FnOnce() -> bool) -> bool {
+        self.asleep.store(true, Ordering::Relaxed);
+        fence(Ordering::SeqCst);
+        !has_work()
+    }
+
+    pub fn awake(&self) {
+        self.asleep.store(false, Ordering::Relaxed);
+    }
+}
+
+impl AsFd for Doorbell {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.eventfd.as_fd()
+    }
+}

@@ -1,0 +1,102 @@
+//! Addresses and message headers in the kernel's layout.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use crate::engine::Datagram;
+use crate::wire::Endpoint;
+
+/// A `sockaddr_in` or a `sockaddr_in6`. Both begin with the family and the port.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C, align(4))]
+pub struct SockAddr([u8; Self::CAPACITY]);
+
+impl SockAddr {
+    pub const CAPACITY: usize = size_of::<libc::sockaddr_in6>();
+    const V4_IP: usize = std::mem::offset_of!(libc::sockaddr_in, sin_addr);
+    const V6_IP: usize = std::mem::offset_of!(libc::sockaddr_in6, sin6_addr);
+
+    /// Stores an address, and returns its length.
+    #[inline]
+    pub fn set(&mut self, endpoint: Endpoint) -> libc::socklen_t {
+        *self = Self::default();
+        let (family, length) = match endpoint.ip {
+            IpAddr::V4(ip) => {
+                self.0[Self::V4_IP..][..4].copy_from_slice(&ip.octets());
+                (libc::AF_INET, size_of::<libc::sockaddr_in>())
+            }
+            IpAddr::V6(ip) => {
+                self.0[Self::V6_IP..][..16].copy_from_slice(&ip.octets());
+                (libc::AF_INET6, Self::CAPACITY)
+            }
+        };
+        self.0[..2].copy_from_slice(&(family as libc::sa_family_t).to_ne_bytes());
+        self.0[2..4].copy_from_slice(&endpoint.port.to_be_bytes());
+        length as libc::socklen_t
+    }
+
+    /// Reads an address that the kernel wrote.
+    #[inline]
+    pub fn parse(bytes: &[u8]) -> Option<Endpoint> {
+        let &[f0, f1, p0, p1] = bytes.first_chunk()?;
+        let ip = match libc::sa_family_t::from_ne_bytes([f0, f1]).into() {
+            libc::AF_INET => Ipv4Addr::from(*bytes.get(Self::V4_IP..)?.first_chunk::<4>()?).into(),
+            libc::AF_INET6 => {
+                Ipv6Addr::from(*bytes.get(Self::V6_IP..)?.first_chunk::<16>()?).into()
+            }
+            _ => return None,
+        };
+        Some(Endpoint { ip, port: u16::from_be_bytes([p0, p1]) })
+    }
+}
+
+/// What a `msghdr` points to, for one datagram in either direction.
+#[derive(Clone, Copy, Debug)]
+pub struct Envelope {
+    pub address: SockAddr,
+    parts: [libc::iovec; 2],
+}
+
+impl Envelope {
+    pub const EMPTY: Self = Self {
+        address: SockAddr([0; SockAddr::CAPACITY]),
+        parts: [libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 }; 2],
+    };
+
+    /// A header that sends `datagram`. It points into `self` and into the datagram.
+    #[inline]
+    pub fn outgoing(&mut self, datagram: Datagram<'_>) -> libc::msghdr {
+        let address_len = self.address.set(datagram.to);
+        self.parts = [datagram.head, datagram.body].map(|part| libc::iovec {
+            iov_base: part.as_ptr().cast_mut().cast(),
+            iov_len: part.len(),
+        });
+        self.header(address_len, usize::from(datagram.head.is_empty()))
+    }
+
+    /// A header that receives into `buffer`. It points into `self`.
+    pub fn incoming(&mut self, buffer: *mut u8, capacity: usize) -> libc::msghdr {
+        self.parts[1] = libc::iovec { iov_base: buffer.cast(), iov_len: capacity };
+        self.header(SockAddr::CAPACITY as libc::socklen_t, 1)
+    }
+
+    pub fn source(&self) -> Option<Endpoint> {
+        SockAddr::parse(&self.address.0)
+    }
+
+    #[inline]
+    fn header(&mut self, address_len: libc::socklen_t, first_part: usize) -> libc::msghdr {
+        let parts = &mut self.parts[first_part..];
+        let mut header = empty_header();
+        header.msg_name = (&raw mut self.address).cast();
+        header.msg_namelen = address_len;
+        header.msg_iovlen = parts.len() as _;
+        header.msg_iov = parts.as_mut_ptr();
+        header
+    }
+}
+
+#[inline]
+pub fn empty_header() -> libc::msghdr {
+    // SAFETY: a `msghdr` is integers and raw pointers, for which zero is valid.
+    unsafe { std::mem::zeroed() }
+}

@@ -1,0 +1,74 @@
+//! Moves datagrams between sockets and the engine. All of the crate's `unsafe` code is here.
+
+#![allow(unsafe_code)]
+
+mod buffers;
+mod doorbell;
+mod message;
+mod portable;
+mod socket;
+mod uring;
+
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::net::UdpSocket;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use buffers::BufferPool;
+pub(crate) use doorbell::Doorbell;
+pub(crate) use portable::Portable;
+pub use socket::{Dscp, bind};
+pub(crate) use uring::Uring;
+
+use crate::engine::{Datagram, Received};
+use crate::monitor::{DropReason, Monitor};
+use crate::tables::SocketId;
+
+/// How long a driver with no free buffer sleeps before it looks for returned ones.
+const STARVED_NAP: Duration = Duration::from_millis(1);
+
+/// The way a worker talks to the kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+#[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
+pub enum DriverKind {
+    /// io_uring, on Linux 6.1 and later.
+    Uring,
+    /// `epoll`, `recvmmsg` and `sendmmsg`.
+    Portable,
+}
+
+/// A worker's sockets. An error from any method means that the driver is beyond use; a datagram
+/// that cannot be received or sent is only counted.
+pub(crate) trait Driver {
+    /// Starts to receive on a socket.
+    fn attach(&mut self, id: SocketId, socket: Arc<UdpSocket>) -> io::Result<()>;
+
+    /// Lets go of a socket. None of its datagrams is delivered afterwards.
+    fn detach(&mut self, id: SocketId) -> io::Result<()>;
+
+    /// Waits until there are datagrams, the doorbell rings or `timeout` passes.
+    fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>>;
+
+    /// Sends at most a [`SLICE`](crate::engine::SLICE) of datagrams, without waiting for room.
+    fn send<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) -> io::Result<()>;
+
+    /// Lets go of every socket, and gives up the pool.
+    fn close(self) -> io::Result<BufferPool>;
+}
+
+/// A failed send is never repeated: the queue it waits for may stay full, and the audio is ageing.
+fn count_send_error(monitor: &Monitor, errno: i32) {
+    monitor.count_drop(match errno {
+        libc::EAGAIN | libc::ENOBUFS => DropReason::SendBufferFull,
+        _ => DropReason::SendFailed,
+    });
+}
+
+/// The outcome of a system call that reports failure as -1.
+fn check(result: libc::c_int) -> io::Result<usize> {
+    usize::try_from(result).map_err(|_| io::Error::last_os_error())
+}

@@ -1,0 +1,218 @@
+//! The driver for hosts without io_uring: `epoll`, `recvmmsg` and `sendmmsg`.
+
+use std::io;
+use std::net::UdpSocket;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::buffer::spare_capacity;
+use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
+use rustix::io::Errno;
+
+use super::buffers::{BUFFER_SIZE, Buffer};
+use super::message::{Envelope, empty_header};
+use super::socket::Slots;
+use super::{BufferPool, Doorbell, Driver, STARVED_NAP, check, count_send_error};
+use crate::engine::{Datagram, Received, SLICE};
+use crate::monitor::{DropReason, Monitor};
+use crate::tables::SocketId;
+
+/// Datagrams per `recvmmsg`. A socket with more waits its turn behind the others.
+const BATCH: usize = 64;
+/// Datagrams per turn of the loop, and so the most sockets worth hearing about.
+const TURN: usize = 1024;
+const DOORBELL: u64 = u64::MAX;
+
+pub struct Portable {
+    epoll: OwnedFd,
+    ready: Vec<Event>,
+    next_in_line: usize,
+    sockets: Slots<Arc<UdpSocket>>,
+    pool: BufferPool,
+    /// The buffers that `inbound` points to, index for index.
+    posted: Vec<Buffer>,
+    inbound: Messages,
+    outbound: Messages,
+    received: Vec<Received>,
+    monitor: Arc<Monitor>,
+}
+
+struct Messages {
+    headers: Box<[libc::mmsghdr]>,
+    envelopes: Box<[Envelope]>,
+}
+
+impl Portable {
+    pub fn new(pool: BufferPool, doorbell: &Doorbell, monitor: Arc<Monitor>) -> io::Result<Self> {
+        let epoll = epoll::create(CreateFlags::CLOEXEC)?;
+        epoll::add(
+            &epoll,
+            doorbell,
+            EventData::new_u64(DOORBELL),
+            EventFlags::IN | EventFlags::ET,
+        )?;
+        Ok(Self {
+            epoll,
+            ready: Vec::with_capacity(TURN),
+            next_in_line: 0,
+            sockets: Slots::new(),
+            pool,
+            posted: Vec::with_capacity(BATCH),
+            inbound: Messages::new(BATCH),
+            outbound: Messages::new(SLICE),
+            received: Vec::with_capacity(TURN),
+            monitor,
+        })
+    }
+
+    fn post_buffers(&mut self) {
+        while self.posted.len() < BATCH
+            && let Some(mut buffer) = self.pool.take()
+        {
+            self.inbound.post(self.posted.len(), &mut buffer);
+            self.posted.push(buffer);
+        }
+    }
+
+    fn read(&mut self, id: SocketId, limit: usize) {
+        self.post_buffers();
+        let Some(socket) = self.sockets.get(id) else { return };
+        let (headers, count) = (self.inbound.headers.as_mut_ptr(), limit.min(self.posted.len()));
+        // SAFETY: each of the first `count` headers points to its own envelope and posted buffer.
+        let result = check(unsafe {
+            libc::recvmmsg(socket.as_raw_fd(), headers, count as _, 0, std::ptr::null_mut())
+        });
+        let count = result.unwrap_or_else(|error| {
+            if error.kind() != io::ErrorKind::WouldBlock {
+                self.monitor.count_drop(DropReason::ReceiveFailed);
+            }
+            0
+        });
+
+        let first = self.received.len();
+        // Backwards, so that the buffer that fills each gap is always an unused one.
+        for index in (0..count).rev() {
+            let length = self.inbound.headers[index].msg_len as usize;
+            let source = self.inbound.envelopes[index].source();
+            let bytes = self.pool.lend(self.posted.swap_remove(index), 0..length);
+            if let Some(buffer) = self.posted.get_mut(index) {
+                self.inbound.post(index, buffer);
+            }
+            match source {
+                Some(source) => self.received.push(Received { socket: id, source, bytes }),
+                None => self.monitor.count_drop(DropReason::ReceiveFailed),
+            }
+        }
+        self.received[first..].reverse();
+    }
+
+    /// Sends the first `count` outbound messages.
+    ///
+    /// # Safety
+    ///
+    /// The datagrams that those messages point to must still be alive.
+    unsafe fn flush(&mut self, from: SocketId, count: usize) {
+        let Some(socket) = self.sockets.get(from) else {
+            return self.monitor.drops(DropReason::SendFailed).add(count);
+        };
+        let mut done = 0;
+        while done < count {
+            let rest = &mut self.outbound.headers[done..count];
+            // SAFETY: the headers point to their envelopes, and the caller vouches for the rest.
+            match check(unsafe {
+                libc::sendmmsg(socket.as_raw_fd(), rest.as_mut_ptr(), rest.len() as _, 0)
+            }) {
+                Ok(sent) => {
+                    self.monitor.sent.add(sent);
+                    done += sent;
+                }
+                // The call stops at a message that fails, and names the error if that came first.
+                Err(error) => {
+                    count_send_error(&self.monitor, error.raw_os_error().unwrap_or(0));
+                    done += 1;
+                }
+            }
+        }
+    }
+}
+
+impl Driver for Portable {
+    fn attach(&mut self, id: SocketId, socket: Arc<UdpSocket>) -> io::Result<()> {
+        epoll::add(&self.epoll, &*socket, EventData::new_u64(id.slot().into()), EventFlags::IN)?;
+        *self.sockets.entry(id) = Some(socket);
+        Ok(())
+    }
+
+    fn detach(&mut self, id: SocketId) -> io::Result<()> {
+        if let Some(socket) = self.sockets.entry(id).take() {
+            epoll::delete(&self.epoll, &*socket)?;
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>> {
+        self.pool.sweep();
+        self.post_buffers();
+        if self.posted.is_empty() {
+            // A readable socket would end the wait at once, and the loop would spin.
+            std::thread::sleep(timeout.map_or(STARVED_NAP, |timeout| timeout.min(STARVED_NAP)));
+            return Ok(self.received.drain(..));
+        }
+
+        // Longer waits need a system call that old kernels lack; waking early does no harm.
+        let timeout =
+            timeout.and_then(|timeout| timeout.min(Duration::from_secs(3600)).try_into().ok());
+        self.ready.clear();
+        match epoll::wait(&self.epoll, spare_capacity(&mut self.ready), timeout.as_ref()) {
+            Ok(_) | Err(Errno::INTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+        // Each socket gets an equal share. When that is less than one, they take turns.
+        let buffers = TURN.min(self.posted.len() + self.pool.available());
+        let share = (buffers / self.ready.len().max(1)).max(1);
+        if buffers < self.ready.len() {
+            self.next_in_line = (self.next_in_line + buffers) % self.ready.len();
+            self.ready.rotate_left(self.next_in_line);
+        }
+        for index in 0..self.ready.len().min(TURN) {
+            let token = self.ready[index].data.u64();
+            if token != DOORBELL {
+                self.read(SocketId::from_slot(token as u32), share);
+            }
+        }
+        Ok(self.received.drain(..))
+    }
+
+    fn send<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) -> io::Result<()> {
+        let mut datagrams = datagrams.peekable();
+        while let Some(from) = datagrams.peek().map(|first| first.from) {
+            let mut count = 0;
+            while let Some(datagram) = datagrams.next_if(|next| next.from == from) {
+                self.outbound.headers[count].msg_hdr =
+                    self.outbound.envelopes[count].outgoing(datagram);
+                count += 1;
+            }
+            // SAFETY: the datagrams live for `'a`, which outlasts this call.
+            unsafe { self.flush(from, count) };
+        }
+        Ok(())
+    }
+
+    fn close(mut self) -> io::Result<BufferPool> {
+        self.posted.drain(..).for_each(|buffer| self.pool.give_back(buffer));
+        Ok(self.pool)
+    }
+}
+
+impl Messages {
+    fn new(count: usize) -> Self {
+        let header = libc::mmsghdr { msg_hdr: empty_header(), msg_len: 0 };
+        Self { headers: vec![header; count].into(), envelopes: vec![Envelope::EMPTY; count].into() }
+    }
+
+    fn post(&mut self, index: usize, buffer: &mut Buffer) {
+        self.headers[index].msg_hdr =
+            self.envelopes[index].incoming(buffer.as_mut_ptr(), BUFFER_SIZE);
+    }
+}

@@ -1,0 +1,91 @@
+//! Opens the node's UDP sockets.
+
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+
+use socket2::{Domain, Protocol, Socket, Type};
+
+use crate::tables::SocketId;
+
+/// A limit, not an allocation. It covers a fan-out that leaves faster than the link drains.
+const SOCKET_BUFFER: libc::c_int = 8 << 20;
+
+/// A Differentiated Services code point.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Dscp(u8);
+
+impl Dscp {
+    /// Expedited Forwarding, the usual class of voice.
+    pub const EF: Self = Self(46);
+
+    /// `None` above 63.
+    pub fn new(code_point: u8) -> Option<Self> {
+        (code_point < 64).then_some(Self(code_point))
+    }
+
+    fn traffic_class(self) -> u8 {
+        self.0 << 2
+    }
+}
+
+/// Binds a socket for a worker to use. Everything sent from it is marked `dscp`.
+pub fn bind(address: SocketAddr, dscp: Dscp) -> io::Result<UdpSocket> {
+    let kind = Type::DGRAM.nonblocking();
+    let socket = Socket::new(Domain::for_address(address), kind, Some(Protocol::UDP))?;
+    if address.is_ipv4() {
+        socket.set_tos_v4(dscp.traffic_class().into())?;
+    } else {
+        socket.set_only_v6(true)?;
+        socket.set_tclass_v6(dscp.traffic_class().into())?;
+    }
+    // Only CAP_NET_ADMIN may pass the system's limit; without it, take what the limit allows.
+    if set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, SOCKET_BUFFER).is_err() {
+        socket.set_recv_buffer_size(SOCKET_BUFFER as usize)?;
+    }
+    if set_option(&socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, SOCKET_BUFFER).is_err() {
+        socket.set_send_buffer_size(SOCKET_BUFFER as usize)?;
+    }
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
+/// Sets an option that `socket2` does not cover.
+pub(super) fn set_option<T: Copy>(
+    socket: &impl AsRawFd,
+    level: libc::c_int,
+    name: libc::c_int,
+    value: T,
+) -> io::Result<()> {
+    let (pointer, length) = ((&raw const value).cast(), size_of::<T>() as libc::socklen_t);
+    // SAFETY: the kernel reads `length` bytes from `value`, which outlives the call.
+    super::check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, length) })?;
+    Ok(())
+}
+
+/// What a driver keeps for each attached socket.
+#[derive(Debug)]
+pub(super) struct Slots<T>(Vec<Option<T>>);
+
+impl<T> Slots<T> {
+    pub fn new() -> Self {
+        Self(Vec::new())
+    }
+
+    pub fn span(&self) -> usize {
+        self.0.len()
+    }
+
+    #[inline]
+    pub fn get(&self, id: SocketId) -> Option<&T> {
+        self.0.get(id.slot() as usize)?.as_ref()
+    }
+
+    pub fn entry(&mut self, id: SocketId) -> &mut Option<T> {
+        let slot = id.slot() as usize;
+        if slot >= self.0.len() {
+            self.0.resize_with(slot + 1, || None);
+        }
+        &mut self.0[slot]
+    }
+}

@@ -1,0 +1,290 @@
+//! The io_uring driver: multishot receive into provided buffers, and a slice of sends per call.
+//!
+//! Two choices make the lifetimes simple. With `DEFER_TASKRUN` the kernel receives only while this
+//! thread is inside `io_uring_enter`. With `MSG_DONTWAIT` a send succeeds or fails during its
+//! submission and is never retried. So between calls the kernel touches none of our memory.
+//!
+//! Zero-copy sends are left out: at the size of a voice packet they cost more than the copy.
+
+mod buffer_ring;
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::UdpSocket;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use io_uring::types::{Fd, Fixed, RecvMsgOut, SubmitArgs, Timespec};
+use io_uring::{IoUring, cqueue, opcode, squeue};
+use rustix::process::{Resource, getrlimit};
+
+use super::message::{Envelope, SockAddr, empty_header};
+use super::socket::Slots;
+use super::{BufferPool, Doorbell, Driver, STARVED_NAP, count_send_error};
+use crate::engine::{Datagram, Received, SLICE};
+use crate::monitor::{DropReason, Monitor};
+use crate::tables::SocketId;
+use buffer_ring::BufferRing;
+
+const SUBMISSIONS: u32 = 2 * SLICE as u32;
+const COMPLETIONS: u32 = 4096;
+/// Every port of one IPv4 and one IPv6 address.
+const MAX_SOCKETS: u64 = 1 << 17;
+/// Receives armed per turn. Arming thousands at once would mostly fail for want of buffers.
+const ARMS_PER_TURN: usize = SLICE;
+
+// The user data of a receive is its socket's slot. These lie above any slot.
+const DOORBELL: u64 = u64::MAX;
+const SEND: u64 = u64::MAX - 1;
+const CANCEL: u64 = u64::MAX - 2;
+
+pub struct Uring {
+    ring: IoUring,
+    buffers: BufferRing,
+    pool: BufferPool,
+    /// Whether each attached socket has a receive running.
+    armed: Slots<bool>,
+    /// The sockets that have none, in the order in which they get one.
+    unarmed: VecDeque<SocketId>,
+    doorbell: OwnedFd,
+    doorbell_armed: bool,
+    /// Tells every multishot receive how much of a buffer to set aside for the source address.
+    layout: Box<libc::msghdr>,
+    outbound: Box<[(Envelope, libc::msghdr)]>,
+    received: Vec<Received>,
+    monitor: Arc<Monitor>,
+}
+
+impl Uring {
+    /// Buffers provided to the kernel, and so the most datagrams per turn.
+    pub const RING_BUFFERS: u16 = 1024;
+
+    /// Sets up a ring, which only the calling thread may use.
+    pub fn new(
+        pool: BufferPool,
+        ring_buffers: u16,
+        doorbell: &Doorbell,
+        monitor: Arc<Monitor>,
+    ) -> io::Result<Self> {
+        let ring = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .setup_taskrun_flag()
+            .setup_submit_all()
+            .setup_cqsize(COMPLETIONS)
+            .build(SUBMISSIONS)?;
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        ring.submitter().register_files_sparse(descriptors.min(MAX_SOCKETS) as u32)?;
+        // SAFETY: the kernel receives only inside calls on `ring`, and `buffers` goes with it.
+        let buffers = unsafe { BufferRing::register(&ring, ring_buffers) }?;
+        let mut layout = Box::new(empty_header());
+        layout.msg_namelen = SockAddr::CAPACITY as libc::socklen_t;
+        Ok(Self {
+            ring,
+            buffers,
+            pool,
+            armed: Slots::new(),
+            unarmed: VecDeque::new(),
+            doorbell: doorbell.as_fd().try_clone_to_owned()?,
+            doorbell_armed: false,
+            layout,
+            outbound: vec![(Envelope::EMPTY, empty_header()); SLICE].into(),
+            received: Vec::with_capacity(ring_buffers.into()),
+            monitor,
+        })
+    }
+
+    /// A receive that finds no buffer ends at once, so they are armed only while there are some.
+    fn arm(&mut self) -> io::Result<()> {
+        if !std::mem::replace(&mut self.doorbell_armed, true) {
+            let poll = opcode::PollAdd::new(Fd(self.doorbell.as_raw_fd()), libc::POLLIN as u32);
+            // SAFETY: a poll points to no memory.
+            unsafe { self.push(&poll.multi(true).build().user_data(DOORBELL)) }?;
+        }
+        // A flooded socket at the head of the line would otherwise take every buffer, each turn.
+        if !self.unarmed.is_empty() {
+            self.unarmed.rotate_left(1);
+        }
+        for _ in 0..ARMS_PER_TURN.min(self.buffers.len()) {
+            let Some(id) = self.unarmed.pop_front() else { break };
+            let receive =
+                opcode::RecvMsgMulti::new(Fixed(id.slot()), &*self.layout, buffer_ring::GROUP);
+            // SAFETY: `layout` is boxed and lives as long as the ring.
+            unsafe { self.push(&receive.build().user_data(id.slot().into())) }?;
+            *self.armed.entry(id) = Some(true);
+        }
+        Ok(())
+    }
+
+    /// # Safety
+    ///
+    /// What `entry` points to must stay valid until the kernel is done with it.
+    #[inline]
+    unsafe fn push(&mut self, entry: &squeue::Entry) -> io::Result<()> {
+        // SAFETY: the caller's promise.
+        unsafe { self.ring.submission().push(entry) }.map_err(io::Error::other)
+    }
+
+    /// Submits all that is queued, waits for a completion if asked to, and handles what has come.
+    /// Returns how many sends failed.
+    fn enter(&mut self, timeout: Option<Duration>) -> io::Result<usize> {
+        let mut failed_sends = 0;
+        loop {
+            let result = match timeout {
+                None => self.ring.submit_and_wait(1),
+                Some(Duration::ZERO) => {
+                    let queue = self.ring.submission();
+                    let idle = queue.is_empty() && !queue.taskrun() && !queue.cq_overflow();
+                    drop(queue);
+                    if idle { Ok(0) } else { self.ring.submit() }
+                }
+                Some(timeout) => {
+                    let timeout = Timespec::from(timeout);
+                    self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&timeout))
+                }
+            };
+            if let Err(error) = result
+                && !matches!(
+                    error.raw_os_error(),
+                    Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN)
+                )
+            {
+                return Err(error);
+            }
+            failed_sends += self.reap();
+            if self.ring.submission().is_empty() {
+                return Ok(failed_sends);
+            }
+        }
+    }
+
+    fn reap(&mut self) -> usize {
+        let mut failed_sends = 0;
+        loop {
+            let Some(completion) = self.ring.completion().next() else { return failed_sends };
+            match completion.user_data() {
+                DOORBELL => self.doorbell_armed = cqueue::more(completion.flags()),
+                SEND => {
+                    count_send_error(&self.monitor, -completion.result());
+                    failed_sends += 1;
+                }
+                CANCEL => {}
+                slot => self.complete_receive(SocketId::from_slot(slot as u32), &completion),
+            }
+        }
+    }
+
+    #[inline]
+    fn complete_receive(&mut self, socket: SocketId, completion: &cqueue::Entry) {
+        if !cqueue::more(completion.flags()) {
+            *self.armed.entry(socket) = Some(false);
+            self.unarmed.push_back(socket);
+        }
+        let Some(mut buffer) =
+            cqueue::buffer_select(completion.flags()).and_then(|id| self.buffers.take(id))
+        else {
+            // Out of buffers, the datagram stays in its socket. Nothing is lost.
+            if !matches!(-completion.result(), libc::ENOBUFS | libc::ECANCELED) {
+                self.monitor.count_drop(DropReason::ReceiveFailed);
+            }
+            return;
+        };
+        let parsed = usize::try_from(completion.result()).ok().and_then(|end| {
+            let message = RecvMsgOut::parse(buffer.contents().get(..end)?, &self.layout).ok()?;
+            Some((SockAddr::parse(message.name_data())?, end - message.payload_data().len()..end))
+        });
+        match parsed {
+            Some((source, payload)) => {
+                let bytes = self.pool.lend(buffer, payload);
+                self.received.push(Received { socket, source, bytes });
+            }
+            None => {
+                self.pool.give_back(buffer);
+                self.monitor.count_drop(DropReason::ReceiveFailed);
+            }
+        }
+    }
+}
+
+impl Driver for Uring {
+    fn attach(&mut self, id: SocketId, socket: Arc<UdpSocket>) -> io::Result<()> {
+        self.ring.submitter().register_files_update(id.slot(), &[socket.as_raw_fd()])?;
+        *self.armed.entry(id) = Some(false);
+        self.unarmed.reserve(self.armed.span() - self.unarmed.len());
+        self.unarmed.push_back(id);
+        Ok(())
+    }
+
+    fn detach(&mut self, id: SocketId) -> io::Result<()> {
+        if self.armed.get(id) == Some(&true) {
+            let cancel = opcode::AsyncCancel::new(id.slot().into()).build().user_data(CANCEL);
+            // SAFETY: a cancellation points to no memory.
+            unsafe { self.push(&cancel) }?;
+            while self.armed.get(id) == Some(&true) {
+                self.enter(None)?;
+            }
+        }
+        if self.armed.entry(id).take().is_some() {
+            if let Some(index) = self.unarmed.iter().rposition(|&other| other == id) {
+                self.unarmed.remove(index);
+            }
+            self.received.retain(|datagram| datagram.socket != id);
+            self.ring.submitter().register_files_update(id.slot(), &[-1])?;
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>> {
+        self.pool.sweep();
+        // With datagrams in hand, more buffers could mean more than `received` has room for.
+        if self.received.is_empty() {
+            self.buffers.refill(&mut self.pool);
+            self.arm()?;
+            let longest = match (self.buffers.len(), self.unarmed.len()) {
+                (0, _) => Some(STARVED_NAP),
+                (_, 0) => None,
+                _ => Some(Duration::ZERO),
+            };
+            self.enter([timeout, longest].into_iter().flatten().min())?;
+        }
+        Ok(self.received.drain(..))
+    }
+
+    fn send<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) -> io::Result<()> {
+        let mut count = 0;
+        let mut queue = self.ring.submission();
+        for (datagram, (envelope, header)) in datagrams.zip(&mut self.outbound) {
+            let socket = Fixed(datagram.from.slot());
+            let entry = if datagram.head.is_empty() {
+                let address_len = envelope.address.set(datagram.to);
+                opcode::Send::new(socket, datagram.body.as_ptr(), datagram.body.len() as u32)
+                    .dest_addr((&raw const envelope.address).cast())
+                    .dest_addr_len(address_len)
+                    .flags(libc::MSG_DONTWAIT)
+                    .build()
+            } else {
+                *header = envelope.outgoing(datagram);
+                opcode::SendMsg::new(socket, header).flags(libc::MSG_DONTWAIT as u32).build()
+            };
+            // SAFETY: the datagram and its envelope outlive `enter` below, which completes the
+            // send. If that fails the driver is dropped, and the entry is never submitted.
+            unsafe { queue.push(&entry.flags(squeue::Flags::SKIP_SUCCESS).user_data(SEND)) }
+                .map_err(io::Error::other)?;
+            count += 1;
+        }
+        drop(queue);
+        let failed = self.enter(Some(Duration::ZERO))?;
+        self.monitor.sent.add(count - failed.min(count));
+        Ok(())
+    }
+
+    fn close(mut self) -> io::Result<BufferPool> {
+        // A ring is torn down in the background, and would keep the ports bound meanwhile.
+        for slot in 0..self.armed.span() {
+            self.detach(SocketId::from_slot(slot as u32))?;
+        }
+        self.buffers.empty_into(&mut self.pool);
+        Ok(self.pool)
+    }
+}

@@ -1,0 +1,191 @@
+//! What an engine tells the outside. One thread writes, any may read, and neither waits.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crossbeam::queue::ArrayQueue;
+use strum::EnumCount;
+
+use crate::Time;
+use crate::engine::Rule;
+use crate::tables::{CallId, Kind, UeId};
+use crate::wire::RtpError;
+
+/// Events kept for a reader that has not come yet. Later ones are counted and lost.
+const EVENT_CAPACITY: usize = 1 << 16;
+
+/// The counters and events of one engine.
+#[derive(Debug)]
+pub struct Monitor {
+    /// Datagrams read from this worker's sockets.
+    pub received: Counter,
+    /// Datagrams handed to the network.
+    pub sent: Counter,
+    /// Good packets that no UE of this worker was listening to.
+    pub unheard: Counter,
+    /// Events that found the queue full.
+    pub events_lost: Counter,
+    drops: [Counter; DropReason::COUNT],
+    switches: [Counter; Rule::COUNT],
+    events: ArrayQueue<(Time, Event)>,
+}
+
+/// A count with a single writer, which therefore needs no locked instruction.
+#[derive(Debug, Default)]
+pub struct Counter(AtomicU64);
+
+/// Why a packet, or one copy of it, went no further.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, strum::EnumCount, strum::VariantArray, strum::IntoStaticStr,
+)]
+#[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
+pub enum DropReason {
+    /// Nothing on that port takes packets from that address.
+    UnknownSource,
+    /// It ends inside its RTP header.
+    Truncated,
+    /// It is not RTP version 2, or its padding is impossible.
+    Malformed,
+    /// It is longer than [`MAX_PACKET`](crate::wire::MAX_PACKET).
+    Oversized,
+    /// It is RTP without a payload.
+    Empty,
+    /// It is RTCP on a media port.
+    Rtcp,
+    /// It came to a floor port, and the call has no floor control.
+    NoFloorControl,
+    /// It came from a UE that does not hold the floor.
+    NoFloor,
+    /// It was meant for a call that this worker has just left.
+    CallGone,
+    /// The worker that needed it is too far behind.
+    RelayFull,
+    /// It is from a second talker, and a rewritten stream carries one.
+    SecondTalker,
+    /// The copy would have gone back to its talker.
+    OwnBurst,
+    /// The copy is older than the last switch of a rewritten stream.
+    Straggler,
+    /// The copy was still queued when a later call reached its UE, or when the UE left.
+    Overtaken,
+    /// The copy gave way under overload.
+    Shed,
+    /// The kernel had no room for the copy.
+    SendBufferFull,
+    /// The kernel refused the copy, for want of a route for instance.
+    SendFailed,
+    /// The kernel reported an error in place of a datagram.
+    ReceiveFailed,
+}
+
+/// Something that an engine decided or noticed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// One of a UE's places changed hands.
+    Switch(UeId, Switch),
+    /// The end of a call or conversation released a UE's lock.
+    LockReleased(UeId, CallId),
+    /// A call began or changed its kind. Each worker that receives a leg of the call says so.
+    CallRuns(CallId, Kind),
+    /// A call is over, for a worker that said it ran.
+    CallEnded(CallId, EndCause),
+}
+
+/// A change in what a UE hears.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Switch {
+    /// The call that had the place.
+    pub from: Option<CallId>,
+    /// The call that has it now.
+    pub to: Option<CallId>,
+    /// The rule that gave the place to `to` or, with no `to`, took it from `from`.
+    pub rule: Rule,
+}
+
+/// Why a call ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
+pub enum EndCause {
+    /// A command ended it, or removed its group.
+    Command,
+    /// It was silent for its hang time.
+    HangTimer,
+    /// It was a broadcast, and its burst is over.
+    BroadcastOver,
+}
+
+impl Default for Monitor {
+    fn default() -> Self {
+        Self {
+            received: Counter::default(),
+            sent: Counter::default(),
+            unheard: Counter::default(),
+            events_lost: Counter::default(),
+            drops: Default::default(),
+            switches: Default::default(),
+            events: ArrayQueue::new(EVENT_CAPACITY),
+        }
+    }
+}
+
+impl Monitor {
+    /// Drops for one reason.
+    #[inline]
+    pub fn drops(&self, reason: DropReason) -> &Counter {
+        &self.drops[reason as usize]
+    }
+
+    /// Switches by one rule.
+    #[inline]
+    pub fn switches(&self, rule: Rule) -> &Counter {
+        &self.switches[rule as usize]
+    }
+
+    /// Takes the oldest event.
+    pub fn next_event(&self) -> Option<(Time, Event)> {
+        self.events.pop()
+    }
+
+    pub(crate) fn has_events(&self) -> bool {
+        !self.events.is_empty()
+    }
+
+    #[inline]
+    pub(crate) fn count_drop(&self, reason: DropReason) {
+        self.drops(reason).add(1);
+    }
+
+    #[inline]
+    pub(crate) fn report(&self, at: Time, event: Event) {
+        if let Event::Switch(_, switch) = event {
+            self.switches(switch.rule).add(1);
+        }
+        if self.events.push((at, event)).is_err() {
+            self.events_lost.add(1);
+        }
+    }
+}
+
+impl Counter {
+    /// The count so far.
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn add(&self, count: usize) {
+        self.0.store(self.get() + count as u64, Relaxed);
+    }
+}
+
+impl From<RtpError> for DropReason {
+    fn from(error: RtpError) -> Self {
+        match error {
+            RtpError::Truncated => Self::Truncated,
+            RtpError::Malformed => Self::Malformed,
+            RtpError::Rtcp => Self::Rtcp,
+            RtpError::Empty => Self::Empty,
+        }
+    }
+}

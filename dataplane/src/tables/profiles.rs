@@ -1,0 +1,163 @@
+use std::time::Duration;
+
+use super::PortId;
+use crate::wire::Endpoint;
+
+/// The kind of a call, least urgent first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
+#[strum(serialize_all = "snake_case")]
+#[cfg_attr(feature = "api", derive(serde::Serialize, serde::Deserialize, utoipa::ToSchema))]
+#[cfg_attr(feature = "api", serde(rename_all = "snake_case"))]
+pub enum Kind {
+    /// An ordinary call.
+    #[default]
+    Normal,
+    /// An announcement of one burst.
+    Broadcast,
+    /// Urgent; never times out.
+    ImminentPeril,
+    /// Urgent; never times out.
+    Emergency,
+    /// Urgent, and above everything else.
+    System,
+}
+
+impl Kind {
+    pub(crate) fn is_urgent(self) -> bool {
+        self >= Self::ImminentPeril
+    }
+}
+
+/// The lowest kind of call that reaches a UE through its lock and its holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "api", derive(serde::Serialize, serde::Deserialize, utoipa::ToSchema))]
+#[cfg_attr(feature = "api", serde(rename_all = "snake_case"))]
+pub enum LockYieldsTo {
+    /// Every urgent call.
+    #[default]
+    ImminentPeril,
+    /// Emergency and system calls.
+    Emergency,
+    /// System calls.
+    System,
+    /// No call.
+    Nothing,
+}
+
+/// What a UE gets as RTP header.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "api", derive(serde::Serialize, serde::Deserialize, utoipa::ToSchema))]
+#[cfg_attr(feature = "api", serde(rename_all = "snake_case"))]
+pub enum HeaderMode {
+    /// The talker's own.
+    #[default]
+    Passthrough,
+    /// One continuous stream per place, whoever talks.
+    Rewrite,
+}
+
+/// What, short of a command, releases a UE's lock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum LockRelease {
+    /// The end of the call.
+    #[default]
+    CallEnd,
+    /// The end of a conversation, or of the call.
+    ConversationEnd,
+    /// Nothing: policy fixes the lock.
+    Never,
+}
+
+/// Where a stream comes in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Inlet {
+    /// The node's port.
+    pub port: PortId,
+    /// The only sender accepted. With none, the port takes any sender and serves nothing else.
+    pub source: Option<Endpoint>,
+}
+
+/// The settings of a UE.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct UeProfile {
+    /// The node's port towards this UE.
+    pub port: PortId,
+    /// The UE's RTP address.
+    pub media: Endpoint,
+    /// What it gets as RTP header.
+    pub header: HeaderMode,
+    /// How many calls it hears at once.
+    pub max_streams: u8,
+    /// Which calls pass its lock and holds.
+    pub lock_yields_to: LockYieldsTo,
+    /// What releases its lock.
+    pub lock_release: LockRelease,
+}
+
+impl UeProfile {
+    /// A handset with one loudspeaker and the default settings.
+    pub fn new(port: PortId, media: Endpoint) -> Self {
+        Self {
+            port,
+            media,
+            header: HeaderMode::default(),
+            max_streams: 1,
+            lock_yields_to: LockYieldsTo::default(),
+            lock_release: LockRelease::default(),
+        }
+    }
+}
+
+/// The settings of a group, which its calls inherit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CallProfile {
+    /// The kind that its calls start with.
+    pub kind: Kind,
+    /// Among calls of one rank, higher wins.
+    pub priority: u8,
+    /// Whether it interrupts a call of the same rank and lower priority.
+    pub preempt: bool,
+    /// Ticks per second of the codec's RTP clock.
+    pub clock_rate: u32,
+    /// The payload type under which the codec arrives, if known.
+    pub payload_type: Option<u8>,
+    /// Whether the media is end-to-end SRTP.
+    pub srtp: bool,
+    /// The silence that ends a burst.
+    pub burst_gap: Duration,
+    /// The silence that ends a conversation.
+    pub conversation: Duration,
+    /// The silence that ends a call.
+    pub hang: Duration,
+}
+
+impl Default for CallProfile {
+    fn default() -> Self {
+        Self {
+            kind: Kind::Normal,
+            priority: 0,
+            preempt: false,
+            clock_rate: 16_000,
+            payload_type: None,
+            srtp: false,
+            // AMR sends a silence frame every 160 ms; this outlasts one that is lost.
+            burst_gap: Duration::from_millis(400),
+            conversation: Duration::from_secs(2),
+            hang: Duration::from_secs(30),
+        }
+    }
+}
+
+/// The settings of one UE in one group.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Affiliation {
+    /// The UE's own leg. Without one it listens to the group's shared leg.
+    pub leg: Option<Inlet>,
+    /// An address for this call alone, outside the simultaneous session.
+    pub bearer: Option<Endpoint>,
+    /// The payload type that the UE negotiated for the call's codec.
+    pub payload_type: Option<u8>,
+}

@@ -1,0 +1,30 @@
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+
+/// A UDP address in 20 bytes, where `SocketAddr` takes 32.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Endpoint {
+    /// The host.
+    pub ip: IpAddr,
+    /// The UDP port.
+    pub port: u16,
+}
+
+impl From<SocketAddr> for Endpoint {
+    /// An IPv4-mapped address becomes plain IPv4, so that each peer has one spelling.
+    fn from(address: SocketAddr) -> Self {
+        Self { ip: address.ip().to_canonical(), port: address.port() }
+    }
+}
+
+impl From<Endpoint> for SocketAddr {
+    fn from(endpoint: Endpoint) -> Self {
+        Self::new(endpoint.ip, endpoint.port)
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        SocketAddr::from(*self).fmt(f)
+    }
+}

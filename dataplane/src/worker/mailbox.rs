@@ -1,0 +1,89 @@
+//! The queues around one worker.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crossbeam::queue::ArrayQueue;
+
+use super::{Answer, Change, Query};
+use crate::engine::Relayed;
+use crate::io::Doorbell;
+use crate::monitor::Monitor;
+
+/// Packets on their way from other workers. The last quarter is kept for urgent calls.
+const RELAY_CAPACITY: usize = 2048;
+
+#[derive(Debug)]
+pub struct Mailbox {
+    pub relayed: ArrayQueue<Relayed>,
+    /// The control thread waits for each reply, so there is never a second request.
+    pub requests: ArrayQueue<Request>,
+    pub replies: ArrayQueue<Reply>,
+    pub doorbell: Doorbell,
+    pub monitor: Arc<Monitor>,
+    closed: AtomicBool,
+}
+
+#[derive(Debug)]
+pub enum Request {
+    Apply(Change),
+    Query(Query),
+    Stop,
+}
+
+#[derive(Debug)]
+pub enum Reply {
+    Ready,
+    /// The change goes back, so that the control thread is the one to free it.
+    Applied {
+        _spent: Change,
+    },
+    Answer(Answer),
+}
+
+impl Mailbox {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self {
+            relayed: ArrayQueue::new(RELAY_CAPACITY),
+            requests: ArrayQueue::new(1),
+            replies: ArrayQueue::new(1),
+            doorbell: Doorbell::new()?,
+            monitor: Arc::default(),
+            closed: AtomicBool::new(false),
+        })
+    }
+
+    /// False if there was no room. The caller rings the doorbell, once for all it has relayed.
+    pub fn relay(&self, packet: &Relayed) -> bool {
+        let admitted = packet.is_urgent() || self.relayed.len() < RELAY_CAPACITY / 4 * 3;
+        admitted && self.relayed.push(packet.clone()).is_ok()
+    }
+
+    pub fn request(&self, request: Request) {
+        self.requests.force_push(request);
+        self.doorbell.ring();
+    }
+
+    pub fn has_work(&self) -> bool {
+        !self.relayed.is_empty() || !self.requests.is_empty()
+    }
+
+    /// `None` if the worker stops instead.
+    pub fn wait_for_reply(&self) -> Option<Reply> {
+        loop {
+            match self.replies.pop() {
+                None if !self.is_closed() => std::thread::park(),
+                reply => return reply,
+            }
+        }
+    }
+
+    pub fn close(&self) {
+        self.closed.store(true, Ordering::Release);
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed.load(Ordering::Acquire)
+    }
+}

@@ -1,0 +1,218 @@
+//! Pinned threads that each join an [`Engine`](crate::engine::Engine) to a driver.
+//!
+//! Workers share nothing but bounded queues: packets from each other, requests from the control
+//! thread, and events to it.
+
+mod mailbox;
+mod run;
+
+use std::io;
+use std::marker::PhantomData;
+use std::net::UdpSocket;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use crate::Clock;
+use crate::engine::{CallState, Engine, UeState};
+use crate::io::{BufferPool, DriverKind};
+use crate::monitor::Monitor;
+use crate::tables::{CallId, SocketId, UeId, Update, WorkerSet};
+use mailbox::{Mailbox, Reply, Request};
+use run::Launch;
+
+/// A running set of workers, and the control thread's end of their queues.
+///
+/// It stays on the thread that started it. Workers unpark that thread when they have replies or
+/// events for it, and when they fail.
+#[derive(Debug)]
+pub struct Workers {
+    mailboxes: Arc<[Mailbox]>,
+    threads: Vec<Option<JoinHandle<io::Result<BufferPool>>>>,
+    on_control_thread: PhantomData<*const ()>,
+}
+
+/// What a batch of commands means for one worker. It takes effect as one step.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Change {
+    /// New sockets to serve.
+    pub attach: Vec<(SocketId, Arc<UdpSocket>)>,
+    /// Changes to its tables.
+    pub updates: Vec<Update>,
+    /// Sockets to let go of.
+    pub detach: Vec<SocketId>,
+}
+
+/// What the control thread wants to know of one worker.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Query {
+    /// The UEs to report on.
+    pub ues: Vec<UeId>,
+    /// The calls to report on.
+    pub calls: Vec<CallId>,
+}
+
+/// The answer to a [`Query`], item for item.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Answer {
+    /// `None` for a UE that the worker does not have.
+    pub ues: Vec<Option<UeState>>,
+    /// `None` for a group that the worker does not have.
+    pub calls: Vec<Option<CallState>>,
+}
+
+/// Why workers did not start, or did not stop well.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum WorkerError {
+    /// A worker could not be set up.
+    #[error("{0}")]
+    Start(io::Error),
+    /// A worker has stopped by itself.
+    #[error("worker {0} failed: {1}")]
+    Failed(usize, String),
+    /// Buffers did not return to their pools.
+    #[error("{0} receive buffers were never returned")]
+    Leaked(usize),
+}
+
+impl Query {
+    /// Looks the items up.
+    pub fn answer(&self, engine: &Engine) -> Answer {
+        Answer {
+            ues: self.ues.iter().map(|&ue| engine.ue_state(ue)).collect(),
+            calls: self.calls.iter().map(|&call| engine.call_state(call)).collect(),
+        }
+    }
+}
+
+impl Workers {
+    /// Starts a worker on each of `cpus`, and returns once all are ready.
+    ///
+    /// # Panics
+    ///
+    /// With more than [`WorkerSet::CAPACITY`] of them.
+    pub fn start(
+        cpus: &[usize],
+        driver: DriverKind,
+        clock: Clock,
+        seed: u64,
+    ) -> Result<Self, WorkerError> {
+        assert!(cpus.len() <= WorkerSet::CAPACITY);
+        let mailboxes = cpus.iter().map(|_| Mailbox::new()).collect::<io::Result<_>>();
+        let mailboxes = mailboxes.map_err(WorkerError::Start)?;
+        let mut workers = Self { mailboxes, threads: Vec::new(), on_control_thread: PhantomData };
+        for (index, &cpu) in cpus.iter().enumerate() {
+            let launch = Launch {
+                id: index.into(),
+                cpu,
+                driver,
+                clock,
+                seed: seed.rotate_left(index as u32),
+                mailboxes: workers.mailboxes.clone(),
+                control: thread::current(),
+            };
+            let thread = thread::Builder::new().name(format!("worker-{index}"));
+            workers.threads.push(Some(thread.spawn(|| launch.run()).map_err(WorkerError::Start)?));
+        }
+        for index in 0..cpus.len() {
+            if workers.mailboxes[index].wait_for_reply().is_none() {
+                return Err(match workers.join(index) {
+                    Ok(Err(error)) => WorkerError::Start(error),
+                    other => failure(index, other),
+                });
+            }
+        }
+        Ok(workers)
+    }
+
+    /// Each worker's counters and events.
+    pub fn monitors(&self) -> impl Iterator<Item = &Arc<Monitor>> {
+        self.mailboxes.iter().map(|mailbox| &mailbox.monitor)
+    }
+
+    /// Gives each worker its change, and returns once all act on the new state.
+    pub fn apply(&mut self, changes: Vec<Change>) -> Result<(), WorkerError> {
+        let requests = changes.into_iter().map(|change| {
+            let idle =
+                change.attach.is_empty() && change.updates.is_empty() && change.detach.is_empty();
+            (!idle).then_some(Request::Apply(change))
+        });
+        self.exchange(requests).map(drop)
+    }
+
+    /// Puts a query to each worker.
+    pub fn query(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, WorkerError> {
+        let requests = queries.into_iter().map(|query| {
+            (!query.ues.is_empty() || !query.calls.is_empty()).then_some(Request::Query(query))
+        });
+        let answers = self.exchange(requests)?.into_iter().map(|reply| match reply {
+            Some(Reply::Answer(answer)) => answer,
+            _ => Answer::default(),
+        });
+        Ok(answers.collect())
+    }
+
+    /// Fails if a worker has stopped.
+    pub fn check(&mut self) -> Result<(), WorkerError> {
+        match self.mailboxes.iter().position(Mailbox::is_closed) {
+            Some(index) => Err(failure(index, self.join(index))),
+            None => Ok(()),
+        }
+    }
+
+    /// Stops the workers once they have sent what they hold, and accounts for every buffer.
+    pub fn stop(mut self) -> Result<(), WorkerError> {
+        self.mailboxes.iter().for_each(|mailbox| mailbox.request(Request::Stop));
+        let mut pools = Vec::new();
+        for index in 0..self.threads.len() {
+            match self.join(index) {
+                Ok(Ok(pool)) => pools.push(pool),
+                other => return Err(failure(index, other)),
+            }
+        }
+        for mailbox in self.mailboxes.iter() {
+            while mailbox.relayed.pop().is_some() {}
+        }
+        match pools.iter_mut().map(BufferPool::missing).sum() {
+            0 => Ok(()),
+            missing => Err(WorkerError::Leaked(missing)),
+        }
+    }
+
+    fn exchange(
+        &mut self,
+        requests: impl Iterator<Item = Option<Request>>,
+    ) -> Result<Vec<Option<Reply>>, WorkerError> {
+        let asked: Vec<_> = (self.mailboxes.iter().zip(requests))
+            .map(|(mailbox, request)| request.map(|request| mailbox.request(request)))
+            .collect();
+        let replies = (self.mailboxes.iter().zip(asked))
+            .map(|(mailbox, asked)| asked.and_then(|()| mailbox.wait_for_reply()))
+            .collect();
+        self.check().map(|()| replies)
+    }
+
+    fn join(&mut self, index: usize) -> thread::Result<io::Result<BufferPool>> {
+        let gone = || Ok(Err(io::Error::other("it stopped earlier")));
+        self.threads[index].take().map_or_else(gone, JoinHandle::join)
+    }
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        self.mailboxes.iter().for_each(|mailbox| mailbox.request(Request::Stop));
+        self.threads.drain(..).flatten().for_each(|thread| drop(thread.join()));
+    }
+}
+
+fn failure(index: usize, exit: thread::Result<io::Result<BufferPool>>) -> WorkerError {
+    let cause = match exit {
+        Ok(Ok(_)) => "it stopped unasked".to_owned(),
+        Ok(Err(error)) => error.to_string(),
+        Err(_) => "it panicked".to_owned(),
+    };
+    WorkerError::Failed(index, cause)
+}

@@ -1,0 +1,159 @@
+//! The loop of one worker.
+
+use std::io;
+use std::sync::Arc;
+use std::thread::Thread;
+use std::time::Duration;
+
+use rustix::thread::{CpuSet, sched_setaffinity};
+
+use super::Change;
+use super::mailbox::{Mailbox, Reply, Request};
+use crate::Clock;
+use crate::engine::Engine;
+use crate::io::{BufferPool, Driver, DriverKind, Portable, Uring};
+use crate::monitor::DropReason;
+use crate::tables::{WorkerId, WorkerSet};
+
+/// All that a worker's thread starts with.
+pub struct Launch {
+    pub id: WorkerId,
+    pub cpu: usize,
+    pub driver: DriverKind,
+    pub clock: Clock,
+    pub seed: u64,
+    pub mailboxes: Arc<[Mailbox]>,
+    pub control: Thread,
+}
+
+struct Worker<'a, D> {
+    engine: Engine,
+    driver: D,
+    mailbox: &'a Mailbox,
+    launch: &'a Launch,
+}
+
+impl Launch {
+    pub fn run(self) -> io::Result<BufferPool> {
+        // Before anything is allocated, so that the memory is local to the core.
+        pin(self.cpu)?;
+        let pool = BufferPool::new(BufferPool::WORKER_SIZE);
+        let Mailbox { doorbell, monitor, .. } = self.mailbox();
+        match self.driver {
+            DriverKind::Uring => {
+                self.serve(Uring::new(pool, Uring::RING_BUFFERS, doorbell, monitor.clone())?)
+            }
+            DriverKind::Portable => self.serve(Portable::new(pool, doorbell, monitor.clone())?),
+        }
+    }
+
+    fn serve(&self, driver: impl Driver) -> io::Result<BufferPool> {
+        let mailbox = self.mailbox();
+        let engine = Engine::new(self.seed, mailbox.monitor.clone());
+        let mut worker = Worker { engine, driver, mailbox, launch: self };
+        worker.reply(Reply::Ready);
+        while worker.turn()? {}
+        while worker.engine.has_backlog() {
+            worker.send()?;
+        }
+        worker.driver.close()
+    }
+
+    fn mailbox(&self) -> &Mailbox {
+        &self.mailboxes[usize::from(self.id)]
+    }
+}
+
+impl Drop for Launch {
+    /// However the thread ends, the control thread must not wait for it.
+    fn drop(&mut self) {
+        self.mailbox().close();
+        self.control.unpark();
+    }
+}
+
+impl<D: Driver> Worker<'_, D> {
+    /// Takes in all that has come, then sends one slice. False once asked to stop.
+    ///
+    /// Reading comes first, so that under overload the queue that grows is the engine's, which
+    /// sheds by rank, and not a socket's, which would drop an emergency call like any other.
+    fn turn(&mut self) -> io::Result<bool> {
+        self.receive()?;
+        // Taken before the relayed packets: those sent before a change must not meet its ids.
+        let request = self.mailbox.requests.pop();
+        for _ in 0..self.mailbox.relayed.len() {
+            let Some(packet) = self.mailbox.relayed.pop() else { break };
+            self.engine.receive_relayed(packet);
+        }
+        self.send()?;
+        match request {
+            None => {}
+            Some(Request::Apply(change)) => self.apply(change)?,
+            Some(Request::Query(query)) => self.reply(Reply::Answer(query.answer(&self.engine))),
+            Some(Request::Stop) => return Ok(false),
+        }
+        if self.mailbox.monitor.has_events() {
+            self.launch.control.unpark();
+        }
+        Ok(true)
+    }
+
+    fn receive(&mut self) -> io::Result<()> {
+        let Launch { clock, mailboxes, .. } = self.launch;
+        let doorbell = &self.mailbox.doorbell;
+        let timeout =
+            if !self.engine.has_backlog() && doorbell.may_sleep(|| self.mailbox.has_work()) {
+                self.engine.deadline().map(|deadline| deadline - clock.now())
+            } else {
+                Some(Duration::ZERO)
+            };
+        let datagrams = self.driver.receive(timeout)?;
+        doorbell.awake();
+        self.engine.advance(clock.now());
+
+        let mut to_wake = WorkerSet::default();
+        for (workers, packet) in datagrams.filter_map(|datagram| self.engine.receive(datagram)) {
+            for worker in workers.iter() {
+                to_wake = to_wake.with(worker);
+                if !mailboxes[usize::from(worker)].relay(&packet) {
+                    self.mailbox.monitor.count_drop(DropReason::RelayFull);
+                }
+            }
+        }
+        to_wake.iter().for_each(|worker| mailboxes[usize::from(worker)].doorbell.ring());
+        Ok(())
+    }
+
+    fn send(&mut self) -> io::Result<()> {
+        if !self.engine.has_backlog() {
+            return Ok(());
+        }
+        self.engine.send(|slice| self.driver.send(slice))
+    }
+
+    fn apply(&mut self, mut change: Change) -> io::Result<()> {
+        for (id, socket) in change.attach.drain(..) {
+            self.driver.attach(id, socket)?;
+        }
+        self.engine.apply(&change.updates);
+        for &id in &change.detach {
+            self.driver.detach(id)?;
+        }
+        self.reply(Reply::Applied { _spent: change });
+        Ok(())
+    }
+
+    fn reply(&self, reply: Reply) {
+        self.mailbox.replies.force_push(reply);
+        self.launch.control.unpark();
+    }
+}
+
+fn pin(cpu: usize) -> io::Result<()> {
+    let mut cpus = CpuSet::new();
+    if cpu < CpuSet::MAX_CPU {
+        cpus.set(cpu);
+    }
+    sched_setaffinity(None, &cpus)
+        .map_err(|error| io::Error::other(format!("cannot pin a worker to CPU {cpu}: {error}")))
+}

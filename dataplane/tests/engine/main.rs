@@ -1,0 +1,12 @@
+//! The engine in virtual time.
+
+#![allow(clippy::unwrap_used)]
+
+mod allocation;
+mod bad_input;
+mod model;
+mod overload;
+mod property;
+mod rewriting;
+mod rig;
+mod selection;
