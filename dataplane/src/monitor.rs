@@ -106,6 +106,8 @@ pub struct Switch {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 #[non_exhaustive]
+#[cfg_attr(feature = "api", derive(serde::Serialize, utoipa::ToSchema))]
+#[cfg_attr(feature = "api", serde(rename_all = "snake_case"))]
 pub enum EndCause {
     /// A command ended it, or removed its group.
     Command,
@@ -142,9 +144,9 @@ impl Monitor {
         &self.switches[rule as usize]
     }
 
-    /// Takes the oldest event.
-    pub fn next_event(&self) -> Option<(Time, Event)> {
-        self.events.pop()
+    /// Takes the events that are there now, oldest first. It ends however fast more come.
+    pub fn take_events(&self) -> impl Iterator<Item = (Time, Event)> {
+        (0..self.events.len()).map_while(|_| self.events.pop())
     }
 
     pub(crate) fn has_events(&self) -> bool {

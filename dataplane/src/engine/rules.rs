@@ -9,6 +9,8 @@ use crate::tables::{CallId, Kind, LockYieldsTo};
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::EnumCount, strum::IntoStaticStr,
 )]
 #[strum(serialize_all = "snake_case")]
+#[cfg_attr(feature = "api", derive(serde::Serialize, utoipa::ToSchema))]
+#[cfg_attr(feature = "api", serde(rename_all = "snake_case"))]
 pub enum Rank {
     /// None of the others.
     Secondary,
@@ -32,6 +34,8 @@ pub enum Rank {
 )]
 #[strum(serialize_all = "snake_case")]
 #[non_exhaustive]
+#[cfg_attr(feature = "api", derive(serde::Serialize, utoipa::ToSchema))]
+#[cfg_attr(feature = "api", serde(rename_all = "snake_case"))]
 pub enum Rule {
     /// A UE stays with its call while the conversation lasts.
     Conversation,

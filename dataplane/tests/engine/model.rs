@@ -104,7 +104,7 @@ impl Model {
                     on_bearers: Vec::new(),
                 });
                 self.ue(id).profile = profile;
-                while self.ues[&id].current.len() > profile.max_streams.into() {
+                while self.ues[&id].current.len() > usize::from(profile.max_streams) {
                     let weakest = self.weakest(id);
                     self.ue(id).drop_call(weakest);
                 }
@@ -203,7 +203,7 @@ impl Model {
                     self.ue(id).on_bearers.push(call);
                     continue 'again;
                 }
-                if ue.current.len() == ue.profile.max_streams.into() {
+                if ue.current.len() == usize::from(ue.profile.max_streams) {
                     let weakest = self.weakest(id);
                     let (new, old) = (self.merit(id, call), self.merit(id, weakest));
                     let preempts =

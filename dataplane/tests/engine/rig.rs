@@ -188,7 +188,7 @@ impl Rig {
     }
 
     pub fn events(&self) -> Vec<Event> {
-        std::iter::from_fn(|| self.monitor.next_event()).map(|(_, event)| event).collect()
+        self.monitor.take_events().map(|(_, event)| event).collect()
     }
 
     /// The switches since the last look, as (from, to, rule).

@@ -74,6 +74,8 @@ impl Uring {
             .setup_submit_all()
             .setup_cqsize(COMPLETIONS)
             .build(SUBMISSIONS)?;
+        // A filter may allow the set-up and refuse the use; find that out while there is a choice.
+        ring.submit()?;
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         ring.submitter().register_files_sparse(descriptors.min(MAX_SOCKETS) as u32)?;
         // SAFETY: the kernel receives only inside calls on `ring`, and `buffers` goes with it.

@@ -1,0 +1,187 @@
+//! Field types that check themselves as they are read.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
+use std::time::Duration;
+
+use arcstr::ArcStr;
+use serde::de::{self, Deserializer, Unexpected, Visitor};
+use serde::{Deserialize, Serialize, Serializer};
+use talkburst_dataplane::wire::Endpoint;
+use utoipa::ToSchema;
+
+/// The name of a UE, group or call: free text of 1 to 512 bytes.
+#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, ToSchema)]
+#[schema(value_type = String)]
+pub struct Id(ArcStr);
+
+/// A unicast UDP address: `ip:port` or `[v6]:port`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, ToSchema)]
+#[schema(value_type = String, example = "192.0.2.10:4000")]
+pub struct Address(pub(crate) Endpoint);
+
+/// A whole number from `MIN` to `MAX`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct Bounded<const MIN: u32, const MAX: u32>(u32);
+
+/// A time in milliseconds, up to 30 days.
+pub type Millis = Bounded<1, 2_592_000_000>;
+
+/// An RTP payload type.
+pub type PayloadType = Bounded<0, 127>;
+
+impl Id {
+    const MAX_LEN: usize = 512;
+
+    /// The text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for Id {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.len() {
+            0 => Err("an id cannot be empty".to_owned()),
+            1..=Self::MAX_LEN => Ok(Self(text.into())),
+            length => Err(format!("an id has at most {} bytes, not {length}", Self::MAX_LEN)),
+        }
+    }
+}
+
+impl std::borrow::Borrow<str> for Id {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self.as_str(), f)
+    }
+}
+
+impl fmt::Display for Id {
+    /// Control characters are escaped, so that an id cannot forge a log line or drive a terminal.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let shown =
+            |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
+        f.pad(&self.0.chars().map(shown).collect::<String>())
+    }
+}
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let Ok(address) = SocketAddr::from_str(text) else {
+            return Err(format!("{text:?} is not an address like \"ip:port\" or \"[v6]:port\""));
+        };
+        let endpoint = Endpoint::from(address);
+        let fault = match endpoint.ip {
+            _ if endpoint.port == 0 => "has port 0",
+            ip if ip.is_unspecified() => "names no host",
+            ip if ip.is_multicast() => "is multicast",
+            IpAddr::V4(ip) if ip.is_broadcast() => "is a broadcast address",
+            IpAddr::V6(ip) if ip.is_unicast_link_local() => "is link-local",
+            _ => return Ok(Self(endpoint)),
+        };
+        Err(format!("{text:?} {fault}"))
+    }
+}
+
+impl From<Address> for SocketAddr {
+    fn from(address: Address) -> Self {
+        address.0.into()
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl Serialize for Address {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Id {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        from_text(deserializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Address {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        from_text(deserializer)
+    }
+}
+
+/// Reads a string and parses it.
+pub(crate) fn from_text<'de, D, T>(deserializer: D) -> Result<T, D::Error>
+where
+    D: Deserializer<'de>,
+    T: FromStr<Err: fmt::Display>,
+{
+    String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+}
+
+impl<const MIN: u32, const MAX: u32> Bounded<MIN, MAX> {
+    /// The number.
+    pub fn get(self) -> u32 {
+        self.0
+    }
+
+    /// The number, in a type that its bounds are checked to fit.
+    pub(crate) fn byte(self) -> u8 {
+        const { assert!(MAX <= u8::MAX as u32) };
+        self.0 as u8
+    }
+}
+
+impl From<Millis> for Duration {
+    fn from(millis: Millis) -> Self {
+        Self::from_millis(millis.0.into())
+    }
+}
+
+impl<const MIN: u32, const MAX: u32> FromStr for Bounded<MIN, MAX> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let number = text.parse().ok().filter(|number| (MIN..=MAX).contains(number));
+        number.map(Self).ok_or_else(|| format!("expected a whole number from {MIN} to {MAX}"))
+    }
+}
+
+impl<'de, const MIN: u32, const MAX: u32> Deserialize<'de> for Bounded<MIN, MAX> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_u32(Self(MIN))
+    }
+}
+
+impl<const MIN: u32, const MAX: u32> Visitor<'_> for Bounded<MIN, MAX> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "a whole number from {MIN} to {MAX}")
+    }
+
+    fn visit_u64<E: de::Error>(self, number: u64) -> Result<Self, E> {
+        let valid = u32::try_from(number).ok().filter(|number| (MIN..=MAX).contains(number));
+        valid.map(Self).ok_or_else(|| E::invalid_value(Unexpected::Unsigned(number), &self))
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<Self, E> {
+        match u64::try_from(number) {
+            Ok(number) => self.visit_u64(number),
+            Err(_) => Err(E::invalid_value(Unexpected::Signed(number), &self)),
+        }
+    }
+}

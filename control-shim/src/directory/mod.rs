@@ -1,0 +1,104 @@
+//! Who exists, who is affiliated to what, and on which ports. Free of I/O and clocks.
+//!
+//! The directory is the authority on what has been provisioned. What calls are doing, and each
+//! UE's primary, lock and holds, belong to the engines, since traffic and timers change them.
+
+mod commands;
+mod plan;
+mod ports;
+mod records;
+mod registry;
+mod transaction;
+
+use hashbrown::HashMap;
+use talkburst_dataplane::tables::{CallId, UeId, WorkerId, WorkerSet};
+
+pub use plan::Plan;
+pub use ports::Ports;
+pub use records::{Affiliated, Group, Ue, UeKey};
+
+use crate::command::{Command, Id, Outcome};
+use crate::config::Defaults;
+use crate::{Code, Refusal};
+use records::{GroupLinks, UeLinks};
+use registry::Registry;
+use transaction::Transaction;
+
+pub struct Directory {
+    workers: usize,
+    pub defaults: Defaults,
+    pub ues: Registry<UeKey, Ue, UeLinks>,
+    pub groups: Registry<CallId, Group, GroupLinks>,
+    /// Only the affiliations with settings of their own. Most have none.
+    affiliations: HashMap<(UeKey, CallId), Affiliated>,
+    pub ports: Ports,
+}
+
+impl Directory {
+    pub fn new(workers: usize, defaults: Defaults, ports: Ports) -> Self {
+        let (ues, groups) = (Registry::default(), Registry::default());
+        Self { workers, defaults, ues, groups, affiliations: HashMap::new(), ports }
+    }
+
+    /// Applies all of a batch or none of it, and says what the workers have to do.
+    ///
+    /// Call [`release`](Self::release) before the next.
+    pub fn execute(&mut self, batch: &[Command]) -> Result<(Vec<Outcome>, Plan), Refusal> {
+        let mut transaction = Transaction::new(self);
+        let outcomes = (batch.iter().enumerate())
+            .map(|(index, command)| transaction.run(command).map_err(|refusal| refusal.at(index)))
+            .collect();
+        match outcomes {
+            Ok(outcomes) => Ok((outcomes, transaction.commit())),
+            Err(refusal) => {
+                transaction.roll_back();
+                Err(refusal)
+            }
+        }
+    }
+
+    /// Frees the ids of what the last batch removed. Until then, its events can still be named.
+    pub fn release(&mut self) {
+        self.ues.release();
+        self.groups.release();
+    }
+
+    pub fn workers(&self) -> usize {
+        self.workers
+    }
+
+    /// UEs are dealt out to the workers in turn.
+    pub fn locate(&self, ue: UeKey) -> (WorkerId, UeId) {
+        let index = usize::from(ue);
+        ((index % self.workers).into(), (index / self.workers).into())
+    }
+
+    pub fn ue_key(&self, worker: WorkerId, ue: UeId) -> UeKey {
+        (usize::from(ue) * self.workers + usize::from(worker)).into()
+    }
+
+    /// The workers that follow a call: the one with its port, and those with its members.
+    pub fn followers(&self, call: CallId) -> WorkerSet {
+        let Some(group) = self.groups.get(call) else { return WorkerSet::default() };
+        let counts = self.groups.links(call).members_on.iter().enumerate();
+        let with_members = counts.filter(|&(_, &count)| count > 0).map(|(worker, _)| worker.into());
+        with_members.chain([self.ports.worker(group.port)]).collect()
+    }
+
+    pub fn affiliation(&self, ue: UeKey, call: CallId) -> Option<Affiliated> {
+        self.ues.links(ue).position_in(call)?;
+        Some(self.affiliations.get(&(ue, call)).copied().unwrap_or_default())
+    }
+
+    pub fn find_ue(&self, field: &str, id: &Id) -> Result<UeKey, Refusal> {
+        self.ues.find(id.as_str()).ok_or_else(|| not_found(field, "UE", id))
+    }
+
+    pub fn find_group(&self, field: &str, id: &Id) -> Result<CallId, Refusal> {
+        self.groups.find(id.as_str()).ok_or_else(|| not_found(field, "group", id))
+    }
+}
+
+fn not_found(field: &str, what: &str, id: &Id) -> Refusal {
+    Refusal::field(Code::NotFound, field, format!("there is no {what} {id:?}"))
+}

@@ -1,0 +1,74 @@
+//! Gives every failure, the framework's own included, the same JSON shape.
+
+use axum::Json;
+use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
+use axum::http::header::WWW_AUTHENTICATE;
+use axum::http::{Method, StatusCode, Uri};
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::MAX_BODY;
+use crate::{Code, Refusal};
+
+#[derive(Serialize, ToSchema)]
+pub struct ErrorBody {
+    error: Refusal,
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let status = match self.code {
+            Code::InvalidRequest | Code::InvalidCommand | Code::Unsupported => {
+                StatusCode::BAD_REQUEST
+            }
+            Code::Unauthorized => StatusCode::UNAUTHORIZED,
+            Code::NotFound => StatusCode::NOT_FOUND,
+            Code::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+            Code::NotAffiliated
+            | Code::PolicyForbids
+            | Code::BreaksSrtp
+            | Code::Conflict
+            | Code::NoPorts => StatusCode::CONFLICT,
+            Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        let challenge = (self.code == Code::Unauthorized).then_some([(WWW_AUTHENTICATE, "Bearer")]);
+        (status, challenge, Json(ErrorBody { error: self })).into_response()
+    }
+}
+
+impl From<BytesRejection> for Refusal {
+    fn from(rejection: BytesRejection) -> Self {
+        if rejection.status() == StatusCode::PAYLOAD_TOO_LARGE {
+            Self::new(Code::TooLarge, format!("a request has at most {} MiB", MAX_BODY >> 20))
+        } else {
+            Self::new(Code::InvalidRequest, rejection.body_text())
+        }
+    }
+}
+
+impl From<QueryRejection> for Refusal {
+    fn from(rejection: QueryRejection) -> Self {
+        Self::new(Code::InvalidRequest, rejection.body_text())
+    }
+}
+
+impl From<PathRejection> for Refusal {
+    /// Whatever is not a valid id is certainly not a known one.
+    fn from(rejection: PathRejection) -> Self {
+        Self::new(Code::NotFound, rejection.body_text())
+    }
+}
+
+pub async fn no_route(uri: Uri) -> Refusal {
+    Refusal::new(
+        Code::NotFound,
+        format!("there is no route {}; /openapi.json lists them", uri.path()),
+    )
+}
+
+pub async fn wrong_method(method: Method, uri: Uri) -> impl IntoResponse {
+    let refusal =
+        Refusal::new(Code::InvalidRequest, format!("{} does not take {method}", uri.path()));
+    (StatusCode::METHOD_NOT_ALLOWED, refusal)
+}

@@ -1,0 +1,109 @@
+//! Prometheus metrics, read from the workers' counters at each scrape.
+
+use std::fmt;
+
+use axum::extract::State;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+use strum::VariantArray;
+use talkburst_dataplane::engine::Rule;
+use talkburst_dataplane::monitor::{Counter, DropReason, Monitor};
+
+use crate::node::Handle;
+use crate::{Code, Refusal};
+
+type Reading = fn(&Monitor) -> &Counter;
+
+#[derive(Debug)]
+struct Scrape {
+    node: Handle,
+    ues: usize,
+    groups: usize,
+}
+
+/// Counters and gauges for Prometheus.
+#[utoipa::path(get, path = "/metrics", responses((status = 200, description = "OpenMetrics text", body = String)))]
+pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Refusal> {
+    let (ues, groups) = node
+        .ask(|controller| Ok((controller.directory.ues.len(), controller.directory.groups.len())))
+        .await?;
+    let mut registry = Registry::with_prefix("talkburst");
+    registry.register_collector(Box::new(Scrape { node, ues, groups }));
+    let mut body = String::new();
+    text::encode(&mut body, &registry)
+        .map_err(|error| Refusal::new(Code::Unavailable, error.to_string()))?;
+    Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], body))
+}
+
+impl Collector for Scrape {
+    fn encode(&self, mut out: DescriptorEncoder<'_>) -> fmt::Result {
+        let mut build = out.encode_descriptor(
+            "build_info",
+            "The version, and the I/O driver in use",
+            None,
+            MetricType::Gauge,
+        )?;
+        let labels =
+            [("version", env!("CARGO_PKG_VERSION")), ("driver", &self.node.driver.to_string())];
+        build.encode_family(&labels)?.encode_gauge(&1i64)?;
+
+        for (name, help, value) in [
+            ("workers", "Worker threads", self.node.monitors.len()),
+            ("ues", "UEs provisioned", self.ues),
+            ("groups", "Groups provisioned", self.groups),
+        ] {
+            out.encode_descriptor(name, help, None, MetricType::Gauge)?
+                .encode_gauge(&(value as i64))?;
+        }
+
+        let per_worker: [(_, _, Reading); _] = [
+            ("packets_received", "Datagrams read from the sockets", |monitor| &monitor.received),
+            ("packets_sent", "Datagrams handed to the network", |monitor| &monitor.sent),
+            (
+                "packets_unheard",
+                "Good packets that no UE of the worker was listening to",
+                |monitor| &monitor.unheard,
+            ),
+            ("events_lost", "Events that came faster than they were read", |monitor| {
+                &monitor.events_lost
+            }),
+        ];
+        for (name, help, counter) in per_worker {
+            let counts = self.node.monitors.iter().map(|monitor| counter(monitor).get());
+            counters(&mut out, (name, help, "worker"), counts.enumerate())?;
+        }
+
+        let drops = DropReason::VARIANTS
+            .iter()
+            .map(|&reason| (<&str>::from(reason), self.total(|monitor| monitor.drops(reason))));
+        counters(&mut out, ("drops", "Packets and copies dropped", "reason"), drops)?;
+        let switches = Rule::VARIANTS
+            .iter()
+            .map(|&rule| (<&str>::from(rule), self.total(|monitor| monitor.switches(rule))));
+        counters(&mut out, ("switches", "Changes in what a UE hears", "rule"), switches)
+    }
+}
+
+impl Scrape {
+    fn total(&self, counter: impl Fn(&Monitor) -> &Counter) -> u64 {
+        self.node.monitors.iter().map(|monitor| counter(monitor).get()).sum()
+    }
+}
+
+fn counters(
+    out: &mut DescriptorEncoder<'_>,
+    (name, help, label): (&str, &str, &str),
+    counts: impl Iterator<Item = (impl ToString, u64)>,
+) -> fmt::Result {
+    let mut family = out.encode_descriptor(name, help, None, MetricType::Counter)?;
+    for (value, count) in counts {
+        family
+            .encode_family(&[(label, value.to_string())])?
+            .encode_counter::<NoLabelSet, _, u64>(&count, None)?;
+    }
+    Ok(())
+}

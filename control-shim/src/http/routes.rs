@@ -1,0 +1,136 @@
+//! The handlers. Their comments are the text of the API description.
+
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
+use axum::extract::{Path, Query, State};
+use axum::response::IntoResponse;
+use axum::response::sse::{Event, KeepAlive, Sse};
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::BroadcastStream;
+use tokio_stream::wrappers::errors::BroadcastStreamRecvError::Lagged;
+
+use super::errors::ErrorBody;
+use crate::command::{Command, Id, Outcome};
+use crate::node::Handle;
+use crate::views::{CallView, Explanation, GroupView, Page, Paging, UeView};
+use crate::{Happening, Notice, Refusal};
+
+type Answer<T> = Result<Json<T>, Refusal>;
+type IdPath = Result<Path<Id>, PathRejection>;
+type PageQuery = Result<Query<Paging>, QueryRejection>;
+
+/// Applies all of a batch of commands or none, and answers once the workers act on it.
+#[utoipa::path(post, path = "/v1/commands", request_body = Vec<Command>, responses(
+    (status = 200, description = "One result per command", body = Vec<Outcome>),
+    (status = "4XX", description = "Nothing was applied", body = ErrorBody),
+))]
+pub async fn commands(
+    State(node): State<Handle>,
+    body: Result<Bytes, BytesRejection>,
+) -> Answer<Vec<Outcome>> {
+    let batch = Command::parse_batch(&body?)?;
+    node.ask(move |controller| controller.execute(&batch)).await.map(Json)
+}
+
+/// Lists the UEs.
+#[utoipa::path(get, path = "/v1/ues", params(Paging), responses(
+    (status = 200, description = "A page of UEs", body = Page<UeView>),
+    (status = 400, description = "A bad parameter", body = ErrorBody),
+))]
+pub async fn ues(State(node): State<Handle>, paging: PageQuery) -> Answer<Page<UeView>> {
+    let Query(paging) = paging?;
+    node.ask(move |controller| controller.ues(paging)).await.map(Json)
+}
+
+/// Shows a UE: its settings, its choices, and what it hears.
+#[utoipa::path(get, path = "/v1/ues/{id}", params(("id" = String, Path)), responses(
+    (status = 200, description = "The UE", body = UeView),
+    (status = 404, description = "No such UE", body = ErrorBody),
+))]
+pub async fn ue(State(node): State<Handle>, id: IdPath) -> Answer<UeView> {
+    let Path(id) = id?;
+    node.ask(move |controller| controller.ue(&id)).await.map(Json)
+}
+
+/// Says for each of a UE's calls whether it is heard, and by which rule.
+#[utoipa::path(get, path = "/v1/ues/{id}/explain", params(("id" = String, Path)), responses(
+    (status = 200, description = "Its calls and its last switches", body = Explanation),
+    (status = 404, description = "No such UE", body = ErrorBody),
+))]
+pub async fn explain(State(node): State<Handle>, id: IdPath) -> Answer<Explanation> {
+    let Path(id) = id?;
+    node.ask(move |controller| controller.explain(&id)).await.map(Json)
+}
+
+/// Lists the groups.
+#[utoipa::path(get, path = "/v1/groups", params(Paging), responses(
+    (status = 200, description = "A page of groups", body = Page<GroupView>),
+    (status = 400, description = "A bad parameter", body = ErrorBody),
+))]
+pub async fn groups(State(node): State<Handle>, paging: PageQuery) -> Answer<Page<GroupView>> {
+    let Query(paging) = paging?;
+    node.ask(move |controller| Ok(controller.groups(paging))).await.map(Json)
+}
+
+/// Shows a group.
+#[utoipa::path(get, path = "/v1/groups/{id}", params(("id" = String, Path)), responses(
+    (status = 200, description = "The group", body = GroupView),
+    (status = 404, description = "No such group", body = ErrorBody),
+))]
+pub async fn group(State(node): State<Handle>, id: IdPath) -> Answer<GroupView> {
+    let Path(id) = id?;
+    node.ask(move |controller| controller.group(&id)).await.map(Json)
+}
+
+/// Lists the running calls.
+#[utoipa::path(get, path = "/v1/calls", params(Paging), responses(
+    (status = 200, description = "A page of calls", body = Page<CallView>),
+    (status = 400, description = "A bad parameter", body = ErrorBody),
+))]
+pub async fn calls(State(node): State<Handle>, paging: PageQuery) -> Answer<Page<CallView>> {
+    let Query(paging) = paging?;
+    node.ask(move |controller| controller.calls(paging)).await.map(Json)
+}
+
+/// Shows a running call.
+#[utoipa::path(get, path = "/v1/calls/{id}", params(("id" = String, Path)), responses(
+    (status = 200, description = "The call", body = CallView),
+    (status = 404, description = "No such call is running", body = ErrorBody),
+))]
+pub async fn call(State(node): State<Handle>, id: IdPath) -> Answer<CallView> {
+    let Path(id) = id?;
+    node.ask(move |controller| controller.call(&id)).await.map(Json)
+}
+
+/// Streams events as they happen. A reader that falls behind gets `missed` with their number.
+#[utoipa::path(get, path = "/v1/events", responses(
+    (status = 200, description = "Server-sent events", content_type = "text/event-stream", body = Notice),
+))]
+pub async fn events(State(node): State<Handle>) -> impl IntoResponse {
+    let notices = BroadcastStream::new(node.subscribe()).map(|notice| {
+        let notice = notice.unwrap_or_else(|Lagged(count)| {
+            let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+            Notice { at_ms: now.as_millis() as u64, happening: Happening::Missed { count } }
+        });
+        Event::default().event(<&str>::from(&notice.happening)).json_data(notice)
+    });
+    // Tells the reader at once that it will miss nothing from here on.
+    let greeting = tokio_stream::once(Ok(Event::default().comment("subscribed")));
+    Sse::new(greeting.chain(notices)).keep_alive(KeepAlive::default())
+}
+
+/// Says that the process is alive.
+#[utoipa::path(get, path = "/healthz", responses((status = 200, description = "Alive", body = String)))]
+pub async fn healthz() -> &'static str {
+    "ok\n"
+}
+
+/// Says that every worker is running and that commands are taken.
+#[utoipa::path(get, path = "/readyz", responses(
+    (status = 200, description = "Forwarding", body = String),
+    (status = 503, description = "Not forwarding", body = ErrorBody),
+))]
+pub async fn readyz(State(node): State<Handle>) -> Result<&'static str, Refusal> {
+    node.ask(|controller| Ok(controller.plane.check().map(|()| "ready\n")?)).await
+}

@@ -1,0 +1,23 @@
+//! The control shim of Talkburst: it checks commands and pushes their effect to the workers.
+//!
+//! A [`Node`] is the live thing, with its HTTP API. A [`Simulation`] runs the same commands and
+//! engines in virtual time, with no socket or thread.
+
+#![forbid(unsafe_code)]
+
+pub mod command;
+pub mod config;
+mod controller;
+mod directory;
+mod http;
+mod journal;
+mod node;
+mod refusal;
+mod simulation;
+pub mod text;
+mod views;
+
+pub use journal::{Happening, Notice};
+pub use node::{Node, NodeError, Stopper};
+pub use refusal::{Code, Refusal};
+pub use simulation::{Emitted, Simulation};

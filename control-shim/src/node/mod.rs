@@ -1,0 +1,140 @@
+//! A live node: workers, the control thread that owns the directory, and the HTTP thread.
+
+mod control;
+mod host;
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::mpsc;
+use std::thread::{self, JoinHandle};
+
+use talkburst_dataplane::io::DriverKind;
+use talkburst_dataplane::worker::WorkerError;
+
+pub(crate) use control::Handle;
+
+use crate::config::{Config, ConfigError, DEFAULT_CONTROL};
+use crate::http;
+
+/// A running node. Dropping it stops it.
+#[derive(Debug)]
+pub struct Node {
+    address: SocketAddr,
+    handle: Handle,
+    control: Option<JoinHandle<Result<(), NodeError>>>,
+    api: Option<JoinHandle<io::Result<()>>>,
+}
+
+/// Stops a [`Node`] from another thread.
+#[derive(Clone, Debug)]
+pub struct Stopper(Handle);
+
+/// Why a node did not start, or did not stop well.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum NodeError {
+    /// The configuration file declares something that was refused.
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    /// The settings cannot work on this host.
+    #[error("{0}")]
+    Host(String),
+    /// A worker failed.
+    #[error(transparent)]
+    Worker(#[from] WorkerError),
+    /// The control thread or the HTTP thread failed.
+    #[error("the control shim failed: {0}")]
+    Shim(#[from] io::Error),
+}
+
+impl Node {
+    /// Starts a node, and returns once it forwards and its API answers.
+    pub fn start(config: Config) -> Result<Self, NodeError> {
+        let address = config.control.unwrap_or(DEFAULT_CONTROL);
+        let token = config.token.clone();
+        if token.is_none() && !address.ip().to_canonical().is_loopback() {
+            return Err(NodeError::Host(format!(
+                "the control address {address} is not loopback, so it needs a token: \
+                 set TALKBURST_TOKEN, or `token` in the configuration file"
+            )));
+        }
+        let listener = TcpListener::bind(address).map_err(|error| {
+            NodeError::Host(format!("cannot listen on the control address {address}: {error}"))
+        })?;
+        let address = listener.local_addr()?;
+
+        let (started, handle) = mpsc::channel();
+        let control = thread::Builder::new()
+            .name("control".to_owned())
+            .spawn(move || control::run(&config, &started))?;
+        let Ok(handle) = handle.recv() else {
+            return Err(joined(control)?
+                .err()
+                .unwrap_or_else(|| io::Error::other("it stopped at once").into()));
+        };
+        let mut node = Self { address, handle: handle.clone(), control: Some(control), api: None };
+        let api = thread::Builder::new().name("api".to_owned());
+        node.api = Some(api.spawn(move || {
+            let served = http::serve(listener, handle.clone(), token);
+            handle.stop();
+            served
+        })?);
+        Ok(node)
+    }
+
+    /// The address of the HTTP API.
+    pub fn control_address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The driver that the workers use.
+    pub fn driver(&self) -> DriverKind {
+        self.handle.driver
+    }
+
+    /// The number of workers.
+    pub fn workers(&self) -> usize {
+        self.handle.monitors.len()
+    }
+
+    /// A way to end [`wait`](Self::wait).
+    pub fn stopper(&self) -> Stopper {
+        Stopper(self.handle.clone())
+    }
+
+    /// Runs until the node is stopped or fails. Success means that every buffer is accounted for.
+    pub fn wait(mut self) -> Result<(), NodeError> {
+        self.join()
+    }
+
+    /// Stops the node, and [waits](Self::wait) for it.
+    pub fn stop(self) -> Result<(), NodeError> {
+        self.handle.stop();
+        self.wait()
+    }
+
+    fn join(&mut self) -> Result<(), NodeError> {
+        let control = self.control.take().map_or(Ok(Ok(())), joined);
+        let api = self.api.take().map_or(Ok(Ok(())), joined);
+        control??;
+        Ok(api??)
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.handle.stop();
+        let _ = self.join();
+    }
+}
+
+impl Stopper {
+    /// Asks the node to stop.
+    pub fn stop(&self) {
+        self.0.stop();
+    }
+}
+
+fn joined<T>(thread: JoinHandle<T>) -> io::Result<T> {
+    thread.join().map_err(|_| io::Error::other("a thread panicked"))
+}

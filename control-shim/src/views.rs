@@ -1,0 +1,257 @@
+//! What the API shows of UEs, groups and calls.
+
+use serde::{Deserialize, Serialize};
+use talkburst_dataplane::engine::{CallState, Rank, Rule, UeState, Verdict};
+use talkburst_dataplane::tables::CallId;
+use utoipa::{IntoParams, ToSchema};
+
+use crate::command::{Address, Bounded, FloorControl, HeaderMode, Id, Kind, LockYieldsTo, Outcome};
+use crate::controller::{Controller, Plane};
+use crate::directory::UeKey;
+use crate::journal::PastSwitch;
+use crate::{Code, Refusal};
+
+/// Which part of a list to show.
+#[derive(Clone, Copy, Debug, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct Paging {
+    /// The most items on the page. 100 by default.
+    #[param(value_type = Option<u32>, minimum = 1, maximum = 1000)]
+    limit: Option<Bounded<1, 1000>>,
+    /// The `next` of the page before.
+    cursor: Option<usize>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Page<T> {
+    items: Vec<T>,
+    /// The `cursor` for the following page. `null` on the last.
+    next: Option<usize>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct UeView {
+    ue: Id,
+    media: Address,
+    floor: Option<Address>,
+    /// The node's addresses for this UE.
+    node: Outcome,
+    worker: usize,
+    header: HeaderMode,
+    max_streams: u8,
+    lock_yields_to: LockYieldsTo,
+    fixed_primary: Option<Id>,
+    fixed_lock: Option<Id>,
+    primary: Option<Id>,
+    lock: Option<Id>,
+    groups: Vec<Id>,
+    holds: Vec<Id>,
+    hearing: Vec<Id>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct GroupView {
+    group: Id,
+    source: Option<Address>,
+    /// Where its controlling server sends.
+    #[serde(flatten)]
+    node: Outcome,
+    floor_control: FloorControl,
+    kind: Kind,
+    priority: u8,
+    preempt: bool,
+    clock_rate: u32,
+    payload_type: Option<u8>,
+    srtp: bool,
+    burst_gap_ms: u64,
+    conversation_ms: u64,
+    hang_ms: u64,
+    /// How many UEs are affiliated.
+    members: usize,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct CallView {
+    call: Id,
+    kind: Kind,
+    talking: bool,
+    /// The time of its last packet or change of kind.
+    last_activity_ms: u64,
+    members: usize,
+    /// How many of the members hear it.
+    hearers: usize,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Explanation {
+    ue: Id,
+    calls: Vec<CallVerdict>,
+    /// The last few, oldest first.
+    switches: Vec<PastSwitch>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct CallVerdict {
+    call: Id,
+    heard: bool,
+    rule: Rule,
+    /// The call that it loses to.
+    yields_to: Option<Id>,
+    rank: Rank,
+    talking: bool,
+}
+
+impl Paging {
+    fn limit(self) -> usize {
+        self.limit.map_or(100, |limit| limit.get() as usize)
+    }
+
+    /// A page of `keys`, and the cursor that follows it.
+    fn cut<Key: Into<usize>>(
+        self,
+        mut keys: impl Iterator<Item = Key>,
+    ) -> (Vec<Key>, Option<usize>) {
+        (keys.by_ref().take(self.limit()).collect(), keys.next().map(Into::into))
+    }
+}
+
+impl<P: Plane> Controller<P> {
+    pub fn ues(&mut self, paging: Paging) -> Result<Page<UeView>, Refusal> {
+        let (keys, next) = paging.cut(self.directory.ues.keys_from(paging.cursor.unwrap_or(0)));
+        let states = self.ue_states(&keys)?;
+        let items = keys
+            .into_iter()
+            .zip(states)
+            .filter_map(|(key, state)| Some(self.ue_view(key, &state?)));
+        Ok(Page { items: items.collect(), next })
+    }
+
+    pub fn ue(&mut self, id: &Id) -> Result<UeView, Refusal> {
+        let (key, state) = self.ue_state(id)?;
+        Ok(self.ue_view(key, &state))
+    }
+
+    pub fn explain(&mut self, id: &Id) -> Result<Explanation, Refusal> {
+        let (key, state) = self.ue_state(id)?;
+        // So that the history reaches as far as the state.
+        self.read_events();
+        let calls = state.calls.iter().map(|verdict| CallVerdict {
+            call: self.name(verdict.call),
+            heard: verdict.heard,
+            rule: verdict.rule,
+            yields_to: verdict.yields_to.map(|call| self.name(call)),
+            rank: verdict.rank,
+            talking: verdict.talking,
+        });
+        let switches = self.directory.ues.links(key).history.0.iter().cloned().collect();
+        Ok(Explanation { ue: id.clone(), calls: calls.collect(), switches })
+    }
+
+    pub fn groups(&self, paging: Paging) -> Page<GroupView> {
+        let (keys, next) = paging.cut(self.directory.groups.keys_from(paging.cursor.unwrap_or(0)));
+        Page { items: keys.into_iter().map(|call| self.group_view(call)).collect(), next }
+    }
+
+    pub fn group(&self, id: &Id) -> Result<GroupView, Refusal> {
+        Ok(self.group_view(self.directory.find_group("id", id)?))
+    }
+
+    /// Running calls. The groups are asked about a page at a time, so that no worker is held up.
+    pub fn calls(&mut self, paging: Paging) -> Result<Page<CallView>, Refusal> {
+        let mut items = Vec::new();
+        let mut next = Some(paging.cursor.unwrap_or(0));
+        while let Some(start) = next {
+            let groups;
+            (groups, next) = paging.cut(self.directory.groups.keys_from(start));
+            for (call, view) in groups.iter().zip(self.call_views(&groups)?) {
+                if view.is_some() && items.len() == paging.limit() {
+                    return Ok(Page { items, next: Some((*call).into()) });
+                }
+                items.extend(view);
+            }
+        }
+        Ok(Page { items, next })
+    }
+
+    pub fn call(&mut self, id: &Id) -> Result<CallView, Refusal> {
+        let call = self.directory.find_group("id", id)?;
+        let idle =
+            || Refusal::field(Code::NotFound, "id", format!("no call is running on group {id:?}"));
+        self.call_views(&[call])?.pop().flatten().ok_or_else(idle)
+    }
+
+    fn ue_state(&mut self, id: &Id) -> Result<(UeKey, UeState), Refusal> {
+        let key = self.directory.find_ue("id", id)?;
+        let state = self.ue_states(&[key])?.pop().flatten();
+        Ok((key, state.expect("a worker has each of its UEs")))
+    }
+
+    fn ue_view(&self, key: UeKey, state: &UeState) -> UeView {
+        let ue = &self.directory.ues[key];
+        let profile = ue.profile(&self.directory.defaults);
+        let calls = |wanted: fn(&&Verdict) -> bool| {
+            state.calls.iter().filter(wanted).map(|verdict| self.name(verdict.call)).collect()
+        };
+        UeView {
+            ue: ue.settings.ue.clone(),
+            media: ue.settings.media,
+            floor: ue.settings.floor,
+            node: self.directory.ports.outcome(ue.port),
+            worker: self.directory.locate(key).0.into(),
+            header: profile.header,
+            max_streams: profile.max_streams,
+            lock_yields_to: profile.lock_yields_to,
+            fixed_primary: ue.settings.fixed_primary.clone(),
+            fixed_lock: ue.settings.fixed_lock.clone(),
+            primary: state.primary.map(|call| self.name(call)),
+            lock: state.lock.map(|call| self.name(call)),
+            groups: calls(|_| true),
+            holds: calls(|verdict| verdict.held),
+            hearing: calls(|verdict| verdict.heard),
+        }
+    }
+
+    fn group_view(&self, call: CallId) -> GroupView {
+        let group = &self.directory.groups[call];
+        let profile = group.profile(&self.directory.defaults);
+        GroupView {
+            group: self.name(call),
+            source: group.settings.source,
+            node: self.directory.ports.outcome(group.port),
+            floor_control: group.settings.floor_control.unwrap_or_default(),
+            kind: profile.kind,
+            priority: profile.priority,
+            preempt: profile.preempt,
+            clock_rate: profile.clock_rate,
+            payload_type: profile.payload_type,
+            srtp: profile.srtp,
+            burst_gap_ms: profile.burst_gap.as_millis() as u64,
+            conversation_ms: profile.conversation.as_millis() as u64,
+            hang_ms: profile.hang.as_millis() as u64,
+            members: self.directory.groups.links(call).members.len(),
+        }
+    }
+
+    /// `None` for each group with no call running.
+    fn call_views(&mut self, groups: &[CallId]) -> Result<Vec<Option<CallView>>, Refusal> {
+        let followed: Vec<_> =
+            groups.iter().map(|&call| (call, self.directory.followers(call))).collect();
+        let states = self.call_states(&followed)?;
+        let view = |call, state: CallState| {
+            Some(CallView {
+                call: self.name(call),
+                kind: state.kind,
+                talking: state.talking,
+                last_activity_ms: self.journal.millis(state.last_activity?),
+                members: self.directory.groups.links(call).members.len(),
+                hearers: state.hearers,
+            })
+        };
+        Ok(groups.iter().zip(states).map(|(&call, state)| view(call, state?)).collect())
+    }
+
+    fn name(&self, call: CallId) -> Id {
+        self.directory.groups.name(call).clone()
+    }
+}

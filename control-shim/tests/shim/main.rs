@@ -1,0 +1,9 @@
+//! Commands, batches and configuration, in virtual time.
+
+#![allow(clippy::unwrap_used)]
+
+mod batches;
+mod commands;
+mod config;
+mod ports;
+mod rig;

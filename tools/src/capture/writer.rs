@@ -1,0 +1,65 @@
+//! Writes datagrams as a classic pcap of Ethernet frames.
+
+use std::io::Write;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use anyhow::bail;
+use etherparse::PacketBuilder;
+use pcap_file::pcap::{PcapHeader, PcapPacket, PcapTsResolution, PcapWriter};
+use pcap_file::{DataLink, Endianness};
+use talkburst_dataplane::wire::Endpoint;
+
+// Locally administered, so that they are nobody's.
+const NODE_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
+const ROUTER_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
+const HOP_LIMIT: u8 = 64;
+
+pub struct Writer<W: Write> {
+    pcap: PcapWriter<W>,
+    frame: Vec<u8>,
+}
+
+impl<W: Write> Writer<W> {
+    pub fn new(out: W) -> anyhow::Result<Self> {
+        // Spelt out, so that every host writes the same bytes.
+        let header = PcapHeader {
+            datalink: DataLink::ETHERNET,
+            ts_resolution: PcapTsResolution::MicroSecond,
+            endianness: Endianness::Little,
+            ..PcapHeader::default()
+        };
+        Ok(Self { pcap: PcapWriter::with_header(out, header)?, frame: Vec::new() })
+    }
+
+    pub fn write(
+        &mut self,
+        time: Duration,
+        from: Endpoint,
+        to: Endpoint,
+        payload: &[u8],
+    ) -> anyhow::Result<()> {
+        let ethernet = PacketBuilder::ethernet2(NODE_MAC, ROUTER_MAC);
+        let ip = match (from.ip, to.ip) {
+            (IpAddr::V4(from), IpAddr::V4(to)) => {
+                ethernet.ipv4(from.octets(), to.octets(), HOP_LIMIT)
+            }
+            (IpAddr::V6(from), IpAddr::V6(to)) => {
+                ethernet.ipv6(from.octets(), to.octets(), HOP_LIMIT)
+            }
+            _ => bail!("{from} and {to} are of different IP versions"),
+        };
+        self.frame.clear();
+        ip.udp(from.port, to.port).write(&mut self.frame, payload)?;
+        self.pcap.write_packet(&PcapPacket::new(
+            time,
+            self.frame.len() as u32,
+            &self.frame[..],
+        )?)?;
+        Ok(())
+    }
+
+    pub fn flush(&mut self) -> anyhow::Result<()> {
+        Ok(self.pcap.flush()?)
+    }
+}

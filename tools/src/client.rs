@@ -1,0 +1,136 @@
+//! A blocking client of a node's HTTP API.
+
+use std::io::{BufRead, BufReader};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Serialize;
+use serde_json::Value;
+use talkburst_control::command::Outcome;
+use talkburst_control::config::{DEFAULT_CONTROL, Token};
+use ureq::http::{self, Method};
+use ureq::{Agent, Body};
+
+const PATIENCE: Option<Duration> = Some(Duration::from_secs(30));
+
+/// The flags that name a running node.
+#[derive(clap::Args)]
+pub struct Target {
+    /// The node's control address
+    #[arg(long, global = true, env = "TALKBURST_CONTROL", value_name = "ADDR", default_value_t = DEFAULT_CONTROL.to_string())]
+    control: String,
+    /// Its bearer token
+    #[arg(long, global = true, env = "TALKBURST_TOKEN", hide_env_values = true)]
+    token: Option<Token>,
+}
+
+#[derive(Clone)]
+pub struct Client {
+    agent: Agent,
+    base: String,
+    token: Option<Token>,
+}
+
+impl From<Target> for Client {
+    fn from(target: Target) -> Self {
+        Self::new(&target.control, target.token)
+    }
+}
+
+impl Client {
+    pub fn new(address: &str, token: Option<Token>) -> Self {
+        let config = Agent::config_builder()
+            .http_status_as_error(false)
+            .proxy(None)
+            .max_redirects(0)
+            .timeout_connect(PATIENCE)
+            .timeout_recv_response(PATIENCE);
+        let base =
+            format!("http://{}", address.trim_start_matches("http://").trim_end_matches('/'));
+        Self { agent: config.build().into(), base, token }
+    }
+
+    /// Sends a batch: anything that serialises as an array of commands.
+    pub fn execute(&self, batch: &impl Serialize) -> anyhow::Result<Vec<Outcome>> {
+        let body = self.request(Method::POST, "/v1/commands", serde_json::to_vec(batch)?)?;
+        read_json(body)
+    }
+
+    pub fn get(&self, path: &str) -> anyhow::Result<Value> {
+        read_json(self.request(Method::GET, path, Vec::new())?)
+    }
+
+    /// Every item of a paged list.
+    pub fn list(&self, path: &str) -> anyhow::Result<Vec<Value>> {
+        let mut items = Vec::new();
+        let mut cursor = Some(0);
+        while let Some(start) = cursor {
+            let mut page = self.get(&format!("{path}?limit=1000&cursor={start}"))?;
+            items.append(page["items"].as_array_mut().context("the answer is not a list")?);
+            cursor = page["next"].as_u64();
+        }
+        Ok(items)
+    }
+
+    /// Each event from now on, as JSON text.
+    pub fn events(&self) -> anyhow::Result<impl Iterator<Item = String> + use<>> {
+        let lines =
+            BufReader::new(self.request(Method::GET, "/v1/events", Vec::new())?.into_reader())
+                .lines();
+        Ok(lines
+            .map_while(Result::ok)
+            .filter_map(|line| Some(line.strip_prefix("data:")?.trim().to_owned())))
+    }
+
+    fn request(&self, method: Method, path: &str, body: Vec<u8>) -> anyhow::Result<Body> {
+        let mut request =
+            http::Request::builder().method(method).uri(format!("{}{path}", self.base));
+        if let Some(token) = &self.token {
+            request = request.header("authorization", format!("Bearer {}", token.expose()));
+        }
+        let request = request.header("content-type", "application/json").body(body);
+        let request = request.with_context(|| format!("{} is not an address", self.base))?;
+        let response = self
+            .agent
+            .run(request)
+            .with_context(|| format!("no answer from a node at {}", self.base))?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response.into_body());
+        }
+        let answer: Value = read_json(response.into_body()).unwrap_or_default();
+        let error = &answer["error"];
+        let (Some(code), Some(message)) = (error["code"].as_str(), error["message"].as_str())
+        else {
+            return Err(anyhow!("{} answered {status}", self.base));
+        };
+        let index = error["index"].as_u64().map(|index| index as usize);
+        Err(Refused { text: format!("{message} ({code})"), index }.into())
+    }
+}
+
+/// The node's own word on why it refused a request.
+#[derive(Debug)]
+pub struct Refused {
+    text: String,
+    pub index: Option<usize>,
+}
+
+impl std::error::Error for Refused {}
+
+impl std::fmt::Display for Refused {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+/// The path of one item of a list. Ids are free text.
+pub fn item_path(list: &str, id: &str) -> String {
+    format!("{list}/{}", utf8_percent_encode(id, NON_ALPHANUMERIC))
+}
+
+fn read_json<T: serde::de::DeserializeOwned>(body: Body) -> anyhow::Result<T> {
+    serde_json::from_reader(BufReader::new(body.into_reader()))
+        .context("the answer is not that of a Talkburst node")
+}

@@ -1,0 +1,137 @@
+//! `talkburst ctl`
+
+mod show;
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use clap::error::ErrorKind;
+use serde_json::{Map, Value};
+use talkburst_control::command::Command;
+
+use crate::client::{Client, Refused, Target, item_path};
+use crate::script;
+
+/// Fields whose value is text even where it looks like a number.
+const ID_FIELDS: [&str; 5] = ["ue", "group", "call", "fixed_primary", "fixed_lock"];
+
+const EXAMPLES: &str = "\
+Any command of the API can be given as its op and FIELD=VALUE pairs:
+  talkburst ctl put_group group=fireground priority=10
+  talkburst ctl put_ue ue=engine-7 media=127.0.0.1:4000
+  talkburst ctl affiliate ue=engine-7 group=fireground
+  talkburst ctl set_lock ue=engine-7 call=null";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(flatten)]
+    target: Target,
+    /// Print JSON in place of tables
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// List the UEs, or show one
+    Ues { id: Option<String> },
+    /// List the groups, or show one
+    Groups { id: Option<String> },
+    /// List the running calls, or show one
+    Calls { id: Option<String> },
+    /// Say which calls a UE hears, and why
+    Explain { ue: String },
+    /// Print events as they happen, as JSON Lines
+    Events,
+    /// Send a file of commands as one batch: a JSON array or JSON Lines
+    Apply {
+        /// The file, or - for standard input
+        file: PathBuf,
+    },
+    #[command(external_subcommand)]
+    Command(Vec<String>),
+}
+
+pub fn run(Args { target, json, action }: Args) -> anyhow::Result<()> {
+    let client = Client::from(target);
+    let out = &mut io::stdout().lock();
+    let (list, id, table): (_, _, fn(&mut _, &[Value]) -> _) = match action {
+        Action::Ues { id } => ("/v1/ues", id, show::ues),
+        Action::Groups { id } => ("/v1/groups", id, show::groups),
+        Action::Calls { id } => ("/v1/calls", id, show::calls),
+        Action::Explain { ue } => {
+            let explanation = client.get(&format!("{}/explain", item_path("/v1/ues", &ue)))?;
+            return Ok(if json {
+                writeln!(out, "{explanation:#}")
+            } else {
+                show::explanation(out, &explanation)
+            }?);
+        }
+        Action::Events => {
+            client.events()?.try_for_each(|event| writeln!(out, "{event}"))?;
+            bail!("the node closed the event stream");
+        }
+        Action::Apply { file } => return apply(&client, &file, out),
+        Action::Command(words) => {
+            let command = command(&words)
+                .map_err(|cause| clap::Error::raw(ErrorKind::InvalidValue, cause + "\n"))?;
+            return print_outcomes(out, &client.execute(&[command])?);
+        }
+    };
+    match id {
+        Some(id) => writeln!(out, "{:#}", client.get(&item_path(list, &id))?)?,
+        None if json => writeln!(out, "{:#}", Value::from(client.list(list)?))?,
+        None => table(out, &client.list(list)?)?,
+    }
+    Ok(())
+}
+
+fn apply(client: &Client, file: &Path, out: &mut impl Write) -> anyhow::Result<()> {
+    let script = script::read(file)?;
+    if let Some(timed) = script.iter().find(|entry| !entry.at.is_zero()) {
+        bail!(
+            "{}:{}: `at_ms` is for `replay`; a batch takes effect at once",
+            file.display(),
+            timed.line
+        );
+    }
+    let result = client.execute(&script.iter().map(|entry| &entry.command).collect::<Vec<_>>());
+    let culprit =
+        result.as_ref().err().and_then(|error| script.get(error.downcast_ref::<Refused>()?.index?));
+    match culprit {
+        Some(entry) => {
+            result.map(drop).with_context(|| format!("{}:{}", file.display(), entry.line))
+        }
+        None => print_outcomes(out, &result?),
+    }
+}
+
+fn print_outcomes(out: &mut impl Write, outcomes: &[impl serde::Serialize]) -> anyhow::Result<()> {
+    outcomes
+        .iter()
+        .try_for_each(|outcome| Ok(writeln!(out, "{}", serde_json::to_string(outcome)?)?))
+}
+
+/// Reads `OP FIELD=VALUE...`.
+fn command(words: &[String]) -> Result<Command, String> {
+    let Some((op, pairs)) = words.split_first() else { return Err("no command given".to_owned()) };
+    let mut fields = Map::from_iter([("op".to_owned(), op.replace('-', "_").into())]);
+    for pair in pairs {
+        let Some((field, text)) = pair.split_once('=').filter(|_| !pair.starts_with('-')) else {
+            return Err(format!("{pair:?} is not FIELD=VALUE; flags go before `{op}`"));
+        };
+        let value = match text.parse() {
+            Ok(literal @ (Value::Null | Value::String(_))) => literal,
+            Ok(literal) if !ID_FIELDS.contains(&field) => literal,
+            _ => text.into(),
+        };
+        if fields.insert(field.to_owned(), value).is_some() {
+            return Err(format!("`{field}`: given twice"));
+        }
+    }
+    Command::parse(&Value::from(fields).to_string()).map_err(|refusal| refusal.message)
+}

@@ -1,0 +1,92 @@
+//! The cast and the script of the demo. Time is counted in frames of 20 ms.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+pub const FRAME: Duration = Duration::from_millis(20);
+pub const FRAMES: u16 = 750;
+
+pub struct Group {
+    pub name: &'static str,
+    /// Stands for it in the timeline.
+    pub letter: char,
+    pub bursts: &'static [Range<u16>],
+}
+
+pub struct Ue {
+    pub name: &'static str,
+    pub role: &'static str,
+    pub header: &'static str,
+    pub max_streams: u8,
+    /// The frames of each group that the rules promise it, in the order of [`GROUPS`].
+    pub due: [&'static [Range<u16>]; 3],
+}
+
+pub struct Scene {
+    pub frame: u16,
+    pub caption: &'static str,
+    /// Sent, and acknowledged, before the packets of its frame.
+    pub command: Option<Value>,
+}
+
+const LOGISTICS: &[Range<u16>] = &[25..350, 360..740];
+const FIREGROUND: &[Range<u16>] = &[150..275, 375..475];
+const MAYDAY: &[Range<u16>] = &[500..560, 570..625];
+
+pub const GROUPS: [Group; 3] = [
+    Group { name: "mayday", letter: 'M', bursts: MAYDAY },
+    Group { name: "fireground", letter: 'F', bursts: FIREGROUND },
+    Group { name: "logistics", letter: 'L', bursts: LOGISTICS },
+];
+
+#[allow(clippy::single_range_in_vec_init, reason = "these are lists of ranges")]
+pub const UES: [Ue; 3] = [
+    Ue {
+        name: "engine-7",
+        role: "a handset with fireground as its primary, and later a lock",
+        header: "rewrite",
+        max_streams: 1,
+        due: [MAYDAY, &[150..275], &[25..150, 300..350, 360..500, 650..740]],
+    },
+    Ue {
+        name: "ladder-3",
+        role: "a handset with no primary and no lock",
+        header: "passthrough",
+        max_streams: 1,
+        due: [MAYDAY, &[], &[25..350, 360..500, 650..740]],
+    },
+    Ue {
+        name: "dispatch",
+        role: "a console that takes three streams at once",
+        header: "passthrough",
+        max_streams: 3,
+        due: [MAYDAY, FIREGROUND, LOGISTICS],
+    },
+];
+
+pub fn scenes() -> [Scene; 7] {
+    let scene = |frame, caption, command| Scene { frame, caption, command };
+    [
+        scene(
+            0,
+            "engine-7 makes fireground its primary",
+            Some(json!({"op": "set_primary", "ue": "engine-7", "call": "fireground"})),
+        ),
+        scene(25, "logistics talks: a secondary call, and the only one", None),
+        scene(150, "fireground talks: the primary takes engine-7 over", None),
+        scene(
+            300,
+            "engine-7 locks to logistics",
+            Some(json!({"op": "set_lock", "ue": "engine-7", "call": "logistics"})),
+        ),
+        scene(375, "fireground talks again: the lock holds", None),
+        scene(
+            500,
+            "mayday is an emergency: it breaks through, lock or no lock",
+            Some(json!({"op": "set_kind", "call": "mayday", "kind": "emergency"})),
+        ),
+        scene(650, "the emergency is ended", Some(json!({"op": "end_call", "call": "mayday"}))),
+    ]
+}

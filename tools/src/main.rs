@@ -1,0 +1,53 @@
+//! The `talkburst` command: one module per subcommand.
+
+#![forbid(unsafe_code)]
+
+mod capture;
+mod client;
+mod ctl;
+mod demo;
+mod replay;
+mod script;
+mod serve;
+mod table;
+
+use std::io;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// A media node for mission-critical push-to-talk (3GPP MCPTT).
+#[derive(Parser)]
+#[command(name = "talkburst", version)]
+enum Cli {
+    /// Run the node
+    Serve(serve::Args),
+    /// Run a real node and real UDP clients through a short story, and show who heard what
+    Demo(demo::Args),
+    /// Run a capture through the engine in virtual time
+    Replay(replay::Args),
+    /// Send commands to a running node, and look at its state
+    Ctl(ctl::Args),
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).init();
+    let result = match cli {
+        Cli::Serve(args) => serve::run(args),
+        Cli::Demo(args) => demo::run(args),
+        Cli::Replay(args) => replay::run(&args),
+        Cli::Ctl(args) => ctl::run(args),
+    };
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    if let Some(usage) = error.downcast_ref::<clap::Error>() {
+        usage.exit();
+    }
+    // A bare broken pipe is stdout's: its reader, `head` for one, has seen enough.
+    let closed = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
+    if error.chain().len() == 1 && error.downcast_ref().is_some_and(closed) {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("error: {error:#}");
+    ExitCode::FAILURE
+}

@@ -1,0 +1,77 @@
+//! `talkburst serve`
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+use anyhow::Context;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use strum::VariantNames;
+use talkburst_control::Node;
+use talkburst_control::command::Bounded;
+use talkburst_control::config::{Config, Io, PortRange, Token};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A TOML file of settings, UEs and groups. Flags and variables override it
+    #[arg(long, env = "TALKBURST_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The address of the HTTP API [default: 127.0.0.1:7450]
+    #[arg(long, env = "TALKBURST_CONTROL", value_name = "ADDR")]
+    control: Option<SocketAddr>,
+    /// The bearer token that the API asks for. Needed unless it listens on loopback
+    #[arg(long, env = "TALKBURST_TOKEN", hide_env_values = true)]
+    token: Option<Token>,
+    /// The address for media, or one of each IP version [default: 127.0.0.1,::1]
+    #[arg(long, env = "TALKBURST_MEDIA_IP", value_name = "IP", value_delimiter = ',')]
+    media_ip: Vec<IpAddr>,
+    /// The UDP ports to choose from [default: 20000-32767]
+    #[arg(long, env = "TALKBURST_PORTS", value_name = "FIRST-LAST")]
+    ports: Option<PortRange>,
+    /// The number of workers [default: one per CPU]
+    #[arg(long, env = "TALKBURST_WORKERS", value_name = "N")]
+    workers: Option<Bounded<1, 64>>,
+    /// The CPUs to pin the workers to [default: those that the process may use]
+    #[arg(long, env = "TALKBURST_CPUS", value_name = "CPU", value_delimiter = ',')]
+    cpus: Vec<usize>,
+    /// The I/O driver [default: auto]
+    #[arg(long, env = "TALKBURST_IO", value_parser = io_parser())]
+    io: Option<Io>,
+    /// The code point to mark media with [default: 46]
+    #[arg(long, env = "TALKBURST_DSCP")]
+    dscp: Option<Bounded<0, 63>>,
+}
+
+pub fn io_parser() -> impl TypedValueParser<Value = Io> {
+    PossibleValuesParser::new(Io::VARIANTS).try_map(|name| name.parse::<Io>())
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let mut config = args.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+    config.control = args.control.or(config.control);
+    config.token = args.token.or(config.token);
+    config.ports = args.ports.or(config.ports);
+    config.workers = args.workers.or(config.workers);
+    config.io = args.io.or(config.io);
+    config.dscp = args.dscp.or(config.dscp);
+    if !args.media_ip.is_empty() {
+        config.media_ip = args.media_ip;
+    }
+    if !args.cpus.is_empty() {
+        config.cpus = args.cpus;
+    }
+
+    let mut signals = Signals::new([SIGINT, SIGTERM]).context("cannot listen for signals")?;
+    let node = Node::start(config)?;
+    tracing::info!("state is kept in memory, and is lost when the node stops");
+    tracing::info!(driver = %node.driver(), workers = node.workers(), "ready on http://{}", node.control_address());
+    let stopper = node.stopper();
+    std::thread::spawn(move || {
+        signals.forever().next();
+        stopper.stop();
+    });
+    node.wait()?;
+    tracing::info!("stopped");
+    Ok(())
+}

@@ -1,0 +1,12 @@
+//! The `talkburst` binary, as its users run it.
+
+#![allow(clippy::unwrap_used)]
+
+mod api;
+mod ctl;
+mod demo;
+mod forwarding;
+mod hosts;
+mod outside;
+mod replay;
+mod rig;

@@ -1,0 +1,261 @@
+//! `talkburst replay` on captures that the tests build.
+
+use std::io::Write;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::Duration;
+
+use etherparse::{PacketBuilder, SlicedPacket, TransportSlice};
+use pcap_file::pcap::{PcapHeader, PcapPacket, PcapReader, PcapTsResolution, PcapWriter};
+use pcap_file::pcapng::PcapNgWriter;
+use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketBlock;
+use pcap_file::pcapng::blocks::interface_description::InterfaceDescriptionBlock;
+use pcap_file::{DataLink, Endianness};
+use talkburst_dataplane::wire::RtpHeader;
+
+use crate::rig::*;
+
+const ORIGIN: Duration = Duration::from_secs(1_700_000_000);
+const SCENARIO: &str = r#"{"op": "put_group", "group": "a", "source": "10.1.0.1:5000"}
+{"op": "put_group", "group": "b", "source": "[2001:db8::b]:5000"}
+{"op": "put_ue", "ue": "u", "media": "10.0.0.1:4000"}
+{"op": "affiliate", "ue": "u", "group": "a"}
+{"op": "affiliate", "ue": "u", "group": "b"}
+{"op": "set_lock", "ue": "u", "call": null, "at_ms": 1400}
+{"op": "set_lock", "ue": "u", "call": "b", "at_ms": 1000}
+{"op": "set_primary", "ue": "u", "call": "a", "at_ms": 1200}
+"#;
+
+type Frames = Vec<(Duration, Vec<u8>)>;
+
+pub struct Bench(tempfile::TempDir);
+
+impl Bench {
+    pub fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn command(&self, capture: &[u8], scenario: impl AsRef<[u8]>) -> Command {
+        std::fs::write(self.path("in.pcap"), capture).unwrap();
+        std::fs::write(self.path("s.jsonl"), scenario).unwrap();
+        let mut command = talkburst("replay in.pcap --scenario s.jsonl --out out.pcap".split(' '));
+        command.current_dir(&self.0);
+        command
+    }
+
+    fn output(&self, capture: &[u8], scenario: impl AsRef<[u8]>) -> Vec<u8> {
+        stdout(&mut self.command(capture, scenario));
+        std::fs::read(self.path("out.pcap")).unwrap()
+    }
+}
+
+fn ip_packet(source: &str, port: u16, payload: &[u8]) -> Vec<u8> {
+    let source: SocketAddr = source.parse().unwrap();
+    let ip = match source.ip() {
+        IpAddr::V4(ip) => PacketBuilder::ipv4(ip.octets(), [10, 9, 9, 9], 64),
+        IpAddr::V6(ip) => PacketBuilder::ipv6(ip.octets(), [0x20; 16], 64),
+    };
+    let mut packet = Vec::new();
+    ip.udp(source.port(), port).write(&mut packet, payload).unwrap();
+    packet
+}
+
+fn speech(group: u8, frame: u16) -> Vec<u8> {
+    [&RtpHeader::new(96, frame, u32::from(frame) * 320, group.into()).as_bytes()[..], &[group]]
+        .concat()
+}
+
+/// Two seconds of two calls as bare IP packets, after a datagram that is not RTP.
+fn two_calls() -> Frames {
+    let mut packets = vec![(ORIGIN, ip_packet("10.1.0.1:5060", 5060, b"INVITE"))];
+    for frame in 1..100 {
+        let at = ORIGIN + Duration::from_millis(20) * frame.into();
+        packets.push((at, ip_packet("10.1.0.1:5000", 6000, &speech(b'a', frame))));
+        packets.push((at, ip_packet("[2001:db8::b]:5000", 6000, &speech(b'b', frame))));
+    }
+    packets
+}
+
+/// Puts a link header before each packet. `header` is given the packet's EtherType.
+fn framed(packets: Frames, header: impl Fn([u8; 2]) -> Vec<u8>) -> Frames {
+    let ether_type = |packet: &[u8]| if packet[0] >> 4 == 4 { [0x08, 0] } else { [0x86, 0xdd] };
+    packets
+        .into_iter()
+        .map(|(at, packet)| (at, [header(ether_type(&packet)), packet].concat()))
+        .collect()
+}
+
+fn pcap(datalink: DataLink, frames: &Frames) -> Vec<u8> {
+    pcap_with(PcapHeader { datalink, ..PcapHeader::default() }, frames)
+}
+
+fn pcap_with(header: PcapHeader, frames: &Frames) -> Vec<u8> {
+    let mut writer = PcapWriter::with_header(Vec::new(), header).unwrap();
+    for (at, frame) in frames {
+        writer.write_packet(&PcapPacket::new(*at, frame.len() as u32, frame).unwrap()).unwrap();
+    }
+    writer.into_inner()
+}
+
+/// Every packet twice: on an Ethernet interface, and 200 µs later on a raw one.
+fn pcapng_of_two_interfaces() -> Vec<u8> {
+    let mut writer = PcapNgWriter::new(Vec::new()).unwrap();
+    for link in [DataLink::ETHERNET, DataLink::RAW] {
+        writer.write_pcapng_block(InterfaceDescriptionBlock::new(link, 0)).unwrap();
+    }
+    let ethernet = framed(two_calls(), |kind| [&[0; 12][..], &kind].concat());
+    let later =
+        two_calls().into_iter().map(|(at, packet)| (at + Duration::from_micros(200), 1, packet));
+    let mut frames: Vec<_> =
+        ethernet.into_iter().map(|(at, frame)| (at, 0, frame)).chain(later).collect();
+    frames.sort_by_key(|&(at, ..)| at);
+    for (timestamp, interface_id, frame) in frames {
+        let original_len = frame.len() as u32;
+        let block = EnhancedPacketBlock {
+            interface_id,
+            timestamp,
+            original_len,
+            data: frame.into(),
+            options: Vec::new(),
+        };
+        writer.write_pcapng_block(block).unwrap();
+    }
+    writer.into_inner()
+}
+
+#[test]
+fn the_output_is_what_the_ue_would_get_on_the_captures_clock() {
+    let output = Bench::new().output(&pcap(DataLink::RAW, &two_calls()), SCENARIO);
+    let mut reader = PcapReader::new(&output[..]).unwrap();
+    assert_eq!(reader.header().datalink, DataLink::ETHERNET);
+    for frame in 1..100 {
+        let packet = reader.next_packet().unwrap().unwrap();
+        let Some(TransportSlice::Udp(udp)) =
+            SlicedPacket::from_ethernet(packet.data()).unwrap().transport
+        else {
+            panic!()
+        };
+        // A command acts before a packet of the same instant.
+        let group = if (50..70).contains(&frame) { b'b' } else { b'a' };
+        assert_eq!((udp.destination_port(), udp.payload()), (4000, &speech(group, frame)[..]));
+        assert_eq!(packet.timestamp(), ORIGIN + Duration::from_millis(20) * frame.into());
+    }
+    assert!(reader.next_packet().is_none());
+}
+
+#[test]
+fn every_form_of_the_capture_and_scenario_gives_the_same_bytes() {
+    let bench = Bench::new();
+    let scenario = SCENARIO.replace(r#":4000""#, r#":4000", "header": "rewrite""#);
+    let plain = pcap(DataLink::RAW, &two_calls());
+    let expected = bench.output(&plain, &scenario);
+
+    let linked =
+        |link, header: &dyn Fn([u8; 2]) -> Vec<u8>| pcap(link, &framed(two_calls(), header));
+    let tunnelled = two_calls().into_iter().map(|(at, inner)| {
+        // With a sequence number word and one extension header, as on a 5G user plane.
+        let header = [0x34, 0xff, 0, inner.len() as u8 + 8, 0, 0, 0, 1, 0, 0, 0, 0x85, 1, 0, 9, 0];
+        (at, ip_packet("10.8.0.1:2152", 2152, &[&header[..], &inner].concat()))
+    });
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    gzip.write_all(&plain).unwrap();
+    let big_endian_nanoseconds = PcapHeader {
+        datalink: DataLink::RAW,
+        endianness: Endianness::Big,
+        ts_resolution: PcapTsResolution::NanoSecond,
+        ..PcapHeader::default()
+    };
+    for (name, capture) in [
+        ("again", plain.clone()),
+        ("pcapng", pcapng_of_two_interfaces()),
+        ("big-endian", pcap_with(big_endian_nanoseconds, &two_calls())),
+        ("gzip", gzip.finish().unwrap()),
+        ("cut off", [&plain[..], &plain[24..50]].concat()),
+        (
+            "QinQ",
+            linked(DataLink::ETHERNET, &|kind| {
+                [&[0; 12][..], &[0x88, 0xa8, 0, 1, 0x81, 0, 0, 2], &kind].concat()
+            }),
+        ),
+        ("SLL", linked(DataLink::LINUX_SLL, &|kind| [&[0; 14][..], &kind].concat())),
+        ("SLL2", linked(DataLink::LINUX_SLL2, &|kind| [&kind[..], &[0; 18]].concat())),
+        ("null", linked(DataLink::NULL, &|_| vec![2, 0, 0, 0])),
+        ("GTP-U", pcap(DataLink::RAW, &tunnelled.collect())),
+    ] {
+        assert!(bench.output(&capture, &scenario) == expected, "{name}");
+    }
+    let windows = format!("\u{feff}# A comment\r\n\r\n{}", scenario.replace('\n', "\r\n"));
+    let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    assert!(bench.output(&plain, windows) == expected && bench.output(&plain, utf16) == expected);
+}
+
+#[test]
+fn decisions_and_totals_are_printed() {
+    let mut frames = two_calls();
+    frames.last_mut().unwrap().1.pop();
+    let printed = stdout(&mut Bench::new().command(&pcap(DataLink::RAW, &frames), SCENARIO));
+    for line in
+        ["1.400 s  u: b -> a (outranked)", "1  skipped: cut short", "99  sent to 10.0.0.1:4000"]
+    {
+        assert!(printed.contains(line), "{printed}");
+    }
+}
+
+#[test]
+fn without_a_scenario_one_ue_follows_every_stream() {
+    let bench = Bench::new();
+    bench.command(&pcap(DataLink::RAW, &two_calls()), "");
+    let printed = stdout(talkburst(["replay"]).arg(bench.path("in.pcap")));
+    assert!(
+        printed.contains("ue: nothing -> 10.1.0.1:5000 (first_heard)")
+            && printed.contains("99  sent to")
+    );
+}
+
+#[test]
+fn bad_input_is_named_and_destroys_nothing() {
+    let bench = Bench::new();
+    let capture = pcap(DataLink::RAW, &two_calls());
+    for (last_line, expected) in [
+        (
+            r#"{"op": "end_call", "call": "c", "at_ms": 9000}"#,
+            "s.jsonl:9: `call`: there is no group \"c\"",
+        ),
+        (
+            r#"{"op": "end_call", "call": "a", "at_ms": -1}"#,
+            "s.jsonl:9: `at_ms`: a time cannot be negative",
+        ),
+        (
+            r#"{"op": "end_call", "call": "a""#,
+            "s.jsonl:9: EOF while parsing an object at column 30",
+        ),
+    ] {
+        let error = failure(&mut bench.command(&capture, format!("{SCENARIO}{last_line}")), 1);
+        assert!(error.contains(expected), "{error}");
+    }
+    for (bytes, expected) in [
+        (SCENARIO.as_bytes().to_vec(), "not a pcap or pcapng capture"),
+        (Vec::new(), "too short"),
+        (pcap(DataLink::IEEE802_11, &two_calls()), "link type"),
+    ] {
+        assert!(failure(&mut bench.command(&bytes, SCENARIO), 1).contains(expected));
+    }
+    assert!(!bench.path("out.pcap").exists());
+
+    let elsewhere = SCENARIO.replace(":5000", ":5002");
+    let warning = bench.command(&capture, elsewhere).output().unwrap().stderr;
+    assert!(
+        String::from_utf8(warning).unwrap().contains("10.1.0.1:5000 to 10.9.9.9:6000 (99 packets)")
+    );
+    let input = bench.path("in.pcap");
+    assert!(
+        failure(talkburst(["replay"]).arg(&input).arg("--out").arg(&input), 1)
+            .contains("would overwrite")
+    );
+    assert_eq!(std::fs::read(input).unwrap(), capture);
+}

@@ -1,0 +1,224 @@
+//! A node in a process of its own, and the peers around it.
+
+use std::io::{BufRead, BufReader, Read};
+use std::net::{SocketAddr, UdpSocket};
+use std::process::{Child, ChildStderr, Command, Output, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::{Value, json};
+use talkburst_dataplane::wire::RtpHeader;
+
+pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const BINARY: &str = env!("CARGO_BIN_EXE_talkburst");
+
+/// Stopped when dropped. It must then exit well, which it does only with its buffer pools whole.
+pub struct Node {
+    child: Child,
+    stderr: BufReader<ChildStderr>,
+    pub address: String,
+    /// What it logged while it started.
+    pub log: String,
+    pub agent: ureq::Agent,
+}
+
+/// A UE.
+pub struct Handset(pub UdpSocket);
+
+/// A controlling server's end of one leg. Each payload is its tag and its sequence number.
+pub struct Talker {
+    pub socket: UdpSocket,
+    pub to: SocketAddr,
+    tag: u8,
+    next: u16,
+}
+
+/// A program with none of the settings that the environment may hold.
+pub fn clean(program: &str) -> Command {
+    let mut command = Command::new(program);
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("TALKBURST_")) {
+        command.env_remove(name);
+    }
+    command
+}
+
+pub fn talkburst<'a>(args: impl IntoIterator<Item = &'a str>) -> Command {
+    let mut command = clean(BINARY);
+    command.args(args);
+    command
+}
+
+pub fn serve(args: &str) -> Command {
+    talkburst(["serve", "--control", "127.0.0.1:0"].into_iter().chain(args.split_whitespace()))
+}
+
+/// The standard output of a command that must succeed.
+#[track_caller]
+pub fn stdout(command: &mut Command) -> String {
+    let Output { status, stdout, stderr } =
+        command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    assert!(status.success(), "{command:?}: {}", String::from_utf8_lossy(&stderr));
+    String::from_utf8(stdout).unwrap()
+}
+
+/// The standard error of a command that must exit with `code`.
+#[track_caller]
+pub fn failure(command: &mut Command, code: i32) -> String {
+    let output = command.output().unwrap();
+    let stderr = String::from_utf8(output.stderr).unwrap();
+    assert_eq!(output.status.code(), Some(code), "{command:?}: {stderr}");
+    stderr
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !condition() {
+        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
+impl Node {
+    pub fn start(args: &str) -> Self {
+        Self::spawn(&mut serve(args))
+    }
+
+    pub fn spawn(command: &mut Command) -> Self {
+        let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
+        let mut stderr = BufReader::new(child.stderr.take().unwrap());
+        let mut log = String::new();
+        while !log.contains("ready on http://") {
+            assert!(stderr.read_line(&mut log).unwrap() > 0, "the node did not start: {log}");
+        }
+        let address = log
+            .split("ready on http://")
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .to_owned();
+        let agent = ureq::Agent::config_builder()
+            .http_status_as_error(false)
+            .proxy(None)
+            .timeout_global(Some(PATIENCE));
+        Self { child, stderr, address, log, agent: agent.build().into() }
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn url(&self, path: &str) -> String {
+        format!("http://{}{path}", self.address)
+    }
+
+    pub fn text(&self, path: &str) -> (u16, String) {
+        let mut response = self.agent.get(self.url(path)).call().unwrap();
+        (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
+    }
+
+    #[track_caller]
+    pub fn get(&self, path: &str) -> Value {
+        let (status, text) = self.text(path);
+        assert_eq!(status, 200, "{text}");
+        serde_json::from_str(&text).unwrap()
+    }
+
+    pub fn post(&self, body: &str) -> (u16, Value) {
+        let mut response = self.agent.post(self.url("/v1/commands")).send(body).unwrap();
+        (
+            response.status().as_u16(),
+            serde_json::from_reader(response.body_mut().as_reader()).unwrap(),
+        )
+    }
+
+    #[track_caller]
+    pub fn run(&self, batch: Value) -> Value {
+        let (status, answer) = self.post(&batch.to_string());
+        assert_eq!(status, 200, "{answer}");
+        answer
+    }
+
+    /// The sum of the metric's samples whose line begins with `prefix`.
+    pub fn metric(&self, prefix: &str) -> u64 {
+        let (_, text) = self.text("/metrics");
+        let samples = text.lines().filter(|line| line.starts_with(&format!("talkburst_{prefix}")));
+        samples.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
+    }
+
+    /// Adds a group whose timers are too long for a slow machine to trip them.
+    pub fn group(&self, name: &str, tag: u8, ip: &str) -> Talker {
+        Talker::new(tag, ip, |source| {
+            let group = json!({"op": "put_group", "group": name, "source": source, "burst_gap_ms": 60_000, "hang_ms": 60_000});
+            self.run(json!([group]))
+        })
+    }
+
+    /// Adds a UE with the settings in `extra`, and affiliates it. Returns the node's address too.
+    pub fn ue(&self, name: &str, ip: &str, extra: Value, groups: &[&str]) -> (Handset, SocketAddr) {
+        let handset = Handset::new(ip);
+        let mut put = json!({"op": "put_ue", "ue": name, "media": handset.0.local_addr().unwrap()});
+        put.as_object_mut().unwrap().extend(extra.as_object().cloned().unwrap_or_default());
+        let affiliations =
+            groups.iter().map(|group| json!({"op": "affiliate", "ue": name, "group": group}));
+        let results = self.run([put].into_iter().chain(affiliations).collect());
+        (handset, media(&results[0]))
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+        let mut rest = String::new();
+        self.stderr.read_to_string(&mut rest).unwrap();
+        let status = self.child.wait().unwrap();
+        assert!(status.success() || std::thread::panicking(), "{status}: {rest}");
+    }
+}
+
+pub fn media(outcome: &Value) -> SocketAddr {
+    outcome["media"].as_str().unwrap().parse().unwrap()
+}
+
+impl Handset {
+    pub fn new(ip: &str) -> Self {
+        let socket = UdpSocket::bind((ip, 0)).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        Self(socket)
+    }
+
+    #[track_caller]
+    pub fn packet(&self) -> (Vec<u8>, SocketAddr) {
+        let mut buffer = [0; 2048];
+        let (length, from) = self.0.recv_from(&mut buffer).expect("a packet arrives");
+        (buffer[..length].to_vec(), from)
+    }
+
+    /// The very next packet must carry this payload. Returns its header.
+    #[track_caller]
+    pub fn expect(&self, sent: &[u8]) -> RtpHeader {
+        let (packet, _) = self.packet();
+        assert_eq!(packet[RtpHeader::LEN..], sent[RtpHeader::LEN..]);
+        RtpHeader::parse(&packet, false).unwrap()
+    }
+}
+
+impl Talker {
+    /// `provision` is given its address, and returns the results of the command that takes it.
+    pub fn new(tag: u8, ip: &str, provision: impl FnOnce(SocketAddr) -> Value) -> Self {
+        let socket = UdpSocket::bind((ip, 0)).unwrap();
+        let to = media(&provision(socket.local_addr().unwrap())[0]);
+        Self { socket, to, tag, next: 1000 * u16::from(tag) }
+    }
+
+    /// Sends the next packet, and returns it.
+    pub fn talk(&mut self) -> Vec<u8> {
+        self.next += 1;
+        let header = RtpHeader::new(96, self.next, u32::from(self.next) * 320, self.tag.into());
+        let packet = [&header.as_bytes()[..], &[self.tag], &self.next.to_be_bytes()].concat();
+        self.socket.send_to(&packet, self.to).unwrap();
+        packet
+    }
+}
