@@ -36,6 +36,10 @@ pub struct Config {
     pub cpus: Vec<usize>,
     /// The I/O driver.
     pub io: Option<Io>,
+    /// The interfaces that the `xdp` driver sends on.
+    pub xdp_interfaces: Vec<String>,
+    /// Whether the `xdp` driver keeps to copy mode.
+    pub xdp_copy: bool,
     /// The code point that media is marked with.
     pub dscp: Option<Bounded<0, 63>>,
     /// What UEs and groups get for the settings that they leave out.
@@ -80,6 +84,8 @@ pub enum Io {
     Auto,
     /// io_uring.
     Uring,
+    /// io_uring to receive, and AF_XDP to send.
+    Xdp,
     /// `epoll`, `recvmmsg` and `sendmmsg`.
     Portable,
 }

@@ -20,6 +20,8 @@ pub struct Monitor {
     pub received: Counter,
     /// Datagrams handed to the network.
     pub sent: Counter,
+    /// Those of them that went by AF_XDP.
+    pub sent_by_xdp: Counter,
     /// Good packets that no UE of this worker was listening to.
     pub unheard: Counter,
     /// Events that found the queue full.
@@ -122,6 +124,7 @@ impl Default for Monitor {
         Self {
             received: Counter::default(),
             sent: Counter::default(),
+            sent_by_xdp: Counter::default(),
             unheard: Counter::default(),
             events_lost: Counter::default(),
             drops: Default::default(),

@@ -22,7 +22,7 @@ static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 fn uring_and_portable_workers_allocate_nothing_per_packet() {
     for driver in [DriverKind::Uring, DriverKind::Portable] {
         let cpu = rustix::thread::sched_getcpu();
-        let mut workers = Workers::start(&[cpu, cpu], driver, Clock::start(), 1).unwrap();
+        let mut workers = Workers::start(&[cpu, cpu], &driver, Clock::start(), 1).unwrap();
         let handsets = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
         let mut changes = vec![Change::default(), Change::default()];
         let open = |change: &mut Change, port: usize| {

@@ -38,6 +38,12 @@ pub struct Args {
     /// The I/O driver [default: auto]
     #[arg(long, env = "TALKBURST_IO", value_parser = io_parser())]
     io: Option<Io>,
+    /// The interfaces for --io xdp to send on [default: those with a media IP]
+    #[arg(long, env = "TALKBURST_XDP_INTERFACES", value_name = "NAME", value_delimiter = ',')]
+    xdp_interfaces: Vec<String>,
+    /// Keep --io xdp to copy mode, even where the device offers zero-copy
+    #[arg(long, env = "TALKBURST_XDP_COPY", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    xdp_copy: Option<bool>,
     /// The code point to mark media with [default: 46]
     #[arg(long, env = "TALKBURST_DSCP")]
     dscp: Option<Bounded<0, 63>>,
@@ -55,12 +61,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     config.workers = args.workers.or(config.workers);
     config.io = args.io.or(config.io);
     config.dscp = args.dscp.or(config.dscp);
-    if !args.media_ip.is_empty() {
-        config.media_ip = args.media_ip;
-    }
-    if !args.cpus.is_empty() {
-        config.cpus = args.cpus;
-    }
+    config.xdp_copy = args.xdp_copy.unwrap_or(config.xdp_copy);
+    override_list(&mut config.media_ip, args.media_ip);
+    override_list(&mut config.cpus, args.cpus);
+    override_list(&mut config.xdp_interfaces, args.xdp_interfaces);
 
     let mut signals = Signals::new([SIGINT, SIGTERM]).context("cannot listen for signals")?;
     let node = Node::start(config)?;
@@ -74,4 +78,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     node.wait()?;
     tracing::info!("stopped");
     Ok(())
+}
+
+fn override_list<T>(setting: &mut Vec<T>, given: Vec<T>) {
+    if !given.is_empty() {
+        *setting = given;
+    }
 }

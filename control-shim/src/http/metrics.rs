@@ -1,6 +1,7 @@
 //! Prometheus metrics, read from the workers' counters at each scrape.
 
 use std::fmt;
+use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
@@ -9,6 +10,7 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
+use rustix::time::{ClockId, clock_gettime};
 use strum::VariantArray;
 use talkburst_dataplane::engine::Rule;
 use talkburst_dataplane::monitor::{Counter, DropReason, Monitor};
@@ -31,8 +33,13 @@ pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Re
     let (ues, groups) = node
         .ask(|controller| Ok((controller.directory.ues.len(), controller.directory.groups.len())))
         .await?;
-    let mut registry = Registry::with_prefix("talkburst");
-    registry.register_collector(Box::new(Scrape { node, ues, groups }));
+    let mut registry = Registry::default();
+    registry.register_collector(Box::new(Process));
+    registry.sub_registry_with_prefix("talkburst").register_collector(Box::new(Scrape {
+        node,
+        ues,
+        groups,
+    }));
     let mut body = String::new();
     text::encode(&mut body, &registry)
         .map_err(|error| Refusal::new(Code::Unavailable, error.to_string()))?;
@@ -63,6 +70,9 @@ impl Collector for Scrape {
         let per_worker: [(_, _, Reading); _] = [
             ("packets_received", "Datagrams read from the sockets", |monitor| &monitor.received),
             ("packets_sent", "Datagrams handed to the network", |monitor| &monitor.sent),
+            ("packets_sent_by_xdp", "Datagrams that went by AF_XDP", |monitor| {
+                &monitor.sent_by_xdp
+            }),
             (
                 "packets_unheard",
                 "Good packets that no UE of the worker was listening to",
@@ -85,6 +95,29 @@ impl Collector for Scrape {
             .iter()
             .map(|&rule| (<&str>::from(rule), self.total(|monitor| monitor.switches(rule))));
         counters(&mut out, ("switches", "Changes in what a UE hears", "rule"), switches)
+    }
+}
+
+/// The process's own costs, under the names that every Prometheus client gives them.
+#[derive(Debug)]
+struct Process;
+
+impl Collector for Process {
+    fn encode(&self, mut out: DescriptorEncoder<'_>) -> fmt::Result {
+        let cpu = Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default();
+        out.encode_descriptor("process_cpu_seconds", "CPU time used", None, MetricType::Counter)?
+            .encode_counter::<NoLabelSet, _, u64>(&cpu.as_secs_f64(), None)?;
+        let memory = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
+        let Some(Ok(pages)) = memory.split(' ').nth(1).map(str::parse::<i64>) else {
+            return Ok(());
+        };
+        out.encode_descriptor(
+            "process_resident_memory_bytes",
+            "Resident memory",
+            None,
+            MetricType::Gauge,
+        )?
+        .encode_gauge(&(pages * rustix::param::page_size() as i64))
     }
 }
 

@@ -28,7 +28,8 @@ type Job = Box<dyn FnOnce(&mut Controller<Workers>) + Send>;
 /// The way to the control thread from any other.
 #[derive(Clone, Debug)]
 pub struct Handle {
-    pub driver: DriverKind,
+    pub driver: Arc<DriverKind>,
+    pub shim_cpus: Arc<[usize]>,
     pub monitors: Arc<[Arc<Monitor>]>,
     notices: broadcast::Sender<Notice>,
     jobs: mpsc::Sender<Job>,
@@ -68,12 +69,15 @@ impl Handle {
 
 /// The body of the control thread. It sends its handle to `started` once the node forwards.
 pub fn run(config: &Config, started: &std::sync::mpsc::Sender<Handle>) -> Result<(), NodeError> {
-    let ports = host::ports(config)?;
+    let (ports, media_ips) = host::ports(config)?;
+    let cpus = host::cpus(config)?;
+    host::keep_to(&cpus.shim);
     let origin = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    let (workers, driver) = host::start_workers(config, Clock::start())?;
+    let (workers, driver) = host::start_workers(config, media_ips, &cpus.workers, Clock::start())?;
     let (jobs, mut inbox) = mpsc::channel(JOB_CAPACITY);
     let handle = Handle {
-        driver,
+        driver: Arc::new(driver),
+        shim_cpus: cpus.shim.into(),
         monitors: workers.monitors().cloned().collect(),
         notices: broadcast::Sender::new(NOTICE_CAPACITY),
         jobs,

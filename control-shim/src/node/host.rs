@@ -5,18 +5,27 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use rustix::thread::{CpuSet, sched_getaffinity};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use talkburst_dataplane::Clock;
-use talkburst_dataplane::io::{DriverKind, Dscp, bind};
+use talkburst_dataplane::io::{DriverKind, Dscp, XdpSettings, bind};
 use talkburst_dataplane::tables::WorkerSet;
+use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::worker::{WorkerError, Workers};
 
 use super::NodeError;
 use crate::config::{Config, Io};
 use crate::directory::Ports;
 
-/// Checks the media addresses, and returns the means to open ports on them.
-pub fn ports(config: &Config) -> Result<Ports, NodeError> {
+/// Where the node's threads run.
+pub struct Cpus {
+    /// The CPU of each worker.
+    pub workers: Vec<usize>,
+    /// The CPUs that no worker has.
+    pub shim: Vec<usize>,
+}
+
+/// Checks the media addresses, and returns them with the means to open ports on them.
+pub fn ports(config: &Config) -> Result<(Ports, Vec<IpAddr>), NodeError> {
     // Each port pair takes two descriptors, and the usual soft limit is only 1,024.
     let maximum = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
@@ -38,23 +47,33 @@ pub fn ports(config: &Config) -> Result<Ports, NodeError> {
     if ips.is_empty() {
         ips = vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
     }
-    let binder = Box::new(move |address: talkburst_dataplane::wire::Endpoint| {
-        bind(address.into(), dscp).map(Some)
-    });
-    Ok(Ports::new(ips, config.ports.unwrap_or_default(), binder))
+    let binder = Box::new(move |address: Endpoint| bind(address.into(), dscp).map(Some));
+    Ok((Ports::new(ips.clone(), config.ports.unwrap_or_default(), binder), ips))
 }
 
 /// Starts the workers on the driver that was asked for, or under `auto` on the best there is.
-pub fn start_workers(config: &Config, clock: Clock) -> Result<(Workers, DriverKind), NodeError> {
-    let cpus = worker_cpus(config)?;
+pub fn start_workers(
+    config: &Config,
+    media_ips: Vec<IpAddr>,
+    cpus: &[usize],
+    clock: Clock,
+) -> Result<(Workers, DriverKind), NodeError> {
     let start = |driver| {
-        Workers::start(&cpus, driver, clock, fastrand::u64(..)).map(|workers| (workers, driver))
+        Workers::start(cpus, &driver, clock, fastrand::u64(..)).map(|workers| (workers, driver))
     };
     let io = config.io.unwrap_or_default();
-    if io == Io::Portable {
-        return Ok(start(DriverKind::Portable)?);
-    }
-    match start(DriverKind::Uring) {
+    let driver = match io {
+        Io::Auto | Io::Uring => DriverKind::Uring,
+        Io::Portable => return Ok(start(DriverKind::Portable)?),
+        Io::Xdp => {
+            let mut settings = XdpSettings::default();
+            settings.sources = media_ips;
+            settings.interfaces.clone_from(&config.xdp_interfaces);
+            settings.copy = config.xdp_copy;
+            DriverKind::Xdp(settings)
+        }
+    };
+    match start(driver) {
         Err(WorkerError::Start(error)) if io == Io::Auto => {
             tracing::warn!("{}; falling back to the portable driver", no_uring(&error));
             Ok(start(DriverKind::Portable)?)
@@ -66,8 +85,15 @@ pub fn start_workers(config: &Config, clock: Clock) -> Result<(Workers, DriverKi
     }
 }
 
-/// The CPU of each worker.
-fn worker_cpus(config: &Config) -> Result<Vec<usize>, NodeError> {
+/// Keeps this thread, and those that it starts, off the workers' CPUs if there are any others.
+pub fn keep_to(spare_cpus: &[usize]) {
+    let mut set = CpuSet::new();
+    spare_cpus.iter().for_each(|&cpu| set.set(cpu));
+    // The kernel refuses an empty set, and the thread then stays as it is.
+    let _ = sched_setaffinity(None, &set);
+}
+
+pub fn cpus(config: &Config) -> Result<Cpus, NodeError> {
     let allowed = sched_getaffinity(None).map_err(io::Error::from)?;
     let allowed: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
     if let Some(cpu) = config.cpus.iter().find(|cpu| !allowed.contains(cpu)) {
@@ -85,7 +111,11 @@ fn worker_cpus(config: &Config) -> Result<Vec<usize>, NodeError> {
     if count > cpus.len() {
         tracing::warn!("{count} workers share {} CPUs, and will delay each other", cpus.len());
     }
-    Ok(cpus.iter().copied().cycle().take(count).collect())
+    let workers: Vec<_> = cpus.iter().copied().cycle().take(count).collect();
+    Ok(Cpus {
+        shim: allowed.iter().copied().filter(|cpu| !workers.contains(cpu)).collect(),
+        workers,
+    })
 }
 
 fn no_uring(error: &io::Error) -> String {

@@ -75,6 +75,7 @@ impl Node {
         let mut node = Self { address, handle: handle.clone(), control: Some(control), api: None };
         let api = thread::Builder::new().name("api".to_owned());
         node.api = Some(api.spawn(move || {
+            host::keep_to(&handle.shim_cpus);
             let served = http::serve(listener, handle.clone(), token);
             handle.stop();
             served
@@ -88,8 +89,8 @@ impl Node {
     }
 
     /// The driver that the workers use.
-    pub fn driver(&self) -> DriverKind {
-        self.handle.driver
+    pub fn driver(&self) -> &DriverKind {
+        &self.handle.driver
     }
 
     /// The number of workers.

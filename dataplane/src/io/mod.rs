@@ -4,10 +4,12 @@
 
 mod buffers;
 mod doorbell;
+mod mapping;
 mod message;
 mod portable;
 mod socket;
 mod uring;
+mod xdp;
 
 #[cfg(test)]
 mod tests;
@@ -22,6 +24,11 @@ pub(crate) use doorbell::Doorbell;
 pub(crate) use portable::Portable;
 pub use socket::{Dscp, bind};
 pub(crate) use uring::Uring;
+#[cfg(feature = "bench")]
+#[doc(hidden)]
+pub use xdp::TxQueue;
+pub use xdp::XdpSettings;
+pub(crate) use xdp::{Lane, Uplink, Xdp};
 
 use crate::engine::{Datagram, Received};
 use crate::monitor::{DropReason, Monitor};
@@ -31,12 +38,14 @@ use crate::tables::SocketId;
 const STARVED_NAP: Duration = Duration::from_millis(1);
 
 /// The way a worker talks to the kernel.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+#[derive(Clone, Debug, strum::Display)]
 #[strum(serialize_all = "snake_case")]
 #[non_exhaustive]
 pub enum DriverKind {
     /// io_uring, on Linux 6.1 and later.
     Uring,
+    /// io_uring to receive, and AF_XDP to send.
+    Xdp(XdpSettings),
     /// `epoll`, `recvmmsg` and `sendmmsg`.
     Portable,
 }

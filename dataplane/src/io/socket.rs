@@ -39,15 +39,16 @@ pub fn bind(address: SocketAddr, dscp: Dscp) -> io::Result<UdpSocket> {
         socket.set_only_v6(true)?;
         socket.set_tclass_v6(dscp.traffic_class().into())?;
     }
-    // Only CAP_NET_ADMIN may pass the system's limit; without it, take what the limit allows.
-    if set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, SOCKET_BUFFER).is_err() {
-        socket.set_recv_buffer_size(SOCKET_BUFFER as usize)?;
-    }
-    if set_option(&socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, SOCKET_BUFFER).is_err() {
-        socket.set_send_buffer_size(SOCKET_BUFFER as usize)?;
-    }
+    enlarge_buffers(&socket)?;
     socket.bind(&address.into())?;
     Ok(socket.into())
+}
+
+/// Only CAP_NET_ADMIN may pass the system's limits. Without it, this takes what they allow.
+pub(super) fn enlarge_buffers(socket: &impl AsRawFd) -> io::Result<()> {
+    let set = |name| set_option(socket, libc::SOL_SOCKET, name, SOCKET_BUFFER);
+    set(libc::SO_RCVBUFFORCE).or_else(|_| set(libc::SO_RCVBUF))?;
+    set(libc::SO_SNDBUFFORCE).or_else(|_| set(libc::SO_SNDBUF))
 }
 
 /// Sets an option that `socket2` does not cover.

@@ -14,7 +14,7 @@ use std::thread::{self, JoinHandle};
 
 use crate::Clock;
 use crate::engine::{CallState, Engine, UeState};
-use crate::io::{BufferPool, DriverKind};
+use crate::io::{BufferPool, DriverKind, Uplink};
 use crate::monitor::Monitor;
 use crate::tables::{CallId, SocketId, UeId, Update, WorkerSet};
 use mailbox::{Mailbox, Reply, Request};
@@ -28,6 +28,7 @@ use run::Launch;
 pub struct Workers {
     mailboxes: Arc<[Mailbox]>,
     threads: Vec<Option<JoinHandle<io::Result<BufferPool>>>>,
+    _uplink: Option<Uplink>,
     on_control_thread: PhantomData<*const ()>,
 }
 
@@ -70,6 +71,9 @@ pub enum WorkerError {
     /// A worker could not be set up.
     #[error("{0}")]
     Start(io::Error),
+    /// The devices for AF_XDP could not be opened.
+    #[error("{0}")]
+    Uplink(io::Error),
     /// A worker has stopped by itself.
     #[error("worker {0} failed: {1}")]
     Failed(usize, String),
@@ -96,19 +100,29 @@ impl Workers {
     /// With more than [`WorkerSet::CAPACITY`] of them.
     pub fn start(
         cpus: &[usize],
-        driver: DriverKind,
+        driver: &DriverKind,
         clock: Clock,
         seed: u64,
     ) -> Result<Self, WorkerError> {
         assert!(cpus.len() <= WorkerSet::CAPACITY);
         let mailboxes = cpus.iter().map(|_| Mailbox::new()).collect::<io::Result<_>>();
         let mailboxes = mailboxes.map_err(WorkerError::Start)?;
-        let mut workers = Self { mailboxes, threads: Vec::new(), on_control_thread: PhantomData };
+        let (_uplink, lanes) = match driver {
+            DriverKind::Xdp(settings) => {
+                Some(Uplink::open(settings, cpus.len()).map_err(WorkerError::Uplink)?)
+            }
+            _ => None,
+        }
+        .unzip();
+        let mut lanes = lanes.into_iter().flatten();
+        let mut workers =
+            Self { mailboxes, threads: Vec::new(), _uplink, on_control_thread: PhantomData };
         for (index, &cpu) in cpus.iter().enumerate() {
             let launch = Launch {
                 id: index.into(),
                 cpu,
-                driver,
+                driver: driver.clone(),
+                lane: lanes.next(),
                 clock,
                 seed: seed.rotate_left(index as u32),
                 mailboxes: workers.mailboxes.clone(),

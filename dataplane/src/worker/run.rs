@@ -11,7 +11,7 @@ use super::Change;
 use super::mailbox::{Mailbox, Reply, Request};
 use crate::Clock;
 use crate::engine::Engine;
-use crate::io::{BufferPool, Driver, DriverKind, Portable, Uring};
+use crate::io::{BufferPool, Driver, DriverKind, Lane, Portable, Uring, Xdp};
 use crate::monitor::DropReason;
 use crate::tables::{WorkerId, WorkerSet};
 
@@ -20,6 +20,8 @@ pub struct Launch {
     pub id: WorkerId,
     pub cpu: usize,
     pub driver: DriverKind,
+    /// Its queues, under the AF_XDP driver.
+    pub lane: Option<Lane>,
     pub clock: Clock,
     pub seed: u64,
     pub mailboxes: Arc<[Mailbox]>,
@@ -34,16 +36,19 @@ struct Worker<'a, D> {
 }
 
 impl Launch {
-    pub fn run(self) -> io::Result<BufferPool> {
+    pub fn run(mut self) -> io::Result<BufferPool> {
         // Before anything is allocated, so that the memory is local to the core.
         pin(self.cpu)?;
         let pool = BufferPool::new(BufferPool::WORKER_SIZE);
+        let lane = self.lane.take();
         let Mailbox { doorbell, monitor, .. } = self.mailbox();
-        match self.driver {
-            DriverKind::Uring => {
-                self.serve(Uring::new(pool, Uring::RING_BUFFERS, doorbell, monitor.clone())?)
-            }
-            DriverKind::Portable => self.serve(Portable::new(pool, doorbell, monitor.clone())?),
+        if let DriverKind::Portable = self.driver {
+            return self.serve(Portable::new(pool, doorbell, monitor.clone())?);
+        }
+        let uring = Uring::new(pool, Uring::RING_BUFFERS, doorbell, monitor.clone())?;
+        match lane {
+            Some(lane) => self.serve(Xdp::new(uring, lane, monitor.clone())),
+            None => self.serve(uring),
         }
     }
 

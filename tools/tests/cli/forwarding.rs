@@ -1,7 +1,7 @@
 //! Media over real UDP, on each driver with one worker and with two.
 
 use std::io::IoSliceMut;
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
@@ -62,24 +62,30 @@ fn ipv4_and_ipv6_meet_and_are_marked(node: &Node) {
     let ues = [V4, V6].map(|ip| {
         node.ue(ip, ip, json!({"max_streams": 2, "header": "rewrite"}), &["four", "six"]).0
     });
-    setsockopt(&ues[0].0, sockopt::IpRecvTos, &true).unwrap();
-    setsockopt(&ues[1].0, sockopt::Ipv6RecvTClass, &true).unwrap();
     for talker in &mut talkers {
         let sent = talker.talk();
-        for ue in &ues {
-            let (mut packet, mut control) = ([0; 15], nix::cmsg_space!(i32));
-            let mut parts = [IoSliceMut::new(&mut packet)];
-            let message =
-                recvmsg::<()>(ue.0.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())
-                    .unwrap();
-            let class = match message.cmsgs().unwrap().next().unwrap() {
-                ControlMessageOwned::Ipv4Tos(class) => class.into(),
-                ControlMessageOwned::Ipv6TClass(class) => class,
-                other => panic!("{other:?}"),
-            };
-            assert_eq!((class, &packet[12..]), (46 << 2, &sent[12..]));
-        }
+        ues.iter().for_each(|ue| assert_eq!(marked_packet(ue)[12..], sent[12..]));
     }
+}
+
+/// The next packet, which must be marked for Expedited Forwarding.
+pub fn marked_packet(Handset(socket): &Handset) -> Vec<u8> {
+    match socket.local_addr().unwrap() {
+        SocketAddr::V4(_) => setsockopt(socket, sockopt::IpRecvTos, &true).unwrap(),
+        SocketAddr::V6(_) => setsockopt(socket, sockopt::Ipv6RecvTClass, &true).unwrap(),
+    }
+    let (mut packet, mut control) = ([0; 2048], nix::cmsg_space!(i32));
+    let mut parts = [IoSliceMut::new(&mut packet)];
+    let message =
+        recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())
+            .unwrap();
+    match message.cmsgs().unwrap().next().unwrap() {
+        ControlMessageOwned::Ipv4Tos(class) => assert_eq!(class, 46 << 2),
+        ControlMessageOwned::Ipv6TClass(class) => assert_eq!(class, 46 << 2),
+        other => panic!("{other:?}"),
+    }
+    let length = message.bytes;
+    packet[..length].to_vec()
 }
 
 fn legs_per_ue_and_separate_bearers(node: &Node) {

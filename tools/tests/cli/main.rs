@@ -10,3 +10,4 @@ mod hosts;
 mod outside;
 mod replay;
 mod rig;
+mod xdp;

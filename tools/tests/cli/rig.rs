@@ -215,9 +215,19 @@ impl Talker {
 
     /// Sends the next packet, and returns it.
     pub fn talk(&mut self) -> Vec<u8> {
+        self.talk_padded(15)
+    }
+
+    /// How many packets it has sent.
+    pub fn count(&self) -> u64 {
+        u64::from(self.next - 1000 * u16::from(self.tag))
+    }
+
+    pub fn talk_padded(&mut self, length: usize) -> Vec<u8> {
         self.next += 1;
         let header = RtpHeader::new(96, self.next, u32::from(self.next) * 320, self.tag.into());
-        let packet = [&header.as_bytes()[..], &[self.tag], &self.next.to_be_bytes()].concat();
+        let mut packet = [&header.as_bytes()[..], &[self.tag], &self.next.to_be_bytes()].concat();
+        packet.resize(length, 0xe7);
         self.socket.send_to(&packet, self.to).unwrap();
         packet
     }

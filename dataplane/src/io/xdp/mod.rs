@@ -1,0 +1,113 @@
+//! The AF_XDP driver: frames go straight to the device, past the kernel's UDP stack, which is most
+//! of the cost of a packet. It only sends; io_uring goes on receiving.
+//!
+//! Whatever it cannot address for certain takes the socket path instead: local and unresolved
+//! destinations, other devices, unusual routes. So the kernel has the last word on each of those.
+
+mod frame;
+mod netlink;
+mod pass_program;
+mod paths;
+mod queue;
+mod ring;
+mod uplink;
+
+use std::io;
+use std::net::UdpSocket;
+use std::sync::Arc;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+#[cfg(feature = "bench")]
+pub use queue::TxQueue;
+pub use uplink::XdpSettings;
+pub(crate) use uplink::{Lane, Uplink};
+
+use super::socket::Slots;
+use super::{BufferPool, Driver, Uring};
+use crate::engine::{Datagram, Received, SLICE};
+use crate::monitor::{DropReason, Monitor};
+use crate::tables::SocketId;
+use frame::{Framer, Origin};
+#[cfg(not(feature = "bench"))]
+use queue::TxQueue;
+
+/// How soon to try again when a device has no room for the frames that are queued.
+const RETRY: Duration = Duration::from_micros(200);
+
+pub(crate) struct Xdp {
+    sockets: Uring,
+    origins: Slots<Origin>,
+    lane: Lane,
+    monitor: Arc<Monitor>,
+}
+
+impl Xdp {
+    pub fn new(sockets: Uring, lane: Lane, monitor: Arc<Monitor>) -> Self {
+        // A thread's first load allocates.
+        drop(lane.paths.load());
+        Self { sockets, origins: Slots::new(), lane, monitor }
+    }
+}
+
+impl Driver for Xdp {
+    fn attach(&mut self, id: SocketId, socket: Arc<UdpSocket>) -> io::Result<()> {
+        *self.origins.entry(id) = Some(Origin::of(&socket)?);
+        self.sockets.attach(id, socket)
+    }
+
+    fn detach(&mut self, id: SocketId) -> io::Result<()> {
+        *self.origins.entry(id) = None;
+        self.sockets.detach(id)
+    }
+
+    fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>> {
+        let retry = flush(&mut self.lane.queues, &self.monitor).then_some(RETRY);
+        self.sockets.receive([timeout, retry].into_iter().flatten().min())
+    }
+
+    fn send<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) -> io::Result<()> {
+        let Lane { paths, queues } = &mut self.lane;
+        let paths = paths.load();
+        let mut finder = paths.finder();
+        let mut framer = Framer::default();
+        let mut by_socket = SmallVec::<[_; SLICE]>::new();
+        for datagram in datagrams {
+            let hop = finder.find(datagram.to.ip).filter(|hop| hop.carries(&datagram));
+            let queue = hop.and_then(|hop| queues[hop.device].as_mut());
+            let (Some(hop), Some(queue), Some(origin)) =
+                (hop, queue, self.origins.get(datagram.from))
+            else {
+                by_socket.push(datagram);
+                continue;
+            };
+            if hop.take_refresh() {
+                // In its turn, so that it neither passes nor trails another to the same UE.
+                flush(queues, &self.monitor);
+                self.sockets.send([datagram].into_iter())?;
+            } else if !queue.push(|frame| framer.write(frame, &hop.link, origin, datagram)) {
+                self.monitor.count_drop(DropReason::SendBufferFull);
+            }
+        }
+        flush(queues, &self.monitor);
+        if by_socket.is_empty() { Ok(()) } else { self.sockets.send(by_socket.drain(..)) }
+    }
+
+    fn close(self) -> io::Result<BufferPool> {
+        self.sockets.close()
+    }
+}
+
+/// Hands the queued frames to their devices. True if some have to wait.
+fn flush(queues: &mut [Option<TxQueue>], monitor: &Monitor) -> bool {
+    let mut waiting = false;
+    for queue in queues.iter_mut().flatten() {
+        let flushed = queue.flush();
+        monitor.sent.add(flushed.sent);
+        monitor.sent_by_xdp.add(flushed.sent);
+        monitor.drops(DropReason::SendFailed).add(flushed.dropped);
+        waiting |= flushed.try_again;
+    }
+    waiting
+}

@@ -1,0 +1,233 @@
+//! Opens the devices for all workers, and keeps their paths true to the kernel's tables.
+
+#![forbid(unsafe_code)]
+
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+
+use super::paths::{Link, Network, Paths};
+use super::queue::TxQueue;
+use super::{netlink, pass_program};
+
+/// How often each neighbour gets a datagram by the socket path.
+const REFRESH: Duration = Duration::from_secs(1);
+/// Changes come in clumps, and one reading serves for all of a clump.
+const SETTLE: Duration = Duration::from_millis(5);
+
+/// What the AF_XDP driver sends through.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct XdpSettings {
+    /// The node's media addresses.
+    pub sources: Vec<IpAddr>,
+    /// The interfaces to send on. With none, those that have the media addresses.
+    pub interfaces: Vec<String>,
+    /// Whether to use copy mode even where the device offers zero-copy.
+    pub copy: bool,
+}
+
+/// One worker's share of the uplink.
+pub struct Lane {
+    pub(super) paths: Arc<ArcSwap<Paths>>,
+    /// By device. `None` where the device has no queue left for this worker.
+    pub(super) queues: Vec<Option<TxQueue>>,
+}
+
+/// Follows the kernel's tables until it is dropped.
+#[derive(Debug)]
+pub struct Uplink {
+    /// The thread stops when this closes.
+    leash: Option<UnixStream>,
+    thread: Option<JoinHandle<()>>,
+    _programs: Vec<OwnedFd>,
+}
+
+struct Follower {
+    changes: netlink_sys::Socket,
+    leash: UnixStream,
+    network: Network,
+    sources: Vec<IpAddr>,
+    devices: Vec<u32>,
+    paths: Arc<ArcSwap<Paths>>,
+}
+
+impl Uplink {
+    pub fn open(settings: &XdpSettings, workers: usize) -> io::Result<(Self, Vec<Lane>)> {
+        // Before the first reading, so that no change falls between the two.
+        let changes = netlink::subscribe()?;
+        let network = netlink::read()?;
+        let devices = devices(&network, settings)?;
+        if devices.is_empty() {
+            tracing::warn!(
+                "no media IP is on an Ethernet interface, so AF_XDP will send nothing; see `xdp_interfaces`"
+            );
+        }
+        let indices: Vec<_> = devices.iter().map(|device| device.index).collect();
+        let paths =
+            Arc::new(ArcSwap::from_pointee(Paths::new(&network, &settings.sources, &indices)));
+
+        let mut lanes: Vec<_> =
+            (0..workers).map(|_| Lane { paths: paths.clone(), queues: Vec::new() }).collect();
+        let mut programs = Vec::new();
+        for device in devices {
+            let mut queues =
+                open_device(device, workers, settings.copy, &mut programs)?.into_iter();
+            lanes.iter_mut().for_each(|lane| lane.queues.push(queues.next()));
+        }
+
+        let (leash, held) = UnixStream::pair()?;
+        let sources = settings.sources.clone();
+        let follower = Follower { changes, leash: held, network, sources, devices: indices, paths };
+        let thread = thread::Builder::new().name("routes".to_owned()).spawn(|| follower.run())?;
+        Ok((Self { leash: Some(leash), thread: Some(thread), _programs: programs }, lanes))
+    }
+}
+
+impl Drop for Uplink {
+    fn drop(&mut self) {
+        drop(self.leash.take());
+        drop(self.thread.take().map(JoinHandle::join));
+    }
+}
+
+impl Follower {
+    fn run(mut self) {
+        let mut refreshed = Instant::now();
+        let mut outdated = false;
+        // Held until the next change, so that no worker is the one to free it.
+        let mut _retired;
+        loop {
+            let timeout = Timespec::try_from(REFRESH.saturating_sub(refreshed.elapsed())).ok();
+            let mut watched = [
+                PollFd::new(&self.leash, PollFlags::IN),
+                PollFd::new(&self.changes, PollFlags::IN),
+            ];
+            let _ = poll(&mut watched, timeout.as_ref());
+            match watched.map(|watched| !watched.revents().is_empty()) {
+                [true, _] => return,
+                [_, changed] => outdated |= changed,
+            }
+            if outdated {
+                thread::sleep(SETTLE);
+                // What changed does not matter, nor whether notices were lost: all is read again.
+                while self.changes.recv(&mut &mut [0; 64][..], 0).is_ok() {}
+                let reading = netlink::read();
+                outdated = reading.is_err();
+                let network = reading.unwrap_or_else(|error| {
+                    tracing::warn!("cannot read the routes, so all takes the socket path: {error}");
+                    Network::default()
+                });
+                if network != self.network {
+                    _retired = self.paths.swap(Arc::new(Paths::new(
+                        &network,
+                        &self.sources,
+                        &self.devices,
+                    )));
+                    self.network = network;
+                }
+            }
+            if refreshed.elapsed() >= REFRESH {
+                refreshed = Instant::now();
+                self.paths.load().ask_for_refresh();
+            }
+        }
+    }
+}
+
+/// The Ethernet devices to open, VLAN interfaces being traced to the device under them.
+fn devices<'a>(network: &'a Network, settings: &XdpSettings) -> io::Result<Vec<&'a Link>> {
+    let ethernet = |link: &'a Link| {
+        network.device_under(link).map(|(device, _)| device).filter(|device| device.mac.is_some())
+    };
+    let mut devices = Vec::new();
+    for name in &settings.interfaces {
+        let device = network.links.iter().find(|link| link.name == *name).and_then(ethernet);
+        devices.push(
+            device.ok_or_else(|| {
+                io::Error::other(format!("there is no Ethernet interface {name:?}"))
+            })?,
+        );
+    }
+    if devices.is_empty() {
+        let ours = network.addresses.iter().filter(|(ip, _)| settings.sources.contains(ip));
+        devices.extend(ours.filter_map(|&(_, index)| ethernet(network.link(index)?)));
+    }
+    devices.sort_by_key(|device| device.index);
+    devices.dedup();
+    Ok(devices)
+}
+
+/// A queue for each worker, as far as the device has them. Zero-copy if all goes well with that.
+fn open_device(
+    device: &Link,
+    workers: usize,
+    copy: bool,
+    programs: &mut Vec<OwnedFd>,
+) -> io::Result<Vec<TxQueue>> {
+    let open = |zero_copy| {
+        let mut queues = Vec::new();
+        for queue in 0..workers as u32 {
+            match TxQueue::open(device.index, queue, zero_copy) {
+                Err(error) if queue > 0 && Errno::from_io_error(&error) == Some(Errno::INVAL) => {
+                    break;
+                }
+                opened => queues.push(opened?),
+            }
+        }
+        io::Result::Ok(queues)
+    };
+    let mut zero_copy = || {
+        let queues = open(true)?;
+        if queues.iter().any(|queue| queue.wake().is_err()) {
+            let program = pass_program::attach(device.index)?;
+            // Attaching may reset the link, which says nothing about the mode.
+            queues.iter().try_for_each(|queue| match queue.wake() {
+                Err(Errno::NETDOWN) => Ok(()),
+                woken => woken.map(drop),
+            })?;
+            programs.extend(program);
+        }
+        io::Result::Ok(queues)
+    };
+
+    let name = &device.name;
+    let (queues, mode) = match (!copy).then(&mut zero_copy) {
+        Some(Ok(queues)) => (queues, "zero-copy mode".to_owned()),
+        declined => {
+            let queues =
+                open(false).map_err(|error| io::Error::new(error.kind(), explain(name, &error)))?;
+            let why = declined.and_then(Result::err).map(|error| format!(" (zero-copy: {error})"));
+            (queues, format!("copy mode{}", why.unwrap_or_default()))
+        }
+    };
+    tracing::info!("AF_XDP sends on {name} in {mode}");
+    if queues.len() < workers {
+        tracing::warn!(
+            "{name} has queues for {} of {workers} workers; the others send through sockets",
+            queues.len()
+        );
+    }
+    Ok(queues)
+}
+
+fn explain(device: &str, error: &io::Error) -> String {
+    let hint = match Errno::from_io_error(error) {
+        Some(Errno::PERM) => "; it needs CAP_NET_RAW",
+        Some(Errno::NOBUFS | Errno::NOMEM) => {
+            "; it locks 2 MiB per worker, so raise the memlock limit (ulimit -l)"
+        }
+        Some(Errno::BUSY) => "; another program has an AF_XDP socket on that queue",
+        Some(Errno::AFNOSUPPORT) => "; the kernel was built without it",
+        _ => "",
+    };
+    format!("cannot open AF_XDP on {device}: {error}{hint}")
+}
