@@ -1,0 +1,79 @@
+//! Measures the node beside rtpengine and beside bare send loops. `benches/compare` runs it.
+
+#![forbid(unsafe_code)]
+
+mod plot;
+mod report;
+mod section;
+mod subject;
+mod traffic;
+mod wire;
+mod workload;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Parser, ValueEnum};
+
+use report::Report;
+use section::Bench;
+use subject::Bare;
+
+/// Runs the side-by-side comparison, in network namespaces of its own.
+#[derive(Parser)]
+struct Args {
+    /// Run only these sections, print their tables, and leave the docs as they are
+    #[arg(long, value_delimiter = ',')]
+    only: Vec<Section>,
+    /// How often each measurement is taken, in turn with the others
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: u8,
+    /// The length of one measurement
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..=30))]
+    seconds: u8,
+    /// The page whose results a whole run rewrites. The plot goes beside it
+    #[arg(long, default_value = "docs/performance.md")]
+    page: PathBuf,
+    #[arg(long, hide = true)]
+    bare_loop: Option<Bare>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Section {
+    /// CPU and latency with 20 groups of 100 listeners
+    Groups,
+    /// The same with 1:1 calls and with legs per UE
+    Legs,
+    /// The engine alone, and an idle node
+    Engine,
+    /// The highest loss-free load, command churn at half of it, and twice as much
+    Capacity,
+    /// A million UEs
+    Scale,
+}
+
+fn main() -> anyhow::Result<()> {
+    let args = Args::parse();
+    if let Some(bare) = args.bare_loop {
+        return bare.run();
+    }
+    let bench = Bench::new(args.rounds.into(), Duration::from_secs(args.seconds.into()))?;
+    let mut report = Report::new(&bench);
+    for section in Section::value_variants()
+        .iter()
+        .filter(|section| args.only.is_empty() || args.only.contains(section))
+    {
+        match section {
+            Section::Groups => section::cost::groups(&bench, &mut report),
+            Section::Legs => section::cost::legs(&bench, &mut report),
+            Section::Engine => section::engine::run(&bench, &mut report),
+            Section::Capacity => section::capacity::run(&bench, &mut report),
+            Section::Scale => section::scale::run(&bench, &mut report),
+        }?;
+    }
+    print!("{}", report.markdown());
+    if args.only.is_empty() {
+        report.write(&args.page)?;
+    }
+    Ok(())
+}

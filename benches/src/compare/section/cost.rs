@@ -1,0 +1,207 @@
+//! CPU per packet and latency, with each subject measured in turn, round after round.
+
+use anyhow::ensure;
+
+use super::{Bench, median, micros};
+use crate::report::{Bar, Report};
+use crate::subject::Driver::{self, Portable, Uring, Xdp};
+use crate::subject::{Bare, Node, Rtpengine};
+use crate::traffic::{Sample, Traffic};
+use crate::workload::{LEGS_PER_UE, Shape, Workload};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Subject {
+    Rtpengine,
+    Bare(Bare),
+    Node(Driver),
+}
+
+/// Medians over the rounds.
+#[derive(Clone, Copy)]
+struct Figures {
+    /// Nanoseconds of CPU per packet, and the lowest and highest of the rounds.
+    cost: f64,
+    spread: (f64, f64),
+    /// The 50th and 99th percentiles, in microseconds.
+    latency: Option<(f64, f64)>,
+}
+
+pub fn groups(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
+    let case = |name, subject, shape| (name, subject, Workload::groups(shape));
+    let cases = [
+        case("rtpengine", Subject::Rtpengine, Shape::Plain),
+        case("bare `sendmmsg` loop", Subject::Bare(Bare::Sendmmsg), Shape::Plain),
+        case("`portable`", Subject::Node(Portable), Shape::Plain),
+        case("`uring`", Subject::Node(Uring), Shape::Plain),
+        case("`uring`, `rewrite`", Subject::Node(Uring), Shape::Rewrite),
+        case("`uring`, each UE in all 20 groups", Subject::Node(Uring), Shape::AllAffiliated),
+        case("bare AF_XDP loop", Subject::Bare(Bare::Xdp), Shape::Plain),
+        case("`xdp`", Subject::Node(Xdp), Shape::Plain),
+        case("`xdp`, `rewrite`", Subject::Node(Xdp), Shape::Rewrite),
+        case("`xdp`, each UE in all 20 groups", Subject::Node(Xdp), Shape::AllAffiliated),
+    ];
+    let figures =
+        compare(bench, report, "20 groups of 100 listeners", "delivered", cases, |sample| {
+            sample.delivered
+        })?;
+    let [rtpengine, bare, _, uring, uring_rewrite, uring_all, bare_xdp, xdp, xdp_rewrite, xdp_all] =
+        figures;
+
+    for (driver, plain, share, bare, margin, rewrite, all) in [
+        (Uring, uring, 3.0, bare, 1.15, uring_rewrite, uring_all),
+        (Xdp, xdp, 6.0, bare_xdp, 1.25, xdp_rewrite, xdp_all),
+    ] {
+        report.fraction(
+            format!("`{driver}`: CPU against rtpengine's"),
+            plain.cost / rtpengine.cost,
+            share,
+        );
+        report.factor(
+            format!("`{driver}`: CPU against the bare loop's"),
+            plain.cost / bare.cost,
+            margin,
+        );
+        report.factor(
+            format!("`{driver}`: `rewrite` against plain"),
+            rewrite.cost / plain.cost,
+            1.15,
+        );
+        report.factor(
+            format!("`{driver}`: each UE in all 20 groups against plain"),
+            all.cost / plain.cost,
+            1.15,
+        );
+        if let Some(((_, ours), (_, theirs))) = plain.latency.zip(rtpengine.latency) {
+            report.fraction(
+                format!("`{driver}`: p99 latency against rtpengine's"),
+                ours / theirs,
+                2.0,
+            );
+        }
+    }
+    let plain =
+        cases.iter().zip(figures).filter(|((.., workload), _)| workload.shape == Shape::Plain);
+    report.bars.extend(plain.map(|(&(name, subject, _), figures)| Bar {
+        name: name.replace('`', ""),
+        ours: matches!(subject, Subject::Node(_)),
+        share: figures.cost / rtpengine.cost,
+    }));
+    Ok(())
+}
+
+pub fn legs(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
+    let case =
+        |name, subject, shape| (name, subject, Workload { streams: 1000, listeners: 1, shape });
+    let cases = [
+        case("rtpengine", Subject::Rtpengine, Shape::Plain),
+        case("`portable`, 1:1 calls", Subject::Node(Portable), Shape::Plain),
+        case("`uring`, 1:1 calls", Subject::Node(Uring), Shape::Plain),
+        case("`xdp`, 1:1 calls", Subject::Node(Xdp), Shape::Plain),
+        case("`portable`, 10 legs per UE", Subject::Node(Portable), Shape::LegsPerUe),
+        case("`uring`, 10 legs per UE", Subject::Node(Uring), Shape::LegsPerUe),
+        case("`xdp`, 10 legs per UE", Subject::Node(Xdp), Shape::LegsPerUe),
+    ];
+    let figures = compare(
+        bench,
+        report,
+        "1,000 streams with one listener each",
+        "received",
+        cases,
+        |sample| sample.offered,
+    )?;
+    for ((name, subject, _), ours) in cases.iter().zip(figures).skip(1) {
+        if *subject != Subject::Node(Portable) {
+            report.fraction(
+                format!("{name}: CPU against rtpengine's"),
+                ours.cost / figures[0].cost,
+                2.0,
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Measures the cases and reports their table. The first is the one that the others are set against.
+fn compare<const N: usize>(
+    bench: &Bench,
+    report: &mut Report,
+    title: &str,
+    packet: &str,
+    cases: [(&str, Subject, Workload); N],
+    packets: fn(&Sample) -> u64,
+) -> anyhow::Result<[Figures; N]> {
+    let mut samples = cases.map(|_| Vec::new());
+    for round in 1..=bench.rounds {
+        for (&(name, subject, workload), samples) in cases.iter().zip(&mut samples) {
+            let sample = measure(bench, subject, workload)?;
+            eprintln!("{title}, round {round}: {name}: {:.0} ns", sample.cost(packets(&sample)));
+            samples.push(sample);
+        }
+    }
+    let figures = samples.map(|samples| {
+        let costs = || samples.iter().map(|sample| sample.cost(packets(sample)));
+        let percentile =
+            |percentile| median(samples.iter().map(|sample| micros(sample.percentile(percentile))));
+        Figures {
+            cost: median(costs()),
+            spread: (costs().fold(f64::MAX, f64::min), costs().fold(0.0, f64::max)),
+            latency: (!samples[0].latency.is_empty()).then(|| (percentile(50.0), percentile(99.0))),
+        }
+    });
+    let rows = cases.iter().zip(figures).map(
+        |((name, ..), Figures { cost, spread: (low, high), latency })| {
+            let latency =
+                latency.map_or("-".to_owned(), |(p50, p99)| format!("{p50:.0} / {p99:.0}"));
+            format!(
+                "{name} | {:.3} | {cost:.0} ({low:.0} to {high:.0}) | {latency}",
+                cost / figures[0].cost
+            )
+        },
+    );
+    report.table(
+        title,
+        &format!(
+            "subject | CPU, rtpengine = 1 | ns per {packet} packet (range) | latency p50 / p99, µs"
+        ),
+        rows,
+    );
+    Ok(figures)
+}
+
+fn measure(bench: &Bench, subject: Subject, workload: Workload) -> anyhow::Result<Sample> {
+    let cast = workload.cast(&bench.probes)?;
+    let (process, targets) = match subject {
+        Subject::Bare(bare) => {
+            let process = bare.start(bench.cpus)?;
+            let mut silence = Traffic::new(&[], Vec::new(), &[]);
+            // With no talkers a measurement is only its wait, and the loop goes on by itself.
+            silence.measure(&process, std::time::Duration::ZERO)?;
+            let sample = silence.measure(&process, bench.length)?;
+            ensure!(sample.delivered > 0, "the bare {bare} loop sent nothing");
+            return Ok(sample);
+        }
+        Subject::Rtpengine => {
+            let mut rtpengine = Rtpengine::start(bench.cpus)?;
+            let targets = rtpengine.provision(&cast)?;
+            (rtpengine.process, targets)
+        }
+        Subject::Node(driver) => {
+            let node = Node::start(driver, 1, bench.cpus)?;
+            let targets = node.provision(&cast, workload.shape)?;
+            (node.process, targets)
+        }
+    };
+    let sample = bench.warm_up(&process, &cast, targets)?.measure(&process, bench.length)?;
+    let heard = if workload.shape == Shape::LegsPerUe { LEGS_PER_UE } else { 1 };
+    let due = sample.offered * workload.listeners as u64 / heard as u64;
+    ensure!(
+        sample.delivered == due,
+        "{} of {due} packets were delivered; is the machine busy?",
+        sample.delivered
+    );
+    ensure!(
+        sample.latency.len() == sample.frames * cast.probes as u64,
+        "the probes missed packets"
+    );
+    Ok(sample)
+}

@@ -1,0 +1,57 @@
+//! The measurements, one module per kind.
+
+pub mod capacity;
+pub mod cost;
+pub mod engine;
+pub mod scale;
+
+use std::net::{SocketAddr, UdpSocket};
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::subject::{Cpus, Process};
+use crate::traffic::Traffic;
+use crate::wire;
+use crate::workload::Cast;
+
+/// Long enough for every listener to have settled on its call, and for the caches to be warm.
+const WARM_UP: Duration = Duration::from_millis(400);
+
+pub struct Bench {
+    pub rounds: usize,
+    pub length: Duration,
+    pub cpus: Cpus,
+    pub probes: Vec<UdpSocket>,
+}
+
+impl Bench {
+    pub fn new(rounds: usize, length: Duration) -> anyhow::Result<Self> {
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
+        rustix::thread::set_current_timer_slack(std::num::NonZero::new(1))?;
+        Ok(Self { rounds, length, cpus: Cpus::claim()?, probes: wire::lay()? })
+    }
+
+    /// Traffic that has been flowing for a moment.
+    fn warm_up<'a>(
+        &'a self,
+        subject: &Process,
+        cast: &'a Cast,
+        targets: Vec<SocketAddr>,
+    ) -> anyhow::Result<Traffic<'a>> {
+        let mut traffic = Traffic::new(&cast.talkers, targets, &self.probes[..cast.probes]);
+        traffic.measure(subject, WARM_UP)?;
+        Ok(traffic)
+    }
+}
+
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<_> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    (values[values.len() / 2] + values[(values.len() - 1) / 2]) / 2.0
+}
+
+fn micros(span: Duration) -> f64 {
+    span.as_secs_f64() * 1e6
+}

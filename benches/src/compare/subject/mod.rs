@@ -1,0 +1,78 @@
+//! The programs that are measured. Each runs in a process of its own, and all of it is counted.
+
+mod bare;
+mod node;
+mod rtpengine;
+
+use std::process::{Child, Command};
+use std::time::Duration;
+
+use anyhow::Context;
+use nix::time::{clock_getcpuclockid, clock_gettime};
+use nix::unistd::Pid;
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+pub use bare::Bare;
+pub use node::{Driver, Node};
+pub use rtpengine::Rtpengine;
+
+/// Killed when dropped.
+pub struct Process(Child);
+
+/// Subjects forward on one CPU, and the harness talks on another.
+#[derive(Clone, Copy)]
+pub struct Cpus {
+    pub subject: usize,
+    pub harness: usize,
+}
+
+impl Cpus {
+    /// Picks two, and moves the calling thread to its own.
+    pub fn claim() -> anyhow::Result<Self> {
+        let allowed = sched_getaffinity(None)?;
+        let mut allowed = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu));
+        let (subject, harness) =
+            allowed.next().zip(allowed.next()).context("the comparison needs two CPUs")?;
+        keep_to(&[harness])?;
+        Ok(Self { subject, harness })
+    }
+}
+
+impl Process {
+    /// Starts a program that may use only `cpus`.
+    fn spawn(command: &mut Command, cpus: &[usize]) -> anyhow::Result<Self> {
+        let own = sched_getaffinity(None)?;
+        keep_to(cpus)?;
+        let child = command
+            .spawn()
+            .with_context(|| format!("cannot run {}", command.get_program().display()));
+        sched_setaffinity(None, &own)?;
+        child.map(Self)
+    }
+
+    /// The CPU time of all its threads, in the kernel too.
+    pub fn cpu(&self) -> anyhow::Result<Duration> {
+        Ok(clock_gettime(clock_getcpuclockid(Pid::from_raw(self.0.id() as i32))?)?.into())
+    }
+
+    /// Its resident memory in bytes: now (`VmRSS`) or at its peak (`VmHWM`).
+    pub fn memory(&self, field: &str) -> anyhow::Result<f64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
+        let kib =
+            status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1));
+        Ok(kib.context("the subject has exited")?.parse::<f64>()? * 1024.0)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+fn keep_to(cpus: &[usize]) -> rustix::io::Result<()> {
+    let mut set = CpuSet::new();
+    cpus.iter().for_each(|&cpu| set.set(cpu));
+    sched_setaffinity(None, &set)
+}

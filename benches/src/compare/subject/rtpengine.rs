@@ -1,0 +1,139 @@
+//! rtpengine in userspace with one forwarding thread, set up over its ng protocol.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+
+use super::{Cpus, Process};
+use crate::wire::NEAR;
+use crate::workload::Cast;
+
+const NG: &str = "127.0.0.1:2223";
+/// Debian's build cannot encode AMR, and refuses to publish it unless told to accept it as it is.
+const ACCEPT_AMR: &str = "5:codecd6:acceptl6:AMR-WBee";
+
+pub struct Rtpengine {
+    pub process: Process,
+    control: UdpSocket,
+    cookie: u32,
+}
+
+impl Rtpengine {
+    pub fn version() -> String {
+        let output = Command::new("rtpengine").arg("--version").output();
+        let text = output.map(|output| [output.stdout, output.stderr].concat()).unwrap_or_default();
+        String::from_utf8_lossy(&text).trim().trim_start_matches("Version: ").to_owned()
+    }
+
+    pub fn start(cpus: Cpus) -> anyhow::Result<Self> {
+        let mut command = Command::new("rtpengine");
+        command
+            .args([
+                "--config-file=none",
+                "--table=-1",
+                "--foreground",
+                "--log-stderr",
+                "--log-level=3",
+            ])
+            .args(["--port-min=20000", "--port-max=32000", "--num-threads=1"])
+            .args(["--timeout=3600", "--silent-timeout=3600"])
+            .args([format!("--interface={NEAR}"), format!("--listen-ng={NG}")])
+            .stderr(Stdio::null());
+        let process = Process::spawn(&mut command, &[cpus.subject])
+            .context("install Debian's rtpengine-daemon")?;
+        let control = UdpSocket::bind("127.0.0.1:0")?;
+        control.set_read_timeout(Some(Duration::from_millis(50)))?;
+        let mut rtpengine = Self { process, control, cookie: 0 };
+        ensure!(
+            (0..200).any(|_| rtpengine.ask("ping", &[], "").is_ok()),
+            "rtpengine does not answer"
+        );
+        rtpengine.control.set_read_timeout(Some(Duration::from_secs(5)))?;
+        Ok(rtpengine)
+    }
+
+    /// A stream with one listener is a relayed call; one with more is published and subscribed to.
+    /// Returns where each talker sends.
+    pub fn provision(&mut self, cast: &Cast) -> anyhow::Result<Vec<SocketAddr>> {
+        let mut targets = Vec::new();
+        for (index, (talker, listeners)) in cast.talkers.iter().zip(&cast.listeners).enumerate() {
+            let (id, talker) = (index.to_string(), talker.local_addr()?);
+            let (call, from) = (("call-id", &id[..]), ("from-tag", "talker"));
+            let reply = if let &[listener] = &listeners[..] {
+                self.ask(
+                    "offer",
+                    &[call, from, ("ICE", "remove"), ("sdp", &sdp(talker, "sendrecv"))],
+                    "",
+                )?;
+                self.ask(
+                    "answer",
+                    &[
+                        call,
+                        from,
+                        ("to-tag", "b"),
+                        ("ICE", "remove"),
+                        ("sdp", &sdp(listener, "sendrecv")),
+                    ],
+                    "",
+                )?
+            } else {
+                let reply = self.ask(
+                    "publish",
+                    &[call, from, ("sdp", &sdp(talker, "sendonly"))],
+                    ACCEPT_AMR,
+                )?;
+                for &listener in listeners {
+                    let to = ("to-tag", &listener.to_string()[..]);
+                    self.ask("subscribe request", &[call, from, to], "")?;
+                    self.ask(
+                        "subscribe answer",
+                        &[call, to, ("sdp", &sdp(listener, "recvonly"))],
+                        "",
+                    )?;
+                }
+                reply
+            };
+            let port = reply.split("m=audio ").nth(1).and_then(|rest| rest.split(' ').next());
+            targets.push((NEAR, port.context("rtpengine named no port")?.parse()?).into());
+        }
+        Ok(targets)
+    }
+
+    /// `extra` is further entries of the dictionary, in bencode.
+    fn ask(
+        &mut self,
+        command: &str,
+        fields: &[(&str, &str)],
+        extra: &str,
+    ) -> anyhow::Result<String> {
+        self.cookie += 1;
+        let strings = [("command", command)]
+            .into_iter()
+            .chain(fields.iter().copied())
+            .flat_map(<[_; 2]>::from);
+        let entries: String = strings.map(|text| format!("{}:{text}", text.len())).collect();
+        self.control.send_to(format!("{} d{entries}{extra}e", self.cookie).as_bytes(), NG)?;
+        let mut buffer = [0; 8192];
+        loop {
+            let length = self.control.recv(&mut buffer)?;
+            let reply = String::from_utf8_lossy(&buffer[..length]);
+            if reply.starts_with(&format!("{} ", self.cookie)) {
+                ensure!(
+                    !reply.contains("6:result5:error"),
+                    "rtpengine refused `{command}`: {reply}"
+                );
+                return Ok(reply.into_owned());
+            }
+        }
+    }
+}
+
+fn sdp(address: SocketAddr, direction: &str) -> String {
+    let (ip, port) = (address.ip(), address.port());
+    format!(
+        "v=0\r\no=- 1 1 IN IP4 {ip}\r\ns=-\r\nc=IN IP4 {ip}\r\nt=0 0\r\n\
+         m=audio {port} RTP/AVP 96\r\na=rtpmap:96 AMR-WB/16000\r\na={direction}\r\n"
+    )
+}

@@ -1,0 +1,135 @@
+//! Plays the talkers on a fixed schedule, and reads the probes.
+
+use std::io::IoSliceMut;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use anyhow::{Context, ensure};
+use hdrhistogram::Histogram;
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
+use nix::sys::time::TimeSpec;
+use talkburst_benches::{FRAME, PACKET_LEN, speech};
+use talkburst_dataplane::wire::RtpHeader;
+
+use crate::subject::Process;
+use crate::wire;
+
+/// The last bytes of a packet hold the time at which it was sent.
+const STAMP: usize = PACKET_LEN - size_of::<u64>();
+/// Too short a gap to sleep through.
+const SPIN: Duration = Duration::from_micros(40);
+/// Time for a subject to send what it has queued. Short of what would end a burst.
+const DRAIN: Duration = Duration::from_millis(250);
+
+pub struct Traffic<'a> {
+    streams: Vec<(&'a UdpSocket, SocketAddr)>,
+    probes: &'a [UdpSocket],
+    frame: u32,
+}
+
+/// One measurement.
+#[derive(Clone)]
+pub struct Sample {
+    pub cpu: Duration,
+    /// Packets sent to the subject, and how many each talker sent.
+    pub offered: u64,
+    pub frames: u64,
+    /// Frames that crossed the wire.
+    pub delivered: u64,
+    /// From a talker's send to a probe's kernel, in nanoseconds.
+    pub latency: Histogram<u64>,
+    /// Breaks in the sequence numbers at the probes.
+    pub gaps: u64,
+}
+
+impl<'a> Traffic<'a> {
+    pub fn new(
+        talkers: &'a [UdpSocket],
+        targets: Vec<SocketAddr>,
+        probes: &'a [UdpSocket],
+    ) -> Self {
+        Self { streams: talkers.iter().zip(targets).collect(), probes, frame: 0 }
+    }
+
+    /// The streams' packets are spread evenly over each frame, as those of unrelated talkers are.
+    pub fn measure(&mut self, subject: &Process, length: Duration) -> anyhow::Result<Sample> {
+        let frames = length.div_duration_f64(FRAME) as u32;
+        let (cpu, delivered) = (subject.cpu()?, wire::frames()?);
+        let start = Instant::now();
+        for frame in 0..frames {
+            for (index, (socket, target)) in self.streams.iter().enumerate() {
+                wait_until(
+                    start + FRAME * frame + FRAME * index as u32 / self.streams.len() as u32,
+                );
+                let mut packet = speech(index as u32 + 1, self.frame);
+                packet[STAMP..]
+                    .copy_from_slice(&(UNIX_EPOCH.elapsed()?.as_nanos() as u64).to_be_bytes());
+                socket.send_to(&packet, target)?;
+            }
+            self.frame += 1;
+        }
+        wait_until(start + length);
+        std::thread::sleep(DRAIN);
+        let mut sample = Sample {
+            cpu: subject.cpu()? - cpu,
+            offered: u64::from(frames) * self.streams.len() as u64,
+            frames: frames.into(),
+            delivered: wire::frames()? - delivered,
+            latency: Histogram::new(3)?,
+            gaps: 0,
+        };
+        self.probes.iter().try_for_each(|probe| read(probe, &mut sample))?;
+        Ok(sample)
+    }
+}
+
+impl Sample {
+    pub fn percentile(&self, percentile: f64) -> Duration {
+        Duration::from_nanos(self.latency.value_at_percentile(percentile))
+    }
+
+    /// Nanoseconds of CPU per item.
+    pub fn cost(&self, items: u64) -> f64 {
+        self.cpu.as_nanos() as f64 / items as f64
+    }
+}
+
+pub fn wait_until(due: Instant) {
+    while let Some(left) = due.checked_duration_since(Instant::now()) {
+        if left > SPIN {
+            std::thread::sleep(left);
+        }
+    }
+}
+
+/// A probe is read only afterwards, so that nobody pays for waking its reader.
+fn read(probe: &UdpSocket, sample: &mut Sample) -> anyhow::Result<()> {
+    let mut last: Option<u16> = None;
+    loop {
+        let (mut packet, mut control) = ([0; PACKET_LEN + 1], nix::cmsg_space!(TimeSpec));
+        let mut parts = [IoSliceMut::new(&mut packet)];
+        let Ok(message) =
+            recvmsg::<()>(probe.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())
+        else {
+            return Ok(());
+        };
+        let Some(ControlMessageOwned::ScmTimestampns(arrived)) = message.cmsgs()?.next() else {
+            continue;
+        };
+        let length = message.bytes;
+        let payload = RtpHeader::LEN..STAMP;
+        ensure!(
+            length == PACKET_LEN && packet[payload.clone()] == speech(0, 0)[payload],
+            "a probe got a damaged packet"
+        );
+
+        let sent = Duration::from_nanos(u64::from_be_bytes(
+            *packet[STAMP..].first_chunk().context("no stamp")?,
+        ));
+        sample.latency.record(Duration::from(arrived).saturating_sub(sent).as_nanos() as u64)?;
+        let sequence = RtpHeader::parse(&packet, false)?.sequence();
+        sample.gaps +=
+            u64::from(last.replace(sequence).is_some_and(|last| sequence.wrapping_sub(last) != 1));
+    }
+}

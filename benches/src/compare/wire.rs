@@ -1,0 +1,82 @@
+//! The bench wire: a veth pair between two network namespaces of our own.
+//!
+//! Most listeners lie behind a gateway whose MAC nobody has. The far end drops their frames at
+//! once, so a sender is not charged for a receiver as it is on loopback. A few, the probes, are
+//! real sockets at the far end, and show what arrives and when.
+
+use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::process::Command;
+
+use anyhow::{Context, ensure};
+use nix::sched::{CloneFlags, unshare};
+use nix::sys::socket::{setsockopt, sockopt};
+use talkburst_dataplane::io::{Dscp, bind};
+
+pub const DEVICE: &str = "near";
+pub const NEAR: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
+pub const NOBODYS_MAC: [u8; 6] = [2, 0, 0, 0, 0, 0x63];
+const FAR: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
+const PROBES: usize = 200;
+
+/// Moves this thread, and all that it starts, to the near end. Returns the probes.
+pub fn lay() -> anyhow::Result<Vec<UdpSocket>> {
+    let isolate = || {
+        unshare(CloneFlags::CLONE_NEWNET)
+            .context("cannot make a network namespace; use benches/compare")?;
+        // Or its neighbour discovery would be counted among the frames.
+        let _ = std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
+        anyhow::Ok(())
+    };
+    isolate()?;
+    let near = rustix::thread::gettid().as_raw_pid();
+    let far_end = std::thread::spawn(move || {
+        isolate()?;
+        let queues = "numtxqueues 2 numrxqueues 2";
+        ip(&format!(
+            "link add far address 02:00:00:00:00:02 {queues} type veth peer name {DEVICE} {queues} netns {near}"
+        ))?;
+        ip(&format!("link set far up; addr add {FAR}/24 dev far"))?;
+        let probe = |_| {
+            let socket = bind((FAR, 0).into(), Dscp::EF)?;
+            setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+            Ok(socket)
+        };
+        (0..PROBES).map(probe).collect::<anyhow::Result<Vec<_>>>()
+    });
+    let probes = far_end.join().ok().context("the far end crashed")??;
+    let nobody = NOBODYS_MAC.map(|byte| format!("{byte:02x}")).join(":");
+    ip(&format!(
+        "link set lo up; link set {DEVICE} up; addr add {NEAR}/24 dev {DEVICE};
+         neigh add {FAR} lladdr 02:00:00:00:00:02 dev {DEVICE};
+         neigh add 198.18.0.99 lladdr {nobody} dev {DEVICE};
+         route add 198.19.0.0/16 via 198.18.0.99"
+    ))?;
+    Ok(probes)
+}
+
+/// The address of a listener that is not a probe.
+pub fn listener(index: usize) -> SocketAddrV4 {
+    let [high, low] = (index as u16).to_be_bytes();
+    SocketAddrV4::new(Ipv4Addr::new(198, 19, high, low), 4000 + 2 * (index >> 16) as u16)
+}
+
+/// How many frames have crossed the wire so far.
+pub fn frames() -> anyhow::Result<u64> {
+    let table = std::fs::read_to_string("/proc/thread-self/net/dev")?;
+    let row = table.lines().find_map(|line| line.trim().strip_prefix(DEVICE)?.strip_prefix(':'));
+    Ok(row
+        .and_then(|row| row.split_whitespace().nth(9))
+        .context("the wire has no counters")?
+        .parse()?)
+}
+
+fn ip(commands: &str) -> anyhow::Result<()> {
+    for command in commands.split(';') {
+        let status = Command::new("ip")
+            .args(command.split_whitespace())
+            .status()
+            .context("cannot run `ip`; install iproute2")?;
+        ensure!(status.success(), "`ip {}` failed", command.trim());
+    }
+    Ok(())
+}

@@ -1,0 +1,81 @@
+//! Who talks and who listens.
+
+use std::net::{SocketAddr, UdpSocket};
+
+use crate::wire;
+
+/// How the listeners follow the streams.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    /// Each is affiliated to one group.
+    Plain,
+    /// The same, with rewritten headers.
+    Rewrite,
+    /// Each is affiliated to every group, and has its own as primary.
+    AllAffiliated,
+    /// Each has rewritten headers, its own group as primary, and a second group to switch to.
+    Paired,
+    /// Each stream is one UE's own leg, and each UE has [`LEGS_PER_UE`] and hears one.
+    LegsPerUe,
+    /// As `Plain`, but the first [`EMERGENCIES`] groups are emergencies, and all probes are there.
+    WithEmergencies,
+}
+
+pub const LEGS_PER_UE: usize = 10;
+pub const EMERGENCIES: usize = 2;
+const PROBED_STREAMS: usize = 20;
+
+/// Streams of 50 packets a second, each with the same number of listeners.
+#[derive(Clone, Copy, Debug)]
+pub struct Workload {
+    pub streams: usize,
+    pub listeners: usize,
+    pub shape: Shape,
+}
+
+/// The sockets and addresses of a workload.
+pub struct Cast {
+    pub talkers: Vec<UdpSocket>,
+    /// By stream.
+    pub listeners: Vec<Vec<SocketAddr>>,
+    /// How many of the probes are among them.
+    pub probes: usize,
+}
+
+impl Workload {
+    /// Twenty groups of a hundred.
+    pub const fn groups(shape: Shape) -> Self {
+        Self { streams: 20, listeners: 100, shape }
+    }
+
+    pub fn cast(self, probes: &[UdpSocket]) -> anyhow::Result<Cast> {
+        let mut listeners: Vec<Vec<SocketAddr>> = (0..self.streams)
+            .map(|stream| {
+                (0..self.listeners)
+                    .map(|index| wire::listener(stream * self.listeners + index).into())
+                    .collect()
+            })
+            .collect();
+        let seats: Vec<_> = match self.shape {
+            Shape::WithEmergencies => (0..EMERGENCIES)
+                .flat_map(|stream| (0..self.listeners).map(move |index| (stream, index)))
+                .collect(),
+            // Spread evenly over the streams, and over the places in a fan-out up to the very last.
+            _ => (0..PROBED_STREAMS)
+                .map(|probe| {
+                    (
+                        probe * self.streams / PROBED_STREAMS,
+                        ((probe + 1) * self.listeners - 1) / PROBED_STREAMS,
+                    )
+                })
+                .collect(),
+        };
+        for (&(stream, index), probe) in seats.iter().zip(probes) {
+            listeners[stream][index] = probe.local_addr()?;
+        }
+        let talkers = (0..self.streams)
+            .map(|_| UdpSocket::bind((wire::NEAR, 0)))
+            .collect::<Result<_, _>>()?;
+        Ok(Cast { talkers, listeners, probes: seats.len() })
+    }
+}

@@ -1,0 +1,134 @@
+//! An engine with no I/O around it, for the criterion benchmarks and the comparison alike.
+
+#![forbid(unsafe_code)]
+
+use std::hint::black_box;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use talkburst_dataplane::Time;
+use talkburst_dataplane::engine::{Engine, Received};
+use talkburst_dataplane::monitor::Monitor;
+use talkburst_dataplane::tables::{
+    Affiliation, CallProfile, Channel, HeaderMode, Inlet, Kind, SocketId, UeProfile, Update,
+};
+use talkburst_dataplane::wire::{Endpoint, RtpHeader};
+
+/// The time between a talker's packets.
+pub const FRAME: Duration = Duration::from_millis(20);
+/// An RTP packet with one frame of AMR-WB at 23.85 kbit/s.
+pub const PACKET_LEN: usize = 73;
+
+/// A talker's packet for one frame.
+pub fn speech(ssrc: u32, frame: u32) -> [u8; PACKET_LEN] {
+    let mut packet = [0x55; PACKET_LEN];
+    packet[..RtpHeader::LEN].copy_from_slice(
+        RtpHeader::new(96, frame as u16, frame.wrapping_mul(320), ssrc).as_bytes(),
+    );
+    packet
+}
+
+/// UEs that are all affiliated to the same groups. The last group's calls are emergencies.
+pub struct Fixture {
+    engine: Engine,
+    monitor: Arc<Monitor>,
+    groups: usize,
+    now: Time,
+    frame: u32,
+    /// Made beforehand, as the drivers' are, so that no allocation is timed.
+    packets: Vec<Bytes>,
+}
+
+impl Fixture {
+    /// Group 0 is talking, and every UE hears it.
+    pub fn new(ues: usize, groups: usize, header: HeaderMode) -> Self {
+        let mut updates = Vec::new();
+        for group in 0..groups {
+            let mut profile = CallProfile::default();
+            profile.kind = if group + 1 == groups { Kind::Emergency } else { Kind::Normal };
+            let inlet = Inlet { port: 1.into(), source: Some(address(11, group)) };
+            updates.extend([
+                Update::PutCall(group.into(), profile),
+                Update::Listen(group.into(), Some(inlet)),
+            ]);
+        }
+        for ue in 0..ues {
+            let mut profile = UeProfile::new(0.into(), address(10, ue));
+            profile.header = header;
+            updates.push(Update::PutUe(ue.into(), profile));
+            updates.extend(
+                (0..groups).map(|group| {
+                    Update::Affiliate(ue.into(), group.into(), Affiliation::default())
+                }),
+            );
+        }
+        let monitor = Arc::<Monitor>::default();
+        let packets =
+            (0..=u16::MAX).map(|frame| Bytes::copy_from_slice(&speech(1, frame.into()))).collect();
+        let mut fixture = Self {
+            engine: Engine::new(1, monitor.clone()),
+            monitor,
+            groups,
+            now: Time::ZERO,
+            frame: 0,
+            packets,
+        };
+        fixture.apply(&updates);
+        assert_eq!(fixture.talk(0), ues);
+        fixture
+    }
+
+    /// Applies updates, and discards the events.
+    pub fn apply(&mut self, updates: &[Update]) {
+        self.engine.apply(updates);
+        self.monitor.take_events().for_each(drop);
+    }
+
+    /// Moves on by a frame, and takes a packet of group 0 through. Returns the number of copies.
+    pub fn next_frame(&mut self) -> usize {
+        self.frame += 1;
+        self.now = self.now + FRAME;
+        self.engine.advance(self.now);
+        self.talk(0)
+    }
+
+    /// Takes a packet of a group through the engine. Returns the number of copies.
+    pub fn talk(&mut self, group: usize) -> usize {
+        self.receive(group);
+        self.drain()
+    }
+
+    /// Times the first packet of an emergency that takes every UE from group 0, up to the point
+    /// where its copies are queued. Then puts things back.
+    pub fn time_burst_start(&mut self) -> Duration {
+        let emergency = self.groups - 1;
+        let started = Instant::now();
+        self.receive(emergency);
+        let took = started.elapsed();
+        let copies = self.drain();
+        self.apply(&[Update::EndCall(emergency.into())]);
+        assert_eq!(self.talk(0), copies);
+        took
+    }
+
+    fn receive(&mut self, group: usize) {
+        let bytes = self.packets[usize::from(self.frame as u16)].clone();
+        let socket = SocketId::new(1.into(), Channel::Media);
+        black_box(self.engine.receive(Received { socket, source: address(11, group), bytes }));
+    }
+
+    fn drain(&mut self) -> usize {
+        let mut copies = 0;
+        while self.engine.has_backlog() {
+            copies +=
+                self.engine.send(|slice| slice.inspect(|datagram| _ = black_box(datagram)).count());
+        }
+        copies
+    }
+}
+
+fn address(network: u32, host: usize) -> Endpoint {
+    Endpoint { ip: Ipv4Addr::from_bits(network << 24 | host as u32).into(), port: 4000 }
+}
