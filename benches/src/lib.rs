@@ -4,13 +4,12 @@
 
 use std::hint::black_box;
 use std::net::Ipv4Addr;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use talkburst_dataplane::Time;
 use talkburst_dataplane::engine::{Engine, Received};
-use talkburst_dataplane::monitor::Monitor;
+use talkburst_dataplane::monitor::Reporter;
 use talkburst_dataplane::tables::{
     Affiliation, CallProfile, Channel, HeaderMode, Inlet, Kind, SocketId, UeProfile, Update,
 };
@@ -25,7 +24,7 @@ pub const PACKET_LEN: usize = 73;
 pub fn speech(ssrc: u32, frame: u32) -> [u8; PACKET_LEN] {
     let mut packet = [0x55; PACKET_LEN];
     packet[..RtpHeader::LEN].copy_from_slice(
-        RtpHeader::new(96, frame as u16, frame.wrapping_mul(320), ssrc).as_bytes(),
+        &RtpHeader::new(96, frame as u16, frame.wrapping_mul(320), ssrc).to_bytes(),
     );
     packet
 }
@@ -33,7 +32,6 @@ pub fn speech(ssrc: u32, frame: u32) -> [u8; PACKET_LEN] {
 /// UEs that are all affiliated to the same groups. The last group's calls are emergencies.
 pub struct Fixture {
     engine: Engine,
-    monitor: Arc<Monitor>,
     groups: usize,
     now: Time,
     frame: u32,
@@ -64,12 +62,10 @@ impl Fixture {
                 }),
             );
         }
-        let monitor = Arc::<Monitor>::default();
         let packets =
             (0..=u16::MAX).map(|frame| Bytes::copy_from_slice(&speech(1, frame.into()))).collect();
         let mut fixture = Self {
-            engine: Engine::new(1, monitor.clone()),
-            monitor,
+            engine: Engine::new(1, Reporter::default()),
             groups,
             now: Time::ZERO,
             frame: 0,
@@ -83,7 +79,7 @@ impl Fixture {
     /// Applies updates, and discards the events.
     pub fn apply(&mut self, updates: &[Update]) {
         self.engine.apply(updates);
-        self.monitor.take_events().for_each(drop);
+        self.engine.monitor().take_events().for_each(drop);
     }
 
     /// Moves on by a frame, and takes a packet of group 0 through. Returns the number of copies.

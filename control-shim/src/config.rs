@@ -40,6 +40,8 @@ pub struct Config {
     pub xdp_interfaces: Vec<String>,
     /// Whether the `xdp` driver keeps to copy mode.
     pub xdp_copy: bool,
+    /// How many microseconds a busy worker lets packets gather.
+    pub batch_us: Option<Bounded<0, 5000>>,
     /// The code point that media is marked with.
     pub dscp: Option<Bounded<0, 63>>,
     /// What UEs and groups get for the settings that they leave out.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use talkburst_dataplane::Time;
 use talkburst_dataplane::engine::{Engine, Received};
-use talkburst_dataplane::monitor::Monitor;
+use talkburst_dataplane::monitor::{Monitor, Reporter};
 use talkburst_dataplane::tables::{Channel, SocketId};
 use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::worker::{Answer, Change, Query, WorkerError};
@@ -45,15 +45,13 @@ pub struct Emitted {
     pub bytes: Vec<u8>,
 }
 
-struct Engines(Vec<(Engine, Arc<Monitor>)>);
+struct Engines(Vec<Engine>);
 
 impl Simulation {
     /// An empty node at [`Time::ZERO`]. Packets pass between its `workers` in no time.
     pub fn new(workers: usize, defaults: Defaults) -> Self {
-        let engines = (0..workers as u64).map(|worker| {
-            let monitor = Arc::<Monitor>::default();
-            (Engine::new(worker << 32, monitor.clone()), monitor)
-        });
+        let engines =
+            (0..workers as u64).map(|worker| Engine::new(worker << 32, Reporter::default()));
         let ports = Ports::new(
             vec![IPV4.into(), IPV6.into()],
             PortRange::default(),
@@ -73,9 +71,9 @@ impl Simulation {
     pub fn advance(&mut self, now: Time) {
         while self.now < now {
             let engines = &mut self.controller.plane.0;
-            let deadlines = engines.iter().filter_map(|(engine, _)| engine.deadline());
+            let deadlines = engines.iter().filter_map(Engine::deadline);
             self.now = deadlines.fold(now, Time::min);
-            engines.iter_mut().for_each(|(engine, _)| engine.advance(self.now));
+            engines.iter_mut().for_each(|engine| engine.advance(self.now));
             self.flush();
         }
     }
@@ -95,10 +93,10 @@ impl Simulation {
             taken = true;
             let socket = SocketId::new(port, Channel::Media);
             let datagram = Received { socket, source, bytes: Bytes::copy_from_slice(payload) };
-            let (engine, _) = &mut engines[usize::from(directory.ports.worker(port))];
+            let engine = &mut engines[usize::from(directory.ports.worker(port))];
             if let Some((workers, packet)) = engine.receive(datagram) {
                 workers.iter().for_each(|worker| {
-                    engines[usize::from(worker)].0.receive_relayed(packet.clone())
+                    engines[usize::from(worker)].receive_relayed(packet.clone())
                 });
             }
         }
@@ -125,7 +123,7 @@ impl Simulation {
 
     fn flush(&mut self) {
         let Controller { directory, plane: Engines(engines), .. } = &mut self.controller;
-        for (engine, _) in engines {
+        for engine in engines {
             while engine.has_backlog() {
                 engine.send(|slice| {
                     self.emitted.extend(slice.map(|datagram| Emitted {
@@ -144,18 +142,15 @@ impl Simulation {
 
 impl Plane for Engines {
     fn apply(&mut self, changes: Vec<Change>) -> Result<(), WorkerError> {
-        self.0
-            .iter_mut()
-            .zip(changes)
-            .for_each(|((engine, _), change)| engine.apply(&change.updates));
+        self.0.iter_mut().zip(changes).for_each(|(engine, change)| engine.apply(&change.updates));
         Ok(())
     }
 
     fn query(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, WorkerError> {
-        Ok(self.0.iter().zip(queries).map(|((engine, _), query)| query.answer(engine)).collect())
+        Ok(self.0.iter().zip(queries).map(|(engine, query)| query.answer(engine)).collect())
     }
 
     fn monitors(&self) -> impl Iterator<Item = &Arc<Monitor>> {
-        self.0.iter().map(|(_, monitor)| monitor)
+        self.0.iter().map(Engine::monitor)
     }
 }

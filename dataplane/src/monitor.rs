@@ -1,8 +1,8 @@
 //! What an engine tells the outside. One thread writes, any may read, and neither waits.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
 
-use crossbeam::queue::ArrayQueue;
 use strum::EnumCount;
 
 use crate::Time;
@@ -28,7 +28,17 @@ pub struct Monitor {
     pub events_lost: Counter,
     drops: [Counter; DropReason::COUNT],
     switches: [Counter; Rule::COUNT],
-    events: ArrayQueue<(Time, Event)>,
+    /// Only readers take this lock.
+    events: Mutex<rtrb::Consumer<(Time, Event)>>,
+}
+
+/// The writing end of a [`Monitor`]'s events. A burst start makes one per member, so the queue is
+/// of the kind that needs no locked instruction.
+#[derive(Debug)]
+pub struct Reporter {
+    monitor: Arc<Monitor>,
+    events: rtrb::Producer<(Time, Event)>,
+    news: bool,
 }
 
 /// A count with a single writer, which therefore needs no locked instruction.
@@ -119,9 +129,10 @@ pub enum EndCause {
     BroadcastOver,
 }
 
-impl Default for Monitor {
+impl Default for Reporter {
     fn default() -> Self {
-        Self {
+        let (events, reader) = rtrb::RingBuffer::new(EVENT_CAPACITY);
+        let monitor = Monitor {
             received: Counter::default(),
             sent: Counter::default(),
             sent_by_xdp: Counter::default(),
@@ -129,8 +140,31 @@ impl Default for Monitor {
             events_lost: Counter::default(),
             drops: Default::default(),
             switches: Default::default(),
-            events: ArrayQueue::new(EVENT_CAPACITY),
+            events: Mutex::new(reader),
+        };
+        Self { monitor: Arc::new(monitor), events, news: false }
+    }
+}
+
+impl Reporter {
+    /// The reading end.
+    pub fn monitor(&self) -> &Arc<Monitor> {
+        &self.monitor
+    }
+
+    #[inline(always)]
+    pub(crate) fn report(&mut self, at: Time, event: Event) {
+        self.news = true;
+        if let Event::Switch(_, switch) = event {
+            self.monitor.switches(switch.rule).add(1);
         }
+        if self.events.push((at, event)).is_err() {
+            self.monitor.events_lost.add(1);
+        }
+    }
+
+    pub(crate) fn take_news(&mut self) -> bool {
+        std::mem::take(&mut self.news)
     }
 }
 
@@ -149,31 +183,19 @@ impl Monitor {
 
     /// Takes the events that are there now, oldest first. It ends however fast more come.
     pub fn take_events(&self) -> impl Iterator<Item = (Time, Event)> {
-        (0..self.events.len()).map_while(|_| self.events.pop())
-    }
-
-    pub(crate) fn has_events(&self) -> bool {
-        !self.events.is_empty()
+        let mut events = self.events.lock().unwrap_or_else(PoisonError::into_inner);
+        (0..events.slots()).map_while(move |_| events.pop().ok())
     }
 
     #[inline]
     pub(crate) fn count_drop(&self, reason: DropReason) {
         self.drops(reason).add(1);
     }
-
-    #[inline]
-    pub(crate) fn report(&self, at: Time, event: Event) {
-        if let Event::Switch(_, switch) = event {
-            self.switches(switch.rule).add(1);
-        }
-        if self.events.push((at, event)).is_err() {
-            self.events_lost.add(1);
-        }
-    }
 }
 
 impl Counter {
     /// The count so far.
+    #[inline]
     pub fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }

@@ -9,11 +9,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
-use talkburst_dataplane::Clock;
 use talkburst_dataplane::io::{DriverKind, Dscp, bind};
 use talkburst_dataplane::tables::*;
 use talkburst_dataplane::wire::RtpHeader;
-use talkburst_dataplane::worker::{Change, Workers};
+use talkburst_dataplane::worker::{Change, Settings, Workers};
 
 #[global_allocator]
 static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
@@ -22,7 +21,7 @@ static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 fn uring_and_portable_workers_allocate_nothing_per_packet() {
     for driver in [DriverKind::Uring, DriverKind::Portable] {
         let cpu = rustix::thread::sched_getcpu();
-        let mut workers = Workers::start(&[cpu, cpu], &driver, Clock::start(), 1).unwrap();
+        let mut workers = Workers::start(&[cpu, cpu], &Settings::new(driver.clone(), 1)).unwrap();
         let handsets = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
         let mut changes = vec![Change::default(), Change::default()];
         let open = |change: &mut Change, port: usize| {
@@ -61,7 +60,7 @@ fn uring_and_portable_workers_allocate_nothing_per_packet() {
             server.send_to(b"not RTP", leg).unwrap();
             for sequence in round * 50..(round + 1) * 50 {
                 let header = RtpHeader::new(96, sequence, u32::from(sequence) * 320, 1);
-                packet[..RtpHeader::LEN].copy_from_slice(header.as_bytes());
+                packet[..RtpHeader::LEN].copy_from_slice(&header.to_bytes());
                 server.send_to(&packet, leg).unwrap();
             }
             for handset in &handsets {

@@ -61,6 +61,15 @@ impl Client {
         read_json(self.request(Method::GET, path, Vec::new())?)
     }
 
+    pub fn text(&self, path: &str) -> anyhow::Result<String> {
+        Ok(self.request(Method::GET, path, Vec::new())?.read_to_string()?)
+    }
+
+    /// The node's host and port.
+    pub fn address(&self) -> &str {
+        self.base.trim_start_matches("http://")
+    }
+
     /// Every item of a paged list.
     pub fn list(&self, path: &str) -> anyhow::Result<Vec<Value>> {
         let mut items = Vec::new();

@@ -6,6 +6,7 @@ mod capture;
 mod client;
 mod ctl;
 mod demo;
+mod load;
 mod replay;
 mod script;
 mod serve;
@@ -28,6 +29,8 @@ enum Cli {
     Replay(replay::Args),
     /// Send commands to a running node, and look at its state
     Ctl(ctl::Args),
+    /// Play talk bursts through a running node, and report its speed and correctness
+    Load(load::Args),
 }
 
 fn main() -> ExitCode {
@@ -38,6 +41,7 @@ fn main() -> ExitCode {
         Cli::Demo(args) => demo::run(args),
         Cli::Replay(args) => replay::run(&args),
         Cli::Ctl(args) => ctl::run(args),
+        Cli::Load(args) => load::run(args),
     };
     let Err(error) = result else { return ExitCode::SUCCESS };
     if let Some(usage) = error.downcast_ref::<clap::Error>() {

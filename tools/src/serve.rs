@@ -44,6 +44,9 @@ pub struct Args {
     /// Keep --io xdp to copy mode, even where the device offers zero-copy
     #[arg(long, env = "TALKBURST_XDP_COPY", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     xdp_copy: Option<bool>,
+    /// How long a busy worker lets packets gather, to save CPU; 0 for never [default: 200]
+    #[arg(long, env = "TALKBURST_BATCH_US", value_name = "MICROSECONDS")]
+    batch_us: Option<Bounded<0, 5000>>,
     /// The code point to mark media with [default: 46]
     #[arg(long, env = "TALKBURST_DSCP")]
     dscp: Option<Bounded<0, 63>>,
@@ -60,6 +63,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     config.ports = args.ports.or(config.ports);
     config.workers = args.workers.or(config.workers);
     config.io = args.io.or(config.io);
+    config.batch_us = args.batch_us.or(config.batch_us);
     config.dscp = args.dscp.or(config.dscp);
     config.xdp_copy = args.xdp_copy.unwrap_or(config.xdp_copy);
     override_list(&mut config.media_ip, args.media_ip);

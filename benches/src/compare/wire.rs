@@ -18,8 +18,8 @@ pub const NOBODYS_MAC: [u8; 6] = [2, 0, 0, 0, 0, 0x63];
 const FAR: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
 const PROBES: usize = 200;
 
-/// Moves this thread, and all that it starts, to the near end. Returns the probes.
-pub fn lay() -> anyhow::Result<Vec<UdpSocket>> {
+/// Moves this thread, and all that it starts, to the near end of a new wire. Returns the probes.
+pub fn lay(queues: usize) -> anyhow::Result<Vec<UdpSocket>> {
     let isolate = || {
         unshare(CloneFlags::CLONE_NEWNET)
             .context("cannot make a network namespace; use benches/compare")?;
@@ -31,7 +31,7 @@ pub fn lay() -> anyhow::Result<Vec<UdpSocket>> {
     let near = rustix::thread::gettid().as_raw_pid();
     let far_end = std::thread::spawn(move || {
         isolate()?;
-        let queues = "numtxqueues 2 numrxqueues 2";
+        let queues = format!("numtxqueues {queues} numrxqueues {queues}");
         ip(&format!(
             "link add far address 02:00:00:00:00:02 {queues} type veth peer name {DEVICE} {queues} netns {near}"
         ))?;

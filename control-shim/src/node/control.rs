@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, Thread};
-use std::time::SystemTime;
+use std::time::UNIX_EPOCH;
 
-use talkburst_dataplane::Clock;
+use talkburst_dataplane::Time;
 use talkburst_dataplane::io::DriverKind;
 use talkburst_dataplane::monitor::Monitor;
-use talkburst_dataplane::worker::Workers;
+use talkburst_dataplane::worker::{Settings, Workers};
 use tokio::sync::{broadcast, mpsc, oneshot};
 
 use super::{NodeError, host};
@@ -72,8 +72,9 @@ pub fn run(config: &Config, started: &std::sync::mpsc::Sender<Handle>) -> Result
     let (ports, media_ips) = host::ports(config)?;
     let cpus = host::cpus(config)?;
     host::keep_to(&cpus.shim);
-    let origin = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    let (workers, driver) = host::start_workers(config, media_ips, &cpus.workers, Clock::start())?;
+    let (workers, Settings { driver, clock, .. }) =
+        host::start_workers(config, media_ips, &cpus.workers)?;
+    let origin = UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(clock.now() - Time::ZERO);
     let (jobs, mut inbox) = mpsc::channel(JOB_CAPACITY);
     let handle = Handle {
         driver: Arc::new(driver),

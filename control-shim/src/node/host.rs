@@ -2,15 +2,15 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
-use talkburst_dataplane::Clock;
 use talkburst_dataplane::io::{DriverKind, Dscp, XdpSettings, bind};
 use talkburst_dataplane::tables::WorkerSet;
 use talkburst_dataplane::wire::Endpoint;
-use talkburst_dataplane::worker::{WorkerError, Workers};
+use talkburst_dataplane::worker::{Settings, WorkerError, Workers};
 
 use super::NodeError;
 use crate::config::{Config, Io};
@@ -56,10 +56,13 @@ pub fn start_workers(
     config: &Config,
     media_ips: Vec<IpAddr>,
     cpus: &[usize],
-    clock: Clock,
-) -> Result<(Workers, DriverKind), NodeError> {
+) -> Result<(Workers, Settings), NodeError> {
     let start = |driver| {
-        Workers::start(cpus, &driver, clock, fastrand::u64(..)).map(|workers| (workers, driver))
+        let mut settings = Settings::new(driver, fastrand::u64(..));
+        if let Some(micros) = config.batch_us {
+            settings.batch_time = Duration::from_micros(micros.get().into());
+        }
+        Workers::start(cpus, &settings).map(|workers| (workers, settings))
     };
     let io = config.io.unwrap_or_default();
     let driver = match io {

@@ -38,7 +38,7 @@ impl Rig {
         let header = RtpHeader::new(96, (self.now_ms / 20) as u16, self.now_ms as u32 * 16, 1);
         self.node.receive(
             source.parse::<SocketAddr>().unwrap().into(),
-            &[header.as_bytes(), &b"voice"[..]].concat(),
+            &[&header.to_bytes(), &b"voice"[..]].concat(),
         );
         let mut reached: Vec<_> = self.node.emitted().map(|sent| sent.to.to_string()).collect();
         reached.sort();

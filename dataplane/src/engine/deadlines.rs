@@ -35,6 +35,7 @@ impl Deadlines {
         }
     }
 
+    #[inline]
     pub fn next(&self) -> Option<Time> {
         self.heap.first().map(|&(at, _)| at)
     }

@@ -107,7 +107,7 @@ impl Engine {
         }
         if due {
             ue.lock = None;
-            self.monitor.report(self.now, Event::LockReleased(id, call));
+            self.reporter.report(self.now, Event::LockReleased(id, call));
         }
         // Even a lock that stays bars no other call while its own is not running.
         self.reconsider(id);
@@ -182,13 +182,13 @@ impl Engine {
         let kind = call.kind();
         let receives = call.legs.iter().any(|&leg| self.legs[leg].inlet.is_some());
         if receives && call.is_running() && call.reported.replace(kind) != Some(kind) {
-            self.monitor.report(self.now, Event::CallRuns(id, kind));
+            self.reporter.report(self.now, Event::CallRuns(id, kind));
         }
     }
 
     pub(super) fn report_ended(&mut self, id: CallId, cause: EndCause) {
         if self.calls[id].reported.take().is_some() {
-            self.monitor.report(self.now, Event::CallEnded(id, cause));
+            self.reporter.report(self.now, Event::CallEnded(id, cause));
         }
     }
 }

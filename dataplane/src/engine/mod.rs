@@ -32,7 +32,7 @@ pub use report::{CallState, UeState, Verdict};
 pub use rules::{Rank, Rule};
 
 use crate::Time;
-use crate::monitor::Monitor;
+use crate::monitor::{Monitor, Reporter};
 use crate::tables::{CallId, UeId};
 use deadlines::Deadlines;
 use egress::Egress;
@@ -46,6 +46,7 @@ use table::{Slab, Table};
 pub struct Engine {
     now: Time,
     monitor: Arc<Monitor>,
+    reporter: Reporter,
     routes: Routes,
     calls: Table<CallId, Call>,
     legs: Slab<LegId, Leg>,
@@ -62,11 +63,13 @@ pub struct Engine {
 
 impl Engine {
     /// An empty engine. `seed` picks the SSRCs and first numbers of rewritten streams.
-    pub fn new(seed: u64, monitor: Arc<Monitor>) -> Self {
+    pub fn new(seed: u64, reporter: Reporter) -> Self {
+        let monitor = reporter.monitor().clone();
         Self {
             now: Time::ZERO,
             egress: Egress::new(seed, monitor.clone()),
             monitor,
+            reporter,
             routes: Routes::default(),
             calls: Table::default(),
             legs: Slab::default(),
@@ -77,6 +80,11 @@ impl Engine {
             latest_burst: Time::ZERO,
             waiting: WaitingRoom::new(),
         }
+    }
+
+    /// Its counters and events.
+    pub fn monitor(&self) -> &Arc<Monitor> {
+        &self.monitor
     }
 
     /// Moves the engine's time to `now`, acting on each deadline on the way at its own instant.
@@ -96,11 +104,18 @@ impl Engine {
     }
 
     /// Whether copies are waiting for [`send`](Self::send).
+    #[inline]
     pub fn has_backlog(&self) -> bool {
         self.egress.has_backlog()
     }
 
+    /// Whether there have been events since this was last asked.
+    pub(crate) fn take_news(&mut self) -> bool {
+        self.reporter.take_news()
+    }
+
     /// Lends `transmit` the next [`SLICE`] of copies at most, the most urgent first.
+    #[inline]
     pub fn send<R>(&mut self, transmit: impl FnOnce(Slice<'_>) -> R) -> R {
         self.egress.send(self.now, transmit)
     }

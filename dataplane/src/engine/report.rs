@@ -1,7 +1,7 @@
 //! Snapshots of the engine's state, for the API and for other workers.
 
 use super::Engine;
-use super::rules::{Rank, Rule, barred};
+use super::rules::{Rank, Rule};
 use super::selector::Opening;
 use super::state::{Membership, Phase, Ue};
 use crate::Time;
@@ -92,22 +92,22 @@ impl Engine {
 
     fn verdict(&self, ue: &Ue, membership: Membership) -> Verdict {
         let member = self.member(membership);
-        let call = self.legs[membership.leg].call;
+        let contender = self.contender(membership.leg);
+        let call = contender.call;
         let talking = self.legs[membership.leg].phase == Phase::Talking;
-        let strength = self.strength(ue, membership.leg);
+        let strength = contender.strength(ue);
         let seat = self.seat_of(ue, membership.leg);
 
-        let (rule, yields_to) = match (seat, barred(call, ue, member, &self.calls)) {
+        let (rule, yields_to) = match (seat, contender.barred(ue, member, &self.calls)) {
             (Some((_, seat)), _) if talking || member.bearer.is_some() => (seat.rule, None),
             (Some(_), _) => (Rule::Conversation, None),
             (None, Some(Rule::LockedOut)) => (Rule::LockedOut, ue.lock),
             (None, Some(rule)) => (rule, None),
             (None, None) => match self.opening(ue) {
-                Opening::Weakest(_, leg) if talking => {
-                    let winner = self.legs[leg].call;
-                    let may_preempt = self.calls[winner].profile.preempt;
-                    let rule = self.strength(ue, leg).displaces(strength, may_preempt);
-                    (rule.unwrap_or(Rule::Conversation), Some(winner))
+                Opening::Weakest(_, seat) if talking => {
+                    let winner = self.contender(seat.leg);
+                    let rule = seat.strength.displaces(strength, winner.may_preempt);
+                    (rule.unwrap_or(Rule::Conversation), Some(winner.call))
                 }
                 _ => (Rule::Silent, None),
             },

@@ -72,21 +72,63 @@ pub struct Strength {
     pub priority: u8,
 }
 
-impl Strength {
+/// What the rules ask about a call, looked up once for all its members.
+#[derive(Clone, Copy, Debug)]
+pub struct Contender {
+    pub call: CallId,
+    kind: Kind,
+    priority: u8,
+    pub may_preempt: bool,
+}
+
+impl Contender {
     #[inline]
-    pub fn of(id: CallId, call: &Call, ue: &Ue) -> Self {
-        let rank = match call.kind() {
+    pub fn new(id: CallId, call: &Call) -> Self {
+        Self {
+            call: id,
+            kind: call.kind(),
+            priority: call.profile.priority,
+            may_preempt: call.profile.preempt,
+        }
+    }
+
+    #[inline]
+    pub fn strength(self, ue: &Ue) -> Strength {
+        let rank = match self.kind {
             Kind::System => Rank::System,
             Kind::Emergency => Rank::Emergency,
             Kind::ImminentPeril => Rank::ImminentPeril,
-            _ if ue.lock == Some(id) => Rank::Locked,
+            _ if ue.lock == Some(self.call) => Rank::Locked,
             Kind::Broadcast => Rank::Broadcast,
-            Kind::Normal if ue.primary == Some(id) => Rank::Primary,
+            Kind::Normal if ue.primary == Some(self.call) => Rank::Primary,
             Kind::Normal => Rank::Secondary,
         };
-        Self { rank, priority: call.profile.priority }
+        Strength { rank, priority: self.priority }
     }
 
+    /// The rule that makes the call ineligible for a UE, if any.
+    #[inline]
+    pub fn barred(self, ue: &Ue, member: Member, calls: &Table<CallId, Call>) -> Option<Rule> {
+        let rule = if member.held {
+            Rule::Held
+        } else if ue.lock.is_some_and(|locked| locked != self.call && calls[locked].is_running())
+            && member.bearer.is_none()
+        {
+            Rule::LockedOut
+        } else {
+            return None;
+        };
+        let passes = match ue.profile.lock_yields_to {
+            LockYieldsTo::ImminentPeril => self.kind.is_urgent(),
+            LockYieldsTo::Emergency => self.kind >= Kind::Emergency,
+            LockYieldsTo::System => self.kind >= Kind::System,
+            LockYieldsTo::Nothing => false,
+        };
+        (!passes).then_some(rule)
+    }
+}
+
+impl Strength {
     /// The rule by which a talking call of this strength takes the place of `current`, if any.
     #[inline]
     pub fn displaces(self, current: Self, may_preempt: bool) -> Option<Rule> {
@@ -96,26 +138,4 @@ impl Strength {
             (may_preempt && self > current).then_some(Rule::Preempted)
         }
     }
-}
-
-/// The rule that makes a call ineligible for a UE, if any.
-#[inline]
-pub fn barred(id: CallId, ue: &Ue, member: Member, calls: &Table<CallId, Call>) -> Option<Rule> {
-    let rule = if member.held {
-        Rule::Held
-    } else if member.bearer.is_none()
-        && ue.lock.is_some_and(|locked| locked != id && calls[locked].is_running())
-    {
-        Rule::LockedOut
-    } else {
-        return None;
-    };
-    let kind = calls[id].kind();
-    let passes = match ue.profile.lock_yields_to {
-        LockYieldsTo::ImminentPeril => kind.is_urgent(),
-        LockYieldsTo::Emergency => kind >= Kind::Emergency,
-        LockYieldsTo::System => kind >= Kind::System,
-        LockYieldsTo::Nothing => false,
-    };
-    (!passes).then_some(rule)
 }

@@ -7,7 +7,7 @@
 use std::cmp::Reverse;
 
 use super::Engine;
-use super::rules::{Rule, Strength, barred};
+use super::rules::{Contender, Rule, Strength};
 use super::state::{Hearer, LegId, Member, Membership, Occupancy, Phase, PlaceId, Seat, Ue};
 use crate::monitor::{Event, Switch};
 use crate::tables::{HeaderMode, UeId};
@@ -25,15 +25,16 @@ struct Claim {
 /// The place that a new call would get.
 pub(super) enum Opening {
     Free(PlaceId),
-    Weakest(PlaceId, LegId),
+    Weakest(PlaceId, Seat),
 }
 
 impl Engine {
     /// Offers a burst that starts now to each member of its leg.
     pub(super) fn offer(&mut self, leg: LegId) {
+        let contender = self.contender(leg);
         for position in 0..self.legs[leg].members.len() {
             let member = self.legs[leg].members[position];
-            if let Some(claim) = self.claim(leg, member, Rule::FirstHeard) {
+            if let Some(claim) = self.claim(leg, contender, member, Rule::FirstHeard) {
                 self.grant(claim);
             }
         }
@@ -65,6 +66,7 @@ impl Engine {
     }
 
     /// Takes a place from its call. The UE must be reconsidered, or the place given away.
+    #[inline(always)]
     pub(super) fn vacate(&mut self, id: PlaceId, rule: Rule) {
         let Some(seat) = self.places[id].seat() else { return };
         let leg = &mut self.legs[seat.leg];
@@ -84,12 +86,12 @@ impl Engine {
         if let Occupancy::Vacated(call, rule) = place.occupancy {
             place.occupancy = Occupancy::Free;
             let switch = Switch { from: Some(call), to: None, rule };
-            self.monitor.report(self.now, Event::Switch(place.ue, switch));
+            self.reporter.report(self.now, Event::Switch(place.ue, switch));
         }
     }
 
     /// The place in which a UE hears a leg.
-    #[inline]
+    #[inline(always)]
     pub(super) fn seat_of(&self, ue: &Ue, leg: LegId) -> Option<(PlaceId, Seat)> {
         ue.places.iter().find_map(|&place| {
             self.places[place].seat().filter(|seat| seat.leg == leg).map(|seat| (place, seat))
@@ -101,50 +103,63 @@ impl Engine {
     }
 
     #[inline]
-    pub(super) fn strength(&self, ue: &Ue, leg: LegId) -> Strength {
+    pub(super) fn contender(&self, leg: LegId) -> Contender {
         let call = self.legs[leg].call;
-        Strength::of(call, &self.calls[call], ue)
+        Contender::new(call, &self.calls[call])
     }
 
-    /// A free place of the simultaneous session, or else that of the weakest call. Among equals
-    /// a pausing call is weaker than a talking one, and then the later burst is.
-    #[inline]
+    /// A free place of the simultaneous session, or else that of the weakest call.
+    #[inline(always)]
     pub(super) fn opening(&self, ue: &Ue) -> Opening {
-        let weight = |id: LegId| {
-            let leg = &self.legs[id];
-            (self.strength(ue, id), leg.phase == Phase::Talking, Reverse(leg.burst_began))
+        let place = match *ue.session_places() {
+            [only] => only,
+            _ => self.weakest_place(ue),
         };
-        let mut weakest = None;
-        for &place in ue.session_places() {
-            let Some(seat) = self.places[place].seat() else { return Opening::Free(place) };
-            if weakest.is_none_or(|(_, leg)| weight(seat.leg) < weight(leg)) {
-                weakest = Some((place, seat.leg));
-            }
-        }
-        let (place, leg) = weakest.expect("a UE has at least one place");
-        Opening::Weakest(place, leg)
+        self.places[place].seat().map_or(Opening::Free(place), |seat| Opening::Weakest(place, seat))
+    }
+
+    /// Among calls of equal strength a pausing one is weaker, and then the later burst is.
+    fn weakest_place(&self, ue: &Ue) -> PlaceId {
+        let weight = |seat: Seat| {
+            let leg = &self.legs[seat.leg];
+            (
+                self.contender(seat.leg).strength(ue),
+                leg.phase == Phase::Talking,
+                Reverse(leg.burst_began),
+            )
+        };
+        let places = ue.session_places().iter().copied();
+        places.min_by_key(|&place| self.places[place].seat().map(weight)).expect("a UE has a place")
     }
 
     /// What a talking leg may take from a member. A free place goes by the rule `if_free`.
-    #[inline]
-    fn claim(&self, leg: LegId, member: Member, if_free: Rule) -> Option<Claim> {
+    #[inline(always)]
+    fn claim(
+        &self,
+        leg: LegId,
+        contender: Contender,
+        member: Member,
+        if_free: Rule,
+    ) -> Option<Claim> {
         let ue = &self.ues[member.ue];
-        let call = self.legs[leg].call;
-        if self.seat_of(ue, leg).is_some() || barred(call, ue, member, &self.calls).is_some() {
-            return None;
-        }
-        let strength = self.strength(ue, leg);
+        let strength = contender.strength(ue);
         let (place, rule) = match member.bearer {
             Some(place) => (place, Rule::SeparateBearer),
             None => match self.opening(ue) {
                 Opening::Free(place) => (place, if_free),
-                Opening::Weakest(place, current) => {
-                    let may_preempt = self.calls[call].profile.preempt;
-                    (place, strength.displaces(self.strength(ue, current), may_preempt)?)
+                Opening::Weakest(place, seat) => {
+                    (place, strength.displaces(seat.strength, contender.may_preempt)?)
                 }
             },
         };
-        Some(Claim { leg, member, strength, place, rule })
+        let eligible = contender.barred(ue, member, &self.calls).is_none();
+        (eligible && self.seat_of(ue, leg).is_none()).then_some(Claim {
+            leg,
+            member,
+            strength,
+            place,
+            rule,
+        })
     }
 
     /// Of the talking calls that could take a place: the strongest, then the first to begin.
@@ -152,16 +167,23 @@ impl Engine {
         let memberships = self.ues[ue].memberships.iter();
         memberships
             .filter(|membership| self.legs[membership.leg].phase == Phase::Talking)
-            .filter_map(|&talking| self.claim(talking.leg, self.member(talking), Rule::BestTalking))
+            .filter_map(|&talking| {
+                self.claim(
+                    talking.leg,
+                    self.contender(talking.leg),
+                    self.member(talking),
+                    Rule::BestTalking,
+                )
+            })
             .max_by_key(|claim| (claim.strength, Reverse(self.legs[claim.leg].burst_began)))
     }
 
-    #[inline]
+    #[inline(always)]
     fn grant(&mut self, Claim { leg: leg_id, member, strength, place, rule }: Claim) {
         self.vacate(place, rule);
         let rewrite = self.ues[member.ue].profile.header == HeaderMode::Rewrite;
         let leg = &mut self.legs[leg_id];
-        let seat = Seat { leg: leg_id, position: leg.hearers.len() as u32, rule };
+        let seat = Seat { leg: leg_id, position: leg.hearers.len() as u32, strength, rule };
         let Member { payload_type, .. } = member;
         leg.hearers.push(Hearer { place, rank: strength.rank, rewrite, payload_type });
         leg.rewriting_hearers += u32::from(rewrite);
@@ -175,7 +197,7 @@ impl Engine {
             Occupancy::Free | Occupancy::Taken(_) => None,
         };
         let switch = Switch { from, to: Some(leg.call), rule };
-        self.monitor.report(self.now, Event::Switch(member.ue, switch));
+        self.reporter.report(self.now, Event::Switch(member.ue, switch));
     }
 
     /// Evicts a call that is no longer eligible, or brings its hearer up to date.
@@ -185,10 +207,12 @@ impl Engine {
         let ue = &self.ues[place.ue];
         let membership = ue.memberships.iter().find(|membership| membership.leg == seat.leg);
         let member = self.member(*membership.expect("only members hear a leg"));
-        if let Some(rule) = barred(self.legs[seat.leg].call, ue, member, &self.calls) {
+        let contender = self.contender(seat.leg);
+        if let Some(rule) = contender.barred(ue, member, &self.calls) {
             return self.vacate(id, rule);
         }
-        let rank = self.strength(ue, seat.leg).rank;
+        let strength @ Strength { rank, .. } = contender.strength(ue);
+        self.places[id].occupancy = Occupancy::Taken(Seat { strength, ..seat });
         let rewrite = ue.profile.header == HeaderMode::Rewrite;
         let leg = &mut self.legs[seat.leg];
         let hearer = &mut leg.hearers[seat.position as usize];

@@ -5,7 +5,7 @@
 
 use smallvec::SmallVec;
 
-use super::rules::{Rank, Rule};
+use super::rules::{Rank, Rule, Strength};
 use super::talker::Talker;
 use crate::Time;
 use crate::tables::{CallId, CallProfile, Inlet, Kind, UeId, UeProfile, WorkerSet, id};
@@ -106,11 +106,20 @@ pub struct Membership {
 
 /// A place that hears a leg, with all that the fan-out asks about it.
 #[derive(Clone, Copy, Debug)]
+#[repr(C)]
 pub struct Hearer {
     pub place: PlaceId,
-    pub rank: Rank,
     pub rewrite: bool,
+    pub rank: Rank,
     pub payload_type: Option<u8>,
+}
+
+impl Hearer {
+    /// The same for hearers whose copies are queued alike. One number, so as to be one comparison.
+    #[inline]
+    pub fn class(&self) -> u16 {
+        u16::from_ne_bytes([self.rewrite.into(), self.rank as u8])
+    }
 }
 
 #[derive(Debug)]
@@ -126,6 +135,7 @@ pub struct Ue {
 }
 
 impl Ue {
+    #[inline]
     pub fn session_places(&self) -> &[PlaceId] {
         &self.places[..usize::from(self.profile.max_streams)]
     }
@@ -152,11 +162,13 @@ pub struct Seat {
     pub leg: LegId,
     /// The place's index in the leg's hearers.
     pub position: u32,
+    pub strength: Strength,
     /// How the leg came by the place.
     pub rule: Rule,
 }
 
 impl Place {
+    #[inline]
     pub fn seat(&self) -> Option<Seat> {
         match self.occupancy {
             Occupancy::Taken(seat) => Some(seat),

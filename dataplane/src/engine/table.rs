@@ -18,14 +18,17 @@ impl<Id, Row> Default for Table<Id, Row> {
 
 impl<Id: Into<usize>, Row> Table<Id, Row> {
     /// One more than the highest index ever used.
+    #[inline]
     pub fn span(&self) -> usize {
         self.rows.len()
     }
 
+    #[inline]
     pub fn get(&self, id: Id) -> Option<&Row> {
         self.rows.get(id.into())?.as_ref()
     }
 
+    #[inline]
     pub fn get_mut(&mut self, id: Id) -> Option<&mut Row> {
         self.rows.get_mut(id.into())?.as_mut()
     }
@@ -47,12 +50,14 @@ impl<Id: Into<usize>, Row> Table<Id, Row> {
 impl<Id: Into<usize>, Row> Index<Id> for Table<Id, Row> {
     type Output = Row;
 
+    #[inline]
     fn index(&self, id: Id) -> &Row {
         self.get(id).expect("the row exists")
     }
 }
 
 impl<Id: Into<usize>, Row> IndexMut<Id> for Table<Id, Row> {
+    #[inline]
     fn index_mut(&mut self, id: Id) -> &mut Row {
         self.get_mut(id).expect("the row exists")
     }
@@ -78,6 +83,7 @@ impl<Id: Copy + From<usize> + Into<usize>, Row> Slab<Id, Row> {
         Self { table, free: Vec::with_capacity(capacity) }
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
         self.table.span() - self.free.len()
     }
@@ -97,12 +103,14 @@ impl<Id: Copy + From<usize> + Into<usize>, Row> Slab<Id, Row> {
 impl<Id: Into<usize>, Row> Index<Id> for Slab<Id, Row> {
     type Output = Row;
 
+    #[inline]
     fn index(&self, id: Id) -> &Row {
         &self.table[id]
     }
 }
 
 impl<Id: Into<usize>, Row> IndexMut<Id> for Slab<Id, Row> {
+    #[inline]
     fn index_mut(&mut self, id: Id) -> &mut Row {
         &mut self.table[id]
     }

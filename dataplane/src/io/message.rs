@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::engine::Datagram;
-use crate::wire::Endpoint;
+use crate::wire::{Endpoint, RtpHeader};
 
 /// A `sockaddr_in` or a `sockaddr_in6`. Both begin with the family and the port.
 #[derive(Clone, Copy, Debug, Default)]
@@ -53,12 +53,14 @@ impl SockAddr {
 #[derive(Clone, Copy, Debug)]
 pub struct Envelope {
     pub address: SockAddr,
+    head: [u8; RtpHeader::LEN],
     parts: [libc::iovec; 2],
 }
 
 impl Envelope {
     pub const EMPTY: Self = Self {
         address: SockAddr([0; SockAddr::CAPACITY]),
+        head: [0; RtpHeader::LEN],
         parts: [libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 }; 2],
     };
 
@@ -66,11 +68,14 @@ impl Envelope {
     #[inline]
     pub fn outgoing(&mut self, datagram: Datagram<'_>) -> libc::msghdr {
         let address_len = self.address.set(datagram.to);
-        self.parts = [datagram.head, datagram.body].map(|part| libc::iovec {
+        if let Some(head) = datagram.head {
+            self.head = head.to_bytes();
+        }
+        self.parts = [&self.head, datagram.body].map(|part| libc::iovec {
             iov_base: part.as_ptr().cast_mut().cast(),
             iov_len: part.len(),
         });
-        self.header(address_len, usize::from(datagram.head.is_empty()))
+        self.header(address_len, usize::from(datagram.head.is_none()))
     }
 
     /// A header that receives into `buffer`. It points into `self`.

@@ -35,6 +35,9 @@ pub fn bind(address: SocketAddr, dscp: Dscp) -> io::Result<UdpSocket> {
     let socket = Socket::new(Domain::for_address(address), kind, Some(Protocol::UDP))?;
     if address.is_ipv4() {
         socket.set_tos_v4(dscp.traffic_class().into())?;
+        // A packet that may never be fragmented needs no identification, and choosing one is a
+        // tenth of the kernel's work. Voice is far below any MTU.
+        set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE)?;
     } else {
         socket.set_only_v6(true)?;
         socket.set_tclass_v6(dscp.traffic_class().into())?;

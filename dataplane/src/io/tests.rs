@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::*;
+use crate::monitor::Reporter;
 use crate::tables::Channel;
-use crate::wire::{Endpoint, MAX_PACKET};
+use crate::wire::{Endpoint, MAX_PACKET, RtpHeader};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 const POOL: usize = 8;
@@ -20,7 +21,8 @@ struct Rig<D> {
 
 impl<D: Driver> Rig<D> {
     fn new(open: impl FnOnce(BufferPool, &Doorbell, Arc<Monitor>) -> io::Result<D>) -> Self {
-        let (monitor, doorbell) = (Arc::<Monitor>::default(), Arc::new(Doorbell::new().unwrap()));
+        let (monitor, doorbell) =
+            (Reporter::default().monitor().clone(), Arc::new(Doorbell::new().unwrap()));
         let driver = open(BufferPool::new(POOL), &doorbell, monitor.clone())
             .expect("this test needs a host that allows the driver");
         let peer = UdpSocket::bind("127.0.0.1:0").unwrap();
@@ -120,17 +122,21 @@ fn a_failed_send_costs_one_datagram(mut rig: Rig<impl Driver>) {
     let (from, _) = rig.attach(0);
     let to = Endpoint::from(rig.peer.local_addr().unwrap());
     let bodies: Vec<_> = (0..64u8).map(|index| [index]).collect();
+    let head = |index: u8| (index % 2 == 1).then(|| RtpHeader::new(96, index.into(), 0, 0));
     let datagrams = bodies.iter().map(|body| {
         // The kernel refuses port zero.
         let to = if [0, 5, 6, 63].contains(&body[0]) { Endpoint { port: 0, ..to } } else { to };
-        Datagram { from, to, head: if body[0] % 2 == 0 { b"" } else { b"h" }, body }
+        Datagram { from, to, head: head(body[0]), body }
     });
     rig.driver.send(datagrams).unwrap();
 
     for index in (1..5).chain(7..63u8) {
-        let mut buffer = [0; 8];
+        let mut buffer = [0; 16];
         let length = rig.peer.recv(&mut buffer).unwrap();
-        assert_eq!(buffer[..length], [b'h', index][usize::from(index % 2 == 0)..]);
+        assert_eq!(
+            buffer[..length],
+            Datagram { from, to, head: head(index), body: &[index] }.to_vec()
+        );
     }
     assert_eq!(rig.monitor.sent.get(), 60);
     assert_eq!(rig.monitor.drops(DropReason::SendFailed).get(), 4);

@@ -11,9 +11,16 @@ const MARKER: u8 = 0x80;
 /// Second bytes that mean RTCP where it shares a port with RTP (RFC 5761, section 4).
 const RTCP_TYPES: std::ops::RangeInclusive<u8> = 192..=223;
 
-/// The first twelve bytes of an RTP packet.
+/// The first twelve bytes of an RTP packet. As numbers, so that it is edited in registers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct RtpHeader([u8; Self::LEN]);
+pub struct RtpHeader {
+    /// The version, the padding and extension bits, and the CSRC count.
+    flags: u8,
+    marker_and_type: u8,
+    sequence: u16,
+    timestamp: u32,
+    ssrc: u32,
+}
 
 /// Why a datagram is not forwardable RTP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -39,8 +46,13 @@ impl RtpHeader {
 
     /// A header with no padding, extension or CSRC list, and the marker clear.
     pub fn new(payload_type: u8, sequence: u16, timestamp: u32, ssrc: u32) -> Self {
-        let blank = Self([VERSION << 6, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
-        blank.with_payload_type(payload_type).renumbered(sequence, timestamp, ssrc)
+        Self {
+            flags: VERSION << 6,
+            marker_and_type: payload_type & !MARKER,
+            sequence,
+            timestamp,
+            ssrc,
+        }
     }
 
     /// Checks a whole packet and returns its header. With `srtp`, the padding is not looked at.
@@ -52,10 +64,17 @@ impl RtpHeader {
             _ => {}
         }
         let (&fixed, rest) = packet.split_first_chunk().ok_or(RtpError::Truncated)?;
-        let header = Self(fixed);
+        let [flags, marker_and_type, n0, n1, t0, t1, t2, t3, s0, s1, s2, s3] = fixed;
+        let header = Self {
+            flags,
+            marker_and_type,
+            sequence: u16::from_be_bytes([n0, n1]),
+            timestamp: u32::from_be_bytes([t0, t1, t2, t3]),
+            ssrc: u32::from_be_bytes([s0, s1, s2, s3]),
+        };
         let body = header.skip_optional_parts(rest).ok_or(RtpError::Truncated)?;
         let padding = match body.last() {
-            Some(&count) if fixed[0] & PADDING != 0 && !srtp => Some(usize::from(count)),
+            Some(&count) if flags & PADDING != 0 && !srtp => Some(usize::from(count)),
             _ => None,
         };
         match padding {
@@ -66,8 +85,8 @@ impl RtpHeader {
     }
 
     fn skip_optional_parts(self, rest: &[u8]) -> Option<&[u8]> {
-        let rest = rest.get(4 * usize::from(self.0[0] & CSRC_COUNT)..)?;
-        if self.0[0] & EXTENSION == 0 {
+        let rest = rest.get(4 * usize::from(self.flags & CSRC_COUNT)..)?;
+        if self.flags & EXTENSION == 0 {
             return Some(rest);
         }
         let (&[_, _, high, low], rest) = rest.split_first_chunk()?;
@@ -76,61 +95,63 @@ impl RtpHeader {
 
     /// The header as it goes on the wire.
     #[inline]
-    pub fn as_bytes(&self) -> &[u8; Self::LEN] {
-        &self.0
+    pub fn to_bytes(self) -> [u8; Self::LEN] {
+        let mut bytes = [0; Self::LEN];
+        bytes[..2].copy_from_slice(&[self.flags, self.marker_and_type]);
+        bytes[2..4].copy_from_slice(&self.sequence.to_be_bytes());
+        bytes[4..8].copy_from_slice(&self.timestamp.to_be_bytes());
+        bytes[8..].copy_from_slice(&self.ssrc.to_be_bytes());
+        bytes
     }
 
     /// The marker bit: in audio, the first packet of a talk spurt.
     #[inline]
     pub fn marker(self) -> bool {
-        self.0[1] & MARKER != 0
+        self.marker_and_type & MARKER != 0
     }
 
     /// The payload type.
     #[inline]
     pub fn payload_type(self) -> u8 {
-        self.0[1] & !MARKER
+        self.marker_and_type & !MARKER
     }
 
     /// The sequence number.
     #[inline]
     pub fn sequence(self) -> u16 {
-        u16::from_be_bytes([self.0[2], self.0[3]])
+        self.sequence
     }
 
     /// The timestamp, in ticks of the codec's clock.
     #[inline]
     pub fn timestamp(self) -> u32 {
-        u32::from_be_bytes([self.0[4], self.0[5], self.0[6], self.0[7]])
+        self.timestamp
     }
 
     /// The synchronisation source.
     #[inline]
     pub fn ssrc(self) -> u32 {
-        u32::from_be_bytes([self.0[8], self.0[9], self.0[10], self.0[11]])
+        self.ssrc
     }
 
     /// The same header with the marker bit set.
     #[inline]
     pub fn marked(mut self) -> Self {
-        self.0[1] |= MARKER;
+        self.marker_and_type |= MARKER;
         self
     }
 
     /// The same header under another payload type.
     #[inline]
     pub fn with_payload_type(mut self, payload_type: u8) -> Self {
-        self.0[1] = self.0[1] & MARKER | payload_type & !MARKER;
+        self.marker_and_type = self.marker_and_type & MARKER | payload_type & !MARKER;
         self
     }
 
     /// The same header as part of another stream.
     #[inline]
-    pub fn renumbered(mut self, sequence: u16, timestamp: u32, ssrc: u32) -> Self {
-        self.0[2..4].copy_from_slice(&sequence.to_be_bytes());
-        self.0[4..8].copy_from_slice(&timestamp.to_be_bytes());
-        self.0[8..].copy_from_slice(&ssrc.to_be_bytes());
-        self
+    pub fn renumbered(self, sequence: u16, timestamp: u32, ssrc: u32) -> Self {
+        Self { sequence, timestamp, ssrc, ..self }
     }
 }
 
@@ -150,6 +171,7 @@ mod tests {
         assert_eq!(header.sequence(), 0x1234);
         assert_eq!(header.timestamp(), 320);
         assert_eq!(header.ssrc(), 0xdead_beef);
+        assert_eq!(header.to_bytes()[..], packet(0x80, &[]));
         assert_eq!(header, RtpHeader::new(96, 0x1234, 320, 0xdead_beef).marked());
     }
 

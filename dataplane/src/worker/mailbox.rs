@@ -43,13 +43,13 @@ pub enum Reply {
 }
 
 impl Mailbox {
-    pub fn new() -> io::Result<Self> {
+    pub fn new(monitor: Arc<Monitor>) -> io::Result<Self> {
         Ok(Self {
             relayed: ArrayQueue::new(RELAY_CAPACITY),
             requests: ArrayQueue::new(1),
             replies: ArrayQueue::new(1),
             doorbell: Doorbell::new()?,
-            monitor: Arc::default(),
+            monitor,
             closed: AtomicBool::new(false),
         })
     }

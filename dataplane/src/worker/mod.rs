@@ -4,6 +4,7 @@
 //! thread, and events to it.
 
 mod mailbox;
+mod pace;
 mod run;
 
 use std::io;
@@ -11,11 +12,12 @@ use std::marker::PhantomData;
 use std::net::UdpSocket;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use crate::Clock;
 use crate::engine::{CallState, Engine, UeState};
 use crate::io::{BufferPool, DriverKind, Uplink};
-use crate::monitor::Monitor;
+use crate::monitor::{Monitor, Reporter};
 use crate::tables::{CallId, SocketId, UeId, Update, WorkerSet};
 use mailbox::{Mailbox, Reply, Request};
 use run::Launch;
@@ -30,6 +32,27 @@ pub struct Workers {
     threads: Vec<Option<JoinHandle<io::Result<BufferPool>>>>,
     _uplink: Option<Uplink>,
     on_control_thread: PhantomData<*const ()>,
+}
+
+/// What all workers start with.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Their I/O driver.
+    pub driver: DriverKind,
+    /// Their clock.
+    pub clock: Clock,
+    /// Picks the SSRCs and first numbers of rewritten streams.
+    pub seed: u64,
+    /// How long a busy worker lets packets gather before it takes them in.
+    pub batch_time: Duration,
+}
+
+impl Settings {
+    /// The defaults for a driver, with a clock that starts now.
+    pub fn new(driver: DriverKind, seed: u64) -> Self {
+        Self { driver, clock: Clock::start(), seed, batch_time: Duration::from_micros(200) }
+    }
 }
 
 /// What a batch of commands means for one worker. It takes effect as one step.
@@ -98,16 +121,15 @@ impl Workers {
     /// # Panics
     ///
     /// With more than [`WorkerSet::CAPACITY`] of them.
-    pub fn start(
-        cpus: &[usize],
-        driver: &DriverKind,
-        clock: Clock,
-        seed: u64,
-    ) -> Result<Self, WorkerError> {
+    pub fn start(cpus: &[usize], settings: &Settings) -> Result<Self, WorkerError> {
         assert!(cpus.len() <= WorkerSet::CAPACITY);
-        let mailboxes = cpus.iter().map(|_| Mailbox::new()).collect::<io::Result<_>>();
+        let reporters: Vec<_> = cpus.iter().map(|_| Reporter::default()).collect();
+        let mailboxes = reporters
+            .iter()
+            .map(|reporter| Mailbox::new(reporter.monitor().clone()))
+            .collect::<io::Result<_>>();
         let mailboxes = mailboxes.map_err(WorkerError::Start)?;
-        let (_uplink, lanes) = match driver {
+        let (_uplink, lanes) = match &settings.driver {
             DriverKind::Xdp(settings) => {
                 Some(Uplink::open(settings, cpus.len()).map_err(WorkerError::Uplink)?)
             }
@@ -117,19 +139,19 @@ impl Workers {
         let mut lanes = lanes.into_iter().flatten();
         let mut workers =
             Self { mailboxes, threads: Vec::new(), _uplink, on_control_thread: PhantomData };
-        for (index, &cpu) in cpus.iter().enumerate() {
+        for (index, (&cpu, reporter)) in cpus.iter().zip(reporters).enumerate() {
+            let lane = lanes.next();
             let launch = Launch {
                 id: index.into(),
                 cpu,
-                driver: driver.clone(),
-                lane: lanes.next(),
-                clock,
-                seed: seed.rotate_left(index as u32),
+                settings: settings.clone(),
                 mailboxes: workers.mailboxes.clone(),
                 control: thread::current(),
             };
             let thread = thread::Builder::new().name(format!("worker-{index}"));
-            workers.threads.push(Some(thread.spawn(|| launch.run()).map_err(WorkerError::Start)?));
+            workers.threads.push(Some(
+                thread.spawn(|| launch.run(reporter, lane)).map_err(WorkerError::Start)?,
+            ));
         }
         for index in 0..cpus.len() {
             if workers.mailboxes[index].wait_for_reply().is_none() {

@@ -7,23 +7,20 @@ use std::time::Duration;
 
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-use super::Change;
 use super::mailbox::{Mailbox, Reply, Request};
-use crate::Clock;
+use super::pace::Pace;
+use super::{Change, Settings};
+use crate::Time;
 use crate::engine::Engine;
 use crate::io::{BufferPool, Driver, DriverKind, Lane, Portable, Uring, Xdp};
-use crate::monitor::DropReason;
+use crate::monitor::{DropReason, Reporter};
 use crate::tables::{WorkerId, WorkerSet};
 
 /// All that a worker's thread starts with.
 pub struct Launch {
     pub id: WorkerId,
     pub cpu: usize,
-    pub driver: DriverKind,
-    /// Its queues, under the AF_XDP driver.
-    pub lane: Option<Lane>,
-    pub clock: Clock,
-    pub seed: u64,
+    pub settings: Settings,
     pub mailboxes: Arc<[Mailbox]>,
     pub control: Thread,
 }
@@ -31,31 +28,35 @@ pub struct Launch {
 struct Worker<'a, D> {
     engine: Engine,
     driver: D,
+    pace: Pace,
     mailbox: &'a Mailbox,
     launch: &'a Launch,
 }
 
 impl Launch {
-    pub fn run(mut self) -> io::Result<BufferPool> {
+    /// `lane` is its share of the devices, under the AF_XDP driver.
+    pub fn run(self, reporter: Reporter, lane: Option<Lane>) -> io::Result<BufferPool> {
         // Before anything is allocated, so that the memory is local to the core.
         pin(self.cpu)?;
+        // By default a sleep may run 50 µs over. Without this it still works, only less evenly.
+        let _ = rustix::thread::set_current_timer_slack(std::num::NonZero::new(1000));
         let pool = BufferPool::new(BufferPool::WORKER_SIZE);
-        let lane = self.lane.take();
+        let engine =
+            Engine::new(self.settings.seed.rotate_left(usize::from(self.id) as u32), reporter);
         let Mailbox { doorbell, monitor, .. } = self.mailbox();
-        if let DriverKind::Portable = self.driver {
-            return self.serve(Portable::new(pool, doorbell, monitor.clone())?);
+        if let DriverKind::Portable = self.settings.driver {
+            return self.serve(engine, Portable::new(pool, doorbell, monitor.clone())?);
         }
         let uring = Uring::new(pool, Uring::RING_BUFFERS, doorbell, monitor.clone())?;
         match lane {
-            Some(lane) => self.serve(Xdp::new(uring, lane, monitor.clone())),
-            None => self.serve(uring),
+            Some(lane) => self.serve(engine, Xdp::new(uring, lane, monitor.clone())),
+            None => self.serve(engine, uring),
         }
     }
 
-    fn serve(&self, driver: impl Driver) -> io::Result<BufferPool> {
-        let mailbox = self.mailbox();
-        let engine = Engine::new(self.seed, mailbox.monitor.clone());
-        let mut worker = Worker { engine, driver, mailbox, launch: self };
+    fn serve(&self, engine: Engine, driver: impl Driver) -> io::Result<BufferPool> {
+        let pace = Pace::new(self.settings.batch_time);
+        let mut worker = Worker { engine, driver, pace, mailbox: self.mailbox(), launch: self };
         worker.reply(Reply::Ready);
         while worker.turn()? {}
         while worker.engine.has_backlog() {
@@ -83,10 +84,12 @@ impl<D: Driver> Worker<'_, D> {
     /// Reading comes first, so that under overload the queue that grows is the engine's, which
     /// sheds by rank, and not a socket's, which would drop an emergency call like any other.
     fn turn(&mut self) -> io::Result<bool> {
-        self.receive()?;
+        let (now, received) = self.receive()?;
         // Taken before the relayed packets: those sent before a change must not meet its ids.
         let request = self.mailbox.requests.pop();
-        for _ in 0..self.mailbox.relayed.len() {
+        let relayed = self.mailbox.relayed.len();
+        self.pace.note(now, received + relayed);
+        for _ in 0..relayed {
             let Some(packet) = self.mailbox.relayed.pop() else { break };
             self.engine.receive_relayed(packet);
         }
@@ -97,36 +100,42 @@ impl<D: Driver> Worker<'_, D> {
             Some(Request::Query(query)) => self.reply(Reply::Answer(query.answer(&self.engine))),
             Some(Request::Stop) => return Ok(false),
         }
-        if self.mailbox.monitor.has_events() {
+        if self.engine.take_news() {
             self.launch.control.unpark();
         }
         Ok(true)
     }
 
-    fn receive(&mut self) -> io::Result<()> {
-        let Launch { clock, mailboxes, .. } = self.launch;
-        let doorbell = &self.mailbox.doorbell;
-        let timeout =
-            if !self.engine.has_backlog() && doorbell.may_sleep(|| self.mailbox.has_work()) {
-                self.engine.deadline().map(|deadline| deadline - clock.now())
-            } else {
-                Some(Duration::ZERO)
-            };
+    /// Waits if there is nothing to do. Returns the time then, and how many datagrams came.
+    fn receive(&mut self) -> io::Result<(Time, usize)> {
+        let Launch { settings: Settings { clock, .. }, mailboxes, .. } = self.launch;
+        let Mailbox { doorbell, monitor, .. } = self.mailbox;
+        let mut timeout = Some(Duration::ZERO);
+        if !self.engine.has_backlog() {
+            let now = clock.now();
+            let pause = self.pace.pause(now);
+            if !pause.is_zero() {
+                std::thread::sleep(pause);
+            } else if doorbell.may_sleep(|| self.mailbox.has_work()) {
+                timeout = self.engine.deadline().map(|deadline| deadline - now);
+            }
+        }
         let datagrams = self.driver.receive(timeout)?;
         doorbell.awake();
-        self.engine.advance(clock.now());
+        let (now, before) = (clock.now(), monitor.received.get());
+        self.engine.advance(now);
 
         let mut to_wake = WorkerSet::default();
         for (workers, packet) in datagrams.filter_map(|datagram| self.engine.receive(datagram)) {
             for worker in workers.iter() {
                 to_wake = to_wake.with(worker);
                 if !mailboxes[usize::from(worker)].relay(&packet) {
-                    self.mailbox.monitor.count_drop(DropReason::RelayFull);
+                    monitor.count_drop(DropReason::RelayFull);
                 }
             }
         }
         to_wake.iter().for_each(|worker| mailboxes[usize::from(worker)].doorbell.ring());
-        Ok(())
+        Ok((now, (monitor.received.get() - before) as usize))
     }
 
     fn send(&mut self) -> io::Result<()> {

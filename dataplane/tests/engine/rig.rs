@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use talkburst_dataplane::Time;
 use talkburst_dataplane::engine::{Engine, Received, Rule, UeState};
-use talkburst_dataplane::monitor::{DropReason, Event, Monitor};
+use talkburst_dataplane::monitor::{DropReason, Event, Monitor, Reporter};
 use talkburst_dataplane::tables::*;
 use talkburst_dataplane::wire::{Endpoint, RtpHeader};
 
@@ -92,7 +92,7 @@ pub fn affiliate(member: usize, group: usize, edit: impl FnOnce(&mut Affiliation
 }
 
 pub fn rtp(header: RtpHeader, payload: &[u8]) -> Vec<u8> {
-    [header.as_bytes(), payload].concat()
+    [&header.to_bytes(), payload].concat()
 }
 
 pub fn datagram(source: Endpoint, bytes: Bytes) -> Received {
@@ -102,8 +102,8 @@ pub fn datagram(source: Endpoint, bytes: Bytes) -> Received {
 impl Rig {
     /// Every UE is affiliated to every group, all with default settings.
     pub fn new(ues: usize, calls: usize) -> Self {
-        let monitor = Arc::<Monitor>::default();
-        let engine = Engine::new(7, monitor.clone());
+        let engine = Engine::new(7, Reporter::default());
+        let monitor = engine.monitor().clone();
         let mut rig = Self { engine, monitor, now_ms: 0, buffers: Vec::new() };
         for index in 0..calls {
             rig.apply([put_call(index, |_| ()), Update::Listen(call(index), inlet(server(index)))]);

@@ -139,7 +139,7 @@ fn play(
             let header = if frame == burst.start { header.marked() } else { header };
             // The payload says what it is, since the header may be rewritten.
             let mut packet =
-                [&header.as_bytes()[..], &[index as u8], &frame.to_be_bytes()].concat();
+                [&header.to_bytes()[..], &[index as u8], &frame.to_be_bytes()].concat();
             packet.resize(RtpHeader::LEN + PAYLOAD_LEN, 0);
             server.send_to(&packet, legs[index])?;
         }

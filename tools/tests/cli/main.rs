@@ -7,6 +7,7 @@ mod ctl;
 mod demo;
 mod forwarding;
 mod hosts;
+mod load;
 mod outside;
 mod replay;
 mod rig;

@@ -66,7 +66,7 @@ fn ip_packet(source: &str, port: u16, payload: &[u8]) -> Vec<u8> {
 }
 
 fn speech(group: u8, frame: u16) -> Vec<u8> {
-    [&RtpHeader::new(96, frame, u32::from(frame) * 320, group.into()).as_bytes()[..], &[group]]
+    [&RtpHeader::new(96, frame, u32::from(frame) * 320, group.into()).to_bytes()[..], &[group]]
         .concat()
 }
 

@@ -226,7 +226,7 @@ impl Talker {
     pub fn talk_padded(&mut self, length: usize) -> Vec<u8> {
         self.next += 1;
         let header = RtpHeader::new(96, self.next, u32::from(self.next) * 320, self.tag.into());
-        let mut packet = [&header.as_bytes()[..], &[self.tag], &self.next.to_be_bytes()].concat();
+        let mut packet = [&header.to_bytes()[..], &[self.tag], &self.next.to_be_bytes()].concat();
         packet.resize(length, 0xe7);
         self.socket.send_to(&packet, self.to).unwrap();
         packet

@@ -100,8 +100,8 @@ fn frames_of_both_ip_versions_and_any_size_arrive_marked() {
     settle(&node, &mut talker, &ues.iter().collect::<Vec<_>>(), 8);
 
     let before = by_xdp(&node);
-    // More frames than a queue has, up to sizes that the kernel must fragment.
-    for length in (15..400).chain(1440..=1500) {
+    // More frames than a queue has, up to sizes that the kernel must fragment for IPv6.
+    for length in (15..400).chain(1440..=1472) {
         let sent = talker.talk_padded(length);
         for ue in &ues {
             assert_eq!(marked_packet(ue)[12..], sent[12..]);

@@ -10,32 +10,34 @@ use super::{Bench, median, micros};
 use crate::report::Report;
 use crate::subject::{Driver, Node};
 use crate::traffic::{Sample, wait_until};
+use crate::wire;
 use crate::workload::{Shape, Workload};
 
+const DRIVERS: [Driver; 3] = [Driver::Portable, Driver::Uring, Driver::Xdp];
 const GROUP_SIZE: usize = 100;
+const FEWEST_GROUPS: f64 = 10.0;
+const MOST_GROUPS: f64 = 2500.0;
 const CHANGES_PER_SECOND: u32 = 5000;
 const CHANGES_PER_BATCH: u32 = 10;
 
 pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
-    let mut rows = Vec::new();
-    let mut uring = 0;
-    for driver in [Driver::Portable, Driver::Uring, Driver::Xdp] {
-        let (one, two) = (most_groups(bench, driver, 1)?, most_groups(bench, driver, 2)?);
-        rows.push(format!(
+    // A second worker needs a queue of its own. A thread of its own can move to a wire with two.
+    let search = || most_groups(&Bench { probes: wire::lay(2)?, ..*bench });
+    let ((), groups) = beside(search, || Ok(()))?;
+    let rows = DRIVERS.iter().zip(groups).map(|(driver, [one, two])| {
+        format!(
             "`{driver}` | {} | {} | {:.2}",
             one * GROUP_SIZE,
             two * GROUP_SIZE,
             two as f64 / one as f64
-        ));
-        if driver == Driver::Uring {
-            uring = one;
-        }
-    }
+        )
+    });
     report.table(
         "The highest loss-free number of listeners",
         "driver | one worker | two workers | two against one",
         rows,
     );
+    let [_, [uring, _], _] = groups;
     churn(bench, report, uring / 4 * 2)?;
     overload(bench, report, uring * 2)
 }
@@ -44,32 +46,40 @@ fn workload(streams: usize, shape: Shape) -> Workload {
     Workload { streams, listeners: GROUP_SIZE, shape }
 }
 
-/// To within 4%. A queue can hide a short overload, so p99 must also stay under a frame.
-fn most_groups(bench: &Bench, driver: Driver, workers: usize) -> anyhow::Result<usize> {
-    let attempt = |groups| {
-        let cast = workload(groups, Shape::Plain).cast(&bench.probes)?;
-        let node = Node::start(driver, workers, bench.cpus)?;
-        let targets = node.provision(&cast, Shape::Plain)?;
-        let sample =
-            bench.warm_up(&node.process, &cast, targets)?.measure(&node.process, bench.length)?;
-        let holds = sample.delivered == sample.offered * GROUP_SIZE as u64
-            && sample.percentile(99.0) < FRAME;
-        eprintln!(
-            "`{driver}` with {workers} workers, {groups} groups: {}",
-            if holds { "holds" } else { "fails" }
-        );
-        anyhow::Ok(holds)
-    };
-    let (mut good, mut bad) = (40.0f64, 5000.0f64);
-    ensure!(
-        attempt(good as usize)?,
-        "`{driver}` loses packets at {good} groups; is the machine busy?"
-    );
-    while bad / good > 1.04 {
-        let middle = (good * bad).sqrt().round();
-        *if attempt(middle as usize)? { &mut good } else { &mut bad } = middle;
+/// For each driver, with one worker and with two, to within 5%. The searches take their steps in
+/// turn, and a load that fails gets a second try, since the machine's own speed varies.
+fn most_groups(bench: &Bench) -> anyhow::Result<[[usize; 2]; 3]> {
+    let mut bounds = [[(FEWEST_GROUPS, MOST_GROUPS); 2]; 3];
+    while bounds.as_flattened().iter().any(|(good, bad)| bad / good > 1.05) {
+        for (&driver, bounds) in DRIVERS.iter().zip(&mut bounds) {
+            for (workers, (good, bad)) in (1..).zip(bounds) {
+                let middle = (*good * *bad).sqrt();
+                let attempt = || holds(bench, driver, workers, middle as usize);
+                *if attempt()? || attempt()? { good } else { bad } = middle;
+            }
+        }
     }
-    Ok(good as usize)
+    ensure!(
+        bounds.as_flattened().iter().all(|&(good, _)| good > FEWEST_GROUPS),
+        "no load was loss-free; is the machine busy?"
+    );
+    Ok(bounds.map(|bounds| bounds.map(|(good, _)| good as usize)))
+}
+
+/// A queue can hide a short overload, so p99 must also stay under a frame.
+fn holds(bench: &Bench, driver: Driver, workers: usize, groups: usize) -> anyhow::Result<bool> {
+    let cast = workload(groups, Shape::Plain).cast(&bench.probes)?;
+    let node = Node::start(driver, workers, bench.cpus)?;
+    let targets = node.provision(&cast, Shape::Plain)?;
+    let sample =
+        bench.warm_up(&node.process, &cast, targets)?.measure(&node.process, bench.length)?;
+    let holds =
+        sample.delivered == sample.offered * GROUP_SIZE as u64 && sample.percentile(99.0) < FRAME;
+    eprintln!(
+        "`{driver}` with {workers} workers, {groups} groups: {}",
+        if holds { "holds" } else { "fails" }
+    );
+    Ok(holds)
 }
 
 fn churn(bench: &Bench, report: &mut Report, groups: usize) -> anyhow::Result<()> {
@@ -81,7 +91,8 @@ fn churn(bench: &Bench, report: &mut Report, groups: usize) -> anyhow::Result<()
         anyhow::Ok([
             node.metric("packets_received")?,
             node.metric("packets_sent_total")?,
-            node.metric("drops")?,
+            // An overtaken copy is the last of a call that its UE has just left.
+            node.metric("drops")? - node.metric("drops_total{reason=\"overtaken\"}")?,
         ])
     };
 
@@ -190,10 +201,10 @@ fn overload(bench: &Bench, report: &mut Report, groups: usize) -> anyhow::Result
 }
 
 /// Runs `side` on another thread while `measure` runs on this one.
-fn beside<T: Send>(
+fn beside<T: Send, U>(
     side: impl FnOnce() -> anyhow::Result<T> + Send,
-    measure: impl FnOnce() -> anyhow::Result<Sample>,
-) -> anyhow::Result<(Sample, T)> {
+    measure: impl FnOnce() -> anyhow::Result<U>,
+) -> anyhow::Result<(U, T)> {
     std::thread::scope(|scope| {
         let side = scope.spawn(side);
         Ok((measure()?, side.join().ok().context("a thread of the harness crashed")??))

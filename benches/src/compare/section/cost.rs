@@ -194,6 +194,13 @@ fn measure(bench: &Bench, subject: Subject, workload: Workload) -> anyhow::Resul
     let sample = bench.warm_up(&process, &cast, targets)?.measure(&process, bench.length)?;
     let heard = if workload.shape == Shape::LegsPerUe { LEGS_PER_UE } else { 1 };
     let due = sample.offered * workload.listeners as u64 / heard as u64;
+    // On a slow machine this load can be more than rtpengine's one thread carries. Its cost is
+    // then that of what it did deliver, which flatters it: it never sleeps.
+    if subject == Subject::Rtpengine && (due / 2..due).contains(&sample.delivered) {
+        eprintln!("rtpengine delivered only {} of {due} packets", sample.delivered);
+        let offered = sample.offered * sample.delivered / due;
+        return Ok(Sample { offered, ..sample });
+    }
     ensure!(
         sample.delivered == due,
         "{} of {due} packets were delivered; is the machine busy?",

@@ -30,7 +30,7 @@ impl Bench {
         let maximum = getrlimit(Resource::Nofile).maximum;
         setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
         rustix::thread::set_current_timer_slack(std::num::NonZero::new(1))?;
-        Ok(Self { rounds, length, cpus: Cpus::claim()?, probes: wire::lay()? })
+        Ok(Self { rounds, length, cpus: Cpus::claim()?, probes: wire::lay(1)? })
     }
 
     /// Traffic that has been flowing for a moment.

@@ -4,85 +4,124 @@ use std::collections::VecDeque;
 
 use strum::EnumCount;
 
-use super::{ParcelId, SLICE};
+use super::{MAX_PARCELS, ParcelId, SLICE};
 use crate::engine::rules::Rank;
-use crate::engine::state::{Hearer, PlaceId};
+use crate::engine::state::Hearer;
 
-/// The most copies queued, of all ranks together: about what a core sends in 100 ms.
+/// The most copies queued, of all ranks together.
 const CAPACITY: usize = 128 * 1024;
 
-/// One copy of a packet.
+/// Copies of one packet that stand together in a queue.
 #[derive(Clone, Copy, Debug)]
-pub struct Queued {
-    pub place: PlaceId,
+pub struct Lot {
     pub parcel: ParcelId,
-    pub payload_type: Option<u8>,
-}
-
-impl Queued {
-    #[inline]
-    pub fn new(hearer: &Hearer, parcel: ParcelId) -> Self {
-        Self { place: hearer.place, parcel, payload_type: hearer.payload_type }
-    }
+    pub copies: usize,
 }
 
 #[derive(Debug)]
 pub struct Backlog {
     /// The next slice, filled in order of arrival while nothing else waits. Overtaking inside one
     /// slice would gain microseconds, and cost a UE the last packet before its switch.
-    front: VecDeque<Queued>,
-    by_rank: [VecDeque<Queued>; Rank::COUNT],
+    front: Queue,
+    by_rank: [Queue; Rank::COUNT],
     /// The copies in `by_rank`.
     ranked: usize,
 }
 
+#[derive(Debug)]
+struct Queue {
+    lots: VecDeque<Lot>,
+    hearers: VecDeque<Hearer>,
+}
+
 impl Backlog {
     pub fn new() -> Self {
-        let by_rank = std::array::from_fn(|_| VecDeque::with_capacity(CAPACITY));
-        Self { front: VecDeque::with_capacity(SLICE), by_rank, ranked: 0 }
+        let by_rank = std::array::from_fn(|_| Queue::new(MAX_PARCELS, CAPACITY));
+        Self { front: Queue::new(SLICE, SLICE), by_rank, ranked: 0 }
     }
 
-    pub fn len(&self) -> usize {
-        self.front.len() + self.ranked
-    }
-
-    pub fn has_room_for(&self, copies: usize) -> bool {
-        self.ranked + copies <= CAPACITY
-    }
-
-    /// Queues copies for which there is room, and returns their number.
     #[inline]
-    pub fn extend(&mut self, mut copies: impl Iterator<Item = (Rank, Queued)>) -> usize {
-        let before = self.len();
+    pub fn is_empty(&self) -> bool {
+        self.ranked == 0 && self.front.hearers.is_empty()
+    }
+
+    #[inline]
+    pub fn room(&self) -> usize {
+        CAPACITY - self.ranked
+    }
+
+    /// Queues copies of one rank, for which there is room.
+    #[inline]
+    pub fn push(&mut self, parcel: ParcelId, hearers: &[Hearer]) {
+        let in_front = if self.ranked == 0 { SLICE - self.front.hearers.len() } else { 0 };
+        let (first, rest) = hearers.split_at(in_front.min(hearers.len()));
+        if !first.is_empty() {
+            self.front.push(parcel, first);
+        }
+        if let [Hearer { rank, .. }, ..] = *rest {
+            self.by_rank[rank as usize].push(parcel, rest);
+            self.ranked += rest.len();
+        }
+    }
+
+    /// Moves up to `limit` copies of the packet that is first in line to `into`, and says whether
+    /// they must go however late they are.
+    #[inline]
+    pub fn take(&mut self, limit: usize, into: &mut Vec<Hearer>) -> Option<(Lot, bool)> {
+        if let Some(lot) = self.front.pop(limit, |hearers| into.extend_from_slice(hearers)) {
+            return Some((lot, true));
+        }
         if self.ranked == 0 {
-            let room = SLICE - self.front.len();
-            self.front.extend(copies.by_ref().take(room).map(|(_, copy)| copy));
+            return None;
         }
-        for (rank, copy) in copies {
-            self.by_rank[rank as usize].push_back(copy);
-            self.ranked += 1;
-        }
-        self.len() - before
+        let rank = self.by_rank.iter().rposition(|queue| !queue.lots.is_empty())?;
+        let lot = self.by_rank[rank].pop(limit, |hearers| into.extend_from_slice(hearers))?;
+        self.ranked -= lot.copies;
+        Some((lot, rank >= Rank::ImminentPeril as usize))
     }
 
-    /// Takes up to `limit` copies from the first queue in line, and says if they must go however
-    /// late they are.
+    /// Takes up to `limit` of the oldest copies of the lowest rank, if that is at most `rank`.
+    pub fn shed(&mut self, rank: Rank, limit: usize) -> Option<Lot> {
+        let lot =
+            self.by_rank[..=rank as usize].iter_mut().find_map(|queue| queue.pop(limit, |_| ()))?;
+        self.ranked -= lot.copies;
+        Some(lot)
+    }
+}
+
+impl Queue {
+    fn new(lots: usize, copies: usize) -> Self {
+        Self { lots: VecDeque::with_capacity(lots), hearers: VecDeque::with_capacity(copies) }
+    }
+
     #[inline]
-    pub fn take(&mut self, limit: usize) -> Option<(bool, impl Iterator<Item = Queued>)> {
-        if !self.front.is_empty() {
-            return Some((true, self.front.drain(..limit.min(self.front.len()))));
+    fn push(&mut self, parcel: ParcelId, hearers: &[Hearer]) {
+        self.hearers.extend(hearers);
+        match self.lots.back_mut() {
+            Some(lot) if lot.parcel == parcel => lot.copies += hearers.len(),
+            _ => self.lots.push_back(Lot { parcel, copies: hearers.len() }),
         }
-        let rank = self.by_rank.iter().rposition(|queue| !queue.is_empty())?;
-        let queue = &mut self.by_rank[rank];
-        let count = limit.min(queue.len());
-        self.ranked -= count;
-        Some((rank >= Rank::ImminentPeril as usize, queue.drain(..count)))
     }
 
-    /// Takes the oldest copy of the lowest rank, if that is no higher than `rank`.
-    pub fn shed(&mut self, rank: Rank) -> Option<Queued> {
-        let copy = self.by_rank[..=rank as usize].iter_mut().find_map(VecDeque::pop_front)?;
-        self.ranked -= 1;
-        Some(copy)
+    /// Takes up to `limit` copies of the first lot, and shows `taken` whom they are for.
+    #[inline]
+    fn pop(&mut self, limit: usize, mut taken: impl FnMut(&[Hearer])) -> Option<Lot> {
+        let first = self.lots.front_mut()?;
+        let lot = Lot { copies: first.copies.min(limit), ..*first };
+        first.copies -= lot.copies;
+        self.lots.pop_front_if(|first| first.copies == 0);
+
+        let (head, wrapped) = self.hearers.as_slices();
+        match head.get(..lot.copies) {
+            Some(hearers) => taken(hearers),
+            None => [head, &wrapped[..lot.copies - head.len()]].into_iter().for_each(taken),
+        }
+        if self.lots.is_empty() {
+            // This also goes back to the start of the buffer, which is in the cache.
+            self.hearers.clear();
+        } else {
+            self.hearers.drain(..lot.copies);
+        }
+        Some(lot)
     }
 }

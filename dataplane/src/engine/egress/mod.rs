@@ -22,9 +22,8 @@ use crate::Time;
 use crate::monitor::{DropReason, Monitor};
 use crate::tables::{Channel, HeaderMode, PortId, SocketId, id};
 use crate::wire::{Endpoint, RtpHeader};
-use backlog::{Backlog, Queued};
+use backlog::{Backlog, Lot};
 use rewrite::Rewriter;
-use slice::Addressed;
 
 /// The most copies sent before the worker looks for something more urgent.
 pub const SLICE: usize = 128;
@@ -66,7 +65,7 @@ struct Parcel {
     run: Run,
     /// Its place in the order of arrival.
     ticket: u64,
-    copies: u32,
+    copies: usize,
 }
 
 /// The sending side of a place.
@@ -86,7 +85,9 @@ pub struct Egress {
     outlets: Table<PlaceId, Outlet>,
     parcels: Slab<ParcelId, Parcel>,
     backlog: Backlog,
-    slice: Vec<Addressed>,
+    /// The slice that is being sent.
+    slice_lots: Vec<Lot>,
+    slice_hearers: Vec<Hearer>,
     latest_run: Run,
     latest_ticket: u64,
     seed: u64,
@@ -99,7 +100,8 @@ impl Egress {
             outlets: Table::default(),
             parcels: Slab::with_capacity(MAX_PARCELS),
             backlog: Backlog::new(),
-            slice: Vec::with_capacity(SLICE),
+            slice_lots: Vec::with_capacity(SLICE),
+            slice_hearers: Vec::with_capacity(SLICE),
             latest_run: Run::default(),
             latest_ticket: 0,
             seed,
@@ -148,8 +150,9 @@ impl Egress {
         self.latest_run
     }
 
+    #[inline]
     pub fn has_backlog(&self) -> bool {
-        self.backlog.len() > 0
+        !self.backlog.is_empty()
     }
 
     /// Queues a copy for each hearer in the audience. Under overload the lowest rank gives way.
@@ -158,17 +161,16 @@ impl Egress {
         if hearers.is_empty() {
             return;
         }
-        let wanted = hearers.iter().filter(|hearer| match audience {
+        let alike = hearers.chunk_by(|a, b| a.class() == b.class());
+        let wanted = alike.filter(|alike| match audience {
             Audience::All => true,
-            Audience::Passthrough => !hearer.rewrite,
-            Audience::Rewriting => hearer.rewrite,
+            Audience::Passthrough => !alike[0].rewrite,
+            Audience::Rewriting => alike[0].rewrite,
         });
-        if self.parcels.len() == MAX_PARCELS {
-            let Some(best) = wanted.clone().map(|hearer| hearer.rank).max() else { return };
-            while self.parcels.len() == MAX_PARCELS {
-                if !self.shed(best) {
-                    return self.monitor.drops(DropReason::Shed).add(wanted.count());
-                }
+        while self.parcels.len() == MAX_PARCELS {
+            let best = wanted.clone().map(|alike| alike[0].rank).max();
+            if best.is_none_or(|best| self.shed(best, usize::MAX) == 0) {
+                return self.monitor.drops(DropReason::Shed).add(wanted.flatten().count());
             }
         }
 
@@ -176,91 +178,60 @@ impl Egress {
         // It holds a copy of its own, so that shedding cannot free it while it is being queued.
         let parcel =
             self.parcels.insert(Parcel { packet, run, ticket: self.latest_ticket, copies: 1 });
-        let copy = |hearer: &Hearer| Queued::new(hearer, parcel);
-        if self.backlog.has_room_for(hearers.len()) {
-            let queued = self.backlog.extend(wanted.map(|hearer| (hearer.rank, copy(hearer))));
-            self.parcels[parcel].copies += queued as u32;
-        } else {
-            for hearer in wanted {
-                if self.backlog.has_room_for(1) || self.shed(hearer.rank) {
-                    self.backlog.extend([(hearer.rank, copy(hearer))].into_iter());
-                    self.parcels[parcel].copies += 1;
-                } else {
-                    self.monitor.count_drop(DropReason::Shed);
-                }
-            }
+        for alike in wanted {
+            while let missing @ 1.. = alike.len().saturating_sub(self.backlog.room())
+                && self.shed(alike[0].rank, missing) > 0
+            {}
+            let (queued, refused) = alike.split_at(alike.len().min(self.backlog.room()));
+            self.backlog.push(parcel, queued);
+            self.parcels[parcel].copies += queued.len();
+            self.monitor.drops(DropReason::Shed).add(refused.len());
         }
-        release(&mut self.parcels, parcel, 1);
+        self.release(Lot { parcel, copies: 1 });
     }
 
+    #[inline]
     pub fn send<R>(&mut self, now: Time, transmit: impl FnOnce(Slice<'_>) -> R) -> R {
-        while self.slice.len() < SLICE
-            && let Some((urgent, copies)) = self.backlog.take(SLICE - self.slice.len())
-        {
-            for copy in copies {
-                let parcel = &self.parcels[copy.parcel];
-                let stale = !urgent && parcel.packet.arrived + MAX_DELAY < now;
-                let addressed = match self.outlets.get_mut(copy.place) {
-                    _ if stale => Err(DropReason::Shed),
-                    Some(outlet) => outlet.address(parcel, copy),
-                    None => Err(DropReason::Overtaken),
-                };
-                match addressed {
-                    Ok(addressed) => self.slice.push(addressed),
-                    Err(reason) => {
-                        self.monitor.count_drop(reason);
-                        release(&mut self.parcels, copy.parcel, 1);
-                    }
-                }
-            }
+        self.cut_slice(now);
+        let (lots, hearers) = (&self.slice_lots, &self.slice_hearers);
+        let result =
+            transmit(Slice::new(lots, hearers, &self.parcels, &mut self.outlets, &self.monitor));
+        while let Some(lot) = self.slice_lots.pop() {
+            self.release(lot);
         }
-        let result = transmit(Slice::new(&self.slice, &self.parcels));
-        for copies in self.slice.chunk_by(|a, b| a.parcel == b.parcel) {
-            release(&mut self.parcels, copies[0].parcel, copies.len() as u32);
-        }
-        self.slice.clear();
+        self.slice_hearers.clear();
         result
     }
 
-    /// Drops the oldest copy of the lowest rank, if that is no higher than `rank`.
-    fn shed(&mut self, rank: Rank) -> bool {
-        let Some(copy) = self.backlog.shed(rank) else { return false };
-        self.monitor.count_drop(DropReason::Shed);
-        release(&mut self.parcels, copy.parcel, 1);
-        true
-    }
-}
-
-impl Outlet {
-    #[inline]
-    fn address(&mut self, parcel: &Parcel, copy: Queued) -> Result<Addressed, DropReason> {
-        let packet = &parcel.packet;
-        if parcel.ticket < self.ticket && parcel.run != self.run {
-            return Err(DropReason::Overtaken);
-        }
-        if packet.source == self.to {
-            return Err(DropReason::OwnBurst);
-        }
-        let new_run = std::mem::replace(&mut self.run, parcel.run) != parcel.run;
-        self.ticket = self.ticket.max(parcel.ticket);
-
-        let mut header = packet.header;
-        if let Some(rewriter) = &mut self.rewriter {
-            header = rewriter.rewrite(packet, parcel.ticket, new_run)?;
-        }
-        if let Some(own) = copy.payload_type
-            && packet.codec == Some(header.payload_type())
+    fn cut_slice(&mut self, now: Time) {
+        while let room @ 1.. = SLICE - self.slice_hearers.len()
+            && let Some((lot, must_go)) = self.backlog.take(room, &mut self.slice_hearers)
         {
-            header = header.with_payload_type(own);
+            if must_go || now <= self.parcels[lot.parcel].packet.arrived + MAX_DELAY {
+                self.slice_lots.push(lot);
+            } else {
+                self.slice_hearers.truncate(self.slice_hearers.len() - lot.copies);
+                self.monitor.drops(DropReason::Shed).add(lot.copies);
+                self.release(lot);
+            }
         }
-        Ok(Addressed { from: self.from, to: self.to, header, parcel: copy.parcel })
     }
-}
 
-#[inline]
-fn release(parcels: &mut Slab<ParcelId, Parcel>, id: ParcelId, copies: u32) {
-    parcels[id].copies -= copies;
-    if parcels[id].copies == 0 {
-        parcels.remove(id);
+    /// Drops up to `limit` copies of the oldest packet of the lowest rank, if that is no higher
+    /// than `rank`. Returns their number.
+    fn shed(&mut self, rank: Rank, limit: usize) -> usize {
+        let Some(lot) = self.backlog.shed(rank, limit) else { return 0 };
+        self.monitor.drops(DropReason::Shed).add(lot.copies);
+        self.release(lot);
+        lot.copies
+    }
+
+    #[inline]
+    fn release(&mut self, Lot { parcel, copies }: Lot) {
+        let left = &mut self.parcels[parcel].copies;
+        *left -= copies;
+        if *left == 0 {
+            self.parcels.remove(parcel);
+        }
     }
 }

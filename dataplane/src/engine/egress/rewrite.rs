@@ -53,7 +53,7 @@ impl Rewriter {
         self.splice_from = ticket;
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn rewrite(
         &mut self,
         packet: &Packet,
@@ -79,6 +79,7 @@ impl Rewriter {
         Ok(header.renumbered(sequence, timestamp, self.ssrc))
     }
 
+    #[cold]
     fn splice(&mut self, packet: &Packet, ticket: u64) -> RtpHeader {
         if ticket >= self.splice_from {
             self.splice_from = u64::MAX;

@@ -1,65 +1,127 @@
-//! The copies that a driver is lent.
+//! The copies that a driver is lent. Each gets its address and header as it is taken.
 
-use super::{Parcel, ParcelId};
-use crate::engine::table::Slab;
+use super::backlog::Lot;
+use super::{Outlet, Parcel, ParcelId};
+use crate::engine::state::{Hearer, PlaceId};
+use crate::engine::table::{Slab, Table};
+use crate::monitor::{DropReason, Monitor};
 use crate::tables::SocketId;
 use crate::wire::{Endpoint, RtpHeader};
 
 /// Datagrams to send, in order. They borrow from the buffers that the packets arrived in.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Slice<'a> {
-    copies: std::slice::Iter<'a, Addressed>,
+    /// The packet in hand, and those who are still to get it.
+    current: Option<&'a Parcel>,
+    hearers: std::slice::Iter<'a, Hearer>,
+    later_lots: std::slice::Iter<'a, Lot>,
+    later_hearers: &'a [Hearer],
     parcels: &'a Slab<ParcelId, Parcel>,
+    outlets: &'a mut Table<PlaceId, Outlet>,
+    monitor: &'a Monitor,
 }
 
-/// One datagram to send: `head`, then `body`.
+/// One datagram to send: `head` if there is one, then `body`.
 #[derive(Clone, Copy, Debug)]
 pub struct Datagram<'a> {
     /// The socket to send it from.
     pub from: SocketId,
     /// Where to.
     pub to: Endpoint,
-    /// This UE's own RTP header. Empty if it gets the packet as it came.
-    pub head: &'a [u8],
+    /// This UE's own RTP header. `None` if it gets the packet as it came.
+    pub head: Option<RtpHeader>,
     /// The rest, shared with every other copy.
     pub body: &'a [u8],
 }
 
-#[derive(Debug)]
-pub(super) struct Addressed {
-    pub from: SocketId,
-    pub to: Endpoint,
-    pub header: RtpHeader,
-    pub parcel: ParcelId,
-}
-
 impl<'a> Slice<'a> {
-    pub(super) fn new(copies: &'a [Addressed], parcels: &'a Slab<ParcelId, Parcel>) -> Self {
-        Self { copies: copies.iter(), parcels }
+    #[inline]
+    pub(super) fn new(
+        lots: &'a [Lot],
+        hearers: &'a [Hearer],
+        parcels: &'a Slab<ParcelId, Parcel>,
+        outlets: &'a mut Table<PlaceId, Outlet>,
+        monitor: &'a Monitor,
+    ) -> Self {
+        Self {
+            current: None,
+            hearers: [].iter(),
+            later_lots: lots.iter(),
+            later_hearers: hearers,
+            parcels,
+            outlets,
+            monitor,
+        }
     }
 }
 
 impl<'a> Iterator for Slice<'a> {
     type Item = Datagram<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Datagram<'a>> {
-        let copy = self.copies.next()?;
-        let packet = &self.parcels[copy.parcel].packet;
-        let head: &[u8] = if copy.header == packet.header { &[] } else { copy.header.as_bytes() };
-        Some(Datagram { from: copy.from, to: copy.to, head, body: &packet.bytes[head.len()..] })
-    }
-
-    fn size_hint(&self) -> (usize, Option<usize>) {
-        self.copies.size_hint()
+        loop {
+            let Some((hearer, parcel)) = self.hearers.next().zip(self.current) else {
+                let lot = self.later_lots.next()?;
+                self.hearers = self.later_hearers.split_off(..lot.copies)?.iter();
+                self.current = Some(&self.parcels[lot.parcel]);
+                continue;
+            };
+            let reason = match self.outlets.get_mut(hearer.place) {
+                Some(outlet) => match outlet.header_for(parcel, hearer) {
+                    Ok(head) => {
+                        let body = &parcel.packet.bytes[head.map_or(0, |_| RtpHeader::LEN)..];
+                        return Some(Datagram { from: outlet.from, to: outlet.to, head, body });
+                    }
+                    Err(reason) => reason,
+                },
+                None => DropReason::Overtaken,
+            };
+            self.monitor.count_drop(reason);
+        }
     }
 }
 
-impl ExactSizeIterator for Slice<'_> {}
+impl Outlet {
+    /// The header that replaces the packet's own, if any does.
+    #[inline(always)]
+    fn header_for(
+        &mut self,
+        parcel: &Parcel,
+        hearer: &Hearer,
+    ) -> Result<Option<RtpHeader>, DropReason> {
+        let packet = &parcel.packet;
+        let new_run = parcel.run != self.run;
+        if new_run && parcel.ticket < self.ticket {
+            return Err(DropReason::Overtaken);
+        }
+        if packet.source == self.to {
+            return Err(DropReason::OwnBurst);
+        }
+        (self.run, self.ticket) = (parcel.run, self.ticket.max(parcel.ticket));
+
+        let mut head = None;
+        if let Some(rewriter) = &mut self.rewriter {
+            head = Some(rewriter.rewrite(packet, parcel.ticket, new_run)?);
+        }
+        if let Some(own) = hearer.payload_type
+            && packet.codec == Some(packet.header.payload_type())
+        {
+            head = Some(head.unwrap_or(packet.header).with_payload_type(own));
+        }
+        Ok(head)
+    }
+}
 
 impl Datagram<'_> {
+    /// Its size in bytes.
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.head.map_or(0, |_| RtpHeader::LEN) + self.body.len()
+    }
+
     /// The whole datagram, copied.
     pub fn to_vec(&self) -> Vec<u8> {
-        [self.head, self.body].concat()
+        [self.head.map(RtpHeader::to_bytes).as_slice().as_flattened(), self.body].concat()
     }
 }

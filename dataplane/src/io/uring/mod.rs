@@ -258,7 +258,7 @@ impl Driver for Uring {
         let mut queue = self.ring.submission();
         for (datagram, (envelope, header)) in datagrams.zip(&mut self.outbound) {
             let socket = Fixed(datagram.from.slot());
-            let entry = if datagram.head.is_empty() {
+            let entry = if datagram.head.is_none() {
                 let address_len = envelope.address.set(datagram.to);
                 opcode::Send::new(socket, datagram.body.as_ptr(), datagram.body.len() as u32)
                     .dest_addr((&raw const envelope.address).cast())

@@ -9,7 +9,7 @@ use socket2::SockRef;
 
 use super::queue::FRAME;
 use crate::engine::Datagram;
-use crate::wire::{Endpoint, MAX_PACKET};
+use crate::wire::{Endpoint, MAX_PACKET, RtpHeader};
 
 const UDP: u8 = 17;
 const UDP_HEADER: usize = 8;
@@ -73,7 +73,7 @@ impl LinkHeader {
 #[inline]
 pub fn ip_length(datagram: &Datagram<'_>) -> usize {
     let header = if datagram.to.ip.is_ipv4() { IPV4_HEADER } else { IPV6_HEADER };
-    header + UDP_HEADER + datagram.head.len() + datagram.body.len()
+    header + UDP_HEADER + datagram.size()
 }
 
 impl<'a> Framer<'a> {
@@ -86,13 +86,14 @@ impl<'a> Framer<'a> {
         origin: &Origin,
         datagram: Datagram<'a>,
     ) -> usize {
-        let Datagram { to, head, body, .. } = datagram;
+        let Datagram { to, body, .. } = datagram;
+        let head = datagram.head.map(RtpHeader::to_bytes);
         if !std::ptr::eq(self.body, body) {
             (self.body, self.body_sum) = (body, Sum::default().add(body));
         }
         frame[..LinkHeader::CAPACITY].copy_from_slice(&link.bytes);
         let packet = &mut frame[usize::from(link.len)..];
-        let udp_length = ((UDP_HEADER + head.len() + body.len()) as u16).to_be_bytes();
+        let udp_length = ((UDP_HEADER + datagram.size()) as u16).to_be_bytes();
         let class = origin.traffic_class;
 
         let (header_length, addresses) = match (origin.address.ip, to.ip) {
@@ -129,18 +130,19 @@ impl<'a> Framer<'a> {
 
         let ([s0, s1], [d0, d1], [l0, l1]) =
             (origin.address.port.to_be_bytes(), to.port.to_be_bytes(), udp_length);
-        let pseudo_header = Sum(addresses.0 + self.body_sum.0).add(&[0, UDP, l0, l1]);
+        let payload_sum = head.map_or(self.body_sum, |head| self.body_sum.add(&head));
+        let pseudo_header = Sum(addresses.0 + payload_sum.0).add(&[0, UDP, l0, l1]);
         // Zero would mean that there is no checksum.
-        let [c0, c1] = match pseudo_header.add(&[s0, s1, d0, d1, l0, l1, 0, 0]).add(head).finish() {
+        let [c0, c1] = match pseudo_header.add(&[s0, s1, d0, d1, l0, l1, 0, 0]).finish() {
             [0, 0] => [0xff, 0xff],
             checksum => checksum,
         };
         let (udp, payload) = packet[header_length..].split_at_mut(UDP_HEADER);
         udp.copy_from_slice(&[s0, s1, d0, d1, l0, l1, c0, c1]);
-        if !head.is_empty() {
-            payload[..head.len()].copy_from_slice(head);
+        if let Some(head) = head {
+            payload[..RtpHeader::LEN].copy_from_slice(&head);
         }
-        payload[head.len()..][..body.len()].copy_from_slice(body);
+        payload[datagram.size() - body.len()..datagram.size()].copy_from_slice(body);
         usize::from(link.len) + ip_length(&datagram)
     }
 }
@@ -187,14 +189,14 @@ mod tests {
         fn another_parser_reads_back_every_field_and_agrees_on_the_checksums(
             (v6, ips, ports, traffic_class) in any::<(bool, [[u8; 16]; 2], [u16; 2], u8)>(),
             vlans in prop::collection::vec(1..4095u16, 0..3),
-            head in any::<Option<[u8; 12]>>(),
+            head in any::<Option<(u16, u32, u32)>>(),
             body in prop::collection::vec(prop_oneof![Just(0xff), any::<u8>()], 1..1489),
         ) {
             let ip = |bytes: [u8; 16]| if v6 { IpAddr::from(bytes) } else { IpAddr::from(*bytes.first_chunk::<4>().unwrap()) };
             let [address, to] = [0, 1].map(|index| Endpoint { ip: ip(ips[index]), port: ports[index] });
             let tags: Vec<_> = vlans.iter().map(|&id| (0x8100, id)).collect();
             let link = LinkHeader::new([2; 6], [4; 6], &tags, to.ip).unwrap();
-            let head = head.as_ref().map_or(&[][..], |head| head);
+            let head = head.map(|(sequence, timestamp, ssrc)| RtpHeader::new(96, sequence, timestamp, ssrc));
             let datagram = Datagram { from: SocketId::new(0.into(), Channel::Media), to, head, body: &body };
 
             // The second time, the body's sum is the remembered one.
