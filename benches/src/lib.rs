@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use talkburst_dataplane::Time;
 use talkburst_dataplane::engine::{Engine, Received};
-use talkburst_dataplane::monitor::Reporter;
+use talkburst_dataplane::monitor::{EndCause, Reporter};
 use talkburst_dataplane::tables::{
-    Affiliation, CallProfile, Channel, HeaderMode, Inlet, Kind, SocketId, UeProfile, Update,
+    Accept, Affiliation, CallProfile, Channel, HeaderMode, Inlet, Kind, SocketId, UeProfile, Update,
 };
 use talkburst_dataplane::wire::{Endpoint, RtpHeader};
 
@@ -46,9 +46,13 @@ impl Fixture {
         for group in 0..groups {
             let mut profile = CallProfile::default();
             profile.kind = if group + 1 == groups { Kind::Emergency } else { Kind::Normal };
-            let inlet = Inlet { port: 1.into(), source: Some(address(11, group)) };
+            let inlet = Inlet {
+                port: 1.into(),
+                media: Accept::Only(address(11, group)),
+                floor: Accept::Nobody,
+            };
             updates.extend([
-                Update::PutCall(group.into(), profile),
+                Update::PutCall(group.into(), profile.into()),
                 Update::Listen(group.into(), Some(inlet)),
             ]);
         }
@@ -65,7 +69,7 @@ impl Fixture {
         let packets =
             (0..=u16::MAX).map(|frame| Bytes::copy_from_slice(&speech(1, frame.into()))).collect();
         let mut fixture = Self {
-            engine: Engine::new(1, Reporter::default()),
+            engine: Engine::new(0.into(), 1, Reporter::default()),
             groups,
             now: Time::ZERO,
             frame: 0,
@@ -104,7 +108,7 @@ impl Fixture {
         self.receive(emergency);
         let took = started.elapsed();
         let copies = self.drain();
-        self.apply(&[Update::EndCall(emergency.into())]);
+        self.apply(&[Update::EndCall(emergency.into(), EndCause::Command)]);
         assert_eq!(self.talk(0), copies);
         took
     }
@@ -112,7 +116,7 @@ impl Fixture {
     fn receive(&mut self, group: usize) {
         let bytes = self.packets[usize::from(self.frame as u16)].clone();
         let socket = SocketId::new(1.into(), Channel::Media);
-        black_box(self.engine.receive(Received { socket, source: address(11, group), bytes }));
+        self.engine.receive(Received { socket, source: address(11, group), bytes });
     }
 
     fn drain(&mut self) -> usize {

@@ -9,7 +9,8 @@ use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
 use crate::command::{
-    self, Affiliate, Bounded, Choice, Command, LockYieldsTo, Millis, PutGroup, PutUe,
+    self, Affiliate, Bounded, Choice, Command, LockYieldsTo, Millis, PutGroup, PutPool, PutUe,
+    PutUser, QueueSettings, SignIn,
 };
 use crate::{Refusal, text};
 
@@ -47,8 +48,11 @@ pub struct Config {
     /// What UEs and groups get for the settings that they leave out.
     pub defaults: Defaults,
 
-    groups: Vec<Spanned<PutGroup>>,
+    pools: Vec<Spanned<PutPool>>,
+    groups: Vec<Spanned<Box<PutGroup>>>,
     ues: Vec<Spanned<PutUe>>,
+    users: Vec<Spanned<PutUser>>,
+    sign_ins: Vec<Spanned<SignIn>>,
     affiliations: Vec<Spanned<Affiliate>>,
     primaries: Vec<Spanned<Choice>>,
     locks: Vec<Spanned<Choice>>,
@@ -71,6 +75,8 @@ pub struct Defaults {
     pub lock_yields_to: Option<LockYieldsTo>,
     /// Whether a lock ends with the conversation.
     pub lock_ends_with_conversation: Option<bool>,
+    /// How requests for calls wait for members.
+    pub call_queue: Option<QueueSettings>,
 }
 
 /// The choice of I/O driver.
@@ -148,11 +154,14 @@ impl Config {
         }
         // Groups that name their port come first, before the node can give it to another.
         let mut groups: Vec<_> = each(&self.groups, Command::PutGroup).collect();
-        groups.sort_by_key(|(_, command)| {
-            matches!(command, Command::PutGroup(PutGroup { port: None, .. }))
-        });
-        (groups.into_iter())
+        groups.sort_by_key(
+            |(_, command)| matches!(command, Command::PutGroup(group) if group.port.is_none()),
+        );
+        each(&self.pools, Command::PutPool)
+            .chain(groups)
             .chain(each(&self.ues, Command::PutUe))
+            .chain(each(&self.users, Command::PutUser))
+            .chain(each(&self.sign_ins, Command::SignIn))
             .chain(each(&self.affiliations, Command::Affiliate))
             .chain(each(&self.primaries, Command::SetPrimary))
             .chain(each(&self.locks, Command::SetLock))

@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
+use talkburst_dataplane::Time;
 use talkburst_dataplane::engine::{CallState, UeState};
 use talkburst_dataplane::monitor::Monitor;
 use talkburst_dataplane::tables::{CallId, WorkerSet};
 use talkburst_dataplane::worker::{Answer, Change, Query, WorkerError, Workers};
 
-use crate::command::{Command, Outcome};
-use crate::directory::{Directory, UeKey};
+use crate::admission::{Admission, Answers, News};
+use crate::command::{Command, Outcome, RequestState};
+use crate::directory::{Ask, Directory, Plan, UeKey};
 use crate::journal::Journal;
-use crate::{Code, Notice, Refusal};
+use crate::{Code, Refusal};
 
 /// Engines, one per worker.
 pub trait Plane {
@@ -24,28 +26,99 @@ pub trait Plane {
 
 pub struct Controller<P> {
     pub directory: Directory,
+    pub admission: Admission,
     pub plane: P,
     pub journal: Journal,
-    pub publish: Box<dyn FnMut(Notice)>,
+    /// The time, as its driver last gave it.
+    pub now: Time,
 }
 
 impl<P: Plane> Controller<P> {
-    /// Applies all of a batch or none, and returns once the engines act on the new state.
-    pub fn execute(&mut self, batch: &[Command]) -> Result<Vec<Outcome>, Refusal> {
-        let result = self.directory.execute(batch).and_then(|(outcomes, plan)| {
-            let states = self.call_states(&plan.adopted_calls().collect::<Vec<_>>())?;
-            self.plane.apply(plan.into_changes(states))?;
-            Ok(outcomes)
-        });
-        self.read_events();
-        self.directory.release();
-        result
+    pub fn new(directory: Directory, plane: P, journal: Journal) -> Self {
+        Self {
+            admission: Admission::new(&directory.defaults),
+            directory,
+            plane,
+            journal,
+            now: Time::ZERO,
+        }
     }
 
-    pub fn read_events(&mut self) {
-        for (worker, monitor) in self.plane.monitors().enumerate() {
-            self.journal.read(worker.into(), monitor, &mut self.directory, &mut self.publish);
+    /// Applies all of a batch or none, and returns once the engines act on the new state.
+    pub fn execute(&mut self, batch: &[Command]) -> Result<Vec<Outcome>, Refusal> {
+        let (mut outcomes, plan, effects) =
+            self.directory.execute(batch).inspect_err(|_| self.directory.release())?;
+        self.journal.note_initiators(&effects.initiators);
+        self.apply(plan)?;
+        // What the batch has ended comes first, since it may also ask for the call again.
+        self.read_events()?;
+        self.admission.note_effects(&self.directory, &effects);
+        let answers = self.settle()?;
+        for (call, ask) in effects.asks {
+            if let Ask::Start(index) = ask {
+                let (state, lacks) =
+                    answers.get(&call).copied().unwrap_or((RequestState::Cancelled, None));
+                (outcomes[index].request, outcomes[index].lacks) = (Some(state), lacks);
+            }
         }
+        Ok(outcomes)
+    }
+
+    /// Has admission act on the engines' events and its own deadlines, until it has no more to do.
+    /// Returns its last word on each request.
+    pub fn settle(&mut self) -> Result<Answers, Refusal> {
+        let mut answers = Answers::new();
+        loop {
+            self.read_events()?;
+            let decisions = self.admission.settle(&self.directory, self.now);
+            decisions
+                .happenings
+                .into_iter()
+                .for_each(|happening| self.journal.publish(self.now, happening));
+            answers.extend(decisions.answers);
+            if decisions.orders.is_empty() {
+                self.directory.release();
+                return Ok(answers);
+            }
+            let (plan, effects) = self.directory.carry_out(decisions.orders);
+            self.apply(plan)?;
+            self.admission.note_effects(&self.directory, &effects);
+        }
+    }
+
+    pub fn read_events(&mut self) -> Result<(), Refusal> {
+        let mut lost = false;
+        for (worker, monitor) in self.plane.monitors().enumerate() {
+            let (news, missed) = self.journal.read(worker.into(), monitor, &mut self.directory);
+            news.into_iter()
+                .for_each(|(call, news)| self.admission.note_news(&self.directory, call, news));
+            lost |= missed;
+        }
+        if lost {
+            // The end of a call may be among them, and its bearers must not stay taken.
+            let calls: Vec<_> = self
+                .admission
+                .running()
+                .map(|call| (call, self.directory.followers(call)))
+                .collect();
+            for (&(call, _), state) in calls.iter().zip(self.call_states(&calls)?) {
+                let running = state.filter(|state| state.last_activity.is_some());
+                if running.is_none() {
+                    self.journal.forget(call);
+                }
+                self.admission.note_news(
+                    &self.directory,
+                    call,
+                    running.map_or(News::Ended, |state| News::Runs(state.kind)),
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, plan: Plan) -> Result<(), Refusal> {
+        let states = self.call_states(&plan.adopted_calls().collect::<Vec<_>>())?;
+        Ok(self.plane.apply(plan.into_changes(states))?)
     }
 
     pub fn ue_states(&mut self, ues: &[UeKey]) -> Result<Vec<Option<UeState>>, Refusal> {

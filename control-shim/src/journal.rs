@@ -7,11 +7,12 @@ use hashbrown::HashMap;
 use serde::Serialize;
 use talkburst_dataplane::Time;
 use talkburst_dataplane::engine::Rule;
-use talkburst_dataplane::monitor::{EndCause, Event, Monitor};
+use talkburst_dataplane::monitor::{Activity, EndCause, Event, FloorChange, Monitor};
 use talkburst_dataplane::tables::{CallId, Kind, WorkerId, WorkerSet};
 use utoipa::ToSchema;
 
-use crate::command::Id;
+use crate::admission::News;
+use crate::command::{Id, RequestState, Shortfall};
 use crate::directory::Directory;
 
 /// Something that happened, as `/v1/events` tells it.
@@ -37,11 +38,33 @@ pub enum Happening {
     /// The end of a call or conversation released a UE's lock.
     LockReleased { ue: Id, call: Id },
     /// A call began.
-    CallStarted { call: Id, kind: Kind },
+    CallStarted { call: Id, kind: Kind, initiator: Option<Id> },
     /// A running call changed its kind.
-    KindChanged { call: Id, kind: Kind },
+    KindChanged { call: Id, kind: Kind, initiator: Option<Id> },
+    /// A conversation began on a call.
+    CallActive { call: Id },
+    /// It ended, and the call waits out its hang time.
+    CallInactive { call: Id },
     /// A call is over.
     CallEnded { call: Id, cause: EndCause },
+    /// A request for a call, or for its late entrants' bearers, was answered.
+    Request { call: Id, state: RequestState, lacks: Option<Shortfall> },
+    /// A call lost its bearers to another.
+    Preempted { call: Id, by: Id },
+    /// A UE is now to have this many bearers from a pool, of which `used` are taken in all.
+    Bearers { pool: Id, ue: Id, bearers: u32, used: u32 },
+    /// A UE may talk.
+    FloorGranted { call: Id, ue: Id },
+    /// A UE's request waits at this position.
+    FloorQueued { call: Id, ue: Id, position: u8 },
+    /// A UE's request was denied, for the cause with this number in TS 24.380.
+    FloorDenied { call: Id, ue: Id, cause: u16 },
+    /// A UE was told to stop talking, for the cause with this number in TS 24.380.
+    FloorRevoked { call: Id, ue: Id, cause: u16 },
+    /// A UE no longer holds the floor.
+    FloorReleased { call: Id, ue: Id },
+    /// A UE refused a call on its pre-established session, or never answered.
+    Declined { call: Id, ue: Id },
     /// This many events were lost, because they came faster than they were read.
     Missed { count: u64 },
 }
@@ -61,10 +84,19 @@ pub struct PastSwitch {
 pub struct Journal {
     /// What [`Time::ZERO`] reads as in a notice.
     origin: Duration,
-    /// Several workers may report one call. It runs until the last of them says otherwise.
-    running: HashMap<CallId, (WorkerSet, Kind)>,
+    running: HashMap<CallId, Running>,
+    /// Who began each call, or last changed its kind.
+    initiators: HashMap<CallId, Id>,
     lost: [u64; WorkerSet::CAPACITY],
-    latest_ms: u64,
+    latest: Time,
+    publish: Box<dyn FnMut(Notice)>,
+}
+
+/// Several workers may report one call. It runs, or is active, while any of them says so.
+struct Running {
+    kind: Kind,
+    on: WorkerSet,
+    active_on: WorkerSet,
 }
 
 impl History {
@@ -72,33 +104,55 @@ impl History {
 }
 
 impl Journal {
-    pub fn new(origin: Duration) -> Self {
-        let latest_ms = origin.as_millis() as u64;
-        Self { origin, running: HashMap::new(), lost: [0; WorkerSet::CAPACITY], latest_ms }
+    pub fn new(origin: Duration, publish: Box<dyn FnMut(Notice)>) -> Self {
+        let (running, initiators, lost) =
+            (HashMap::new(), HashMap::new(), [0; WorkerSet::CAPACITY]);
+        Self { origin, running, initiators, lost, latest: Time::ZERO, publish }
     }
 
-    /// Takes the events that one worker has for now.
+    pub fn publish(&mut self, at: Time, happening: Happening) {
+        self.latest = at;
+        let at_ms = self.millis(at);
+        (self.publish)(Notice { at_ms, happening });
+    }
+
+    pub fn note_initiators(&mut self, initiators: &[(CallId, Option<Id>)]) {
+        for (call, initiator) in initiators {
+            match initiator {
+                Some(initiator) => self.initiators.insert(*call, initiator.clone()),
+                None => self.initiators.remove(call),
+            };
+        }
+    }
+
+    pub fn initiator(&self, call: CallId) -> Option<Id> {
+        self.initiators.get(&call).cloned()
+    }
+
+    /// Takes the events that one worker has for now. Returns what they mean for admission, and
+    /// whether any were lost.
     pub fn read(
         &mut self,
         worker: WorkerId,
         monitor: &Monitor,
         directory: &mut Directory,
-        mut publish: impl FnMut(Notice),
-    ) {
+    ) -> (Vec<(CallId, News)>, bool) {
+        let mut news = Vec::new();
         for (at, event) in monitor.take_events() {
-            let at_ms = self.millis(at);
-            self.latest_ms = at_ms;
-            if let Some(happening) = self.interpret(worker, at_ms, event, directory) {
-                publish(Notice { at_ms, happening });
-            }
+            news.extend(self.interpret(worker, at, event, directory));
         }
         let lost = monitor.events_lost.get();
         let count = lost - std::mem::replace(&mut self.lost[usize::from(worker)], lost);
         if count > 0 {
-            // Better a call reported twice than one whose end was lost and hides the next.
-            self.running.clear();
-            publish(Notice { at_ms: self.latest_ms, happening: Happening::Missed { count } });
+            self.publish(self.latest, Happening::Missed { count });
         }
+        (news, count > 0)
+    }
+
+    /// Forgets a call whose end was never reported.
+    pub fn forget(&mut self, call: CallId) {
+        self.running.remove(&call);
+        self.initiators.remove(&call);
     }
 
     pub fn millis(&self, at: Time) -> u64 {
@@ -108,45 +162,103 @@ impl Journal {
     fn interpret(
         &mut self,
         worker: WorkerId,
-        at_ms: u64,
+        at: Time,
         event: Event,
         directory: &mut Directory,
-    ) -> Option<Happening> {
+    ) -> Option<(CallId, News)> {
         let name = |call| directory.groups.name(call).clone();
-        match event {
-            Event::Switch(ue, switch) => {
-                let key = directory.ue_key(worker, ue);
-                let (from, to, rule) = (switch.from.map(name), switch.to.map(name), switch.rule);
-                let History(history) = &mut directory.ues.links_mut(key).history;
+        let ue_name = |ue| directory.ues.name(directory.ue_key(worker, ue)).clone();
+        let (happening, news) = match event {
+            Event::Switch(id, switch) => {
+                let (ue, from, to, rule) =
+                    (ue_name(id), switch.from.map(name), switch.to.map(name), switch.rule);
+                let History(history) =
+                    &mut directory.ues.links_mut(directory.ue_key(worker, id)).history;
                 if history.len() == History::LENGTH {
                     history.pop_front();
                 }
-                history.push_back(PastSwitch { at_ms, from: from.clone(), to: to.clone(), rule });
-                Some(Happening::Switch { ue: directory.ues.name(key).clone(), from, to, rule })
+                history.push_back(PastSwitch {
+                    at_ms: self.millis(at),
+                    from: from.clone(),
+                    to: to.clone(),
+                    rule,
+                });
+                (Happening::Switch { ue, from, to, rule }, None)
             }
             Event::LockReleased(ue, call) => {
-                let ue = directory.ues.name(directory.ue_key(worker, ue)).clone();
-                Some(Happening::LockReleased { ue, call: name(call) })
+                (Happening::LockReleased { ue: ue_name(ue), call: name(call) }, None)
             }
-            Event::CallRuns(call, kind) => {
-                let (workers, known) =
-                    self.running.entry(call).or_insert((WorkerSet::default(), kind));
-                let first = std::mem::replace(workers, workers.with(worker)).is_empty();
-                if first {
-                    return Some(Happening::CallStarted { call: name(call), kind });
-                }
-                (std::mem::replace(known, kind) != kind)
-                    .then(|| Happening::KindChanged { call: name(call), kind })
+            Event::Floor(ue, call, change) => {
+                (floor_happening(name(call), ue_name(ue), change), None)
+            }
+            Event::Declined(ue, call) => (
+                Happening::Declined { call: name(call), ue: ue_name(ue) },
+                Some((call, News::Declined)),
+            ),
+            Event::AdmissionWanted(call, wanted) => return Some((call, News::Wanted(wanted))),
+            Event::CallRuns(call, kind, activity) => {
+                self.call_runs(worker, at, (call, name(call)), kind, activity);
+                return Some((call, News::Runs(kind)));
             }
             Event::CallEnded(call, cause) => {
-                if let Some((workers, kind)) = self.running.remove(&call)
-                    && !workers.without(worker).is_empty()
-                {
-                    self.running.insert(call, (workers.without(worker), kind));
-                    return None;
+                if let Some(running) = self.running.get_mut(&call) {
+                    (running.on, running.active_on) =
+                        (running.on.without(worker), running.active_on.without(worker));
+                    if !running.on.is_empty() {
+                        return None;
+                    }
                 }
-                Some(Happening::CallEnded { call: name(call), cause })
+                self.forget(call);
+                (Happening::CallEnded { call: name(call), cause }, Some((call, News::Ended)))
             }
-        }
+        };
+        self.publish(at, happening);
+        news
+    }
+
+    fn call_runs(
+        &mut self,
+        worker: WorkerId,
+        at: Time,
+        (id, call): (CallId, Id),
+        kind: Kind,
+        activity: Activity,
+    ) {
+        let initiator = self.initiator(id);
+        let running = self.running.entry(id).or_insert(Running {
+            kind,
+            on: WorkerSet::default(),
+            active_on: WorkerSet::default(),
+        });
+        let of_kind = if running.on.is_empty() {
+            Some(Happening::CallStarted { call: call.clone(), kind, initiator })
+        } else {
+            (running.kind != kind).then(|| Happening::KindChanged {
+                call: call.clone(),
+                kind,
+                initiator,
+            })
+        };
+        let active_on = match activity {
+            Activity::Active => running.active_on.with(worker),
+            Activity::Inactive => running.active_on.without(worker),
+        };
+        let of_activity = match (running.active_on.is_empty(), active_on.is_empty()) {
+            (true, false) => Some(Happening::CallActive { call }),
+            (false, true) => Some(Happening::CallInactive { call }),
+            _ => None,
+        };
+        *running = Running { kind, on: running.on.with(worker), active_on };
+        of_kind.into_iter().chain(of_activity).for_each(|happening| self.publish(at, happening));
+    }
+}
+
+fn floor_happening(call: Id, ue: Id, change: FloorChange) -> Happening {
+    match change {
+        FloorChange::Granted => Happening::FloorGranted { call, ue },
+        FloorChange::Queued(position) => Happening::FloorQueued { call, ue, position },
+        FloorChange::Denied(cause) => Happening::FloorDenied { call, ue, cause },
+        FloorChange::Revoked(cause) => Happening::FloorRevoked { call, ue, cause },
+        FloorChange::Released => Happening::FloorReleased { call, ue },
     }
 }

@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod admission;
 pub mod command;
 pub mod config;
 mod controller;

@@ -37,10 +37,16 @@ pub enum Code {
     BreaksSrtp,
     /// The command contradicts other settings.
     Conflict,
+    /// The user is not a member of the group.
+    NotAMember,
+    /// The UE does not have the group's codec.
+    CodecMismatch,
+    /// A user or UE would pass one of the limits N2, N6 and N10.
+    LimitReached,
+    /// A UE is in as many calls as it can be.
+    Busy,
     /// No port could be opened.
     NoPorts,
-    /// The node does not do this.
-    Unsupported,
     /// The node is stopping, or a worker has failed.
     Unavailable,
 }

@@ -9,7 +9,7 @@ use talkburst_dataplane::Time;
 use talkburst_dataplane::engine::{Engine, Received};
 use talkburst_dataplane::monitor::{Monitor, Reporter};
 use talkburst_dataplane::tables::{Channel, SocketId};
-use talkburst_dataplane::wire::Endpoint;
+use talkburst_dataplane::wire::{Endpoint, RtpError, RtpHeader};
 use talkburst_dataplane::worker::{Answer, Change, Query, WorkerError};
 
 use crate::command::{Command, Outcome};
@@ -26,7 +26,6 @@ const IPV6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);
 /// A node in virtual time. The same inputs always give the same outputs.
 pub struct Simulation {
     controller: Controller<Engines>,
-    now: Time,
     emitted: Vec<Emitted>,
     notices: mpsc::Receiver<Notice>,
 }
@@ -50,30 +49,32 @@ struct Engines(Vec<Engine>);
 impl Simulation {
     /// An empty node at [`Time::ZERO`]. Packets pass between its `workers` in no time.
     pub fn new(workers: usize, defaults: Defaults) -> Self {
-        let engines =
-            (0..workers as u64).map(|worker| Engine::new(worker << 32, Reporter::default()));
+        let engines = (0..workers)
+            .map(|worker| Engine::new(worker.into(), (worker as u64) << 32, Reporter::default()));
         let ports = Ports::new(
             vec![IPV4.into(), IPV6.into()],
             PortRange::default(),
             Box::new(|_| Ok(None)),
         );
         let (publish, notices) = mpsc::channel();
-        let controller = Controller {
-            directory: Directory::new(workers, defaults, ports),
-            plane: Engines(engines.collect()),
-            journal: Journal::new(Duration::ZERO),
-            publish: Box::new(move |notice| _ = publish.send(notice)),
-        };
-        Self { controller, now: Time::ZERO, emitted: Vec::new(), notices }
+        let journal =
+            Journal::new(Duration::ZERO, Box::new(move |notice| _ = publish.send(notice)));
+        let controller = Controller::new(
+            Directory::new(workers, defaults, ports),
+            Engines(engines.collect()),
+            journal,
+        );
+        Self { controller, emitted: Vec::new(), notices }
     }
 
     /// Moves time on to `now`, through every deadline on the way. Time never moves back.
     pub fn advance(&mut self, now: Time) {
-        while self.now < now {
-            let engines = &mut self.controller.plane.0;
-            let deadlines = engines.iter().filter_map(Engine::deadline);
-            self.now = deadlines.fold(now, Time::min);
-            engines.iter_mut().for_each(|engine| engine.advance(self.now));
+        while self.controller.now < now {
+            let Controller { plane: Engines(engines), admission, now: time, .. } =
+                &mut self.controller;
+            let deadlines = engines.iter().filter_map(Engine::deadline).chain(admission.deadline());
+            *time = deadlines.fold(now, Time::min);
+            engines.iter_mut().for_each(|engine| engine.advance(*time));
             self.flush();
         }
     }
@@ -85,25 +86,49 @@ impl Simulation {
         result
     }
 
-    /// Gives a datagram to every leg whose `source` sent it. False if there is none.
+    /// Gives a datagram to every leg and UE that has `source` as its address. False if none has.
     pub fn receive(&mut self, source: Endpoint, payload: &[u8]) -> bool {
-        let Controller { directory, plane: Engines(engines), .. } = &mut self.controller;
-        let mut taken = false;
-        for port in directory.ports.legs_from(source) {
-            taken = true;
-            let socket = SocketId::new(port, Channel::Media);
-            let datagram = Received { socket, source, bytes: Bytes::copy_from_slice(payload) };
-            let engine = &mut engines[usize::from(directory.ports.worker(port))];
-            if let Some((workers, packet)) = engine.receive(datagram) {
-                workers.iter().for_each(|worker| {
-                    engines[usize::from(worker)].receive_relayed(packet.clone())
-                });
-            }
+        let ports = &self.controller.directory.ports;
+        let channel = if RtpHeader::parse(payload, true) == Err(RtpError::Rtcp) {
+            Channel::Floor
+        } else {
+            Channel::Media
+        };
+        let mut takers: Vec<_> = ports.taking_from(source, channel).collect();
+        if takers.is_empty() && channel == Channel::Floor {
+            // A server that is named only by its RTP address has its floor control beside that.
+            takers.extend(ports.taking_from(
+                Endpoint { port: source.port.wrapping_sub(1), ..source },
+                Channel::Media,
+            ));
         }
-        if taken {
-            self.flush();
+        takers.iter().for_each(|&port| self.deliver(SocketId::new(port, channel), source, payload));
+        !takers.is_empty()
+    }
+
+    /// Gives a datagram to one of the node's addresses. False if it has no such address.
+    pub fn receive_at(&mut self, address: Endpoint, source: Endpoint, payload: &[u8]) -> bool {
+        self.controller
+            .directory
+            .ports
+            .socket_at(address)
+            .map(|socket| self.deliver(socket, source, payload))
+            .is_some()
+    }
+
+    /// What `GET` gives for a single item, such as `/v1/ues/engine-7`. The id is not encoded.
+    pub fn show(&mut self, path: &str) -> Option<serde_json::Value> {
+        let (list, id) = path.strip_prefix("/v1/")?.split_once('/')?;
+        let (id, controller) = (id.parse().ok()?, &mut self.controller);
+        match list {
+            "ues" => serde_json::to_value(controller.ue(&id).ok()?),
+            "users" => serde_json::to_value(controller.user(&id).ok()?),
+            "groups" => serde_json::to_value(controller.group(&id).ok()?),
+            "calls" => serde_json::to_value(controller.call(&id).ok()?),
+            "pools" => serde_json::to_value(controller.pool(&id).ok()?),
+            _ => return None,
         }
-        taken
+        .ok()
     }
 
     /// Takes what the node has sent so far.
@@ -121,28 +146,47 @@ impl Simulation {
         self.controller.plane.monitors()
     }
 
+    fn deliver(&mut self, socket: SocketId, source: Endpoint, payload: &[u8]) {
+        let worker = self.controller.directory.ports.worker(socket.port());
+        self.controller.plane.0[usize::from(worker)].receive(Received {
+            socket,
+            source,
+            bytes: Bytes::copy_from_slice(payload),
+        });
+        self.flush();
+    }
+
     fn flush(&mut self) {
-        let Controller { directory, plane: Engines(engines), .. } = &mut self.controller;
+        self.controller.plane.relay();
+        self.controller.settle().expect("simulated workers do not fail");
+        let Controller { directory, plane: Engines(engines), now, .. } = &mut self.controller;
         for engine in engines {
             while engine.has_backlog() {
                 engine.send(|slice| {
-                    self.emitted.extend(slice.map(|datagram| Emitted {
-                        at: self.now,
-                        from:
-                            directory.ports.address(datagram.from.port(), datagram.from.channel()),
-                        to: datagram.to,
-                        bytes: datagram.to_vec(),
+                    self.emitted.extend(slice.filter_map(|datagram| {
+                        let from = directory.ports.open_address(datagram.from)?;
+                        Some(Emitted { at: *now, from, to: datagram.to, bytes: datagram.to_vec() })
                     }));
                 });
             }
         }
-        self.controller.read_events();
+    }
+}
+
+impl Engines {
+    fn relay(&mut self) {
+        while let Some((workers, message)) = self.0.iter_mut().find_map(Engine::next_relay) {
+            workers
+                .iter()
+                .for_each(|worker| self.0[usize::from(worker)].receive_relayed(message.clone()));
+        }
     }
 }
 
 impl Plane for Engines {
     fn apply(&mut self, changes: Vec<Change>) -> Result<(), WorkerError> {
         self.0.iter_mut().zip(changes).for_each(|(engine, change)| engine.apply(&change.updates));
+        self.relay();
         Ok(())
     }
 

@@ -2,10 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 use talkburst_dataplane::engine::{CallState, Rank, Rule, UeState, Verdict};
-use talkburst_dataplane::tables::CallId;
+use talkburst_dataplane::monitor::Activity;
+use talkburst_dataplane::tables::{CallId, FloorKey};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::command::{Address, Bounded, FloorControl, HeaderMode, Id, Kind, LockYieldsTo, Outcome};
+use crate::command::{
+    Address, Bounded, FloorControl, HeaderMode, Id, Kind, LockYieldsTo, Outcome, PutGroup, PutPool,
+    PutUser,
+};
 use crate::controller::{Controller, Plane};
 use crate::directory::UeKey;
 use crate::journal::PastSwitch;
@@ -43,6 +47,11 @@ pub struct UeView {
     lock_yields_to: LockYieldsTo,
     fixed_primary: Option<Id>,
     fixed_lock: Option<Id>,
+    /// Who is signed in on it.
+    user: Option<Id>,
+    selected: Option<Id>,
+    /// The call whose floor it holds.
+    talks_on: Option<Id>,
     primary: Option<Id>,
     lock: Option<Id>,
     groups: Vec<Id>,
@@ -67,6 +76,8 @@ pub struct GroupView {
     burst_gap_ms: u64,
     conversation_ms: u64,
     hang_ms: u64,
+    /// The settings as they were given, the optional ones too.
+    settings: PutGroup,
     /// How many UEs are affiliated.
     members: usize,
 }
@@ -75,7 +86,15 @@ pub struct GroupView {
 pub struct CallView {
     call: Id,
     kind: Kind,
+    /// Who began it, or last changed its kind.
+    initiator: Option<Id>,
+    state: Activity,
+    /// False while it waits unheard for bearers or members.
+    admitted: bool,
     talking: bool,
+    /// The UE that holds its floor, and those that wait for it.
+    talker: Option<Id>,
+    queue: Vec<Id>,
     /// The time of its last packet or change of kind.
     last_activity_ms: u64,
     members: usize,
@@ -100,6 +119,28 @@ pub struct CallVerdict {
     yields_to: Option<Id>,
     rank: Rank,
     talking: bool,
+    /// The header SSRC with which the UE sends this call's floor messages.
+    floor_ssrc: u32,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct UserView {
+    #[serde(flatten)]
+    profile: PutUser,
+    /// The UEs that it is signed in on.
+    ues: Vec<Id>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct PoolView {
+    #[serde(flatten)]
+    settings: PutPool,
+    /// The bearers that are taken. Urgent calls can take it past the capacity.
+    used: u32,
+    /// The calls and emergency groups that have them.
+    calls: Vec<Id>,
+    /// The calls that wait for them, the next first.
+    waiting: Vec<Id>,
 }
 
 impl Paging {
@@ -135,7 +176,7 @@ impl<P: Plane> Controller<P> {
     pub fn explain(&mut self, id: &Id) -> Result<Explanation, Refusal> {
         let (key, state) = self.ue_state(id)?;
         // So that the history reaches as far as the state.
-        self.read_events();
+        self.read_events()?;
         let calls = state.calls.iter().map(|verdict| CallVerdict {
             call: self.name(verdict.call),
             heard: verdict.heard,
@@ -143,18 +184,46 @@ impl<P: Plane> Controller<P> {
             yields_to: verdict.yields_to.map(|call| self.name(call)),
             rank: verdict.rank,
             talking: verdict.talking,
+            floor_ssrc: FloorKey::new(key.into()).ssrc(verdict.call),
         });
         let switches = self.directory.ues.links(key).history.0.iter().cloned().collect();
         Ok(Explanation { ue: id.clone(), calls: calls.collect(), switches })
     }
 
     pub fn groups(&self, paging: Paging) -> Page<GroupView> {
-        let (keys, next) = paging.cut(self.directory.groups.keys_from(paging.cursor.unwrap_or(0)));
+        let (keys, next) = paging.cut(
+            self.directory
+                .groups
+                .keys_from(paging.cursor.unwrap_or(0))
+                .filter(|&call| self.directory.groups[call].ad_hoc.is_none()),
+        );
         Page { items: keys.into_iter().map(|call| self.group_view(call)).collect(), next }
     }
 
     pub fn group(&self, id: &Id) -> Result<GroupView, Refusal> {
         Ok(self.group_view(self.directory.find_group("id", id)?))
+    }
+
+    pub fn users(&self, paging: Paging) -> Page<UserView> {
+        let (keys, next) = paging.cut(self.directory.users.keys_from(paging.cursor.unwrap_or(0)));
+        Page { items: keys.into_iter().map(|user| self.user_view(user)).collect(), next }
+    }
+
+    pub fn user(&self, id: &Id) -> Result<UserView, Refusal> {
+        Ok(self.user_view(self.directory.find_user("id", id)?))
+    }
+
+    pub fn pools(&self, paging: Paging) -> Page<PoolView> {
+        let pools: Vec<_> = self.directory.pools.values().collect();
+        let (indices, next) = paging.cut(paging.cursor.unwrap_or(0)..pools.len());
+        Page {
+            items: indices.into_iter().map(|index| self.pool_view(pools[index])).collect(),
+            next,
+        }
+    }
+
+    pub fn pool(&self, id: &Id) -> Result<PoolView, Refusal> {
+        Ok(self.pool_view(self.directory.find_pool("id", id)?))
     }
 
     /// Running calls. The groups are asked about a page at a time, so that no worker is held up.
@@ -204,6 +273,9 @@ impl<P: Plane> Controller<P> {
             lock_yields_to: profile.lock_yields_to,
             fixed_primary: ue.settings.fixed_primary.clone(),
             fixed_lock: ue.settings.fixed_lock.clone(),
+            user: ue.user.clone(),
+            selected: state.selected.map(|call| self.name(call)),
+            talks_on: state.talks_on.map(|call| self.name(call)),
             primary: state.primary.map(|call| self.name(call)),
             lock: state.lock.map(|call| self.name(call)),
             groups: calls(|_| true),
@@ -229,8 +301,22 @@ impl<P: Plane> Controller<P> {
             burst_gap_ms: profile.burst_gap.as_millis() as u64,
             conversation_ms: profile.conversation.as_millis() as u64,
             hang_ms: profile.hang.as_millis() as u64,
+            settings: group.settings.clone(),
             members: self.directory.groups.links(call).members.len(),
         }
+    }
+
+    fn user_view(&self, user: usize) -> UserView {
+        let ues =
+            self.directory.users.links(user).iter().map(|&ue| self.directory.ues.name(ue).clone());
+        UserView { profile: self.directory.users[user].clone(), ues: ues.collect() }
+    }
+
+    fn pool_view(&self, settings: &PutPool) -> PoolView {
+        let (used, calls, waiting) = self.admission.pool(&settings.pool);
+        let [calls, waiting] =
+            [calls, waiting].map(|calls| calls.into_iter().map(|call| self.name(call)).collect());
+        PoolView { settings: settings.clone(), used, calls, waiting }
     }
 
     /// `None` for each group with no call running.
@@ -238,10 +324,17 @@ impl<P: Plane> Controller<P> {
         let followed: Vec<_> =
             groups.iter().map(|&call| (call, self.directory.followers(call))).collect();
         let states = self.call_states(&followed)?;
+        let ue_name =
+            |(worker, ue)| self.directory.ues.name(self.directory.ue_key(worker, ue)).clone();
         let view = |call, state: CallState| {
             Some(CallView {
                 call: self.name(call),
                 kind: state.kind,
+                initiator: self.journal.initiator(call),
+                state: state.activity,
+                admitted: !state.suspended,
+                talker: state.talker.map(ue_name),
+                queue: state.queue.into_iter().map(ue_name).collect(),
                 talking: state.talking,
                 last_activity_ms: self.journal.millis(state.last_activity?),
                 members: self.directory.groups.links(call).members.len(),

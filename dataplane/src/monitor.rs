@@ -9,9 +9,13 @@ use crate::Time;
 use crate::engine::Rule;
 use crate::tables::{CallId, Kind, UeId};
 use crate::wire::RtpError;
+use crate::wire::floor::FloorError;
 
 /// Events kept for a reader that has not come yet. Later ones are counted and lost.
 const EVENT_CAPACITY: usize = 1 << 16;
+
+/// Room that switches may not take, so that a flood of them does not hide the end of a call.
+const EVENT_RESERVE: usize = EVENT_CAPACITY / 8;
 
 /// The counters and events of one engine.
 #[derive(Debug)]
@@ -62,10 +66,20 @@ pub enum DropReason {
     Oversized,
     /// It is RTP without a payload.
     Empty,
-    /// It is RTCP on a media port.
+    /// It is RTCP, and no floor message.
     Rtcp,
-    /// It came to a floor port, and the call has no floor control.
+    /// It is a floor message for a call without floor control.
     NoFloorControl,
+    /// It is a floor message whose framing is broken, or that lacks a field it must have.
+    MalformedFloor,
+    /// It is a floor message of an unknown type, or one that its receiver has no use for.
+    UnexpectedFloor,
+    /// It is a UE's floor message, and nothing says which of its calls it belongs to.
+    UnknownCall,
+    /// It is for a controlling server whose address is not known yet.
+    NoServer,
+    /// It is a floor message, or a talker's packet to a server, that found no room.
+    FloorOverload,
     /// It came from a UE that does not hold the floor.
     NoFloor,
     /// It was meant for a call that this worker has just left.
@@ -97,10 +111,43 @@ pub enum Event {
     Switch(UeId, Switch),
     /// The end of a call or conversation released a UE's lock.
     LockReleased(UeId, CallId),
-    /// A call began or changed its kind. Each worker that receives a leg of the call says so.
-    CallRuns(CallId, Kind),
+    /// A call began, or changed its kind or whether it has a conversation. Each worker that
+    /// receives a leg of the call says so.
+    CallRuns(CallId, Kind, Activity),
+    /// Whether floor requests wait for a call to be admitted.
+    AdmissionWanted(CallId, bool),
+    /// What a UE has been told of its standing on a floor, or has said.
+    Floor(UeId, CallId, FloorChange),
+    /// A UE with a pre-established session refused a call, or never answered.
+    Declined(UeId, CallId),
     /// A call is over, for a worker that said it ran.
     CallEnded(CallId, EndCause),
+}
+
+/// Whether a running call has a conversation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[cfg_attr(feature = "api", derive(serde::Serialize, utoipa::ToSchema))]
+#[cfg_attr(feature = "api", serde(rename_all = "snake_case"))]
+pub enum Activity {
+    /// It waits out its hang time, or for its first burst.
+    Inactive,
+    /// It has one.
+    Active,
+}
+
+/// A change in a UE's standing on a floor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FloorChange {
+    /// It may talk.
+    Granted,
+    /// It may not, for the cause with this number.
+    Denied(u16),
+    /// It waits at this position.
+    Queued(u8),
+    /// It is to stop, for the cause with this number.
+    Revoked(u16),
+    /// It no longer holds the floor.
+    Released,
 }
 
 /// A change in what a UE hears.
@@ -127,6 +174,12 @@ pub enum EndCause {
     HangTimer,
     /// It was a broadcast, and its burst is over.
     BroadcastOver,
+    /// Its bearers went to a call of higher priority.
+    Preempted,
+    /// One member or none is left.
+    LastMember,
+    /// Too few members are left, or a required one is not.
+    ConditionsNotMet,
 }
 
 impl Default for Reporter {
@@ -155,10 +208,13 @@ impl Reporter {
     #[inline(always)]
     pub(crate) fn report(&mut self, at: Time, event: Event) {
         self.news = true;
+        let mut kept_back = 0;
         if let Event::Switch(_, switch) = event {
             self.monitor.switches(switch.rule).add(1);
+            kept_back = EVENT_RESERVE;
         }
-        if self.events.push((at, event)).is_err() {
+        let crowded = self.events.cached_slots() <= kept_back && self.events.slots() <= kept_back;
+        if crowded || self.events.push((at, event)).is_err() {
             self.monitor.events_lost.add(1);
         }
     }
@@ -213,6 +269,16 @@ impl From<RtpError> for DropReason {
             RtpError::Malformed => Self::Malformed,
             RtpError::Rtcp => Self::Rtcp,
             RtpError::Empty => Self::Empty,
+        }
+    }
+}
+
+impl From<FloorError> for DropReason {
+    fn from(error: FloorError) -> Self {
+        match error {
+            FloorError::Malformed => Self::MalformedFloor,
+            FloorError::OtherRtcp => Self::Rtcp,
+            FloorError::Unknown => Self::UnexpectedFloor,
         }
     }
 }

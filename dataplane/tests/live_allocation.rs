@@ -43,13 +43,21 @@ fn uring_and_portable_workers_allocate_nothing_per_packet() {
             profile.header = header;
             changes[index].updates = vec![
                 Update::PutUe(ue, profile),
-                Update::PutCall(call, CallProfile::default()),
+                Update::PutCall(call, Box::default()),
                 Update::Affiliate(ue, call, Affiliation::default()),
             ];
         }
         let leg = open(&mut changes[0], 2);
-        changes[0].updates.push(Update::Listen(call, Some(Inlet { port: 2.into(), source: None })));
-        changes[0].updates.push(Update::Relay(call, WorkerSet::default().with(1.into())));
+        changes[0].updates.push(Update::Listen(
+            call,
+            Some(Inlet { port: 2.into(), media: Accept::Anyone, floor: Accept::Nobody }),
+        ));
+        let routing = Routing {
+            home: 0.into(),
+            followers: [0.into(), 1.into()].into_iter().collect(),
+            gate: Gate::Open,
+        };
+        changes.iter_mut().for_each(|change| change.updates.push(Update::Route(call, routing)));
         workers.apply(changes).unwrap();
 
         let server = UdpSocket::bind("127.0.0.1:0").unwrap();

@@ -69,6 +69,17 @@ impl Command {
             Some("end_call") => fields.read().map(Self::EndCall),
             Some("remove_ue") => fields.read().map(Self::RemoveUe),
             Some("remove_group") => fields.read().map(Self::RemoveGroup),
+            Some("select_group") => fields.read().map(Self::SelectGroup),
+            Some("put_user") => fields.read().map(Self::PutUser),
+            Some("sign_in") => fields.read().map(Self::SignIn),
+            Some("sign_out") => fields.read().map(Self::SignOut),
+            Some("remove_user") => fields.read().map(Self::RemoveUser),
+            Some("start_call") => fields.read().map(Self::StartCall),
+            Some("start_private_call") => fields.read().map(Self::StartPrivateCall),
+            Some("start_broadcast") => fields.read().map(Self::StartBroadcast),
+            Some("cancel_request") => fields.read().map(Self::CancelRequest),
+            Some("put_pool") => fields.read().map(Self::PutPool),
+            Some("remove_pool") => fields.read().map(Self::RemovePool),
             other => {
                 let fault = other.map_or("missing".to_owned(), |op| format!("unknown op {op:?}"));
                 Err(invalid(

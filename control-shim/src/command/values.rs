@@ -6,6 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use arcstr::ArcStr;
+use bytes::Bytes;
 use serde::de::{self, Deserializer, Unexpected, Visitor};
 use serde::{Deserialize, Serialize, Serializer};
 use talkburst_dataplane::wire::Endpoint;
@@ -20,6 +21,11 @@ pub struct Id(ArcStr);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, ToSchema)]
 #[schema(value_type = String, example = "192.0.2.10:4000")]
 pub struct Address(pub(crate) Endpoint);
+
+/// A codec as SDP names it, with `;octet-align=1` for that framing of AMR: `AMR-WB`, `PCMU`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[schema(value_type = String)]
+pub struct Codec(String);
 
 /// A whole number from `MIN` to `MAX`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -37,6 +43,11 @@ impl Id {
     /// The text.
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// The text, as it goes into floor messages.
+    pub(crate) fn to_bytes(&self) -> Bytes {
+        Bytes::copy_from_slice(self.0.as_bytes())
     }
 }
 
@@ -70,6 +81,35 @@ impl fmt::Display for Id {
         let shown =
             |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
         f.pad(&self.0.chars().map(shown).collect::<String>())
+    }
+}
+
+impl FromStr for Codec {
+    type Err = String;
+
+    /// The two framings of AMR cannot be played as each other, so they are different codecs.
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.to_ascii_uppercase().replace(' ', "");
+        let (name, framing) = text.split_once(';').unwrap_or((&text, "OCTET-ALIGN=0"));
+        let is_name = (1..=32).contains(&name.len())
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-+._".contains(&byte));
+        match framing {
+            "OCTET-ALIGN=0" if is_name => Ok(Self(name.to_owned())),
+            "OCTET-ALIGN=1" if is_name => Ok(Self(format!("{name};octet-align=1"))),
+            _ => Err("expected a codec like \"AMR-WB\" or \"AMR-WB;octet-align=1\"".to_owned()),
+        }
+    }
+}
+
+impl fmt::Display for Codec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for Codec {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        from_text(deserializer)
     }
 }
 

@@ -10,14 +10,17 @@ mod records;
 mod registry;
 mod transaction;
 
+use std::collections::BTreeMap;
+
 use hashbrown::HashMap;
-use talkburst_dataplane::tables::{CallId, UeId, WorkerId, WorkerSet};
+use talkburst_dataplane::tables::{CallId, Gate, Routing, UeId, Update, WorkerId, WorkerSet};
 
 pub use plan::Plan;
 pub use ports::Ports;
 pub use records::{Affiliated, Group, Ue, UeKey};
+pub use transaction::{Ask, Effects};
 
-use crate::command::{Command, Id, Outcome};
+use crate::command::{Command, Id, Outcome, PutPool, PutUser};
 use crate::config::Defaults;
 use crate::{Code, Refusal};
 use records::{GroupLinks, UeLinks};
@@ -29,27 +32,44 @@ pub struct Directory {
     pub defaults: Defaults,
     pub ues: Registry<UeKey, Ue, UeLinks>,
     pub groups: Registry<CallId, Group, GroupLinks>,
+    /// By index, with the UEs that each is signed in on.
+    pub users: Registry<usize, PutUser, Vec<UeKey>>,
+    pub pools: BTreeMap<Id, PutPool>,
     /// Only the affiliations with settings of their own. Most have none.
     affiliations: HashMap<(UeKey, CallId), Affiliated>,
     pub ports: Ports,
 }
 
+/// What admission has the workers or the directory do.
+#[derive(Debug)]
+pub enum Order {
+    Call(CallId, Update),
+    SetBearerless(UeKey, CallId, bool),
+    /// Removes a private call or broadcast that is over.
+    Remove(CallId),
+}
+
 impl Directory {
     pub fn new(workers: usize, defaults: Defaults, ports: Ports) -> Self {
-        let (ues, groups) = (Registry::default(), Registry::default());
-        Self { workers, defaults, ues, groups, affiliations: HashMap::new(), ports }
+        let (ues, groups, users, pools) = Default::default();
+        Self { workers, defaults, ues, groups, users, pools, affiliations: HashMap::new(), ports }
     }
 
     /// Applies all of a batch or none of it, and says what the workers have to do.
     ///
     /// Call [`release`](Self::release) before the next.
-    pub fn execute(&mut self, batch: &[Command]) -> Result<(Vec<Outcome>, Plan), Refusal> {
+    pub fn execute(&mut self, batch: &[Command]) -> Result<(Vec<Outcome>, Plan, Effects), Refusal> {
         let mut transaction = Transaction::new(self);
         let outcomes = (batch.iter().enumerate())
-            .map(|(index, command)| transaction.run(command).map_err(|refusal| refusal.at(index)))
+            .map(|(index, command)| {
+                transaction.run(index, command).map_err(|refusal| refusal.at(index))
+            })
             .collect();
         match outcomes {
-            Ok(outcomes) => Ok((outcomes, transaction.commit())),
+            Ok(outcomes) => {
+                let (plan, effects) = transaction.commit();
+                Ok((outcomes, plan, effects))
+            }
             Err(refusal) => {
                 transaction.roll_back();
                 Err(refusal)
@@ -57,10 +77,21 @@ impl Directory {
         }
     }
 
+    /// Says what the workers have to do for admission's orders, which cannot fail.
+    pub fn carry_out(&mut self, orders: Vec<Order>) -> (Plan, Effects) {
+        let mut transaction = Transaction::new(self);
+        orders.into_iter().for_each(|order| transaction.obey(order));
+        let (plan, mut effects) = transaction.commit();
+        // Admission knows what it has ordered. Only a removal gives it more to do.
+        effects.touched.retain(|&call| self.groups.get(call).is_none());
+        (plan, effects)
+    }
+
     /// Frees the ids of what the last batch removed. Until then, its events can still be named.
     pub fn release(&mut self) {
         self.ues.release();
         self.groups.release();
+        self.users.release();
     }
 
     pub fn workers(&self) -> usize {
@@ -85,6 +116,16 @@ impl Directory {
         with_members.chain([self.ports.worker(group.port)]).collect()
     }
 
+    fn routing(&self, call: CallId) -> Option<Routing> {
+        let group = self.groups.get(call)?;
+        let gate = match group.is_hosted() {
+            true if self.groups.links(call).members.len() < 2 => Gate::Alone,
+            true if group.is_conditional() => Gate::Ask,
+            _ => Gate::Open,
+        };
+        Some(Routing { home: self.ports.worker(group.port), followers: self.followers(call), gate })
+    }
+
     pub fn affiliation(&self, ue: UeKey, call: CallId) -> Option<Affiliated> {
         self.ues.links(ue).position_in(call)?;
         Some(self.affiliations.get(&(ue, call)).copied().unwrap_or_default())
@@ -92,6 +133,14 @@ impl Directory {
 
     pub fn find_ue(&self, field: &str, id: &Id) -> Result<UeKey, Refusal> {
         self.ues.find(id.as_str()).ok_or_else(|| not_found(field, "UE", id))
+    }
+
+    pub fn find_user(&self, field: &str, id: &Id) -> Result<usize, Refusal> {
+        self.users.find(id.as_str()).ok_or_else(|| not_found(field, "user", id))
+    }
+
+    pub fn find_pool(&self, field: &str, id: &Id) -> Result<&PutPool, Refusal> {
+        self.pools.get(id).ok_or_else(|| not_found(field, "pool", id))
     }
 
     pub fn find_group(&self, field: &str, id: &Id) -> Result<CallId, Refusal> {

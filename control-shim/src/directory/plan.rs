@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 
 use talkburst_dataplane::engine::CallState;
-use talkburst_dataplane::tables::{CallId, CallProfile, Update, WorkerId, WorkerSet};
+use talkburst_dataplane::tables::{CallId, CallProfile, Routing, Update, WorkerId, WorkerSet};
 use talkburst_dataplane::worker::Change;
 
 use super::Directory;
@@ -24,12 +24,11 @@ enum Target {
 }
 
 struct Touched {
-    /// The call's settings and followers before the batch, if it existed.
-    before: Option<(CallProfile, WorkerSet)>,
+    /// The call's routing before the batch, if it existed, and its settings if they have changed.
+    before: Option<Routing>,
+    replaced: Option<CallProfile>,
     /// Every worker that follows it at some point in the batch.
     involved: WorkerSet,
-    /// Whether its port may have moved to another worker, or its state been made anew.
-    rebuilt: bool,
 }
 
 /// What the workers have to do for one batch.
@@ -41,7 +40,7 @@ pub struct Plan {
 struct Adoption {
     call: CallId,
     profile: CallProfile,
-    followers: WorkerSet,
+    routing: Routing,
     newcomers: WorkerSet,
 }
 
@@ -58,18 +57,28 @@ impl Planner {
 
     /// To be called before the directory's record of the call changes.
     pub fn tell_followers(&mut self, directory: &Directory, call: CallId, update: Update) {
-        self.touch(directory, call).rebuilt |= matches!(update, Update::PutCall(..));
+        let touched = self.touch(directory, call);
+        if touched.replaced.is_none()
+            && matches!(update, Update::PutCall(..) | Update::RemoveCall(_))
+        {
+            touched.replaced =
+                directory.groups.get(call).map(|group| group.profile(&directory.defaults));
+        }
         self.updates.push((Target::Followers(call), update));
+    }
+
+    pub fn touched(&self) -> impl Iterator<Item = CallId> {
+        self.calls.keys().copied()
     }
 
     fn touch(&mut self, directory: &Directory, call: CallId) -> &mut Touched {
         self.calls.entry(call).or_insert_with(|| {
-            let involved = directory.followers(call);
-            let before = directory
-                .groups
-                .get(call)
-                .map(|group| (group.profile(&directory.defaults), involved));
-            Touched { before, involved, rebuilt: false }
+            let before = directory.routing(call);
+            Touched {
+                before,
+                replaced: None,
+                involved: before.map(|routing| routing.followers).unwrap_or_default(),
+            }
         })
     }
 
@@ -80,28 +89,35 @@ impl Planner {
             match target {
                 Target::Worker(worker) => tell(worker, update),
                 Target::Followers(call) => {
-                    self.calls[&call].involved.iter().for_each(|worker| tell(worker, update))
+                    // The rest of the batch may already need to know where the call's home is.
+                    let routing =
+                        directory.routing(call).filter(|_| matches!(update, Update::PutCall(..)));
+                    for worker in self.calls[&call].involved.iter() {
+                        tell(worker, update.clone());
+                        routing
+                            .into_iter()
+                            .for_each(|routing| tell(worker, Update::Route(call, routing)));
+                    }
                 }
             }
         }
 
         let mut adoptions = Vec::new();
-        for (call, Touched { before, involved, rebuilt }) in self.calls {
-            let after = directory.followers(call);
-            if let Some((profile, followers)) =
-                before.filter(|&(_, followers)| followers != involved)
-            {
+        for (call, Touched { before, replaced, involved }) in self.calls {
+            if let Some(routing) = before.filter(|before| before.followers != involved) {
+                let profile =
+                    replaced.unwrap_or_else(|| directory.groups[call].profile(&directory.defaults));
                 let newcomers =
-                    involved.iter().filter(|&worker| !followers.contains(worker)).collect();
-                adoptions.push(Adoption { call, profile, followers, newcomers });
+                    involved.iter().filter(|&worker| !routing.followers.contains(worker)).collect();
+                adoptions.push(Adoption { call, profile, routing, newcomers });
             }
-            let Some(group) = directory.groups.get(call) else { continue };
-            for leaver in involved.iter().filter(|&worker| !after.contains(worker)) {
-                tell(leaver, Update::LeaveCall(call));
-            }
-            if rebuilt || before.is_none_or(|(_, followers)| followers != after) {
-                let home = directory.ports.worker(group.port);
-                tell(home, Update::Relay(call, after.without(home)));
+            let Some(after) = directory.routing(call) else { continue };
+            for worker in involved.iter() {
+                if !after.followers.contains(worker) {
+                    tell(worker, Update::LeaveCall(call));
+                } else if before.is_some_and(|before| before != after) {
+                    tell(worker, Update::Route(call, after));
+                }
             }
         }
         directory.ports.settle(&mut changes);
@@ -112,19 +128,22 @@ impl Planner {
 impl Plan {
     /// The calls whose state is needed, each with the workers that know it.
     pub fn adopted_calls(&self) -> impl Iterator<Item = (CallId, WorkerSet)> {
-        self.adoptions.iter().map(|adoption| (adoption.call, adoption.followers))
+        self.adoptions.iter().map(|adoption| (adoption.call, adoption.routing.followers))
     }
 
     /// Completes the changes with the state of each of the [adopted calls](Self::adopted_calls).
     pub fn into_changes(mut self, states: Vec<Option<CallState>>) -> Vec<Change> {
         let mut preludes = vec![Vec::new(); self.changes.len()];
-        for (Adoption { call, profile, newcomers, .. }, state) in
+        for (Adoption { call, profile, routing, newcomers }, state) in
             self.adoptions.into_iter().zip(states)
         {
             for worker in newcomers.iter() {
                 let prelude = &mut preludes[usize::from(worker)];
-                prelude.push(Update::PutCall(call, profile));
-                prelude.extend(state.map(|state| Update::AdoptCall(call, state)));
+                prelude.extend([
+                    Update::PutCall(call, profile.clone().into()),
+                    Update::Route(call, routing),
+                ]);
+                prelude.extend(state.clone().map(|state| Update::AdoptCall(call, state.into())));
             }
         }
         for (change, prelude) in self.changes.iter_mut().zip(preludes) {

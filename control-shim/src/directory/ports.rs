@@ -10,7 +10,7 @@ use std::net::{IpAddr, UdpSocket};
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use talkburst_dataplane::tables::{Channel, Inlet, PortId, SocketId, WorkerId};
+use talkburst_dataplane::tables::{Accept, Channel, Inlet, PortId, SocketId, WorkerId};
 use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::worker::Change;
 
@@ -44,8 +44,19 @@ pub struct Need {
     /// The field of the command to blame if there is none.
     pub field: &'static str,
     pub side: Side,
-    pub source: Option<Endpoint>,
+    pub media: Accept,
+    pub floor: Accept,
     pub worker: WorkerId,
+}
+
+impl Need {
+    pub fn on(self, port: PortId) -> Inlet {
+        Inlet { port, media: self.media, floor: self.floor }
+    }
+
+    fn is_exclusive(self) -> bool {
+        self.media == Accept::Anyone || self.floor == Accept::Anyone
+    }
 }
 
 pub struct Ports {
@@ -58,7 +69,7 @@ pub struct Ports {
     ports: Vec<Option<Port>>,
     free: Vec<PortId>,
     by_address: HashMap<Endpoint, PortId>,
-    by_source: BTreeSet<(Endpoint, PortId)>,
+    by_source: BTreeSet<(Endpoint, Channel, PortId)>,
     shared: HashMap<(Side, WorkerId, IpAddr), Pool>,
     /// Ports opened or left empty since the last settlement.
     changed: Vec<PortId>,
@@ -71,7 +82,7 @@ struct Port {
     sockets: Vec<(SocketId, Arc<UdpSocket>)>,
     attached: bool,
     inlets: u32,
-    takes_any_source: bool,
+    exclusive: bool,
 }
 
 #[derive(Default)]
@@ -101,21 +112,36 @@ impl Ports {
         self.port(id).worker
     }
 
-    pub fn address(&self, id: PortId, channel: Channel) -> Endpoint {
-        on_channel(self.port(id).address, channel)
+    /// `None` once the port is closed.
+    pub fn open_address(&self, socket: SocketId) -> Option<Endpoint> {
+        Some(on_channel(self.ports[usize::from(socket.port())].as_ref()?.address, socket.channel()))
     }
 
     /// The pair's addresses, as the result of a command.
     pub fn outcome(&self, id: PortId) -> Outcome {
-        let address = |channel| Some(Address(self.address(id, channel)));
-        Outcome { media: address(Channel::Media), floor: address(Channel::Floor), floor_ssrc: None }
+        let address = |channel| self.open_address(SocketId::new(id, channel)).map(Address);
+        Outcome {
+            media: address(Channel::Media),
+            floor: address(Channel::Floor),
+            ..Outcome::default()
+        }
     }
 
-    /// The ports on which legs take packets from `source` by name.
-    pub fn legs_from(&self, source: Endpoint) -> impl Iterator<Item = PortId> {
-        let ports =
-            self.by_source.range((source, 0.into())..).take_while(move |(from, _)| *from == source);
-        ports.map(|&(_, port)| port).filter(|&port| self.port(port).side == Side::Core)
+    /// The ports that take packets from `source` by name.
+    pub fn taking_from(&self, source: Endpoint, channel: Channel) -> impl Iterator<Item = PortId> {
+        let entries = self.by_source.range((source, channel, 0.into())..);
+        entries
+            .take_while(move |&&(from, on, _)| (from, on) == (source, channel))
+            .map(|&(.., port)| port)
+    }
+
+    /// The socket with this address.
+    pub fn socket_at(&self, address: Endpoint) -> Option<SocketId> {
+        let channel = if address.port.is_multiple_of(2) { Channel::Media } else { Channel::Floor };
+        Some(SocketId::new(
+            *self.by_address.get(&Endpoint { port: address.port & !1, ..address })?,
+            channel,
+        ))
     }
 
     /// A port for a stream: its `current` one if that will do. The stream's inlet must be vacant.
@@ -124,12 +150,17 @@ impl Ports {
             return Ok(current);
         }
         let ip = self.ip_for(need)?;
-        if need.source.is_none() {
+        if need.is_exclusive() {
             return self.open_next(ip, need);
         }
         let key = (need.side, need.worker, ip);
         let size = self.shared.entry(key).or_default().ports.len();
-        let probes = if need.side == Side::Core && size < CORE_SPREAD { 0 } else { PROBES };
+        let probes =
+            if need.side == Side::Core && need.media != Accept::Nobody && size < CORE_SPREAD {
+                0
+            } else {
+                PROBES
+            };
         if let Some(port) = self.probe(key, need, probes) {
             return Ok(port);
         }
@@ -171,22 +202,19 @@ impl Ports {
 
     /// Frees one inlet and takes another.
     pub fn exchange(&mut self, old: Option<Inlet>, new: Option<Inlet>) {
-        if let Some(Inlet { port, source }) = old {
-            match source {
-                Some(source) => _ = self.by_source.remove(&(source, port)),
-                None => self.port_mut(port).takes_any_source = false,
-            }
-            self.port_mut(port).inlets -= 1;
-            if self.port(port).inlets == 0 {
-                self.changed.push(port);
+        if let Some(inlet) = old {
+            sources(inlet).for_each(|entry| _ = self.by_source.remove(&entry));
+            let port = self.port_mut(inlet.port);
+            (port.inlets, port.exclusive) = (port.inlets - 1, false);
+            if port.inlets == 0 {
+                self.changed.push(inlet.port);
             }
         }
-        if let Some(Inlet { port, source }) = new {
-            match source {
-                Some(source) => _ = self.by_source.insert((source, port)),
-                None => self.port_mut(port).takes_any_source = true,
-            }
-            self.port_mut(port).inlets += 1;
+        if let Some(inlet) = new {
+            self.by_source.extend(sources(inlet));
+            let port = self.port_mut(inlet.port);
+            (port.inlets, port.exclusive) =
+                (port.inlets + 1, [inlet.media, inlet.floor].contains(&Accept::Anyone));
         }
     }
 
@@ -216,13 +244,15 @@ impl Ports {
 
     fn fits(&self, id: PortId, need: Need) -> bool {
         let port = self.port(id);
-        port.side == need.side
-            && need.source.map_or(port.inlets == 0, |source| {
-                port.address.ip.is_ipv4() == source.ip.is_ipv4()
-                    && !port.takes_any_source
-                    && port.inlets < MAX_INLETS
-                    && !self.by_source.contains(&(source, id))
-            })
+        let has_room = if need.is_exclusive() {
+            port.inlets == 0
+        } else {
+            !port.exclusive && port.inlets < MAX_INLETS
+        };
+        let is_distinct = |entry @ (source, ..): (Endpoint, _, _)| {
+            source.ip.is_ipv4() == port.address.ip.is_ipv4() && !self.by_source.contains(&entry)
+        };
+        port.side == need.side && has_room && sources(need.on(id)).all(is_distinct)
     }
 
     /// Legs go round the pool. UEs fill one port after another, which keeps sends in long runs.
@@ -237,7 +267,7 @@ impl Ports {
     }
 
     fn ip_for(&self, need: Need) -> Result<IpAddr, Refusal> {
-        let Some(source) = need.source else { return Ok(self.ips[0]) };
+        let Some(source) = need.media.only() else { return Ok(self.ips[0]) };
         self.ips.iter().copied().find(|ip| ip.is_ipv4() == source.ip.is_ipv4()).ok_or_else(|| {
             let version = if source.ip.is_ipv4() { 4 } else { 6 };
             let cause = format!("{source} is IPv{version}, and the node has no such media IP");
@@ -288,7 +318,7 @@ impl Ports {
             sockets,
             attached: false,
             inlets: 0,
-            takes_any_source: false,
+            exclusive: false,
         });
         self.by_address.insert(address, id);
         self.changed.push(id);
@@ -306,4 +336,10 @@ impl Ports {
 
 fn on_channel(media: Endpoint, channel: Channel) -> Endpoint {
     Endpoint { port: media.port + u16::from(channel == Channel::Floor), ..media }
+}
+
+fn sources(inlet: Inlet) -> impl Iterator<Item = (Endpoint, Channel, PortId)> {
+    [Channel::Media, Channel::Floor]
+        .into_iter()
+        .filter_map(move |channel| Some((inlet.accepts(channel).only()?, channel, inlet.port)))
 }

@@ -2,22 +2,28 @@
 
 use std::time::Duration;
 
+use talkburst_dataplane::requests::Policy;
 use talkburst_dataplane::tables::{
-    Affiliation, CallId, CallProfile, Inlet, LockRelease, PortId, UeProfile,
+    Accept, CallId, CallProfile, FloorMode, FloorRules, Inlet, LockRelease, PortId, UeProfile,
 };
 
-use crate::command::{Address, Bounded, HeaderMode, Millis, PutGroup, PutUe};
+use crate::command::{
+    Address, Bounded, FloorControl, FloorSettings, HeaderMode, Id, Millis, PutGroup, PutUe,
+    QueueSettings,
+};
 use crate::config::Defaults;
 use crate::journal::History;
 
 /// A UE, node-wide.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct UeKey(u32);
 
 #[derive(Clone, Debug)]
 pub struct Ue {
     pub settings: PutUe,
     pub port: PortId,
+    /// Who is signed in on it.
+    pub user: Option<Id>,
 }
 
 #[derive(Debug, Default)]
@@ -31,6 +37,15 @@ pub struct UeLinks {
 pub struct Group {
     pub settings: PutGroup,
     pub port: PortId,
+    pub ad_hoc: Option<AdHoc>,
+}
+
+/// A private call or a broadcast: a group that lasts for one call.
+#[derive(Clone, Debug)]
+pub struct AdHoc {
+    pub private: bool,
+    /// The MCPTT ID of the one who began it.
+    pub caller: Id,
 }
 
 #[derive(Debug, Default)]
@@ -49,6 +64,8 @@ pub struct Affiliated {
     pub floor_ssrc: Option<u32>,
     pub max_priority: Option<u8>,
     pub queueing: bool,
+    pub receive_only: bool,
+    pub authorised: bool,
 }
 
 impl From<usize> for UeKey {
@@ -65,14 +82,24 @@ impl From<UeKey> for usize {
 
 impl Ue {
     pub fn inlet(&self) -> Inlet {
-        Inlet { port: self.port, source: Some(self.settings.media.0) }
+        self.profile(&Defaults::default()).inlet()
+    }
+
+    /// Its MCPTT ID: that of its user, or else its own.
+    pub fn identity(&self) -> &Id {
+        self.user.as_ref().unwrap_or(&self.settings.ue)
+    }
+
+    pub fn max_streams(&self) -> u8 {
+        self.settings.max_streams.map_or(1, Bounded::byte)
     }
 
     pub fn profile(&self, defaults: &Defaults) -> UeProfile {
         let settings = &self.settings;
         let mut profile = UeProfile::new(self.port, settings.media.0);
+        profile.floor = settings.floor.map(|floor| floor.0);
         profile.header = settings.header.unwrap_or_default();
-        profile.max_streams = settings.max_streams.map_or(profile.max_streams, Bounded::byte);
+        profile.max_streams = self.max_streams();
         profile.lock_yields_to =
             settings.lock_yields_to.or(defaults.lock_yields_to).unwrap_or_default();
         let with_conversation =
@@ -98,7 +125,30 @@ impl UeLinks {
 
 impl Group {
     pub fn inlet(&self) -> Inlet {
-        Inlet { port: self.port, source: self.settings.source.map(|source| source.0) }
+        let (media, floor) =
+            accepts(self.floor_mode(), self.settings.source, self.settings.floor_source);
+        Inlet { port: self.port, media, floor }
+    }
+
+    pub fn floor_mode(&self) -> FloorMode {
+        floor_mode(&self.settings, self.ad_hoc.as_ref())
+    }
+
+    /// Whether the node is its controlling function, and so knows all its members.
+    pub fn is_hosted(&self) -> bool {
+        matches!(self.floor_mode(), FloorMode::Local | FloorMode::Open)
+    }
+
+    pub fn is_private(&self) -> bool {
+        self.ad_hoc.as_ref().is_some_and(|ad_hoc| ad_hoc.private)
+    }
+
+    /// Whether its calls have conditions to meet before they start.
+    pub fn is_conditional(&self) -> bool {
+        let settings = &self.settings;
+        settings.pool.is_some()
+            || settings.min_members.is_some()
+            || settings.required_members.is_some()
     }
 
     pub fn profile(&self, defaults: &Defaults) -> CallProfile {
@@ -117,16 +167,69 @@ impl Group {
         profile.conversation =
             time(settings.conversation_ms, defaults.conversation_ms, profile.conversation);
         profile.hang = time(settings.hang_ms, defaults.hang_ms, profile.hang);
+        profile.floor = self.floor_mode();
+        profile.floor_rules = floor_rules(settings.floor.unwrap_or_default());
+        profile.name = settings.group.to_bytes();
+        profile.caller = self
+            .ad_hoc
+            .as_ref()
+            .filter(|ad_hoc| ad_hoc.private)
+            .map(|ad_hoc| ad_hoc.caller.to_bytes());
         profile
     }
 }
 
-impl From<Affiliated> for Affiliation {
-    fn from(affiliated: Affiliated) -> Self {
-        let mut affiliation = Self::default();
-        affiliation.leg = affiliated.leg;
-        affiliation.bearer = affiliated.bearer.map(|bearer| bearer.0);
-        affiliation.payload_type = affiliated.payload_type;
-        affiliation
+pub fn floor_mode(settings: &PutGroup, ad_hoc: Option<&AdHoc>) -> FloorMode {
+    match settings.floor_control.unwrap_or_default() {
+        FloorControl::None if ad_hoc.is_some() => FloorMode::Open,
+        FloorControl::None => FloorMode::Unmanaged,
+        FloorControl::Remote => FloorMode::Remote,
+        FloorControl::Local => FloorMode::Local,
+    }
+}
+
+/// Whose RTP and whose floor messages a leg takes.
+pub fn accepts(
+    mode: FloorMode,
+    source: Option<Address>,
+    floor_source: Option<Address>,
+) -> (Accept, Accept) {
+    let named = |address: Option<Address>| {
+        address.map_or(Accept::Anyone, |address| Accept::Only(address.0))
+    };
+    match mode {
+        FloorMode::Remote => (named(source), named(floor_source)),
+        FloorMode::Unmanaged => (named(source), Accept::Nobody),
+        _ => (Accept::Nobody, Accept::Nobody),
+    }
+}
+
+fn floor_rules(settings: FloorSettings) -> FloorRules {
+    let mut rules = FloorRules::default();
+    rules.silence = settings
+        .silence_ms
+        .map_or(rules.silence, |millis| Duration::from_millis(millis.get().into()));
+    rules.max_talk = settings.max_talk_ms.map_or(rules.max_talk, Duration::from);
+    rules.grace =
+        settings.grace_ms.map_or(rules.grace, |millis| Duration::from_millis(millis.into()));
+    rules.repeat = settings.repeat_ms.map_or(rules.repeat, Duration::from);
+    rules.idle_sends = settings.idle_sends.map_or(rules.idle_sends, Bounded::byte);
+    rules.grant_sends = settings.grant_sends.map_or(rules.grant_sends, Bounded::byte);
+    rules.preempt_from =
+        settings.preempt_from.map_or(rules.preempt_from, |priority| priority.get() as u16);
+    rules.queue.size = settings.queue_size.map_or(rules.queue.size, Bounded::byte);
+    rules.queue.order = settings.queue_order.unwrap_or_default();
+    rules
+}
+
+impl From<QueueSettings> for Policy {
+    fn from(settings: QueueSettings) -> Self {
+        let mut policy = Self::default();
+        policy.size = settings.size.unwrap_or(64);
+        policy.order = settings.order.unwrap_or_default();
+        policy.service = settings.service.unwrap_or_default();
+        policy.retries = settings.retries.unwrap_or(0);
+        policy.retry_interval = settings.retry_ms.map_or(Duration::from_secs(1), Duration::from);
+        policy
     }
 }

@@ -6,24 +6,53 @@ use super::Directory;
 use super::plan::{Plan, Planner};
 use super::records::{Affiliated, Group, Ue, UeKey};
 use crate::Refusal;
+use crate::command::{Id, PutPool, PutUser};
 
 pub struct Transaction<'a> {
     pub directory: &'a mut Directory,
     pub planner: Planner,
+    pub effects: Effects,
     /// The edits that would undo those made so far, oldest first.
     undo: Vec<Edit>,
+}
+
+/// What a batch means for admission.
+#[derive(Debug, Default)]
+pub struct Effects {
+    /// The calls whose settings or members changed.
+    pub touched: Vec<CallId>,
+    /// Those of them that lost a member.
+    pub shrunk: Vec<CallId>,
+    pub pools: Vec<Id>,
+    pub asks: Vec<(CallId, Ask)>,
+    /// Who began a call or changed its kind.
+    pub initiators: Vec<(CallId, Option<Id>)>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Ask {
+    /// By the command with this index.
+    Start(usize),
+    Cancel,
 }
 
 /// The only ways in which the directory changes. `None` removes.
 pub enum Edit {
     Ue(UeKey, Option<Ue>),
-    Group(CallId, Option<Group>),
+    Group(CallId, Option<Box<Group>>),
+    User(usize, Option<PutUser>),
+    Pool(Id, Option<PutPool>),
     Affiliation(UeKey, CallId, Option<Affiliated>),
 }
 
 impl<'a> Transaction<'a> {
     pub fn new(directory: &'a mut Directory) -> Self {
-        Self { directory, planner: Planner::default(), undo: Vec::new() }
+        Self {
+            directory,
+            planner: Planner::default(),
+            effects: Effects::default(),
+            undo: Vec::new(),
+        }
     }
 
     pub fn edit(&mut self, edit: Edit) {
@@ -43,8 +72,9 @@ impl<'a> Transaction<'a> {
         port
     }
 
-    pub fn commit(self) -> Plan {
-        self.planner.finish(self.directory)
+    pub fn commit(self) -> (Plan, Effects) {
+        let effects = Effects { touched: self.planner.touched().collect(), ..self.effects };
+        (self.planner.finish(self.directory), effects)
     }
 
     pub fn roll_back(self) {
@@ -62,15 +92,24 @@ impl Directory {
         match edit {
             Edit::Ue(key, new) => {
                 self.ports.exchange(self.ues.get(key).map(Ue::inlet), new.as_ref().map(Ue::inlet));
+                let users = [self.ues.get(key), new.as_ref()].map(|ue| ue?.user.clone());
+                let [old_user, new_user] = users.map(|user| Some(self.users.intern(&user?)));
+                old_user
+                    .into_iter()
+                    .for_each(|user| self.users.links_mut(user).retain(|&other| other != key));
+                new_user.into_iter().for_each(|user| self.users.links_mut(user).push(key));
                 Edit::Ue(key, self.ues.replace(key, new))
             }
             Edit::Group(key, new) => {
                 self.ports.exchange(
                     self.groups.get(key).map(Group::inlet),
-                    new.as_ref().map(Group::inlet),
+                    new.as_deref().map(Group::inlet),
                 );
-                Edit::Group(key, self.groups.replace(key, new))
+                Edit::Group(key, self.groups.replace(key, new.map(|group| *group)).map(Box::new))
             }
+            Edit::User(key, new) => Edit::User(key, self.users.replace(key, new)),
+            Edit::Pool(id, Some(new)) => Edit::Pool(id.clone(), self.pools.insert(id, new)),
+            Edit::Pool(id, None) => Edit::Pool(id.clone(), self.pools.remove(&id)),
             Edit::Affiliation(ue, call, new) => {
                 let old = self.affiliation(ue, call);
                 self.ports.exchange(old.and_then(|old| old.leg), new.and_then(|new| new.leg));

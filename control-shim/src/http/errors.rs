@@ -19,9 +19,7 @@ pub struct ErrorBody {
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let status = match self.code {
-            Code::InvalidRequest | Code::InvalidCommand | Code::Unsupported => {
-                StatusCode::BAD_REQUEST
-            }
+            Code::InvalidRequest | Code::InvalidCommand => StatusCode::BAD_REQUEST,
             Code::Unauthorized => StatusCode::UNAUTHORIZED,
             Code::NotFound => StatusCode::NOT_FOUND,
             Code::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
@@ -29,6 +27,10 @@ impl IntoResponse for Refusal {
             | Code::PolicyForbids
             | Code::BreaksSrtp
             | Code::Conflict
+            | Code::NotAMember
+            | Code::CodecMismatch
+            | Code::LimitReached
+            | Code::Busy
             | Code::NoPorts => StatusCode::CONFLICT,
             Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         };

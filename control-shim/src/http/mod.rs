@@ -37,6 +37,10 @@ const LAST_ANSWERS: Duration = Duration::from_millis(100);
         routes::group,
         routes::calls,
         routes::call,
+        routes::users,
+        routes::user,
+        routes::pools,
+        routes::pool,
         routes::events,
         routes::healthz,
         routes::readyz,
@@ -75,6 +79,10 @@ fn router(node: Handle, token: Option<Token>) -> Router {
         .route("/v1/groups/{id}", get(routes::group))
         .route("/v1/calls", get(routes::calls))
         .route("/v1/calls/{id}", get(routes::call))
+        .route("/v1/users", get(routes::users))
+        .route("/v1/users/{id}", get(routes::user))
+        .route("/v1/pools", get(routes::pools))
+        .route("/v1/pools/{id}", get(routes::pool))
         .route("/v1/events", get(routes::events))
         .route("/metrics", get(metrics::metrics))
         .route("/openapi.json", get(|| async { Json(Api::openapi()) }))

@@ -13,7 +13,7 @@ use tokio_stream::wrappers::errors::BroadcastStreamRecvError::Lagged;
 use super::errors::ErrorBody;
 use crate::command::{Command, Id, Outcome};
 use crate::node::Handle;
-use crate::views::{CallView, Explanation, GroupView, Page, Paging, UeView};
+use crate::views::{CallView, Explanation, GroupView, Page, Paging, PoolView, UeView, UserView};
 use crate::{Happening, Notice, Refusal};
 
 type Answer<T> = Result<Json<T>, Refusal>;
@@ -101,6 +101,46 @@ pub async fn calls(State(node): State<Handle>, paging: PageQuery) -> Answer<Page
 pub async fn call(State(node): State<Handle>, id: IdPath) -> Answer<CallView> {
     let Path(id) = id?;
     node.ask(move |controller| controller.call(&id)).await.map(Json)
+}
+
+/// Lists the users.
+#[utoipa::path(get, path = "/v1/users", params(Paging), responses(
+    (status = 200, description = "A page of users", body = Page<UserView>),
+    (status = 400, description = "A bad parameter", body = ErrorBody),
+))]
+pub async fn users(State(node): State<Handle>, paging: PageQuery) -> Answer<Page<UserView>> {
+    let Query(paging) = paging?;
+    node.ask(move |controller| Ok(controller.users(paging))).await.map(Json)
+}
+
+/// Shows a user.
+#[utoipa::path(get, path = "/v1/users/{id}", params(("id" = String, Path)), responses(
+    (status = 200, description = "The user", body = UserView),
+    (status = 404, description = "No such user", body = ErrorBody),
+))]
+pub async fn user(State(node): State<Handle>, id: IdPath) -> Answer<UserView> {
+    let Path(id) = id?;
+    node.ask(move |controller| controller.user(&id)).await.map(Json)
+}
+
+/// Lists the pools.
+#[utoipa::path(get, path = "/v1/pools", params(Paging), responses(
+    (status = 200, description = "A page of pools", body = Page<PoolView>),
+    (status = 400, description = "A bad parameter", body = ErrorBody),
+))]
+pub async fn pools(State(node): State<Handle>, paging: PageQuery) -> Answer<Page<PoolView>> {
+    let Query(paging) = paging?;
+    node.ask(move |controller| Ok(controller.pools(paging))).await.map(Json)
+}
+
+/// Shows a pool.
+#[utoipa::path(get, path = "/v1/pools/{id}", params(("id" = String, Path)), responses(
+    (status = 200, description = "The pool", body = PoolView),
+    (status = 404, description = "No such pool", body = ErrorBody),
+))]
+pub async fn pool(State(node): State<Handle>, id: IdPath) -> Answer<PoolView> {
+    let Path(id) = id?;
+    node.ask(move |controller| controller.pool(&id)).await.map(Json)
 }
 
 /// Streams events as they happen. A reader that falls behind gets `missed` with their number.

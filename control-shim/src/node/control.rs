@@ -86,21 +86,24 @@ pub fn run(config: &Config, started: &std::sync::mpsc::Sender<Handle>) -> Result
         thread: thread::current(),
     };
     let notices = handle.notices.clone();
-    let mut controller = Controller {
-        directory: Directory::new(handle.monitors.len(), config.defaults, ports),
-        plane: workers,
-        journal: Journal::new(origin),
-        publish: Box::new(move |notice| _ = notices.send(notice)),
-    };
+    let journal = Journal::new(origin, Box::new(move |notice| _ = notices.send(notice)));
+    let mut controller = Controller::new(
+        Directory::new(handle.monitors.len(), config.defaults, ports),
+        workers,
+        journal,
+    );
     controller.execute(&config.commands()).map_err(|refusal| config.blame(refusal))?;
     let _ = started.send(handle.clone());
 
     while !handle.stopping.load(Ordering::Acquire) {
         controller.plane.check()?;
-        controller.read_events();
-        match inbox.try_recv() {
-            Ok(job) => job(&mut controller),
-            Err(_) => thread::park(),
+        controller.now = clock.now();
+        // It fails only with a worker, which the check then reports.
+        let Ok(_) = controller.settle() else { continue };
+        match (inbox.try_recv(), controller.admission.deadline()) {
+            (Ok(job), _) => job(&mut controller),
+            (Err(_), Some(deadline)) => thread::park_timeout(deadline - clock.now()),
+            (Err(_), None) => thread::park(),
         }
     }
     Ok(controller.plane.stop()?)

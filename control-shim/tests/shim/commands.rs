@@ -219,13 +219,15 @@ fn a_call_with_legs_on_several_workers_starts_and_ends_once() {
         json!([{"op": "affiliate", "ue": "rewritten", "group": "a", "source": "10.1.0.1:5002"}]),
     );
     assert_eq!([rig.talk(A), rig.talk("10.1.0.1:5002")], [[UE], ["10.0.0.2:4000"]]);
-    rig.run(json!([{"op": "set_kind", "call": "a", "kind": "system"}]));
+    rig.run(json!([{"op": "set_kind", "call": "a", "kind": "system", "initiator": "chief"}]));
     rig.wait(40_000);
     let of_calls: Vec<_> =
         rig.notices().into_iter().filter(|notice| notice["event"] != "switch").collect();
     let expected = [
-        json!({"event": "call_started", "at_ms": 20, "call": "a", "kind": "normal"}),
-        json!({"event": "kind_changed", "at_ms": 40, "call": "a", "kind": "system"}),
+        json!({"event": "call_started", "at_ms": 20, "call": "a", "kind": "normal", "initiator": null}),
+        json!({"event": "call_active", "at_ms": 20, "call": "a"}),
+        json!({"event": "kind_changed", "at_ms": 40, "call": "a", "kind": "system", "initiator": "chief"}),
+        json!({"event": "call_inactive", "at_ms": 2040, "call": "a"}),
         json!({"event": "call_ended", "at_ms": 30_040, "call": "a", "cause": "hang_timer"}),
     ];
     assert_eq!(of_calls, expected);

@@ -2,19 +2,21 @@
 
 use super::state::LegId;
 use crate::Time;
-use crate::tables::CallId;
+use crate::tables::{CallId, UeId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Timer {
     Leg(LegId),
     Call(CallId),
+    Terminal(UeId),
 }
 
 impl Timer {
     fn index(self) -> usize {
         match self {
-            Self::Leg(leg) => 2 * usize::from(leg),
-            Self::Call(call) => 2 * usize::from(call) + 1,
+            Self::Leg(leg) => 3 * usize::from(leg),
+            Self::Call(call) => 3 * usize::from(call) + 1,
+            Self::Terminal(ue) => 3 * usize::from(ue) + 2,
         }
     }
 }
@@ -40,6 +42,7 @@ impl Deadlines {
         self.heap.first().map(|&(at, _)| at)
     }
 
+    #[inline]
     pub fn pop_due(&mut self, now: Time) -> Option<Timer> {
         let &(_, timer) = self.heap.first().filter(|&&(at, _)| at <= now)?;
         self.set(timer, None);

@@ -4,12 +4,14 @@ use bytes::Bytes;
 
 use super::Engine;
 use super::egress::{Audience, Packet};
+use super::floor::Party;
+use super::relay::Body;
 use super::routes::Route;
 use super::state::LegId;
 use super::talker::Judgement;
 use crate::monitor::DropReason;
-use crate::tables::{CallId, Channel, SocketId, WorkerSet};
-use crate::wire::{Endpoint, MAX_PACKET, RtpHeader};
+use crate::tables::{Channel, FloorMode, SocketId};
+use crate::wire::{Endpoint, MAX_PACKET, RtpHeader, floor};
 
 /// A datagram from the network.
 #[derive(Clone, Debug)]
@@ -22,20 +24,14 @@ pub struct Received {
     pub bytes: Bytes,
 }
 
-/// A checked packet of a shared leg, on its way to another worker. It shares the buffer.
+/// A checked RTP packet.
 #[derive(Clone, Debug)]
-pub struct Relayed {
-    call: CallId,
-    urgent: bool,
-    source: Endpoint,
-    header: RtpHeader,
-    bytes: Bytes,
-}
-
-impl Relayed {
-    pub(crate) fn is_urgent(&self) -> bool {
-        self.urgent
-    }
+pub struct Audio {
+    pub source: Endpoint,
+    pub header: RtpHeader,
+    pub bytes: Bytes,
+    /// The UE that it is from, if that is one of this node's.
+    pub talker: Option<Party>,
 }
 
 /// The first packets of talkers who may be about to take over their legs.
@@ -60,56 +56,88 @@ impl WaitingRoom {
 }
 
 impl Engine {
-    /// Takes in a datagram. Returns it, with their names, if other workers need it too.
+    /// Takes in a datagram.
     #[inline]
-    pub fn receive(&mut self, datagram: Received) -> Option<(WorkerSet, Relayed)> {
+    pub fn receive(&mut self, Received { socket, source, bytes }: Received) {
         self.monitor.received.add(1);
-        let (leg, header) = match self.admit(&datagram) {
-            Ok(admitted) => admitted,
-            Err(reason) => {
-                self.monitor.count_drop(reason);
-                return None;
+        let taken = match (self.routes.find(socket, source), socket.channel()) {
+            (None, _) => Err(DropReason::UnknownSource),
+            _ if bytes.len() > MAX_PACKET => Err(DropReason::Oversized),
+            (Some(Route::Leg(leg)), Channel::Media) => self.audio_from_server(leg, source, bytes),
+            (Some(Route::Ue(ue)), Channel::Media) => self.voice_from(ue, source, bytes),
+            (Some(route), Channel::Floor) => self.receive_floor(route, source, &bytes),
+        };
+        taken.unwrap_or_else(|reason| self.monitor.count_drop(reason));
+        self.settle();
+    }
+
+    /// A datagram may hold several messages, and each stands or falls by itself.
+    fn receive_floor(
+        &mut self,
+        route: Route,
+        source: Endpoint,
+        datagram: &Bytes,
+    ) -> Result<(), DropReason> {
+        for message in floor::messages(datagram) {
+            let taken = message.map_err(DropReason::from).and_then(|message| {
+                let bytes = datagram.slice_ref(message.as_bytes());
+                match route {
+                    Route::Leg(leg) => self.message_from_server(leg, source, message, bytes),
+                    Route::Ue(ue) => self.message_from(ue, message, bytes),
+                }
+            });
+            taken.unwrap_or_else(|reason| self.monitor.count_drop(reason));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn audio_from_server(
+        &mut self,
+        leg: LegId,
+        source: Endpoint,
+        bytes: Bytes,
+    ) -> Result<(), DropReason> {
+        let header = RtpHeader::parse(&bytes, self.calls[self.legs[leg].call].profile.srtp)?;
+        let talker = self.note_server_audio(leg, source, header.ssrc());
+        self.distribute(leg, Audio { source, header, bytes, talker });
+        Ok(())
+    }
+
+    /// Plays a packet here and, if the leg is shared, on the other workers with members.
+    #[inline]
+    pub(super) fn distribute(&mut self, leg: LegId, audio: Audio) {
+        let call = self.legs[leg].call;
+        if leg == self.calls[call].shared_leg() {
+            self.tell_followers(call, || Body::Media(audio.clone()));
+        }
+        self.play(leg, audio);
+    }
+
+    #[inline]
+    pub(super) fn play(&mut self, leg: LegId, audio: Audio) {
+        let call = self.legs[leg].call;
+        if self.calls[call].profile.floor != FloorMode::Open {
+            return self.forward(leg, audio);
+        }
+        // Both parties may talk at once, so each listens on a leg of its own.
+        self.note_activity(call);
+        for index in 1..self.calls[call].legs.len() {
+            let leg = self.calls[call].legs[index];
+            if self.legs[leg]
+                .members
+                .iter()
+                .any(|member| audio.talker != Some(self.party(member.ue)))
+            {
+                self.forward(leg, audio.clone());
             }
-        };
-        let Received { source, bytes, .. } = datagram;
-        let id = self.legs[leg].call;
-        let call = &self.calls[id];
-        let relay = (!call.relay_to.is_empty() && leg == call.shared_leg()).then(|| {
-            let urgent = call.kind().is_urgent();
-            (call.relay_to, Relayed { call: id, urgent, source, header, bytes: bytes.clone() })
-        });
-        self.forward(leg, source, header, bytes);
-        relay
-    }
-
-    /// Takes in a packet that another worker received.
-    pub fn receive_relayed(&mut self, Relayed { call, source, header, bytes, .. }: Relayed) {
-        match self.calls.get(call) {
-            Some(call) => self.forward(call.shared_leg(), source, header, bytes),
-            None => self.monitor.count_drop(DropReason::CallGone),
         }
     }
 
     #[inline]
-    fn admit(&self, datagram: &Received) -> Result<(LegId, RtpHeader), DropReason> {
-        if datagram.socket.channel() == Channel::Floor {
-            return Err(DropReason::NoFloorControl);
-        }
-        let leg = match self.routes.find(datagram.socket.port(), datagram.source) {
-            Some(Route::Leg(leg)) => leg,
-            Some(Route::Ue) => return Err(DropReason::NoFloor),
-            None => return Err(DropReason::UnknownSource),
-        };
-        if datagram.bytes.len() > MAX_PACKET {
-            return Err(DropReason::Oversized);
-        }
-        let srtp = self.calls[self.legs[leg].call].profile.srtp;
-        Ok((leg, RtpHeader::parse(&datagram.bytes, srtp)?))
-    }
-
-    #[inline]
-    fn forward(&mut self, id: LegId, source: Endpoint, header: RtpHeader, bytes: Bytes) {
-        self.note_packet(id);
+    fn forward(&mut self, id: LegId, Audio { source, header, bytes, talker }: Audio) {
+        let talker = talker.filter(|party| party.worker == self.id).map(|party| party.ue);
+        self.note_packet(id, header, talker);
         let leg = &mut self.legs[id];
         let profile = &self.calls[leg.call].profile;
         let may_wait = leg.rewriting_hearers > 0 && self.waiting.has_room();
@@ -121,6 +149,7 @@ impl Engine {
             bytes,
             header,
             source,
+            talker,
             arrived: self.now,
             clock_rate: profile.clock_rate,
             codec: profile.payload_type,

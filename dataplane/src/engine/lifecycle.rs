@@ -7,34 +7,47 @@ use std::time::Duration;
 
 use super::Engine;
 use super::deadlines::Timer;
+use super::floor::TAIL;
 use super::rules::Rule;
 use super::state::{Call, LegId, Phase};
 use crate::Time;
 use crate::monitor::{EndCause, Event};
-use crate::tables::{CallId, Kind, LockRelease, UeId};
+use crate::tables::{CallId, FloorMode, Kind, LockRelease, UeId};
+use crate::wire::RtpHeader;
 
 impl Engine {
     /// Notes a packet on a leg. If it starts a burst, the selection is taken before it goes out.
     #[inline]
-    pub(super) fn note_packet(&mut self, id: LegId) {
+    pub(super) fn note_packet(&mut self, id: LegId, header: RtpHeader, talker: Option<UeId>) {
         let leg = &mut self.legs[id];
+        let goes_on = match leg.phase {
+            Phase::Talking => true,
+            Phase::Trailing(_) => leg.talker.owns(header),
+            Phase::Pausing | Phase::Silent => false,
+        };
+        if !goes_on {
+            return self.start_burst(id, talker);
+        }
         leg.last_packet = self.now;
-        if leg.phase == Phase::Talking {
-            self.calls[leg.call].last_activity = Some(self.now);
-        } else {
-            self.start_burst(id);
+        self.calls[leg.call].last_activity = Some(self.now);
+        // Another has begun to talk, whom the one before may hear.
+        if let Some(before) =
+            std::mem::replace(&mut leg.own_talker, talker).filter(|&before| Some(before) != talker)
+            && self.ues.get(before).is_some()
+        {
+            self.reconsider(before);
+            self.settle();
         }
     }
 
-    fn start_burst(&mut self, id: LegId) {
+    fn start_burst(&mut self, id: LegId, talker: Option<UeId>) {
+        self.cut_tail(id);
+        self.settle();
         self.latest_burst = self.now.max(self.latest_burst + Duration::from_nanos(1));
         let leg = &mut self.legs[id];
-        leg.phase = Phase::Talking;
-        leg.burst_began = self.latest_burst;
-        let call = leg.call;
-        self.calls[call].talking_legs += 1;
-        self.note_activity(call);
-        self.arm_leg(id);
+        (leg.burst_began, leg.last_packet, leg.own_talker) = (self.latest_burst, self.now, talker);
+        self.set_phase(id, Phase::Talking);
+        self.note_activity(self.legs[id].call);
         self.offer(id);
         self.settle();
     }
@@ -48,9 +61,16 @@ impl Engine {
                 if engine.ues[ue].lock == Some(id) {
                     engine.reconsider(ue);
                 }
+                engine.connect(ue, id);
             });
         }
         self.arm_call(id);
+    }
+
+    pub(super) fn set_kind(&mut self, id: CallId, kind: Kind) {
+        self.calls[id].kind_override = Some(kind);
+        self.note_activity(id);
+        self.each_member(id, Self::reconsider);
     }
 
     pub(super) fn end_call(&mut self, id: CallId, cause: EndCause) {
@@ -58,33 +78,70 @@ impl Engine {
             return;
         }
         for index in 0..self.calls[id].legs.len() {
-            self.end_conversation(self.calls[id].legs[index], Rule::CallEnded);
+            let leg = self.calls[id].legs[index];
+            self.end_conversation(leg, Rule::CallEnded);
+            self.legs[leg].members.iter_mut().for_each(|member| member.excluded = None);
         }
         let call = &mut self.calls[id];
-        call.last_activity = None;
-        call.kind_override = None;
+        (call.last_activity, call.kind_override, call.suspended) = (None, None, false);
+        call.announcement.clear();
         self.arm_call(id);
-        self.each_member(id, |engine, ue| engine.release_lock(ue, id, LockRelease::CallEnd));
+        self.close_floor(id, cause);
+        self.each_member(id, |engine, ue| {
+            engine.release_lock(ue, id, LockRelease::CallEnd);
+            engine.disconnect(ue, id);
+        });
         self.report_ended(id, cause);
     }
 
-    pub(super) fn end_burst(&mut self, id: LegId) {
+    /// Ends a burst because the floor is idle. Audio may still be on its way.
+    pub(super) fn begin_tail(&mut self, id: LegId) {
         if self.legs[id].phase == Phase::Talking {
             self.hand_over(id);
-            let leg = &mut self.legs[id];
-            leg.phase = Phase::Pausing;
-            leg.talker.reset();
-            self.calls[leg.call].talking_legs -= 1;
+            self.set_phase(id, Phase::Trailing(self.now + TAIL));
         }
+    }
+
+    /// Gives up on that audio, because something new begins.
+    pub(super) fn cut_tail(&mut self, id: LegId) {
+        if let Phase::Trailing(_) = self.legs[id].phase {
+            self.finish_burst(id);
+        }
+    }
+
+    /// A broadcast ends with the burst on the last of its legs.
+    fn finish_burst(&mut self, id: LegId) {
+        let call = self.legs[id].call;
+        if self.calls[call].kind() != Kind::Broadcast {
+            return self.set_phase(id, Phase::Pausing);
+        }
+        self.end_conversation(id, Rule::CallEnded);
+        if self.calls[call].talking_legs == 0 {
+            self.end_call(call, EndCause::BroadcastOver);
+        }
+    }
+
+    /// Keeps the call's counts, the talker and the timer true to a leg's phase.
+    pub(super) fn set_phase(&mut self, id: LegId, phase: Phase) {
+        if matches!(phase, Phase::Pausing | Phase::Silent) {
+            self.hand_over(id);
+            self.legs[id].talker.reset();
+        }
+        let leg = &mut self.legs[id];
+        let before = std::mem::replace(&mut leg.phase, phase);
+        let call = &mut self.calls[leg.call];
+        call.talking_legs = call.talking_legs + u32::from(phase == Phase::Talking)
+            - u32::from(before == Phase::Talking);
+        call.active_legs = call.active_legs + u32::from(phase != Phase::Silent)
+            - u32::from(before != Phase::Silent);
+        self.arm_leg(id);
     }
 
     fn end_conversation(&mut self, id: LegId, rule: Rule) {
         if self.legs[id].phase == Phase::Silent {
             return;
         }
-        self.end_burst(id);
-        self.legs[id].phase = Phase::Silent;
-        self.arm_leg(id);
+        self.set_phase(id, Phase::Silent);
         while let Some(hearer) = self.legs[id].hearers.last().copied() {
             self.vacate(hearer.place, rule);
             self.reconsider(self.places[hearer.place].ue);
@@ -95,7 +152,7 @@ impl Engine {
         }
     }
 
-    fn release_lock(&mut self, id: UeId, call: CallId, occasion: LockRelease) {
+    pub(super) fn release_lock(&mut self, id: UeId, call: CallId, occasion: LockRelease) {
         let ue = &mut self.ues[id];
         let due = match ue.profile.lock_release {
             LockRelease::CallEnd => occasion == LockRelease::CallEnd,
@@ -120,6 +177,7 @@ impl Engine {
                 self.end_call(call, EndCause::HangTimer);
             }
             Timer::Call(call) => self.arm_call(call),
+            Timer::Terminal(ue) => self.check_terminal(ue),
         }
     }
 
@@ -127,25 +185,23 @@ impl Engine {
         if self.is_due(self.legs[id].talker.handover_deadline()) {
             self.hand_over(id);
         }
+        self.tick_floor(id);
         if self.is_due(self.phase_deadline(id)) {
-            let call = self.legs[id].call;
-            match (self.legs[id].phase, &self.calls[call]) {
-                (Phase::Talking, state) if state.kind() == Kind::Broadcast => {
-                    if state.talking_legs == 1 {
-                        self.end_call(call, EndCause::BroadcastOver);
-                    } else {
-                        self.end_conversation(id, Rule::ConversationEnded);
-                    }
+            match self.legs[id].phase {
+                Phase::Talking | Phase::Trailing(_) => self.finish_burst(id),
+                Phase::Pausing | Phase::Silent => {
+                    self.end_conversation(id, Rule::ConversationEnded)
                 }
-                (Phase::Talking, _) => self.end_burst(id),
-                _ => self.end_conversation(id, Rule::ConversationEnded),
             }
+            self.report_running(self.legs[id].call);
         }
         self.arm_leg(id);
     }
 
     pub(super) fn arm_leg(&mut self, id: LegId) {
-        let deadlines = [self.phase_deadline(id), self.legs[id].talker.handover_deadline()];
+        let leg = &self.legs[id];
+        let floor = leg.floor.as_ref().and_then(|floor| floor.deadline());
+        let deadlines = [self.phase_deadline(id), leg.talker.handover_deadline(), floor];
         self.deadlines.set(Timer::Leg(id), deadlines.into_iter().flatten().min());
     }
 
@@ -158,6 +214,7 @@ impl Engine {
         let profile = &self.calls[leg.call].profile;
         match leg.phase {
             Phase::Talking => Some(leg.last_packet + profile.burst_gap),
+            Phase::Trailing(until) => Some(until),
             Phase::Pausing => Some(leg.last_packet + profile.conversation),
             Phase::Silent => None,
         }
@@ -179,10 +236,17 @@ impl Engine {
     /// A worker that only gets a call by relay leaves its events to the one that receives it.
     pub(super) fn report_running(&mut self, id: CallId) {
         let call = &mut self.calls[id];
-        let kind = call.kind();
-        let receives = call.legs.iter().any(|&leg| self.legs[leg].inlet.is_some());
-        if receives && call.is_running() && call.reported.replace(kind) != Some(kind) {
-            self.reporter.report(self.now, Event::CallRuns(id, kind));
+        let state @ (kind, activity) = (call.kind(), call.activity());
+        if !call.is_running() || call.reported == Some(state) {
+            return;
+        }
+        let is_home = call.routing.is_none_or(|routing| routing.home == self.id);
+        if is_home
+            || call.profile.floor == FloorMode::Open
+            || call.legs.iter().any(|&leg| self.legs[leg].inlet.is_some())
+        {
+            call.reported = Some(state);
+            self.reporter.report(self.now, Event::CallRuns(id, kind, activity));
         }
     }
 

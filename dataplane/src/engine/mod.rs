@@ -1,7 +1,8 @@
 //! Decides which call each UE hears, and makes the copies.
 //!
-//! The engine takes packets, updates and the time. It yields datagrams, events and its next
-//! deadline. Live workers, replay and tests all drive it the same way.
+//! The engine takes packets, updates and the time. It yields datagrams, messages for other
+//! workers, events and its next deadline.
+//! Live workers, replay and tests all drive it the same way.
 //!
 //! It selects on events, not on packets. Each leg of a call keeps the list of places that hear it
 //! now, which changes only when a burst starts, a timer fires or an update arrives. So a packet
@@ -12,8 +13,10 @@
 
 mod deadlines;
 mod egress;
+mod floor;
 mod ingress;
 mod lifecycle;
+mod relay;
 mod report;
 mod routes;
 mod rules;
@@ -23,20 +26,24 @@ mod table;
 mod talker;
 mod updates;
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 pub(crate) use egress::MAX_PARCELS;
 pub use egress::{Datagram, SLICE, Slice};
-pub use ingress::{Received, Relayed};
+pub use ingress::Received;
+pub use relay::Relayed;
 pub use report::{CallState, UeState, Verdict};
 pub use rules::{Rank, Rule};
 
 use crate::Time;
 use crate::monitor::{Monitor, Reporter};
-use crate::tables::{CallId, UeId};
+use crate::tables::{CallId, UeId, WorkerId};
 use deadlines::Deadlines;
 use egress::Egress;
+use floor::{Say, Stationery};
 use ingress::WaitingRoom;
+use relay::Outbox;
 use routes::Routes;
 use state::{Call, Leg, LegId, Place, PlaceId, Ue};
 use table::{Slab, Table};
@@ -44,6 +51,7 @@ use table::{Slab, Table};
 /// The selector and fan-out of one worker.
 #[derive(Debug)]
 pub struct Engine {
+    id: WorkerId,
     now: Time,
     monitor: Arc<Monitor>,
     reporter: Reporter,
@@ -59,13 +67,18 @@ pub struct Engine {
     latest_burst: Time,
     waiting: WaitingRoom,
     egress: Egress,
+    outbox: Outbox,
+    /// What a hosted floor has just said, and is yet to be written.
+    says: VecDeque<Say>,
+    stationery: Stationery,
 }
 
 impl Engine {
-    /// An empty engine. `seed` picks the SSRCs and first numbers of rewritten streams.
-    pub fn new(seed: u64, reporter: Reporter) -> Self {
+    /// An empty engine for a worker. `seed` picks the SSRCs and first numbers that it hands out.
+    pub fn new(id: WorkerId, seed: u64, reporter: Reporter) -> Self {
         let monitor = reporter.monitor().clone();
         Self {
+            id,
             now: Time::ZERO,
             egress: Egress::new(seed, monitor.clone()),
             monitor,
@@ -79,6 +92,10 @@ impl Engine {
             deadlines: Deadlines::default(),
             latest_burst: Time::ZERO,
             waiting: WaitingRoom::new(),
+            outbox: Outbox::new(),
+            // A word to each in the longest queue, and a few more.
+            says: VecDeque::with_capacity(512),
+            stationery: Stationery::default(),
         }
     }
 
@@ -122,6 +139,7 @@ impl Engine {
 
     /// Fires every timer that is due, and only then decides: a call whose burst ends at this very
     /// instant must not be chosen as talking.
+    #[inline]
     fn settle(&mut self) {
         while let Some(timer) = self.deadlines.pop_due(self.now) {
             self.fire(timer);

@@ -1,11 +1,13 @@
 //! Snapshots of the engine's state, for the API and for other workers.
 
 use super::Engine;
+use super::floor::Party;
 use super::rules::{Rank, Rule};
 use super::selector::Opening;
 use super::state::{Membership, Phase, Ue};
 use crate::Time;
-use crate::tables::{CallId, Kind, UeId};
+use crate::monitor::Activity;
+use crate::tables::{CallId, Kind, UeId, WorkerId};
 
 /// A UE's choices and what came of them.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -15,6 +17,10 @@ pub struct UeState {
     pub primary: Option<CallId>,
     /// The call it is locked to.
     pub lock: Option<CallId>,
+    /// Its selected group.
+    pub selected: Option<CallId>,
+    /// The call whose floor it holds.
+    pub talks_on: Option<CallId>,
     /// Each of its calls, in the order of affiliation.
     pub calls: Vec<Verdict>,
 }
@@ -40,7 +46,7 @@ pub struct Verdict {
 }
 
 /// A call as one worker sees it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CallState {
     /// Its kind now.
     pub kind: Kind,
@@ -50,6 +56,15 @@ pub struct CallState {
     pub talking: bool,
     /// How many UEs hear it.
     pub hearers: usize,
+    /// Whether it has a conversation.
+    pub activity: Activity,
+    /// Whether the shim has said that it has no right to be heard.
+    pub suspended: bool,
+    /// The UE that holds its floor, if that is one of this node's.
+    pub talker: Option<(WorkerId, UeId)>,
+    /// The UEs that wait for its floor.
+    pub queue: Vec<(WorkerId, UeId)>,
+    pub(super) announcement: Vec<u8>,
     pub(super) kind_override: Option<Kind>,
     /// The shared leg's phase, the start of its burst, and its last packet.
     pub(super) shared_leg: (Phase, Time, Time),
@@ -59,11 +74,15 @@ impl CallState {
     /// The call as two workers see it together. The one that heard of it last knows best.
     #[must_use]
     pub fn merge(self, other: Self) -> Self {
-        let freshest = if other.last_activity > self.last_activity { other } else { self };
+        let (fresh, stale) =
+            if other.last_activity > self.last_activity { (other, self) } else { (self, other) };
         Self {
-            talking: self.talking || other.talking,
-            hearers: self.hearers + other.hearers,
-            ..freshest
+            talking: fresh.talking || stale.talking,
+            hearers: fresh.hearers + stale.hearers,
+            activity: fresh.activity.max(stale.activity),
+            talker: fresh.talker.or(stale.talker),
+            queue: [fresh.queue, stale.queue].concat(),
+            ..fresh
         }
     }
 }
@@ -73,14 +92,26 @@ impl Engine {
     pub fn ue_state(&self, id: UeId) -> Option<UeState> {
         let ue = self.ues.get(id)?;
         let calls = ue.memberships.iter().map(|&membership| self.verdict(ue, membership)).collect();
-        Some(UeState { primary: ue.primary, lock: ue.lock, calls })
+        let (selected, talks_on) = ue
+            .terminal
+            .as_ref()
+            .map_or((None, None), |terminal| (terminal.selected, terminal.talks_on()));
+        Some(UeState { primary: ue.primary, lock: ue.lock, selected, talks_on, calls })
     }
 
     /// The state of a call, if the engine has its group.
     pub fn call_state(&self, id: CallId) -> Option<CallState> {
         let call = self.calls.get(id)?;
         let shared = &self.legs[call.shared_leg()];
+        let floors = call.legs.iter().filter_map(|&leg| self.legs[leg].floor.as_deref());
+        let (talkers, queues): (Vec<_>, Vec<_>) = floors.map(|floor| floor.parties()).unzip();
+        let name = |party: Party| (party.worker, party.ue);
         Some(CallState {
+            activity: call.activity(),
+            suspended: call.suspended,
+            talker: talkers.into_iter().flatten().next().map(name),
+            queue: queues.into_iter().flatten().map(name).collect(),
+            announcement: call.announcement.clone(),
             kind: call.kind(),
             last_activity: call.last_activity,
             talking: call.talking_legs > 0,
@@ -99,6 +130,9 @@ impl Engine {
         let seat = self.seat_of(ue, membership.leg);
 
         let (rule, yields_to) = match (seat, contender.barred(ue, member, &self.calls)) {
+            _ if talking && self.legs[membership.leg].own_talker == Some(member.ue) => {
+                (Rule::OwnBurst, None)
+            }
             (Some((_, seat)), _) if talking || member.bearer.is_some() => (seat.rule, None),
             (Some(_), _) => (Rule::Conversation, None),
             (None, Some(Rule::LockedOut)) => (Rule::LockedOut, ue.lock),

@@ -53,6 +53,14 @@ pub enum Rule {
     Held,
     /// The UE is locked to another call, which is running.
     LockedOut,
+    /// The UE is half-duplex, and talks on another call.
+    HalfDuplex,
+    /// The call, or this UE's part in it, has not been given its bearers or members.
+    NotAdmitted,
+    /// The UE refused the call on its pre-established session, or never answered.
+    Declined,
+    /// The burst is the UE's own.
+    OwnBurst,
     /// The call has nothing to be heard.
     Silent,
     /// The call's conversation is over.
@@ -79,6 +87,7 @@ pub struct Contender {
     kind: Kind,
     priority: u8,
     pub may_preempt: bool,
+    suspended: bool,
 }
 
 impl Contender {
@@ -89,6 +98,7 @@ impl Contender {
             kind: call.kind(),
             priority: call.profile.priority,
             may_preempt: call.profile.preempt,
+            suspended: call.suspended,
         }
     }
 
@@ -109,11 +119,16 @@ impl Contender {
     /// The rule that makes the call ineligible for a UE, if any.
     #[inline]
     pub fn barred(self, ue: &Ue, member: Member, calls: &Table<CallId, Call>) -> Option<Rule> {
-        let rule = if member.held {
+        let locks_out = |locked: CallId| {
+            locked != self.call && calls[locked].is_running() && !calls[locked].suspended
+        };
+        let rule = if self.suspended || member.excluded.is_some() {
+            return member.excluded.or(Some(Rule::NotAdmitted));
+        } else if !self.kind.is_urgent() && ue.half_duplex_on.is_some_and(|own| own != self.call) {
+            return Some(Rule::HalfDuplex);
+        } else if member.held {
             Rule::Held
-        } else if ue.lock.is_some_and(|locked| locked != self.call && calls[locked].is_running())
-            && member.bearer.is_none()
-        {
+        } else if ue.lock.is_some_and(locks_out) && member.bearer.is_none() {
             Rule::LockedOut
         } else {
             return None;

@@ -152,7 +152,9 @@ impl Engine {
                 }
             },
         };
-        let eligible = contender.barred(ue, member, &self.calls).is_none();
+        // A UE keeps a place for the call that it talks on, but its own burst takes none.
+        let eligible = contender.barred(ue, member, &self.calls).is_none()
+            && self.legs[leg].own_talker != Some(member.ue);
         (eligible && self.seat_of(ue, leg).is_none()).then_some(Claim {
             leg,
             member,

@@ -3,12 +3,14 @@
 //! A [`Call`] has [`Leg`]s, on which its media arrives. A [`Ue`] is a [`Member`] of one leg of each
 //! of its calls, and has [`Place`]s. A leg that holds a place lists it as a [`Hearer`].
 
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
+use super::floor::{Floor, Terminal};
 use super::rules::{Rank, Rule, Strength};
 use super::talker::Talker;
 use crate::Time;
-use crate::tables::{CallId, CallProfile, Inlet, Kind, UeId, UeProfile, WorkerSet, id};
+use crate::monitor::Activity;
+use crate::tables::{CallId, CallProfile, Inlet, Kind, Routing, UeId, UeProfile, id};
 
 id!(pub LegId);
 id!(pub PlaceId);
@@ -24,12 +26,38 @@ pub struct Call {
     /// The shared leg, then the legs of single UEs.
     pub legs: SmallVec<[LegId; 4]>,
     pub talking_legs: u32,
-    /// The kind that this worker last reported the running call to have.
-    pub reported: Option<Kind>,
-    pub relay_to: WorkerSet,
+    /// The legs with a conversation.
+    pub active_legs: u32,
+    /// Whether the shim has said that the running call has no right to be heard.
+    pub suspended: bool,
+    /// What this worker last reported of the running call.
+    pub reported: Option<(Kind, Activity)>,
+    /// `None` is as good as a call that no other worker follows.
+    pub routing: Option<Routing>,
+    /// The latest Taken or Idle on the shared leg, for those who join late.
+    pub announcement: Vec<u8>,
 }
 
 impl Call {
+    pub fn new(profile: CallProfile, shared: LegId) -> Self {
+        Self {
+            profile,
+            kind_override: None,
+            last_activity: None,
+            legs: smallvec![shared],
+            talking_legs: 0,
+            active_legs: 0,
+            suspended: false,
+            reported: None,
+            routing: None,
+            announcement: Vec::new(),
+        }
+    }
+
+    pub fn activity(&self) -> Activity {
+        if self.active_legs > 0 { Activity::Active } else { Activity::Inactive }
+    }
+
     pub fn kind(&self) -> Kind {
         self.kind_override.unwrap_or(self.profile.kind)
     }
@@ -53,6 +81,10 @@ pub struct Leg {
     pub burst_began: Time,
     pub last_packet: Time,
     pub talker: Talker,
+    /// The UE of this worker whose own burst it is.
+    pub own_talker: Option<UeId>,
+    /// On the worker that receives the leg, if its call has floor control.
+    pub floor: Option<Box<Floor>>,
     pub members: Vec<Member>,
     /// Has room for every member.
     pub hearers: Vec<Hearer>,
@@ -69,6 +101,8 @@ impl Leg {
             burst_began: Time::ZERO,
             last_packet: Time::ZERO,
             talker: Talker::default(),
+            own_talker: None,
+            floor: None,
             members: Vec::new(),
             hearers: Vec::new(),
             rewriting_hearers: 0,
@@ -82,6 +116,8 @@ pub enum Phase {
     Silent,
     /// Between two bursts of a conversation.
     Pausing,
+    /// The floor has gone idle. Until this time, audio that the news overtook is still played.
+    Trailing(Time),
     /// In a burst.
     Talking,
 }
@@ -93,6 +129,8 @@ pub struct Member {
     /// The place on the call's own bearer, if it has one.
     pub bearer: Option<PlaceId>,
     pub held: bool,
+    /// Why it is left out of the running call, if it is.
+    pub excluded: Option<Rule>,
     pub payload_type: Option<u8>,
 }
 
@@ -132,6 +170,9 @@ pub struct Ue {
     /// The places of the simultaneous session, then those of separate bearers.
     pub places: SmallVec<[PlaceId; 4]>,
     pub memberships: Vec<Membership>,
+    pub terminal: Option<Box<Terminal>>,
+    /// The call that it talks on, if it is half-duplex.
+    pub half_duplex_on: Option<CallId>,
 }
 
 impl Ue {

@@ -115,6 +115,11 @@ impl Talker {
         }
     }
 
+    /// Whether a packet is the talker's.
+    pub fn owns(&self, header: RtpHeader) -> bool {
+        self.current.is_some_and(|stream| stream.owns(header))
+    }
+
     /// When a waiting rival takes over, unless the talker is heard again.
     pub fn handover_deadline(&self) -> Option<Time> {
         self.rival.filter(|rival| rival.waiting > 0)?;

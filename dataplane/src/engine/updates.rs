@@ -1,16 +1,19 @@
 //! Applies the control shim's updates. This is where the engine allocates.
 
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use super::Engine;
 use super::deadlines::Timer;
+use super::floor::Party;
 use super::report::CallState;
 use super::routes::Route;
 use super::rules::Rule;
 use super::selector::Opening;
 use super::state::{Call, Leg, LegId, Member, Membership, Occupancy, Phase, Place, PlaceId, Ue};
 use crate::monitor::EndCause;
-use crate::tables::{Affiliation, CallId, CallProfile, Inlet, UeId, UeProfile, Update, WorkerSet};
+use crate::tables::{
+    Admission, Affiliation, CallId, CallProfile, FloorMode, Inlet, UeId, UeProfile, Update,
+};
 use crate::wire::Endpoint;
 
 impl Engine {
@@ -20,25 +23,30 @@ impl Engine {
     ///
     /// If an update names a UE, call or affiliation that the engine does not have.
     pub fn apply(&mut self, batch: &[Update]) {
-        for &update in batch {
-            self.update(update);
-        }
+        batch.iter().for_each(|update| self.update(update));
         self.settle();
     }
 
-    fn update(&mut self, update: Update) {
-        match update {
+    fn update(&mut self, update: &Update) {
+        match *update {
             Update::PutUe(ue, profile) => self.put_ue(ue, profile),
+            Update::PutTerminal(ue, ref profile) => {
+                self.terminal(ue).profile = profile.clone();
+                self.note_talking(ue);
+            }
             Update::RemoveUe(ue) => self.remove_ue(ue),
-            Update::PutCall(call, profile) => self.put_call(call, profile),
+            Update::PutCall(call, ref profile) => self.put_call(call, profile),
             Update::RemoveCall(call) => {
                 self.end_call(call, EndCause::Command);
                 self.forget_call(call);
             }
             Update::LeaveCall(call) => self.forget_call(call),
-            Update::AdoptCall(call, state) => self.adopt_call(call, state),
+            Update::AdoptCall(call, ref state) => self.adopt_call(call, state),
             Update::Listen(call, inlet) => self.set_inlet(self.calls[call].shared_leg(), inlet),
-            Update::Relay(call, workers) => self.calls[call].relay_to = workers,
+            Update::Route(call, routing) => {
+                self.calls[call].routing = Some(routing);
+                self.fit_floor(self.calls[call].shared_leg());
+            }
             Update::Affiliate(ue, call, affiliation) => self.affiliate(ue, call, affiliation),
             Update::Deaffiliate(ue, call) => self.deaffiliate(ue, call),
             Update::SetPrimary(ue, call) => {
@@ -49,18 +57,51 @@ impl Engine {
                 self.ues[ue].lock = call;
                 self.reconsider(ue);
             }
-            Update::SetHold(ue, call, held) => {
-                let membership = self.membership(ue, call).expect("the UE is affiliated");
-                self.member_mut(membership).held = held;
-                self.reconsider(ue);
+            Update::SetHold(ue, call, held) => self.set_hold(ue, call, held),
+            Update::Select(ue, call) => self.terminal(ue).selected = call,
+            Update::SetBearerless(ue, call, bearerless) => {
+                self.exclude(
+                    ue,
+                    call,
+                    (bearerless && self.calls[call].is_running()).then_some(Rule::NotAdmitted),
+                );
+            }
+            Update::Admit(call, admission) => self.admit(call, admission),
+            Update::CancelRequest(call, worker, ue) => {
+                self.cancel_request(call, Party { worker, ue })
             }
             Update::SetKind(call, kind) => {
-                self.calls[call].kind_override = Some(kind);
-                self.note_activity(call);
-                self.each_member(call, Self::reconsider);
+                let news = !self.calls[call].is_running() || self.calls[call].kind() != kind;
+                self.set_kind(call, kind);
+                if news {
+                    self.announce_floor(call);
+                }
             }
-            Update::EndCall(call) => self.end_call(call, EndCause::Command),
+            Update::EndCall(call, cause) => self.end_call(call, cause),
         }
+    }
+
+    pub(super) fn set_hold(&mut self, ue: UeId, call: CallId, held: bool) {
+        self.affiliation_mut(ue, call).held = held;
+        self.reconsider(ue);
+    }
+
+    /// Leaves a member out of the running call, or lets it back in.
+    pub(super) fn exclude(&mut self, ue: UeId, call: CallId, rule: Option<Rule>) {
+        self.affiliation_mut(ue, call).excluded = rule;
+        self.reconsider(ue);
+    }
+
+    fn admit(&mut self, id: CallId, admission: Admission) {
+        let call = &mut self.calls[id];
+        let suspended = call.is_running() && admission != Admission::Granted;
+        if std::mem::replace(&mut call.suspended, suspended) != suspended {
+            self.each_member(id, Self::reconsider);
+        }
+        if admission == Admission::Granted && !self.calls[id].is_running() {
+            self.note_activity(id);
+        }
+        self.admit_requests(id, admission);
     }
 
     fn put_ue(&mut self, id: UeId, profile: UeProfile) {
@@ -75,10 +116,12 @@ impl Engine {
                 undecided: false,
                 places,
                 memberships,
+                terminal: None,
+                half_duplex_on: None,
             }
         });
-        self.routes.set(uplink(&ue.profile), None);
-        self.routes.set(uplink(&profile), Some(Route::Ue));
+        self.routes.set(ue.profile.inlet(), None);
+        self.routes.set(profile.inlet(), Some(Route::Ue(id)));
         self.undecided.reserve(self.ues.span().saturating_sub(self.undecided.len()));
 
         while self.ues[id].profile.max_streams > profile.max_streams {
@@ -94,7 +137,7 @@ impl Engine {
         for (index, &place) in self.ues[id].places.iter().enumerate() {
             let in_session = index < usize::from(profile.max_streams);
             let to = if in_session { profile.media } else { self.egress.destination(place) };
-            self.egress.aim(place, profile.port, to, profile.header);
+            self.egress.aim(place, id, &profile, to);
         }
         self.reconsider(id);
     }
@@ -106,33 +149,28 @@ impl Engine {
         while let Some(&place) = self.ues[id].places.last() {
             self.remove_place(place, Rule::Deaffiliated);
         }
-        self.routes.set(uplink(&self.ues[id].profile), None);
+        self.routes.set(self.ues[id].profile.inlet(), None);
+        if self.ues[id].terminal.is_some() {
+            self.deadlines.set(Timer::Terminal(id), None);
+        }
         self.ues.remove(id);
     }
 
-    fn put_call(&mut self, id: CallId, profile: CallProfile) {
-        let Some(call) = self.calls.get_mut(id) else {
-            let shared = self.new_leg(id);
-            self.deadlines.admit(Timer::Call(id));
-            *self.calls.entry(id) = Some(Call {
-                profile,
-                kind_override: None,
-                last_activity: None,
-                legs: smallvec![shared],
-                talking_legs: 0,
-                reported: None,
-                relay_to: WorkerSet::default(),
-            });
-            return;
-        };
-        if std::mem::replace(&mut call.profile, profile) != profile {
-            for index in 0..self.calls[id].legs.len() {
-                self.arm_leg(self.calls[id].legs[index]);
+    fn put_call(&mut self, id: CallId, profile: &CallProfile) {
+        match self.calls.get_mut(id) {
+            Some(call) if call.profile == *profile => return,
+            Some(call) => call.profile = profile.clone(),
+            None => {
+                *self.calls.entry(id) = Some(Call::new(profile.clone(), self.new_leg(id)));
+                self.deadlines.admit(Timer::Call(id));
             }
-            self.arm_call(id);
-            self.report_running(id);
-            self.each_member(id, Self::reconsider);
         }
+        for index in 0..self.calls[id].legs.len() {
+            self.fit_floor(self.calls[id].legs[index]);
+        }
+        self.arm_call(id);
+        self.report_running(id);
+        self.each_member(id, Self::reconsider);
     }
 
     fn forget_call(&mut self, id: CallId) {
@@ -147,40 +185,43 @@ impl Engine {
         self.calls.remove(id);
     }
 
-    fn adopt_call(&mut self, id: CallId, state: CallState) {
+    fn adopt_call(&mut self, id: CallId, state: &CallState) {
         let call = &mut self.calls[id];
-        call.kind_override = state.kind_override;
-        call.last_activity = state.last_activity;
-        let shared = call.shared_leg();
-        let leg = &mut self.legs[shared];
-        (leg.phase, leg.burst_began, leg.last_packet) = state.shared_leg;
-        call.talking_legs = u32::from(leg.phase == Phase::Talking);
-        self.arm_leg(shared);
+        (call.kind_override, call.last_activity, call.suspended) =
+            (state.kind_override, state.last_activity, state.suspended);
+        call.announcement.extend(&state.announcement);
+        let (shared, phase);
+        shared = call.shared_leg();
+        (phase, self.legs[shared].burst_began, self.legs[shared].last_packet) = state.shared_leg;
+        self.set_phase(shared, phase);
         self.arm_call(id);
     }
 
     fn affiliate(&mut self, ue: UeId, call: CallId, affiliation: Affiliation) {
         let shared = self.calls[call].shared_leg();
-        let mut member = Member { ue, bearer: None, held: false, payload_type: None };
+        let own_leg =
+            affiliation.leg.is_some() || self.calls[call].profile.floor == FloorMode::Open;
+        let mut member =
+            Member { ue, bearer: None, held: false, excluded: None, payload_type: None };
         let mut membership = self.membership(ue, call);
-        let changes_leg = |old: &mut Membership| (old.leg == shared) != affiliation.leg.is_none();
-        if let Some(old) = membership.take_if(changes_leg) {
-            member.held = self.member(old).held;
+        if let Some(old) = membership.take_if(|old| (old.leg != shared) != own_leg) {
+            member = Member { bearer: None, ..self.member(old) };
             self.leave(old, Rule::Reconfigured);
         }
         let membership = membership.unwrap_or_else(|| {
             let mut leg = shared;
-            if affiliation.leg.is_some() {
+            if own_leg {
                 leg = self.new_leg(call);
                 self.calls[call].legs.push(leg);
             }
             self.join(leg, member)
         });
-        if affiliation.leg.is_some() {
+        if own_leg {
             self.set_inlet(membership.leg, affiliation.leg);
         }
         self.member_mut(membership).payload_type = affiliation.payload_type;
         self.set_bearer(membership, affiliation.bearer);
+        self.set_stake(ue, call, affiliation.floor);
         self.reconsider(ue);
     }
 
@@ -188,8 +229,10 @@ impl Engine {
         let membership = self.membership(id, call).expect("the UE is affiliated");
         self.leave(membership, Rule::Deaffiliated);
         let ue = &mut self.ues[id];
-        ue.primary.take_if(|primary| *primary == call);
-        ue.lock.take_if(|lock| *lock == call);
+        let selected = ue.terminal.as_mut().map(|terminal| &mut terminal.selected);
+        for choice in [&mut ue.primary, &mut ue.lock].into_iter().chain(selected) {
+            choice.take_if(|chosen| *chosen == call);
+        }
         self.reconsider(id);
     }
 
@@ -204,6 +247,7 @@ impl Engine {
 
     fn leave(&mut self, membership @ Membership { leg, position }: Membership, rule: Rule) {
         let member = self.member(membership);
+        self.set_stake(member.ue, self.legs[leg].call, None);
         if let Some((place, _)) = self.seat_of(&self.ues[member.ue], leg) {
             self.vacate(place, rule);
         }
@@ -243,7 +287,7 @@ impl Engine {
         self.member_mut(membership).bearer = place;
         if let Some((place, to)) = place.zip(bearer) {
             let profile = self.ues[member.ue].profile;
-            self.egress.aim(place, profile.port, to, profile.header);
+            self.egress.aim(place, member.ue, &profile, to);
         }
     }
 
@@ -254,7 +298,7 @@ impl Engine {
     }
 
     fn remove_leg(&mut self, id: LegId) {
-        self.end_burst(id);
+        self.set_phase(id, Phase::Silent);
         self.set_inlet(id, None);
         self.deadlines.set(Timer::Leg(id), None);
         let legs = &mut self.calls[self.legs[id].call].legs;
@@ -270,6 +314,7 @@ impl Engine {
         if let Some(inlet) = inlet {
             self.routes.set(inlet, Some(Route::Leg(leg)));
         }
+        self.fit_floor(leg);
     }
 
     fn new_place(&mut self, ue: UeId) -> PlaceId {
@@ -284,7 +329,7 @@ impl Engine {
         self.egress.close(id);
     }
 
-    fn membership(&self, ue: UeId, call: CallId) -> Option<Membership> {
+    pub(super) fn membership(&self, ue: UeId, call: CallId) -> Option<Membership> {
         // Comparing ids spares a visit to each of the UE's legs, where the call has only one.
         let mut memberships = self.ues[ue].memberships.iter().copied();
         match self.calls[call].legs[..] {
@@ -293,11 +338,11 @@ impl Engine {
         }
     }
 
+    fn affiliation_mut(&mut self, ue: UeId, call: CallId) -> &mut Member {
+        self.member_mut(self.membership(ue, call).expect("the UE is affiliated"))
+    }
+
     fn member_mut(&mut self, membership: Membership) -> &mut Member {
         &mut self.legs[membership.leg].members[membership.position as usize]
     }
-}
-
-fn uplink(ue: &UeProfile) -> Inlet {
-    Inlet { port: ue.port, source: Some(ue.media) }
 }

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::engine::Datagram;
-use crate::wire::{Endpoint, RtpHeader};
+use crate::wire::{Endpoint, Head};
 
 /// A `sockaddr_in` or a `sockaddr_in6`. Both begin with the family and the port.
 #[derive(Clone, Copy, Debug, Default)]
@@ -53,14 +53,14 @@ impl SockAddr {
 #[derive(Clone, Copy, Debug)]
 pub struct Envelope {
     pub address: SockAddr,
-    head: [u8; RtpHeader::LEN],
+    head: [u8; Head::LEN],
     parts: [libc::iovec; 2],
 }
 
 impl Envelope {
     pub const EMPTY: Self = Self {
         address: SockAddr([0; SockAddr::CAPACITY]),
-        head: [0; RtpHeader::LEN],
+        head: [0; Head::LEN],
         parts: [libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 }; 2],
     };
 

@@ -122,7 +122,7 @@ fn a_failed_send_costs_one_datagram(mut rig: Rig<impl Driver>) {
     let (from, _) = rig.attach(0);
     let to = Endpoint::from(rig.peer.local_addr().unwrap());
     let bodies: Vec<_> = (0..64u8).map(|index| [index]).collect();
-    let head = |index: u8| (index % 2 == 1).then(|| RtpHeader::new(96, index.into(), 0, 0));
+    let head = |index: u8| (index % 2 == 1).then(|| RtpHeader::new(96, index.into(), 0, 0).into());
     let datagrams = bodies.iter().map(|body| {
         // The kernel refuses port zero.
         let to = if [0, 5, 6, 63].contains(&body[0]) { Endpoint { port: 0, ..to } } else { to };

@@ -40,7 +40,7 @@ id! {
 }
 
 /// One port of a pair.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Channel {
     /// The even port: RTP.
     Media,

@@ -1,6 +1,8 @@
 use std::time::Duration;
 
-use super::PortId;
+use bytes::Bytes;
+
+use super::{Channel, FloorMode, FloorRights, FloorRules, PortId};
 use crate::wire::Endpoint;
 
 /// The kind of a call, least urgent first.
@@ -23,7 +25,8 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub(crate) fn is_urgent(self) -> bool {
+    /// Whether it is a system, emergency or imminent peril call.
+    pub fn is_urgent(self) -> bool {
         self >= Self::ImminentPeril
     }
 }
@@ -68,13 +71,44 @@ pub enum LockRelease {
     Never,
 }
 
-/// Where a stream comes in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// Where a stream and its floor control come in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Inlet {
-    /// The node's port.
+    /// The node's port pair.
     pub port: PortId,
-    /// The only sender accepted. With none, the port takes any sender and serves nothing else.
-    pub source: Option<Endpoint>,
+    /// Whose RTP is taken.
+    pub media: Accept,
+    /// Whose floor messages are taken.
+    pub floor: Accept,
+}
+
+/// Whose packets a port takes for a stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Accept {
+    /// Nobody's.
+    Nobody,
+    /// Those of one address.
+    Only(Endpoint),
+    /// Anyone's, so that the port can serve nothing else. Floor messages must still come from the
+    /// host that the RTP has to come from.
+    Anyone,
+}
+
+impl Inlet {
+    /// Whose packets one port of the pair takes.
+    pub fn accepts(self, channel: Channel) -> Accept {
+        match channel {
+            Channel::Media => self.media,
+            Channel::Floor => self.floor,
+        }
+    }
+}
+
+impl Accept {
+    /// The one address, if it is that.
+    pub fn only(self) -> Option<Endpoint> {
+        if let Self::Only(source) = self { Some(source) } else { None }
+    }
 }
 
 /// The settings of a UE.
@@ -85,6 +119,8 @@ pub struct UeProfile {
     pub port: PortId,
     /// The UE's RTP address.
     pub media: Endpoint,
+    /// Its floor control address.
+    pub floor: Option<Endpoint>,
     /// What it gets as RTP header.
     pub header: HeaderMode,
     /// How many calls it hears at once.
@@ -101,16 +137,26 @@ impl UeProfile {
         Self {
             port,
             media,
+            floor: None,
             header: HeaderMode::default(),
             max_streams: 1,
             lock_yields_to: LockYieldsTo::default(),
             lock_release: LockRelease::default(),
         }
     }
+
+    /// Where the UE's own packets come in.
+    pub fn inlet(&self) -> Inlet {
+        Inlet {
+            port: self.port,
+            media: Accept::Only(self.media),
+            floor: self.floor.map_or(Accept::Nobody, Accept::Only),
+        }
+    }
 }
 
 /// The settings of a group, which its calls inherit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CallProfile {
     /// The kind that its calls start with.
@@ -131,6 +177,14 @@ pub struct CallProfile {
     pub conversation: Duration,
     /// The silence that ends a call.
     pub hang: Duration,
+    /// Who decides who talks.
+    pub floor: FloorMode,
+    /// How the node does, if it is the one.
+    pub floor_rules: FloorRules,
+    /// Its id, as a pre-established session is told it.
+    pub name: Bytes,
+    /// The MCPTT ID of the caller, if it is a private call.
+    pub caller: Option<Bytes>,
 }
 
 impl Default for CallProfile {
@@ -146,6 +200,10 @@ impl Default for CallProfile {
             burst_gap: Duration::from_millis(400),
             conversation: Duration::from_secs(2),
             hang: Duration::from_secs(30),
+            floor: FloorMode::default(),
+            floor_rules: FloorRules::default(),
+            name: Bytes::new(),
+            caller: None,
         }
     }
 }
@@ -160,4 +218,6 @@ pub struct Affiliation {
     pub bearer: Option<Endpoint>,
     /// The payload type that the UE negotiated for the call's codec.
     pub payload_type: Option<u8>,
+    /// Its part in the call's floor control. Without one it only listens.
+    pub floor: Option<FloorRights>,
 }

@@ -1,26 +1,32 @@
-use super::{Affiliation, CallId, CallProfile, Inlet, Kind, UeId, UeProfile, WorkerSet};
+use super::{
+    Admission, Affiliation, CallId, CallProfile, Inlet, Kind, Routing, TerminalProfile, UeId,
+    UeProfile, WorkerId,
+};
 use crate::engine::CallState;
+use crate::monitor::EndCause;
 
 /// One change to a worker's tables. Every id but that of a `Put` must be known to the worker.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Update {
     /// Adds a UE, or changes its settings and keeps the rest.
     PutUe(UeId, UeProfile),
+    /// Gives a UE what floor control needs, or changes that.
+    PutTerminal(UeId, TerminalProfile),
     /// Forgets a UE and its affiliations.
     RemoveUe(UeId),
     /// Adds a group, or changes its settings and keeps the rest.
-    PutCall(CallId, CallProfile),
+    PutCall(CallId, Box<CallProfile>),
     /// Forgets a group and its affiliations, and ends its call.
     RemoveCall(CallId),
     /// Forgets a group whose members here have all left. Its call goes on elsewhere.
     LeaveCall(CallId),
     /// Catches up with a call that other workers already follow.
-    AdoptCall(CallId, CallState),
+    AdoptCall(CallId, Box<CallState>),
     /// Makes this worker the one that receives the group's shared leg, or ends that.
     Listen(CallId, Option<Inlet>),
-    /// Names the other workers that need the packets of the shared leg.
-    Relay(CallId, WorkerSet),
+    /// Says which workers follow the call.
+    Route(CallId, Routing),
     /// Affiliates a UE, or changes its affiliation and keeps the rest.
     Affiliate(UeId, CallId, Affiliation),
     /// Ends an affiliation, with the UE's primary, lock and hold on that group.
@@ -31,8 +37,16 @@ pub enum Update {
     SetLock(UeId, Option<CallId>),
     /// Holds or resumes one of the UE's calls.
     SetHold(UeId, CallId, bool),
+    /// Sets or clears the group that the UE's floor messages are for when they name none.
+    Select(UeId, Option<CallId>),
+    /// Says whether a member has the bearer that it needs to hear the running call.
+    SetBearerless(UeId, CallId, bool),
+    /// Says whether a call may run.
+    Admit(CallId, Admission),
+    /// Takes the request of a UE, which is on that worker, out of a hosted floor's queue.
+    CancelRequest(CallId, WorkerId, UeId),
     /// Changes the kind of a call, and starts it if need be.
     SetKind(CallId, Kind),
     /// Ends a call, if it runs.
-    EndCall(CallId),
+    EndCall(CallId, EndCause),
 }

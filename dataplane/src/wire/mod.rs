@@ -1,9 +1,12 @@
 //! Addresses and borrowed views of packets.
 
 mod endpoint;
+pub mod floor;
+mod head;
 mod rtp;
 
 pub use endpoint::Endpoint;
+pub use head::Head;
 pub use rtp::{RtpError, RtpHeader};
 
 /// The longest UDP payload that the node forwards.

@@ -3,6 +3,8 @@
 //! The RTP crates check the padding count of every packet. Under SRTP the last byte belongs to
 //! the authentication tag, so they would reject packets that the node has to forward.
 
+use super::Head;
+
 const VERSION: u8 = 2;
 const PADDING: u8 = 0x20;
 const EXTENSION: u8 = 0x10;
@@ -96,12 +98,7 @@ impl RtpHeader {
     /// The header as it goes on the wire.
     #[inline]
     pub fn to_bytes(self) -> [u8; Self::LEN] {
-        let mut bytes = [0; Self::LEN];
-        bytes[..2].copy_from_slice(&[self.flags, self.marker_and_type]);
-        bytes[2..4].copy_from_slice(&self.sequence.to_be_bytes());
-        bytes[4..8].copy_from_slice(&self.timestamp.to_be_bytes());
-        bytes[8..].copy_from_slice(&self.ssrc.to_be_bytes());
-        bytes
+        Head::from(self).to_bytes()
     }
 
     /// The marker bit: in audio, the first packet of a talk spurt.
@@ -152,6 +149,14 @@ impl RtpHeader {
     #[inline]
     pub fn renumbered(self, sequence: u16, timestamp: u32, ssrc: u32) -> Self {
         Self { sequence, timestamp, ssrc, ..self }
+    }
+}
+
+impl From<RtpHeader> for Head {
+    #[inline]
+    fn from(header: RtpHeader) -> Self {
+        let first = u32::from(header.flags) << 24 | u32::from(header.marker_and_type) << 16;
+        Self([first | u32::from(header.sequence), header.timestamp, header.ssrc])
     }
 }
 

@@ -41,8 +41,11 @@ impl Launch {
         // By default a sleep may run 50 µs over. Without this it still works, only less evenly.
         let _ = rustix::thread::set_current_timer_slack(std::num::NonZero::new(1000));
         let pool = BufferPool::new(BufferPool::WORKER_SIZE);
-        let engine =
-            Engine::new(self.settings.seed.rotate_left(usize::from(self.id) as u32), reporter);
+        let engine = Engine::new(
+            self.id,
+            self.settings.seed.rotate_left(usize::from(self.id) as u32),
+            reporter,
+        );
         let Mailbox { doorbell, monitor, .. } = self.mailbox();
         if let DriverKind::Portable = self.settings.driver {
             return self.serve(engine, Portable::new(pool, doorbell, monitor.clone())?);
@@ -93,6 +96,7 @@ impl<D: Driver> Worker<'_, D> {
             let Some(packet) = self.mailbox.relayed.pop() else { break };
             self.engine.receive_relayed(packet);
         }
+        self.relay();
         self.send()?;
         match request {
             None => {}
@@ -108,7 +112,7 @@ impl<D: Driver> Worker<'_, D> {
 
     /// Waits if there is nothing to do. Returns the time then, and how many datagrams came.
     fn receive(&mut self) -> io::Result<(Time, usize)> {
-        let Launch { settings: Settings { clock, .. }, mailboxes, .. } = self.launch;
+        let clock = self.launch.settings.clock;
         let Mailbox { doorbell, monitor, .. } = self.mailbox;
         let mut timeout = Some(Duration::ZERO);
         if !self.engine.has_backlog() {
@@ -125,17 +129,23 @@ impl<D: Driver> Worker<'_, D> {
         let (now, before) = (clock.now(), monitor.received.get());
         self.engine.advance(now);
 
+        datagrams.for_each(|datagram| self.engine.receive(datagram));
+        Ok((now, (monitor.received.get() - before) as usize))
+    }
+
+    /// Passes the engine's messages to the other workers, and wakes each once.
+    fn relay(&mut self) {
+        let mailboxes = &self.launch.mailboxes;
         let mut to_wake = WorkerSet::default();
-        for (workers, packet) in datagrams.filter_map(|datagram| self.engine.receive(datagram)) {
+        while let Some((workers, message)) = self.engine.next_relay() {
             for worker in workers.iter() {
                 to_wake = to_wake.with(worker);
-                if !mailboxes[usize::from(worker)].relay(&packet) {
-                    monitor.count_drop(DropReason::RelayFull);
+                if !mailboxes[usize::from(worker)].relay(&message) {
+                    self.mailbox.monitor.count_drop(DropReason::RelayFull);
                 }
             }
         }
         to_wake.iter().for_each(|worker| mailboxes[usize::from(worker)].doorbell.ring());
-        Ok((now, (monitor.received.get() - before) as usize))
     }
 
     fn send(&mut self) -> io::Result<()> {
@@ -150,6 +160,7 @@ impl<D: Driver> Worker<'_, D> {
             self.driver.attach(id, socket)?;
         }
         self.engine.apply(&change.updates);
+        self.relay();
         for &id in &change.detach {
             self.driver.detach(id)?;
         }

@@ -27,11 +27,12 @@ fn a_bad_packet_on_an_emergency_group_takes_no_ue_away() {
         (core, server(1), sized(MAX_PACKET + 1), Oversized),
         (core, server(1), sized(12), Empty),
         (core, server(1), [&[0x80, 200], &good[2..]].concat(), Rtcp),
-        (SocketId::new(CORE_PORT.into(), Channel::Floor), server(1), good.clone(), NoFloorControl),
+        (SocketId::new(CORE_PORT.into(), Channel::Floor), server(1), good.clone(), UnknownSource),
         (media(ACCESS_PORT), handset(0), good.clone(), NoFloor),
     ] {
+        let before = rig.drops(reason);
         rig.queue_on(socket, source, bytes);
-        assert_eq!(rig.drops(reason), 1, "{reason:?}");
+        assert_eq!(rig.drops(reason), before + 1, "{reason:?}");
         rig.talk_for(20, &[0], &[0]);
         assert_eq!(rig.events(), []);
     }

@@ -114,10 +114,8 @@ impl Model {
                 self.legs.retain(|leg, _| leg.1 != Some(id));
             }
             Update::PutCall(call, profile) => {
-                self.groups
-                    .entry(call)
-                    .or_insert(Group { profile, set_kind: None, active_at: None })
-                    .profile = profile;
+                let new = Group { profile: (*profile).clone(), set_kind: None, active_at: None };
+                self.groups.entry(call).or_insert(new).profile = *profile;
             }
             Update::RemoveCall(call) => {
                 self.end_call(call);
@@ -151,7 +149,7 @@ impl Model {
                 let group = self.groups.get_mut(&call).unwrap();
                 (group.set_kind, group.active_at) = (Some(kind), Some(self.now));
             }
-            Update::EndCall(call) => self.end_call(call),
+            Update::EndCall(call, _) => self.end_call(call),
             Update::Listen(..) => {}
             other => panic!("the model has no {other:?}"),
         }

@@ -76,7 +76,7 @@ fn update() -> impl Strategy<Value = Update> {
             6 => maybe().prop_map(move |call| Update::SetLock(id, call)),
             5 => any::<bool>().prop_map(move |hold| Update::SetHold(id, call, hold)),
             4 => kind().prop_map(move |kind| Update::SetKind(call, kind)),
-            4 => Just(Update::EndCall(call)),
+            4 => Just(end_call(group)),
             1 => select(vec![Update::RemoveUe(id), Update::RemoveCall(call)]),
         ]
     })
@@ -100,14 +100,14 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
 }
 
 /// Whether the control shim would let an update through.
-fn is_valid(model: &Model, update: Update) -> bool {
+fn is_valid(model: &Model, update: &Update) -> bool {
     let member =
         |ue, call| model.ues.get(&ue).is_some_and(|ue| ue.affiliations.contains_key(&call));
-    match update {
+    match *update {
         Update::RemoveUe(ue) | Update::SetPrimary(ue, None) | Update::SetLock(ue, None) => {
             model.ues.contains_key(&ue)
         }
-        Update::RemoveCall(call) | Update::SetKind(call, _) | Update::EndCall(call) => {
+        Update::RemoveCall(call) | Update::SetKind(call, _) | Update::EndCall(call, _) => {
             model.groups.contains_key(&call)
         }
         Update::Affiliate(ue, call, _) => {
@@ -128,7 +128,7 @@ fn take_step(step: Step, rig: &mut Rig, model: &mut Model) -> Result<(), TestCas
         Step::Packet(member, group) if model.groups.contains_key(&call(group)) => {
             let own =
                 model.ues.get(&ue(member)).and_then(|ue| ue.affiliations.get(&call(group))?.leg);
-            let source = own.and_then(|leg| leg.source).unwrap_or(server(group));
+            let source = own.and_then(|leg| leg.media.only()).unwrap_or(server(group));
             let bytes = rig.speech(group);
             let mut sent = rig.send(source, bytes.clone());
             let mut expected = model.packet((call(group), own.map(|_| ue(member))));
@@ -142,9 +142,9 @@ fn take_step(step: Step, rig: &mut Rig, model: &mut Model) -> Result<(), TestCas
         Step::Batch(updates) => {
             let mut batch = Vec::new();
             for update in updates {
-                if is_valid(model, update) {
-                    model.update(update);
-                    batch.push(update);
+                if is_valid(model, &update) {
+                    model.update(update.clone());
+                    batch.push(update.clone());
                 }
                 if let Update::PutCall(call, _) = update {
                     batch.push(Update::Listen(call, inlet(server(call.into()))));

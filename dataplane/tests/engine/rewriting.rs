@@ -173,7 +173,7 @@ fn a_change_of_talker_loses_no_packet() {
     assert_eq!(stream.packet(80, 0, 2, 703, 5960), released);
     // A third talker says one frame, and the call is ended at once.
     assert_eq!(stream.packet(100, 0, 3, 1, 1), []);
-    stream.rig.apply([EndCall(call(0))]);
+    stream.rig.apply([end_call(0)]);
     assert_eq!(stream.idle_until(100), [(6, 1601, true)]);
 }
 
@@ -246,7 +246,7 @@ proptest! {
         for (talker, wait, disorder, surprise) in steps {
             match surprise {
                 0 => rig.apply([SetKind(call(0), Kind::Emergency)]),
-                1 => rig.apply([EndCall(call(talker % 2))]),
+                1 => rig.apply([end_call(talker % 2)]),
                 2 => positions[talker] = positions[talker].wrapping_add(20_000),
                 3 => shifts[talker] = shifts[talker].wrapping_add(1_500_000_001),
                 _ => {}

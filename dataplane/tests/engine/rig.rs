@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use talkburst_dataplane::Time;
 use talkburst_dataplane::engine::{Engine, Received, Rule, UeState};
-use talkburst_dataplane::monitor::{DropReason, Event, Monitor, Reporter};
+use talkburst_dataplane::monitor::{DropReason, EndCause, Event, Monitor, Reporter};
 use talkburst_dataplane::tables::*;
 use talkburst_dataplane::wire::{Endpoint, RtpHeader};
 
@@ -70,7 +70,7 @@ pub fn leg_server(ue: usize, call: usize) -> Endpoint {
 }
 
 pub fn inlet(source: Endpoint) -> Option<Inlet> {
-    Some(Inlet { port: CORE_PORT.into(), source: Some(source) })
+    Some(Inlet { port: CORE_PORT.into(), media: Accept::Only(source), floor: Accept::Nobody })
 }
 
 pub fn put_ue(index: usize, edit: impl FnOnce(&mut UeProfile)) -> Update {
@@ -82,7 +82,11 @@ pub fn put_ue(index: usize, edit: impl FnOnce(&mut UeProfile)) -> Update {
 pub fn put_call(index: usize, edit: impl FnOnce(&mut CallProfile)) -> Update {
     let mut profile = CallProfile::default();
     edit(&mut profile);
-    Update::PutCall(call(index), profile)
+    Update::PutCall(call(index), profile.into())
+}
+
+pub fn end_call(index: usize) -> Update {
+    Update::EndCall(call(index), EndCause::Command)
 }
 
 pub fn affiliate(member: usize, group: usize, edit: impl FnOnce(&mut Affiliation)) -> Update {
@@ -102,7 +106,7 @@ pub fn datagram(source: Endpoint, bytes: Bytes) -> Received {
 impl Rig {
     /// Every UE is affiliated to every group, all with default settings.
     pub fn new(ues: usize, calls: usize) -> Self {
-        let engine = Engine::new(7, Reporter::default());
+        let engine = Engine::new(0.into(), 7, Reporter::default());
         let monitor = engine.monitor().clone();
         let mut rig = Self { engine, monitor, now_ms: 0, buffers: Vec::new() };
         for index in 0..calls {
@@ -137,7 +141,7 @@ impl Rig {
     pub fn queue_on(&mut self, socket: SocketId, source: Endpoint, bytes: Vec<u8>) {
         let bytes = Bytes::from(bytes);
         self.buffers.extend((!bytes.is_empty()).then(|| bytes.clone()));
-        assert!(self.engine.receive(Received { socket, source, bytes }).is_none());
+        self.engine.receive(Received { socket, source, bytes });
     }
 
     pub fn slice(&mut self) -> Vec<Sent> {

@@ -60,7 +60,7 @@ fn late_entry_takes_the_highest_priority_and_then_the_oldest_burst() {
 #[test]
 fn a_lock_waits_for_its_call_and_ends_with_it() {
     let mut rig = Rig::new(1, 2);
-    rig.apply([SetLock(ue(0), Some(call(1))), SetPrimary(ue(0), Some(call(0))), EndCall(call(1))]);
+    rig.apply([SetLock(ue(0), Some(call(1))), SetPrimary(ue(0), Some(call(0))), end_call(1)]);
     rig.talk_for(100, &[0], &[0]);
     rig.talk_for(100, &[1, 0], &[1]);
     rig.talk_for(29_980, &[0], &[]);
@@ -81,7 +81,7 @@ fn a_lock_can_end_with_the_conversation_or_never() {
         rig.apply([put_ue(0, |ue| ue.lock_release = release), SetLock(ue(0), Some(call(1)))]);
         rig.talk_for(100, &[1, 0], &[1]);
         assert_eq!(rig.wait(2000).state(0).lock, lock);
-        rig.apply([EndCall(call(1))]);
+        rig.apply([end_call(1)]);
         rig.talk_for(100, &[0], &[0]);
         assert_eq!(rig.state(0).lock, lock);
     }
@@ -99,7 +99,7 @@ fn lock_yields_to_names_the_lowest_kind_that_passes_lock_and_hold() {
         for barrier in [SetLock(ue(0), Some(call(0))), SetHold(ue(0), call(1), true)] {
             for (index, kind) in kinds.into_iter().enumerate() {
                 let mut rig = Rig::new(1, 2);
-                rig.apply([put_ue(0, |ue| ue.lock_yields_to = yields_to), barrier]);
+                rig.apply([put_ue(0, |ue| ue.lock_yields_to = yields_to), barrier.clone()]);
                 rig.talk_for(100, &[0, 1], &[0]);
                 rig.apply([SetKind(call(1), kind)]);
                 rig.talk_for(100, &[0, 1], &[usize::from(index >= first_to_pass)]);
@@ -115,7 +115,7 @@ fn an_emergency_never_times_out_and_its_kind_ends_with_it() {
     let state = rig.wait(86_400_000).engine.call_state(call(0)).unwrap();
     assert_eq!((state.kind, state.last_activity.is_some()), (Kind::Emergency, true));
     assert_eq!(rig.engine.deadline(), None);
-    rig.apply([EndCall(call(0))]);
+    rig.apply([end_call(0)]);
     let state = rig.engine.call_state(call(0)).unwrap();
     assert_eq!((state.kind, state.last_activity), (Kind::Normal, None));
 }

@@ -34,11 +34,14 @@ impl<W: Write> Report<W> {
                 format!("{ue}: {} -> {} ({})", call(from), call(to), <&str>::from(rule))
             }
             Happening::LockReleased { ue, call } => format!("{ue}: lock on {call} released"),
-            Happening::CallStarted { call, kind } => format!("call {call} starts ({kind})"),
-            Happening::KindChanged { call, kind } => format!("call {call} becomes {kind}"),
+            Happening::CallStarted { call, kind, .. } => format!("call {call} starts ({kind})"),
+            Happening::KindChanged { call, kind, .. } => format!("call {call} becomes {kind}"),
             Happening::CallEnded { call, cause } => {
                 format!("call {call} ends ({})", <&str>::from(cause))
             }
+            Happening::CallActive { .. } | Happening::CallInactive { .. } => return Ok(()),
+            Happening::FloorGranted { call, ue } => format!("{ue}: has the floor of {call}"),
+            Happening::FloorReleased { call, ue } => format!("{ue}: leaves the floor of {call}"),
             other => serde_json::to_string(other)?,
         };
         writeln!(self.out, "{:>5}.{:03} s  {text}", notice.at_ms / 1000, notice.at_ms % 1000)

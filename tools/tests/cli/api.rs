@@ -178,11 +178,13 @@ fn the_api_description_is_whole_and_its_routes_exist() {
     node.run(json!([
         {"op": "put_ue", "ue": "x", "media": "127.0.0.1:9"},
         {"op": "put_group", "group": "x"},
+        {"op": "put_user", "user": "x"},
+        {"op": "put_pool", "pool": "x", "capacity": 1},
         {"op": "set_kind", "call": "x", "kind": "emergency"},
     ]));
     let description = node.get("/openapi.json");
     let paths = description["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 12);
+    assert_eq!(paths.len(), 16);
     for (path, _) in paths.iter().filter(|(_, methods)| methods.get("get").is_some()) {
         assert_eq!(
             node.agent.get(node.url(&path.replace("{id}", "x"))).call().unwrap().status(),

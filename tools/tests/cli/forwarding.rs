@@ -119,7 +119,7 @@ fn bad_packets_are_counted_and_change_nothing(node: &Node) {
         (&stranger, alarm.to, good.clone(), "unknown_source"),
         (&stranger, access, good.clone(), "unknown_source"),
         (&ue.0, access, good.clone(), "no_floor"),
-        (&alarm.socket, floor, good.clone(), "no_floor_control"),
+        (&alarm.socket, floor, good.clone(), "unknown_source"),
         (&alarm.socket, alarm.to, Vec::new(), "truncated"),
         (&alarm.socket, alarm.to, good[..7].to_vec(), "truncated"),
         (&alarm.socket, alarm.to, vec![0; 40], "malformed"),

@@ -9,9 +9,10 @@ use crate::replay::Bench;
 use crate::rig::*;
 
 fn captures() -> PathBuf {
-    std::env::var_os("TEST_CAPTURES")
-        .expect("TEST_CAPTURES names the folder of public captures")
-        .into()
+    PathBuf::from(
+        std::env::var_os("TEST_DATA").expect("TEST_DATA names the folder of outside test data"),
+    )
+    .join("captures")
 }
 
 fn tshark(capture: &Path, args: &str) -> String {
@@ -59,7 +60,7 @@ fn packets(row: &[String]) -> u32 {
 }
 
 #[test]
-#[ignore = "needs tshark and TEST_CAPTURES"]
+#[ignore = "needs tshark and TEST_DATA"]
 fn volte_amr_wb_comes_out_as_clean_rtp() {
     let (name, sources) =
         ("volte-gtpu-amrwb-short.pcapng", ["192.168.101.2:50056", "192.168.101.3:50016"]);
@@ -81,7 +82,7 @@ fn volte_amr_wb_comes_out_as_clean_rtp() {
 }
 
 #[test]
-#[ignore = "needs tshark and TEST_CAPTURES"]
+#[ignore = "needs tshark and TEST_DATA"]
 fn g711_comes_out_as_clean_rtp() {
     let (name, sources) = ("pcmu-two-streams.pcap", ["208.89.128.69:47322", "204.101.5.68:15440"]);
     let first = replay(name, sources, 8000, "passthrough");
@@ -91,7 +92,7 @@ fn g711_comes_out_as_clean_rtp() {
 }
 
 #[test]
-#[ignore = "needs TEST_CAPTURES"]
+#[ignore = "needs TEST_DATA"]
 fn every_capture_replays_twice_to_the_same_bytes() {
     let bench = Bench::new();
     let files = std::fs::read_dir(captures()).unwrap().map(|entry| entry.unwrap().path());

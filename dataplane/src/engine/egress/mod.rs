@@ -5,6 +5,7 @@
 
 mod backlog;
 mod rewrite;
+mod signals;
 mod slice;
 
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 pub use rewrite::ticks;
+pub use signals::Signal;
 pub use slice::{Datagram, Slice};
 
 use super::rules::Rank;
@@ -20,10 +22,11 @@ use super::state::{Hearer, PlaceId};
 use super::table::{Slab, Table};
 use crate::Time;
 use crate::monitor::{DropReason, Monitor};
-use crate::tables::{Channel, HeaderMode, PortId, SocketId, id};
+use crate::tables::{Channel, HeaderMode, SocketId, UeId, UeProfile, id};
 use crate::wire::{Endpoint, RtpHeader};
 use backlog::{Backlog, Lot};
 use rewrite::Rewriter;
+use signals::Signals;
 
 /// The most copies sent before the worker looks for something more urgent.
 pub const SLICE: usize = 128;
@@ -40,6 +43,8 @@ pub struct Packet {
     pub bytes: Bytes,
     pub header: RtpHeader,
     pub source: Endpoint,
+    /// The UE of this worker that it is from.
+    pub talker: Option<UeId>,
     pub arrived: Time,
     pub clock_rate: u32,
     /// The payload type of the call's codec, as opposed to telephone events and the like.
@@ -71,6 +76,7 @@ struct Parcel {
 /// The sending side of a place.
 #[derive(Debug)]
 struct Outlet {
+    ue: UeId,
     from: SocketId,
     to: Endpoint,
     /// The run and ticket of the latest packet sent.
@@ -84,6 +90,7 @@ pub struct Egress {
     monitor: Arc<Monitor>,
     outlets: Table<PlaceId, Outlet>,
     parcels: Slab<ParcelId, Parcel>,
+    signals: Signals,
     backlog: Backlog,
     /// The slice that is being sent.
     slice_lots: Vec<Lot>,
@@ -99,6 +106,7 @@ impl Egress {
             monitor,
             outlets: Table::default(),
             parcels: Slab::with_capacity(MAX_PARCELS),
+            signals: Signals::new(),
             backlog: Backlog::new(),
             slice_lots: Vec::with_capacity(SLICE),
             slice_hearers: Vec::with_capacity(SLICE),
@@ -109,10 +117,12 @@ impl Egress {
     }
 
     /// Opens a place's outlet, or changes it. A rewritten stream goes on as it was.
-    pub fn aim(&mut self, place: PlaceId, port: PortId, to: Endpoint, header: HeaderMode) {
-        let from = SocketId::new(port, Channel::Media);
+    pub fn aim(&mut self, place: PlaceId, ue: UeId, profile: &UeProfile, to: Endpoint) {
+        let random = self.random();
+        let from = SocketId::new(profile.port, Channel::Media);
         // Copies may still be queued for the id's last owner; the ticket keeps them out.
         let fresh = Outlet {
+            ue,
             from,
             to,
             run: Run::default(),
@@ -121,10 +131,10 @@ impl Egress {
         };
         let outlet = self.outlets.entry(place).get_or_insert(fresh);
         (outlet.from, outlet.to) = (from, to);
-        match header {
+        match profile.header {
             HeaderMode::Passthrough => outlet.rewriter = None,
             HeaderMode::Rewrite => {
-                outlet.rewriter.get_or_insert_with(|| Rewriter::new(&mut self.seed));
+                outlet.rewriter.get_or_insert_with(|| Rewriter::new(random));
             }
         }
     }
@@ -152,7 +162,21 @@ impl Egress {
 
     #[inline]
     pub fn has_backlog(&self) -> bool {
-        !self.backlog.is_empty()
+        !self.backlog.is_empty() || self.signals.len() > 0
+    }
+
+    pub fn signal(&mut self, signal: Signal) {
+        if !self.signals.push(signal) {
+            self.monitor.count_drop(DropReason::FloorOverload);
+        }
+    }
+
+    /// The next of SplitMix64, whose consecutive states give unrelated values.
+    pub fn random(&mut self) -> u64 {
+        self.seed = self.seed.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let mixed = (self.seed ^ self.seed >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+        mixed ^ mixed >> 31
     }
 
     /// Queues a copy for each hearer in the audience. Under overload the lowest rank gives way.
@@ -192,19 +216,27 @@ impl Egress {
 
     #[inline]
     pub fn send<R>(&mut self, now: Time, transmit: impl FnOnce(Slice<'_>) -> R) -> R {
-        self.cut_slice(now);
+        let signals = self.signals.len().min(SLICE);
+        self.cut_slice(now, SLICE - signals);
         let (lots, hearers) = (&self.slice_lots, &self.slice_hearers);
-        let result =
-            transmit(Slice::new(lots, hearers, &self.parcels, &mut self.outlets, &self.monitor));
+        let result = transmit(Slice::new(
+            self.signals.first(signals),
+            lots,
+            hearers,
+            &self.parcels,
+            &mut self.outlets,
+            &self.monitor,
+        ));
         while let Some(lot) = self.slice_lots.pop() {
             self.release(lot);
         }
         self.slice_hearers.clear();
+        self.signals.remove(signals);
         result
     }
 
-    fn cut_slice(&mut self, now: Time) {
-        while let room @ 1.. = SLICE - self.slice_hearers.len()
+    fn cut_slice(&mut self, now: Time, size: usize) {
+        while let room @ 1.. = size - self.slice_hearers.len()
             && let Some((lot, must_go)) = self.backlog.take(room, &mut self.slice_hearers)
         {
             if must_go || now <= self.parcels[lot.parcel].packet.arrived + MAX_DELAY {

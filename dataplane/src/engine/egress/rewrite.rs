@@ -28,13 +28,8 @@ pub struct Rewriter {
 }
 
 impl Rewriter {
-    /// A stream whose SSRC and first numbers are drawn from `seed`.
-    pub fn new(seed: &mut u64) -> Self {
-        // SplitMix64: consecutive states give unrelated values.
-        *seed = seed.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let mixed = (*seed ^ *seed >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-        let random = mixed ^ mixed >> 31;
+    /// A stream whose SSRC and first numbers are taken from `random`.
+    pub fn new(random: u64) -> Self {
         Self {
             ssrc: random as u32,
             // Far from the wrap on both sides, where early loss would confuse an SRTP hop.

@@ -1,16 +1,19 @@
 //! The copies that a driver is lent. Each gets its address and header as it is taken.
 
+use std::collections::vec_deque;
+
 use super::backlog::Lot;
-use super::{Outlet, Parcel, ParcelId};
+use super::{Outlet, Parcel, ParcelId, Signal};
 use crate::engine::state::{Hearer, PlaceId};
 use crate::engine::table::{Slab, Table};
 use crate::monitor::{DropReason, Monitor};
 use crate::tables::SocketId;
-use crate::wire::{Endpoint, RtpHeader};
+use crate::wire::{Endpoint, Head, RtpHeader};
 
 /// Datagrams to send, in order. They borrow from the buffers that the packets arrived in.
 #[derive(Debug)]
 pub struct Slice<'a> {
+    signals: vec_deque::Iter<'a, Signal>,
     /// The packet in hand, and those who are still to get it.
     current: Option<&'a Parcel>,
     hearers: std::slice::Iter<'a, Hearer>,
@@ -28,8 +31,8 @@ pub struct Datagram<'a> {
     pub from: SocketId,
     /// Where to.
     pub to: Endpoint,
-    /// This UE's own RTP header. `None` if it gets the packet as it came.
-    pub head: Option<RtpHeader>,
+    /// This receiver's own header. `None` if it gets the packet as it came.
+    pub head: Option<Head>,
     /// The rest, shared with every other copy.
     pub body: &'a [u8],
 }
@@ -37,6 +40,7 @@ pub struct Datagram<'a> {
 impl<'a> Slice<'a> {
     #[inline]
     pub(super) fn new(
+        signals: vec_deque::Iter<'a, Signal>,
         lots: &'a [Lot],
         hearers: &'a [Hearer],
         parcels: &'a Slab<ParcelId, Parcel>,
@@ -44,6 +48,7 @@ impl<'a> Slice<'a> {
         monitor: &'a Monitor,
     ) -> Self {
         Self {
+            signals,
             current: None,
             hearers: [].iter(),
             later_lots: lots.iter(),
@@ -62,6 +67,9 @@ impl<'a> Iterator for Slice<'a> {
     fn next(&mut self) -> Option<Datagram<'a>> {
         loop {
             let Some((hearer, parcel)) = self.hearers.next().zip(self.current) else {
+                if let Some(signal) = self.signals.next() {
+                    return Some(signal.datagram());
+                }
                 let lot = self.later_lots.next()?;
                 self.hearers = self.later_hearers.split_off(..lot.copies)?.iter();
                 self.current = Some(&self.parcels[lot.parcel]);
@@ -71,7 +79,12 @@ impl<'a> Iterator for Slice<'a> {
                 Some(outlet) => match outlet.header_for(parcel, hearer) {
                     Ok(head) => {
                         let body = &parcel.packet.bytes[head.map_or(0, |_| RtpHeader::LEN)..];
-                        return Some(Datagram { from: outlet.from, to: outlet.to, head, body });
+                        return Some(Datagram {
+                            from: outlet.from,
+                            to: outlet.to,
+                            head: head.map(Head::from),
+                            body,
+                        });
                     }
                     Err(reason) => reason,
                 },
@@ -95,7 +108,7 @@ impl Outlet {
         if new_run && parcel.ticket < self.ticket {
             return Err(DropReason::Overtaken);
         }
-        if packet.source == self.to {
+        if packet.talker == Some(self.ue) || packet.source == self.to {
             return Err(DropReason::OwnBurst);
         }
         (self.run, self.ticket) = (parcel.run, self.ticket.max(parcel.ticket));
@@ -117,11 +130,11 @@ impl Datagram<'_> {
     /// Its size in bytes.
     #[inline]
     pub fn size(&self) -> usize {
-        self.head.map_or(0, |_| RtpHeader::LEN) + self.body.len()
+        self.head.map_or(0, |_| Head::LEN) + self.body.len()
     }
 
     /// The whole datagram, copied.
     pub fn to_vec(&self) -> Vec<u8> {
-        [self.head.map(RtpHeader::to_bytes).as_slice().as_flattened(), self.body].concat()
+        [self.head.map(Head::to_bytes).as_slice().as_flattened(), self.body].concat()
     }
 }

@@ -9,7 +9,7 @@ use socket2::SockRef;
 
 use super::queue::FRAME;
 use crate::engine::Datagram;
-use crate::wire::{Endpoint, MAX_PACKET, RtpHeader};
+use crate::wire::{Endpoint, Head, MAX_PACKET};
 
 const UDP: u8 = 17;
 const UDP_HEADER: usize = 8;
@@ -87,7 +87,7 @@ impl<'a> Framer<'a> {
         datagram: Datagram<'a>,
     ) -> usize {
         let Datagram { to, body, .. } = datagram;
-        let head = datagram.head.map(RtpHeader::to_bytes);
+        let head = datagram.head.map(Head::to_bytes);
         if !std::ptr::eq(self.body, body) {
             (self.body, self.body_sum) = (body, Sum::default().add(body));
         }
@@ -140,7 +140,7 @@ impl<'a> Framer<'a> {
         let (udp, payload) = packet[header_length..].split_at_mut(UDP_HEADER);
         udp.copy_from_slice(&[s0, s1, d0, d1, l0, l1, c0, c1]);
         if let Some(head) = head {
-            payload[..RtpHeader::LEN].copy_from_slice(&head);
+            payload[..Head::LEN].copy_from_slice(&head);
         }
         payload[datagram.size() - body.len()..datagram.size()].copy_from_slice(body);
         usize::from(link.len) + ip_length(&datagram)
@@ -178,6 +178,7 @@ mod tests {
 
     use super::*;
     use crate::tables::{Channel, SocketId};
+    use crate::wire::RtpHeader;
 
     proptest! {
         #![proptest_config(ProptestConfig {
@@ -196,7 +197,7 @@ mod tests {
             let [address, to] = [0, 1].map(|index| Endpoint { ip: ip(ips[index]), port: ports[index] });
             let tags: Vec<_> = vlans.iter().map(|&id| (0x8100, id)).collect();
             let link = LinkHeader::new([2; 6], [4; 6], &tags, to.ip).unwrap();
-            let head = head.map(|(sequence, timestamp, ssrc)| RtpHeader::new(96, sequence, timestamp, ssrc));
+            let head = head.map(|(sequence, timestamp, ssrc)| RtpHeader::new(96, sequence, timestamp, ssrc).into());
             let datagram = Datagram { from: SocketId::new(0.into(), Channel::Media), to, head, body: &body };
 
             // The second time, the body's sum is the remembered one.

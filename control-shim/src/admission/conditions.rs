@@ -1,0 +1,39 @@
+//! What a call needs of its members to start, and to go on.
+
+use talkburst_dataplane::monitor::EndCause;
+use talkburst_dataplane::tables::CallId;
+
+use crate::command::Shortfall;
+use crate::directory::Directory;
+
+/// The commencement condition that a call does not meet.
+pub fn to_start(directory: &Directory, call: CallId) -> Option<Shortfall> {
+    let minimum = directory.groups[call].settings.min_members.unwrap_or(0);
+    if lacks_required_member(directory, call) {
+        Some(Shortfall::RequiredMembers)
+    } else {
+        (directory.groups.links(call).members.len() < minimum as usize)
+            .then_some(Shortfall::MinMembers)
+    }
+}
+
+/// Why a call that has lost a member must end. Only a host knows all of a call's members. An
+/// urgent group call goes on with whoever is left, for others may yet join.
+pub fn to_end(directory: &Directory, call: CallId, urgent: bool) -> Option<EndCause> {
+    let group = &directory.groups[call];
+    let members = directory.groups.links(call).members.len();
+    let too_few = members < group.settings.min_members_to_continue.unwrap_or(2) as usize;
+    if !group.is_hosted() || urgent && group.ad_hoc.is_none() {
+        None
+    } else if too_few && members < 2 {
+        Some(EndCause::LastMember)
+    } else {
+        (too_few || lacks_required_member(directory, call)).then_some(EndCause::ConditionsNotMet)
+    }
+}
+
+fn lacks_required_member(directory: &Directory, call: CallId) -> bool {
+    let members = &directory.groups.links(call).members;
+    let mut required = directory.groups[call].settings.required_members.iter().flatten();
+    required.any(|required| !members.iter().any(|&ue| directory.ues[ue].identity() == required))
+}

@@ -1,0 +1,87 @@
+//! Commands about a UE's part in its groups.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{Address, Id, PayloadType};
+
+/// The settings of one UE in one group. A field left out takes its default.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Affiliate {
+    /// The UE.
+    pub ue: Id,
+    /// The group.
+    pub group: Id,
+    /// Gives the UE a leg of its own, whose RTP comes from this address.
+    pub source: Option<Address>,
+    /// Sends the call to this address of the UE, outside its simultaneous session.
+    pub bearer: Option<Address>,
+    /// The payload type that the UE negotiated for the group's codec.
+    #[schema(value_type = Option<u8>, maximum = 127)]
+    pub payload_type: Option<PayloadType>,
+    /// The header SSRC that the UE wants on this call's floor messages.
+    pub floor_ssrc: Option<u32>,
+    /// The highest floor priority that the UE may ask for.
+    pub max_priority: Option<u8>,
+    /// Whether the UE's floor requests may be queued. False by default.
+    pub queueing: Option<bool>,
+    /// Whether the UE may not talk. False by default.
+    pub receive_only: Option<bool>,
+    /// Whether the UE may cancel the requests of others, and have the floor revoked.
+    pub authorised: Option<bool>,
+    /// The only address that the floor messages of the UE's own leg are taken from, and go to.
+    pub floor_source: Option<Address>,
+}
+
+/// Names an affiliation to end.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Deaffiliate {
+    /// The UE.
+    pub ue: Id,
+    /// The group.
+    pub group: Id,
+}
+
+/// A UE's choice of one of its calls, or of none.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Choice {
+    /// The UE.
+    pub ue: Id,
+    /// The call, or `null` to clear the choice.
+    // Spelt out, so that a forgotten field is an error and does not clear a lock.
+    #[serde(deserialize_with = "Option::deserialize")]
+    #[schema(required)]
+    pub call: Option<Id>,
+}
+
+/// Whether a UE holds a call.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct SetHold {
+    /// The UE.
+    pub ue: Id,
+    /// The call.
+    pub call: Id,
+    /// True to hold, false to resume.
+    pub hold: bool,
+}
+
+/// A UE's selected group.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct SelectGroup {
+    /// The UE.
+    pub ue: Id,
+    /// The group, or `null` for none.
+    #[serde(deserialize_with = "Option::deserialize")]
+    #[schema(required)]
+    pub group: Option<Id>,
+}

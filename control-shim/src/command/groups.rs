@@ -1,0 +1,195 @@
+//! Commands about groups and the pools that their bearers come from.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+use talkburst_dataplane::requests::{Order, Service};
+use utoipa::ToSchema;
+
+use super::{Address, Bounded, Codec, Id, Kind, Millis, PayloadType};
+
+/// The settings of a group. A field left out takes its default.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct PutGroup {
+    /// Its id, which is also that of its call.
+    pub group: Id,
+    /// The only address that its RTP is taken from. Any by default.
+    pub source: Option<Address>,
+    /// The even port to take its RTP on. The node's choice by default.
+    #[schema(value_type = Option<u16>, minimum = 2, maximum = 65534)]
+    pub port: Option<Bounded<2, 65_534>>,
+    /// Who controls its floor. `none` by default.
+    pub floor_control: Option<FloorControl>,
+    /// The kind that its calls start with. `normal` by default.
+    pub kind: Option<Kind>,
+    /// Among calls of one rank, higher wins. 0 by default.
+    pub priority: Option<u8>,
+    /// Whether it interrupts a call of the same rank and lower priority. False by default.
+    pub preempt: Option<bool>,
+    /// Ticks per second of its codec's RTP clock. 16000 by default.
+    #[schema(value_type = Option<u32>, minimum = 1000, maximum = 192000)]
+    pub clock_rate: Option<Bounded<1000, 192_000>>,
+    /// The payload type under which its codec arrives.
+    #[schema(value_type = Option<u8>, maximum = 127)]
+    pub payload_type: Option<PayloadType>,
+    /// Whether its media is end-to-end SRTP. False by default.
+    pub srtp: Option<bool>,
+    /// The silence that ends a burst. The node's setting by default.
+    #[schema(value_type = Option<u32>, minimum = 1)]
+    pub burst_gap_ms: Option<Millis>,
+    /// The silence that ends a conversation. The node's setting by default.
+    #[schema(value_type = Option<u32>, minimum = 1)]
+    pub conversation_ms: Option<Millis>,
+    /// The silence that ends a call. The node's setting by default.
+    #[schema(value_type = Option<u32>, minimum = 1)]
+    pub hang_ms: Option<Millis>,
+    /// Under `remote`, the only address that its floor messages are taken from, and go to.
+    pub floor_source: Option<Address>,
+    /// Under `local`, how the floor behaves.
+    pub floor: Option<FloorSettings>,
+    /// Its codec, which a UE must have to affiliate.
+    pub codec: Option<Codec>,
+    /// The users, or UEs without one, who may talk. All members by default.
+    pub talkers: Option<BTreeSet<Id>>,
+    /// Further groups that a UE is affiliated to along with this one.
+    pub chained: Option<Box<[Id]>>,
+    /// The groups that a broadcast to this one also reaches.
+    pub subordinates: Option<Box<[Id]>>,
+    /// Under `local`, the users or UEs without whom a call neither starts nor goes on.
+    pub required_members: Option<BTreeSet<Id>>,
+    /// Under `local`, the fewest members with which a call starts.
+    pub min_members: Option<u32>,
+    /// Under `local`, the fewest members with which a call goes on. 2 by default.
+    pub min_members_to_continue: Option<u32>,
+    /// The pool that its members' bearers are counted in.
+    pub pool: Option<Id>,
+}
+
+/// Who controls the floor of a group.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum FloorControl {
+    /// Nobody that the node knows of: it only filters media.
+    #[default]
+    None,
+    /// A controlling server elsewhere.
+    Remote,
+    /// This node.
+    Local,
+}
+
+/// How a floor that the node hosts behaves.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct FloorSettings {
+    /// The silence after which a talker loses the floor (T1). 4000 by default, and at most 6000.
+    #[schema(value_type = Option<u32>, minimum = 1)]
+    pub silence_ms: Option<Bounded<1, 6000>>,
+    /// The longest that one may talk (T2). 30000 by default.
+    #[schema(value_type = Option<u32>, minimum = 1)]
+    pub max_talk_ms: Option<Millis>,
+    /// How long a talker may go on after a revoke (T3). 3000 by default.
+    pub grace_ms: Option<u16>,
+    /// The time between repeats of Idle, Revoke and Granted (T7, T8, T20). 1000 by default.
+    #[schema(value_type = Option<u32>, minimum = 1)]
+    pub repeat_ms: Option<Millis>,
+    /// How often Idle is sent in all (C7). 10 by default.
+    #[schema(value_type = Option<u16>, minimum = 1, maximum = 255)]
+    pub idle_sends: Option<Bounded<1, 255>>,
+    /// How often Granted is sent in all to one who was queued (C20). 3 by default.
+    #[schema(value_type = Option<u16>, minimum = 1, maximum = 255)]
+    pub grant_sends: Option<Bounded<1, 255>>,
+    /// The lowest floor priority that pre-empts a lower one. 1 by default; 256 for none.
+    #[schema(value_type = Option<u16>, minimum = 1, maximum = 256)]
+    pub preempt_from: Option<Bounded<1, 256>>,
+    /// The most requests that wait. 8 by default.
+    #[schema(value_type = Option<u16>, minimum = 1, maximum = 253)]
+    pub queue_size: Option<Bounded<1, 253>>,
+    /// Their order. `priority` by default.
+    pub queue_order: Option<Order>,
+}
+
+/// How requests for calls or for bearers wait.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct QueueSettings {
+    /// The most requests that wait. 64 by default; with 0 each is answered at once.
+    pub size: Option<u8>,
+    /// Their order. `priority` by default.
+    pub order: Option<Order>,
+    /// Which is served. `head_of_line` by default.
+    pub service: Option<Service>,
+    /// How often a denied request is made again. 0 by default.
+    pub retries: Option<u8>,
+    /// The least time between two tries. 1000 by default.
+    #[schema(value_type = Option<u32>, minimum = 1)]
+    pub retry_ms: Option<Millis>,
+}
+
+/// Names a group to remove.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct RemoveGroup {
+    /// The group.
+    pub group: Id,
+}
+
+/// The settings of a pool of bearers.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct PutPool {
+    /// Its id.
+    pub pool: Id,
+    /// How many bearers there are.
+    pub capacity: u32,
+    /// How many of them calls that are not urgent may take. All by default.
+    pub threshold: Option<u32>,
+    /// How requests for them wait.
+    pub queue: Option<QueueSettings>,
+}
+
+/// Names a pool to remove.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct RemovePool {
+    /// The pool.
+    pub pool: Id,
+}
+
+impl PutGroup {
+    /// A group with every default.
+    pub(crate) fn named(group: Id) -> Self {
+        Self {
+            group,
+            source: None,
+            port: None,
+            floor_control: None,
+            kind: None,
+            priority: None,
+            preempt: None,
+            clock_rate: None,
+            payload_type: None,
+            srtp: None,
+            burst_gap_ms: None,
+            conversation_ms: None,
+            hang_ms: None,
+            floor_source: None,
+            floor: None,
+            codec: None,
+            talkers: None,
+            chained: None,
+            subordinates: None,
+            required_members: None,
+            min_members: None,
+            min_members_to_continue: None,
+            pool: None,
+        }
+    }
+}

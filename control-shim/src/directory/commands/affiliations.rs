@@ -1,0 +1,290 @@
+use talkburst_dataplane::tables::{
+    Affiliation, CallId, FloorKey, FloorMode, FloorRights, Inlet, UeId, Update,
+};
+
+use crate::command::{Affiliate, Bounded, Choice, Id, Outcome, PutUe, SelectGroup, SetHold};
+use crate::directory::ports::{Need, Side};
+use crate::directory::records::{Affiliated, UeKey, accepts};
+use crate::directory::transaction::{Edit, Transaction};
+use crate::{Code, Refusal};
+
+/// The two things that a UE chooses one call for.
+#[derive(Clone, Copy, strum::Display)]
+#[strum(serialize_all = "lowercase")]
+pub enum Pick {
+    Primary,
+    Lock,
+}
+
+impl Transaction<'_> {
+    pub(super) fn affiliate(&mut self, settings: &Affiliate) -> Result<Outcome, Refusal> {
+        let ue = self.directory.find_ue("ue", &settings.ue)?;
+        let call = self.directory.find_group("group", &settings.group)?;
+        let old = self.directory.affiliation(ue, call);
+        if old.is_none() && self.directory.groups[call].ad_hoc.is_some() {
+            return Err(Refusal::field(
+                Code::Conflict,
+                "group",
+                "nobody can join a private call or broadcast",
+            ));
+        }
+        if let Some(wanted) = settings.floor_ssrc {
+            let uses_it = |&other: &CallId| {
+                other != call
+                    && self
+                        .directory
+                        .affiliation(ue, other)
+                        .is_some_and(|own| own.floor_ssrc == Some(wanted))
+            };
+            if let Some(other) = self.calls_of(ue).into_iter().find(uses_it) {
+                let cause =
+                    format!("the UE has it for {:?} already", self.directory.groups.name(other));
+                return Err(Refusal::field(Code::Conflict, "floor_ssrc", cause));
+            }
+        }
+        let affiliated = Affiliated {
+            leg: self.own_leg(ue, call, settings, old.and_then(|old| old.leg))?,
+            bearer: settings.bearer,
+            payload_type: settings.payload_type.map(Bounded::byte),
+            floor_ssrc: settings.floor_ssrc,
+            max_priority: settings.max_priority,
+            queueing: settings.queueing.unwrap_or_default(),
+            receive_only: settings.receive_only.unwrap_or_default(),
+            authorised: settings.authorised.unwrap_or_default(),
+        };
+        self.link(ue, call, affiliated)?;
+        if old.is_none() {
+            self.affiliate_also(ue, self.directory.groups[call].settings.chained.clone())?;
+        }
+        let addresses =
+            affiliated.leg.map(|leg| self.directory.ports.outcome(leg.port)).unwrap_or_default();
+        Ok(Outcome { floor_ssrc: Some(FloorKey::new(ue.into()).ssrc(call)), ..addresses })
+    }
+
+    /// Affiliates a UE to implicit or chained groups, and to those chained to them. A group that
+    /// is gone, or that its user is no member of, is passed over: it must not keep a user out.
+    pub(super) fn affiliate_also(
+        &mut self,
+        ue: UeKey,
+        groups: Option<Box<[Id]>>,
+    ) -> Result<(), Refusal> {
+        let mut pending = std::collections::VecDeque::from_iter(groups.into_iter().flatten());
+        while let Some(id) = pending.pop_front() {
+            let Some(call) = self.directory.groups.find(id.as_str()) else { continue };
+            let group = &self.directory.groups[call];
+            if group.ad_hoc.is_none()
+                && self.directory.affiliation(ue, call).is_none()
+                && self.check_membership(ue, group).is_ok()
+            {
+                pending.extend(group.settings.chained.iter().flatten().cloned());
+                self.link(ue, call, Affiliated::default())?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn deaffiliate(&mut self, ue: UeKey, call: CallId) {
+        if self.directory.affiliation(ue, call).is_some() {
+            self.unlink(ue, call);
+            self.tell_ue(ue, |ue| Update::Deaffiliate(ue, call));
+        }
+    }
+
+    pub(super) fn choose(&mut self, pick: Pick, choice: &Choice) -> Result<(), Refusal> {
+        let ue = self.directory.find_ue("ue", &choice.ue)?;
+        if let Some(fixed) = pick.fixed(&self.directory.ues[ue].settings)
+            && choice.call.as_ref() != Some(fixed)
+        {
+            let cause = format!("the profile of UE {:?} fixes its {pick} to {fixed:?}", choice.ue);
+            return Err(Refusal::field(Code::PolicyForbids, "call", cause));
+        }
+        let call = choice.call.as_ref().map(|call| self.call_of(ue, "call", call)).transpose()?;
+        self.tell_ue(ue, |ue| pick.update(ue, call));
+        Ok(())
+    }
+
+    pub(super) fn set_hold(&mut self, hold: &SetHold) -> Result<(), Refusal> {
+        let ue = self.directory.find_ue("ue", &hold.ue)?;
+        let call = self.call_of(ue, "call", &hold.call)?;
+        self.tell_ue(ue, |ue| Update::SetHold(ue, call, hold.hold));
+        Ok(())
+    }
+
+    pub(super) fn select_group(&mut self, selection: &SelectGroup) -> Result<(), Refusal> {
+        let ue = self.directory.find_ue("ue", &selection.ue)?;
+        let call =
+            selection.group.as_ref().map(|group| self.call_of(ue, "group", group)).transpose()?;
+        self.tell_ue(ue, |ue| Update::Select(ue, call));
+        Ok(())
+    }
+
+    pub(super) fn link(
+        &mut self,
+        ue: UeKey,
+        call: CallId,
+        affiliated: Affiliated,
+    ) -> Result<(), Refusal> {
+        self.planner.involve(self.directory, call, self.directory.locate(ue).0);
+        self.edit(Edit::Affiliation(ue, call, Some(affiliated)));
+        self.check_limits(ue)?;
+        self.publish_affiliation(ue, call)?;
+        for pick in [Pick::Primary, Pick::Lock] {
+            if pick.fixed(&self.directory.ues[ue].settings)
+                == Some(self.directory.groups.name(call))
+            {
+                self.tell_ue(ue, |ue| pick.update(ue, Some(call)));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn unlink(&mut self, ue: UeKey, call: CallId) {
+        self.planner.involve(self.directory, call, self.directory.locate(ue).0);
+        self.edit(Edit::Affiliation(ue, call, None));
+        self.effects.shrunk.push(call);
+    }
+
+    /// Checks that a UE, a group and their affiliation agree, and tells the UE's worker what they
+    /// come to. Any of the three may just have changed.
+    pub(super) fn publish_affiliation(&mut self, key: UeKey, call: CallId) -> Result<(), Refusal> {
+        let own = self.directory.affiliation(key, call).unwrap_or_default();
+        self.check_affiliation(key, call, own)?;
+        let (ue, group) = (&self.directory.ues[key], &self.directory.groups[call]);
+        let open = group.floor_mode() == FloorMode::Open;
+        let mut affiliation = Affiliation::default();
+        affiliation.leg = own.leg;
+        // A private call without floor control has a place of its own.
+        affiliation.bearer =
+            own.bearer.or(open.then_some(ue.settings.media)).map(|bearer| bearer.0);
+        affiliation.payload_type = own.payload_type;
+        if open || ue.settings.floor.is_some() {
+            let mut rights = FloorRights::default();
+            (rights.ssrc, rights.max_priority) = (own.floor_ssrc, own.max_priority);
+            (rights.queueing, rights.authorised) = (own.queueing, own.authorised);
+            let is_talker = group
+                .settings
+                .talkers
+                .as_ref()
+                .is_none_or(|talkers| talkers.contains(ue.identity()));
+            rights.receive_only =
+                own.receive_only || !is_talker || group.floor_mode() == FloorMode::Unmanaged;
+            affiliation.floor = Some(rights);
+        }
+        self.planner.involve(self.directory, call, self.directory.locate(key).0);
+        self.tell_ue(key, |ue| Update::Affiliate(ue, call, affiliation));
+        Ok(())
+    }
+
+    /// One of the UE's own calls.
+    pub(super) fn call_of(&self, ue: UeKey, field: &str, id: &Id) -> Result<CallId, Refusal> {
+        let call = self.directory.find_group(field, id)?;
+        self.directory.affiliation(ue, call).map(|_| call).ok_or_else(|| {
+            let cause = format!("UE {:?} is not affiliated to {id:?}", self.directory.ues.name(ue));
+            Refusal::field(Code::NotAffiliated, field, cause)
+        })
+    }
+
+    pub(super) fn calls_of(&self, ue: UeKey) -> Vec<CallId> {
+        self.directory.ues.links(ue).groups.iter().map(|&(call, _)| call).collect()
+    }
+
+    /// It is on the UE's own worker, so that its packets never cross between cores.
+    fn own_leg(
+        &mut self,
+        ue: UeKey,
+        call: CallId,
+        settings: &Affiliate,
+        present: Option<Inlet>,
+    ) -> Result<Option<Inlet>, Refusal> {
+        let group = &self.directory.groups[call];
+        let fault = match (settings.source, settings.floor_source) {
+            (None, None) => return Ok(None),
+            (None, Some(_)) => Some(("floor_source", "it needs a `source` too")),
+            _ if group.is_hosted() => Some((
+                "source",
+                "the node hosts this group, so there is no server to have a leg to",
+            )),
+            (_, Some(_)) if group.floor_mode() != FloorMode::Remote => {
+                Some(("floor_source", "it applies only where `floor_control` is `remote`"))
+            }
+            (Some(media), Some(floor)) if media.0.ip.is_ipv4() != floor.0.ip.is_ipv4() => {
+                Some(("floor_source", "it must have the IP version of `source`"))
+            }
+            _ => None,
+        };
+        if let Some((field, cause)) = fault {
+            return Err(Refusal::field(Code::Conflict, field, cause));
+        }
+        let (media, floor) = accepts(group.floor_mode(), settings.source, settings.floor_source);
+        let need = Need {
+            field: "source",
+            side: Side::Core,
+            media,
+            floor,
+            worker: self.directory.locate(ue).0,
+        };
+        Ok(Some(need.on(
+            self.rechoose(present, |ports| ports.choose(need, present.map(|inlet| inlet.port)))?,
+        )))
+    }
+
+    fn check_affiliation(&self, key: UeKey, call: CallId, own: Affiliated) -> Result<(), Refusal> {
+        self.check_membership(key, &self.directory.groups[call])?;
+        let (ue, group) = (&self.directory.ues[key], &self.directory.groups[call].settings);
+        let refuse = |code, field, cause: &str| {
+            Err(Refusal::field(
+                code,
+                field,
+                format!("UE {:?} in group {:?}: {cause}", ue.settings.ue, group.group),
+            ))
+        };
+        let payload_type = group.payload_type.map(Bounded::byte);
+        let srtp = group.srtp == Some(true);
+        if let Some((codec, codecs)) = group.codec.as_ref().zip(ue.settings.codecs.as_ref())
+            && !codecs.contains(codec)
+        {
+            refuse(Code::CodecMismatch, "codecs", &format!("the UE does not have {codec}"))
+        } else if own.payload_type.is_some() && payload_type.is_none() {
+            refuse(
+                Code::Conflict,
+                "payload_type",
+                "the UE has one of its own, and the group names none to replace",
+            )
+        } else if srtp && own.payload_type.is_some_and(|own| Some(own) != payload_type) {
+            refuse(
+                Code::BreaksSrtp,
+                "payload_type",
+                "end-to-end SRTP authenticates it, so it cannot be replaced",
+            )
+        } else if srtp && ue.rewrites() {
+            refuse(
+                Code::BreaksSrtp,
+                "header",
+                "end-to-end SRTP authenticates it, so it cannot be rewritten",
+            )
+        } else if own
+            .bearer
+            .is_some_and(|bearer| bearer.0.ip.is_ipv4() != ue.settings.media.0.ip.is_ipv4())
+        {
+            refuse(Code::Conflict, "bearer", "it must have the IP version of the UE's `media`")
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl Pick {
+    pub fn fixed(self, settings: &PutUe) -> Option<&Id> {
+        match self {
+            Self::Primary => settings.fixed_primary.as_ref(),
+            Self::Lock => settings.fixed_lock.as_ref(),
+        }
+    }
+
+    pub fn update(self, ue: UeId, call: Option<CallId>) -> Update {
+        match self {
+            Self::Primary => Update::SetPrimary(ue, call),
+            Self::Lock => Update::SetLock(ue, call),
+        }
+    }
+}

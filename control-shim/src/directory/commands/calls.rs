@@ -1,0 +1,192 @@
+use std::collections::BTreeSet;
+
+use talkburst_dataplane::monitor::EndCause;
+use talkburst_dataplane::tables::{CallId, FloorKey, FloorMode, Kind, Update};
+
+use crate::command::{
+    CancelRequest, EndCall, FloorControl, Outcome, PutGroup, SetKind, StartBroadcast, StartCall,
+    StartPrivateCall,
+};
+use crate::directory::records::{AdHoc, Affiliated, UeKey};
+use crate::directory::transaction::{Ask, Transaction};
+use crate::{Code, Refusal};
+
+impl Transaction<'_> {
+    pub(super) fn set_kind(&mut self, set: &SetKind) -> Result<(), Refusal> {
+        let call = self.directory.find_group("call", &set.call)?;
+        self.effects.initiators.push((call, set.initiator.clone()));
+        self.planner.tell_followers(self.directory, call, Update::SetKind(call, set.kind));
+        Ok(())
+    }
+
+    /// It also cancels a request for the call that still waits.
+    pub(super) fn end_call(&mut self, end: &EndCall) -> Result<(), Refusal> {
+        let call = self.directory.find_group("call", &end.call)?;
+        self.effects.asks.push((call, Ask::Cancel));
+        self.planner.tell_followers(self.directory, call, Update::EndCall(call, EndCause::Command));
+        Ok(())
+    }
+
+    pub(super) fn start_call(&mut self, index: usize, start: &StartCall) -> Result<(), Refusal> {
+        let call = self.directory.find_group("call", &start.call)?;
+        self.effects
+            .initiators
+            .extend(start.initiator.clone().map(|initiator| (call, Some(initiator))));
+        self.effects.asks.push((call, Ask::Start(index)));
+        Ok(())
+    }
+
+    pub(super) fn cancel_request(&mut self, request: &CancelRequest) -> Result<(), Refusal> {
+        let call = self.directory.find_group("call", &request.call)?;
+        let Some(ue) = &request.ue else {
+            self.effects.asks.push((call, Ask::Cancel));
+            return Ok(());
+        };
+        let (worker, ue) = self.directory.locate(self.directory.find_ue("ue", ue)?);
+        if self.directory.groups[call].floor_mode() != FloorMode::Local {
+            return Err(Refusal::field(Code::Conflict, "call", "the node does not host its floor"));
+        }
+        self.planner.tell_followers(self.directory, call, Update::CancelRequest(call, worker, ue));
+        Ok(())
+    }
+
+    pub(super) fn start_private_call(
+        &mut self,
+        index: usize,
+        start: &StartPrivateCall,
+    ) -> Result<Outcome, Refusal> {
+        let caller = self.directory.find_ue("caller", &start.caller)?;
+        let callee = self.directory.find_ue("callee", &start.callee)?;
+        let floor_control = start.floor_control.unwrap_or(FloorControl::Local);
+        if caller == callee {
+            return Err(Refusal::field(Code::InvalidCommand, "callee", "a UE cannot call itself"));
+        } else if floor_control == FloorControl::Remote {
+            return Err(Refusal::field(
+                Code::InvalidCommand,
+                "floor_control",
+                "it must be `local` or `none`",
+            ));
+        } else if !matches!(start.kind, None | Some(Kind::Normal | Kind::Emergency)) {
+            return Err(Refusal::field(
+                Code::InvalidCommand,
+                "kind",
+                "it must be `normal` or `emergency`",
+            ));
+        }
+        let settings = PutGroup {
+            floor_control: Some(floor_control),
+            kind: start.kind,
+            hang_ms: start.hang_ms,
+            priority: start.priority,
+            clock_rate: start.clock_rate,
+            pool: start.pool.clone(),
+            ..PutGroup::named(start.call.clone())
+        };
+        let outcome = self.start_ad_hoc(index, &settings, true, caller, [callee].into())?;
+        for (field, ue) in [("caller", caller), ("callee", callee)] {
+            if self.open_calls_of(ue) > 1 {
+                let who = self.directory.ues[ue].identity();
+                return Err(Refusal::field(
+                    Code::Busy,
+                    field,
+                    format!("{who:?} is in a private call without floor control already"),
+                ));
+            }
+        }
+        Ok(outcome)
+    }
+
+    /// It reaches those who are affiliated or signed in now.
+    pub(super) fn start_broadcast(
+        &mut self,
+        index: usize,
+        start: &StartBroadcast,
+    ) -> Result<Outcome, Refusal> {
+        let directory = &*self.directory;
+        let caller = directory.find_ue("ue", &start.ue)?;
+        let mut pending = start
+            .groups
+            .iter()
+            .flatten()
+            .map(|id| directory.find_group("groups", id))
+            .collect::<Result<Vec<_>, _>>()?;
+        let (mut groups, mut audience) = (BTreeSet::new(), BTreeSet::new());
+        while let Some(call) = pending.pop() {
+            if groups.insert(call) {
+                audience.extend(&directory.groups.links(call).members);
+                let subordinates = directory.groups[call].settings.subordinates.iter().flatten();
+                pending.extend(subordinates.filter_map(|id| directory.groups.find(id.as_str())));
+            }
+        }
+        for user in start.users.iter().flatten() {
+            audience.extend(directory.users.links(directory.find_user("users", user)?));
+        }
+        audience.remove(&caller);
+        if audience.is_empty() {
+            return Err(Refusal::new(Code::Conflict, "`groups` and `users` reach nobody"));
+        }
+        let settings = PutGroup {
+            floor_control: Some(FloorControl::Local),
+            kind: Some(Kind::Broadcast),
+            talkers: Some([directory.ues[caller].identity().clone()].into()),
+            priority: start.priority,
+            clock_rate: start.clock_rate,
+            pool: start.pool.clone(),
+            ..PutGroup::named(start.call.clone())
+        };
+        self.start_ad_hoc(index, &settings, false, caller, audience)
+    }
+
+    fn start_ad_hoc(
+        &mut self,
+        index: usize,
+        settings: &PutGroup,
+        private: bool,
+        caller: UeKey,
+        others: BTreeSet<UeKey>,
+    ) -> Result<Outcome, Refusal> {
+        let identity = self.directory.ues[caller].identity().clone();
+        let is_repeat = |call: CallId| {
+            let same_parties =
+                !private || others.iter().all(|&ue| self.directory.affiliation(ue, call).is_some());
+            let same_call = |ad_hoc: &AdHoc| ad_hoc.private == private && ad_hoc.caller == identity;
+            same_parties && self.directory.groups[call].ad_hoc.as_ref().is_some_and(same_call)
+        };
+        let call = match self.directory.groups.find(settings.group.as_str()) {
+            Some(call) if is_repeat(call) => call,
+            Some(_) => {
+                return Err(Refusal::field(
+                    Code::Conflict,
+                    "call",
+                    "a group or another call has this id",
+                ));
+            }
+            None => {
+                let call = self
+                    .replace_group(settings, Some(AdHoc { private, caller: identity.clone() }))?;
+                [caller]
+                    .into_iter()
+                    .chain(others)
+                    .try_for_each(|ue| self.link(ue, call, Affiliated::default()))?;
+                self.effects.initiators.push((call, Some(identity)));
+                call
+            }
+        };
+        self.effects.asks.push((call, Ask::Start(index)));
+        Ok(Outcome {
+            floor_ssrc: Some(FloorKey::new(caller.into()).ssrc(call)),
+            ..Outcome::default()
+        })
+    }
+
+    /// The private calls without floor control that a UE is in, or its user on any UE.
+    fn open_calls_of(&self, ue: UeKey) -> usize {
+        let ues =
+            self.user_of(ue).map_or(vec![ue], |user| self.directory.users.links(user).clone());
+        let calls: BTreeSet<_> = ues.into_iter().flat_map(|ue| self.calls_of(ue)).collect();
+        calls
+            .into_iter()
+            .filter(|&call| self.directory.groups[call].floor_mode() == FloorMode::Open)
+            .count()
+    }
+}

@@ -1,0 +1,170 @@
+use talkburst_dataplane::monitor::EndCause;
+use talkburst_dataplane::tables::{CallId, Update};
+
+use crate::command::{FloorControl, Id, Outcome, PutGroup, PutPool};
+use crate::directory::ports::{Need, Side};
+use crate::directory::records::{AdHoc, Group, accepts, floor_mode};
+use crate::directory::transaction::{Edit, Transaction};
+use crate::{Code, Refusal};
+
+impl Transaction<'_> {
+    pub(super) fn put_group(&mut self, settings: &PutGroup) -> Result<Outcome, Refusal> {
+        check_floor_control(settings)?;
+        let old = self.directory.groups.find(settings.group.as_str());
+        if old.is_some_and(|old| self.directory.groups[old].ad_hoc.is_some()) {
+            return Err(Refusal::field(
+                Code::Conflict,
+                "group",
+                "a private call or broadcast has this id",
+            ));
+        }
+        let call = self.replace_group(settings, None)?;
+        Ok(self.directory.ports.outcome(self.directory.groups[call].port))
+    }
+
+    pub(super) fn replace_group(
+        &mut self,
+        settings: &PutGroup,
+        ad_hoc: Option<AdHoc>,
+    ) -> Result<CallId, Refusal> {
+        settings.pool.as_ref().map(|pool| self.directory.find_pool("pool", pool)).transpose()?;
+        let call = self.directory.groups.intern(&settings.group);
+        let old = self.directory.groups.get(call).cloned();
+        let present = old.as_ref().map(Group::inlet);
+        let old_home = present.map(|inlet| self.directory.ports.worker(inlet.port));
+        let mode = floor_mode(settings, ad_hoc.as_ref());
+        let (media, floor) = accepts(mode, settings.source, settings.floor_source);
+        let worker = old_home.unwrap_or((usize::from(call) % self.directory.workers).into());
+        let need = Need { field: "source", side: Side::Core, media, floor, worker };
+        let port = self.rechoose(present, |ports| match settings.port {
+            Some(number) => ports.choose_exactly(need, number.get() as u16),
+            None => ports.choose(need, present.map(|inlet| inlet.port)),
+        })?;
+
+        let directory = &*self.directory;
+        let settings = PutGroup { group: directory.groups.name(call).clone(), ..settings.clone() };
+        let group = Group { settings, port, ad_hoc };
+        let home = directory.ports.worker(port);
+        self.planner.involve(directory, call, home);
+        let members = &directory.groups.links(call).members;
+        if let Some(old) = &old
+            && (old.floor_mode() != mode || old.is_hosted() && old_home != Some(home))
+        {
+            if members
+                .iter()
+                .any(|&ue| directory.affiliation(ue, call).is_some_and(|own| own.leg.is_some()))
+            {
+                return Err(Refusal::field(
+                    Code::Conflict,
+                    "floor_control",
+                    "it cannot change while members have legs of their own",
+                ));
+            }
+            // Whoever holds the floor has it from a server that is about to go.
+            self.planner.tell_followers(directory, call, Update::EndCall(call, EndCause::Command));
+        }
+        self.planner.tell_followers(
+            directory,
+            call,
+            Update::PutCall(call, group.profile(&directory.defaults).into()),
+        );
+        if let Some(old_home) = old_home.filter(|&old_home| old_home != home) {
+            self.planner.tell(old_home, Update::Listen(call, None));
+        }
+        self.planner.tell(home, Update::Listen(call, Some(group.inlet())));
+
+        let concerns_members =
+            old.is_some_and(|old| terms(&old.settings) != terms(&group.settings));
+        let members = if concerns_members { members.clone() } else { Vec::new() };
+        self.edit(Edit::Group(call, Some(group.into())));
+        members.into_iter().try_for_each(|member| self.publish_affiliation(member, call))?;
+        Ok(call)
+    }
+
+    pub(super) fn remove_group(&mut self, call: CallId) {
+        self.planner.tell_followers(self.directory, call, Update::RemoveCall(call));
+        while let Some(&ue) = self.directory.groups.links(call).members.last() {
+            self.unlink(ue, call);
+        }
+        self.edit(Edit::Group(call, None));
+    }
+
+    pub(super) fn put_pool(&mut self, settings: &PutPool) -> Result<(), Refusal> {
+        if settings.threshold.is_some_and(|threshold| threshold > settings.capacity) {
+            return Err(Refusal::field(
+                Code::Conflict,
+                "threshold",
+                "it cannot be above `capacity`",
+            ));
+        }
+        self.effects.pools.push(settings.pool.clone());
+        self.edit(Edit::Pool(settings.pool.clone(), Some(settings.clone())));
+        Ok(())
+    }
+
+    pub(super) fn remove_pool(&mut self, id: &Id) -> Result<(), Refusal> {
+        let groups = &self.directory.groups;
+        if let Some(user) =
+            groups.keys_from(0).find(|&call| groups[call].settings.pool.as_ref() == Some(id))
+        {
+            return Err(Refusal::field(
+                Code::Conflict,
+                "pool",
+                format!("group {:?} names it", groups.name(user)),
+            ));
+        }
+        self.effects.pools.push(id.clone());
+        self.edit(Edit::Pool(id.clone(), None));
+        Ok(())
+    }
+}
+
+/// The settings that an affiliation depends on.
+fn terms(settings: &PutGroup) -> impl PartialEq {
+    (
+        settings.srtp,
+        settings.payload_type,
+        &settings.codec,
+        &settings.talkers,
+        settings.floor_control,
+    )
+}
+
+/// A setting that the group's floor control would ignore is refused, so that nobody relies on it.
+fn check_floor_control(settings: &PutGroup) -> Result<(), Refusal> {
+    let only_under = [
+        ("floor_source", settings.floor_source.is_some(), FloorControl::Remote),
+        ("floor", settings.floor.is_some(), FloorControl::Local),
+        ("required_members", settings.required_members.is_some(), FloorControl::Local),
+        ("min_members", settings.min_members.is_some(), FloorControl::Local),
+        (
+            "min_members_to_continue",
+            settings.min_members_to_continue.is_some(),
+            FloorControl::Local,
+        ),
+    ];
+    if let Some(&(field, _, needed)) = only_under
+        .iter()
+        .find(|&&(_, given, needed)| given && settings.floor_control != Some(needed))
+    {
+        let needed = if needed == FloorControl::Local { "local" } else { "remote" };
+        return Err(Refusal::field(
+            Code::Conflict,
+            field,
+            format!("it applies only where `floor_control` is `{needed}`"),
+        ));
+    }
+    match (settings.source, settings.floor_source) {
+        (None, Some(_)) => {
+            Err(Refusal::field(Code::Conflict, "floor_source", "it needs a `source` too"))
+        }
+        (Some(media), Some(floor)) if media.0.ip.is_ipv4() != floor.0.ip.is_ipv4() => {
+            Err(Refusal::field(
+                Code::Conflict,
+                "floor_source",
+                "it must have the IP version of `source`",
+            ))
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,13 @@
+//! Push-to-talk in virtual time, seen from outside: commands and datagrams in, datagrams and
+//! events out.
+
+#![allow(clippy::unwrap_used)]
+
+mod bearers;
+mod calls;
+mod hosted;
+mod net;
+mod remote;
+mod simulation;
+mod users;
+mod wire;

@@ -1,0 +1,276 @@
+//! A simulated node with named peers around it. Each peer has an inbox of one-line summaries.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use serde_json::{Value, json};
+use talkburst_control::command::{Command, Outcome};
+use talkburst_control::config::Defaults;
+use talkburst_control::{Emitted, Refusal, Simulation};
+use talkburst_dataplane::Time;
+use talkburst_dataplane::monitor::DropReason;
+use talkburst_dataplane::wire::floor::{Composer, Field, Message, MessageType};
+use talkburst_dataplane::wire::{Endpoint, RtpHeader};
+
+pub const NOTHING: [&str; 0] = [];
+
+pub struct Net {
+    pub node: Simulation,
+    pub now_ms: u64,
+    /// Each peer's index, which makes its address, and the node's address for it.
+    peers: BTreeMap<String, (u8, Option<Outcome>)>,
+    floor_ssrcs: BTreeMap<(String, String), u32>,
+    inbox: Vec<Emitted>,
+    /// Every datagram that the node has sent.
+    pub sent: Vec<Emitted>,
+}
+
+pub fn merged(mut base: Value, extra: &Value) -> Value {
+    base.as_object_mut().unwrap().extend(extra.as_object().cloned().unwrap_or_default());
+    base
+}
+
+pub fn message(
+    kind: MessageType,
+    ssrc: u32,
+    fields: impl FnOnce(Composer<'_>) -> Composer<'_>,
+) -> Vec<u8> {
+    fields(Composer::new(&mut BytesMut::new(), kind, ssrc)).finish().to_vec()
+}
+
+impl Net {
+    /// Three workers, so that UEs and floors are mostly on different ones.
+    pub fn new() -> Self {
+        Self::with(3, Defaults::default())
+    }
+
+    pub fn with(workers: usize, defaults: Defaults) -> Self {
+        let (peers, floor_ssrcs, inbox, sent) = Default::default();
+        Self {
+            node: Simulation::new(workers, defaults),
+            now_ms: 0,
+            peers,
+            floor_ssrcs,
+            inbox,
+            sent,
+        }
+    }
+
+    /// A hosted group `g` with `settings`, and UEs affiliated to it with their own.
+    pub fn hosted(settings: Value, members: &[(&str, Value)]) -> Self {
+        let mut net = Self::new();
+        net.group("g", settings);
+        for (ue, own) in members {
+            net.ue(ue, json!({}));
+            net.affiliate(ue, "g", own.clone());
+        }
+        net
+    }
+
+    pub fn try_run(&mut self, batch: Value) -> Result<Vec<Outcome>, Refusal> {
+        let batch = if batch.is_array() { batch } else { json!([batch]) };
+        self.node.execute(&Command::parse_batch(batch.to_string().as_bytes())?)
+    }
+
+    /// Runs a command or an array of them, and returns the first result.
+    #[track_caller]
+    pub fn run(&mut self, batch: Value) -> Outcome {
+        self.try_run(batch).unwrap()[0]
+    }
+
+    /// A peer's RTP address. Its floor address is two ports up.
+    pub fn address(&mut self, peer: &str, floor: bool) -> SocketAddr {
+        let next = self.peers.len() as u8 + 1;
+        let &mut (index, _) = self.peers.entry(peer.to_owned()).or_insert((next, None));
+        (Ipv4Addr::new(10, 0, 0, index), if floor { 4002 } else { 4000 }).into()
+    }
+
+    /// Makes a peer send to the addresses in a command's result.
+    pub fn point(&mut self, peer: &str, outcome: Outcome) {
+        self.address(peer, false);
+        self.peers.get_mut(peer).unwrap().1 = Some(outcome);
+    }
+
+    /// Hosted, and without repeats of Idle, unless the settings say otherwise.
+    pub fn group(&mut self, name: &str, settings: Value) -> Outcome {
+        let mut command =
+            merged(json!({"op": "put_group", "group": name, "floor_control": "local"}), &settings);
+        if command["floor_control"] == "local" {
+            command["floor"] = merged(json!({"idle_sends": 1}), &settings["floor"]);
+        }
+        self.run(command)
+    }
+
+    /// A group whose controlling server is the peer of the same name.
+    pub fn served_group(&mut self, name: &str, floor_control: &str, settings: Value) {
+        let (source, floor_source) = (self.address(name, false), self.address(name, true));
+        let served = json!({"floor_control": floor_control, "source": source, "floor_source": (floor_control == "remote").then_some(floor_source)});
+        let outcome = self.group(name, merged(served, &settings));
+        self.point(name, outcome);
+    }
+
+    pub fn ue(&mut self, name: &str, settings: Value) {
+        let put = json!({"op": "put_ue", "ue": name, "media": self.address(name, false), "floor": self.address(name, true)});
+        let outcome = self.run(merged(put, &settings));
+        self.point(name, outcome);
+    }
+
+    pub fn try_affiliate(
+        &mut self,
+        ue: &str,
+        group: &str,
+        settings: Value,
+    ) -> Result<Outcome, Refusal> {
+        let outcome = self
+            .try_run(merged(json!({"op": "affiliate", "ue": ue, "group": group}), &settings))?[0];
+        self.floor_ssrcs.insert((ue.to_owned(), group.to_owned()), outcome.floor_ssrc.unwrap());
+        Ok(outcome)
+    }
+
+    #[track_caller]
+    pub fn affiliate(&mut self, ue: &str, group: &str, settings: Value) -> Outcome {
+        self.try_affiliate(ue, group, settings).unwrap()
+    }
+
+    /// The SSRC that a UE sends with on a call, or one of its own if it was told none.
+    pub fn floor_ssrc(&self, ue: &str, call: &str) -> u32 {
+        self.floor_ssrcs.get(&(ue.to_owned(), call.to_owned())).copied().unwrap_or(0x0bad_cafe)
+    }
+
+    pub fn wait(&mut self, millis: u64) -> &mut Self {
+        self.now_ms += millis;
+        self.node.advance(Time::ZERO + Duration::from_millis(self.now_ms));
+        self
+    }
+
+    pub fn send(&mut self, peer: &str, floor: bool, bytes: &[u8]) {
+        let (from, node) = (self.address(peer, floor), self.peers[peer].1.unwrap());
+        let to = SocketAddr::from(if floor { node.floor } else { node.media }.unwrap());
+        self.node.receive_at(to.into(), from.into(), bytes);
+    }
+
+    pub fn say(
+        &mut self,
+        peer: &str,
+        call: &str,
+        kind: MessageType,
+        fields: impl FnOnce(Composer<'_>) -> Composer<'_>,
+    ) {
+        self.send(peer, true, &message(kind, self.floor_ssrc(peer, call), fields));
+    }
+
+    pub fn request(&mut self, ue: &str, call: &str, priority: u8) {
+        self.say(ue, call, MessageType::Request, |message| {
+            message.field(Field::PRIORITY, &[priority, 0])
+        });
+    }
+
+    pub fn release(&mut self, ue: &str, call: &str) {
+        self.say(ue, call, MessageType::Release, |message| message);
+    }
+
+    /// An RTP packet whose payload is a name. Each name has an SSRC of its own.
+    pub fn voice(&mut self, name: &str) -> Vec<u8> {
+        let ssrc = name.bytes().map(u32::from).sum();
+        let header = RtpHeader::new(96, (self.now_ms / 20) as u16, self.now_ms as u32 * 16, ssrc);
+        [&header.to_bytes(), name.as_bytes()].concat()
+    }
+
+    pub fn talk(&mut self, peer: &str) {
+        let packet = self.voice(peer);
+        self.send(peer, false, &packet);
+    }
+
+    /// Keeps a peer talking for a time.
+    pub fn talk_for(&mut self, peer: &str, millis: u64) {
+        (0..millis / 100).for_each(|_| self.wait(100).talk(peer));
+    }
+
+    pub fn datagrams(&mut self, peer: &str) -> Vec<Vec<u8>> {
+        let ip = Endpoint::from(self.address(peer, false)).ip;
+        let fresh: Vec<_> = self.node.emitted().collect();
+        self.sent.extend(fresh.iter().cloned());
+        self.inbox.extend(fresh);
+        self.inbox.extract_if(.., |sent| sent.to.ip == ip).map(|sent| sent.bytes).collect()
+    }
+
+    /// What a peer has received since the last look, with runs of the same line as one.
+    pub fn got(&mut self, peer: &str) -> Vec<String> {
+        let mut lines = self.got_each(peer);
+        lines.dedup();
+        lines
+    }
+
+    pub fn got_each(&mut self, peer: &str) -> Vec<String> {
+        self.datagrams(peer).iter().map(|bytes| summary(bytes)).collect()
+    }
+
+    /// Empties every inbox, and forgets the events.
+    pub fn clear(&mut self) {
+        self.peers
+            .keys()
+            .cloned()
+            .collect::<Vec<_>>()
+            .iter()
+            .for_each(|peer| drop(self.datagrams(peer)));
+        self.node.notices().for_each(drop);
+    }
+
+    /// The events of these types since the last look, each as its values in the order of the keys.
+    pub fn events(&self, types: &[&str]) -> Vec<String> {
+        let notices = self.node.notices().map(|notice| serde_json::to_value(notice).unwrap());
+        let lines = notices.filter(|notice| types.iter().any(|kind| notice["event"] == *kind)).map(
+            |notice| {
+                let fields = notice.as_object().unwrap().iter().filter(|(key, value)| {
+                    !["at_ms", "event"].contains(&&key[..]) && !value.is_null()
+                });
+                let values: Vec<_> = [&notice["event"]]
+                    .into_iter()
+                    .chain(fields.map(|(_, value)| value))
+                    .map(Value::to_string)
+                    .collect();
+                values.join(" ").replace('"', "")
+            },
+        );
+        lines.collect()
+    }
+
+    /// `null` for what is not found.
+    pub fn show(&mut self, path: &str) -> Value {
+        self.node.show(&format!("/v1/{path}")).unwrap_or_default()
+    }
+
+    pub fn drops(&self, reason: DropReason) -> u64 {
+        self.node.monitors().map(|monitor| monitor.drops(reason).get()).sum()
+    }
+}
+
+/// A floor message's type and the field that matters most, or the name in a voice packet.
+pub fn summary(bytes: &[u8]) -> String {
+    use MessageType::*;
+
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    let Some(message) = Message::first(bytes) else {
+        return format!("voice {}", text(&bytes[RtpHeader::LEN..]));
+    };
+    let detail = match message.kind() {
+        Taken => message.field(Field::GRANTED_PARTY).map(text),
+        Deny | Revoke => message.number(Field::REJECT_CAUSE).map(|cause| cause.to_string()),
+        QueuePositionInfo => {
+            message.pair(Field::QUEUE_INFO).map(|[position, _]| position.to_string())
+        }
+        Ack => message.pair(Field::MESSAGE_TYPE).map(|[subtype, _]| subtype.to_string()),
+        QueuedRequests => Some(
+            message
+                .number(Field::RESPONSE_STATE)
+                .map_or("cancelled".to_owned(), |state| format!("result {state}")),
+        ),
+        Connect | Disconnect => {
+            message.field(Field::SESSION_IDENTITY).map(|identity| text(&identity[1..]))
+        }
+        _ => None,
+    };
+    format!("{} {}", message.kind(), detail.unwrap_or_default()).trim_end().to_owned()
+}

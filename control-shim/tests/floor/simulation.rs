@@ -1,0 +1,321 @@
+//! Handsets on a bad network, with an operator who keeps changing things, over thousands of seeds.
+//!
+//! `SIMULATION_SEEDS=first..last` runs others. A failure names its seed.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fastrand::Rng;
+use serde_json::json;
+use talkburst_control::config::Defaults;
+use talkburst_dataplane::wire::floor::{Field, Message, MessageType};
+
+use crate::net::*;
+
+const UES: [&str; 5] = ["a", "b", "c", "d", "e"];
+const GROUPS: [&str; 3] = ["g", "h", "k"];
+const STEP_MS: u64 = 100;
+const GRACE_MS: u64 = 300;
+const TAIL_MS: u64 = 200;
+
+struct World {
+    net: Net,
+    random: Rng,
+    /// Datagrams on their way: when they arrive, the UE, whether they go to the node, and the bytes.
+    flying: Vec<(u64, &'static str, bool, Vec<u8>)>,
+    members: BTreeSet<(&'static str, &'static str)>,
+    /// What each UE believes: the group that it talks on.
+    talking: BTreeMap<&'static str, &'static str>,
+    /// What the node has said: each group's talker, and when each UE last held a group's floor.
+    holders: BTreeMap<&'static str, &'static str>,
+    held_until: BTreeMap<(&'static str, &'static str), u64>,
+    /// Requests that reached the node and have no final answer: since when, and whether queued.
+    open: BTreeMap<(&'static str, &'static str), (u64, bool)>,
+    voices: u64,
+}
+
+/// A UE wants each group's messages under the group's index as SSRC.
+fn group_of(message: Message<'_>) -> &'static str {
+    GROUPS[message.ssrc() as usize]
+}
+
+impl World {
+    fn new(seed: u64) -> Self {
+        let mut random = Rng::with_seed(seed);
+        let mut net = Net::with(random.usize(1..=3), Defaults::default());
+        let queue = json!({"size": random.u8(0..3), "retries": random.u8(0..2), "retry_ms": 300, "service": random.choice(["first_fit", "head_of_line"])});
+        net.run(
+            json!({"op": "put_pool", "pool": "cell", "capacity": random.u8(3..9), "queue": queue}),
+        );
+        for ue in UES {
+            net.ue(ue, json!({"max_streams": random.u8(1..=2), "half_duplex": random.bool()}));
+        }
+        let (flying, members, talking, holders, held_until, open, voices) = Default::default();
+        let mut world =
+            Self { net, random, flying, members, talking, holders, held_until, open, voices };
+        GROUPS.into_iter().for_each(|group| world.put_group(group));
+        (0..12).for_each(|_| world.affiliate());
+        world
+    }
+
+    fn put_group(&mut self, group: &str) {
+        let random = &mut self.random;
+        let floor = json!({"silence_ms": 800, "max_talk_ms": 1500, "grace_ms": GRACE_MS, "repeat_ms": 200, "idle_sends": 2, "queue_size": random.u8(1..4)});
+        let settings = json!({
+            "floor": floor, "hang_ms": 1500, "conversation_ms": 500, "priority": random.u8(0..3), "preempt": random.bool(),
+            "pool": random.bool().then_some("cell"), "min_members": (random.u8(..4) == 0).then_some(4),
+        });
+        self.net.group(group, settings);
+    }
+
+    fn pick(&mut self) -> (&'static str, &'static str) {
+        (UES[self.random.usize(..UES.len())], GROUPS[self.random.usize(..GROUPS.len())])
+    }
+
+    fn affiliate(&mut self) {
+        let (ue, group) = self.pick();
+        let floor_ssrc = GROUPS.iter().position(|&other| other == group);
+        self.net.affiliate(
+            ue,
+            group,
+            json!({"floor_ssrc": floor_ssrc, "queueing": self.random.bool(), "max_priority": 2}),
+        );
+        self.members.insert((ue, group));
+    }
+
+    fn operate(&mut self) {
+        let (ue, group) = self.pick();
+        let command = match self.random.u8(..9) {
+            0 | 1 => return self.affiliate(),
+            2 => return self.put_group(group),
+            3 => {
+                self.members.remove(&(ue, group));
+                self.open.remove(&(ue, group));
+                self.stop_holding(ue, group);
+                json!({"op": "deaffiliate", "ue": ue, "group": group})
+            }
+            4 => {
+                json!({"op": "set_kind", "call": group, "kind": self.random.choice(["normal", "broadcast", "emergency"])})
+            }
+            5 => json!({"op": "end_call", "call": group}),
+            6 => json!({"op": "start_call", "call": group}),
+            7 => {
+                json!({"op": "cancel_request", "call": group, "ue": self.random.bool().then_some(ue)})
+            }
+            _ => {
+                json!({"op": "set_lock", "ue": ue, "call": self.members.contains(&(ue, group)).then_some(group)})
+            }
+        };
+        self.net.run(command);
+    }
+
+    /// One in ten is lost and one in ten doubled, and each takes up to 150 ms.
+    fn launch(&mut self, ue: &'static str, uplink: bool, bytes: &[u8]) {
+        for _ in 0..[0, 2].get(self.random.usize(..10)).copied().unwrap_or(1) {
+            self.flying.push((
+                self.net.now_ms + self.random.u64(..150),
+                ue,
+                uplink,
+                bytes.to_vec(),
+            ));
+        }
+    }
+
+    fn act(&mut self, ue: &'static str) {
+        let (_, group) = self.pick();
+        let (kind, group) = match (self.talking.get(ue).copied(), self.random.u8(..20)) {
+            (Some(own), 0..=2) => (MessageType::Release, own),
+            (Some(_), _) | (None, 0) => {
+                let voice = self.net.voice(ue);
+                return self.launch(ue, true, &voice);
+            }
+            (None, 1..=3) => (MessageType::Request, group),
+            (None, 4) => (MessageType::Release, group),
+            _ => return,
+        };
+        self.talking.remove(ue);
+        let priority = self.random.u8(..4);
+        let bytes = message(kind, self.net.floor_ssrc(ue, group), |message| {
+            message.field(Field::PRIORITY, &[priority, 0])
+        });
+        self.launch(ue, true, &bytes);
+    }
+
+    fn land(&mut self, ue: &'static str, uplink: bool, bytes: &[u8]) {
+        let message = Message::first(bytes);
+        if !uplink {
+            match message.map(Message::kind) {
+                Some(MessageType::Granted) => {
+                    _ = self.talking.insert(ue, group_of(message.unwrap()))
+                }
+                // Some users ignore a revoke.
+                Some(MessageType::Revoke | MessageType::Idle) if self.random.bool() => {
+                    _ = self.talking.remove(ue)
+                }
+                _ => {}
+            }
+            return;
+        }
+        let is_its = |group: &&str| {
+            self.members.contains(&(ue, group))
+                && Some(self.net.floor_ssrc(ue, group)) == message.map(Message::ssrc)
+        };
+        match (message.map(Message::kind), GROUPS.into_iter().find(is_its)) {
+            (Some(MessageType::Request), Some(group)) => {
+                _ = self.open.entry((ue, group)).or_insert((self.net.now_ms, false))
+            }
+            (Some(MessageType::Release), Some(group)) => {
+                self.open.remove(&(ue, group));
+                self.stop_holding(ue, group);
+            }
+            _ => {}
+        }
+        self.net.send(ue, message.is_some(), bytes);
+    }
+
+    fn stop_holding(&mut self, ue: &'static str, group: &'static str) {
+        if self.holders.get(group) == Some(&ue) {
+            self.holders.remove(group);
+            self.held_until.insert((ue, group), self.net.now_ms);
+        }
+    }
+
+    /// Holds what the node has just sent to the invariants, and puts it on its way.
+    fn observe(&mut self) {
+        let sent: Vec<_> = UES
+            .into_iter()
+            .flat_map(|ue| self.net.datagrams(ue).into_iter().map(move |bytes| (ue, bytes)))
+            .collect();
+        let mut grants = BTreeSet::new();
+        for (ue, bytes) in &sent {
+            let Some(message) = Message::first(bytes) else { continue };
+            let key @ (ue, group) = (*ue, group_of(message));
+            match message.kind() {
+                MessageType::Granted => _ = grants.insert(key),
+                MessageType::Taken | MessageType::Idle => {
+                    grants.remove(&key);
+                    self.stop_holding(ue, group);
+                    continue;
+                }
+                MessageType::QueuePositionInfo => {
+                    self.open.entry(key).and_modify(|(_, queued)| *queued = true);
+                    continue;
+                }
+                MessageType::Revoke if message.number(Field::REJECT_CAUSE) == Some(3) => continue,
+                _ => {}
+            }
+            self.open.remove(&key);
+        }
+        for (ue, group) in grants {
+            let before = self.holders.insert(group, ue);
+            assert!(
+                before.is_none_or(|before| before == ue),
+                "{ue} and {before:?} both have the floor of {group}"
+            );
+        }
+        for (ue, bytes) in sent {
+            if Message::first(&bytes).is_none() {
+                self.check_voice(ue, &summary(&bytes)["voice ".len()..]);
+            }
+            self.launch(ue, false, &bytes);
+        }
+        // One who cannot queue waits in silence only for a revoke to run its course.
+        let overdue = self
+            .open
+            .iter()
+            .find(|&(_, &(since, queued))| !queued && self.net.now_ms > since + GRACE_MS + STEP_MS);
+        assert!(overdue.is_none(), "{overdue:?} has no answer");
+    }
+
+    fn check_voice(&mut self, listener: &str, talker: &str) {
+        self.voices += 1;
+        let may_talk = |group: &&str| {
+            let only_just = self
+                .held_until
+                .iter()
+                .any(|(&key, until)| key == (talker, group) && self.net.now_ms < until + TAIL_MS);
+            self.holders.get(group) == Some(&talker) || only_just
+        };
+        let mut groups = GROUPS.into_iter().filter(may_talk);
+        assert!(
+            listener != talker && groups.any(|group| self.members.contains(&(listener, group))),
+            "{listener} heard {talker}"
+        );
+    }
+
+    fn step(&mut self, busy: bool) {
+        self.net.wait(STEP_MS);
+        self.observe();
+        self.flying.sort_by_key(|&(at, ..)| at);
+        let due = self.flying.partition_point(|&(at, ..)| at <= self.net.now_ms);
+        for (_, ue, uplink, bytes) in self.flying.drain(..due).collect::<Vec<_>>() {
+            self.land(ue, uplink, &bytes);
+            if uplink {
+                self.observe();
+            }
+        }
+        if busy {
+            UES.into_iter().for_each(|ue| self.act(ue));
+            if self.random.u8(..4) == 0 {
+                self.operate();
+                self.observe();
+            }
+        }
+    }
+
+    /// With every UE fallen silent, floors come free and calls end by themselves. Only emergencies,
+    /// and requests that wait for members or bearers, need the operator.
+    fn wind_down(&mut self) {
+        (0..40).for_each(|_| self.step(false));
+        self.net.wait(60_000);
+        self.observe();
+        for group in GROUPS {
+            let call = self.net.show(&format!("calls/{group}"));
+            assert!(
+                call.is_null() || call["kind"] == "emergency" && call["talker"].is_null(),
+                "{call} is stuck"
+            );
+        }
+        for _ in 0..2 {
+            self.net.run(GROUPS.map(|group| json!({"op": "end_call", "call": group})).into());
+            self.observe();
+        }
+        assert_eq!(self.open, BTreeMap::new(), "requests were never answered");
+        assert_eq!(self.holders, BTreeMap::new(), "talkers were never told");
+
+        let pool = self.net.show("pools/cell");
+        assert_eq!(
+            json!([pool["used"], pool["calls"], pool["waiting"]]),
+            json!([0, [], []]),
+            "bearers leaked"
+        );
+        let notices = self.net.node.notices().map(|notice| serde_json::to_value(notice).unwrap());
+        let reserved: BTreeMap<_, _> = notices
+            .filter(|notice| notice["event"] == "bearers")
+            .map(|notice| (notice["ue"].to_string(), notice["bearers"].clone()))
+            .collect();
+        assert!(
+            reserved.values().all(|bearers| *bearers == 0),
+            "the operator was never told to free {reserved:?}"
+        );
+    }
+}
+
+#[test]
+fn one_talker_no_stuck_floor_every_request_answered_no_leak_and_no_stray_audio() {
+    let seeds = std::env::var("SIMULATION_SEEDS").unwrap_or("0..2000".to_owned());
+    let (first, last) = seeds
+        .split_once("..")
+        .map(|(first, last)| (first.parse::<u64>().unwrap(), last.parse().unwrap()))
+        .unwrap();
+    let mut voices = 0;
+    for seed in first..last {
+        let run = std::panic::catch_unwind(|| {
+            let mut world = World::new(seed);
+            (0..60).for_each(|_| world.step(true));
+            world.wind_down();
+            world.voices
+        });
+        voices += run.unwrap_or_else(|_| panic!("seed {seed} failed"));
+    }
+    assert!(voices > 20 * (last - first), "hardly anyone was heard: {voices} packets");
+}

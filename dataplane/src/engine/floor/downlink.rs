@@ -1,0 +1,167 @@
+//! Hands floor messages to UEs, and follows what they say of the call.
+
+use bytes::Bytes;
+
+use super::Addressee;
+use super::words::{NOT_QUEUED, Words};
+use crate::engine::Engine;
+use crate::engine::egress::Signal;
+use crate::engine::relay::Body;
+use crate::engine::state::LegId;
+use crate::monitor::{DropReason, Event, FloorChange};
+use crate::tables::{CallId, Channel, FloorMode, SocketId, UeId};
+use crate::wire::floor::{Composer, Field, Indicator, Message, MessageType};
+
+impl Engine {
+    /// Takes a message from a leg's floor to the members that it is for, on this worker.
+    pub(in crate::engine) fn deliver(&mut self, leg: LegId, to: Addressee, bytes: &Bytes) {
+        let Some(message) = Message::first(bytes) else { return };
+        let call = self.legs[leg].call;
+        // An answer to one member says nothing new about the floor.
+        if message.kind() == MessageType::Granted || matches!(to, Addressee::AllBut(_)) {
+            self.follow_floor(leg, message);
+        }
+        match to {
+            Addressee::One(party) if party.worker != self.id => {}
+            Addressee::One(party) => {
+                let is_member = self.hand_to(party.ue, call, message, bytes);
+                if !is_member && message.kind() == MessageType::Granted {
+                    self.tell_home(call, Body::Left(party));
+                }
+            }
+            Addressee::AllBut(talker) => {
+                for position in 0..self.legs[leg].members.len() {
+                    let ue = self.legs[leg].members[position].ue;
+                    if talker != Some(self.party(ue)) {
+                        self.hand_to(ue, call, message, bytes);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Tells a UE that joins a running call how its floor stands.
+    pub(super) fn welcome(&mut self, ue: UeId, call: CallId) {
+        if self.calls[call].is_running() {
+            self.connect(ue, call);
+        }
+        let state = &self.calls[call];
+        let shares_leg = self
+            .membership(ue, call)
+            .is_some_and(|membership| membership.leg == state.shared_leg());
+        if !shares_leg || state.announcement.is_empty() {
+            return;
+        }
+        let copy = self.stationery.write(|sheet| {
+            sheet.extend_from_slice(&state.announcement);
+            sheet.split().freeze()
+        });
+        self.hand_written(ue, call, copy);
+    }
+
+    /// Says something to a UE in the name of a call's floor.
+    pub(super) fn tell_ue(&mut self, ue: UeId, call: CallId, words: &Words) {
+        let bytes = self.write(call, words);
+        self.hand_written(ue, call, bytes);
+    }
+
+    /// `None` if there is no buffer for it.
+    pub(super) fn write(&mut self, call: CallId, words: &Words) -> Option<Bytes> {
+        let state = &self.calls[call];
+        let indicator = Indicator::new(state.kind(), state.profile.floor == FloorMode::Local);
+        self.stationery.write(|sheet| words.write(sheet, own_ssrc(call), indicator))
+    }
+
+    pub(super) fn hand_written(&mut self, ue: UeId, call: CallId, bytes: Option<Bytes>) {
+        match bytes.as_ref().and_then(|bytes| Some((Message::first(bytes)?, bytes))) {
+            Some((message, bytes)) => _ = self.hand_to(ue, call, message, bytes),
+            None => self.monitor.count_drop(DropReason::FloorOverload),
+        }
+    }
+
+    /// False if the UE has no part in the call's floor control.
+    fn hand_to(&mut self, id: UeId, call: CallId, message: Message<'_>, bytes: &Bytes) -> bool {
+        let Some(ue) = self.ues.get_mut(id) else { return false };
+        let Some(terminal) = &mut ue.terminal else { return false };
+        let Some(rights) = terminal.stake(call).map(|stake| stake.rights) else { return false };
+        if let Some(to) = ue.profile.floor {
+            let (from, head) = (
+                SocketId::new(ue.profile.port, Channel::Floor),
+                rights.ssrc.map(|ssrc| message.head_with_ssrc(ssrc)),
+            );
+            self.egress.signal(Signal { from, to, head, bytes: bytes.clone() });
+        }
+
+        let cause = || message.number(Field::REJECT_CAUSE).unwrap_or_default();
+        let change = match message.kind() {
+            MessageType::Taken | MessageType::Idle => {
+                if terminal.talks_on().is_some()
+                    && !message.indicator().is_some_and(|indicator| indicator.shares_floor())
+                {
+                    self.end_grant(id, call);
+                }
+                None
+            }
+            MessageType::Granted if rights.receive_only => return false,
+            MessageType::Granted => {
+                let is_new = terminal.grant(call, message.audio_ssrc(), self.now);
+                self.note_talking(id);
+                self.arm_terminal(id);
+                is_new.then_some(FloorChange::Granted)
+            }
+            MessageType::Deny => Some(FloorChange::Denied(cause())),
+            MessageType::Revoke => Some(FloorChange::Revoked(cause())),
+            MessageType::QueuePositionInfo => {
+                let position = message.pair(Field::QUEUE_INFO).map(|[position, _]| position);
+                position.filter(|&position| position != NOT_QUEUED).map(FloorChange::Queued)
+            }
+            _ => None,
+        };
+        change
+            .into_iter()
+            .for_each(|change| self.reporter.report(self.now, Event::Floor(id, call, change)));
+        true
+    }
+
+    fn follow_floor(&mut self, leg: LegId, message: Message<'_>) {
+        let id = self.legs[leg].call;
+        // A hosted floor only repeats the kind that it was told, perhaps a moment late.
+        let named = message
+            .indicator()
+            .and_then(Indicator::kind)
+            .filter(|_| self.calls[id].profile.floor == FloorMode::Remote);
+        let begins = match message.kind() {
+            MessageType::Granted | MessageType::Taken => {
+                self.cut_tail(leg);
+                true
+            }
+            MessageType::Idle => {
+                named.is_some_and(|kind| kind.is_urgent()) && !self.calls[id].is_running()
+            }
+            _ => return,
+        };
+        match named.filter(|&kind| kind != self.calls[id].kind()) {
+            Some(kind) if begins || self.calls[id].is_running() => self.set_kind(id, kind),
+            _ if begins => self.note_activity(id),
+            _ => {}
+        }
+        if message.kind() == MessageType::Idle {
+            self.begin_tail(leg);
+        }
+
+        let call = &mut self.calls[id];
+        if message.kind() != MessageType::Granted && leg == call.shared_leg() {
+            call.announcement.clear();
+            if call.is_running()
+                && message.as_bytes().len() <= call.announcement.capacity().min(Composer::MAX_LEN)
+            {
+                call.announcement.extend_from_slice(message.as_bytes());
+            }
+        }
+    }
+}
+
+/// The header SSRC of what the node writes about a call, for a UE that has asked for no other.
+pub(super) fn own_ssrc(call: CallId) -> u32 {
+    0x7462_0000 ^ usize::from(call) as u32
+}

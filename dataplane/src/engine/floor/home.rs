@@ -1,0 +1,243 @@
+//! The worker that has a leg's floor: what comes to it from UEs, servers, timers and the shim.
+
+use bytes::Bytes;
+
+use super::proxy::Proxy;
+use super::server::{Context, Server};
+use super::{Addressee, Floor, Participant, Party, Say};
+use crate::engine::Engine;
+use crate::engine::egress::Signal;
+use crate::engine::ingress::Audio;
+use crate::engine::relay::Body;
+use crate::engine::state::LegId;
+use crate::monitor::{DropReason, EndCause, Event};
+use crate::tables::{Accept, Admission, CallId, Channel, FloorMode, Gate, SocketId};
+use crate::wire::Endpoint;
+use crate::wire::floor::{Composer, Message, MessageType, RevokeCause};
+
+impl Engine {
+    /// Gives a leg the floor that its call's settings ask for, keeping one that is right already.
+    pub(in crate::engine) fn fit_floor(&mut self, id: LegId) {
+        let leg = &mut self.legs[id];
+        let call = &mut self.calls[leg.call];
+        let (shared, rules) = (id == call.shared_leg(), call.profile.floor_rules);
+        let is_home = call.routing.is_some_and(|routing| routing.home == self.id);
+        if matches!(call.profile.floor, FloorMode::Local | FloorMode::Remote) {
+            call.announcement.reserve_exact(Composer::MAX_LEN - call.announcement.len());
+            self.stationery.stock();
+        }
+        match (call.profile.floor, leg.floor.as_deref_mut()) {
+            (FloorMode::Local, Some(Floor::Hosted(server))) if is_home => server.set_rules(rules),
+            (FloorMode::Local, _) if is_home && shared => {
+                leg.floor =
+                    Some(Box::new(Floor::Hosted(Server::new(rules, self.egress.random() as u32))));
+            }
+            (FloorMode::Remote, Some(Floor::Remote(_))) if leg.inlet.is_some() => {}
+            (FloorMode::Remote, _) if leg.inlet.is_some() => {
+                leg.floor = Some(Box::new(Floor::Remote(Proxy::new(shared))))
+            }
+            _ => leg.floor = None,
+        }
+        self.arm_leg(id);
+    }
+
+    /// Plays a UE's packet, or sends it to the controlling server, if the UE has the floor.
+    #[inline]
+    pub(in crate::engine) fn take_voice(&mut self, leg: LegId, audio: Audio) {
+        let (Some(party), ssrc) = (audio.talker, audio.header.ssrc()) else { return };
+        let call = self.legs[leg].call;
+        let allowed = match self.legs[leg].floor.as_deref_mut() {
+            Some(Floor::Hosted(_)) => {
+                self.serve(leg, |server, cx| server.voice(cx, party, ssrc)) == Some(true)
+            }
+            Some(Floor::Remote(proxy)) => {
+                if proxy.voice(self.now, party, ssrc) {
+                    // On a leg of its own the talker gets nothing back, yet its call goes on.
+                    self.calls[call].last_activity.iter_mut().for_each(|last| *last = self.now);
+                    return self.send_to_server(leg, Channel::Media, audio.bytes);
+                }
+                false
+            }
+            None => self.calls[call].profile.floor == FloorMode::Open,
+        };
+        if allowed {
+            self.distribute(leg, audio)
+        } else {
+            self.monitor.count_drop(DropReason::NoFloor)
+        }
+    }
+
+    pub(in crate::engine) fn take_uplink(&mut self, leg: LegId, from: Participant, bytes: Bytes) {
+        let Some(message) = Message::first(&bytes) else { return };
+        if let Some(Floor::Remote(proxy)) = self.legs[leg].floor.as_deref_mut() {
+            proxy.note_uplink(self.now, from, message);
+            return self.send_to_server(leg, Channel::Floor, bytes);
+        }
+        if message.kind() == MessageType::Request {
+            // A broadcast must be over before the next request is judged.
+            self.cut_tail(leg);
+        }
+        if self.serve(leg, |server, cx| server.receive(cx, from, message)) != Some(true) {
+            self.monitor.count_drop(DropReason::UnexpectedFloor);
+        }
+    }
+
+    pub(in crate::engine) fn take_leave(&mut self, leg: LegId, party: Party) {
+        let Some(Floor::Remote(proxy)) = self.legs[leg].floor.as_deref_mut() else {
+            self.serve(leg, |server, cx| server.leave(cx, party));
+            return;
+        };
+        // The server would otherwise keep the floor for it until a timer ran out.
+        let release = |ssrc| {
+            self.stationery.write(|sheet| Composer::new(sheet, MessageType::Release, ssrc).finish())
+        };
+        if let Some(release) = proxy.leave(party).and_then(release) {
+            self.send_to_server(leg, Channel::Floor, release);
+        }
+    }
+
+    /// Takes a controlling server's message. `bytes` is that message alone.
+    pub(in crate::engine) fn message_from_server(
+        &mut self,
+        id: LegId,
+        source: Endpoint,
+        message: Message<'_>,
+        bytes: Bytes,
+    ) -> Result<(), DropReason> {
+        let leg = &self.legs[id];
+        let shared = id == self.calls[leg.call].shared_leg();
+        let only = leg.members.first().filter(|_| !shared).map(|member| self.party(member.ue));
+        let stranger = leg.inlet.is_some_and(|inlet| {
+            inlet.floor == Accept::Anyone
+                && matches!(inlet.media, Accept::Only(server) if server.ip != source.ip)
+        });
+        let Some(Floor::Remote(proxy)) = self.legs[id].floor.as_deref_mut() else {
+            return Err(DropReason::NoFloorControl);
+        };
+        if stranger {
+            return Err(DropReason::UnknownSource);
+        }
+        let to = proxy.route(self.now, message, only).ok_or(DropReason::UnexpectedFloor)?;
+        proxy.floor_peer = Some(source);
+        self.publish(id, to, bytes);
+        Ok(())
+    }
+
+    /// Notes where a controlling server's RTP comes from. Returns the UE whose own burst it is.
+    #[inline]
+    pub(in crate::engine) fn note_server_audio(
+        &mut self,
+        leg: LegId,
+        source: Endpoint,
+        ssrc: u32,
+    ) -> Option<Party> {
+        let Floor::Remote(proxy) = self.legs[leg].floor.as_deref_mut()? else { return None };
+        proxy.media_peer = Some(source);
+        proxy.author(ssrc)
+    }
+
+    pub(in crate::engine) fn tick_floor(&mut self, leg: LegId) {
+        self.serve(leg, Server::tick);
+    }
+
+    pub(in crate::engine) fn announce_floor(&mut self, call: CallId) {
+        self.serve(self.calls[call].shared_leg(), Server::announce_to_all);
+    }
+
+    pub(in crate::engine) fn admit_requests(&mut self, call: CallId, admission: Admission) {
+        self.serve(self.calls[call].shared_leg(), |server, cx| server.admit(cx, admission));
+    }
+
+    pub(in crate::engine) fn cancel_request(&mut self, call: CallId, party: Party) {
+        self.serve(self.calls[call].shared_leg(), |server, cx| server.cancel(cx, party));
+    }
+
+    /// A hosted floor ends with its call. A remote one is its server's to end.
+    pub(in crate::engine) fn close_floor(&mut self, call: CallId, cause: EndCause) {
+        let cause = match cause {
+            EndCause::LastMember => RevokeCause::OnlyOneParticipant,
+            EndCause::Preempted => RevokeCause::NoResources,
+            _ => RevokeCause::Other,
+        };
+        self.serve(self.calls[call].shared_leg(), |server, cx| server.close(cx, cause));
+    }
+
+    /// Has a leg's server act, if it has one, and passes on what it says.
+    #[inline]
+    fn serve<R>(
+        &mut self,
+        leg: LegId,
+        act: impl FnOnce(&mut Server, &mut Context<'_>) -> R,
+    ) -> Option<R> {
+        let id = self.legs[leg].call;
+        let Floor::Hosted(server) = self.legs[leg].floor.as_deref_mut()? else { return None };
+        let call = &self.calls[id];
+        let gate = match call.routing?.gate {
+            Gate::Ask if call.is_running() && !call.suspended => Gate::Open,
+            gate => gate,
+        };
+        let before = server.deadline();
+        let result = act(
+            server,
+            &mut Context { now: self.now, kind: call.kind(), gate, says: &mut self.says },
+        );
+        // A timer that is set too early does no harm, and most packets only put it off.
+        if server.deadline().is_some_and(|after| before.is_none_or(|before| after < before)) {
+            self.arm_leg(leg);
+        }
+        while let Some(say) = self.says.pop_front() {
+            match say {
+                Say::WantAdmission(wanted) => {
+                    self.reporter.report(self.now, Event::AdmissionWanted(id, wanted))
+                }
+                Say::Tell(to, words) => match self.write(id, &words) {
+                    Some(bytes) => self.publish(leg, to, bytes),
+                    None => self.monitor.count_drop(DropReason::FloorOverload),
+                },
+            }
+        }
+        Some(result)
+    }
+
+    fn publish(&mut self, leg: LegId, to: Addressee, bytes: Bytes) {
+        let call = self.legs[leg].call;
+        if leg == self.calls[call].shared_leg() {
+            self.tell_followers(call, || Body::Downlink(to, bytes.clone()));
+        }
+        self.deliver(leg, to, &bytes);
+    }
+
+    fn send_to_server(&mut self, leg: LegId, channel: Channel, bytes: Bytes) {
+        let leg = &self.legs[leg];
+        let (Some(inlet), Some(Floor::Remote(proxy))) = (leg.inlet, leg.floor.as_deref()) else {
+            return;
+        };
+        let media = inlet.media.only().or(proxy.media_peer);
+        // Until a server has been heard, its floor control is taken to be where RTCP would be.
+        let beside_media =
+            media.and_then(|media| Some(Endpoint { port: media.port.checked_add(1)?, ..media }));
+        let to = match channel {
+            Channel::Media => media,
+            Channel::Floor => inlet.floor.only().or(proxy.floor_peer).or(beside_media),
+        };
+        match to {
+            Some(to) => self.egress.signal(Signal {
+                from: SocketId::new(inlet.port, channel),
+                to,
+                head: None,
+                bytes,
+            }),
+            None => self.monitor.count_drop(DropReason::NoServer),
+        }
+    }
+}
+
+impl Floor {
+    /// The UE that holds it, if that is one of this node's, and those that wait for it.
+    pub fn parties(&self) -> (Option<Party>, Vec<Party>) {
+        match self {
+            Self::Hosted(server) => (server.talker(), server.waiting().collect()),
+            Self::Remote(proxy) => (proxy.talker(), proxy.waiting().collect()),
+        }
+    }
+}

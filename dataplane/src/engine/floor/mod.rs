@@ -1,0 +1,71 @@
+//! Floor control (TS 24.380).
+//!
+//! A UE's own worker is its participating function: [`uplink`] works out which call a packet from
+//! it belongs to, and [`downlink`] hands it the messages of all its calls. Each floor is on the
+//! worker that has the leg, in [`home`]. It is either a [`Server`] that the node hosts, or a
+//! [`Proxy`] for a controlling server elsewhere. Both speak to UEs in the bytes of the wire, so
+//! there is one way down for both.
+
+mod downlink;
+mod home;
+mod proxy;
+mod server;
+mod session;
+mod stationery;
+mod terminal;
+mod uplink;
+mod words;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+pub use stationery::Stationery;
+pub use terminal::Terminal;
+pub use words::Say;
+
+use crate::Time;
+use crate::tables::{FloorRights, UeId, WorkerId};
+use proxy::Proxy;
+use server::Server;
+
+/// How long after a Release or an Idle the audio that it overtook is still played.
+pub const TAIL: Duration = Duration::from_millis(200);
+
+/// A UE, node-wide.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Party {
+    pub worker: WorkerId,
+    pub ue: UeId,
+}
+
+/// The sender of a floor message. A floor keeps no list of members, so this comes with each.
+#[derive(Clone, Debug)]
+pub struct Participant {
+    pub party: Party,
+    pub identity: Bytes,
+    pub rights: FloorRights,
+}
+
+/// Which members of a leg a message is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Addressee {
+    One(Party),
+    /// All but the talker, if there is one.
+    AllBut(Option<Party>),
+}
+
+#[derive(Debug)]
+pub enum Floor {
+    Hosted(Server),
+    Remote(Proxy),
+}
+
+impl Floor {
+    pub fn deadline(&self) -> Option<Time> {
+        match self {
+            Self::Hosted(server) => server.deadline(),
+            Self::Remote(_) => None,
+        }
+    }
+}

@@ -1,0 +1,458 @@
+//! The floor control server of a group that the node hosts (TS 24.380, clause 6.3).
+//!
+//! It knows only the talker and those who wait. What another participant is to be told follows
+//! from that, so there is no state machine for each.
+
+use std::collections::VecDeque;
+
+use super::words::{CANCEL_REQUEST, CancelResult, NOT_QUEUED, Say, Source, Words};
+use super::{Addressee, Participant, Party, TAIL};
+use crate::Time;
+use crate::requests::{Answer, Priority, Requests};
+use crate::tables::{Admission, FloorRules, Gate, Kind};
+use crate::wire::floor::{DenyCause, Field, Message, MessageType, RevokeCause};
+
+#[derive(Debug)]
+pub struct Server {
+    rules: FloorRules,
+    turn: Option<Turn>,
+    /// While the floor is idle, these wait for the call to be admitted.
+    queue: Requests<Request>,
+    /// The last to release the floor, and until when its audio is still taken.
+    tail: Option<(Party, Time)>,
+    idle_repeats: Option<Repeats>,
+    sequence: u16,
+    last_audio_ssrc: u32,
+}
+
+/// What the server needs to know of its call, and where its words go.
+pub struct Context<'a> {
+    pub now: Time,
+    pub kind: Kind,
+    pub gate: Gate,
+    pub says: &'a mut VecDeque<Say>,
+}
+
+#[derive(Debug)]
+struct Request {
+    from: Participant,
+    priority: u8,
+}
+
+/// One participant's time on the floor.
+#[derive(Debug)]
+struct Turn {
+    request: Request,
+    audio_ssrc: u32,
+    /// The grant or the latest packet, from which T1 runs, and the first packet, from which T2 does.
+    heard: Time,
+    began: Option<Time>,
+    grant_repeats: Option<Repeats>,
+    revoked: Option<Revoked>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Revoked {
+    cause: RevokeCause,
+    ends: Time,
+    repeat: Time,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Repeats {
+    next: Time,
+    left: u8,
+}
+
+impl Server {
+    /// `seed` picks the talkers' audio SSRCs.
+    pub fn new(rules: FloorRules, seed: u32) -> Self {
+        let queue = Requests::new(rules.queue);
+        Self {
+            rules,
+            turn: None,
+            queue,
+            tail: None,
+            idle_repeats: None,
+            sequence: 0,
+            last_audio_ssrc: seed,
+        }
+    }
+
+    pub fn set_rules(&mut self, rules: FloorRules) {
+        self.rules = rules;
+        self.queue.set_policy(rules.queue);
+    }
+
+    pub fn talker(&self) -> Option<Party> {
+        self.turn.as_ref().map(|turn| turn.request.from.party)
+    }
+
+    pub fn waiting(&self) -> impl Iterator<Item = Party> {
+        self.queue.waiting().map(|(_, request)| request.from.party)
+    }
+
+    /// Takes a participant's message. False if it is not one for a server.
+    pub fn receive(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: Participant,
+        message: Message<'_>,
+    ) -> bool {
+        let party = from.party;
+        if message.wants_ack() {
+            cx.tell(party, Words::Ack(Source::Controlling, message.kind()));
+        }
+        match message.kind() {
+            MessageType::Request => {
+                let asked = message.pair(Field::PRIORITY).map(|[priority, _]| priority);
+                let priority =
+                    asked.zip(from.rights.max_priority).map_or(0, |(asked, max)| asked.min(max));
+                self.request(cx, Request { from, priority });
+            }
+            MessageType::Release if self.talker() == Some(party) => {
+                self.tail = Some((party, cx.now + TAIL));
+                self.next_turn(cx);
+            }
+            MessageType::Release => {
+                self.leave(cx, party);
+                self.announce(cx, Addressee::One(party));
+            }
+            MessageType::QueuePositionRequest => self.tell_position(cx, party),
+            MessageType::QueuedRequests
+                if message.number(Field::PURPOSE) == Some(CANCEL_REQUEST) =>
+            {
+                let result = self.cancel_listed(cx, &from, message);
+                cx.tell(party, Words::CancelResult(result));
+            }
+            MessageType::RevokeRequest if from.rights.authorised => {
+                self.revoke(cx, RevokeCause::ByAnotherUser)
+            }
+            MessageType::Ack => {
+                if let Some(turn) =
+                    self.turn.as_mut().filter(|turn| turn.request.from.party == party)
+                {
+                    turn.grant_repeats = None;
+                }
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    /// Whether a participant's packet is to be played.
+    #[inline]
+    pub fn voice(&mut self, cx: &mut Context<'_>, party: Party, ssrc: u32) -> bool {
+        let Some(turn) = self.turn.as_mut().filter(|turn| turn.request.from.party == party) else {
+            return self.tail.is_some_and(|(last, until)| last == party && cx.now < until);
+        };
+        (turn.heard, turn.grant_repeats) = (cx.now, None);
+        if turn.began.is_none() {
+            turn.began = Some(cx.now);
+            // Clients before Release 18 keep their own SSRC, and listeners must know which it is.
+            if std::mem::replace(&mut turn.audio_ssrc, ssrc) != ssrc {
+                self.announce_to_all(cx);
+            }
+        }
+        true
+    }
+
+    /// Forgets a participant, and frees the floor if it held it.
+    pub fn leave(&mut self, cx: &mut Context<'_>, party: Party) {
+        if self.talker() == Some(party) {
+            self.next_turn(cx);
+        } else if self.queue.cancel(|request| request.from.party == party).is_some() {
+            self.note_if_none_wait(cx);
+        }
+    }
+
+    /// Cancels a participant's request on the operator's word.
+    pub fn cancel(&mut self, cx: &mut Context<'_>, party: Party) {
+        self.cancel_where(cx, |request| request.from.party == party);
+    }
+
+    pub fn admit(&mut self, cx: &mut Context<'_>, admission: Admission) {
+        match admission {
+            Admission::Granted if self.turn.is_none() => {
+                self.next_turn(cx);
+            }
+            Admission::Granted => {}
+            Admission::Queued if self.turn.is_none() => {
+                if self
+                    .deny_where(cx, DenyCause::NoResources, |request| !request.from.rights.queueing)
+                {
+                    self.note_if_none_wait(cx);
+                }
+                for (position, &Request { ref from, priority }) in self.queue.waiting() {
+                    cx.tell(from.party, Words::QueuePosition { position, priority });
+                }
+            }
+            Admission::Queued | Admission::NoResources => self.close(cx, RevokeCause::NoResources),
+            Admission::Refused => self.close(cx, RevokeCause::Other),
+        }
+    }
+
+    /// Ends the turn at once, and denies all who wait.
+    pub fn close(&mut self, cx: &mut Context<'_>, cause: RevokeCause) {
+        let denial = match cause {
+            RevokeCause::NoResources => DenyCause::NoResources,
+            RevokeCause::OnlyOneParticipant => DenyCause::OnlyOneParticipant,
+            _ => DenyCause::Other,
+        };
+        self.deny_where(cx, denial, |_| true);
+        if let Some(talker) = self.talker() {
+            cx.tell(talker, Words::Revoke(cause));
+            self.next_turn(cx);
+        }
+    }
+
+    /// Tells everyone how the floor stands.
+    pub fn announce_to_all(&mut self, cx: &mut Context<'_>) {
+        self.announce(cx, Addressee::AllBut(self.talker()));
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        let Some(turn) = &self.turn else { return self.idle_repeats.map(|repeats| repeats.next) };
+        let revocation = match turn.revoked {
+            Some(revoked) => Some(revoked.ends.min(revoked.repeat)),
+            None => turn.began.map(|began| began + self.rules.max_talk),
+        };
+        let grant = turn.grant_repeats.map(|repeats| repeats.next);
+        [Some(turn.heard + self.rules.silence), revocation, grant].into_iter().flatten().min()
+    }
+
+    /// Acts on the timers that are due.
+    pub fn tick(&mut self, cx: &mut Context<'_>) {
+        let (now, rules) = (cx.now, self.rules);
+        let Some(turn) = &mut self.turn else {
+            if Repeats::fire(&mut self.idle_repeats, now, &rules) {
+                self.announce_to_all(cx);
+            }
+            return;
+        };
+        if turn.heard + rules.silence <= now
+            || turn.revoked.is_some_and(|revoked| revoked.ends <= now)
+        {
+            self.next_turn(cx);
+        } else if let Some(revoked) = &mut turn.revoked {
+            if revoked.repeat <= now {
+                revoked.repeat = now + rules.repeat;
+                self.remind(cx);
+            }
+        } else if turn.began.is_some_and(|began| began + rules.max_talk <= now) {
+            self.revoke(cx, RevokeCause::TalkedTooLong);
+        } else if Repeats::fire(&mut turn.grant_repeats, now, &rules) {
+            self.remind(cx);
+        }
+    }
+
+    fn request(&mut self, cx: &mut Context<'_>, request: Request) {
+        let (party, queueing) = (request.from.party, request.from.rights.queueing);
+        let preemptive = match (&self.turn, cx.gate) {
+            (Some(turn), _) if turn.request.from.party == party => return self.remind(cx),
+            (Some(_), _) if cx.kind == Kind::Broadcast => {
+                return cx.deny(party, DenyCause::ReceiveOnly);
+            }
+            (Some(turn), _) => {
+                request.priority > turn.request.priority
+                    && u16::from(request.priority) >= self.rules.preempt_from
+            }
+            (None, Gate::Alone) => return cx.deny(party, DenyCause::OnlyOneParticipant),
+            (None, _) => false,
+        };
+        // A repeat keeps its place, unless it asks for another priority.
+        self.queue.cancel(|other| other.from.party == party && other.priority != request.priority);
+        if !self.waiting().any(|other| other == party) {
+            if self.turn.is_some() && !preemptive && !queueing {
+                return cx.deny(party, DenyCause::FloorTaken);
+            }
+            let priority = Priority { preemptive, level: request.priority.into() };
+            match self.queue.submit(request, priority, self.turn.is_none() && cx.gate == Gate::Open)
+            {
+                Answer::Granted(request) => return self.grant(cx, request, 1),
+                Answer::Denied(_) => return cx.deny(party, DenyCause::QueueFull),
+                Answer::Queued(_, Some(last)) => cx.deny(last.from.party, DenyCause::QueueFull),
+                Answer::Queued(_, None) => {}
+            }
+        }
+        if self.turn.is_none() {
+            return cx.says.push_back(Say::WantAdmission(true));
+        }
+        if preemptive {
+            self.revoke(cx, RevokeCause::Preempted);
+        }
+        if queueing {
+            self.tell_position(cx, party);
+        }
+    }
+
+    fn grant(&mut self, cx: &mut Context<'_>, request: Request, sends: u8) {
+        // A full-period generator: no SSRC comes twice under one end-to-end key.
+        self.last_audio_ssrc =
+            self.last_audio_ssrc.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
+        self.idle_repeats = None;
+        self.turn = Some(Turn {
+            request,
+            audio_ssrc: self.last_audio_ssrc,
+            heard: cx.now,
+            began: None,
+            grant_repeats: Repeats::after_first(sends, cx.now, &self.rules),
+            revoked: None,
+        });
+        self.remind(cx);
+        self.announce_to_all(cx);
+    }
+
+    /// Its requester is not repeating the request, so the grant is repeated instead.
+    fn grant_from_queue(&mut self, cx: &mut Context<'_>, request: Request) {
+        self.grant(cx, request, self.rules.grant_sends);
+        // Those who cannot queue were only waiting to be next.
+        let broadcast = cx.kind == Kind::Broadcast;
+        self.deny_where(cx, DenyCause::FloorTaken, |request| {
+            broadcast || !request.from.rights.queueing
+        });
+    }
+
+    fn next_turn(&mut self, cx: &mut Context<'_>) {
+        self.turn = None;
+        if cx.kind == Kind::Broadcast {
+            self.deny_where(cx, DenyCause::ReceiveOnly, |_| true);
+        }
+        match self.queue.serve(|_| true) {
+            Some(request) => self.grant_from_queue(cx, request),
+            None => {
+                self.idle_repeats =
+                    Repeats::after_first(self.rules.idle_sends, cx.now, &self.rules);
+                self.announce_to_all(cx);
+            }
+        }
+    }
+
+    fn revoke(&mut self, cx: &mut Context<'_>, cause: RevokeCause) {
+        if let Some(turn) = self.turn.as_mut().filter(|turn| turn.revoked.is_none()) {
+            turn.revoked = Some(Revoked {
+                cause,
+                ends: cx.now + self.rules.grace,
+                repeat: cx.now + self.rules.repeat,
+            });
+            turn.grant_repeats = None;
+            self.remind(cx);
+        }
+    }
+
+    /// Tells the talker how it stands.
+    fn remind(&self, cx: &mut Context<'_>) {
+        let Some(turn) = &self.turn else { return };
+        let duration = turn.began.unwrap_or(cx.now) + self.rules.max_talk - cx.now;
+        let granted = Words::Granted {
+            duration,
+            audio_ssrc: turn.audio_ssrc,
+            priority: turn.request.priority,
+        };
+        cx.tell(
+            turn.request.from.party,
+            turn.revoked.map_or(granted, |revoked| Words::Revoke(revoked.cause)),
+        );
+    }
+
+    fn announce(&mut self, cx: &mut Context<'_>, to: Addressee) {
+        self.sequence = self.sequence.wrapping_add(1);
+        let sequence = self.sequence;
+        let words = self.turn.as_ref().map_or(Words::Idle { sequence }, |turn| Words::Taken {
+            talker: turn.request.from.identity.clone(),
+            may_request: cx.kind != Kind::Broadcast,
+            sequence,
+            audio_ssrc: turn.audio_ssrc,
+        });
+        cx.says.push_back(Say::Tell(to, words));
+    }
+
+    fn tell_position(&self, cx: &mut Context<'_>, party: Party) {
+        let found = self.queue.waiting().find(|(_, request)| request.from.party == party);
+        let (position, priority) =
+            found.map_or((NOT_QUEUED, 0), |(position, request)| (position, request.priority));
+        cx.tell(party, Words::QueuePosition { position, priority });
+    }
+
+    /// With no list, all are meant. Anyone may list itself alone.
+    fn cancel_listed(
+        &mut self,
+        cx: &mut Context<'_>,
+        by: &Participant,
+        message: Message<'_>,
+    ) -> CancelResult {
+        let listed = message.users(Field::QUEUED_USERS);
+        if !by.rights.authorised
+            && !listed.clone().is_some_and(|mut users| users.all(|user| user == by.identity))
+        {
+            return CancelResult::NotAuthorised;
+        }
+        if self.waiting().next().is_none() {
+            return CancelResult::QueueEmpty;
+        }
+        let is_listed = |request: &Request| {
+            listed.clone().is_none_or(|mut users| users.any(|user| user == request.from.identity))
+        };
+        if self.cancel_where(cx, is_listed) {
+            CancelResult::Done
+        } else {
+            CancelResult::NoneListedIsQueued
+        }
+    }
+
+    fn cancel_where(&mut self, cx: &mut Context<'_>, chosen: impl Fn(&Request) -> bool) -> bool {
+        let any = self.turn_away(cx, &Words::Cancelled, chosen);
+        if any {
+            self.note_if_none_wait(cx);
+        }
+        any
+    }
+
+    fn deny_where(
+        &mut self,
+        cx: &mut Context<'_>,
+        cause: DenyCause,
+        chosen: impl Fn(&Request) -> bool,
+    ) -> bool {
+        self.turn_away(cx, &Words::Deny(cause), chosen)
+    }
+
+    fn turn_away(
+        &mut self,
+        cx: &mut Context<'_>,
+        words: &Words,
+        chosen: impl Fn(&Request) -> bool,
+    ) -> bool {
+        let requests = std::iter::from_fn(|| self.queue.cancel(&chosen));
+        requests.map(|request| cx.tell(request.from.party, words.clone())).count() > 0
+    }
+
+    fn note_if_none_wait(&self, cx: &mut Context<'_>) {
+        if self.turn.is_none() && self.waiting().next().is_none() {
+            cx.says.push_back(Say::WantAdmission(false));
+        }
+    }
+}
+
+impl Context<'_> {
+    fn tell(&mut self, party: Party, words: Words) {
+        self.says.push_back(words.to(party));
+    }
+
+    fn deny(&mut self, party: Party, cause: DenyCause) {
+        self.tell(party, Words::Deny(cause));
+    }
+}
+
+impl Repeats {
+    fn after_first(sends: u8, now: Time, rules: &FloorRules) -> Option<Self> {
+        (sends > 1).then(|| Self { next: now + rules.repeat, left: sends - 1 })
+    }
+
+    /// Whether one is due now.
+    fn fire(repeats: &mut Option<Self>, now: Time, rules: &FloorRules) -> bool {
+        let Some(due) = repeats.filter(|repeats| repeats.next <= now) else { return false };
+        *repeats = Self::after_first(due.left, now, rules);
+        true
+    }
+}

@@ -1,0 +1,101 @@
+//! What a UE's worker knows of the UE's part in floor control.
+
+use std::time::Duration;
+
+use super::TAIL;
+use super::session::Session;
+use crate::Time;
+use crate::tables::{CallId, FloorRights, TerminalProfile};
+
+/// A grant whose end was never heard of lapses after this much silence: the most that T1 can be.
+const LAPSE: Duration = Duration::from_secs(6);
+
+#[derive(Debug, Default)]
+pub struct Terminal {
+    pub profile: TerminalProfile,
+    pub selected: Option<CallId>,
+    /// Its calls that have floor control, or that it talks on without.
+    pub stakes: Vec<Stake>,
+    /// A queued request may be granted while it still talks on another call. Oldest first.
+    pub(super) grants: [Option<Grant>; 2],
+    /// When it may next be told off for talking without the floor.
+    pub(super) next_rebuke: Time,
+    /// When Connect and Disconnect are next repeated.
+    pub(super) session_repeat: Option<Time>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Stake {
+    pub call: CallId,
+    pub rights: FloorRights,
+    /// Whether the floor may know of this UE, and so has to be told when it leaves.
+    pub(super) has_asked: bool,
+    pub(super) session: Session,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Grant {
+    pub call: CallId,
+    pub audio_ssrc: Option<u32>,
+    /// The grant or the latest packet or, once it is over, its end.
+    pub at: Time,
+    pub over: bool,
+}
+
+impl Terminal {
+    pub fn stake(&self, call: CallId) -> Option<&Stake> {
+        self.stakes.iter().find(|stake| stake.call == call)
+    }
+
+    pub(super) fn stake_mut(&mut self, call: CallId) -> Option<&mut Stake> {
+        self.stakes.iter_mut().find(|stake| stake.call == call)
+    }
+
+    /// The call whose floor it holds.
+    pub fn talks_on(&self) -> Option<CallId> {
+        self.grants.iter().flatten().find(|grant| !grant.over).map(|grant| grant.call)
+    }
+
+    /// Notes a grant. False if it only repeats one.
+    pub(super) fn grant(&mut self, call: CallId, audio_ssrc: Option<u32>, now: Time) -> bool {
+        let grant = Grant { call, audio_ssrc, at: now, over: false };
+        if let Some(held) =
+            self.grants.iter_mut().flatten().find(|held| held.call == call && !held.over)
+        {
+            *held = grant;
+            return false;
+        }
+        let others = self.grants.into_iter().flatten().filter(|other| other.call != call);
+        self.grants = [others.min_by_key(|other| other.over), Some(grant)];
+        true
+    }
+
+    /// Notes the end of a grant. False if it had none.
+    pub(super) fn end_grant(&mut self, call: CallId, now: Time) -> bool {
+        let held = self.grants.iter_mut().flatten().find(|grant| grant.call == call && !grant.over);
+        held.map(|grant| (grant.at, grant.over) = (now, true)).is_some()
+    }
+
+    /// The call that a packet of its voice is for: by its SSRC, or else the oldest grant that
+    /// stands, or else one that has only just ended.
+    #[inline]
+    pub(super) fn voice(&mut self, ssrc: u32, now: Time) -> Option<CallId> {
+        let usable =
+            self.grants.iter_mut().flatten().filter(|grant| !grant.over || now < grant.at + TAIL);
+        let grant = usable.min_by_key(|grant| (grant.audio_ssrc != Some(ssrc), grant.over))?;
+        if !grant.over {
+            (grant.at, grant.audio_ssrc) = (now, Some(ssrc));
+        }
+        Some(grant.call)
+    }
+
+    /// When the grant that has been silent the longest lapses.
+    pub(super) fn next_lapse(&self) -> Option<(Time, CallId)> {
+        self.grants
+            .iter()
+            .flatten()
+            .filter(|grant| !grant.over)
+            .map(|grant| (grant.at + LAPSE, grant.call))
+            .min()
+    }
+}

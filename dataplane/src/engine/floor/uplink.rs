@@ -1,0 +1,265 @@
+//! What a UE sends: its voice and its floor messages.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::session::Session;
+use super::terminal::Stake;
+use super::words::{Source, Words};
+use super::{Participant, Party, Terminal};
+use crate::engine::Engine;
+use crate::engine::deadlines::Timer;
+use crate::engine::ingress::Audio;
+use crate::engine::relay::Body;
+use crate::engine::state::LegId;
+use crate::monitor::{DropReason, Event, FloorChange};
+use crate::tables::{CallId, FloorMode, FloorRights, LockRelease, UeId};
+use crate::wire::floor::{DenyCause, Field, Message, MessageType, RevokeCause};
+use crate::wire::{Endpoint, RtpHeader};
+
+/// T8, for a UE that talks without the floor.
+const REBUKE_INTERVAL: Duration = Duration::from_secs(1);
+const RESUME: u16 = 0x8000;
+
+impl Engine {
+    /// Sends a UE's RTP to the call where it may talk.
+    #[inline]
+    pub(in crate::engine) fn voice_from(
+        &mut self,
+        ue: UeId,
+        source: Endpoint,
+        bytes: Bytes,
+    ) -> Result<(), DropReason> {
+        // Whether its padding can be read depends on the call, which depends on its SSRC.
+        let header = RtpHeader::parse(&bytes, true)?;
+        let terminal = self.ues[ue].terminal.as_mut().ok_or(DropReason::NoFloor)?;
+        let open = |stake: &&Stake| self.calls[stake.call].profile.floor == FloorMode::Open;
+        let Some(call) = terminal
+            .voice(header.ssrc(), self.now)
+            .or_else(|| Some(terminal.stakes.iter().find(open)?.call))
+        else {
+            self.rebuke(ue);
+            return Err(DropReason::NoFloor);
+        };
+        RtpHeader::parse(&bytes, self.calls[call].profile.srtp)?;
+        let audio = Audio { source, header, bytes, talker: Some(self.party(ue)) };
+        match self.leg_with_own_floor(ue, call) {
+            Some(leg) => self.take_voice(leg, audio),
+            None => self.tell_home(call, Body::Voice(audio)),
+        }
+        Ok(())
+    }
+
+    /// Acts on a UE's floor message, or sends it on to the floor. `bytes` is that message alone.
+    pub(in crate::engine) fn message_from(
+        &mut self,
+        ue: UeId,
+        message: Message<'_>,
+        bytes: Bytes,
+    ) -> Result<(), DropReason> {
+        let terminal = self.ues[ue].terminal.as_deref().ok_or(DropReason::UnknownCall)?;
+        let Stake { call, rights, .. } =
+            *self.stake_for(terminal, Some(message.ssrc())).ok_or(DropReason::UnknownCall)?;
+        let from = Participant {
+            party: self.party(ue),
+            identity: terminal.profile.identity.clone(),
+            rights,
+        };
+        let managed =
+            matches!(self.calls[call].profile.floor, FloorMode::Local | FloorMode::Remote);
+        match message.kind() {
+            MessageType::Acknowledge => return self.acknowledge_session(ue, call, message),
+            _ if !managed => return Err(DropReason::NoFloorControl),
+            // Not passed on: on a shared leg, that would stop the call for every member.
+            MessageType::MediaFlowControl => {
+                let flow = message.number(Field::MEDIA_FLOW).ok_or(DropReason::MalformedFloor)?;
+                self.set_hold(ue, call, flow & RESUME == 0);
+                if message.wants_ack() {
+                    self.tell_ue(ue, call, &Words::Ack(Source::Participating, message.kind()));
+                }
+                return Ok(());
+            }
+            MessageType::Request if rights.receive_only => {
+                self.tell_ue(ue, call, &Words::Deny(DenyCause::ReceiveOnly));
+                return Ok(());
+            }
+            MessageType::Request => {
+                self.terminal(ue)
+                    .stake_mut(call)
+                    .into_iter()
+                    .for_each(|stake| stake.has_asked = true);
+                if let Some(locked) = self.ues[ue].lock.filter(|&locked| locked != call) {
+                    self.release_lock(ue, locked, LockRelease::CallEnd);
+                }
+            }
+            MessageType::Release => self.end_grant(ue, call),
+            MessageType::QueuePositionRequest
+            | MessageType::QueuedRequests
+            | MessageType::RevokeRequest
+            | MessageType::Ack => {}
+            _ => return Err(DropReason::UnexpectedFloor),
+        }
+        match self.leg_with_own_floor(ue, call) {
+            Some(leg) => self.take_uplink(leg, from, bytes),
+            None => self.tell_home(call, Body::Uplink(from, bytes)),
+        }
+        Ok(())
+    }
+
+    /// Gives a UE its rights in a call, or takes them away. It must be a member.
+    pub(in crate::engine) fn set_stake(
+        &mut self,
+        ue: UeId,
+        call: CallId,
+        rights: Option<FloorRights>,
+    ) {
+        let old = self.ues[ue].terminal.as_ref().and_then(|terminal| terminal.stake(call)).copied();
+        let may_talk =
+            |rights: Option<FloorRights>| rights.is_some_and(|rights| !rights.receive_only);
+        if let Some(old) = old.filter(|old| may_talk(Some(old.rights)) && !may_talk(rights)) {
+            self.withdraw(ue, old);
+        }
+        match (old, rights) {
+            (None, None) => {}
+            (Some(_), Some(rights)) => self
+                .terminal(ue)
+                .stake_mut(call)
+                .into_iter()
+                .for_each(|stake| stake.rights = rights),
+            (Some(_), None) => {
+                self.disconnect(ue, call);
+                self.terminal(ue).stakes.retain(|stake| stake.call != call);
+            }
+            (None, Some(rights)) => {
+                self.terminal(ue).stakes.push(Stake {
+                    call,
+                    rights,
+                    has_asked: false,
+                    session: Session::Free,
+                });
+                self.welcome(ue, call);
+            }
+        }
+    }
+
+    /// A UE's terminal, which is made when first needed.
+    pub(in crate::engine) fn terminal(&mut self, ue: UeId) -> &mut Terminal {
+        if self.ues[ue].terminal.is_none() {
+            self.deadlines.admit(Timer::Terminal(ue));
+            self.stationery.stock();
+        }
+        self.ues[ue].terminal.get_or_insert_default()
+    }
+
+    pub(in crate::engine) fn check_terminal(&mut self, ue: UeId) {
+        while let Some((_, call)) = self.terminal(ue).next_lapse().filter(|&(at, _)| at <= self.now)
+        {
+            self.end_grant(ue, call);
+        }
+        self.repeat_sessions(ue);
+        self.arm_terminal(ue);
+    }
+
+    pub(super) fn arm_terminal(&mut self, ue: UeId) {
+        let terminal = self.terminal(ue);
+        let deadlines = [terminal.next_lapse().map(|(at, _)| at), terminal.session_repeat];
+        self.deadlines.set(Timer::Terminal(ue), deadlines.into_iter().flatten().min());
+    }
+
+    pub(super) fn end_grant(&mut self, ue: UeId, call: CallId) {
+        let now = self.now;
+        if self.terminal(ue).end_grant(call, now) {
+            self.reporter.report(now, Event::Floor(ue, call, FloorChange::Released));
+            self.note_talking(ue);
+        }
+    }
+
+    /// Brings the selection into line with whether a half-duplex UE talks.
+    pub(in crate::engine) fn note_talking(&mut self, ue: UeId) {
+        let terminal = self.terminal(ue);
+        let deaf_but_for = terminal.talks_on().filter(|_| terminal.profile.half_duplex);
+        if std::mem::replace(&mut self.ues[ue].half_duplex_on, deaf_but_for) != deaf_but_for {
+            self.reconsider(ue);
+        }
+    }
+
+    pub(in crate::engine) fn party(&self, ue: UeId) -> Party {
+        Party { worker: self.id, ue }
+    }
+
+    /// Takes a UE off a floor and out of its queue.
+    fn withdraw(&mut self, ue: UeId, Stake { call, has_asked, .. }: Stake) {
+        let holds = self
+            .terminal(ue)
+            .grants
+            .iter()
+            .flatten()
+            .any(|grant| grant.call == call && !grant.over);
+        if holds {
+            self.tell_ue(ue, call, &Words::Revoke(RevokeCause::Other));
+            self.end_grant(ue, call);
+        }
+        self.terminal(ue)
+            .grants
+            .iter_mut()
+            .for_each(|grant| _ = grant.take_if(|grant| grant.call == call));
+        match self.leg_with_own_floor(ue, call) {
+            _ if !holds && !has_asked => {}
+            Some(leg) => self.take_leave(leg, self.party(ue)),
+            None => self.tell_home(call, Body::Left(self.party(ue))),
+        }
+    }
+
+    /// The call that a message with this header SSRC belongs to. For a UE that does not multiplex,
+    /// that is its selected group, or else the only call that it could mean.
+    fn stake_for<'a>(&self, terminal: &'a Terminal, ssrc: Option<u32>) -> Option<&'a Stake> {
+        let by_ssrc = terminal
+            .stakes
+            .iter()
+            .find(|stake| Some(terminal.profile.key.ssrc(stake.call)) == ssrc);
+        by_ssrc.or_else(|| {
+            let stakes = terminal.stakes.iter();
+            let may_ask = |stake: &&Stake| {
+                !stake.rights.receive_only
+                    && self.calls[stake.call].profile.floor != FloorMode::Open
+            };
+            let managed = |stake: &&Stake| {
+                matches!(self.calls[stake.call].profile.floor, FloorMode::Local | FloorMode::Remote)
+            };
+            let only = sole(stakes.clone().filter(may_ask))
+                .or_else(|| sole(stakes.clone().filter(managed)))
+                .or(sole(stakes));
+            let implied = terminal.selected.and_then(|call| terminal.stake(call)).or(only);
+            implied.filter(|stake| ssrc.is_none() || stake.rights.ssrc.is_none())
+        })
+    }
+
+    /// A UE's own leg to a controlling server has a floor of its own, on this worker.
+    fn leg_with_own_floor(&self, ue: UeId, call: CallId) -> Option<LegId> {
+        let leg = self.membership(ue, call)?.leg;
+        (leg != self.calls[call].shared_leg() && self.legs[leg].floor.is_some()).then_some(leg)
+    }
+
+    /// Tells a UE to stop talking, if it is plain which of the node's own floors it means.
+    #[cold]
+    fn rebuke(&mut self, ue: UeId) {
+        let Some(terminal) =
+            self.ues[ue].terminal.as_deref().filter(|terminal| terminal.next_rebuke <= self.now)
+        else {
+            return;
+        };
+        let latest =
+            terminal.grants.iter().flatten().max_by_key(|grant| grant.at).map(|grant| grant.call);
+        let call = self.stake_for(terminal, None).map(|stake| stake.call).or(latest);
+        if let Some(call) = call.filter(|&call| self.calls[call].profile.floor == FloorMode::Local)
+        {
+            self.terminal(ue).next_rebuke = self.now + REBUKE_INTERVAL;
+            self.tell_ue(ue, call, &Words::Revoke(RevokeCause::NoPermission));
+        }
+    }
+}
+
+fn sole<T>(mut items: impl Iterator<Item = T>) -> Option<T> {
+    items.next().filter(|_| items.next().is_none())
+}

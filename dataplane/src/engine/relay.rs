@@ -1,0 +1,105 @@
+//! What engines tell each other about the calls that they share.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+
+use super::Engine;
+use super::floor::{Addressee, Participant, Party};
+use super::ingress::Audio;
+use crate::monitor::DropReason;
+use crate::tables::{CallId, WorkerSet};
+
+/// A worker empties it every turn, so this only has to hold what one turn makes.
+const OUTBOX_CAPACITY: usize = 8192;
+
+/// A message to another worker's engine. Any packet in it shares its buffer.
+#[derive(Clone, Debug)]
+pub struct Relayed {
+    call: CallId,
+    urgent: bool,
+    body: Body,
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Body {
+    /// From the home: a packet for the call's members.
+    Media(Audio),
+    /// From the home: a floor message for some of them.
+    Downlink(Addressee, Bytes),
+    /// To the home: a packet from a UE that believes it may talk.
+    Voice(Audio),
+    /// To the home: a floor message from a UE.
+    Uplink(Participant, Bytes),
+    /// To the home: a UE has left the call, or may no longer talk.
+    Left(Party),
+}
+
+#[derive(Debug)]
+pub struct Outbox(VecDeque<(WorkerSet, Relayed)>);
+
+impl Outbox {
+    pub fn new() -> Self {
+        Self(VecDeque::with_capacity(OUTBOX_CAPACITY))
+    }
+}
+
+impl Relayed {
+    /// Whether it is floor control, a talker's voice or an urgent call's.
+    pub(crate) fn is_urgent(&self) -> bool {
+        self.urgent
+    }
+}
+
+impl Engine {
+    /// Takes the next message for other workers, with their names.
+    #[inline]
+    pub fn next_relay(&mut self) -> Option<(WorkerSet, Relayed)> {
+        self.outbox.0.pop_front()
+    }
+
+    /// Takes in a message from another worker.
+    pub fn receive_relayed(&mut self, Relayed { call, body, .. }: Relayed) {
+        match self.calls.get(call) {
+            Some(_) => self.handle(call, body),
+            None => self.monitor.count_drop(DropReason::CallGone),
+        }
+        self.settle();
+    }
+
+    /// Has a call's home act on a message, be that this worker or another.
+    pub(super) fn tell_home(&mut self, call: CallId, body: Body) {
+        match self.calls[call].routing.map(|routing| routing.home) {
+            Some(home) if home != self.id => self.post(WorkerSet::default().with(home), call, body),
+            _ => self.handle(call, body),
+        }
+    }
+
+    /// Sends a message to the other workers that follow a call, if there are any.
+    #[inline]
+    pub(super) fn tell_followers(&mut self, call: CallId, body: impl FnOnce() -> Body) {
+        let followers = self.calls[call].routing.map(|routing| routing.followers.without(self.id));
+        if let Some(others) = followers.filter(|others| !others.is_empty()) {
+            self.post(others, call, body());
+        }
+    }
+
+    fn post(&mut self, to: WorkerSet, call: CallId, body: Body) {
+        if self.outbox.0.len() == OUTBOX_CAPACITY {
+            return self.monitor.count_drop(DropReason::RelayFull);
+        }
+        let urgent = !matches!(body, Body::Media(_)) || self.calls[call].kind().is_urgent();
+        self.outbox.0.push_back((to, Relayed { call, urgent, body }));
+    }
+
+    fn handle(&mut self, call: CallId, body: Body) {
+        let leg = self.calls[call].shared_leg();
+        match body {
+            Body::Media(audio) => self.play(leg, audio),
+            Body::Downlink(to, message) => self.deliver(leg, to, &message),
+            Body::Voice(audio) => self.take_voice(leg, audio),
+            Body::Uplink(from, message) => self.take_uplink(leg, from, message),
+            Body::Left(party) => self.take_leave(leg, party),
+        }
+    }
+}

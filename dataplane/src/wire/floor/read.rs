@@ -1,0 +1,173 @@
+//! Reads messages in place, and as tolerantly as their framing allows.
+
+use super::{
+    APP, Field, HEADER_LEN, Indicator, LONG_FIELDS, MessageType, TYPES, VERSION, WANTS_ACK,
+};
+use crate::wire::Head;
+
+const PADDED: u8 = 0x20;
+
+/// One message, whose framing has been checked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Message<'a> {
+    kind: MessageType,
+    header: [u8; HEADER_LEN],
+    bytes: &'a [u8],
+    fields: &'a [u8],
+}
+
+/// Why part of a datagram is not a message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum FloorError {
+    /// It is not RTCP, or a length in it points past its end.
+    #[error("the message's framing is broken")]
+    Malformed,
+    /// It is RTCP of another kind, such as a report.
+    #[error("the packet is RTCP, but no MCPTT message")]
+    OtherRtcp,
+    /// Its subtype is unknown, or asks for an acknowledgement that it cannot have.
+    #[error("the message is of an unknown type")]
+    Unknown,
+}
+
+/// The messages in a datagram. Nothing follows broken framing.
+pub fn messages(datagram: &[u8]) -> impl Iterator<Item = Result<Message<'_>, FloorError>> {
+    let mut rest = Some(datagram);
+    std::iter::from_fn(move || {
+        let bytes = rest.take()?;
+        let packet = match *bytes {
+            [first, 192..=223, high, low, ..] if first & 0xc0 == VERSION => {
+                bytes.split_at_checked(4 + 4 * usize::from(u16::from_be_bytes([high, low])))
+            }
+            _ => None,
+        };
+        let Some((packet, after)) = packet else { return Some(Err(FloorError::Malformed)) };
+        rest = Some(after).filter(|after| !after.is_empty());
+        Some(Message::parse(packet))
+    })
+}
+
+impl<'a> Message<'a> {
+    /// The first message in `bytes`, if it is sound.
+    pub fn first(bytes: &'a [u8]) -> Option<Self> {
+        messages(bytes).next()?.ok()
+    }
+
+    fn parse(bytes: &'a [u8]) -> Result<Self, FloorError> {
+        if bytes[1] != APP {
+            return Err(FloorError::OtherRtcp);
+        }
+        let (&header, mut fields) =
+            bytes.split_first_chunk::<HEADER_LEN>().ok_or(FloorError::Malformed)?;
+        let mut known = TYPES.iter().filter(|(_, name, ..)| header.ends_with(*name)).peekable();
+        known.peek().ok_or(FloorError::OtherRtcp)?;
+        let matches = |subtype, may_ack| {
+            header[0] & 0x0f == subtype && (may_ack || header[0] & WANTS_ACK == 0)
+        };
+        let &(kind, ..) = known
+            .find(|&&(_, _, subtype, may_ack)| matches(subtype, may_ack))
+            .ok_or(FloorError::Unknown)?;
+        if header[0] & PADDED != 0 {
+            let length =
+                fields.last().and_then(|&padding| fields.len().checked_sub(padding.into()));
+            fields = &fields[..length.ok_or(FloorError::Malformed)?];
+        }
+
+        let message = Self { kind, header, bytes, fields };
+        let mut rest = fields;
+        // Senders disagree on the layout of the SSRC list, so nothing from there on is held against them.
+        while let [id, ..] = *rest
+            && Field(id) != Field::SSRC_LIST
+        {
+            (_, _, rest) = split_field(rest).ok_or(FloorError::Malformed)?;
+        }
+        Ok(message)
+    }
+
+    /// What it is.
+    pub fn kind(self) -> MessageType {
+        self.kind
+    }
+
+    /// Whether its sender wants it acknowledged.
+    pub fn wants_ack(self) -> bool {
+        self.header[0] & WANTS_ACK != 0
+    }
+
+    /// The SSRC in its header.
+    pub fn ssrc(self) -> u32 {
+        u32::from_be_bytes([self.header[4], self.header[5], self.header[6], self.header[7]])
+    }
+
+    /// All of it, as it came.
+    pub fn as_bytes(self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// Its header under another SSRC.
+    pub(crate) fn head_with_ssrc(self, ssrc: u32) -> Head {
+        let mut header = self.header;
+        header[4..8].copy_from_slice(&ssrc.to_be_bytes());
+        Head::from(header)
+    }
+
+    /// The value of a field, under its present id or the one that it had before version 13.3.
+    pub fn field(self, wanted: Field) -> Option<&'a [u8]> {
+        let mut rest = self.fields;
+        loop {
+            let (id, value);
+            (id, value, rest) = split_field(rest)?;
+            let id = match id {
+                102..=106 => id - 102,
+                108..=116 => id - 103,
+                _ => id,
+            };
+            if Field(id) == wanted {
+                return Some(value);
+            }
+        }
+    }
+
+    /// The two bytes that a field begins with.
+    pub fn pair(self, field: Field) -> Option<[u8; 2]> {
+        self.field(field)?.first_chunk().copied()
+    }
+
+    /// The 16-bit number that a field begins with.
+    pub fn number(self, field: Field) -> Option<u16> {
+        self.pair(field).map(u16::from_be_bytes)
+    }
+
+    /// The Floor Indicator.
+    pub fn indicator(self) -> Option<Indicator> {
+        self.number(Field::INDICATOR).map(Indicator)
+    }
+
+    /// The SSRC of the granted talker's audio.
+    pub fn audio_ssrc(self) -> Option<u32> {
+        self.field(Field::AUDIO_SSRC)?.first_chunk().copied().map(u32::from_be_bytes)
+    }
+
+    /// The entries of a field that lists users.
+    pub fn users(self, field: Field) -> Option<impl Iterator<Item = &'a [u8]> + Clone> {
+        let (&count, mut rest) = self.field(field)?.split_first()?;
+        Some((0..count).map_while(move |_| {
+            let (&length, after) = rest.split_first()?;
+            let user;
+            (user, rest) = after.split_at_checked(length.into())?;
+            Some(user)
+        }))
+    }
+}
+
+/// The first field's id and value, and what follows its padding.
+fn split_field(bytes: &[u8]) -> Option<(u8, &[u8], &[u8])> {
+    let (id, start, length) = match *bytes {
+        [id, high, low, ..] if id >= LONG_FIELDS => (id, 3, u16::from_be_bytes([high, low]).into()),
+        [id, length, ..] if id < LONG_FIELDS => (id, 2, usize::from(length)),
+        _ => return None,
+    };
+    let end = start + length;
+    Some((id, bytes.get(start..end)?, bytes.get(end.next_multiple_of(4)..).unwrap_or_default()))
+}
