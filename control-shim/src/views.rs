@@ -309,7 +309,9 @@ impl<P: Plane> Controller<P> {
     fn user_view(&self, user: usize) -> UserView {
         let ues =
             self.directory.users.links(user).iter().map(|&ue| self.directory.ues.name(ue).clone());
-        UserView { profile: self.directory.users[user].clone(), ues: ues.collect() }
+        let mut ues: Vec<_> = ues.collect();
+        ues.sort();
+        UserView { profile: self.directory.users[user].clone(), ues }
     }
 
     fn pool_view(&self, settings: &PutPool) -> PoolView {

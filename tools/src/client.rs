@@ -1,6 +1,7 @@
 //! A blocking client of a node's HTTP API.
 
 use std::io::{BufRead, BufReader};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, ToSocketAddrs, UdpSocket};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
@@ -9,7 +10,7 @@ use serde::Serialize;
 use serde_json::Value;
 use talkburst_control::command::Outcome;
 use talkburst_control::config::{DEFAULT_CONTROL, Token};
-use ureq::http::{self, Method};
+use ureq::http::{self, Method, StatusCode};
 use ureq::{Agent, Body};
 
 const PATIENCE: Option<Duration> = Some(Duration::from_secs(30));
@@ -65,9 +66,32 @@ impl Client {
         Ok(self.request(Method::GET, path, Vec::new())?.read_to_string()?)
     }
 
-    /// The node's host and port.
-    pub fn address(&self) -> &str {
-        self.base.trim_start_matches("http://")
+    /// Whether there is an item at this path.
+    pub fn has(&self, path: &str) -> anyhow::Result<bool> {
+        let is_absent = |refused: &Refused| refused.status == StatusCode::NOT_FOUND;
+        match self.get(path) {
+            Err(error) if error.downcast_ref().is_some_and(is_absent) => Ok(false),
+            answer => answer.map(|_| true),
+        }
+    }
+
+    /// This host's address that faces the node.
+    pub fn local_ip(&self) -> anyhow::Result<IpAddr> {
+        let host = self.base.trim_start_matches("http://");
+        let facing = host.to_socket_addrs().ok().and_then(|nodes| {
+            let node = nodes.min_by_key(|node| node.is_ipv6())?;
+            let any: IpAddr = if node.is_ipv4() {
+                Ipv4Addr::UNSPECIFIED.into()
+            } else {
+                Ipv6Addr::UNSPECIFIED.into()
+            };
+            // Connecting a UDP socket sends nothing; it only has the kernel choose the route.
+            let socket = UdpSocket::bind((any, 0)).ok()?;
+            socket.connect(node).and_then(|()| socket.local_addr()).ok()
+        });
+        Ok(facing
+            .with_context(|| format!("cannot tell which address faces {host}; give --ip"))?
+            .ip())
     }
 
     /// Every item of a paged list.
@@ -115,7 +139,7 @@ impl Client {
             return Err(anyhow!("{} answered {status}", self.base));
         };
         let index = error["index"].as_u64().map(|index| index as usize);
-        Err(Refused { text: format!("{message} ({code})"), index }.into())
+        Err(Refused { text: format!("{message} ({code})"), status, index }.into())
     }
 }
 
@@ -123,6 +147,7 @@ impl Client {
 #[derive(Debug)]
 pub struct Refused {
     text: String,
+    status: StatusCode,
     pub index: Option<usize>,
 }
 

@@ -6,11 +6,14 @@ mod capture;
 mod client;
 mod ctl;
 mod demo;
+mod floor;
+mod interrupt;
 mod load;
 mod replay;
 mod script;
 mod serve;
 mod table;
+mod ue;
 
 use std::io;
 use std::process::ExitCode;
@@ -31,6 +34,8 @@ enum Cli {
     Ctl(ctl::Args),
     /// Play talk bursts through a running node, and report its speed and correctness
     Load(load::Args),
+    /// Be a handset on a running node: talk from a WAV file, record, and print floor events
+    Ue(ue::Args),
 }
 
 fn main() -> ExitCode {
@@ -42,6 +47,7 @@ fn main() -> ExitCode {
         Cli::Replay(args) => replay::run(&args),
         Cli::Ctl(args) => ctl::run(args),
         Cli::Load(args) => load::run(args),
+        Cli::Ue(args) => ue::run(args),
     };
     let Err(error) = result else { return ExitCode::SUCCESS };
     if let Some(usage) = error.downcast_ref::<clap::Error>() {

@@ -86,6 +86,13 @@ impl RtpHeader {
         }
     }
 
+    /// The payload of the packet that this header was parsed from, unless that is SRTP.
+    pub fn payload(self, packet: &[u8]) -> Option<&[u8]> {
+        let body = self.skip_optional_parts(packet.get(Self::LEN..)?)?;
+        let padding = if self.flags & PADDING == 0 { 0 } else { *body.last()? };
+        body.get(..body.len().checked_sub(padding.into())?)
+    }
+
     fn skip_optional_parts(self, rest: &[u8]) -> Option<&[u8]> {
         let rest = rest.get(4 * usize::from(self.flags & CSRC_COUNT)..)?;
         if self.flags & EXTENSION == 0 {

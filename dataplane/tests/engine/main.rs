@@ -4,6 +4,7 @@
 
 mod allocation;
 mod bad_input;
+mod floor;
 mod model;
 mod overload;
 mod property;

@@ -14,14 +14,26 @@ use crate::client::{Client, Refused, Target, item_path};
 use crate::script;
 
 /// Fields whose value is text even where it looks like a number.
-const ID_FIELDS: [&str; 5] = ["ue", "group", "call", "fixed_primary", "fixed_lock"];
+const ID_FIELDS: [&str; 10] = [
+    "ue",
+    "group",
+    "call",
+    "fixed_primary",
+    "fixed_lock",
+    "user",
+    "caller",
+    "callee",
+    "initiator",
+    "pool",
+];
 
 const EXAMPLES: &str = "\
 Any command of the API can be given as its op and FIELD=VALUE pairs:
   talkburst ctl put_group group=fireground priority=10
   talkburst ctl put_ue ue=engine-7 media=127.0.0.1:4000
   talkburst ctl affiliate ue=engine-7 group=fireground
-  talkburst ctl set_lock ue=engine-7 call=null";
+  talkburst ctl set_lock ue=engine-7 call=null
+  talkburst ctl put_user user=crew-1 'groups=[\"fireground\"]'";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -43,6 +55,10 @@ enum Action {
     Groups { id: Option<String> },
     /// List the running calls, or show one
     Calls { id: Option<String> },
+    /// List the users, or show one
+    Users { id: Option<String> },
+    /// List the pools of bearers, or show one
+    Pools { id: Option<String> },
     /// Say which calls a UE hears, and why
     Explain { ue: String },
     /// Print events as they happen, as JSON Lines
@@ -63,6 +79,8 @@ pub fn run(Args { target, json, action }: Args) -> anyhow::Result<()> {
         Action::Ues { id } => ("/v1/ues", id, show::ues),
         Action::Groups { id } => ("/v1/groups", id, show::groups),
         Action::Calls { id } => ("/v1/calls", id, show::calls),
+        Action::Users { id } => ("/v1/users", id, show::users),
+        Action::Pools { id } => ("/v1/pools", id, show::pools),
         Action::Explain { ue } => {
             let explanation = client.get(&format!("{}/explain", item_path("/v1/ues", &ue)))?;
             return Ok(if json {

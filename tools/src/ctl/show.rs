@@ -16,7 +16,15 @@ pub fn groups(out: &mut impl Write, groups: &[Value]) -> io::Result<()> {
 }
 
 pub fn calls(out: &mut impl Write, calls: &[Value]) -> io::Result<()> {
-    columns(out, ["call", "kind", "talking", "members", "hearers"], calls)
+    columns(out, ["call", "kind", "talking", "talker", "queue", "members", "hearers"], calls)
+}
+
+pub fn users(out: &mut impl Write, users: &[Value]) -> io::Result<()> {
+    columns(out, ["user", "ues", "implicit_groups", "max_affiliations", "max_streams"], users)
+}
+
+pub fn pools(out: &mut impl Write, pools: &[Value]) -> io::Result<()> {
+    columns(out, ["pool", "capacity", "threshold", "used", "calls", "waiting"], pools)
 }
 
 pub fn explanation(out: &mut impl Write, explanation: &Value) -> io::Result<()> {

@@ -1,10 +1,11 @@
 //! `talkburst demo`: a real node, real sockets, and a timeline of what really arrived.
 
 mod story;
+mod talker;
 mod timeline;
 
 use std::io::{self, Write};
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{Ipv4Addr, UdpSocket};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -16,7 +17,8 @@ use talkburst_control::config::{Config, Io};
 use talkburst_dataplane::wire::RtpHeader;
 
 use crate::client::{Client, item_path};
-use story::{FRAME, FRAMES, GROUPS, UES};
+use story::{FRAME, FRAMES, GROUPS, RIVAL, UES};
+use talker::Talker;
 use timeline::Arrival;
 
 /// One frame of AMR-WB at 23.85 kbit/s.
@@ -38,23 +40,25 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let node = Node::start(config)?;
     let client = Client::new(&node.control_address().to_string(), None);
     eprintln!(
-        "A node with {} workers on the {} driver, three groups and three UEs:\n",
+        "A node with {} workers on the {} driver, three groups and three listeners:\n",
         node.workers(),
         node.driver()
     );
 
-    let server = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
     let handsets = UES
         .iter()
         .map(|_| UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)))
         .collect::<io::Result<Vec<_>>>()?;
-    let legs = provision(&client, &server, &handsets)?;
+    provision(&client, &handsets)?;
+    let talkers = GROUPS.iter().map(|group| Talker::enrol(&client, group.talker, group.name));
+    let talkers = talkers.collect::<anyhow::Result<Vec<_>>>()?;
+    let rival = Talker::enrol(&client, RIVAL.0, GROUPS[GROUPS.len() - 1].name)?;
 
     let (start, over) = (Instant::now(), AtomicBool::new(false));
     let arrivals = thread::scope(|scope| {
         let listeners: Vec<_> =
             handsets.iter().map(|socket| scope.spawn(|| listen(socket, start, &over))).collect();
-        let played = play(&client, &server, &legs, start);
+        let played = play(&client, &talkers, &rival, start);
         over.store(true, Ordering::Relaxed);
         played?;
         let heard = listeners
@@ -78,16 +82,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Returns the node's address for each group.
-fn provision(
-    client: &Client,
-    server: &UdpSocket,
-    handsets: &[UdpSocket],
-) -> anyhow::Result<Vec<SocketAddr>> {
-    let source = server.local_addr()?;
+fn provision(client: &Client, handsets: &[UdpSocket]) -> anyhow::Result<()> {
     let mut batch: Vec<_> = GROUPS
         .iter()
-        .map(|group| json!({"op": "put_group", "group": group.name, "source": source}))
+        .map(|group| json!({"op": "put_group", "group": group.name, "floor_control": "local"}))
         .collect();
     for (ue, socket) in UES.iter().zip(handsets) {
         batch.push(json!({
@@ -100,22 +98,11 @@ fn provision(
                 .map(|group| json!({"op": "affiliate", "ue": ue.name, "group": group.name})),
         );
     }
-    let outcomes = client.execute(&batch)?;
-    Ok(outcomes
-        .iter()
-        .take(GROUPS.len())
-        .filter_map(|outcome| outcome.media)
-        .map(Into::into)
-        .collect())
+    client.execute(&batch).map(drop)
 }
 
-/// Acts as the controlling server of all three groups, and as the users who press the buttons.
-fn play(
-    client: &Client,
-    server: &UdpSocket,
-    legs: &[SocketAddr],
-    start: Instant,
-) -> anyhow::Result<()> {
+/// Acts as the users who press the buttons.
+fn play(client: &Client, talkers: &[Talker], rival: &Talker, start: Instant) -> anyhow::Result<()> {
     let mut scenes = story::scenes().into_iter().peekable();
     let mut sequences = [0u16; GROUPS.len()];
     for frame in 0..FRAMES {
@@ -125,10 +112,16 @@ fn play(
             eprintln!("{:>5.1} s  {}", due.as_secs_f64(), scene.caption);
             scene.command.map(|command| client.execute(&[command])).transpose()?;
         }
-        for (index, group) in GROUPS.iter().enumerate() {
+        if frame == RIVAL.1 {
+            ensure!(!rival.ask(due)?, "two UEs were granted one floor");
+        }
+        for (index, (group, talker)) in GROUPS.iter().zip(talkers).enumerate() {
             let Some(burst) = group.bursts.iter().find(|burst| burst.contains(&frame)) else {
                 continue;
             };
+            if frame == burst.start {
+                ensure!(talker.ask(due)?, "{} was denied an idle floor", group.talker);
+            }
             sequences[index] += 1;
             let header = RtpHeader::new(
                 96,
@@ -141,7 +134,10 @@ fn play(
             let mut packet =
                 [&header.to_bytes()[..], &[index as u8], &frame.to_be_bytes()].concat();
             packet.resize(RtpHeader::LEN + PAYLOAD_LEN, 0);
-            server.send_to(&packet, legs[index])?;
+            talker.say(&packet)?;
+            if frame + 1 == burst.end {
+                talker.release()?;
+            }
         }
     }
     Ok(())

@@ -10,6 +10,8 @@ pub const FRAMES: u16 = 750;
 
 pub struct Group {
     pub name: &'static str,
+    /// The UE whose bursts they are.
+    pub talker: &'static str,
     /// Stands for it in the timeline.
     pub letter: char,
     pub bursts: &'static [Range<u16>],
@@ -36,10 +38,13 @@ const FIREGROUND: &[Range<u16>] = &[150..275, 375..475];
 const MAYDAY: &[Range<u16>] = &[500..560, 570..625];
 
 pub const GROUPS: [Group; 3] = [
-    Group { name: "mayday", letter: 'M', bursts: MAYDAY },
-    Group { name: "fireground", letter: 'F', bursts: FIREGROUND },
-    Group { name: "logistics", letter: 'L', bursts: LOGISTICS },
+    Group { name: "mayday", talker: "rescue-1", letter: 'M', bursts: MAYDAY },
+    Group { name: "fireground", talker: "command", letter: 'F', bursts: FIREGROUND },
+    Group { name: "logistics", talker: "supply-2", letter: 'L', bursts: LOGISTICS },
 ];
+
+/// A UE that asks for the floor of the last group while that is taken, and when.
+pub const RIVAL: (&str, u16) = ("supply-5", 75);
 
 #[allow(clippy::single_range_in_vec_init, reason = "these are lists of ranges")]
 pub const UES: [Ue; 3] = [

@@ -1,6 +1,5 @@
 //! What each UE should hear: the plan, played beforehand through the engine in virtual time.
 
-use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -10,12 +9,12 @@ use talkburst_control::config::Defaults;
 use talkburst_control::{Happening, Simulation};
 use talkburst_dataplane::Time;
 
-use super::fleet::{self, Cast};
+use super::fleet::Cast;
 use super::plan::{Burst, GUARD, Plan};
-use super::play::Packet;
+use super::talk::{Cue, Packet};
 
 /// One packet in this many keeps a burst going, which is all that the selection needs.
-const SPARSE: usize = 15;
+const SPARSE: u32 = 15;
 
 /// For each UE, the stretches of time for which it hears one call or none.
 pub struct Expected(Vec<Vec<Stretch>>);
@@ -46,32 +45,27 @@ impl Expected {
         let execute = |node: &mut Simulation, batch: Vec<Value>| {
             anyhow::Ok(node.execute(&Command::parse_batch(&serde_json::to_vec(&batch)?)?)?)
         };
-        let source =
-            |group: u32| SocketAddr::from((Ipv4Addr::from_bits(0x0a00_0001 + group), 5000));
-        for batch in fleet::batches(cast.provisioning(plan, false, source)?) {
-            execute(&mut node, batch)?;
-        }
+        let lines = cast.provision(plan, false, |batch| execute(&mut node, batch))?;
 
         let mut steps: Vec<_> = plan.changes.keys().map(|&at| (at, None)).collect();
-        for (group, bursts) in (0..).zip(plan.groups.iter().map(|group| &group.bursts)) {
-            for &burst in bursts {
-                let frames = (0..burst.frames).step_by(SPARSE).chain([burst.frames - 1]);
-                steps.extend(
-                    frames.map(|frame| {
-                        (burst.time_of(frame), Some(Packet::new(group, burst, frame)))
-                    }),
-                );
-            }
+        for group in 0..plan.groups.len() as u32 {
+            let cues = (0..).zip(Cue::script(plan, group)).filter(|(index, (_, cue))| {
+                index % SPARSE == 0 || !matches!(cue, Cue::Voice(Packet { edge: false, .. }))
+            });
+            steps.extend(cues.map(|(_, (at, cue))| (at, Some((group, cue)))));
         }
         steps.sort_by_key(|&(at, _)| at);
 
         let silence = Stretch { from: Duration::ZERO, group: None, with_burst: false };
-        let mut expected = Self(vec![vec![silence]; plan.ues() as usize]);
-        for (at, packet) in steps {
+        let mut expected = Self(vec![vec![silence]; plan.listeners() as usize]);
+        for (at, step) in steps {
             node.advance(Time::ZERO + at);
             expected.note(&node, cast, None);
-            match packet {
-                Some(packet) => _ = node.receive(source(packet.group).into(), &packet.to_bytes()),
+            match step {
+                Some((group, cue)) => {
+                    let (to, bytes) = cue.datagram(lines[group as usize]);
+                    node.receive_at(to.into(), cast.talker(group).local_addr()?.into(), &bytes);
+                }
                 None => {
                     _ = execute(
                         &mut node,
@@ -79,7 +73,7 @@ impl Expected {
                     )?
                 }
             }
-            expected.note(&node, cast, packet.map(|packet| packet.due));
+            expected.note(&node, cast, matches!(step, Some((_, Cue::Voice(_)))).then_some(at));
             node.emitted().for_each(drop);
         }
         node.advance(Time::ZERO + plan.length);

@@ -1,16 +1,28 @@
 //! The plan's UEs and groups as sockets, names and commands.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4, ToSocketAddrs, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
 use std::str::FromStr;
 
 use anyhow::{Context, bail};
 use serde_json::{Value, json};
+use talkburst_control::command::Outcome;
 use talkburst_dataplane::io::{Dscp, bind};
 
 use super::plan::{BURST_GAP_MS, CONVERSATION_MS, Change, Plan};
 
 /// Streams are spread over at least this many sockets, for the room in their queues.
 const SOCKETS: u32 = 64;
+
+/// Longer than any run.
+const AN_HOUR_MS: u32 = 3_600_000;
+
+/// Where a group's talker sends to.
+#[derive(Clone, Copy)]
+pub struct Line {
+    pub media: SocketAddr,
+    pub floor: SocketAddr,
+    pub floor_ssrc: u32,
+}
 
 /// Local IPv4 addresses.
 #[derive(Clone, Copy)]
@@ -50,17 +62,14 @@ impl FromStr for Network {
 }
 
 impl Network {
-    pub fn facing(control: &str) -> anyhow::Result<Self> {
-        let node =
-            control.to_socket_addrs()?.next().context("the control address names no host")?;
-        if node.ip().is_loopback() {
-            return Ok(Self { first: Ipv4Addr::new(127, 64, 0, 1), count: 1 << 21 });
-        }
-        // Connecting a UDP socket sends nothing; it only has the kernel choose the route.
-        let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
-        match socket.connect(node).and_then(|()| socket.local_addr()).map(|local| local.ip()) {
-            Ok(IpAddr::V4(first)) => Ok(Self { first, count: 1 }),
-            _ => bail!("cannot tell which IPv4 address faces {node}; give --ip"),
+    /// On loopback a wide range is ours, and elsewhere only the one address.
+    pub fn around(own: IpAddr) -> anyhow::Result<Self> {
+        match own {
+            _ if own.is_loopback() => {
+                Ok(Self { first: Ipv4Addr::new(127, 64, 0, 1), count: 1 << 21 })
+            }
+            IpAddr::V4(first) => Ok(Self { first, count: 1 }),
+            IpAddr::V6(_) => bail!("cannot tell which IPv4 address faces the node; give --ip"),
         }
     }
 }
@@ -76,7 +85,8 @@ impl Cast {
         };
         let talkers = open(network.first, SOCKETS.min(plan.groups.len() as u32))?;
         let ip = if network.count > 1 { Ipv4Addr::UNSPECIFIED } else { network.first };
-        let listeners = open(ip, SOCKETS.min(plan.ues()).max(plan.ues().div_ceil(network.count)))?;
+        let listeners =
+            open(ip, SOCKETS.min(plan.ues()).max(plan.listeners().div_ceil(network.count)))?;
         Ok(Self { network, prefix: format!("load-{:08x}-", fastrand::u32(..)), talkers, listeners })
     }
 
@@ -97,43 +107,88 @@ impl Cast {
         id.strip_prefix(&self.prefix)?.parse().ok()
     }
 
-    /// The groups come first, in order. `source` gives the address that each talks from.
-    pub fn provisioning(
+    /// Puts the plan's groups and UEs on a node, and returns each group's line.
+    pub fn provision(
         &self,
         plan: &Plan,
         rewrite: bool,
-        source: impl Fn(u32) -> SocketAddr,
+        mut execute: impl FnMut(Vec<Value>) -> anyhow::Result<Vec<Outcome>>,
+    ) -> anyhow::Result<Vec<Line>> {
+        let mut groups = Vec::new();
+        for number in 0..plan.groups.len() as u32 {
+            groups.extend(self.put_group(plan, number)?);
+        }
+        let mut outcomes = Vec::new();
+        for batch in batches(groups.into_iter()) {
+            outcomes.extend(execute(batch)?);
+        }
+        let lines = outcomes.chunks(if plan.floor { 3 } else { 1 }).map(|outcomes| {
+            let (node, floor_ssrc) = match *outcomes {
+                [_, talker, affiliation] => (talker, affiliation.floor_ssrc?),
+                _ => (outcomes[0], 0),
+            };
+            Some(Line { media: node.media?.into(), floor: node.floor?.into(), floor_ssrc })
+        });
+        let lines = lines.collect::<Option<_>>().context("the node gave no address for a group")?;
+        batches(self.put_listeners(plan, rewrite)?)
+            .try_for_each(|batch| execute(batch).map(drop))?;
+        Ok(lines)
+    }
+
+    /// A group, and with floor control its talker and that one's affiliation.
+    fn put_group(&self, plan: &Plan, number: u32) -> anyhow::Result<Vec<Value>> {
+        let (group, address) = (&plan.groups[number as usize], self.talker(number).local_addr()?);
+        let mut put = json!({
+            "op": "put_group", "group": self.id(number),
+            "kind": group.emergency.then_some("emergency"), "priority": group.priority,
+            // All spelt out, so that the node's own defaults do not matter.
+            "burst_gap_ms": BURST_GAP_MS, "conversation_ms": CONVERSATION_MS, "hang_ms": AN_HOUR_MS,
+        });
+        if !plan.floor {
+            put["source"] = json!(address);
+            return Ok(vec![put]);
+        }
+        (put["floor_control"], put["floor"]) = (json!("local"), json!({"max_talk_ms": AN_HOUR_MS}));
+        let ue = self.talker_id(number);
+        Ok(vec![
+            put,
+            json!({"op": "put_ue", "ue": ue, "media": address, "floor": address}),
+            json!({"op": "affiliate", "ue": ue, "group": self.id(number), "floor_ssrc": number}),
+        ])
+    }
+
+    fn put_listeners(
+        &self,
+        plan: &Plan,
+        rewrite: bool,
     ) -> anyhow::Result<impl Iterator<Item = Value>> {
         let ports = self
             .listeners
             .iter()
             .map(|socket| Ok(socket.local_addr()?.port()))
             .collect::<anyhow::Result<Vec<_>>>()?;
-        let groups = (0..).zip(&plan.groups).map(move |(number, group)| {
+        let ues = (0..plan.listeners()).map(move |ue| {
+            let ip = Ipv4Addr::from_bits(self.network.first.to_bits() + ue / ports.len() as u32);
+            let address = SocketAddrV4::new(ip, ports[ue as usize % ports.len()]);
             json!({
-                "op": "put_group", "group": self.id(number), "source": source(number),
-                "kind": group.emergency.then_some("emergency"), "priority": group.priority,
-                // All spelt out, so that the node's own defaults do not matter.
-                "burst_gap_ms": BURST_GAP_MS, "conversation_ms": CONVERSATION_MS, "hang_ms": 3_600_000,
+                "op": "put_ue", "ue": self.id(ue), "media": address,
+                "floor": plan.floor.then_some(address), "header": rewrite.then_some("rewrite"),
+                "lock_yields_to": "imminent_peril", "lock_ends_with_conversation": false,
             })
         });
         let members =
             plan.fleets.iter().flat_map(|fleet| fleet.ues.clone().map(move |ue| (ue, fleet)));
-        let ues = members.flat_map(move |(ue, fleet)| {
-            let ip = Ipv4Addr::from_bits(self.network.first.to_bits() + ue / ports.len() as u32);
-            let put = json!({
-                "op": "put_ue", "ue": self.id(ue), "media": SocketAddrV4::new(ip, ports[ue as usize % ports.len()]),
-                "header": rewrite.then_some("rewrite"),
-                "lock_yields_to": "imminent_peril", "lock_ends_with_conversation": false,
-            });
-            let affiliations = fleet.groups.clone().map(move |group| json!({"op": "affiliate", "ue": self.id(ue), "group": self.id(group)}));
-            [put].into_iter().chain(affiliations).chain([self.command(Change::Primary { ue, group: plan.primaries[ue as usize] })])
+        let changes = members.flat_map(|(ue, fleet)| {
+            let primary = Change::Primary { ue, group: plan.primaries[ue as usize] };
+            fleet.groups.clone().map(move |group| Change::Join { ue, group }).chain([primary])
         });
-        Ok(groups.chain(ues))
+        Ok(ues.chain(changes.map(|change| self.command(change))))
     }
 
     pub fn removal(&self, plan: &Plan) -> impl Iterator<Item = Value> {
-        let ues = (0..plan.ues()).map(|ue| json!({"op": "remove_ue", "ue": self.id(ue)}));
+        let talkers = (0..plan.groups.len() as u32).map(|group| self.talker_id(group));
+        let ues = (0..plan.listeners()).map(|ue| self.id(ue)).chain(talkers);
+        let ues = ues.map(|ue| json!({"op": "remove_ue", "ue": ue}));
         ues.chain(
             (0..plan.groups.len() as u32)
                 .map(|group| json!({"op": "remove_group", "group": self.id(group)})),
@@ -141,11 +196,17 @@ impl Cast {
     }
 
     pub fn command(&self, change: Change) -> Value {
-        let (op, ue, group) = match change {
-            Change::Primary { ue, group } => ("set_primary", ue, Some(group)),
-            Change::Lock { ue, group } => ("set_lock", ue, group),
+        let (op, ue, field, group) = match change {
+            Change::Primary { ue, group } => ("set_primary", ue, "call", Some(group)),
+            Change::Lock { ue, group } => ("set_lock", ue, "call", group),
+            Change::Join { ue, group } => ("affiliate", ue, "group", Some(group)),
+            Change::Leave { ue, group } => ("deaffiliate", ue, "group", Some(group)),
         };
-        json!({"op": op, "ue": self.id(ue), "call": group.map(|group| self.id(group))})
+        json!({"op": op, "ue": self.id(ue), field: group.map(|group| self.id(group))})
+    }
+
+    fn talker_id(&self, group: u32) -> String {
+        format!("{}talker-{group}", self.prefix)
     }
 
     fn id(&self, number: u32) -> String {

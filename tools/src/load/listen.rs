@@ -1,8 +1,8 @@
 //! Receives as every UE, and holds each packet to what was expected.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io::IoSliceMut;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -13,12 +13,14 @@ use nix::sys::socket::{
 use nix::sys::time::TimeSpec;
 use rustix::buffer::spare_capacity;
 use rustix::event::epoll;
+use talkburst_dataplane::wire::floor::{Message, MessageType};
 
 use super::expect::{Expected, Verdict};
 use super::fleet::Cast;
 use super::plan::Plan;
-use super::play::{Packet, Start};
+use super::play::Start;
 use super::report::Latency;
+use super::talk::{Packet, Requests};
 
 const BATCH: usize = 64;
 /// The kernel stamps each packet as it arrives, so they can be collected at leisure, and the node
@@ -32,6 +34,10 @@ pub struct Tally {
     pub due: u64,
     pub wrong: u64,
     pub duplicates: u64,
+    pub floor_messages: u64,
+    pub grant: Latency,
+    /// When the first packet that each visitor got was due, and when it came.
+    pub entries: HashMap<u32, (Duration, Duration)>,
     pub forwarding: Latency,
     pub switch: Latency,
     edges: HashSet<(usize, Packet)>,
@@ -39,18 +45,21 @@ pub struct Tally {
 
 pub struct Listener<'a> {
     cast: &'a Cast,
+    /// The listeners' sockets, and then the talkers'.
+    sockets: Vec<&'a UdpSocket>,
     epoll: rustix::fd::OwnedFd,
 }
 
 impl<'a> Listener<'a> {
     pub fn new(cast: &'a Cast) -> anyhow::Result<Self> {
         let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
-        for (index, socket) in (0..).zip(&cast.listeners) {
+        let sockets: Vec<_> = cast.listeners.iter().chain(&cast.talkers).collect();
+        for (index, &socket) in (0..).zip(&sockets) {
             setsockopt(socket, sockopt::Ipv4PacketInfo, &true)?;
             setsockopt(socket, sockopt::ReceiveTimestampns, &true)?;
             epoll::add(&epoll, socket, epoll::EventData::new_u64(index), epoll::EventFlags::IN)?;
         }
-        Ok(Self { cast, epoll })
+        Ok(Self { cast, sockets, epoll })
     }
 
     /// Runs until `done` is set and nothing is left to read.
@@ -58,12 +67,13 @@ impl<'a> Listener<'a> {
         &self,
         plan: &Plan,
         expected: &Expected,
+        requests: &Requests,
         start: Start,
         progress: &AtomicU64,
         done: &AtomicBool,
     ) -> anyhow::Result<Tally> {
         let mut tally = Tally::default();
-        let mut last = vec![None; plan.ues() as usize];
+        let mut last = vec![None; plan.listeners() as usize];
         let mut ready = Vec::with_capacity(1024);
         let mut headers = MultiHeaders::<()>::preallocate(
             BATCH,
@@ -77,7 +87,7 @@ impl<'a> Listener<'a> {
             epoll::wait(&self.epoll, spare_capacity(&mut ready), Some(&Default::default()))?;
             for socket in ready.iter().map(|event| event.data.u64() as usize) {
                 let mut parts = buffers.each_mut().map(|buffer| [IoSliceMut::new(buffer)]);
-                let fd = self.cast.listeners[socket].as_raw_fd();
+                let fd = self.sockets[socket].as_raw_fd();
                 for message in recvmmsg(fd, &mut headers, &mut parts, MsgFlags::MSG_DONTWAIT, None)
                     .into_iter()
                     .flatten()
@@ -97,15 +107,21 @@ impl<'a> Listener<'a> {
                             _ => {}
                         }
                     }
+                    let bytes = message.iovs().next().unwrap_or_default();
+                    if let Some(message) = Message::first(bytes) {
+                        tally.count_message(message, requests, arrived);
+                        continue;
+                    }
                     tally.delivered += 1;
-                    match ue
-                        .filter(|&ue| ue < last.len())
-                        .zip(message.iovs().next().and_then(Packet::parse))
-                    {
+                    let ue = ue.filter(|&ue| ue < last.len() && socket < self.cast.listeners.len());
+                    match ue.zip(Packet::parse(bytes)) {
                         Some((ue, packet)) if last[ue].replace(packet) == Some(packet) => {
                             tally.duplicates += 1
                         }
                         Some((ue, packet)) => {
+                            if ue >= plan.ues() as usize {
+                                tally.entries.entry(ue as u32).or_insert((packet.due, arrived));
+                            }
                             tally.count(ue, packet, expected.judge(ue, packet), arrived)
                         }
                         None => tally.wrong += 1,
@@ -124,11 +140,8 @@ impl<'a> Listener<'a> {
 
     /// Datagrams that the kernel dropped because we did not read them in time.
     pub fn overflows(&self) -> anyhow::Result<u64> {
-        let inodes = self
-            .cast
-            .listeners
-            .iter()
-            .map(|socket| Ok(rustix::fs::fstat(socket)?.st_ino.to_string()));
+        let inodes =
+            self.sockets.iter().map(|socket| Ok(rustix::fs::fstat(socket)?.st_ino.to_string()));
         let inodes = inodes.collect::<anyhow::Result<HashSet<_>>>()?;
         let table = std::fs::read_to_string("/proc/net/udp")?;
         let drops =
@@ -141,6 +154,16 @@ impl<'a> Listener<'a> {
 }
 
 impl Tally {
+    /// A talker gets its messages under its group's number.
+    fn count_message(&mut self, message: Message<'_>, requests: &Requests, arrived: Duration) {
+        self.floor_messages += 1;
+        if message.kind() == MessageType::Granted
+            && let Some(asked) = requests.answer(message.ssrc())
+        {
+            self.grant.record(arrived.saturating_sub(asked));
+        }
+    }
+
     fn count(&mut self, ue: usize, packet: Packet, verdict: Verdict, arrived: Duration) {
         let latency = arrived.saturating_sub(packet.due);
         self.forwarding.record(latency);

@@ -1,5 +1,6 @@
 //! `talkburst load`: plays talk bursts through a running node, and checks what each UE gets.
 
+mod entry;
 mod expect;
 mod fleet;
 mod listen;
@@ -7,18 +8,17 @@ mod output;
 mod plan;
 mod play;
 mod report;
+mod talk;
 mod trial;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, ensure};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::client::{Client, Target};
+use crate::interrupt;
 use fleet::Network;
 use plan::Shape;
 use report::Report;
@@ -40,6 +40,9 @@ pub struct Args {
     /// Vary the number of UEs, starting from --ues, to find the highest loss-free load
     #[arg(long)]
     find_max: bool,
+    /// Find the highest loss-free load, and report a run at this share of it
+    #[arg(long, value_name = "PERCENT", conflicts_with = "find_max", value_parser = clap::value_parser!(u32).range(1..=100))]
+    at_capacity: Option<u32>,
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
@@ -57,17 +60,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     }
     let maximum = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    // The first signal ends the run and cleans up; a second is for when even that hangs.
-    let interrupted = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register_conditional_shutdown(signal, 1, interrupted.clone())?;
-        signal_hook::flag::register(signal, interrupted.clone())?;
-    }
-    let network = args.ip.map_or_else(|| Network::facing(client.address()), Ok)?;
-    let trial = Trial { client, network, interrupted };
+    let network = args.ip.map_or_else(|| Network::around(client.local_ip()?), Ok)?;
+    let trial = Trial { client, network, interrupted: interrupt::watch()? };
 
-    let report =
-        if args.find_max { find_max(&trial, args.shape)? } else { trial.run(&args.shape)? };
+    let report = match args.at_capacity {
+        Some(percent) => at_capacity(&trial, args.shape, percent),
+        None if args.find_max => find_max(&trial, args.shape),
+        None => trial.run(&args.shape),
+    }?;
     if let Some(folder) = &args.out {
         output::write(folder, &report)
             .with_context(|| format!("cannot write to {}", folder.display()))?;
@@ -83,6 +83,12 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         "UEs received calls that they should not have"
     );
     Ok(())
+}
+
+fn at_capacity(trial: &Trial, mut shape: Shape, percent: u32) -> anyhow::Result<Report> {
+    let most = find_max(trial, shape.clone())?;
+    shape.ues = (most.ues * percent).div_ceil(100);
+    Ok(Report { capacity_ues: Some(most.ues), next_load: most.next_load, ..trial.run(&shape)? })
 }
 
 /// Doubles or halves the UEs until the outcome changes, and then narrows the gap.
@@ -109,6 +115,7 @@ fn find_max(trial: &Trial, mut shape: Shape) -> anyhow::Result<Report> {
             };
     }
     let mut best = best.context("no load was loss-free")?;
+    best.capacity_ues = Some(best.ues);
     best.next_load = failed.map(|failed| format!("{} UEs: {}", failed.ues, failed.verdict()));
     Ok(best)
 }

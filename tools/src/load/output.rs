@@ -8,8 +8,13 @@ use plotters::prelude::*;
 use super::report::{Latency, Report};
 
 const NANOS_PER_MILLI: f64 = 1e6;
-const COLOURS: [RGBColor; 3] =
-    [RGBColor(0xc8, 0x46, 0x1e), RGBColor(0x1f, 0x6f, 0xb2), RGBColor(0x4a, 0x8c, 0x3f)];
+const COLOURS: [RGBColor; 5] = [
+    RGBColor(0xc8, 0x46, 0x1e),
+    RGBColor(0x1f, 0x6f, 0xb2),
+    RGBColor(0x4a, 0x8c, 0x3f),
+    RGBColor(0x7b, 0x4f, 0xa8),
+    RGBColor(0x55, 0x55, 0x55),
+];
 /// The plot reaches the 99.999th percentile.
 const NINES: f64 = 5.0;
 

@@ -18,14 +18,16 @@ pub const GUARD: Duration = Duration::from_millis(60);
 
 const PERIOD: Duration = Duration::from_millis(400);
 const FRAMES_PER_PERIOD: u32 = 20;
-/// With a burst's last packet 100 ms into a period, these put its end at 100 ms and that of its
-/// conversation at 200 ms.
+/// With a burst's last packet 100 ms into a period, these put its end at 100 ms, whether by Floor
+/// Release or by timer, and that of its conversation at 200 ms.
 const EXTRA_FRAMES: u32 = 6;
 pub const BURST_GAP_MS: u32 = 400;
 pub const CONVERSATION_MS: u32 = 2100;
-const CHANGE_WINDOW_MS: Range<u64> = 290..330;
+const CHANGE_WINDOW_MS: Range<u64> = 280..320;
 /// Changes this close together go in one batch.
 const CHANGE_TICK_MS: u64 = 2;
+/// A visitor joins a burst that has at least this long to run, and stays this long.
+const VISIT: Duration = Duration::from_millis(300);
 /// Bursts last from 0.9 to 5.7 seconds.
 const BURST_PERIODS: RangeInclusive<u32> = 2..=14;
 
@@ -49,6 +51,12 @@ pub struct Shape {
     /// Changes of primary and lock a second
     #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u32).range(..=100_000))]
     churn: u32,
+    /// Further UEs a second that join a call in mid-burst, and soon leave
+    #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(..=1000))]
+    late_entries: u32,
+    /// Send as the groups' controlling servers, without floor control
+    #[arg(long)]
+    no_floor: bool,
     /// Give the UEs rewritten headers
     #[arg(long)]
     pub rewrite: bool,
@@ -62,7 +70,11 @@ pub struct Shape {
 
 pub struct Plan {
     pub length: Duration,
+    /// Whether the node hosts the groups, and each has a UE that asks for the floor.
+    pub floor: bool,
     pub fleets: Vec<Fleet>,
+    /// The burst that each visitor enters late. They are numbered after the other UEs.
+    pub visitors: Vec<Burst>,
     pub groups: Vec<Group>,
     /// Each UE's primary at the start.
     pub primaries: Vec<u32>,
@@ -91,6 +103,8 @@ pub struct Burst {
 pub enum Change {
     Primary { ue: u32, group: u32 },
     Lock { ue: u32, group: Option<u32> },
+    Join { ue: u32, group: u32 },
+    Leave { ue: u32, group: u32 },
 }
 
 impl Burst {
@@ -116,7 +130,9 @@ impl Plan {
         let length = Duration::from_secs(shape.seconds.into());
         let mut plan = Self {
             length,
+            floor: !shape.no_floor,
             fleets: Vec::new(),
+            visitors: Vec::new(),
             groups: Vec::new(),
             primaries: Vec::new(),
             changes: BTreeMap::new(),
@@ -145,11 +161,37 @@ impl Plan {
             plan.fleets.push(Fleet { ues, groups, phase });
         }
         plan.draw_changes(u64::from(shape.churn) * u64::from(shape.seconds), random);
+        plan.draw_visits(shape.late_entries * u32::from(shape.seconds), random);
         plan
+    }
+
+    /// The UEs and the visitors.
+    pub fn listeners(&self) -> u32 {
+        self.ues() + self.visitors.len() as u32
     }
 
     pub fn ues(&self) -> u32 {
         self.primaries.len() as u32
+    }
+
+    /// A visitor has one group only, so it may come at any time.
+    fn draw_visits(&mut self, count: u32, random: &mut Rng) {
+        let length = |burst: Burst| FRAME * burst.frames;
+        let bursts: Vec<_> = (0..)
+            .zip(&self.groups)
+            .flat_map(|(group, Group { bursts, .. })| {
+                bursts.iter().map(move |&burst| (group, burst))
+            })
+            .filter(|&(_, burst)| length(burst) > GUARD + VISIT)
+            .collect();
+        for _ in 0..count {
+            let Some(&(group, burst)) = random.choice(&bursts) else { return };
+            let at = burst.start + GUARD + (length(burst) - GUARD - VISIT).mul_f64(random.f64());
+            let ue = self.listeners();
+            self.changes.entry(at).or_default().push(Change::Join { ue, group });
+            self.changes.entry(at + VISIT).or_default().push(Change::Leave { ue, group });
+            self.visitors.push(burst);
+        }
     }
 
     /// Most move a primary. The rest set a lock, or clear the oldest one.

@@ -27,18 +27,23 @@ pub struct Report {
     pub wrong_call_packets: u64,
     pub duplicate_packets: u64,
     pub clipped_bursts: u64,
+    pub floor_messages: u64,
+    pub ungranted_requests: u64,
     pub node_cpu_cores: f64,
     pub node_cpu_ns_per_packet: Option<f64>,
     pub node_drops: BTreeMap<String, u64>,
     pub forwarding_us: Latency,
     pub switch_us: Latency,
     pub command_us: Latency,
+    pub grant_us: Latency,
+    pub late_entry_us: Latency,
     pub generator_lag_us: Latency,
     /// Why the generator could not keep up, if it could not.
     pub generator_limit: Option<String>,
     /// Whether something was so late that the node may have seen events in another order.
     pub order_in_doubt: bool,
-    /// After a search, what went wrong at the lowest load that failed.
+    /// After a search, the highest loss-free load, and what went wrong at the lowest that failed.
+    pub capacity_ues: Option<u32>,
     pub next_load: Option<String>,
 }
 
@@ -81,17 +86,19 @@ impl Serialize for Latency {
 }
 
 impl Report {
-    pub fn latencies(&self) -> [(&'static str, &Latency); 3] {
+    pub fn latencies(&self) -> [(&'static str, &Latency); 5] {
         [
             ("forwarding", &self.forwarding_us),
             ("switch", &self.switch_us),
             ("command", &self.command_us),
+            ("grant", &self.grant_us),
+            ("late-entry", &self.late_entry_us),
         ]
     }
 
     /// A queue can hide a short overload, so p99 must also stay under a frame.
     pub fn is_loss_free(&self) -> bool {
-        self.lost_packets + self.wrong_call_packets == 0
+        self.lost_packets + self.wrong_call_packets + self.ungranted_requests == 0
             && self.forwarding_us.percentile(99.0) < FRAME
     }
 
@@ -125,6 +132,15 @@ impl Report {
             ("wrong call", format!("{} packets", self.wrong_call_packets)),
             ("duplicates", format!("{} packets", self.duplicate_packets)),
             ("clipped", format!("{} bursts", self.clipped_bursts)),
+            (
+                "floor",
+                format!(
+                    "{} requests granted, {} not; {} messages received",
+                    self.grant_us.count(),
+                    self.ungranted_requests,
+                    self.floor_messages
+                ),
+            ),
             (
                 "node CPU",
                 format!(
@@ -161,8 +177,12 @@ impl Report {
                 "\nSomething was over {GUARD:?} late, so the node may rightly have chosen other calls than planned."
             )?;
         }
-        self.next_load.iter().try_for_each(|next| {
-            writeln!(out, "\nThis is the highest loss-free load found. At {next}.")
-        })
+        let Some(most) = self.capacity_ues else { return Ok(()) };
+        let next = self.next_load.as_ref().map(|next| format!(" At {next}."));
+        writeln!(
+            out,
+            "\nThe highest loss-free load found is {most} UEs.{}",
+            next.unwrap_or_default()
+        )
     }
 }

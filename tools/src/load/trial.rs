@@ -1,7 +1,6 @@
 //! One run at one load: provision, play, audit, clean up.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::{self, ScopedJoinHandle};
@@ -10,12 +9,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::entry;
 use super::expect::Expected;
-use super::fleet::{self, Cast, Network};
+use super::fleet::{self, Cast, Line, Network};
 use super::listen::Listener;
 use super::plan::{FRAME, GUARD, Plan, Shape};
 use super::play::{self, Start};
 use super::report::Report;
+use super::talk::{self, Requests};
 use crate::client::Client;
 
 /// Time for the threads to start, and for the last packets to arrive.
@@ -40,9 +41,10 @@ impl Trial {
         let expected = Expected::new(&plan, &cast)?;
 
         bar.set_prefix("provisioning");
-        let report = self
-            .provision(&plan, &cast, shape.rewrite)
-            .and_then(|legs| self.play(&plan, &cast, &expected, &legs, &bar));
+        let execute = |batch| self.check_interrupt().and_then(|()| self.client.execute(&batch));
+        let report = cast
+            .provision(&plan, shape.rewrite, execute)
+            .and_then(|lines| self.play(&plan, &cast, &expected, &lines, &bar));
         bar.set_prefix("cleaning up");
         let cleaned = fleet::batches(cast.removal(&plan))
             .try_for_each(|batch| self.client.execute(&batch).map(drop));
@@ -52,44 +54,25 @@ impl Trial {
         Ok(report)
     }
 
-    /// Returns the node's address for each group.
-    fn provision(
-        &self,
-        plan: &Plan,
-        cast: &Cast,
-        rewrite: bool,
-    ) -> anyhow::Result<Vec<SocketAddr>> {
-        let sources = (0..plan.groups.len() as u32)
-            .map(|group| cast.talker(group).local_addr())
-            .collect::<Result<Vec<_>, _>>()?;
-        let mut legs = Vec::new();
-        for batch in
-            fleet::batches(cast.provisioning(plan, rewrite, |group| sources[group as usize])?)
-        {
-            self.check_interrupt()?;
-            let addresses =
-                self.client.execute(&batch)?.into_iter().filter_map(|outcome| outcome.media);
-            legs.extend(addresses.take(sources.len() - legs.len()).map(SocketAddr::from));
-        }
-        Ok(legs)
-    }
-
     fn play(
         &self,
         plan: &Plan,
         cast: &Cast,
         expected: &Expected,
-        legs: &[SocketAddr],
+        lines: &[Line],
         bar: &ProgressBar,
     ) -> anyhow::Result<Report> {
         let listener = Listener::new(cast)?;
         let (delivered, done) = (AtomicU64::new(0), AtomicBool::new(false));
+        let requests = Requests::new(plan);
         let before = self.metrics()?;
         let start = Start::after(LEAD);
         bar.set_prefix(format!("{} UEs", plan.ues()));
-        let (tally, lag, command) = thread::scope(|scope| {
-            let tally = scope.spawn(|| listener.run(plan, expected, start, &delivered, &done));
-            let lag = scope.spawn(|| play::talk(plan, cast, legs, start, &self.interrupted));
+        let (tally, lag, (command, joins)) = thread::scope(|scope| {
+            let tally =
+                scope.spawn(|| listener.run(plan, expected, &requests, start, &delivered, &done));
+            let lag =
+                scope.spawn(|| talk::run(plan, cast, lines, &requests, start, &self.interrupted));
             let command =
                 scope.spawn(|| play::command(plan, cast, &self.client, start, &self.interrupted));
             while !(lag.is_finished() && command.is_finished()) {
@@ -140,6 +123,8 @@ impl Trial {
             wrong_call_packets: tally.wrong,
             duplicate_packets: tally.duplicates,
             clipped_bursts,
+            floor_messages: tally.floor_messages,
+            ungranted_requests: requests.sent().saturating_sub(tally.grant.count()),
             node_cpu_cores: cpu / seconds,
             node_cpu_ns_per_packet: (tally.delivered > 0)
                 .then(|| cpu * 1e9 / tally.delivered as f64),
@@ -147,11 +132,14 @@ impl Trial {
             order_in_doubt: [&tally.forwarding, &lag, &command]
                 .iter()
                 .any(|latency| latency.percentile(100.0) > GUARD),
+            late_entry_us: entry::latency(plan, &joins, &tally.entries),
+            grant_us: tally.grant,
             forwarding_us: tally.forwarding,
             switch_us: tally.switch,
             command_us: command,
             generator_lag_us: lag,
             generator_limit,
+            capacity_ues: None,
             next_load: None,
         })
     }

@@ -22,13 +22,18 @@ fn playing(node: &Node, args: &str) -> Child {
 
 #[test]
 fn a_sound_node_gets_a_clean_report_and_is_left_as_it_was() {
+    ["--rewrite", "--no-floor"].into_iter().for_each(clean_run);
+}
+
+fn clean_run(flags: &str) {
     let node = Node::start("--workers 2");
     node.run(json!([{"op": "put_group", "group": "not-its-own"}]));
     let folder = tempfile::tempdir().unwrap();
     // On a busy machine a run may find that it cannot judge, and says so.
     let runs = (0..10).map(|_| {
         stdout(
-            load(&node, "--seconds 3 --talking 0.6 --churn 20 --rewrite --out").arg(folder.path()),
+            load(&node, &format!("--seconds 3 --talking 0.6 --churn 20 {flags} --out"))
+                .arg(folder.path()),
         )
     });
     let mut reports = runs.map(|text| serde_json::from_str::<Value>(&text).unwrap());
@@ -36,7 +41,13 @@ fn a_sound_node_gets_a_clean_report_and_is_left_as_it_was() {
         .find(|report| report["order_in_doubt"] == false)
         .expect("the machine is too busy for this test");
 
-    for field in ["lost_packets", "wrong_call_packets", "duplicate_packets", "clipped_bursts"] {
+    for field in [
+        "lost_packets",
+        "wrong_call_packets",
+        "duplicate_packets",
+        "clipped_bursts",
+        "ungranted_requests",
+    ] {
         assert_eq!(report[field], 0, "{report:#}");
     }
     assert!(
@@ -45,19 +56,24 @@ fn a_sound_node_gets_a_clean_report_and_is_left_as_it_was() {
         "{report:#}"
     );
     assert_eq!(report["forwarding_us"]["count"], report["delivered_packets"]);
-    assert_eq!(report["command_us"]["count"], 60);
+    // 60 changes, and as many visitors who come and go.
+    assert_eq!(["command_us", "late_entry_us"].map(|name| &report[name]["count"]), [180, 60]);
+    assert_eq!(report["grant_us"]["count"] == 0, flags.contains("--no-floor"));
     assert_eq!([node.metric("ues"), node.metric("groups")], [0, 1]);
 
     let file = |name| std::fs::read_to_string(folder.path().join(name)).unwrap();
     assert_eq!(serde_json::from_str::<Value>(&file("report.json")).unwrap(), report);
-    assert!(file("command.hgrm").ends_with(&format!("Total count    = {:12}]\n", 60)));
+    assert!(file("command.hgrm").ends_with(&format!("Total count    = {:12}]\n", 180)));
     assert!(file("latency.svg").contains("forwarding"));
 }
 
 #[test]
 fn a_node_that_plays_the_wrong_call_is_found_out() {
     let node = Node::start("--workers 1");
-    let run = playing(&node, "--seconds 3 --affiliations 2 --talking 1 --emergencies 0 --churn 0");
+    let run = playing(
+        &node,
+        "--seconds 3 --affiliations 2 --talking 1 --emergencies 0 --churn 0 --late-entries 0 --no-floor",
+    );
     // Behind its back, every UE is kept from its primary.
     let ues = node.get("/v1/ues")["items"].as_array().unwrap().clone();
     node.run(
@@ -79,7 +95,10 @@ fn a_node_that_plays_the_wrong_call_is_found_out() {
 #[test]
 fn a_stall_of_the_generator_shows_as_latency_and_is_owned_up_to() {
     let node = Node::start("--workers 1");
-    let run = playing(&node, "--seconds 2 --affiliations 1 --talking 1 --emergencies 1 --churn 0");
+    let run = playing(
+        &node,
+        "--seconds 2 --affiliations 1 --talking 1 --emergencies 1 --churn 0 --late-entries 0",
+    );
     kill_process(Pid::from_child(&run), Signal::STOP).unwrap();
     std::thread::sleep(std::time::Duration::from_millis(300));
     kill_process(Pid::from_child(&run), Signal::CONT).unwrap();

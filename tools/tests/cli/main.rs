@@ -5,10 +5,12 @@
 mod api;
 mod ctl;
 mod demo;
+mod floor;
 mod forwarding;
 mod hosts;
 mod load;
 mod outside;
 mod replay;
 mod rig;
+mod ue;
 mod xdp;

@@ -1,0 +1,84 @@
+//! What floor control costs the packet path. Its behaviour is tested through the control shim.
+
+use bytes::{Bytes, BytesMut};
+use talkburst_dataplane::engine::{Received, SLICE};
+use talkburst_dataplane::tables::Update::*;
+use talkburst_dataplane::tables::*;
+use talkburst_dataplane::wire::floor::{Composer, Field, Message, MessageType};
+use talkburst_dataplane::wire::{Endpoint, RtpHeader};
+
+use crate::rig::*;
+
+/// Group 0 has the crowd and a server. The node hosts group 1, for the first `talkers` UEs.
+fn hosting(crowd: usize, talkers: usize) -> Rig {
+    let mut rig = Rig::new(crowd, 1);
+    let routing = Routing { home: 0.into(), followers: WorkerSet::default(), gate: Gate::Open };
+    rig.apply([put_call(1, |group| group.floor = FloorMode::Local), Route(call(1), routing)]);
+    for index in 0..talkers {
+        let mut rights = FloorRights::default();
+        (rights.queueing, rights.max_priority) = (index % 2 == 0, Some(9));
+        rig.apply([
+            put_ue(index, |ue| ue.floor = Some(Endpoint { port: 4002, ..handset(index) })),
+            PutTerminal(ue(index), TerminalProfile::default()),
+            affiliate(index, 1, |affiliation| affiliation.floor = Some(rights)),
+        ]);
+    }
+    rig
+}
+
+fn from_ue(index: usize, channel: Channel, bytes: Bytes) -> Received {
+    let port = if channel == Channel::Floor { 4002 } else { 4000 };
+    let socket = SocketId::new(ACCESS_PORT.into(), channel);
+    Received { socket, source: Endpoint { port, ..handset(index) }, bytes }
+}
+
+fn message(index: usize, kind: MessageType, priority: u8) -> Received {
+    let mut buffer = BytesMut::new();
+    let message = Composer::new(&mut buffer, kind, 0).field(Field::PRIORITY, &[priority, 0]);
+    from_ue(index, Channel::Floor, message.finish())
+}
+
+#[test]
+fn floor_messages_go_ahead_of_a_backlog_of_emergency_media() {
+    let mut rig = hosting(10_000, 2);
+    rig.apply([SetKind(call(0), Kind::Emergency)]);
+    (0..50).for_each(|_| rig.queue(server(0), rig.speech(0)));
+    assert_eq!(rig.slice().len(), SLICE);
+
+    rig.engine.receive(message(0, MessageType::Request, 0));
+    let kinds: Vec<_> =
+        rig.slice().iter().map(|sent| Message::first(&sent.bytes).map(Message::kind)).collect();
+    assert_eq!(kinds[..2], [Some(MessageType::Granted), Some(MessageType::Taken)]);
+    assert!(rig.drain().len() > 10_000);
+}
+
+#[test]
+fn floor_control_allocates_nothing() {
+    let mut rig = hosting(40, 40);
+    // Requests are granted, queued, denied and pre-empted, and some turns run into the timers.
+    let mut schedule = Vec::new();
+    for step in 0..4000usize {
+        let index = step * 7 % 12;
+        let header = RtpHeader::new(96, step as u16, step as u32 * 320, index as u32);
+        schedule.push(match step % 5 {
+            0 => message(index, MessageType::Request, (step % 3) as u8),
+            1 if step % 200 < 100 => message(index, MessageType::Release, 0),
+            _ => from_ue(index, Channel::Media, rtp(header, b"voice").into()),
+        });
+    }
+    // A buffer allocates its count of owners when it is first shared.
+    let schedule = schedule.clone();
+
+    let mut copies = 0;
+    let allocations = allocation_counter::measure(|| {
+        for datagram in &schedule {
+            rig.wait(20).engine.receive(datagram.clone());
+            while rig.engine.has_backlog() {
+                copies += rig.engine.send(|slice| slice.count());
+            }
+        }
+        rig.wait(60_000);
+    });
+    assert_eq!(allocations.count_total, 0);
+    assert!(copies > 10_000, "{copies}");
+}
