@@ -48,6 +48,8 @@ enum Section {
     Engine,
     /// The highest loss-free load, command churn at half of it, and twice as much
     Capacity,
+    /// Request to grant and late entry, at 70% of capacity
+    Kpi,
     /// A million UEs
     Scale,
 }
@@ -68,6 +70,7 @@ fn main() -> anyhow::Result<()> {
             Section::Legs => section::cost::legs(&bench, &mut report),
             Section::Engine => section::engine::run(&bench, &mut report),
             Section::Capacity => section::capacity::run(&bench, &mut report),
+            Section::Kpi => section::kpi::run(&bench, &mut report),
             Section::Scale => section::scale::run(&bench, &mut report),
         }?;
     }

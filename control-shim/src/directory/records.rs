@@ -8,8 +8,8 @@ use talkburst_dataplane::tables::{
 };
 
 use crate::command::{
-    Address, Bounded, FloorControl, FloorSettings, HeaderMode, Id, Millis, PutGroup, PutUe,
-    QueueSettings,
+    Address, Bounded, Command, FloorControl, FloorSettings, HeaderMode, Id, Millis, PutGroup,
+    PutUe, QueueSettings,
 };
 use crate::config::Defaults;
 use crate::journal::History;
@@ -43,7 +43,8 @@ pub struct Group {
 /// A private call or a broadcast: a group that lasts for one call.
 #[derive(Clone, Debug)]
 pub struct AdHoc {
-    pub private: bool,
+    /// The command that began it, by which a repeat is known.
+    pub start: Box<Command>,
     /// The MCPTT ID of the one who began it.
     pub caller: Id,
 }
@@ -123,6 +124,12 @@ impl UeLinks {
     }
 }
 
+impl AdHoc {
+    fn is_private(&self) -> bool {
+        matches!(*self.start, Command::StartPrivateCall(_))
+    }
+}
+
 impl Group {
     pub fn inlet(&self) -> Inlet {
         let (media, floor) =
@@ -140,7 +147,7 @@ impl Group {
     }
 
     pub fn is_private(&self) -> bool {
-        self.ad_hoc.as_ref().is_some_and(|ad_hoc| ad_hoc.private)
+        self.ad_hoc.as_ref().is_some_and(AdHoc::is_private)
     }
 
     /// Whether its calls have conditions to meet before they start.
@@ -173,7 +180,7 @@ impl Group {
         profile.caller = self
             .ad_hoc
             .as_ref()
-            .filter(|ad_hoc| ad_hoc.private)
+            .filter(|ad_hoc| ad_hoc.is_private())
             .map(|ad_hoc| ad_hoc.caller.to_bytes());
         profile
     }

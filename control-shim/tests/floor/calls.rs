@@ -11,7 +11,7 @@ use crate::net::*;
 const LIFE: [&str; 6] =
     ["call_started", "call_active", "call_inactive", "kind_changed", "call_ended", "request"];
 
-fn group_of(settings: Value, members: &[&str]) -> Net {
+pub fn group_of(settings: Value, members: &[&str]) -> Net {
     Net::hosted(
         settings,
         &members.iter().map(|&ue| (ue, json!({"queueing": true}))).collect::<Vec<_>>(),
@@ -28,7 +28,7 @@ fn leave(net: &mut Net, ue: &str) {
     net.run(json!({"op": "deaffiliate", "ue": ue, "group": "g"}));
 }
 
-fn private(net: &mut Net, settings: Value) {
+pub fn private(net: &mut Net, settings: Value) {
     net.run(merged(
         json!({"op": "start_private_call", "call": "p", "caller": "a", "callee": "b"}),
         &settings,

@@ -7,6 +7,7 @@ mod bearers;
 mod calls;
 mod hosted;
 mod net;
+mod private;
 mod remote;
 mod simulation;
 mod users;

@@ -7,18 +7,29 @@ use std::time::Duration;
 use super::plan::Plan;
 use super::report::Latency;
 
-/// `joins` has when each visitor's affiliation was sent and acknowledged, and `entries` when its
-/// first packet was due and when it came. One that heard nothing shows as loss instead.
+/// The times of the first packet that a visitor got.
+#[derive(Clone, Copy)]
+pub struct FirstPacket {
+    pub due: Duration,
+    pub sent: Duration,
+    pub arrived: Duration,
+}
+
+/// `joins` has when each visitor's affiliation was sent and acknowledged. One that heard nothing
+/// shows as loss instead.
 pub fn latency(
     plan: &Plan,
     joins: &HashMap<u32, Range<Duration>>,
-    entries: &HashMap<u32, (Duration, Duration)>,
+    entries: &HashMap<u32, FirstPacket>,
 ) -> Latency {
     let mut latency = Latency::default();
     for (ue, &burst) in (plan.ues()..).zip(&plan.visitors) {
-        if let Some((join, &(due, arrived))) = joins.get(&ue).zip(entries.get(&ue)) {
+        if let Some((join, &FirstPacket { due, sent, arrived })) =
+            joins.get(&ue).zip(entries.get(&ue))
+        {
             let next = burst.time_of(burst.frames_in(&(join.end..Duration::MAX)).start);
-            let wait = due.min(next).saturating_sub(join.end);
+            // If it missed the first packet after the acknowledgement, the wait ended there.
+            let wait = if due <= next { sent } else { next }.saturating_sub(join.end);
             latency.record(arrived.saturating_sub(join.start + wait));
         }
     }

@@ -63,7 +63,7 @@ impl Expected {
             expected.note(&node, cast, None);
             match step {
                 Some((group, cue)) => {
-                    let (to, bytes) = cue.datagram(lines[group as usize]);
+                    let (to, bytes) = cue.datagram(lines[group as usize], at);
                     node.receive_at(to.into(), cast.talker(group).local_addr()?.into(), &bytes);
                 }
                 None => {

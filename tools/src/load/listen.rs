@@ -15,6 +15,7 @@ use rustix::buffer::spare_capacity;
 use rustix::event::epoll;
 use talkburst_dataplane::wire::floor::{Message, MessageType};
 
+use super::entry::FirstPacket;
 use super::expect::{Expected, Verdict};
 use super::fleet::Cast;
 use super::plan::Plan;
@@ -36,8 +37,7 @@ pub struct Tally {
     pub duplicates: u64,
     pub floor_messages: u64,
     pub grant: Latency,
-    /// When the first packet that each visitor got was due, and when it came.
-    pub entries: HashMap<u32, (Duration, Duration)>,
+    pub entries: HashMap<u32, FirstPacket>,
     pub forwarding: Latency,
     pub switch: Latency,
     edges: HashSet<(usize, Packet)>,
@@ -115,12 +115,13 @@ impl<'a> Listener<'a> {
                     tally.delivered += 1;
                     let ue = ue.filter(|&ue| ue < last.len() && socket < self.cast.listeners.len());
                     match ue.zip(Packet::parse(bytes)) {
-                        Some((ue, packet)) if last[ue].replace(packet) == Some(packet) => {
+                        Some((ue, (packet, _))) if last[ue].replace(packet) == Some(packet) => {
                             tally.duplicates += 1
                         }
-                        Some((ue, packet)) => {
+                        Some((ue, (packet, sent))) => {
                             if ue >= plan.ues() as usize {
-                                tally.entries.entry(ue as u32).or_insert((packet.due, arrived));
+                                let first = FirstPacket { due: packet.due, sent, arrived };
+                                tally.entries.entry(ue as u32).or_insert(first);
                             }
                             tally.count(ue, packet, expected.judge(ue, packet), arrived)
                         }

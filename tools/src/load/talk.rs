@@ -49,28 +49,29 @@ impl Packet {
         Self { group, due: burst.time_of(frame), edge: frame == 0 || frame + 1 == burst.frames }
     }
 
-    pub fn to_bytes(self) -> [u8; PACKET_LEN] {
+    /// `sent` is when it really goes out.
+    fn to_bytes(self, sent: Duration) -> [u8; PACKET_LEN] {
         let frame = (self.due.as_nanos() / FRAME.as_nanos()) as u32;
         let mut bytes = [0; PACKET_LEN];
         bytes[..12]
             .copy_from_slice(&RtpHeader::new(96, frame as u16, frame * 320, self.group).to_bytes());
         bytes[12..16].copy_from_slice(&self.group.to_be_bytes());
         bytes[16..24].copy_from_slice(&(self.due.as_nanos() as u64).to_be_bytes());
-        bytes[24] = self.edge.into();
+        bytes[24..32].copy_from_slice(&(sent.as_nanos() as u64).to_be_bytes());
+        bytes[32] = self.edge.into();
         bytes
     }
 
-    pub fn parse(bytes: &[u8]) -> Option<Self> {
+    /// The packet, and when it was sent.
+    pub fn parse(bytes: &[u8]) -> Option<(Self, Duration)> {
         let (&group, rest) = bytes
             .get(RtpHeader::LEN..)
             .filter(|_| bytes.len() == PACKET_LEN)?
             .split_first_chunk()?;
         let (&due, rest) = rest.split_first_chunk()?;
-        Some(Self {
-            group: u32::from_be_bytes(group),
-            due: Duration::from_nanos(u64::from_be_bytes(due)),
-            edge: rest[0] != 0,
-        })
+        let (&sent, rest) = rest.split_first_chunk()?;
+        let [due, sent] = [due, sent].map(|nanos| Duration::from_nanos(u64::from_be_bytes(nanos)));
+        Some((Self { group: u32::from_be_bytes(group), due, edge: rest[0] != 0 }, sent))
     }
 }
 
@@ -88,10 +89,10 @@ impl Cue {
         cues.filter(|(_, cue)| plan.floor || matches!(cue, Self::Voice(_)))
     }
 
-    pub fn datagram(self, line: Line) -> (SocketAddr, Bytes) {
+    pub fn datagram(self, line: Line, now: Duration) -> (SocketAddr, Bytes) {
         match self {
             Self::Request => (line.floor, floor::request(line.floor_ssrc, 0)),
-            Self::Voice(packet) => (line.media, Bytes::copy_from_slice(&packet.to_bytes())),
+            Self::Voice(packet) => (line.media, Bytes::copy_from_slice(&packet.to_bytes(now))),
             Self::Release => (line.floor, floor::release(line.floor_ssrc)),
         }
     }
@@ -155,7 +156,7 @@ pub fn run(
             Cue::Voice(_) => lag.record(now.saturating_sub(due)),
             Cue::Release => {}
         }
-        let (to, bytes) = cue.datagram(lines[group as usize]);
+        let (to, bytes) = cue.datagram(lines[group as usize], now);
         let sent = cast.talker(group).send_to(&bytes, to);
         sent.with_context(|| format!("cannot send to the node at {to}"))?;
         queue.extend(script.peek().map(|&(due, _)| Reverse((due, group))));

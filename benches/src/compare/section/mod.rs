@@ -3,6 +3,7 @@
 pub mod capacity;
 pub mod cost;
 pub mod engine;
+pub mod kpi;
 pub mod scale;
 
 use std::net::{SocketAddr, UdpSocket};

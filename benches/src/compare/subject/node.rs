@@ -29,14 +29,21 @@ pub struct Node {
 impl Node {
     pub const BATCH: usize = 10_000;
 
+    /// The binary, with nothing from the environment.
+    pub fn command() -> anyhow::Result<Command> {
+        let mut command = Command::new(std::env::current_exe()?.with_file_name("talkburst"));
+        command.env_clear();
+        Ok(command)
+    }
+
     /// A second worker has to share the harness's CPU. So do the node's control threads.
     pub fn start(driver: Driver, workers: usize, cpus: Cpus) -> anyhow::Result<Self> {
-        let mut command = Command::new(std::env::current_exe()?.with_file_name("talkburst"));
+        let mut command = Self::command()?;
         let flags = format!(
             "serve --io {driver} --workers {workers} --cpus {},{} --media-ip {NEAR}",
             cpus.subject, cpus.harness
         );
-        command.env_clear().args(flags.split(' ')).stderr(Stdio::null());
+        command.args(flags.split(' ')).stderr(Stdio::null());
         let process = Process::spawn(&mut command, &[cpus.subject, cpus.harness])?;
         let agent = ureq::Agent::config_builder()
             .proxy(None)

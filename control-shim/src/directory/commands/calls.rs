@@ -4,8 +4,8 @@ use talkburst_dataplane::monitor::EndCause;
 use talkburst_dataplane::tables::{CallId, FloorKey, FloorMode, Kind, Update};
 
 use crate::command::{
-    CancelRequest, EndCall, FloorControl, Outcome, PutGroup, SetKind, StartBroadcast, StartCall,
-    StartPrivateCall,
+    CancelRequest, Command, EndCall, FloorControl, Outcome, PutGroup, SetKind, StartBroadcast,
+    StartCall, StartPrivateCall,
 };
 use crate::directory::records::{AdHoc, Affiliated, UeKey};
 use crate::directory::transaction::{Ask, Transaction};
@@ -82,7 +82,8 @@ impl Transaction<'_> {
             pool: start.pool.clone(),
             ..PutGroup::named(start.call.clone())
         };
-        let outcome = self.start_ad_hoc(index, &settings, true, caller, [callee].into())?;
+        let start = Command::StartPrivateCall(start.clone());
+        let outcome = self.start_ad_hoc(index, &settings, start, caller, [callee].into())?;
         for (field, ue) in [("caller", caller), ("callee", callee)] {
             if self.open_calls_of(ue) > 1 {
                 let who = self.directory.ues[ue].identity();
@@ -134,23 +135,27 @@ impl Transaction<'_> {
             pool: start.pool.clone(),
             ..PutGroup::named(start.call.clone())
         };
-        self.start_ad_hoc(index, &settings, false, caller, audience)
+        self.start_ad_hoc(
+            index,
+            &settings,
+            Command::StartBroadcast(start.clone()),
+            caller,
+            audience,
+        )
     }
 
     fn start_ad_hoc(
         &mut self,
         index: usize,
         settings: &PutGroup,
-        private: bool,
+        start: Command,
         caller: UeKey,
         others: BTreeSet<UeKey>,
     ) -> Result<Outcome, Refusal> {
         let identity = self.directory.ues[caller].identity().clone();
+        // Anything less than the same command would be acknowledged and yet have no effect.
         let is_repeat = |call: CallId| {
-            let same_parties =
-                !private || others.iter().all(|&ue| self.directory.affiliation(ue, call).is_some());
-            let same_call = |ad_hoc: &AdHoc| ad_hoc.private == private && ad_hoc.caller == identity;
-            same_parties && self.directory.groups[call].ad_hoc.as_ref().is_some_and(same_call)
+            self.directory.groups[call].ad_hoc.as_ref().is_some_and(|ad_hoc| *ad_hoc.start == start)
         };
         let call = match self.directory.groups.find(settings.group.as_str()) {
             Some(call) if is_repeat(call) => call,
@@ -158,12 +163,14 @@ impl Transaction<'_> {
                 return Err(Refusal::field(
                     Code::Conflict,
                     "call",
-                    "a group or another call has this id",
+                    "a group, or a call that was started with other fields, has this id",
                 ));
             }
             None => {
-                let call = self
-                    .replace_group(settings, Some(AdHoc { private, caller: identity.clone() }))?;
+                let call = self.replace_group(
+                    settings,
+                    Some(AdHoc { start: start.into(), caller: identity.clone() }),
+                )?;
                 [caller]
                     .into_iter()
                     .chain(others)
