@@ -82,7 +82,7 @@ pub enum DropReason {
     FloorOverload,
     /// It came from a UE that does not hold the floor.
     NoFloor,
-    /// It was meant for a call that this worker has just left.
+    /// It was meant for a call that this worker has just left or ended.
     CallGone,
     /// The worker that needed it is too far behind.
     RelayFull,

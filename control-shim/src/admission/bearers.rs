@@ -15,11 +15,8 @@ impl Round<'_> {
     /// Admits a call whose other conditions are met, or a running call's late entrants.
     pub(super) fn find_bearers(&mut self, id: CallId) {
         let settings = &self.directory.groups[id].settings;
-        if self.state.pooled.get(&id) != settings.pool.as_ref() {
-            self.leave_pool(id);
-            self.state.pooled.extend(settings.pool.clone().map(|pool| (id, pool)));
-        }
         let Some(name) = &settings.pool else { return self.grant(id) };
+        self.state.pooled.insert(id, name.clone());
         let (demand, limit, priority) = (self.demand(id), self.limit(name, id), self.priority(id));
         let Some(pool) = self.pool_of(id) else { return };
         pool.ledger.trim(&demand);

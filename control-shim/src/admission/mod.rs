@@ -110,7 +110,13 @@ impl Admission {
         self.shrunk.extend(effects.shrunk.iter().filter(concerns_us));
         for &(id, ask) in &effects.asks {
             match (ask, self.calls.get_mut(&id)) {
-                (Ask::Start(_), _) => self.calls.entry(id).or_default().asked_by_command = true,
+                (Ask::Start(_), _) => {
+                    self.calls.entry(id).or_default().asked_by_command = true;
+                    // A private call or broadcast that has just ended is wanted again.
+                    self.decisions
+                        .orders
+                        .retain(|order| !matches!(*order, Order::Remove(call) if call == id));
+                }
                 (Ask::Cancel, Some(call)) if call.running.is_none() && !call.admitted => {
                     (call.asked_by_command, call.asked_by_floor) = (false, false);
                     self.decisions
@@ -207,6 +213,10 @@ impl Round<'_> {
     fn review(&mut self, id: CallId) {
         let lost_a_member = self.state.shrunk.remove(&id);
         let group = self.directory.groups.get(id);
+        // First, since the pool that it had may be gone.
+        if self.state.pooled.get(&id) != group.and_then(|group| group.settings.pool.as_ref()) {
+            self.leave_pool(id);
+        }
         let Some(call) = self.state.calls.get(&id).filter(|call| call.is_live() && group.is_some())
         else {
             return self.retire(id);

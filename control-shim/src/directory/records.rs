@@ -153,7 +153,9 @@ impl Group {
     /// Whether its calls have conditions to meet before they start.
     pub fn is_conditional(&self) -> bool {
         let settings = &self.settings;
-        settings.pool.is_some()
+        // A private call or broadcast that is over must not be started again by its floor.
+        self.ad_hoc.is_some()
+            || settings.pool.is_some()
             || settings.min_members.is_some()
             || settings.required_members.is_some()
     }

@@ -285,7 +285,7 @@ fn calls_share_a_floor_port_by_ssrc_or_by_selection() {
     // `a` does not multiplex, and sends under an SSRC of its own.
     net.request("a", "unnamed", 0);
     net.affiliate("a", "h", json!({}));
-    net.release("a", "unnamed");
+    net.request("a", "unnamed", 0);
     net.request("b", "unnamed", 0);
     assert_eq!(net.drops(DropReason::UnknownCall), 2);
     net.run(json!({"op": "select_group", "ue": "a", "group": "h"}));

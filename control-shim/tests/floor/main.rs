@@ -5,6 +5,7 @@
 
 mod bearers;
 mod calls;
+mod crossings;
 mod hosted;
 mod net;
 mod private;

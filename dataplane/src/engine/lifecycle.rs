@@ -75,7 +75,8 @@ impl Engine {
 
     pub(super) fn end_call(&mut self, id: CallId, cause: EndCause) {
         if !self.calls[id].is_running() {
-            return;
+            // Requests may be waiting for it to start.
+            return self.close_floor(id, cause);
         }
         for index in 0..self.calls[id].legs.len() {
             let leg = self.calls[id].legs[index];
@@ -85,6 +86,7 @@ impl Engine {
         let call = &mut self.calls[id];
         (call.last_activity, call.kind_override, call.suspended) = (None, None, false);
         call.announcement.clear();
+        call.ended = Some(self.now);
         self.arm_call(id);
         self.close_floor(id, cause);
         self.each_member(id, |engine, ue| {

@@ -5,10 +5,10 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 
 use super::Engine;
-use super::floor::{Addressee, Participant, Party};
+use super::floor::{Addressee, Participant, Party, TAIL};
 use super::ingress::Audio;
 use crate::monitor::DropReason;
-use crate::tables::{CallId, WorkerSet};
+use crate::tables::{CallId, FloorMode, WorkerSet};
 
 /// A worker empties it every turn, so this only has to hold what one turn makes.
 const OUTBOX_CAPACITY: usize = 8192;
@@ -92,9 +92,22 @@ impl Engine {
         self.outbox.0.push_back((to, Relayed { call, urgent, body }));
     }
 
+    /// Workers apply the end of a call at slightly different times. Audio that its home passed on in
+    /// between must not start it again here alone; a new call would have come with a Floor Taken.
+    #[inline]
+    fn has_just_ended_hosted(&self, call: CallId) -> bool {
+        let call = &self.calls[call];
+        !call.is_running()
+            && matches!(call.profile.floor, FloorMode::Local | FloorMode::Open)
+            && call.ended.is_some_and(|ended| self.now < ended + TAIL)
+    }
+
     fn handle(&mut self, call: CallId, body: Body) {
         let leg = self.calls[call].shared_leg();
         match body {
+            Body::Media(_) if self.has_just_ended_hosted(call) => {
+                self.monitor.count_drop(DropReason::CallGone)
+            }
             Body::Media(audio) => self.play(leg, audio),
             Body::Downlink(to, message) => self.deliver(leg, to, &message),
             Body::Voice(audio) => self.take_voice(leg, audio),

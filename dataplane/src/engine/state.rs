@@ -23,6 +23,8 @@ pub struct Call {
     pub kind_override: Option<Kind>,
     /// The last packet or change of kind of a running call. `None` while no call runs.
     pub last_activity: Option<Time>,
+    /// When its last call ended.
+    pub ended: Option<Time>,
     /// The shared leg, then the legs of single UEs.
     pub legs: SmallVec<[LegId; 4]>,
     pub talking_legs: u32,
@@ -44,6 +46,7 @@ impl Call {
             profile,
             kind_override: None,
             last_activity: None,
+            ended: None,
             legs: smallvec![shared],
             talking_legs: 0,
             active_legs: 0,

@@ -82,3 +82,26 @@ fn floor_control_allocates_nothing() {
     assert_eq!(allocations.count_total, 0);
     assert!(copies > 10_000, "{copies}");
 }
+
+#[test]
+fn audio_in_flight_between_workers_does_not_start_an_ended_call_again() {
+    let (mut home, mut follower) = (hosting(2, 2), hosting(2, 2));
+    let [both, elsewhere] = [0, 1].map(|home: usize| {
+        let followers = WorkerSet::default().with(0.into()).with(1.into());
+        Route(call(1), Routing { home: home.into(), followers, gate: Gate::Open })
+    });
+    home.apply([both]);
+    follower.apply([elsewhere]);
+    home.engine.receive(message(0, MessageType::Request, 0));
+    let mut talk = |follower: &mut Rig| {
+        home.engine.receive(from_ue(0, Channel::Media, home.speech(1).into()));
+        while let Some((_, relayed)) = home.engine.next_relay() {
+            follower.engine.receive_relayed(relayed);
+        }
+        home.drain();
+        follower.drain().iter().filter(|sent| sent.to == handset(1)).count()
+    };
+    assert_eq!(talk(&mut follower), 1);
+    follower.apply([end_call(1)]);
+    assert_eq!(talk(&mut follower), 0);
+}

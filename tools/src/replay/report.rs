@@ -11,7 +11,7 @@ use talkburst_dataplane::wire::Endpoint;
 
 pub struct Report<W> {
     out: W,
-    /// Packets that came from the source of a leg.
+    /// Packets that came from the source of a leg, or from a UE.
     pub taken: u64,
     pub repeats: u64,
     pub cut_short: u64,
@@ -60,7 +60,7 @@ impl<W: Write> Report<W> {
 
         writeln!(
             self.out,
-            "\n{frames:>9}  frames read\n{:>9}  packets from the sources of groups",
+            "\n{frames:>9}  frames read\n{:>9}  packets from groups and UEs",
             self.taken
         )?;
         for (count, what) in totals.into_iter().filter(|&(count, _)| count > 0) {

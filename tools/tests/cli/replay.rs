@@ -259,3 +259,24 @@ fn bad_input_is_named_and_destroys_nothing() {
     );
     assert_eq!(std::fs::read(input).unwrap(), capture);
 }
+
+#[test]
+fn a_captured_floor_request_is_granted_and_its_burst_delivered() {
+    let scenario = r#"{"op": "put_group", "group": "g", "floor_control": "local"}
+{"op": "put_ue", "ue": "a", "media": "10.0.0.1:4000", "floor": "10.0.0.1:4002"}
+{"op": "put_ue", "ue": "b", "media": "10.0.0.2:4000"}
+{"op": "affiliate", "ue": "a", "group": "g"}
+{"op": "affiliate", "ue": "b", "group": "g"}"#;
+    let voice = |frame| ip_packet("10.0.0.1:4000", 6000, &speech(1, frame));
+    let request = ip_packet("10.0.0.1:4002", 6001, b"\x80\xcc\x00\x02ssrcMCPT");
+    let packets = (0..).zip([voice(0), request, voice(2), voice(3)]);
+    let frames =
+        packets.map(|(index, packet)| (ORIGIN + Duration::from_millis(20 * index), packet));
+    let capture = pcap(DataLink::RAW, &frames.collect());
+    let report = stdout(&mut Bench::new().command(&capture, scenario));
+    for line in
+        ["0.020 s  a: has the floor of g", "1  dropped: no_floor", "2  sent to 10.0.0.2:4000"]
+    {
+        assert!(report.contains(line), "{report}");
+    }
+}

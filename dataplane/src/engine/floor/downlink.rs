@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::Addressee;
-use super::words::{NOT_QUEUED, Words};
+use super::words::{CANCEL_NOTIFICATION, NOT_QUEUED, Words};
 use crate::engine::Engine;
 use crate::engine::egress::Signal;
 use crate::engine::relay::Body;
@@ -92,6 +92,11 @@ impl Engine {
             self.egress.signal(Signal { from, to, head, bytes: bytes.clone() });
         }
 
+        let cancelled = message.kind() == MessageType::QueuedRequests
+            && message.number(Field::PURPOSE) == Some(CANCEL_NOTIFICATION);
+        if cancelled || matches!(message.kind(), MessageType::Granted | MessageType::Deny) {
+            terminal.set_waiting(call, false);
+        }
         let cause = || message.number(Field::REJECT_CAUSE).unwrap_or_default();
         let change = match message.kind() {
             MessageType::Taken | MessageType::Idle => {

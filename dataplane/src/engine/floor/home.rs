@@ -91,7 +91,7 @@ impl Engine {
         let release = |ssrc| {
             self.stationery.write(|sheet| Composer::new(sheet, MessageType::Release, ssrc).finish())
         };
-        if let Some(release) = proxy.leave(party).and_then(release) {
+        if let Some(release) = proxy.leave(self.now, party).and_then(release) {
             self.send_to_server(leg, Channel::Floor, release);
         }
     }

@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::words::NOT_QUEUED;
 use super::{Addressee, Participant, Party, TAIL};
 use crate::Time;
 use crate::wire::Endpoint;
 use crate::wire::floor::{Field, Message, MessageType};
 
-/// The most UEs that wait for a server at once. Beyond it, the oldest is forgotten.
+/// The most UEs that wait for a server at once.
 const MAX_ASKERS: usize = 16;
 /// A question this old was lost. Its UE will have repeated it, if it still cares.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -41,6 +42,8 @@ struct Asker {
     asked: Option<Time>,
     /// Its position, once the server has queued it.
     position: Option<u8>,
+    /// When it gave up. It is remembered for a while, lest another get an answer that was on its way.
+    left: Option<Time>,
 }
 
 #[derive(Debug)]
@@ -82,32 +85,34 @@ impl Proxy {
             MessageType::Request | MessageType::QueuePositionRequest => {
                 let position =
                     self.take_asker(|asker| asker.party == party).and_then(|asker| asker.position);
-                if self.askers.len() == self.askers.capacity() {
-                    self.askers.remove(0);
-                }
-                self.askers.push(Asker {
+                self.remember(Asker {
                     party,
                     identity: from.identity,
                     ssrc: message.ssrc(),
                     asked: Some(now),
                     position,
+                    left: None,
                 });
             }
             MessageType::Release => {
                 if self.talker() == Some(party) {
                     self.tail = Some((party, now + TAIL));
                 }
-                self.leave(party);
+                self.leave(now, party);
             }
             _ => {}
         }
     }
 
-    /// Forgets a UE. Returns the SSRC to release with, if the server may think that it talks or waits.
-    pub fn leave(&mut self, party: Party) -> Option<u32> {
+    /// Lets a UE go. Returns the SSRC to release with, if the server may think that it talks or waits.
+    pub fn leave(&mut self, now: Time, party: Party) -> Option<u32> {
         let holder =
             self.holder.take_if(|holder| holder.asker.party == party).map(|holder| holder.asker);
-        self.take_asker(|asker| asker.party == party).or(holder).map(|asker| asker.ssrc)
+        let asker =
+            self.take_asker(|asker| asker.party == party && asker.left.is_none()).or(holder)?;
+        let ssrc = asker.ssrc;
+        self.remember(Asker { position: None, left: Some(now), ..asker });
+        Some(ssrc)
     }
 
     /// Whether a UE's packet is to go to the server.
@@ -136,7 +141,8 @@ impl Proxy {
     ) -> Option<Addressee> {
         self.askers.retain_mut(|asker| {
             asker.asked.take_if(|asked| now - *asked >= PATIENCE);
-            asker.asked.is_some() || asker.position.is_some()
+            let lingers = asker.left.is_some_and(|left| now - left < PATIENCE);
+            asker.asked.is_some() || asker.position.is_some() || lingers
         });
         let party = match message.kind() {
             MessageType::Granted => self.granted(message, only)?,
@@ -149,8 +155,10 @@ impl Proxy {
                 let party = only.or_else(|| self.answered(message))?;
                 if let Some(asker) = self.askers.iter_mut().find(|asker| asker.party == party) {
                     let position = message.pair(Field::QUEUE_INFO).map(|[position, _]| position);
-                    (asker.asked, asker.position) =
-                        (None, position.filter(|&position| position != super::words::NOT_QUEUED));
+                    (asker.asked, asker.position) = (
+                        None,
+                        position.filter(|&position| position != NOT_QUEUED && asker.left.is_none()),
+                    );
                 }
                 party
             }
@@ -203,9 +211,10 @@ impl Proxy {
                 ssrc: message.ssrc(),
                 asked: None,
                 position: None,
+                left: None,
             };
             self.holder = Some(Holder {
-                asker: asker.unwrap_or_else(unasked),
+                asker: Asker { asked: None, ..asker.unwrap_or_else(unasked) },
                 audio_ssrc,
                 announced: false,
                 revoked: false,
@@ -230,8 +239,18 @@ impl Proxy {
         let first = self
             .askers
             .iter()
+            .filter(|asker| asker.asked.is_some() || asker.position.is_some())
             .min_by_key(|asker| (asker.asked.is_none(), asker.asked, asker.position));
         self.named(message).or(first.map(|asker| asker.party))
+    }
+
+    /// To make room, the oldest that has left is forgotten, or else the oldest of all.
+    fn remember(&mut self, asker: Asker) {
+        if self.askers.len() == self.askers.capacity() {
+            let gone = self.askers.iter().position(|asker| asker.left.is_some());
+            self.askers.remove(gone.unwrap_or(0));
+        }
+        self.askers.push(asker);
     }
 
     fn take_asker(&mut self, chosen: impl Fn(&Asker) -> bool) -> Option<Asker> {

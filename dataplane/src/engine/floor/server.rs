@@ -199,7 +199,10 @@ impl Server {
             RevokeCause::OnlyOneParticipant => DenyCause::OnlyOneParticipant,
             _ => DenyCause::Other,
         };
-        self.deny_where(cx, denial, |_| true);
+        self.tail = None;
+        if self.deny_where(cx, denial, |_| true) {
+            self.note_if_none_wait(cx);
+        }
         if let Some(talker) = self.talker() {
             cx.tell(talker, Words::Revoke(cause));
             self.next_turn(cx);
@@ -314,8 +317,7 @@ impl Server {
     }
 
     fn next_turn(&mut self, cx: &mut Context<'_>) {
-        self.turn = None;
-        if cx.kind == Kind::Broadcast {
+        if self.turn.take().is_some() && cx.kind == Kind::Broadcast {
             self.deny_where(cx, DenyCause::ReceiveOnly, |_| true);
         }
         match self.queue.serve(|_| true) {

@@ -6,6 +6,7 @@ use super::TAIL;
 use super::session::Session;
 use crate::Time;
 use crate::tables::{CallId, FloorRights, TerminalProfile};
+use crate::wire::floor::MessageType;
 
 /// A grant whose end was never heard of lapses after this much silence: the most that T1 can be.
 const LAPSE: Duration = Duration::from_secs(6);
@@ -30,6 +31,8 @@ pub struct Stake {
     pub rights: FloorRights,
     /// Whether the floor may know of this UE, and so has to be told when it leaves.
     pub(super) has_asked: bool,
+    /// Whether it has asked for the floor, and has had neither grant nor refusal.
+    pub(super) waits: bool,
     pub(super) session: Session,
 }
 
@@ -54,6 +57,27 @@ impl Terminal {
     /// The call whose floor it holds.
     pub fn talks_on(&self) -> Option<CallId> {
         self.grants.iter().flatten().find(|grant| !grant.over).map(|grant| grant.call)
+    }
+
+    /// The call that a message of this type must be about, from what the UE is in the middle of.
+    pub(super) fn business(&self, kind: MessageType) -> Option<&Stake> {
+        let waiting = || self.stakes.iter().find(|stake| stake.waits);
+        match kind {
+            MessageType::Release | MessageType::Ack => {
+                self.talks_on().and_then(|call| self.stake(call)).or_else(waiting)
+            }
+            MessageType::QueuePositionRequest => waiting(),
+            MessageType::Acknowledge => self.stakes.iter().find(|stake| {
+                matches!(stake.session, Session::Connecting(_) | Session::Disconnecting(_))
+            }),
+            _ => None,
+        }
+    }
+
+    pub(super) fn set_waiting(&mut self, call: CallId, waits: bool) {
+        if let Some(stake) = self.stake_mut(call) {
+            (stake.waits, stake.has_asked) = (waits, stake.has_asked || waits);
+        }
     }
 
     /// Notes a grant. False if it only repeats one.

@@ -12,6 +12,7 @@ use crate::engine::Engine;
 use crate::engine::deadlines::Timer;
 use crate::engine::ingress::Audio;
 use crate::engine::relay::Body;
+use crate::engine::rules::Rule;
 use crate::engine::state::LegId;
 use crate::monitor::{DropReason, Event, FloorChange};
 use crate::tables::{CallId, FloorMode, FloorRights, LockRelease, UeId};
@@ -60,7 +61,7 @@ impl Engine {
     ) -> Result<(), DropReason> {
         let terminal = self.ues[ue].terminal.as_deref().ok_or(DropReason::UnknownCall)?;
         let Stake { call, rights, .. } =
-            *self.stake_for(terminal, Some(message.ssrc())).ok_or(DropReason::UnknownCall)?;
+            *self.stake_for(terminal, Some(message)).ok_or(DropReason::UnknownCall)?;
         let from = Participant {
             party: self.party(ue),
             identity: terminal.profile.identity.clone(),
@@ -84,16 +85,20 @@ impl Engine {
                 self.tell_ue(ue, call, &Words::Deny(DenyCause::ReceiveOnly));
                 return Ok(());
             }
+            MessageType::Request if self.lacks_bearer(ue, call) => {
+                self.tell_ue(ue, call, &Words::Deny(DenyCause::NoResources));
+                return Ok(());
+            }
             MessageType::Request => {
-                self.terminal(ue)
-                    .stake_mut(call)
-                    .into_iter()
-                    .for_each(|stake| stake.has_asked = true);
+                self.terminal(ue).set_waiting(call, true);
                 if let Some(locked) = self.ues[ue].lock.filter(|&locked| locked != call) {
                     self.release_lock(ue, locked, LockRelease::CallEnd);
                 }
             }
-            MessageType::Release => self.end_grant(ue, call),
+            MessageType::Release => {
+                self.terminal(ue).set_waiting(call, false);
+                self.end_grant(ue, call);
+            }
             MessageType::QueuePositionRequest
             | MessageType::QueuedRequests
             | MessageType::RevokeRequest
@@ -136,6 +141,7 @@ impl Engine {
                     call,
                     rights,
                     has_asked: false,
+                    waits: false,
                     session: Session::Free,
                 });
                 self.welcome(ue, call);
@@ -189,7 +195,7 @@ impl Engine {
     }
 
     /// Takes a UE off a floor and out of its queue.
-    fn withdraw(&mut self, ue: UeId, Stake { call, has_asked, .. }: Stake) {
+    fn withdraw(&mut self, ue: UeId, Stake { call, has_asked, waits, .. }: Stake) {
         let holds = self
             .terminal(ue)
             .grants
@@ -199,6 +205,8 @@ impl Engine {
         if holds {
             self.tell_ue(ue, call, &Words::Revoke(RevokeCause::Other));
             self.end_grant(ue, call);
+        } else if waits {
+            self.tell_ue(ue, call, &Words::Deny(DenyCause::Other));
         }
         self.terminal(ue)
             .grants
@@ -211,9 +219,19 @@ impl Engine {
         }
     }
 
-    /// The call that a message with this header SSRC belongs to. For a UE that does not multiplex,
-    /// that is its selected group, or else the only call that it could mean.
-    fn stake_for<'a>(&self, terminal: &'a Terminal, ssrc: Option<u32>) -> Option<&'a Stake> {
+    fn lacks_bearer(&self, ue: UeId, call: CallId) -> bool {
+        let member = self.membership(ue, call).map(|membership| self.member(membership));
+        member.is_some_and(|member| member.excluded == Some(Rule::NotAdmitted))
+    }
+
+    /// The call that a message belongs to, by its header SSRC. For a UE that does not multiplex, it
+    /// is the one that the message continues, or its selected group, or the only one it could mean.
+    fn stake_for<'a>(
+        &self,
+        terminal: &'a Terminal,
+        message: Option<Message<'_>>,
+    ) -> Option<&'a Stake> {
+        let ssrc = message.map(Message::ssrc);
         let by_ssrc = terminal
             .stakes
             .iter()
@@ -230,7 +248,8 @@ impl Engine {
             let only = sole(stakes.clone().filter(may_ask))
                 .or_else(|| sole(stakes.clone().filter(managed)))
                 .or(sole(stakes));
-            let implied = terminal.selected.and_then(|call| terminal.stake(call)).or(only);
+            let continued = message.and_then(|message| terminal.business(message.kind()));
+            let implied = continued.or_else(|| terminal.stake(terminal.selected?)).or(only);
             implied.filter(|stake| ssrc.is_none() || stake.rights.ssrc.is_none())
         })
     }

@@ -13,7 +13,7 @@ pub const NOT_QUEUED: u8 = 254;
 /// The Purpose field of Queued Floor Requests.
 pub const CANCEL_REQUEST: u16 = 0;
 const CANCEL_RESULT: u16 = 1;
-const CANCEL_NOTIFICATION: u16 = 2;
+pub const CANCEL_NOTIFICATION: u16 = 2;
 
 #[derive(Clone, Debug)]
 pub enum Say {
