@@ -37,9 +37,23 @@ pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
         "driver | one worker | two workers | two against one",
         rows,
     );
+    let rows = DRIVERS.iter().zip(groups).map(|(driver, [_, two])| {
+        let [small, large] = [16, 64].map(|cores| estimate(two * GROUP_SIZE / 2, cores));
+        format!("`{driver}` | {small} | {large}")
+    });
+    report.table(
+        "Sizing: an estimate, not a measurement",
+        "listeners at once | 16 cores | 64 cores",
+        rows,
+    );
     let [_, [uring, _], _] = groups;
     churn(bench, report, uring / 4 * 2)?;
     overload(bench, report, uring * 2)
+}
+
+/// Two cores are left to the rest of the host, and the workers run at 70%. In whole thousands.
+fn estimate(per_worker: usize, cores: usize) -> usize {
+    per_worker * (cores - 2) * 7 / 10 / 1000 * 1000
 }
 
 fn workload(streams: usize, shape: Shape) -> Workload {
