@@ -1,4 +1,4 @@
-//! Pinned threads that each join an [`Engine`](crate::engine::Engine) to a driver.
+//! Pinned threads that each join an [`Engine`] to a driver.
 //!
 //! Workers share nothing but bounded queues: packets from each other, requests from the control
 //! thread, and events to it.

@@ -31,7 +31,7 @@ pub struct Args {
     /// Write what the node would have sent to this pcap file
     #[arg(long, value_name = "OUT.pcap")]
     out: Option<PathBuf>,
-    /// Take the [defaults] of this node configuration
+    /// Take the defaults of this node configuration
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
 }
