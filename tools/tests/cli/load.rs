@@ -112,7 +112,7 @@ fn a_stall_of_the_generator_shows_as_latency_and_is_owned_up_to() {
 #[test]
 fn an_interrupted_run_cleans_up() {
     let node = Node::start("--workers 1");
-    let run = playing(&node, "--seconds 600 --talking 1");
+    let run = playing(&node, "--seconds 60 --talking 1 --late-entries 1");
     kill_process(Pid::from_child(&run), Signal::INT).unwrap();
     assert_eq!(run.wait_with_output().unwrap().status.code(), Some(1));
     assert_eq!([node.metric("ues"), node.metric("groups")], [0, 0]);
