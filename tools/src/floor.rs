@@ -1,14 +1,37 @@
-//! A handset's side of floor control: what it sends, and how what it gets reads.
+//! A handset's side of a call: where and what it sends, and how the floor's answers read.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
+use anyhow::Context;
 use bytes::{Bytes, BytesMut};
+use talkburst_control::command::Outcome;
 use talkburst_dataplane::wire::floor::{
     Composer, DenyCause, Field, Message, MessageType, RevokeCause,
 };
 
 /// How long a handset waits for an answer (T100 and T101).
 pub const PATIENCE: Duration = Duration::from_millis(500);
+
+/// The time between a talker's packets.
+pub const FRAME: Duration = Duration::from_millis(20);
+
+/// Where a talker sends to on one call, and under which SSRC its floor messages go.
+#[derive(Clone, Copy)]
+pub struct Line {
+    pub media: SocketAddr,
+    pub floor: SocketAddr,
+    pub floor_ssrc: u32,
+}
+
+impl Line {
+    /// From the results of the talker's `put_ue` and `affiliate`.
+    pub fn new(put: Outcome, floor_ssrc: Option<u32>) -> anyhow::Result<Self> {
+        let ((media, floor), floor_ssrc) =
+            put.media.zip(put.floor).zip(floor_ssrc).context("the node gave no address")?;
+        Ok(Self { media: media.into(), floor: floor.into(), floor_ssrc })
+    }
+}
 
 pub fn request(ssrc: u32, priority: u8) -> Bytes {
     Composer::new(&mut BytesMut::new(), MessageType::Request, ssrc)

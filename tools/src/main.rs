@@ -6,6 +6,7 @@ mod capture;
 mod client;
 mod ctl;
 mod demo;
+mod files;
 mod floor;
 mod interrupt;
 mod load;

@@ -17,7 +17,8 @@ use talkburst_control::config::{Config, Io};
 use talkburst_dataplane::wire::RtpHeader;
 
 use crate::client::{Client, item_path};
-use story::{FRAME, FRAMES, GROUPS, RIVAL, UES};
+use crate::floor::FRAME;
+use story::{FRAMES, GROUPS, RIVAL, UES};
 use talker::Talker;
 use timeline::Arrival;
 

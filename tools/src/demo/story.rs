@@ -1,11 +1,9 @@
 //! The cast and the script of the demo. Time is counted in frames of 20 ms.
 
 use std::ops::Range;
-use std::time::Duration;
 
 use serde_json::{Value, json};
 
-pub const FRAME: Duration = Duration::from_millis(20);
 pub const FRAMES: u16 = 750;
 
 pub struct Group {

@@ -1,7 +1,7 @@
 //! A UE of the demo that asks for the floor and talks.
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{Ipv4Addr, UdpSocket};
 use std::time::Duration;
 
 use anyhow::Context;
@@ -10,7 +10,7 @@ use talkburst_dataplane::wire::MAX_PACKET;
 use talkburst_dataplane::wire::floor::{Message, MessageType};
 
 use crate::client::Client;
-use crate::floor;
+use crate::floor::{self, Line};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -18,10 +18,7 @@ pub struct Talker {
     name: &'static str,
     group: &'static str,
     socket: UdpSocket,
-    /// The node's addresses for it.
-    media: SocketAddr,
-    floor: SocketAddr,
-    floor_ssrc: u32,
+    line: Line,
 }
 
 impl Talker {
@@ -33,15 +30,12 @@ impl Talker {
             {"op": "put_ue", "ue": name, "media": address, "floor": address},
             {"op": "affiliate", "ue": name, "group": group},
         ]))?;
-        let (node, floor_ssrc) = (outcomes[0].media.zip(outcomes[0].floor), outcomes[1].floor_ssrc);
-        let ((media, floor), floor_ssrc) =
-            node.zip(floor_ssrc).context("the node gave no address")?;
-        Ok(Self { name, group, socket, media: media.into(), floor: floor.into(), floor_ssrc })
+        Ok(Self { name, group, socket, line: Line::new(outcomes[0], outcomes[1].floor_ssrc)? })
     }
 
     /// Asks for the floor, and tells the answer. True if that is a grant.
     pub fn ask(&self, at: Duration) -> anyhow::Result<bool> {
-        self.socket.send_to(&floor::request(self.floor_ssrc, 0), self.floor)?;
+        self.socket.send_to(&floor::request(self.line.floor_ssrc, 0), self.line.floor)?;
         let mut buffer = [0; MAX_PACKET];
         loop {
             let length = self.socket.recv(&mut buffer).context("a floor request got no answer")?;
@@ -56,10 +50,10 @@ impl Talker {
     }
 
     pub fn say(&self, packet: &[u8]) -> io::Result<()> {
-        self.socket.send_to(packet, self.media).map(drop)
+        self.socket.send_to(packet, self.line.media).map(drop)
     }
 
     pub fn release(&self) -> io::Result<()> {
-        self.socket.send_to(&floor::release(self.floor_ssrc), self.floor).map(drop)
+        self.socket.send_to(&floor::release(self.line.floor_ssrc), self.line.floor).map(drop)
     }
 }

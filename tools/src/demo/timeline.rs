@@ -7,7 +7,8 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use serde_json::Value;
 
-use super::story::{FRAME, FRAMES, GROUPS, UES};
+use super::story::{FRAMES, GROUPS, UES};
+use crate::floor::FRAME;
 
 const COLUMN: Duration = Duration::from_millis(250);
 const COLUMNS: usize = FRAMES as usize * FRAME.as_millis() as usize / COLUMN.as_millis() as usize;

@@ -1,6 +1,6 @@
 //! The plan's UEs and groups as sockets, names and commands.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddrV4, UdpSocket};
 use std::str::FromStr;
 
 use anyhow::{Context, bail};
@@ -9,20 +9,13 @@ use talkburst_control::command::Outcome;
 use talkburst_dataplane::io::{Dscp, bind};
 
 use super::plan::{BURST_GAP_MS, CONVERSATION_MS, Change, Plan};
+use crate::floor::Line;
 
 /// Streams are spread over at least this many sockets, for the room in their queues.
 const SOCKETS: u32 = 64;
 
 /// Longer than any run.
 const AN_HOUR_MS: u32 = 3_600_000;
-
-/// Where a group's talker sends to.
-#[derive(Clone, Copy)]
-pub struct Line {
-    pub media: SocketAddr,
-    pub floor: SocketAddr,
-    pub floor_ssrc: u32,
-}
 
 /// Local IPv4 addresses.
 #[derive(Clone, Copy)]
@@ -122,14 +115,12 @@ impl Cast {
         for batch in batches(groups.into_iter()) {
             outcomes.extend(execute(batch)?);
         }
-        let lines = outcomes.chunks(if plan.floor { 3 } else { 1 }).map(|outcomes| {
-            let (node, floor_ssrc) = match *outcomes {
-                [_, talker, affiliation] => (talker, affiliation.floor_ssrc?),
-                _ => (outcomes[0], 0),
-            };
-            Some(Line { media: node.media?.into(), floor: node.floor?.into(), floor_ssrc })
-        });
-        let lines = lines.collect::<Option<_>>().context("the node gave no address for a group")?;
+        let lines =
+            outcomes.chunks(if plan.floor { 3 } else { 1 }).map(|outcomes| match *outcomes {
+                [_, talker, affiliation] => Line::new(talker, affiliation.floor_ssrc),
+                _ => Line::new(outcomes[0], Some(0)),
+            });
+        let lines = lines.collect::<anyhow::Result<_>>()?;
         batches(self.put_listeners(plan, rewrite)?)
             .try_for_each(|batch| execute(batch).map(drop))?;
         Ok(lines)

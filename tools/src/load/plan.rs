@@ -11,8 +11,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use crate::floor::FRAME;
+
 pub const MAX_UES: u32 = 1_000_000;
-pub const FRAME: Duration = Duration::from_millis(20);
 /// A delay of more than this could change the order of two events.
 pub const GUARD: Duration = Duration::from_millis(60);
 

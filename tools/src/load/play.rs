@@ -1,7 +1,7 @@
 //! Keeps the plan's schedule, and sends its commands on it, whatever the node does.
 //!
-//! Every latency counts from when a thing was due and not from when it went out, so a stall on
-//! either side shows as latency and is never hidden by sending less.
+//! The latency of a packet or a command counts from when it was due and not from when it went out,
+//! so a stall on either side shows as latency and is never hidden by sending less.
 
 use std::collections::HashMap;
 use std::ops::Range;

@@ -7,7 +7,8 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-use super::plan::{FRAME, GUARD};
+use super::plan::GUARD;
+use crate::floor::FRAME;
 use crate::table;
 
 const PERCENTILES: [(&str, f64); 5] =

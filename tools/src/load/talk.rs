@@ -10,11 +10,11 @@ use anyhow::Context;
 use bytes::Bytes;
 use talkburst_dataplane::wire::RtpHeader;
 
-use super::fleet::{Cast, Line};
-use super::plan::{Burst, FRAME, Plan};
+use super::fleet::Cast;
+use super::plan::{Burst, Plan};
 use super::play::Start;
 use super::report::Latency;
-use crate::floor;
+use crate::floor::{self, FRAME, Line};
 
 /// How soon a talker whose grant is late looks again.
 const RETRY: Duration = Duration::from_millis(1);

@@ -11,13 +11,14 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::entry;
 use super::expect::Expected;
-use super::fleet::{self, Cast, Line, Network};
+use super::fleet::{self, Cast, Network};
 use super::listen::Listener;
-use super::plan::{FRAME, GUARD, Plan, Shape};
+use super::plan::{GUARD, Plan, Shape};
 use super::play::{self, Start};
 use super::report::Report;
 use super::talk::{self, Requests};
 use crate::client::Client;
+use crate::floor::{FRAME, Line};
 
 /// Time for the threads to start, and for the last packets to arrive.
 const LEAD: Duration = Duration::from_millis(50);

@@ -2,7 +2,7 @@
 
 use std::fs::{File, Permissions};
 use std::io::BufWriter;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use tempfile::TempPath;
 
 use super::Args;
 use crate::capture::Writer;
+use crate::files::is_same_file;
 
 pub struct Output {
     path: PathBuf,
@@ -22,13 +23,15 @@ pub struct Output {
 
 impl Output {
     pub fn create(path: &Path, args: &Args) -> anyhow::Result<Self> {
-        let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
         for input in [Some(&args.capture), args.scenario.as_ref(), args.config.as_ref()]
             .into_iter()
             .flatten()
         {
-            let same = identity(path).is_some_and(|out| identity(input) == Some(out));
-            ensure!(!same, "--out would overwrite the input {}", input.display());
+            ensure!(
+                !is_same_file(path, input),
+                "--out would overwrite the input {}",
+                input.display()
+            );
         }
         let (file, draft) = if path.symlink_metadata().is_ok_and(|existing| !existing.is_file()) {
             (File::create(path).with_context(|| cannot_write(path))?, None)

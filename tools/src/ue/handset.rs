@@ -11,16 +11,15 @@ use talkburst_dataplane::wire::{MAX_PACKET, RtpHeader};
 
 use super::audio::Recording;
 use super::turn::{Output, Turn};
-use crate::floor;
+use crate::floor::{self, Line};
 
 /// How soon it notices that it should stop.
 const GLANCE: Duration = Duration::from_millis(50);
 
 pub struct Handset {
     pub socket: UdpSocket,
-    /// The node's addresses for it.
-    pub media: SocketAddr,
-    pub floor: SocketAddr,
+    /// That of its first group. The others have the same addresses.
+    pub line: Line,
     /// Each group, and the SSRC to send with on it.
     pub calls: Vec<(String, u32)>,
     pub turn: Option<Turn>,
@@ -35,9 +34,9 @@ impl Handset {
         while !stop.load(Relaxed) && !self.is_done(limit) {
             self.send_due()?;
             let Some((length, from)) = self.receive(&mut buffer)? else { continue };
-            if from == self.floor {
+            if from == self.line.floor {
                 self.take_messages(&buffer[..length], &mut said)?;
-            } else if from == self.media {
+            } else if from == self.line.media {
                 heard += 1;
                 unrecorded += u64::from(!self.record(&buffer[..length])?);
             }
@@ -59,8 +58,8 @@ impl Handset {
     fn send_due(&mut self) -> io::Result<()> {
         while let Some(output) = self.turn.as_mut().and_then(|turn| turn.poll(Instant::now())) {
             match output {
-                Output::Floor(message) => self.socket.send_to(&message, self.floor),
-                Output::Voice(packet) => self.socket.send_to(&packet, self.media),
+                Output::Floor(message) => self.socket.send_to(&message, self.line.floor),
+                Output::Voice(packet) => self.socket.send_to(&packet, self.line.media),
             }?;
         }
         Ok(())
@@ -87,7 +86,7 @@ impl Handset {
             let index = message.ssrc() as usize;
             let Some((group, ssrc)) = self.calls.get(index) else { continue };
             if message.wants_ack() {
-                self.socket.send_to(&floor::ack(*ssrc, message.kind()), self.floor)?;
+                self.socket.send_to(&floor::ack(*ssrc, message.kind()), self.line.floor)?;
             }
             if let Some(turn) = self.turn.as_mut().filter(|_| index == 0) {
                 turn.hear(message, Instant::now());

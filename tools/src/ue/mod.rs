@@ -13,6 +13,8 @@ use serde_json::json;
 use talkburst_control::command::Outcome;
 
 use crate::client::{Client, Target, item_path};
+use crate::files::is_same_file;
+use crate::floor::Line;
 use crate::interrupt;
 use audio::Recording;
 use handset::Handset;
@@ -52,8 +54,9 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let speech = args.talk.as_deref().map(audio::read_speech).transpose()?;
-    let [talk, record] = [&args.talk, &args.record].map(|path| path.as_ref()?.canonicalize().ok());
-    ensure!(talk.is_none() || talk != record, "--record would overwrite the file of --talk");
+    if let (Some(talk), Some(record)) = (&args.talk, &args.record) {
+        ensure!(!is_same_file(talk, record), "--record would overwrite the file of --talk");
+    }
 
     let client = Client::from(args.target);
     let ip = args.ip.map_or_else(|| client.local_ip(), Ok)?;
@@ -65,8 +68,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         let start = Instant::now();
         let handset = Handset {
             socket,
-            media: node.media.context("the node gave no address")?.into(),
-            floor: node.floor.context("the node gave no address")?.into(),
+            line: Line::new(node, floor_ssrcs.first().copied())?,
             turn: speech.map(|speech| Turn::new(speech, floor_ssrcs[0], args.priority, start)),
             calls: args.groups.into_iter().zip(floor_ssrcs).collect(),
             recording,

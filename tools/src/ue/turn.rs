@@ -1,6 +1,6 @@
 //! One press of the button: ask for the floor, talk, and let go.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{anyhow, bail};
 use bytes::Bytes;
@@ -8,9 +8,8 @@ use talkburst_dataplane::wire::RtpHeader;
 use talkburst_dataplane::wire::floor::{Message, MessageType};
 
 use super::audio::{PCMU, RATE};
-use crate::floor;
+use crate::floor::{self, FRAME};
 
-const FRAME: Duration = Duration::from_millis(20);
 const FRAME_LEN: usize = RATE as usize / 50;
 /// How often a Request or a Release is sent in all (C100 and C101).
 const SENDS: u8 = 3;

@@ -97,11 +97,13 @@ fn what_it_cannot_do_is_named_and_changes_nothing() {
     let folder = folder.path();
     write_tone(&folder.join("said.wav"), 8000, 1, 100);
     std::fs::write(folder.join("notes.wav"), "not sound").unwrap();
+    std::fs::hard_link(folder.join("said.wav"), folder.join("link.wav")).unwrap();
     let (handset, _) = node.ue("taken", "127.0.0.1", json!({}), &[]);
     for (args, cause) in [
         ("taken", "already"),
         ("a --talk notes.wav", "notes.wav as a PCM WAV file"),
         ("a --talk said.wav --record ./said.wav", "overwrite"),
+        ("a --talk said.wav --record link.wav", "overwrite"),
         ("a --record missing/heard.wav", "cannot create"),
         ("a --talk said.wav", "only one participant"),
     ] {
