@@ -25,7 +25,19 @@ fn one_of_each() -> Vec<Vec<u8>> {
     net.request("b", "g", 7);
     net.release("sip:al@x.org", "g");
     net.run(json!({"op": "end_call", "call": "g"}));
-    net.datagrams("b")
+    [net.datagrams("b"), vec![release_for_a_leaver()]].concat()
+}
+
+/// The one message that it writes to a controlling server.
+fn release_for_a_leaver() -> Vec<u8> {
+    let mut net = Net::new();
+    net.served_group("g", "remote", json!({}));
+    net.ue("a", json!({}));
+    net.affiliate("a", "g", json!({}));
+    net.send("a", true, &message(Request, 101, |request| request));
+    net.clear();
+    net.run(json!({"op": "deaffiliate", "ue": "a", "group": "g"}));
+    net.datagrams("g").remove(0)
 }
 
 #[test]
@@ -89,6 +101,7 @@ fn tshark_decodes_each_message_to_the_intended_values() {
         "MCPC 17".to_owned(),
         format!("MCPT 6 255 {normal}"),
         format!("MCPT 5 4 {normal}"),
+        "MCPT 4".to_owned(),
     ];
     assert_eq!(decoded, expected);
 
