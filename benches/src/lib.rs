@@ -46,11 +46,7 @@ impl Fixture {
         for group in 0..groups {
             let mut profile = CallProfile::default();
             profile.kind = if group + 1 == groups { Kind::Emergency } else { Kind::Normal };
-            let inlet = Inlet {
-                port: 1.into(),
-                media: Accept::Only(address(11, group)),
-                floor: Accept::Nobody,
-            };
+            let inlet = Inlet::new(1.into(), Accept::Only(address(11, group)), Accept::Nobody);
             updates.extend([
                 Update::PutCall(group.into(), profile.into()),
                 Update::Listen(group.into(), Some(inlet)),

@@ -29,6 +29,21 @@ pub struct Config {
     /// The addresses for media: one, or one of each IP version.
     #[serde(deserialize_with = "one_or_many")]
     pub media_ip: Vec<IpAddr>,
+    /// The addresses that peers are told in place of `media_ip`.
+    #[serde(deserialize_with = "one_or_many")]
+    pub advertised_ip: Vec<IpAddr>,
+    /// The addresses for media to and from controlling servers, if not `media_ip`.
+    #[serde(deserialize_with = "one_or_many")]
+    pub core_ip: Vec<IpAddr>,
+    /// The addresses that controlling servers are told.
+    #[serde(deserialize_with = "one_or_many")]
+    pub core_advertised_ip: Vec<IpAddr>,
+    /// The UDP address that takes rtpengine's ng protocol.
+    pub ng: Option<SocketAddr>,
+    /// The hosts and networks that may send to it.
+    pub ng_allow: Vec<Network>,
+    /// How it treats dialogs.
+    pub dialogs: Dialogs,
     /// The UDP ports to choose from.
     pub ports: Option<PortRange>,
     /// The number of workers.
@@ -78,6 +93,25 @@ pub struct Defaults {
     /// How requests for calls wait for members.
     pub call_queue: Option<QueueSettings>,
 }
+
+/// How the ng port treats SIP dialogs.
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Dialogs {
+    /// The most at once.
+    pub max: Option<u32>,
+    /// How long an offer waits for its first answer.
+    pub offer_timeout_ms: Option<Millis>,
+    /// How long a dialog lasts without signalling.
+    pub session_timeout_ms: Option<Millis>,
+    /// Whether the addresses of peers on the access side are learned from their packets.
+    pub learn: Option<bool>,
+}
+
+/// An IP address, or a network such as `10.0.0.0/24`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Network(ipnet::IpNet);
 
 /// The choice of I/O driver.
 #[derive(
@@ -222,6 +256,30 @@ impl fmt::Display for PortRange {
 }
 
 impl<'de> Deserialize<'de> for PortRange {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        command::from_text(deserializer)
+    }
+}
+
+impl Network {
+    pub(crate) fn contains(self, ip: IpAddr) -> bool {
+        self.0.contains(&ip.to_canonical())
+    }
+}
+
+impl FromStr for Network {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let network =
+            text.parse().ok().or_else(|| Some(IpAddr::from_str(text).ok()?.to_canonical().into()));
+        network.map(Self).ok_or_else(|| {
+            format!("{text:?} is neither an IP address nor a network like \"10.0.0.0/24\"")
+        })
+    }
+}
+
+impl<'de> Deserialize<'de> for Network {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         command::from_text(deserializer)
     }

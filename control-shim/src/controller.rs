@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use talkburst_dataplane::Time;
-use talkburst_dataplane::engine::{CallState, UeState};
+use talkburst_dataplane::engine::{CallState, EndState, UeState};
 use talkburst_dataplane::monitor::Monitor;
-use talkburst_dataplane::tables::{CallId, WorkerSet};
+use talkburst_dataplane::tables::{CallId, RelayId, WorkerSet};
 use talkburst_dataplane::worker::{Answer, Change, Query, WorkerError, Workers};
 
 use crate::admission::{Admission, Answers, News};
 use crate::command::{Command, Outcome, RequestState};
-use crate::directory::{Ask, Directory, Plan, UeKey};
+use crate::directory::{Ask, Directory, Effects, Plan, Transaction, UeKey};
 use crate::journal::Journal;
+use crate::ng::Ng;
 use crate::{Code, Refusal};
 
 /// Engines, one per worker.
@@ -29,6 +30,7 @@ pub struct Controller<P> {
     pub admission: Admission,
     pub plane: P,
     pub journal: Journal,
+    pub ng: Ng,
     /// The time, as its driver last gave it.
     pub now: Time,
 }
@@ -40,20 +42,24 @@ impl<P: Plane> Controller<P> {
             directory,
             plane,
             journal,
+            ng: Ng::default(),
             now: Time::ZERO,
         }
     }
 
     /// Applies all of a batch or none, and returns once the engines act on the new state.
     pub fn execute(&mut self, batch: &[Command]) -> Result<Vec<Outcome>, Refusal> {
-        let (mut outcomes, plan, effects) =
-            self.directory.execute(batch).inspect_err(|_| self.directory.release())?;
-        self.journal.note_initiators(&effects.initiators);
-        self.apply(plan)?;
-        // What the batch has ended comes first, since it may also ask for the call again.
-        self.read_events()?;
-        self.admission.note_effects(&self.directory, &effects);
-        let answers = self.settle()?;
+        let mut transaction = Transaction::new(&mut self.directory);
+        let mut outcomes = match transaction.run_batch(batch) {
+            Ok(outcomes) => outcomes,
+            Err(refusal) => {
+                transaction.roll_back();
+                self.directory.release();
+                return Err(refusal);
+            }
+        };
+        let (plan, effects) = transaction.commit();
+        let answers = self.enact(plan, &effects)?;
         for (call, ask) in effects.asks {
             if let Ask::Start(index) = ask {
                 let (state, lacks) =
@@ -64,9 +70,30 @@ impl<P: Plane> Controller<P> {
         Ok(outcomes)
     }
 
+    /// Acts on the engines' events, and on all that is due.
+    pub fn tick(&mut self) -> Result<(), Refusal> {
+        self.settle()?;
+        self.expire_dialogs()
+    }
+
+    /// When [`tick`](Self::tick) must next be called, events aside.
+    pub fn deadline(&self) -> Option<Time> {
+        self.admission.deadline().into_iter().chain(self.dialog_deadline()).min()
+    }
+
+    /// Has the workers and admission act on a transaction that has been committed.
+    pub fn enact(&mut self, plan: Plan, effects: &Effects) -> Result<Answers, Refusal> {
+        self.journal.note_initiators(&effects.initiators);
+        self.apply(plan)?;
+        // What the batch has ended comes first, since it may also ask for the call again.
+        self.read_events()?;
+        self.admission.note_effects(&self.directory, effects);
+        self.settle()
+    }
+
     /// Has admission act on the engines' events and its own deadlines, until it has no more to do.
     /// Returns its last word on each request.
-    pub fn settle(&mut self) -> Result<Answers, Refusal> {
+    fn settle(&mut self) -> Result<Answers, Refusal> {
         let mut answers = Answers::new();
         loop {
             self.read_events()?;
@@ -131,6 +158,23 @@ impl<P: Plane> Controller<P> {
             .iter()
             .map(|&(worker, _)| answers[usize::from(worker)].next().flatten())
             .collect())
+    }
+
+    pub fn relay_states(
+        &mut self,
+        relays: &[RelayId],
+    ) -> Result<Vec<Option<[EndState; 2]>>, Refusal> {
+        let workers: Vec<usize> =
+            relays.iter().map(|&relay| self.directory.relay_worker(relay).into()).collect();
+        let mut queries = self.blank_queries();
+        workers.iter().zip(relays).for_each(|(&worker, &relay)| queries[worker].relays.push(relay));
+        let mut answers: Vec<_> = self
+            .plane
+            .query(queries)?
+            .into_iter()
+            .map(|answer| answer.relays.into_iter())
+            .collect();
+        Ok(workers.into_iter().map(|worker| answers[worker].next().flatten()).collect())
     }
 
     /// Each call as the given workers see it together.

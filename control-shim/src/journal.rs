@@ -8,7 +8,7 @@ use serde::Serialize;
 use talkburst_dataplane::Time;
 use talkburst_dataplane::engine::Rule;
 use talkburst_dataplane::monitor::{Activity, EndCause, Event, FloorChange, Monitor};
-use talkburst_dataplane::tables::{CallId, Kind, WorkerId, WorkerSet};
+use talkburst_dataplane::tables::{CallId, Channel, Kind, WorkerId, WorkerSet};
 use utoipa::ToSchema;
 
 use crate::admission::News;
@@ -65,6 +65,8 @@ pub enum Happening {
     FloorReleased { call: Id, ue: Id },
     /// A UE refused a call on its pre-established session, or never answered.
     Declined { call: Id, ue: Id },
+    /// A UE behind a NAT was found at another address, which its `learned` shows.
+    AddressLearned { ue: Id, channel: Channel },
     /// This many events were lost, because they came faster than they were read.
     Missed { count: u64 },
 }
@@ -159,6 +161,11 @@ impl Journal {
         (self.origin + (at - Time::ZERO)).as_millis() as u64
     }
 
+    /// The first instant that reads as `millis`.
+    pub fn time(&self, millis: u64) -> Time {
+        Time::ZERO + Duration::from_millis(millis).saturating_sub(self.origin)
+    }
+
     fn interpret(
         &mut self,
         worker: WorkerId,
@@ -195,6 +202,9 @@ impl Journal {
                 Happening::Declined { call: name(call), ue: ue_name(ue) },
                 Some((call, News::Declined)),
             ),
+            Event::Learned(ue, channel) => {
+                (Happening::AddressLearned { ue: ue_name(ue), channel }, None)
+            }
             Event::AdmissionWanted(call, wanted) => return Some((call, News::Wanted(wanted))),
             Event::CallRuns(call, kind, activity) => {
                 self.call_runs(worker, at, (call, name(call)), kind, activity);

@@ -1,6 +1,6 @@
 //! A node in virtual time: the same directory and engines, with no socket, thread or clock.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
@@ -13,9 +13,9 @@ use talkburst_dataplane::wire::{Endpoint, RtpError, RtpHeader};
 use talkburst_dataplane::worker::{Answer, Change, Query, WorkerError};
 
 use crate::command::{Command, Outcome};
-use crate::config::{Defaults, PortRange};
+use crate::config::{Config, Defaults};
 use crate::controller::{Controller, Plane};
-use crate::directory::{Directory, Ports};
+use crate::directory::{Directory, Interfaces, Ports};
 use crate::journal::Journal;
 use crate::{Notice, Refusal};
 
@@ -49,30 +49,38 @@ struct Engines(Vec<Engine>);
 impl Simulation {
     /// An empty node at [`Time::ZERO`]. Packets pass between its `workers` in no time.
     pub fn new(workers: usize, defaults: Defaults) -> Self {
+        let mut config = Config::default();
+        config.defaults = defaults;
+        Self::configured(workers, &config)
+    }
+
+    /// The same with a configuration's `defaults`, `dialogs` and `ports`.
+    pub fn configured(workers: usize, config: &Config) -> Self {
         let engines = (0..workers)
             .map(|worker| Engine::new(worker.into(), (worker as u64) << 32, Reporter::default()));
         let ports = Ports::new(
-            vec![IPV4.into(), IPV6.into()],
-            PortRange::default(),
+            Interfaces::plain(&[IPV4.into(), IPV6.into()]),
+            config.ports.unwrap_or_default(),
             Box::new(|_| Ok(None)),
         );
         let (publish, notices) = mpsc::channel();
         let journal =
             Journal::new(Duration::ZERO, Box::new(move |notice| _ = publish.send(notice)));
-        let controller = Controller::new(
-            Directory::new(workers, defaults, ports),
+        let mut controller = Controller::new(
+            Directory::new(workers, config.defaults, ports),
             Engines(engines.collect()),
             journal,
         );
+        controller.ng.settings = config.dialogs;
         Self { controller, emitted: Vec::new(), notices }
     }
 
     /// Moves time on to `now`, through every deadline on the way. Time never moves back.
     pub fn advance(&mut self, now: Time) {
         while self.controller.now < now {
-            let Controller { plane: Engines(engines), admission, now: time, .. } =
-                &mut self.controller;
-            let deadlines = engines.iter().filter_map(Engine::deadline).chain(admission.deadline());
+            let own = self.controller.deadline();
+            let Controller { plane: Engines(engines), now: time, .. } = &mut self.controller;
+            let deadlines = engines.iter().filter_map(Engine::deadline).chain(own);
             *time = deadlines.fold(now, Time::min);
             engines.iter_mut().for_each(|engine| engine.advance(*time));
             self.flush();
@@ -84,6 +92,13 @@ impl Simulation {
         let result = self.controller.execute(batch);
         self.flush();
         result
+    }
+
+    /// Gives a datagram to the ng port, and returns the reply.
+    pub fn ng(&mut self, proxy: IpAddr, datagram: &[u8]) -> Option<Vec<u8>> {
+        let replies = self.controller.answer_ng(&[(proxy, datagram.to_vec())]);
+        self.flush();
+        replies.ok()?.pop()?
     }
 
     /// Gives a datagram to every leg and UE that has `source` as its address. False if none has.
@@ -126,6 +141,7 @@ impl Simulation {
             "groups" => serde_json::to_value(controller.group(&id).ok()?),
             "calls" => serde_json::to_value(controller.call(&id).ok()?),
             "pools" => serde_json::to_value(controller.pool(&id).ok()?),
+            "relays" => serde_json::to_value(controller.relay(&id).ok()?),
             _ => return None,
         }
         .ok()
@@ -139,6 +155,11 @@ impl Simulation {
     /// Takes what has happened so far.
     pub fn notices(&self) -> impl Iterator<Item = Notice> {
         self.notices.try_iter()
+    }
+
+    /// How many port pairs the node has open.
+    pub fn open_ports(&self) -> usize {
+        self.controller.directory.ports.len()
     }
 
     /// Each worker's counters.
@@ -158,7 +179,7 @@ impl Simulation {
 
     fn flush(&mut self) {
         self.controller.plane.relay();
-        self.controller.settle().expect("simulated workers do not fail");
+        self.controller.tick().expect("simulated workers do not fail");
         let Controller { directory, plane: Engines(engines), now, .. } = &mut self.controller;
         for engine in engines {
             while engine.has_backlog() {

@@ -1,17 +1,17 @@
 //! What the API shows of UEs, groups and calls.
 
 use serde::{Deserialize, Serialize};
-use talkburst_dataplane::engine::{CallState, Rank, Rule, UeState, Verdict};
+use talkburst_dataplane::engine::{CallState, EndState, Rank, Rule, UeState, Verdict};
 use talkburst_dataplane::monitor::Activity;
-use talkburst_dataplane::tables::{CallId, FloorKey};
+use talkburst_dataplane::tables::{CallId, FloorKey, RelayId};
 use utoipa::{IntoParams, ToSchema};
 
 use crate::command::{
-    Address, Bounded, FloorControl, HeaderMode, Id, Kind, LockYieldsTo, Outcome, PutGroup, PutPool,
-    PutUser,
+    Address, Bounded, FloorControl, HeaderMode, Id, Kind, LockYieldsTo, Outcome, Peer, PutGroup,
+    PutPool, PutUser, RelayEnd, Tmgi,
 };
 use crate::controller::{Controller, Plane};
-use crate::directory::UeKey;
+use crate::directory::{Hop, UeKey};
 use crate::journal::PastSwitch;
 use crate::{Code, Refusal};
 
@@ -37,8 +37,14 @@ pub struct Page<T> {
 #[derive(Debug, Serialize, ToSchema)]
 pub struct UeView {
     ue: Id,
-    media: Address,
+    media: Peer,
     floor: Option<Address>,
+    /// The addresses that its packets really come from, where it is behind a NAT.
+    learned: Outcome,
+    /// Whether its floor control has a key.
+    protected: bool,
+    /// The multicast bearers that it receives.
+    listening: Vec<Tmgi>,
     /// The node's addresses for this UE.
     node: Outcome,
     worker: usize,
@@ -76,6 +82,8 @@ pub struct GroupView {
     burst_gap_ms: u64,
     conversation_ms: u64,
     hang_ms: u64,
+    /// Whether floor control with its controlling server has a key.
+    protected: bool,
     /// The settings as they were given, the optional ones too.
     settings: PutGroup,
     /// How many UEs are affiliated.
@@ -141,6 +149,25 @@ pub struct PoolView {
     calls: Vec<Id>,
     /// The calls that wait for them, the next first.
     waiting: Vec<Id>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct RelayView {
+    relay: Id,
+    a: EndView,
+    b: EndView,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct EndView {
+    #[serde(flatten)]
+    settings: RelayEnd,
+    /// The node's RTP address for this end.
+    node: Option<Address>,
+    /// The address that its RTP really comes from.
+    learned: Option<Address>,
+    /// How many packets it has sent, RTCP aside.
+    packets: u64,
 }
 
 impl Paging {
@@ -226,6 +253,35 @@ impl<P: Plane> Controller<P> {
         Ok(self.pool_view(self.directory.find_pool("id", id)?))
     }
 
+    pub fn relays(&mut self, paging: Paging) -> Result<Page<RelayView>, Refusal> {
+        let (keys, next) = paging.cut(self.directory.relays.keys_from(paging.cursor.unwrap_or(0)));
+        Ok(Page { items: self.relay_views(&keys)?, next })
+    }
+
+    pub fn relay(&mut self, id: &Id) -> Result<RelayView, Refusal> {
+        let relay = self.directory.find_relay("id", id)?;
+        Ok(self.relay_views(&[relay])?.pop().expect("a worker has each of its relays"))
+    }
+
+    fn relay_views(&mut self, relays: &[RelayId]) -> Result<Vec<RelayView>, Refusal> {
+        let states = self.relay_states(relays)?;
+        let end = |settings, port, state: EndState| EndView {
+            settings,
+            node: self.directory.ports.outcome(port).media,
+            learned: state.learned[0].map(Address),
+            packets: state.rtp.packets,
+        };
+        let views = relays.iter().zip(states).filter_map(|(&id, states)| {
+            let (relay, [a, b]) = (&self.directory.relays[id], states?);
+            let (a, b) = (
+                end(relay.settings.a, relay.ports[0], a),
+                end(relay.settings.b, relay.ports[1], b),
+            );
+            Some(RelayView { relay: relay.settings.relay.clone(), a, b })
+        });
+        Ok(views.collect())
+    }
+
     /// Running calls. The groups are asked about a page at a time, so that no worker is held up.
     pub fn calls(&mut self, paging: Paging) -> Result<Page<CallView>, Refusal> {
         let mut items = Vec::new();
@@ -262,8 +318,17 @@ impl<P: Plane> Controller<P> {
         let calls = |wanted: fn(&&Verdict) -> bool| {
             state.calls.iter().filter(wanted).map(|verdict| self.name(verdict.call)).collect()
         };
+        let [media, floor] =
+            state.learned.map(|learned| learned.filter(|_| profile.nat.is_some()).map(Address));
         UeView {
             ue: ue.settings.ue.clone(),
+            learned: Outcome { media, floor, ..Outcome::default() },
+            protected: self.directory.key(&Hop::Ue(ue.settings.ue.clone())).is_some(),
+            listening: ue
+                .listening
+                .iter()
+                .flat_map(|listening| listening.bearers.iter().copied())
+                .collect(),
             media: ue.settings.media,
             floor: ue.settings.floor,
             node: self.directory.ports.outcome(ue.port),
@@ -286,7 +351,7 @@ impl<P: Plane> Controller<P> {
 
     fn group_view(&self, call: CallId) -> GroupView {
         let group = &self.directory.groups[call];
-        let profile = group.profile(&self.directory.defaults);
+        let profile = self.directory.call_profile(group);
         GroupView {
             group: self.name(call),
             source: group.settings.source,
@@ -301,6 +366,7 @@ impl<P: Plane> Controller<P> {
             burst_gap_ms: profile.burst_gap.as_millis() as u64,
             conversation_ms: profile.conversation.as_millis() as u64,
             hang_ms: profile.hang.as_millis() as u64,
+            protected: profile.hop_key.is_some(),
             settings: group.settings.clone(),
             members: self.directory.groups.links(call).members.len(),
         }

@@ -7,7 +7,7 @@ use strum::EnumCount;
 
 use crate::Time;
 use crate::engine::Rule;
-use crate::tables::{CallId, Kind, UeId};
+use crate::tables::{CallId, Channel, Kind, UeId};
 use crate::wire::RtpError;
 use crate::wire::floor::FloorError;
 
@@ -66,8 +66,18 @@ pub enum DropReason {
     Oversized,
     /// It is RTP without a payload.
     Empty,
-    /// It is RTCP, and no floor message.
+    /// It is RTCP, and neither a floor message nor a report that is due an answer.
     Rtcp,
+    /// It came on a protected hop, and is not SRTCP under that hop's key.
+    NotAuthentic,
+    /// It came on a protected hop, and has come before.
+    Replayed,
+    /// It is for a protected hop whose key has no SRTCP index left.
+    KeyExhausted,
+    /// It is from an end of a plain relay that is blocked.
+    Blocked,
+    /// It is for an end of a plain relay whose address is not known yet.
+    NoAddress,
     /// It is a floor message for a call without floor control.
     NoFloorControl,
     /// It is a floor message whose framing is broken, or that lacks a field it must have.
@@ -120,6 +130,8 @@ pub enum Event {
     Floor(UeId, CallId, FloorChange),
     /// A UE with a pre-established session refused a call, or never answered.
     Declined(UeId, CallId),
+    /// A UE behind a NAT was found at another address than the one that it had.
+    Learned(UeId, Channel),
     /// A call is over, for a worker that said it ran.
     CallEnded(CallId, EndCause),
 }

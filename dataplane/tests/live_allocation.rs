@@ -48,10 +48,9 @@ fn uring_and_portable_workers_allocate_nothing_per_packet() {
             ];
         }
         let leg = open(&mut changes[0], 2);
-        changes[0].updates.push(Update::Listen(
-            call,
-            Some(Inlet { port: 2.into(), media: Accept::Anyone, floor: Accept::Nobody }),
-        ));
+        changes[0]
+            .updates
+            .push(Update::Listen(call, Some(Inlet::new(2.into(), Accept::Anyone, Accept::Nobody))));
         let routing = Routing {
             home: 0.into(),
             followers: [0.into(), 1.into()].into_iter().collect(),

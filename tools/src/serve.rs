@@ -10,7 +10,7 @@ use signal_hook::iterator::Signals;
 use strum::VariantNames;
 use talkburst_control::Node;
 use talkburst_control::command::Bounded;
-use talkburst_control::config::{Config, Io, PortRange, Token};
+use talkburst_control::config::{Config, Io, Network, PortRange, Token};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -26,6 +26,21 @@ pub struct Args {
     /// The address for media, or one of each IP version [default: 127.0.0.1,::1]
     #[arg(long, env = "TALKBURST_MEDIA_IP", value_name = "IP", value_delimiter = ',')]
     media_ip: Vec<IpAddr>,
+    /// The address that peers are told in place of --media-ip, or one of each IP version
+    #[arg(long, env = "TALKBURST_ADVERTISED_IP", value_name = "IP", value_delimiter = ',')]
+    advertised_ip: Vec<IpAddr>,
+    /// The address for media to and from controlling servers [default: --media-ip]
+    #[arg(long, env = "TALKBURST_CORE_IP", value_name = "IP", value_delimiter = ',')]
+    core_ip: Vec<IpAddr>,
+    /// The address that controlling servers are told
+    #[arg(long, env = "TALKBURST_CORE_ADVERTISED_IP", value_name = "IP", value_delimiter = ',')]
+    core_advertised_ip: Vec<IpAddr>,
+    /// Take rtpengine's ng protocol on this UDP address, as Kamailio sends it
+    #[arg(long, env = "TALKBURST_NG", value_name = "ADDR")]
+    ng: Option<SocketAddr>,
+    /// The hosts or networks that may send to --ng [default: loopback]
+    #[arg(long, env = "TALKBURST_NG_ALLOW", value_name = "IP[/BITS]", value_delimiter = ',')]
+    ng_allow: Vec<Network>,
     /// The UDP ports to choose from [default: 20000-32767]
     #[arg(long, env = "TALKBURST_PORTS", value_name = "FIRST-LAST")]
     ports: Option<PortRange>,
@@ -59,6 +74,7 @@ pub fn io_parser() -> impl TypedValueParser<Value = Io> {
 pub fn run(args: Args) -> anyhow::Result<()> {
     let mut config = args.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
     config.control = args.control.or(config.control);
+    config.ng = args.ng.or(config.ng);
     config.token = args.token.or(config.token);
     config.ports = args.ports.or(config.ports);
     config.workers = args.workers.or(config.workers);
@@ -67,12 +83,19 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     config.dscp = args.dscp.or(config.dscp);
     config.xdp_copy = args.xdp_copy.unwrap_or(config.xdp_copy);
     override_list(&mut config.media_ip, args.media_ip);
+    override_list(&mut config.advertised_ip, args.advertised_ip);
+    override_list(&mut config.core_ip, args.core_ip);
+    override_list(&mut config.core_advertised_ip, args.core_advertised_ip);
+    override_list(&mut config.ng_allow, args.ng_allow);
     override_list(&mut config.cpus, args.cpus);
     override_list(&mut config.xdp_interfaces, args.xdp_interfaces);
 
     let mut signals = Signals::new([SIGINT, SIGTERM]).context("cannot listen for signals")?;
     let node = Node::start(config)?;
     tracing::info!("state is kept in memory, and is lost when the node stops");
+    if let Some(address) = node.ng_address() {
+        tracing::info!("ng on udp:{address}");
+    }
     tracing::info!(driver = %node.driver(), workers = node.workers(), "ready on http://{}", node.control_address());
     let stopper = node.stopper();
     std::thread::spawn(move || {

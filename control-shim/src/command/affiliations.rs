@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Address, Id, PayloadType};
+use super::{Address, FloorControl, Id, PayloadType, Peer, Port};
 
 /// The settings of one UE in one group. A field left out takes its default.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -15,7 +15,7 @@ pub struct Affiliate {
     /// The group.
     pub group: Id,
     /// Gives the UE a leg of its own, whose RTP comes from this address.
-    pub source: Option<Address>,
+    pub source: Option<Peer>,
     /// Sends the call to this address of the UE, outside its simultaneous session.
     pub bearer: Option<Address>,
     /// The payload type that the UE negotiated for the group's codec.
@@ -33,6 +33,39 @@ pub struct Affiliate {
     pub authorised: Option<bool>,
     /// The only address that the floor messages of the UE's own leg are taken from, and go to.
     pub floor_source: Option<Address>,
+    /// On its own leg: `remote`, or `none` for the UE to talk at will. As the group by default.
+    pub floor_control: Option<FloorControl>,
+    /// The port of the RTCP reports on its own leg, which are then answered.
+    #[schema(value_type = Option<u16>, minimum = 1)]
+    pub rtcp_port: Option<Port>,
+    /// The payload type under which the codec arrives on its own leg. The group's by default.
+    #[schema(value_type = Option<u8>, maximum = 127)]
+    pub source_payload_type: Option<PayloadType>,
+    /// Whether it has a SIP dialog for this call, beside any pre-established session.
+    pub on_demand: Option<bool>,
+}
+
+impl Affiliate {
+    /// An affiliation with every default.
+    pub(crate) fn named(ue: Id, group: Id) -> Self {
+        Self {
+            ue,
+            group,
+            source: None,
+            bearer: None,
+            payload_type: None,
+            floor_ssrc: None,
+            max_priority: None,
+            queueing: None,
+            receive_only: None,
+            authorised: None,
+            floor_source: None,
+            floor_control: None,
+            rtcp_port: None,
+            source_payload_type: None,
+            on_demand: None,
+        }
+    }
 }
 
 /// Names an affiliation to end.
@@ -58,6 +91,8 @@ pub struct Choice {
     #[serde(deserialize_with = "Option::deserialize")]
     #[schema(required)]
     pub call: Option<Id>,
+    /// With `null`: clears the choice only if it is this call.
+    pub only: Option<Id>,
 }
 
 /// Whether a UE holds a call.

@@ -16,6 +16,25 @@ pub struct SetKind {
     pub kind: Kind,
     /// The user who asked for it, whom the events name.
     pub initiator: Option<Id>,
+    /// Whether a call of a more urgent kind keeps that. False by default.
+    pub raise_only: Option<bool>,
+}
+
+/// A floor request or grant that was made in SDP.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct RequestFloor {
+    /// The UE, which needs a `floor` address.
+    pub ue: Id,
+    /// The call.
+    pub call: Id,
+    /// The floor priority that it asks for.
+    pub priority: Option<u8>,
+    /// Whether the server on its own leg has granted it already. False by default.
+    pub granted: Option<bool>,
+    /// The audio SSRC that came with that grant.
+    pub audio_ssrc: Option<u32>,
 }
 
 /// Names a call to end.

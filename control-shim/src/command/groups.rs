@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use talkburst_dataplane::requests::{Order, Service};
 use utoipa::ToSchema;
 
-use super::{Address, Bounded, Codec, Id, Kind, Millis, PayloadType};
+use super::{Address, Bounded, Codec, Id, Kind, Millis, MulticastAddress, PayloadType, Port, Tmgi};
 
 /// The settings of a group. A field left out takes its default.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -65,6 +65,26 @@ pub struct PutGroup {
     pub min_members_to_continue: Option<u32>,
     /// The pool that its members' bearers are counted in.
     pub pool: Option<Id>,
+    /// False if its media comes only on its members' own legs, so that it needs no port of its own.
+    pub shared_leg: Option<bool>,
+    /// The port of the RTCP reports from `source`, which are then answered.
+    #[schema(value_type = Option<u16>, minimum = 1)]
+    pub rtcp_port: Option<Port>,
+    /// The multicast bearer that its calls also go out on.
+    pub multicast: Option<Multicast>,
+}
+
+/// A group's place on a multicast bearer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Multicast {
+    /// The bearer.
+    pub tmgi: Tmgi,
+    /// Where the group's RTP goes.
+    pub media: MulticastAddress,
+    /// The bearer's general purpose subchannel, where Map and Unmap Group To Bearer go.
+    pub control: MulticastAddress,
 }
 
 /// Who controls the floor of a group.
@@ -190,6 +210,9 @@ impl PutGroup {
             min_members: None,
             min_members_to_continue: None,
             pool: None,
+            shared_leg: None,
+            rtcp_port: None,
+            multicast: None,
         }
     }
 }

@@ -1,9 +1,12 @@
 //! The one vocabulary that changes a node's state: over HTTP, in scenarios and in configuration.
 
+mod addresses;
 mod affiliations;
 mod calls;
 mod groups;
+mod keys;
 mod parse;
+mod relays;
 mod ues;
 mod values;
 
@@ -11,15 +14,21 @@ use serde::{Deserialize, Serialize};
 pub use talkburst_dataplane::tables::{HeaderMode, Kind, LockYieldsTo};
 use utoipa::ToSchema;
 
+pub use addresses::{Address, MulticastAddress, Peer, Side, Tmgi};
 pub use affiliations::{Affiliate, Choice, Deaffiliate, SelectGroup, SetHold};
-pub use calls::{CancelRequest, EndCall, SetKind, StartBroadcast, StartCall, StartPrivateCall};
-pub use groups::{
-    FloorControl, FloorSettings, PutGroup, PutPool, QueueSettings, RemoveGroup, RemovePool,
+pub use calls::{
+    CancelRequest, EndCall, RequestFloor, SetKind, StartBroadcast, StartCall, StartPrivateCall,
 };
+pub use groups::{
+    FloorControl, FloorSettings, Multicast, PutGroup, PutPool, QueueSettings, RemoveGroup,
+    RemovePool,
+};
+pub use keys::{Secret, SetFloorKey};
 pub use parse::MAX_BATCH;
-pub use ues::{PutUe, PutUser, RemoveUe, RemoveUser, SignIn, SignOut};
+pub use relays::{PutRelay, RelayEnd, RemoveRelay};
+pub use ues::{PutUe, PutUser, RemoveUe, RemoveUser, SetListening, SignIn, SignOut};
 pub(crate) use values::from_text;
-pub use values::{Address, Bounded, Codec, Id, Millis, PayloadType};
+pub use values::{Bounded, Codec, Id, Millis, PayloadType, Port};
 
 /// One change. Every command is safe to repeat.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema, strum::VariantNames)]
@@ -71,6 +80,16 @@ pub enum Command {
     PutPool(PutPool),
     /// Removes a pool that no group names.
     RemovePool(RemovePool),
+    /// Asks for the floor in a UE's name, or says that its server has granted it.
+    RequestFloor(RequestFloor),
+    /// Sets or clears the key that protects floor control on a hop.
+    SetFloorKey(SetFloorKey),
+    /// Says which multicast bearers a UE receives.
+    SetListening(SetListening),
+    /// Adds a plain relay, or replaces its settings.
+    PutRelay(Box<PutRelay>),
+    /// Removes a plain relay.
+    RemoveRelay(RemoveRelay),
 }
 
 /// The result of one command. Most have none, and give `{}`.
@@ -86,6 +105,12 @@ pub struct Outcome {
     /// The header SSRC with which the UE sends this call's floor messages.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub floor_ssrc: Option<u32>,
+    /// The node's RTP address for end `a` of a plain relay. RTCP has the port above.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub a: Option<Address>,
+    /// The same for end `b`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub b: Option<Address>,
     /// What became of a request for a call.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub request: Option<RequestState>,

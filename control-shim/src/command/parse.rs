@@ -80,6 +80,11 @@ impl Command {
             Some("cancel_request") => fields.read().map(Self::CancelRequest),
             Some("put_pool") => fields.read().map(Self::PutPool),
             Some("remove_pool") => fields.read().map(Self::RemovePool),
+            Some("request_floor") => fields.read().map(Self::RequestFloor),
+            Some("set_floor_key") => fields.read().map(Self::SetFloorKey),
+            Some("set_listening") => fields.read().map(Self::SetListening),
+            Some("put_relay") => fields.read().map(Self::PutRelay),
+            Some("remove_relay") => fields.read().map(Self::RemoveRelay),
             other => {
                 let fault = other.map_or("missing".to_owned(), |op| format!("unknown op {op:?}"));
                 Err(invalid(

@@ -1,26 +1,19 @@
 //! Field types that check themselves as they are read.
 
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
 
 use arcstr::ArcStr;
 use bytes::Bytes;
 use serde::de::{self, Deserializer, Unexpected, Visitor};
-use serde::{Deserialize, Serialize, Serializer};
-use talkburst_dataplane::wire::Endpoint;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 /// The name of a UE, group or call: free text of 1 to 512 bytes.
 #[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, ToSchema)]
 #[schema(value_type = String)]
 pub struct Id(ArcStr);
-
-/// A unicast UDP address: `ip:port` or `[v6]:port`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, ToSchema)]
-#[schema(value_type = String, example = "192.0.2.10:4000")]
-pub struct Address(pub(crate) Endpoint);
 
 /// A codec as SDP names it, with `;octet-align=1` for that framing of AMR: `AMR-WB`, `PCMU`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
@@ -33,6 +26,9 @@ pub struct Bounded<const MIN: u32, const MAX: u32>(u32);
 
 /// A time in milliseconds, up to 30 days.
 pub type Millis = Bounded<1, 2_592_000_000>;
+
+/// A UDP port.
+pub type Port = std::num::NonZeroU16;
 
 /// An RTP payload type.
 pub type PayloadType = Bounded<0, 127>;
@@ -113,51 +109,7 @@ impl<'de> Deserialize<'de> for Codec {
     }
 }
 
-impl FromStr for Address {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let Ok(address) = SocketAddr::from_str(text) else {
-            return Err(format!("{text:?} is not an address like \"ip:port\" or \"[v6]:port\""));
-        };
-        let endpoint = Endpoint::from(address);
-        let fault = match endpoint.ip {
-            _ if endpoint.port == 0 => "has port 0",
-            ip if ip.is_unspecified() => "names no host",
-            ip if ip.is_multicast() => "is multicast",
-            IpAddr::V4(ip) if ip.is_broadcast() => "is a broadcast address",
-            IpAddr::V6(ip) if ip.is_unicast_link_local() => "is link-local",
-            _ => return Ok(Self(endpoint)),
-        };
-        Err(format!("{text:?} {fault}"))
-    }
-}
-
-impl From<Address> for SocketAddr {
-    fn from(address: Address) -> Self {
-        address.0.into()
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-impl Serialize for Address {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
-}
-
 impl<'de> Deserialize<'de> for Id {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        from_text(deserializer)
-    }
-}
-
-impl<'de> Deserialize<'de> for Address {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         from_text(deserializer)
     }
@@ -173,6 +125,11 @@ where
 }
 
 impl<const MIN: u32, const MAX: u32> Bounded<MIN, MAX> {
+    /// `None` outside the bounds.
+    pub(crate) fn new(number: u32) -> Option<Self> {
+        (MIN..=MAX).contains(&number).then_some(Self(number))
+    }
+
     /// The number.
     pub fn get(self) -> u32 {
         self.0

@@ -13,19 +13,21 @@ mod transaction;
 use std::collections::BTreeMap;
 
 use hashbrown::HashMap;
-use talkburst_dataplane::tables::{CallId, Gate, Routing, UeId, Update, WorkerId, WorkerSet};
+use talkburst_dataplane::tables::{
+    CallId, CallProfile, Gate, RelayId, Routing, UeId, Update, WorkerId, WorkerSet,
+};
+use talkburst_dataplane::wire::srtcp::{HopKey, Indexes};
 
 pub use plan::Plan;
-pub use ports::Ports;
-pub use records::{Affiliated, Group, Ue, UeKey};
-pub use transaction::{Ask, Effects};
+pub use ports::{Interface, Interfaces, Ports};
+pub use records::{Affiliated, Group, Hop, Keying, Relay, Ue, UeKey};
+pub use transaction::{Ask, Effects, Transaction};
 
-use crate::command::{Command, Id, Outcome, PutPool, PutUser};
+use crate::command::{Id, PutPool, PutUser};
 use crate::config::Defaults;
 use crate::{Code, Refusal};
 use records::{GroupLinks, UeLinks};
 use registry::Registry;
-use transaction::Transaction;
 
 pub struct Directory {
     workers: usize,
@@ -37,6 +39,9 @@ pub struct Directory {
     pub pools: BTreeMap<Id, PutPool>,
     /// Only the affiliations with settings of their own. Most have none.
     affiliations: HashMap<(UeKey, CallId), Affiliated>,
+    pub relays: Registry<RelayId, Relay, ()>,
+    keys: HashMap<Hop, Keying>,
+    indexes: Indexes,
     pub ports: Ports,
 }
 
@@ -51,29 +56,19 @@ pub enum Order {
 
 impl Directory {
     pub fn new(workers: usize, defaults: Defaults, ports: Ports) -> Self {
-        let (ues, groups, users, pools) = Default::default();
-        Self { workers, defaults, ues, groups, users, pools, affiliations: HashMap::new(), ports }
-    }
-
-    /// Applies all of a batch or none of it, and says what the workers have to do.
-    ///
-    /// Call [`release`](Self::release) before the next.
-    pub fn execute(&mut self, batch: &[Command]) -> Result<(Vec<Outcome>, Plan, Effects), Refusal> {
-        let mut transaction = Transaction::new(self);
-        let outcomes = (batch.iter().enumerate())
-            .map(|(index, command)| {
-                transaction.run(index, command).map_err(|refusal| refusal.at(index))
-            })
-            .collect();
-        match outcomes {
-            Ok(outcomes) => {
-                let (plan, effects) = transaction.commit();
-                Ok((outcomes, plan, effects))
-            }
-            Err(refusal) => {
-                transaction.roll_back();
-                Err(refusal)
-            }
+        let (ues, groups, users, pools, affiliations, relays, keys, indexes) = Default::default();
+        Self {
+            workers,
+            defaults,
+            ues,
+            groups,
+            users,
+            pools,
+            affiliations,
+            relays,
+            keys,
+            indexes,
+            ports,
         }
     }
 
@@ -92,6 +87,7 @@ impl Directory {
         self.ues.release();
         self.groups.release();
         self.users.release();
+        self.relays.release();
     }
 
     pub fn workers(&self) -> usize {
@@ -106,6 +102,21 @@ impl Directory {
 
     pub fn ue_key(&self, worker: WorkerId, ue: UeId) -> UeKey {
         (usize::from(ue) * self.workers + usize::from(worker)).into()
+    }
+
+    pub fn relay_worker(&self, relay: RelayId) -> WorkerId {
+        self.ports.worker(self.relays[relay].ports[0])
+    }
+
+    pub fn key(&self, hop: &Hop) -> Option<HopKey> {
+        self.keys.get(hop).map(|keying| keying.session.clone())
+    }
+
+    /// What workers are told of a group.
+    pub fn call_profile(&self, group: &Group) -> CallProfile {
+        let mut profile = group.profile(&self.defaults);
+        profile.hop_key = self.key(&Hop::Group(group.settings.group.clone()));
+        profile
     }
 
     /// The workers that follow a call: the one with its port, and those with its members.
@@ -141,6 +152,10 @@ impl Directory {
 
     pub fn find_pool(&self, field: &str, id: &Id) -> Result<&PutPool, Refusal> {
         self.pools.get(id).ok_or_else(|| not_found(field, "pool", id))
+    }
+
+    pub fn find_relay(&self, field: &str, id: &Id) -> Result<RelayId, Refusal> {
+        self.relays.find(id.as_str()).ok_or_else(|| not_found(field, "relay", id))
     }
 
     pub fn find_group(&self, field: &str, id: &Id) -> Result<CallId, Refusal> {

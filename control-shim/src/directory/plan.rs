@@ -62,9 +62,19 @@ impl Planner {
             && matches!(update, Update::PutCall(..) | Update::RemoveCall(_))
         {
             touched.replaced =
-                directory.groups.get(call).map(|group| group.profile(&directory.defaults));
+                directory.groups.get(call).map(|group| directory.call_profile(group));
         }
         self.updates.push((Target::Followers(call), update));
+    }
+
+    pub fn len(&self) -> usize {
+        self.updates.len()
+    }
+
+    /// Takes back the updates after the first `len`. A worker that they involved in a call adopts
+    /// it and leaves it again, which does no harm.
+    pub fn truncate(&mut self, len: usize) {
+        self.updates.truncate(len);
     }
 
     pub fn touched(&self) -> impl Iterator<Item = CallId> {
@@ -106,7 +116,7 @@ impl Planner {
         for (call, Touched { before, replaced, involved }) in self.calls {
             if let Some(routing) = before.filter(|before| before.followers != involved) {
                 let profile =
-                    replaced.unwrap_or_else(|| directory.groups[call].profile(&directory.defaults));
+                    replaced.unwrap_or_else(|| directory.call_profile(&directory.groups[call]));
                 let newcomers =
                     involved.iter().filter(|&worker| !routing.followers.contains(worker)).collect();
                 adoptions.push(Adoption { call, profile, routing, newcomers });

@@ -4,12 +4,15 @@ use std::time::Duration;
 
 use talkburst_dataplane::requests::Policy;
 use talkburst_dataplane::tables::{
-    Accept, CallId, CallProfile, FloorMode, FloorRules, Inlet, LockRelease, PortId, UeProfile,
+    self, Accept, CallId, CallProfile, FloorMode, FloorRules, Inlet, LockRelease, PortId,
+    Subchannel, UeProfile,
 };
+use talkburst_dataplane::wire::Endpoint;
+use talkburst_dataplane::wire::srtcp::HopKey;
 
 use crate::command::{
-    Address, Bounded, Command, FloorControl, FloorSettings, HeaderMode, Id, Millis, PutGroup,
-    PutUe, QueueSettings,
+    Address, Bounded, Command, FloorControl, FloorSettings, HeaderMode, Id, Millis, Peer, Port,
+    PutGroup, PutRelay, PutUe, QueueSettings, RelayEnd, SetListening,
 };
 use crate::config::Defaults;
 use crate::journal::History;
@@ -24,6 +27,7 @@ pub struct Ue {
     pub port: PortId,
     /// Who is signed in on it.
     pub user: Option<Id>,
+    pub listening: Option<Box<SetListening>>,
 }
 
 #[derive(Debug, Default)]
@@ -67,6 +71,28 @@ pub struct Affiliated {
     pub queueing: bool,
     pub receive_only: bool,
     pub authorised: bool,
+    /// Who decides whether it talks on its own leg, if that was said.
+    pub control: Option<FloorMode>,
+    pub leg_payload_type: Option<u8>,
+    pub on_demand: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Relay {
+    pub settings: PutRelay,
+    pub ports: [PortId; 2],
+}
+
+/// What a key protects.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Hop {
+    Ue(Id),
+    Group(Id),
+}
+
+#[derive(Clone, Debug)]
+pub struct Keying {
+    pub session: HopKey,
 }
 
 impl From<usize> for UeKey {
@@ -99,6 +125,8 @@ impl Ue {
         let settings = &self.settings;
         let mut profile = UeProfile::new(self.port, settings.media.0);
         profile.floor = settings.floor.map(|floor| floor.0);
+        (profile.rtcp_port, profile.nat) =
+            (settings.rtcp_port.map(Port::get), settings.nat.map(|nat| nat.to_canonical()));
         profile.header = settings.header.unwrap_or_default();
         profile.max_streams = self.max_streams();
         profile.lock_yields_to =
@@ -132,13 +160,19 @@ impl AdHoc {
 
 impl Group {
     pub fn inlet(&self) -> Inlet {
-        let (media, floor) =
-            accepts(self.floor_mode(), self.settings.source, self.settings.floor_source);
-        Inlet { port: self.port, media, floor }
+        let PutGroup { source, floor_source, rtcp_port, shared_leg, .. } = self.settings;
+        // Without a shared leg it takes nothing from any server, like a group that the node hosts.
+        let mode = if shared_leg == Some(false) { FloorMode::Local } else { self.floor_mode() };
+        leg_inlet(self.port, mode, (source.map(Peer::from), floor_source, rtcp_port))
     }
 
     pub fn floor_mode(&self) -> FloorMode {
-        floor_mode(&self.settings, self.ad_hoc.as_ref())
+        match self.settings.floor_control.unwrap_or_default() {
+            FloorControl::None if self.ad_hoc.is_some() => FloorMode::Open,
+            FloorControl::None => FloorMode::Unmanaged,
+            FloorControl::Remote => FloorMode::Remote,
+            FloorControl::Local => FloorMode::Local,
+        }
     }
 
     /// Whether the node is its controlling function, and so knows all its members.
@@ -178,6 +212,11 @@ impl Group {
         profile.hang = time(settings.hang_ms, defaults.hang_ms, profile.hang);
         profile.floor = self.floor_mode();
         profile.floor_rules = floor_rules(settings.floor.unwrap_or_default());
+        profile.multicast = settings.multicast.map(|multicast| Subchannel {
+            media: multicast.media.0,
+            control: multicast.control.0,
+            tmgi: multicast.tmgi.0,
+        });
         profile.name = settings.group.to_bytes();
         profile.caller = self
             .ad_hoc
@@ -188,29 +227,49 @@ impl Group {
     }
 }
 
-pub fn floor_mode(settings: &PutGroup, ad_hoc: Option<&AdHoc>) -> FloorMode {
-    match settings.floor_control.unwrap_or_default() {
-        FloorControl::None if ad_hoc.is_some() => FloorMode::Open,
-        FloorControl::None => FloorMode::Unmanaged,
-        FloorControl::Remote => FloorMode::Remote,
-        FloorControl::Local => FloorMode::Local,
+impl Relay {
+    pub fn inlets(&self) -> [Inlet; 2] {
+        self.ends().map(|end| end.inlet)
+    }
+
+    pub fn ends(&self) -> [tables::RelayEnd; 2] {
+        let [a, b] = self.ports;
+        [(&self.settings.a, a), (&self.settings.b, b)].map(|(end, port)| {
+            tables::RelayEnd::new(relay_inlet(end, port), end.blocked.unwrap_or_default())
+        })
     }
 }
 
-/// Whose RTP and whose floor messages a leg takes.
-pub fn accepts(
+pub fn relay_inlet(end: &RelayEnd, port: PortId) -> Inlet {
+    let above = end
+        .media
+        .known()
+        .and_then(|Address(media)| Some(Endpoint { port: media.port.checked_add(1)?, ..media }));
+    let rtcp = end.rtcp.map(|rtcp| rtcp.0).or(above);
+    let mut inlet =
+        Inlet::new(port, Accept::Only(end.media.0), rtcp.map_or(Accept::Nobody, Accept::Only));
+    inlet.nat = end.nat.map(|nat| nat.to_canonical());
+    inlet
+}
+
+/// Whose RTP, floor messages and reports a leg takes.
+pub fn leg_inlet(
+    port: PortId,
     mode: FloorMode,
-    source: Option<Address>,
-    floor_source: Option<Address>,
-) -> (Accept, Accept) {
-    let named = |address: Option<Address>| {
-        address.map_or(Accept::Anyone, |address| Accept::Only(address.0))
+    (source, floor, rtcp): (Option<Peer>, Option<Address>, Option<Port>),
+) -> Inlet {
+    let media = source.map_or(Accept::Anyone, |source| Accept::Only(source.0));
+    let unnamed =
+        if source.is_some_and(|source| source.known().is_none()) { media } else { Accept::Anyone };
+    let mut inlet = match mode {
+        FloorMode::Remote => {
+            Inlet::new(port, media, floor.map_or(unnamed, |floor| Accept::Only(floor.0)))
+        }
+        FloorMode::Unmanaged => Inlet::new(port, media, Accept::Nobody),
+        _ => Inlet::new(port, Accept::Nobody, Accept::Nobody),
     };
-    match mode {
-        FloorMode::Remote => (named(source), named(floor_source)),
-        FloorMode::Unmanaged => (named(source), Accept::Nobody),
-        _ => (Accept::Nobody, Accept::Nobody),
-    }
+    inlet.rtcp_port = rtcp.map(Port::get);
+    inlet
 }
 
 fn floor_rules(settings: FloorSettings) -> FloorRules {

@@ -1,11 +1,10 @@
 //! Changes the directory in steps that can be taken back.
 
-use talkburst_dataplane::tables::{CallId, Inlet, PortId};
+use talkburst_dataplane::tables::{CallId, RelayId};
 
 use super::Directory;
 use super::plan::{Plan, Planner};
-use super::records::{Affiliated, Group, Ue, UeKey};
-use crate::Refusal;
+use super::records::{Affiliated, Group, Hop, Keying, Relay, Ue, UeKey};
 use crate::command::{Id, PutPool, PutUser};
 
 pub struct Transaction<'a> {
@@ -43,6 +42,8 @@ pub enum Edit {
     User(usize, Option<PutUser>),
     Pool(Id, Option<PutPool>),
     Affiliation(UeKey, CallId, Option<Affiliated>),
+    Relay(RelayId, Option<Box<Relay>>),
+    Key(Hop, Option<Keying>),
 }
 
 impl<'a> Transaction<'a> {
@@ -59,19 +60,29 @@ impl<'a> Transaction<'a> {
         self.undo.push(self.directory.edit(edit));
     }
 
-    /// Chooses a port as though the stream's present inlet were free.
-    pub fn rechoose(
-        &mut self,
-        present: Option<Inlet>,
-        choose: impl FnOnce(&mut super::Ports) -> Result<PortId, Refusal>,
-    ) -> Result<PortId, Refusal> {
-        let ports = &mut self.directory.ports;
-        ports.exchange(present, None);
-        let port = choose(ports);
-        ports.exchange(None, present);
-        port
+    /// Does `work`, and takes back all that it did if it fails.
+    pub fn attempt<T, E>(&mut self, work: impl FnOnce(&mut Self) -> Result<T, E>) -> Result<T, E> {
+        let Effects { shrunk, pools, asks, initiators, .. } = &self.effects;
+        let lengths = [
+            self.undo.len(),
+            self.planner.len(),
+            shrunk.len(),
+            pools.len(),
+            asks.len(),
+            initiators.len(),
+        ];
+        work(self).inspect_err(|_| {
+            let [undo, updates, shrunk, pools, asks, initiators] = lengths;
+            self.undo.drain(undo..).rev().for_each(|edit| _ = self.directory.edit(edit));
+            self.planner.truncate(updates);
+            self.effects.shrunk.truncate(shrunk);
+            self.effects.pools.truncate(pools);
+            self.effects.asks.truncate(asks);
+            self.effects.initiators.truncate(initiators);
+        })
     }
 
+    /// Says what the workers have to do. Call [`Directory::release`] once they have done it.
     pub fn commit(self) -> (Plan, Effects) {
         let effects = Effects { touched: self.planner.touched().collect(), ..self.effects };
         (self.planner.finish(self.directory), effects)
@@ -107,6 +118,16 @@ impl Directory {
                 );
                 Edit::Group(key, self.groups.replace(key, new.map(|group| *group)).map(Box::new))
             }
+            Edit::Relay(id, new) => {
+                let (old, next) =
+                    (self.relays.get(id).map(Relay::inlets), new.as_deref().map(Relay::inlets));
+                // Both first, since the ends may have swapped their addresses.
+                old.into_iter().flatten().for_each(|inlet| self.ports.exchange(Some(inlet), None));
+                next.into_iter().flatten().for_each(|inlet| self.ports.exchange(None, Some(inlet)));
+                Edit::Relay(id, self.relays.replace(id, new.map(|relay| *relay)).map(Box::new))
+            }
+            Edit::Key(hop, Some(new)) => Edit::Key(hop.clone(), self.keys.insert(hop, new)),
+            Edit::Key(hop, None) => Edit::Key(hop.clone(), self.keys.remove(&hop)),
             Edit::User(key, new) => Edit::User(key, self.users.replace(key, new)),
             Edit::Pool(id, Some(new)) => Edit::Pool(id.clone(), self.pools.insert(id, new)),
             Edit::Pool(id, None) => Edit::Pool(id.clone(), self.pools.remove(&id)),

@@ -15,6 +15,8 @@ use strum::VariantArray;
 use talkburst_dataplane::engine::Rule;
 use talkburst_dataplane::monitor::{Counter, DropReason, Monitor};
 
+use crate::controller::Controller;
+use crate::ng::Tally;
 use crate::node::Handle;
 use crate::{Code, Refusal};
 
@@ -23,22 +25,31 @@ type Reading = fn(&Monitor) -> &Counter;
 #[derive(Debug)]
 struct Scrape {
     node: Handle,
-    ues: usize,
-    groups: usize,
+    gauges: [(&'static str, &'static str, usize); 5],
+    ng: Tally,
 }
 
 /// Counters and gauges for Prometheus.
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "OpenMetrics text", body = String)))]
 pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Refusal> {
-    let (ues, groups) = node
-        .ask(|controller| Ok((controller.directory.ues.len(), controller.directory.groups.len())))
+    let (gauges, ng) = node
+        .ask(|Controller { directory, ng, .. }| {
+            let gauges = [
+                ("ues", "UEs provisioned", directory.ues.len()),
+                ("groups", "Groups provisioned", directory.groups.len()),
+                ("relays", "Plain relays", directory.relays.len()),
+                ("dialogs", "SIP dialogs that the ng port follows", ng.dialogs.len()),
+                ("port_pairs", "Port pairs open", directory.ports.len()),
+            ];
+            Ok((gauges, ng.tally))
+        })
         .await?;
     let mut registry = Registry::default();
     registry.register_collector(Box::new(Process));
     registry.sub_registry_with_prefix("talkburst").register_collector(Box::new(Scrape {
         node,
-        ues,
-        groups,
+        gauges,
+        ng,
     }));
     let mut body = String::new();
     text::encode(&mut body, &registry)
@@ -58,11 +69,9 @@ impl Collector for Scrape {
             [("version", env!("CARGO_PKG_VERSION")), ("driver", &self.node.driver.to_string())];
         build.encode_family(&labels)?.encode_gauge(&1i64)?;
 
-        for (name, help, value) in [
-            ("workers", "Worker threads", self.node.monitors.len()),
-            ("ues", "UEs provisioned", self.ues),
-            ("groups", "Groups provisioned", self.groups),
-        ] {
+        for (name, help, value) in
+            [("workers", "Worker threads", self.node.monitors.len())].into_iter().chain(self.gauges)
+        {
             out.encode_descriptor(name, help, None, MetricType::Gauge)?
                 .encode_gauge(&(value as i64))?;
         }
@@ -87,6 +96,23 @@ impl Collector for Scrape {
             counters(&mut out, (name, help, "worker"), counts.enumerate())?;
         }
 
+        let Tally { requests, errors, opened, rejected, expired } = self.ng;
+        let results = [
+            ("ok", requests - errors),
+            ("error", errors),
+            ("not_allowed", self.node.ng_strangers()),
+        ];
+        counters(
+            &mut out,
+            ("ng_requests", "Requests to the ng port, repeats aside", "result"),
+            results.into_iter(),
+        )?;
+        let fates = [("opened", opened), ("rejected", rejected), ("expired", expired)];
+        counters(
+            &mut out,
+            ("dialog_events", "What became of SIP dialogs", "event"),
+            fates.into_iter(),
+        )?;
         let drops = DropReason::VARIANTS
             .iter()
             .map(|&reason| (<&str>::from(reason), self.total(|monitor| monitor.drops(reason))));

@@ -41,6 +41,8 @@ const LAST_ANSWERS: Duration = Duration::from_millis(100);
         routes::user,
         routes::pools,
         routes::pool,
+        routes::relays,
+        routes::relay,
         routes::events,
         routes::healthz,
         routes::readyz,
@@ -83,6 +85,8 @@ fn router(node: Handle, token: Option<Token>) -> Router {
         .route("/v1/users/{id}", get(routes::user))
         .route("/v1/pools", get(routes::pools))
         .route("/v1/pools/{id}", get(routes::pool))
+        .route("/v1/relays", get(routes::relays))
+        .route("/v1/relays/{id}", get(routes::relay))
         .route("/v1/events", get(routes::events))
         .route("/metrics", get(metrics::metrics))
         .route("/openapi.json", get(|| async { Json(Api::openapi()) }))

@@ -13,7 +13,9 @@ use tokio_stream::wrappers::errors::BroadcastStreamRecvError::Lagged;
 use super::errors::ErrorBody;
 use crate::command::{Command, Id, Outcome};
 use crate::node::Handle;
-use crate::views::{CallView, Explanation, GroupView, Page, Paging, PoolView, UeView, UserView};
+use crate::views::{
+    CallView, Explanation, GroupView, Page, Paging, PoolView, RelayView, UeView, UserView,
+};
 use crate::{Happening, Notice, Refusal};
 
 type Answer<T> = Result<Json<T>, Refusal>;
@@ -141,6 +143,26 @@ pub async fn pools(State(node): State<Handle>, paging: PageQuery) -> Answer<Page
 pub async fn pool(State(node): State<Handle>, id: IdPath) -> Answer<PoolView> {
     let Path(id) = id?;
     node.ask(move |controller| controller.pool(&id)).await.map(Json)
+}
+
+/// Lists the plain relays.
+#[utoipa::path(get, path = "/v1/relays", params(Paging), responses(
+    (status = 200, description = "A page of relays", body = Page<RelayView>),
+    (status = 400, description = "A bad parameter", body = ErrorBody),
+))]
+pub async fn relays(State(node): State<Handle>, paging: PageQuery) -> Answer<Page<RelayView>> {
+    let Query(paging) = paging?;
+    node.ask(move |controller| controller.relays(paging)).await.map(Json)
+}
+
+/// Shows a plain relay.
+#[utoipa::path(get, path = "/v1/relays/{id}", params(("id" = String, Path)), responses(
+    (status = 200, description = "The relay", body = RelayView),
+    (status = 404, description = "No such relay", body = ErrorBody),
+))]
+pub async fn relay(State(node): State<Handle>, id: IdPath) -> Answer<RelayView> {
+    let Path(id) = id?;
+    node.ask(move |controller| controller.relay(&id)).await.map(Json)
 }
 
 /// Streams events as they happen. A reader that falls behind gets `missed` with their number.

@@ -1,7 +1,7 @@
 //! The control thread. It alone touches the directory, so batches take effect one after another.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::{self, Thread};
 use std::time::UNIX_EPOCH;
 
@@ -34,6 +34,7 @@ pub struct Handle {
     notices: broadcast::Sender<Notice>,
     jobs: mpsc::Sender<Job>,
     stopping: Arc<AtomicBool>,
+    ng_strangers: Arc<AtomicU64>,
     thread: Thread,
 }
 
@@ -56,6 +57,15 @@ impl Handle {
         self.notices.subscribe()
     }
 
+    /// Counts an ng request from a host that is not allowed. Returns how many came before.
+    pub fn note_ng_stranger(&self) -> u64 {
+        self.ng_strangers.fetch_add(1, Ordering::Relaxed)
+    }
+
+    pub fn ng_strangers(&self) -> u64 {
+        self.ng_strangers.load(Ordering::Relaxed)
+    }
+
     pub fn stop(&self) {
         self.stopping.store(true, Ordering::Release);
         self.thread.unpark();
@@ -69,11 +79,11 @@ impl Handle {
 
 /// The body of the control thread. It sends its handle to `started` once the node forwards.
 pub fn run(config: &Config, started: &std::sync::mpsc::Sender<Handle>) -> Result<(), NodeError> {
-    let (ports, media_ips) = host::ports(config)?;
+    let ports = host::ports(config)?;
     let cpus = host::cpus(config)?;
     host::keep_to(&cpus.shim);
     let (workers, Settings { driver, clock, .. }) =
-        host::start_workers(config, media_ips, &cpus.workers)?;
+        host::start_workers(config, ports.interfaces.bound(), &cpus.workers)?;
     let origin = UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(clock.now() - Time::ZERO);
     let (jobs, mut inbox) = mpsc::channel(JOB_CAPACITY);
     let handle = Handle {
@@ -83,6 +93,7 @@ pub fn run(config: &Config, started: &std::sync::mpsc::Sender<Handle>) -> Result
         notices: broadcast::Sender::new(NOTICE_CAPACITY),
         jobs,
         stopping: Arc::default(),
+        ng_strangers: Arc::default(),
         thread: thread::current(),
     };
     let notices = handle.notices.clone();
@@ -92,6 +103,7 @@ pub fn run(config: &Config, started: &std::sync::mpsc::Sender<Handle>) -> Result
         workers,
         journal,
     );
+    controller.ng.settings = config.dialogs;
     controller.execute(&config.commands()).map_err(|refusal| config.blame(refusal))?;
     let _ = started.send(handle.clone());
 
@@ -99,8 +111,8 @@ pub fn run(config: &Config, started: &std::sync::mpsc::Sender<Handle>) -> Result
         controller.plane.check()?;
         controller.now = clock.now();
         // It fails only with a worker, which the check then reports.
-        let Ok(_) = controller.settle() else { continue };
-        match (inbox.try_recv(), controller.admission.deadline()) {
+        let Ok(()) = controller.tick() else { continue };
+        match (inbox.try_recv(), controller.deadline()) {
             (Ok(job), _) => job(&mut controller),
             (Err(_), Some(deadline)) => thread::park_timeout(deadline - clock.now()),
             (Err(_), None) => thread::park(),

@@ -14,7 +14,7 @@ use talkburst_dataplane::worker::{Settings, WorkerError, Workers};
 
 use super::NodeError;
 use crate::config::{Config, Io};
-use crate::directory::Ports;
+use crate::directory::{Interface, Interfaces, Ports};
 
 /// Where the node's threads run.
 pub struct Cpus {
@@ -24,14 +24,30 @@ pub struct Cpus {
     pub shim: Vec<usize>,
 }
 
-/// Checks the media addresses, and returns them with the means to open ports on them.
-pub fn ports(config: &Config) -> Result<(Ports, Vec<IpAddr>), NodeError> {
+/// Checks the media addresses, and returns the means to open ports on them.
+pub fn ports(config: &Config) -> Result<Ports, NodeError> {
     // Each port pair takes two descriptors, and the usual soft limit is only 1,024.
     let maximum = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 
     let dscp = config.dscp.and_then(|dscp| Dscp::new(dscp.byte())).unwrap_or(Dscp::EF);
-    let mut ips: Vec<IpAddr> = config.media_ip.iter().map(IpAddr::to_canonical).collect();
+    let loopback = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
+    let mut access = interfaces("media", &config.media_ip, dscp)?;
+    if access.is_empty() {
+        access = Interfaces::plain(&loopback).access;
+    }
+    advertise(&mut access, &config.advertised_ip)?;
+    let mut core = interfaces("core", &config.core_ip, dscp)?;
+    if core.is_empty() {
+        core.clone_from(&access);
+    }
+    advertise(&mut core, &config.core_advertised_ip)?;
+    let binder = Box::new(move |address: Endpoint| bind(address.into(), dscp).map(Some));
+    Ok(Ports::new(Interfaces { access, core }, config.ports.unwrap_or_default(), binder))
+}
+
+fn interfaces(side: &str, ips: &[IpAddr], dscp: Dscp) -> Result<Vec<Interface>, NodeError> {
+    let ips: Vec<_> = ips.iter().map(IpAddr::to_canonical).collect();
     for (index, &ip) in ips.iter().enumerate() {
         let fault = if ip.is_unspecified() || ip.is_multicast() {
             "peers are told to send to it, so it must be one address of this host".to_owned()
@@ -42,13 +58,24 @@ pub fn ports(config: &Config) -> Result<(Ports, Vec<IpAddr>), NodeError> {
         } else {
             continue;
         };
-        return Err(NodeError::Host(format!("cannot use the media IP {ip}: {fault}")));
+        return Err(NodeError::Host(format!("cannot use the {side} IP {ip}: {fault}")));
     }
-    if ips.is_empty() {
-        ips = vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
+    Ok(Interfaces::plain(&ips).access)
+}
+
+fn advertise(interfaces: &mut [Interface], ips: &[IpAddr]) -> Result<(), NodeError> {
+    for ip in ips.iter().map(IpAddr::to_canonical) {
+        let refuse = |fault| NodeError::Host(format!("cannot advertise {ip}: {fault}"));
+        if ip.is_unspecified() || ip.is_multicast() {
+            return Err(refuse("it is not the address of one host"));
+        }
+        let interface =
+            interfaces.iter_mut().find(|interface| interface.bound.is_ipv4() == ip.is_ipv4());
+        interface
+            .ok_or_else(|| refuse("no address of its IP version is bound on that side"))?
+            .advertised = ip;
     }
-    let binder = Box::new(move |address: Endpoint| bind(address.into(), dscp).map(Some));
-    Ok((Ports::new(ips.clone(), config.ports.unwrap_or_default(), binder), ips))
+    Ok(())
 }
 
 /// Starts the workers on the driver that was asked for, or under `auto` on the best there is.

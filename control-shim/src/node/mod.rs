@@ -1,7 +1,9 @@
-//! A live node: workers, the control thread that owns the directory, and the HTTP thread.
+//! A live node: workers, the control thread that owns the directory, and a thread for each of the
+//! HTTP API and the ng port.
 
 mod control;
 mod host;
+mod ng;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
@@ -22,7 +24,8 @@ pub struct Node {
     address: SocketAddr,
     handle: Handle,
     control: Option<JoinHandle<Result<(), NodeError>>>,
-    api: Option<JoinHandle<io::Result<()>>>,
+    ng_address: Option<SocketAddr>,
+    servers: Vec<JoinHandle<io::Result<()>>>,
 }
 
 /// Stops a [`Node`] from another thread.
@@ -63,6 +66,8 @@ impl Node {
         })?;
         let address = listener.local_addr()?;
 
+        let ng = ng::Port::open(&config)?;
+        let ng_address = ng.as_ref().map(ng::Port::address).transpose()?;
         let (started, handle) = mpsc::channel();
         let control = thread::Builder::new()
             .name("control".to_owned())
@@ -72,15 +77,18 @@ impl Node {
                 .err()
                 .unwrap_or_else(|| io::Error::other("it stopped at once").into()));
         };
-        let mut node = Self { address, handle: handle.clone(), control: Some(control), api: None };
-        let api = thread::Builder::new().name("api".to_owned());
-        node.api = Some(api.spawn(move || {
-            host::keep_to(&handle.shim_cpus);
-            let served = http::serve(listener, handle.clone(), token);
-            handle.stop();
-            served
-        })?);
+        let mut node =
+            Self { address, ng_address, handle, control: Some(control), servers: Vec::new() };
+        node.spawn("api", |handle| http::serve(listener, handle.clone(), token))?;
+        if let Some(ng) = ng {
+            node.spawn("ng", |handle| ng.serve(handle))?;
+        }
         Ok(node)
+    }
+
+    /// The address of the ng port, if it has one.
+    pub fn ng_address(&self) -> Option<SocketAddr> {
+        self.ng_address
     }
 
     /// The address of the HTTP API.
@@ -114,11 +122,27 @@ impl Node {
         self.wait()
     }
 
+    /// Starts a thread that the node cannot go on without.
+    fn spawn(
+        &mut self,
+        name: &str,
+        serve: impl FnOnce(&Handle) -> io::Result<()> + Send + 'static,
+    ) -> io::Result<()> {
+        let handle = self.handle.clone();
+        self.servers.push(thread::Builder::new().name(name.to_owned()).spawn(move || {
+            host::keep_to(&handle.shim_cpus);
+            let served = serve(&handle);
+            handle.stop();
+            served
+        })?);
+        Ok(())
+    }
+
     fn join(&mut self) -> Result<(), NodeError> {
         let control = self.control.take().map_or(Ok(Ok(())), joined);
-        let api = self.api.take().map_or(Ok(Ok(())), joined);
+        let servers: Vec<_> = self.servers.drain(..).map(joined).collect();
         control??;
-        Ok(api??)
+        Ok(servers.into_iter().try_for_each(Result::flatten)?)
     }
 }
 

@@ -4,14 +4,14 @@ use bytes::Bytes;
 
 use super::Engine;
 use super::egress::{Audience, Packet};
-use super::floor::Party;
+use super::floor::{Floor, Party};
 use super::relay::Body;
 use super::routes::Route;
 use super::state::LegId;
 use super::talker::Judgement;
 use crate::monitor::DropReason;
-use crate::tables::{Channel, FloorMode, SocketId};
-use crate::wire::{Endpoint, MAX_PACKET, RtpHeader, floor};
+use crate::tables::{Channel, FloorMode, SocketId, UeId};
+use crate::wire::{Endpoint, Head, MAX_PACKET, RtpHeader, floor, rtcp};
 
 /// A datagram from the network.
 #[derive(Clone, Debug)]
@@ -32,6 +32,19 @@ pub struct Audio {
     pub bytes: Bytes,
     /// The UE that it is from, if that is one of this node's.
     pub talker: Option<Party>,
+    /// The payload type that its sender has for the call's codec, if known.
+    pub codec: Option<u8>,
+    /// Whether the call's home has sent it by multicast.
+    pub multicast: bool,
+}
+
+impl Audio {
+    /// The header for a receiver that has the codec under `payload_type`, if it needs another.
+    pub fn head_under(&self, payload_type: Option<u8>) -> Option<Head> {
+        let own = self.header.payload_type();
+        let other = payload_type.filter(|&other| self.codec == Some(own) && other != own)?;
+        Some(self.header.with_payload_type(other).into())
+    }
 }
 
 /// The first packets of talkers who may be about to take over their legs.
@@ -60,35 +73,75 @@ impl Engine {
     #[inline]
     pub fn receive(&mut self, Received { socket, source, bytes }: Received) {
         self.monitor.received.add(1);
-        let taken = match (self.routes.find(socket, source), socket.channel()) {
+        let channel = socket.channel();
+        let is_report =
+            || rtcp::is_report(&bytes) && floor::messages(&bytes).all(|message| message.is_err());
+        let taken = match (self.routes.find(socket, source), channel) {
             (None, _) => Err(DropReason::UnknownSource),
             _ if bytes.len() > MAX_PACKET => Err(DropReason::Oversized),
+            (Some(Route::Relay(relay, end)), _) => {
+                self.pass_through((relay, end), channel, source, bytes)
+            }
+            (Some(Route::Leg(leg)), _) if is_report() => {
+                self.report_from_server(leg, (channel, source), &bytes)
+            }
+            (Some(Route::Ue(ue)), _) if is_report() => {
+                self.report_from_ue(ue, (channel, source), &bytes)
+            }
             (Some(Route::Leg(leg)), Channel::Media) => self.audio_from_server(leg, source, bytes),
             (Some(Route::Ue(ue)), Channel::Media) => self.voice_from(ue, source, bytes),
-            (Some(route), Channel::Floor) => self.receive_floor(route, source, &bytes),
+            (Some(Route::Leg(leg)), Channel::Floor) => self.floor_from_server(leg, source, bytes),
+            (Some(Route::Ue(ue)), Channel::Floor) => self.floor_from_ue(ue, source, bytes),
         };
         taken.unwrap_or_else(|reason| self.monitor.count_drop(reason));
         self.settle();
     }
 
-    /// A datagram may hold several messages, and each stands or falls by itself.
-    fn receive_floor(
+    fn floor_from_server(
         &mut self,
-        route: Route,
+        leg: LegId,
         source: Endpoint,
-        datagram: &Bytes,
+        mut datagram: Bytes,
     ) -> Result<(), DropReason> {
+        if let Some(hop) = self.legs[leg].floor.as_deref_mut().and_then(Floor::hop) {
+            datagram = hop.open(&datagram, &mut self.stationery)?;
+        }
+        self.each_message(&datagram, |engine, message, bytes| {
+            engine.message_from_server(leg, source, message, bytes)
+        });
+        Ok(())
+    }
+
+    fn floor_from_ue(
+        &mut self,
+        ue: UeId,
+        source: Endpoint,
+        mut datagram: Bytes,
+    ) -> Result<(), DropReason> {
+        // First, so that only the holder of the key can teach the node an address.
+        if let Some(hop) = self.ues[ue].terminal.as_mut().and_then(|terminal| terminal.hop.as_mut())
+        {
+            datagram = hop.open(&datagram, &mut self.stationery)?;
+        }
+        self.check_source(ue, Channel::Floor, source, &datagram)?;
+        self.each_message(&datagram, |engine, message, bytes| {
+            engine.message_from(ue, message, bytes)
+        });
+        Ok(())
+    }
+
+    /// A datagram may hold several messages, and each stands or falls by itself.
+    fn each_message(
+        &mut self,
+        datagram: &Bytes,
+        mut take: impl FnMut(&mut Self, floor::Message<'_>, Bytes) -> Result<(), DropReason>,
+    ) {
         for message in floor::messages(datagram) {
-            let taken = message.map_err(DropReason::from).and_then(|message| {
-                let bytes = datagram.slice_ref(message.as_bytes());
-                match route {
-                    Route::Leg(leg) => self.message_from_server(leg, source, message, bytes),
-                    Route::Ue(ue) => self.message_from(ue, message, bytes),
-                }
-            });
+            let taken = message
+                .map_err(DropReason::from)
+                .and_then(|message| take(self, message, datagram.slice_ref(message.as_bytes())));
             taken.unwrap_or_else(|reason| self.monitor.count_drop(reason));
         }
-        Ok(())
     }
 
     #[inline]
@@ -98,17 +151,20 @@ impl Engine {
         source: Endpoint,
         bytes: Bytes,
     ) -> Result<(), DropReason> {
-        let header = RtpHeader::parse(&bytes, self.calls[self.legs[leg].call].profile.srtp)?;
+        let profile = &self.calls[self.legs[leg].call].profile;
+        let header = RtpHeader::parse(&bytes, profile.srtp)?;
+        let codec = self.legs[leg].payload_type.or(profile.payload_type);
         let talker = self.note_server_audio(leg, source, header.ssrc());
-        self.distribute(leg, Audio { source, header, bytes, talker });
+        self.distribute(leg, Audio { source, header, bytes, talker, codec, multicast: false });
         Ok(())
     }
 
     /// Plays a packet here and, if the leg is shared, on the other workers with members.
     #[inline]
-    pub(super) fn distribute(&mut self, leg: LegId, audio: Audio) {
+    pub(super) fn distribute(&mut self, leg: LegId, mut audio: Audio) {
         let call = self.legs[leg].call;
         if leg == self.calls[call].shared_leg() {
+            audio.multicast = self.multicast(leg, &audio);
             self.tell_followers(call, || Body::Media(audio.clone()));
         }
         self.play(leg, audio);
@@ -135,13 +191,18 @@ impl Engine {
     }
 
     #[inline]
-    fn forward(&mut self, id: LegId, Audio { source, header, bytes, talker }: Audio) {
+    fn forward(
+        &mut self,
+        id: LegId,
+        Audio { source, header, bytes, talker, codec, multicast }: Audio,
+    ) {
         let talker = talker.filter(|party| party.worker == self.id).map(|party| party.ue);
         self.note_packet(id, header, talker);
         let leg = &mut self.legs[id];
         let profile = &self.calls[leg.call].profile;
         let may_wait = leg.rewriting_hearers > 0 && self.waiting.has_room();
         let judgement = leg.talker.judge(header, self.now, profile.clock_rate, may_wait);
+        leg.traffic.add(&bytes);
         if leg.hearers.is_empty() {
             self.monitor.unheard.add(1);
         }
@@ -152,7 +213,8 @@ impl Engine {
             talker,
             arrived: self.now,
             clock_rate: profile.clock_rate,
-            codec: profile.payload_type,
+            codec,
+            multicast,
         };
 
         let audience = match judgement {

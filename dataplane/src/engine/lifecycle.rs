@@ -57,6 +57,7 @@ impl Engine {
         let was_running = self.calls[id].last_activity.replace(self.now).is_some();
         self.report_running(id);
         if !was_running {
+            self.map_call(id);
             self.each_member(id, |engine, ue| {
                 if engine.ues[ue].lock == Some(id) {
                     engine.reconsider(ue);
@@ -89,6 +90,7 @@ impl Engine {
         call.ended = Some(self.now);
         self.arm_call(id);
         self.close_floor(id, cause);
+        self.unmap_call(id);
         self.each_member(id, |engine, ue| {
             engine.release_lock(ue, id, LockRelease::CallEnd);
             engine.disconnect(ue, id);
@@ -188,6 +190,7 @@ impl Engine {
             self.hand_over(id);
         }
         self.tick_floor(id);
+        self.announce_mapping(id);
         if self.is_due(self.phase_deadline(id)) {
             match self.legs[id].phase {
                 Phase::Talking | Phase::Trailing(_) => self.finish_burst(id),
@@ -203,7 +206,8 @@ impl Engine {
     pub(super) fn arm_leg(&mut self, id: LegId) {
         let leg = &self.legs[id];
         let floor = leg.floor.as_ref().and_then(|floor| floor.deadline());
-        let deadlines = [self.phase_deadline(id), leg.talker.handover_deadline(), floor];
+        let mapping = leg.mapping.as_ref().and_then(|mapping| mapping.deadline());
+        let deadlines = [self.phase_deadline(id), leg.talker.handover_deadline(), floor, mapping];
         self.deadlines.set(Timer::Leg(id), deadlines.into_iter().flatten().min());
     }
 

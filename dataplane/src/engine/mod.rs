@@ -12,13 +12,18 @@
 #![forbid(unsafe_code)]
 
 mod deadlines;
+mod edge;
 mod egress;
 mod floor;
 mod ingress;
+mod latch;
 mod lifecycle;
+mod multicast;
+mod plain;
 mod relay;
 mod report;
 mod routes;
+mod rtcp;
 mod rules;
 mod selector;
 mod state;
@@ -29,20 +34,21 @@ mod updates;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-pub(crate) use egress::MAX_PARCELS;
 pub use egress::{Datagram, SLICE, Slice};
+pub(crate) use egress::{MAX_PARCELS, MAX_TRAILING};
 pub use ingress::Received;
 pub use relay::Relayed;
-pub use report::{CallState, UeState, Verdict};
+pub use report::{CallState, EndState, Traffic, UeState, Verdict};
 pub use rules::{Rank, Rule};
 
 use crate::Time;
 use crate::monitor::{Monitor, Reporter};
-use crate::tables::{CallId, UeId, WorkerId};
+use crate::tables::{CallId, RelayId, UeId, WorkerId};
 use deadlines::Deadlines;
 use egress::Egress;
 use floor::{Say, Stationery};
 use ingress::WaitingRoom;
+use plain::PlainRelay;
 use relay::Outbox;
 use routes::Routes;
 use state::{Call, Leg, LegId, Place, PlaceId, Ue};
@@ -60,6 +66,7 @@ pub struct Engine {
     legs: Slab<LegId, Leg>,
     ues: Table<UeId, Ue>,
     places: Slab<PlaceId, Place>,
+    relays: Table<RelayId, PlainRelay>,
     /// UEs whose selection must be taken again before the next packet.
     undecided: Vec<UeId>,
     deadlines: Deadlines,
@@ -88,6 +95,7 @@ impl Engine {
             legs: Slab::default(),
             ues: Table::default(),
             places: Slab::default(),
+            relays: Table::default(),
             undecided: Vec::new(),
             deadlines: Deadlines::default(),
             latest_burst: Time::ZERO,
@@ -95,7 +103,8 @@ impl Engine {
             outbox: Outbox::new(),
             // A word to each in the longest queue, and a few more.
             says: VecDeque::with_capacity(512),
-            stationery: Stationery::default(),
+            // A message holds its buffer until its last copy is sent, on any worker.
+            stationery: Stationery::new(4096),
         }
     }
 

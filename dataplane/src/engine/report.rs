@@ -7,7 +7,8 @@ use super::selector::Opening;
 use super::state::{Membership, Phase, Ue};
 use crate::Time;
 use crate::monitor::Activity;
-use crate::tables::{CallId, Kind, UeId, WorkerId};
+use crate::tables::{CallId, Channel, Kind, UeId, WorkerId};
+use crate::wire::Endpoint;
 
 /// A UE's choices and what came of them.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,8 +22,40 @@ pub struct UeState {
     pub selected: Option<CallId>,
     /// The call whose floor it holds.
     pub talks_on: Option<CallId>,
+    /// The media and floor addresses that were learned from its packets.
+    pub learned: [Option<Endpoint>; 2],
     /// Each of its calls, in the order of affiliation.
     pub calls: Vec<Verdict>,
+}
+
+/// One end of a plain relay.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct EndState {
+    /// The RTP and RTCP addresses that were learned from its packets.
+    pub learned: [Option<Endpoint>; 2],
+    /// What it has sent that is not RTCP.
+    pub rtp: Traffic,
+    /// Its RTCP.
+    pub rtcp: Traffic,
+}
+
+/// What has been received.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Datagrams.
+    pub packets: u64,
+    /// Their UDP payload.
+    pub bytes: u64,
+}
+
+impl Traffic {
+    #[inline]
+    pub(super) fn add(&mut self, datagram: &[u8]) {
+        self.packets += 1;
+        self.bytes += datagram.len() as u64;
+    }
 }
 
 /// Whether a UE hears one of its calls, and why.
@@ -43,6 +76,8 @@ pub struct Verdict {
     pub talking: bool,
     /// Whether the UE has put it on hold.
     pub held: bool,
+    /// The RTP of the leg that the UE has the call on.
+    pub traffic: Traffic,
 }
 
 /// A call as one worker sees it.
@@ -64,6 +99,8 @@ pub struct CallState {
     pub talker: Option<(WorkerId, UeId)>,
     /// The UEs that wait for its floor.
     pub queue: Vec<(WorkerId, UeId)>,
+    /// The RTP of its shared leg.
+    pub traffic: Traffic,
     pub(super) announcement: Vec<u8>,
     pub(super) kind_override: Option<Kind>,
     /// The shared leg's phase, the start of its burst, and its last packet.
@@ -81,6 +118,7 @@ impl CallState {
             hearers: fresh.hearers + stale.hearers,
             activity: fresh.activity.max(stale.activity),
             talker: fresh.talker.or(stale.talker),
+            traffic: std::cmp::max_by_key(fresh.traffic, stale.traffic, |traffic| traffic.packets),
             queue: [fresh.queue, stale.queue].concat(),
             ..fresh
         }
@@ -96,7 +134,9 @@ impl Engine {
             .terminal
             .as_ref()
             .map_or((None, None), |terminal| (terminal.selected, terminal.talks_on()));
-        Some(UeState { primary: ue.primary, lock: ue.lock, selected, talks_on, calls })
+        let learned = [Channel::Media, Channel::Floor]
+            .map(|channel| ue.edge.as_ref()?.latches.learned(channel));
+        Some(UeState { primary: ue.primary, lock: ue.lock, selected, talks_on, learned, calls })
     }
 
     /// The state of a call, if the engine has its group.
@@ -111,6 +151,7 @@ impl Engine {
             suspended: call.suspended,
             talker: talkers.into_iter().flatten().next().map(name),
             queue: queues.into_iter().flatten().map(name).collect(),
+            traffic: shared.traffic,
             announcement: call.announcement.clone(),
             kind: call.kind(),
             last_activity: call.last_activity,
@@ -147,6 +188,7 @@ impl Engine {
             },
         };
         let (heard, held) = (seat.is_some(), member.held);
-        Verdict { call, heard, rule, yields_to, rank: strength.rank, talking, held }
+        let traffic = self.legs[membership.leg].traffic;
+        Verdict { call, heard, rule, yields_to, rank: strength.rank, talking, held, traffic }
     }
 }

@@ -4,13 +4,14 @@ use hashbrown::HashMap;
 
 use super::state::LegId;
 use super::table::Table;
-use crate::tables::{Accept, Channel, Inlet, PortId, SocketId, UeId};
+use crate::tables::{Accept, Channel, End, Inlet, PortId, RelayId, SocketId, UeId};
 use crate::wire::Endpoint;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Route {
     Leg(LegId),
     Ue(UeId),
+    Relay(RelayId, End),
 }
 
 /// A map per socket: the shim bounds how many share a port, and so how long a rehash takes.
@@ -27,19 +28,26 @@ impl Routes {
     #[inline]
     pub fn find(&self, socket: SocketId, source: Endpoint) -> Option<Route> {
         let socket = &self.0.get(socket.port())?[socket.channel() as usize];
-        socket.any_source.or_else(|| socket.by_source.get(&source).copied())
+        let by_source = |source| socket.by_source.get(&source).copied();
+        socket
+            .any_source
+            .or_else(|| by_source(source))
+            .or_else(|| by_source(Endpoint::host(source.ip)))
     }
 
     pub fn set(&mut self, inlet: Inlet, route: Option<Route>) {
         let sockets = self.0.entry(inlet.port).get_or_insert_default();
         for channel in [Channel::Media, Channel::Floor] {
-            let socket = &mut sockets[channel as usize];
-            match (inlet.accepts(channel), route) {
-                (Accept::Nobody, _) => {}
-                (Accept::Anyone, _) => socket.any_source = route,
-                (Accept::Only(source), Some(route)) => _ = socket.by_source.insert(source, route),
-                (Accept::Only(source), None) => _ = socket.by_source.remove(&source),
+            if inlet.accepts(channel) == Accept::Anyone {
+                sockets[channel as usize].any_source = route;
             }
+        }
+        for (channel, source) in inlet.sources().filter(|(_, source)| !source.ip.is_unspecified()) {
+            let by_source = &mut sockets[channel as usize].by_source;
+            match route {
+                Some(route) => by_source.insert(source, route),
+                None => by_source.remove(&source),
+            };
         }
     }
 }

@@ -59,6 +59,8 @@ pub enum Rule {
     NotAdmitted,
     /// The UE refused the call on its pre-established session, or never answered.
     Declined,
+    /// The UE's address is not known yet.
+    Unreachable,
     /// The burst is the UE's own.
     OwnBurst,
     /// The call has nothing to be heard.
@@ -124,6 +126,8 @@ impl Contender {
         };
         let rule = if self.suspended || member.excluded.is_some() {
             return member.excluded.or(Some(Rule::NotAdmitted));
+        } else if !ue.profile.media.is_known() {
+            return Some(Rule::Unreachable);
         } else if !self.kind.is_urgent() && ue.half_duplex_on.is_some_and(|own| own != self.call) {
             return Some(Rule::HalfDuplex);
         } else if member.held {

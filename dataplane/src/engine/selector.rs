@@ -10,7 +10,7 @@ use super::Engine;
 use super::rules::{Contender, Rule, Strength};
 use super::state::{Hearer, LegId, Member, Membership, Occupancy, Phase, PlaceId, Seat, Ue};
 use crate::monitor::{Event, Switch};
-use crate::tables::{HeaderMode, UeId};
+use crate::tables::UeId;
 
 /// A talking call's right to one of a UE's places.
 #[derive(Clone, Copy)]
@@ -71,7 +71,7 @@ impl Engine {
         let Some(seat) = self.places[id].seat() else { return };
         let leg = &mut self.legs[seat.leg];
         let hearer = leg.hearers.swap_remove(seat.position as usize);
-        leg.rewriting_hearers -= u32::from(hearer.rewrite);
+        leg.rewriting_hearers -= u32::from(hearer.rewrites());
         if let Some(moved) = leg.hearers.get(seat.position as usize)
             && let Occupancy::Taken(moved) = &mut self.places[moved.place].occupancy
         {
@@ -183,13 +183,12 @@ impl Engine {
     #[inline(always)]
     fn grant(&mut self, Claim { leg: leg_id, member, strength, place, rule }: Claim) {
         self.vacate(place, rule);
-        let rewrite = self.ues[member.ue].profile.header == HeaderMode::Rewrite;
+        let hearer = Hearer::new(place, strength.rank, &self.ues[member.ue], member);
         let leg = &mut self.legs[leg_id];
         let seat = Seat { leg: leg_id, position: leg.hearers.len() as u32, strength, rule };
-        let Member { payload_type, .. } = member;
-        leg.hearers.push(Hearer { place, rank: strength.rank, rewrite, payload_type });
-        leg.rewriting_hearers += u32::from(rewrite);
-        if rewrite {
+        leg.hearers.push(hearer);
+        if hearer.rewrites() {
+            leg.rewriting_hearers += 1;
             self.egress.splice(place);
         }
 
@@ -215,11 +214,10 @@ impl Engine {
         }
         let strength @ Strength { rank, .. } = contender.strength(ue);
         self.places[id].occupancy = Occupancy::Taken(Seat { strength, ..seat });
-        let rewrite = ue.profile.header == HeaderMode::Rewrite;
+        let hearer = Hearer::new(id, rank, ue, member);
         let leg = &mut self.legs[seat.leg];
-        let hearer = &mut leg.hearers[seat.position as usize];
-        leg.rewriting_hearers += u32::from(rewrite);
-        leg.rewriting_hearers -= u32::from(hearer.rewrite);
-        *hearer = Hearer { place: id, rank, rewrite, payload_type: member.payload_type };
+        let before = std::mem::replace(&mut leg.hearers[seat.position as usize], hearer);
+        leg.rewriting_hearers += u32::from(hearer.rewrites());
+        leg.rewriting_hearers -= u32::from(before.rewrites());
     }
 }

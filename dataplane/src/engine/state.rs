@@ -3,14 +3,23 @@
 //! A [`Call`] has [`Leg`]s, on which its media arrives. A [`Ue`] is a [`Member`] of one leg of each
 //! of its calls, and has [`Place`]s. A leg that holds a place lists it as a [`Hearer`].
 
+use std::num::NonZeroU8;
+
 use smallvec::{SmallVec, smallvec};
 
+use super::edge::Edge;
 use super::floor::{Floor, Terminal};
+use super::multicast::Mapping;
+use super::report::Traffic;
+use super::rtcp::Reports;
 use super::rules::{Rank, Rule, Strength};
 use super::talker::Talker;
 use crate::Time;
 use crate::monitor::Activity;
-use crate::tables::{CallId, CallProfile, Inlet, Kind, Routing, UeId, UeProfile, id};
+use crate::tables::{
+    CallId, CallProfile, Channel, HeaderMode, Inlet, Kind, Routing, UeId, UeProfile, id,
+};
+use crate::wire::Endpoint;
 
 id!(pub LegId);
 id!(pub PlaceId);
@@ -93,6 +102,11 @@ pub struct Leg {
     pub hearers: Vec<Hearer>,
     /// How many of the hearers get a rewritten stream.
     pub rewriting_hearers: u32,
+    /// The payload type under which the codec arrives here, if not the group's.
+    pub payload_type: Option<u8>,
+    pub traffic: Traffic,
+    pub reports: Reports,
+    pub mapping: Option<Box<Mapping>>,
 }
 
 impl Leg {
@@ -109,6 +123,10 @@ impl Leg {
             members: Vec::new(),
             hearers: Vec::new(),
             rewriting_hearers: 0,
+            payload_type: None,
+            traffic: Traffic::default(),
+            reports: Reports::default(),
+            mapping: None,
         }
     }
 }
@@ -134,7 +152,23 @@ pub struct Member {
     pub held: bool,
     /// Why it is left out of the running call, if it is.
     pub excluded: Option<Rule>,
-    pub payload_type: Option<u8>,
+    pub payload_type: Option<OwnType>,
+    pub multicast: bool,
+}
+
+/// The payload type that a UE negotiated. Its spare bit is set, so that an `Option` of it is a byte.
+#[derive(Clone, Copy, Debug)]
+pub struct OwnType(NonZeroU8);
+
+impl OwnType {
+    pub fn new(payload_type: u8) -> Self {
+        Self(const { NonZeroU8::new(0x80).expect("it is not zero") } | payload_type)
+    }
+
+    #[inline]
+    pub fn get(self) -> u8 {
+        self.0.get() & 0x7f
+    }
 }
 
 /// An affiliation, seen from its UE.
@@ -150,16 +184,40 @@ pub struct Membership {
 #[repr(C)]
 pub struct Hearer {
     pub place: PlaceId,
-    pub rewrite: bool,
+    pub delivery: Delivery,
     pub rank: Rank,
-    pub payload_type: Option<u8>,
+    pub payload_type: Option<OwnType>,
+}
+
+/// How a hearer gets its packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Delivery {
+    Passthrough,
+    Rewrite,
+    /// As passthrough, but for the packets that went out by multicast.
+    Multicast,
 }
 
 impl Hearer {
+    #[inline]
+    pub fn new(place: PlaceId, rank: Rank, ue: &Ue, member: Member) -> Self {
+        let delivery = match ue.profile.header {
+            HeaderMode::Rewrite => Delivery::Rewrite,
+            HeaderMode::Passthrough if member.multicast => Delivery::Multicast,
+            HeaderMode::Passthrough => Delivery::Passthrough,
+        };
+        Self { place, delivery, rank, payload_type: member.payload_type }
+    }
+
+    #[inline]
+    pub fn rewrites(&self) -> bool {
+        self.delivery == Delivery::Rewrite
+    }
+
     /// The same for hearers whose copies are queued alike. One number, so as to be one comparison.
     #[inline]
     pub fn class(&self) -> u16 {
-        u16::from_ne_bytes([self.rewrite.into(), self.rank as u8])
+        u16::from_ne_bytes([self.delivery as u8, self.rank as u8])
     }
 }
 
@@ -174,11 +232,20 @@ pub struct Ue {
     pub places: SmallVec<[PlaceId; 4]>,
     pub memberships: Vec<Membership>,
     pub terminal: Option<Box<Terminal>>,
+    pub edge: Option<Box<Edge>>,
     /// The call that it talks on, if it is half-duplex.
     pub half_duplex_on: Option<CallId>,
 }
 
 impl Ue {
+    /// Where to send: the address that was learned, or else the one that was signalled.
+    pub fn address(&self, channel: Channel) -> Option<Endpoint> {
+        match &self.edge {
+            Some(edge) => edge.latches.address(channel),
+            None => self.profile.inlet().accepts(channel).known(),
+        }
+    }
+
     #[inline]
     pub fn session_places(&self) -> &[PlaceId] {
         &self.places[..usize::from(self.profile.max_streams)]

@@ -4,15 +4,18 @@ use smallvec::SmallVec;
 
 use super::Engine;
 use super::deadlines::Timer;
-use super::floor::Party;
+use super::floor::{Hop, Party};
 use super::report::CallState;
 use super::routes::Route;
 use super::rules::Rule;
 use super::selector::Opening;
-use super::state::{Call, Leg, LegId, Member, Membership, Occupancy, Phase, Place, PlaceId, Ue};
+use super::state::{
+    Call, Leg, LegId, Member, Membership, Occupancy, OwnType, Phase, Place, PlaceId, Ue,
+};
 use crate::monitor::EndCause;
 use crate::tables::{
-    Admission, Affiliation, CallId, CallProfile, FloorMode, Inlet, UeId, UeProfile, Update,
+    Admission, Affiliation, CallId, CallProfile, Channel, FloorMode, Inlet, Kind, UeId, UeProfile,
+    Update,
 };
 use crate::wire::Endpoint;
 
@@ -31,7 +34,9 @@ impl Engine {
         match *update {
             Update::PutUe(ue, profile) => self.put_ue(ue, profile),
             Update::PutTerminal(ue, ref profile) => {
-                self.terminal(ue).profile = profile.clone();
+                let terminal = self.terminal(ue);
+                terminal.profile = profile.clone();
+                Hop::fit(&mut terminal.hop, profile.hop_key.as_ref());
                 self.note_talking(ue);
             }
             Update::RemoveUe(ue) => self.remove_ue(ue),
@@ -42,7 +47,10 @@ impl Engine {
             }
             Update::LeaveCall(call) => self.forget_call(call),
             Update::AdoptCall(call, ref state) => self.adopt_call(call, state),
-            Update::Listen(call, inlet) => self.set_inlet(self.calls[call].shared_leg(), inlet),
+            Update::Listen(call, inlet) => {
+                self.set_inlet(self.calls[call].shared_leg(), inlet);
+                self.fit_multicast(call);
+            }
             Update::Route(call, routing) => {
                 self.calls[call].routing = Some(routing);
                 self.fit_floor(self.calls[call].shared_leg());
@@ -70,14 +78,31 @@ impl Engine {
             Update::CancelRequest(call, worker, ue) => {
                 self.cancel_request(call, Party { worker, ue })
             }
-            Update::SetKind(call, kind) => {
-                let news = !self.calls[call].is_running() || self.calls[call].kind() != kind;
-                self.set_kind(call, kind);
-                if news {
-                    self.announce_floor(call);
-                }
+            Update::RequestFloor(ue, call, priority) => self.request_floor(ue, call, priority),
+            Update::AssumeGrant(ue, call, ssrc) => self.assume_grant(ue, call, ssrc),
+            Update::DropPrimary(ue, call) => {
+                self.ues[ue].primary.take_if(|chosen| *chosen == call);
+                self.reconsider(ue);
+            }
+            Update::DropLock(ue, call) => {
+                self.ues[ue].lock.take_if(|chosen| *chosen == call);
+                self.reconsider(ue);
+            }
+            Update::PutRelay(relay, ref ends) => self.put_relay(relay, **ends),
+            Update::RemoveRelay(relay) => self.remove_relay(relay),
+            Update::SetKind(call, kind) => self.order_kind(call, kind),
+            Update::RaiseKind(call, kind) => {
+                self.order_kind(call, kind.max(self.calls[call].kind()))
             }
             Update::EndCall(call, cause) => self.end_call(call, cause),
+        }
+    }
+
+    fn order_kind(&mut self, call: CallId, kind: Kind) {
+        let news = !self.calls[call].is_running() || self.calls[call].kind() != kind;
+        self.set_kind(call, kind);
+        if news {
+            self.announce_floor(call);
         }
     }
 
@@ -117,6 +142,7 @@ impl Engine {
                 places,
                 memberships,
                 terminal: None,
+                edge: None,
                 half_duplex_on: None,
             }
         });
@@ -133,10 +159,17 @@ impl Engine {
             let place = self.new_place(id);
             self.ues[id].places.insert(index.into(), place);
         }
-        self.ues[id].profile = profile;
-        for (index, &place) in self.ues[id].places.iter().enumerate() {
+        let ue = &mut self.ues[id];
+        ue.profile = profile;
+        if profile.nat.is_some() || profile.rtcp_port.is_some() {
+            ue.edge.get_or_insert_default().latches.signal(profile.inlet(), self.now);
+        } else {
+            ue.edge = None;
+        }
+        let media = ue.address(Channel::Media).unwrap_or(profile.media);
+        for (index, &place) in ue.places.iter().enumerate() {
             let in_session = index < usize::from(profile.max_streams);
-            let to = if in_session { profile.media } else { self.egress.destination(place) };
+            let to = if in_session { media } else { self.egress.destination(place) };
             self.egress.aim(place, id, &profile, to);
         }
         self.reconsider(id);
@@ -168,6 +201,7 @@ impl Engine {
         for index in 0..self.calls[id].legs.len() {
             self.fit_floor(self.calls[id].legs[index]);
         }
+        self.fit_multicast(id);
         self.arm_call(id);
         self.report_running(id);
         self.each_member(id, Self::reconsider);
@@ -201,8 +235,14 @@ impl Engine {
         let shared = self.calls[call].shared_leg();
         let own_leg =
             affiliation.leg.is_some() || self.calls[call].profile.floor == FloorMode::Open;
-        let mut member =
-            Member { ue, bearer: None, held: false, excluded: None, payload_type: None };
+        let mut member = Member {
+            ue,
+            bearer: None,
+            held: false,
+            excluded: None,
+            payload_type: None,
+            multicast: false,
+        };
         let mut membership = self.membership(ue, call);
         if let Some(old) = membership.take_if(|old| (old.leg != shared) != own_leg) {
             member = Member { bearer: None, ..self.member(old) };
@@ -218,8 +258,11 @@ impl Engine {
         });
         if own_leg {
             self.set_inlet(membership.leg, affiliation.leg);
+            self.legs[membership.leg].payload_type = affiliation.leg_payload_type;
         }
-        self.member_mut(membership).payload_type = affiliation.payload_type;
+        let member = self.member_mut(membership);
+        member.payload_type = affiliation.payload_type.map(OwnType::new);
+        member.multicast = affiliation.multicast;
         self.set_bearer(membership, affiliation.bearer);
         self.set_stake(ue, call, affiliation.floor);
         self.reconsider(ue);
@@ -286,8 +329,9 @@ impl Engine {
         };
         self.member_mut(membership).bearer = place;
         if let Some((place, to)) = place.zip(bearer) {
-            let profile = self.ues[member.ue].profile;
-            self.egress.aim(place, member.ue, &profile, to);
+            let ue = &self.ues[member.ue];
+            let learned = ue.address(Channel::Media).filter(|_| to == ue.profile.media);
+            self.egress.aim(place, member.ue, &ue.profile, learned.unwrap_or(to));
         }
     }
 

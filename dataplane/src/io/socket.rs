@@ -11,6 +11,9 @@ use crate::tables::SocketId;
 /// A limit, not an allocation. It covers a fan-out that leaves faster than the link drains.
 const SOCKET_BUFFER: libc::c_int = 8 << 20;
 
+/// By default multicast stops at the first router, and a multicast gateway may be further off.
+const MULTICAST_HOPS: u32 = 32;
+
 /// A Differentiated Services code point.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Dscp(u8);
@@ -35,11 +38,13 @@ pub fn bind(address: SocketAddr, dscp: Dscp) -> io::Result<UdpSocket> {
     let socket = Socket::new(Domain::for_address(address), kind, Some(Protocol::UDP))?;
     if address.is_ipv4() {
         socket.set_tos_v4(dscp.traffic_class().into())?;
+        socket.set_multicast_ttl_v4(MULTICAST_HOPS)?;
         // A packet that may never be fragmented needs no identification, and choosing one is a
         // tenth of the kernel's work. Voice is far below any MTU.
         set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE)?;
     } else {
         socket.set_only_v6(true)?;
+        socket.set_multicast_hops_v6(MULTICAST_HOPS)?;
         socket.set_tclass_v6(dscp.traffic_class().into())?;
     }
     enlarge_buffers(&socket)?;

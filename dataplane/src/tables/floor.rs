@@ -6,6 +6,7 @@ use bytes::Bytes;
 
 use super::{CallId, WorkerId, WorkerSet};
 use crate::requests::Policy;
+use crate::wire::srtcp::HopKey;
 
 /// Who decides who talks on a call.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -71,6 +72,8 @@ pub struct TerminalProfile {
     pub half_duplex: bool,
     /// Whether its calls are announced to it with Connect and Disconnect.
     pub pre_established: bool,
+    /// Protects its floor control.
+    pub hop_key: Option<HopKey>,
 }
 
 /// Gives each of a UE's calls the header SSRC that the UE sends with. No two calls of one UE get
@@ -105,6 +108,10 @@ pub struct FloorRights {
     pub receive_only: bool,
     /// Whether it may cancel the requests of others, and have the floor revoked.
     pub authorised: bool,
+    /// Who decides whether it talks on its own leg, where that is not as for the group.
+    pub control: Option<FloorMode>,
+    /// Whether it has a SIP dialog for this call, and so needs no Connect.
+    pub on_demand: bool,
 }
 
 /// Which workers follow a call.

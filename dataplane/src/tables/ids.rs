@@ -35,12 +35,18 @@ id! {
     pub PortId
 }
 id! {
+    /// A plain relay, node-wide.
+    pub RelayId
+}
+id! {
     /// A worker.
     pub WorkerId
 }
 
 /// One port of a pair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[cfg_attr(feature = "api", derive(serde::Serialize, utoipa::ToSchema))]
+#[cfg_attr(feature = "api", serde(rename_all = "snake_case"))]
 pub enum Channel {
     /// The even port: RTP.
     Media,

@@ -5,6 +5,7 @@
 
 mod floor;
 mod ids;
+mod inlets;
 mod profiles;
 mod update;
 
@@ -12,8 +13,9 @@ pub use floor::{
     Admission, FloorKey, FloorMode, FloorRights, FloorRules, Gate, Routing, TerminalProfile,
 };
 pub(crate) use ids::id;
-pub use ids::{CallId, Channel, PortId, SocketId, UeId, WorkerId, WorkerSet};
+pub use ids::{CallId, Channel, PortId, RelayId, SocketId, UeId, WorkerId, WorkerSet};
+pub use inlets::{Accept, End, Inlet, RelayEnd};
 pub use profiles::{
-    Accept, Affiliation, CallProfile, HeaderMode, Inlet, Kind, LockRelease, LockYieldsTo, UeProfile,
+    Affiliation, CallProfile, HeaderMode, Kind, LockRelease, LockYieldsTo, Subchannel, UeProfile,
 };
 pub use update::Update;

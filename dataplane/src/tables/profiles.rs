@@ -1,9 +1,11 @@
+use std::net::IpAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Channel, FloorMode, FloorRights, FloorRules, PortId};
+use super::{Accept, FloorMode, FloorRights, FloorRules, Inlet, PortId};
 use crate::wire::Endpoint;
+use crate::wire::srtcp::HopKey;
 
 /// The kind of a call, least urgent first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
@@ -71,56 +73,20 @@ pub enum LockRelease {
     Never,
 }
 
-/// Where a stream and its floor control come in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Inlet {
-    /// The node's port pair.
-    pub port: PortId,
-    /// Whose RTP is taken.
-    pub media: Accept,
-    /// Whose floor messages are taken.
-    pub floor: Accept,
-}
-
-/// Whose packets a port takes for a stream.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Accept {
-    /// Nobody's.
-    Nobody,
-    /// Those of one address.
-    Only(Endpoint),
-    /// Anyone's, so that the port can serve nothing else. Floor messages must still come from the
-    /// host that the RTP has to come from.
-    Anyone,
-}
-
-impl Inlet {
-    /// Whose packets one port of the pair takes.
-    pub fn accepts(self, channel: Channel) -> Accept {
-        match channel {
-            Channel::Media => self.media,
-            Channel::Floor => self.floor,
-        }
-    }
-}
-
-impl Accept {
-    /// The one address, if it is that.
-    pub fn only(self) -> Option<Endpoint> {
-        if let Self::Only(source) = self { Some(source) } else { None }
-    }
-}
-
 /// The settings of a UE.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct UeProfile {
     /// The node's port towards this UE.
     pub port: PortId,
-    /// The UE's RTP address.
+    /// The UE's RTP address. Until that is [known](Endpoint::is_known), it hears nothing.
     pub media: Endpoint,
     /// Its floor control address.
     pub floor: Option<Endpoint>,
+    /// The port of its RTCP reports.
+    pub rtcp_port: Option<u16>,
+    /// Its public address, if it is behind a NAT.
+    pub nat: Option<IpAddr>,
     /// What it gets as RTP header.
     pub header: HeaderMode,
     /// How many calls it hears at once.
@@ -138,6 +104,8 @@ impl UeProfile {
             port,
             media,
             floor: None,
+            rtcp_port: None,
+            nat: None,
             header: HeaderMode::default(),
             max_streams: 1,
             lock_yields_to: LockYieldsTo::default(),
@@ -151,6 +119,8 @@ impl UeProfile {
             port: self.port,
             media: Accept::Only(self.media),
             floor: self.floor.map_or(Accept::Nobody, Accept::Only),
+            rtcp_port: self.rtcp_port,
+            nat: self.nat,
         }
     }
 }
@@ -185,6 +155,21 @@ pub struct CallProfile {
     pub name: Bytes,
     /// The MCPTT ID of the caller, if it is a private call.
     pub caller: Option<Bytes>,
+    /// Protects floor control on its legs to controlling servers.
+    pub hop_key: Option<HopKey>,
+    /// Where its shared leg is also sent by multicast.
+    pub multicast: Option<Subchannel>,
+}
+
+/// A group's place on a multicast bearer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Subchannel {
+    /// Where its RTP goes.
+    pub media: Endpoint,
+    /// The bearer's general purpose subchannel, where Map and Unmap Group To Bearer go.
+    pub control: Endpoint,
+    /// The bearer's identity.
+    pub tmgi: [u8; 6],
 }
 
 impl Default for CallProfile {
@@ -204,6 +189,8 @@ impl Default for CallProfile {
             floor_rules: FloorRules::default(),
             name: Bytes::new(),
             caller: None,
+            hop_key: None,
+            multicast: None,
         }
     }
 }
@@ -218,6 +205,10 @@ pub struct Affiliation {
     pub bearer: Option<Endpoint>,
     /// The payload type that the UE negotiated for the call's codec.
     pub payload_type: Option<u8>,
+    /// The payload type under which the codec arrives on its own leg, if not the group's.
+    pub leg_payload_type: Option<u8>,
+    /// Whether it receives the group's multicast copy.
+    pub multicast: bool,
     /// Its part in the call's floor control. Without one it only listens.
     pub floor: Option<FloorRights>,
 }

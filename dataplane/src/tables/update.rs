@@ -1,6 +1,6 @@
 use super::{
-    Admission, Affiliation, CallId, CallProfile, Inlet, Kind, Routing, TerminalProfile, UeId,
-    UeProfile, WorkerId,
+    Admission, Affiliation, CallId, CallProfile, Inlet, Kind, RelayEnd, RelayId, Routing,
+    TerminalProfile, UeId, UeProfile, WorkerId,
 };
 use crate::engine::CallState;
 use crate::monitor::EndCause;
@@ -45,8 +45,22 @@ pub enum Update {
     Admit(CallId, Admission),
     /// Takes the request of a UE, which is on that worker, out of a hosted floor's queue.
     CancelRequest(CallId, WorkerId, UeId),
+    /// Asks for a floor in a UE's name, at this priority, as its SIP invitation may.
+    RequestFloor(UeId, CallId, Option<u8>),
+    /// Says that a UE's controlling server has granted it the floor in SDP, with this audio SSRC.
+    AssumeGrant(UeId, CallId, Option<u32>),
+    /// Clears the UE's primary call, if it is this one.
+    DropPrimary(UeId, CallId),
+    /// Clears the UE's lock, if it is on this call.
+    DropLock(UeId, CallId),
+    /// Adds a plain relay, or changes its ends and keeps its counts.
+    PutRelay(RelayId, Box<[RelayEnd; 2]>),
+    /// Forgets a plain relay.
+    RemoveRelay(RelayId),
     /// Changes the kind of a call, and starts it if need be.
     SetKind(CallId, Kind),
+    /// The same, unless the call is of a more urgent kind.
+    RaiseKind(CallId, Kind),
     /// Ends a call, if it runs.
     EndCall(CallId, EndCause),
 }

@@ -10,6 +10,19 @@ pub struct Endpoint {
     pub port: u16,
 }
 
+impl Endpoint {
+    /// Some port of a host.
+    pub fn host(ip: IpAddr) -> Self {
+        Self { ip, port: 0 }
+    }
+
+    /// Whether packets can be sent there. A peer that has yet to answer has port 0.
+    #[inline]
+    pub fn is_known(self) -> bool {
+        self.port != 0
+    }
+}
+
 impl From<SocketAddr> for Endpoint {
     /// An IPv4-mapped address becomes plain IPv4, so that each peer has one spelling.
     fn from(address: SocketAddr) -> Self {

@@ -3,7 +3,9 @@
 mod endpoint;
 pub mod floor;
 mod head;
+pub(crate) mod rtcp;
 mod rtp;
+pub mod srtcp;
 
 pub use endpoint::Endpoint;
 pub use head::Head;

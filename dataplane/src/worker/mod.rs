@@ -15,10 +15,10 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use crate::Clock;
-use crate::engine::{CallState, Engine, UeState};
+use crate::engine::{CallState, EndState, Engine, UeState};
 use crate::io::{BufferPool, DriverKind, Uplink};
 use crate::monitor::{Monitor, Reporter};
-use crate::tables::{CallId, SocketId, UeId, Update, WorkerSet};
+use crate::tables::{CallId, RelayId, SocketId, UeId, Update, WorkerSet};
 use mailbox::{Mailbox, Reply, Request};
 use run::Launch;
 
@@ -75,6 +75,8 @@ pub struct Query {
     pub ues: Vec<UeId>,
     /// The calls to report on.
     pub calls: Vec<CallId>,
+    /// The plain relays to report on.
+    pub relays: Vec<RelayId>,
 }
 
 /// The answer to a [`Query`], item for item.
@@ -85,6 +87,8 @@ pub struct Answer {
     pub ues: Vec<Option<UeState>>,
     /// `None` for a group that the worker does not have.
     pub calls: Vec<Option<CallState>>,
+    /// `None` for a relay that the worker does not have.
+    pub relays: Vec<Option<[EndState; 2]>>,
 }
 
 /// Why workers did not start, or did not stop well.
@@ -111,6 +115,7 @@ impl Query {
         Answer {
             ues: self.ues.iter().map(|&ue| engine.ue_state(ue)).collect(),
             calls: self.calls.iter().map(|&call| engine.call_state(call)).collect(),
+            relays: self.relays.iter().map(|&relay| engine.relay_state(relay)).collect(),
         }
     }
 }
@@ -182,7 +187,8 @@ impl Workers {
     /// Puts a query to each worker.
     pub fn query(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, WorkerError> {
         let requests = queries.into_iter().map(|query| {
-            (!query.ues.is_empty() || !query.calls.is_empty()).then_some(Request::Query(query))
+            let idle = query.ues.is_empty() && query.calls.is_empty() && query.relays.is_empty();
+            (!idle).then_some(Request::Query(query))
         });
         let answers = self.exchange(requests)?.into_iter().map(|reply| match reply {
             Some(Reply::Answer(answer)) => answer,

@@ -161,6 +161,10 @@ impl<D: Driver> Worker<'_, D> {
         }
         self.engine.apply(&change.updates);
         self.relay();
+        if !change.detach.is_empty() {
+            // The last words of what has been removed.
+            self.send()?;
+        }
         for &id in &change.detach {
             self.driver.detach(id)?;
         }

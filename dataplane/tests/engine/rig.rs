@@ -70,7 +70,7 @@ pub fn leg_server(ue: usize, call: usize) -> Endpoint {
 }
 
 pub fn inlet(source: Endpoint) -> Option<Inlet> {
-    Some(Inlet { port: CORE_PORT.into(), media: Accept::Only(source), floor: Accept::Nobody })
+    Some(Inlet::new(CORE_PORT.into(), Accept::Only(source), Accept::Nobody))
 }
 
 pub fn put_ue(index: usize, edit: impl FnOnce(&mut UeProfile)) -> Update {

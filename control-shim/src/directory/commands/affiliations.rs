@@ -2,9 +2,12 @@ use talkburst_dataplane::tables::{
     Affiliation, CallId, FloorKey, FloorMode, FloorRights, Inlet, UeId, Update,
 };
 
-use crate::command::{Affiliate, Bounded, Choice, Id, Outcome, PutUe, SelectGroup, SetHold};
-use crate::directory::ports::{Need, Side};
-use crate::directory::records::{Affiliated, UeKey, accepts};
+use super::check_versions;
+use crate::command::{
+    Affiliate, Bounded, Choice, FloorControl, Id, Outcome, PutUe, SelectGroup, SetHold, Side,
+};
+use crate::directory::ports::Need;
+use crate::directory::records::{Affiliated, Group, Ue, UeKey, leg_inlet};
 use crate::directory::transaction::{Edit, Transaction};
 use crate::{Code, Refusal};
 
@@ -51,6 +54,9 @@ impl Transaction<'_> {
             queueing: settings.queueing.unwrap_or_default(),
             receive_only: settings.receive_only.unwrap_or_default(),
             authorised: settings.authorised.unwrap_or_default(),
+            control: leg_control(settings),
+            leg_payload_type: settings.source_payload_type.map(Bounded::byte),
+            on_demand: settings.on_demand.unwrap_or_default(),
         };
         self.link(ue, call, affiliated)?;
         if old.is_none() {
@@ -94,12 +100,27 @@ impl Transaction<'_> {
         let ue = self.directory.find_ue("ue", &choice.ue)?;
         if let Some(fixed) = pick.fixed(&self.directory.ues[ue].settings)
             && choice.call.as_ref() != Some(fixed)
+            && choice.only.as_ref().is_none_or(|only| only == fixed)
         {
             let cause = format!("the profile of UE {:?} fixes its {pick} to {fixed:?}", choice.ue);
             return Err(Refusal::field(Code::PolicyForbids, "call", cause));
         }
-        let call = choice.call.as_ref().map(|call| self.call_of(ue, "call", call)).transpose()?;
-        self.tell_ue(ue, |ue| pick.update(ue, call));
+        let [call, only] = [("call", &choice.call), ("only", &choice.only)]
+            .map(|(field, id)| id.as_ref().map(|id| self.call_of(ue, field, id)).transpose());
+        match (call?, only?, pick) {
+            (call, None, _) => self.tell_ue(ue, |ue| pick.update(ue, call)),
+            (None, Some(only), Pick::Primary) => {
+                self.tell_ue(ue, |ue| Update::DropPrimary(ue, only))
+            }
+            (None, Some(only), Pick::Lock) => self.tell_ue(ue, |ue| Update::DropLock(ue, only)),
+            _ => {
+                return Err(Refusal::field(
+                    Code::InvalidCommand,
+                    "only",
+                    "it needs `call` to be null",
+                ));
+            }
+        }
         Ok(())
     }
 
@@ -150,24 +171,27 @@ impl Transaction<'_> {
         let own = self.directory.affiliation(key, call).unwrap_or_default();
         self.check_affiliation(key, call, own)?;
         let (ue, group) = (&self.directory.ues[key], &self.directory.groups[call]);
+        let control = own.control.unwrap_or(group.floor_mode());
         let open = group.floor_mode() == FloorMode::Open;
         let mut affiliation = Affiliation::default();
         affiliation.leg = own.leg;
         // A private call without floor control has a place of its own.
         affiliation.bearer =
-            own.bearer.or(open.then_some(ue.settings.media)).map(|bearer| bearer.0);
-        affiliation.payload_type = own.payload_type;
-        if open || ue.settings.floor.is_some() {
+            own.bearer.map(|bearer| bearer.0).or(open.then_some(ue.settings.media.0));
+        (affiliation.payload_type, affiliation.leg_payload_type) =
+            (payload_type(ue, group, own), own.leg_payload_type);
+        affiliation.multicast = gets_multicast(ue, group, own);
+        if control == FloorMode::Open || ue.settings.floor.is_some() {
             let mut rights = FloorRights::default();
             (rights.ssrc, rights.max_priority) = (own.floor_ssrc, own.max_priority);
             (rights.queueing, rights.authorised) = (own.queueing, own.authorised);
+            (rights.control, rights.on_demand) = (own.control, own.on_demand);
             let is_talker = group
                 .settings
                 .talkers
                 .as_ref()
                 .is_none_or(|talkers| talkers.contains(ue.identity()));
-            rights.receive_only =
-                own.receive_only || !is_talker || group.floor_mode() == FloorMode::Unmanaged;
+            rights.receive_only = own.receive_only || !is_talker || control == FloorMode::Unmanaged;
             affiliation.floor = Some(rights);
         }
         self.planner.involve(self.directory, call, self.directory.locate(key).0);
@@ -197,40 +221,46 @@ impl Transaction<'_> {
         present: Option<Inlet>,
     ) -> Result<Option<Inlet>, Refusal> {
         let group = &self.directory.groups[call];
-        let fault = match (settings.source, settings.floor_source) {
-            (None, None) => return Ok(None),
-            (None, Some(_)) => Some(("floor_source", "it needs a `source` too")),
-            _ if group.is_hosted() => Some((
+        let refuse = |field, cause| Err(Refusal::field(Code::Conflict, field, cause));
+        let Some(source) = settings.source else {
+            let of_leg = [
+                ("floor_source", settings.floor_source.is_some()),
+                ("floor_control", settings.floor_control.is_some()),
+                ("rtcp_port", settings.rtcp_port.is_some()),
+                ("source_payload_type", settings.source_payload_type.is_some()),
+            ];
+            let given = of_leg.into_iter().find(|&(_, given)| given);
+            return given.map_or(Ok(None), |(field, _)| refuse(field, "it needs a `source` too"));
+        };
+        let is_remote = leg_control(settings).unwrap_or(group.floor_mode()) == FloorMode::Remote;
+        if group.is_hosted() {
+            return refuse(
                 "source",
                 "the node hosts this group, so there is no server to have a leg to",
-            )),
-            (_, Some(_)) if group.floor_mode() != FloorMode::Remote => {
-                Some(("floor_source", "it applies only where `floor_control` is `remote`"))
-            }
-            (Some(media), Some(floor)) if media.0.ip.is_ipv4() != floor.0.ip.is_ipv4() => {
-                Some(("floor_source", "it must have the IP version of `source`"))
-            }
-            _ => None,
-        };
-        if let Some((field, cause)) = fault {
-            return Err(Refusal::field(Code::Conflict, field, cause));
+            );
+        } else if settings.floor_control == Some(FloorControl::Local) {
+            return refuse("floor_control", "it must be `remote` or `none`");
+        } else if settings.floor_source.is_some() && !is_remote {
+            return refuse("floor_source", "it applies only where `floor_control` is `remote`");
         }
-        let (media, floor) = accepts(group.floor_mode(), settings.source, settings.floor_source);
-        let need = Need {
-            field: "source",
-            side: Side::Core,
-            media,
-            floor,
-            worker: self.directory.locate(ue).0,
-        };
-        Ok(Some(need.on(
-            self.rechoose(present, |ports| ports.choose(need, present.map(|inlet| inlet.port)))?,
-        )))
+        check_versions(
+            source,
+            "source",
+            [("floor_source", settings.floor_source.map(|floor| floor.0.ip))],
+        )?;
+        let mode = if is_remote { FloorMode::Remote } else { FloorMode::Unmanaged };
+        let inlet =
+            |port| leg_inlet(port, mode, (Some(source), settings.floor_source, settings.rtcp_port));
+        let need = Need::new("source", Side::Core, self.directory.locate(ue).0, inlet);
+        let [port] = self.directory.ports.rechoose([need], [present])?;
+        Ok(Some(need.on(port)))
     }
 
     fn check_affiliation(&self, key: UeKey, call: CallId, own: Affiliated) -> Result<(), Refusal> {
         self.check_membership(key, &self.directory.groups[call])?;
-        let (ue, group) = (&self.directory.ues[key], &self.directory.groups[call].settings);
+        let (ue, hosted) = (&self.directory.ues[key], self.directory.groups[call].is_hosted());
+        let received = payload_type(ue, &self.directory.groups[call], own);
+        let group = &self.directory.groups[call].settings;
         let refuse = |code, field, cause: &str| {
             Err(Refusal::field(
                 code,
@@ -238,19 +268,19 @@ impl Transaction<'_> {
                 format!("UE {:?} in group {:?}: {cause}", ue.settings.ue, group.group),
             ))
         };
-        let payload_type = group.payload_type.map(Bounded::byte);
+        let payload_type = own.leg_payload_type.or(group.payload_type.map(Bounded::byte));
         let srtp = group.srtp == Some(true);
         if let Some((codec, codecs)) = group.codec.as_ref().zip(ue.settings.codecs.as_ref())
             && !codecs.contains(codec)
         {
             refuse(Code::CodecMismatch, "codecs", &format!("the UE does not have {codec}"))
-        } else if own.payload_type.is_some() && payload_type.is_none() {
+        } else if own.payload_type.is_some() && payload_type.is_none() && !hosted {
             refuse(
                 Code::Conflict,
                 "payload_type",
                 "the UE has one of its own, and the group names none to replace",
             )
-        } else if srtp && own.payload_type.is_some_and(|own| Some(own) != payload_type) {
+        } else if srtp && received.is_some_and(|own| Some(own) != payload_type) {
             refuse(
                 Code::BreaksSrtp,
                 "payload_type",
@@ -271,6 +301,29 @@ impl Transaction<'_> {
             Ok(())
         }
     }
+}
+
+fn leg_control(settings: &Affiliate) -> Option<FloorMode> {
+    let is_remote = settings.floor_control? == FloorControl::Remote;
+    Some(if is_remote { FloorMode::Remote } else { FloorMode::Open })
+}
+
+/// The payload type under which a UE is to get a group's codec, if the node has to see to that.
+/// In a group that the node hosts, each talker may send under another.
+fn payload_type(ue: &Ue, group: &Group, own: Affiliated) -> Option<u8> {
+    let of_group = group.settings.payload_type.map(Bounded::byte);
+    let can_map = of_group.is_some() || group.is_hosted() && group.settings.srtp != Some(true);
+    let of_ue = ue.settings.payload_type.map(Bounded::byte).filter(|_| can_map && !own.on_demand);
+    own.payload_type.or(of_ue).or(of_group.filter(|_| group.is_hosted()))
+}
+
+/// The multicast copy will do for a UE that listens to it and would get the very same packets.
+fn gets_multicast(ue: &Ue, group: &Group, own: Affiliated) -> bool {
+    let bearers = ue.listening.as_ref().map_or(&[][..], |listening| &listening.bearers);
+    group.settings.multicast.is_some_and(|multicast| bearers.contains(&multicast.tmgi))
+        && own.bearer.is_none()
+        && payload_type(ue, group, own)
+            .is_none_or(|own| Some(own) == group.settings.payload_type.map(Bounded::byte))
 }
 
 impl Pick {

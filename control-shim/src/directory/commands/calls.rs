@@ -4,8 +4,8 @@ use talkburst_dataplane::monitor::EndCause;
 use talkburst_dataplane::tables::{CallId, FloorKey, FloorMode, Kind, Update};
 
 use crate::command::{
-    CancelRequest, Command, EndCall, FloorControl, Outcome, PutGroup, SetKind, StartBroadcast,
-    StartCall, StartPrivateCall,
+    CancelRequest, Command, EndCall, FloorControl, Outcome, PutGroup, RequestFloor, SetKind,
+    StartBroadcast, StartCall, StartPrivateCall,
 };
 use crate::directory::records::{AdHoc, Affiliated, UeKey};
 use crate::directory::transaction::{Ask, Transaction};
@@ -15,7 +15,34 @@ impl Transaction<'_> {
     pub(super) fn set_kind(&mut self, set: &SetKind) -> Result<(), Refusal> {
         let call = self.directory.find_group("call", &set.call)?;
         self.effects.initiators.push((call, set.initiator.clone()));
-        self.planner.tell_followers(self.directory, call, Update::SetKind(call, set.kind));
+        let update = if set.raise_only == Some(true) { Update::RaiseKind } else { Update::SetKind };
+        self.planner.tell_followers(self.directory, call, update(call, set.kind));
+        Ok(())
+    }
+
+    pub(super) fn request_floor(&mut self, request: &RequestFloor) -> Result<(), Refusal> {
+        let ue = self.directory.find_ue("ue", &request.ue)?;
+        let call = self.call_of(ue, "call", &request.call)?;
+        let own = self.directory.affiliation(ue, call).unwrap_or_default();
+        let refuse = |field, cause| Err(Refusal::field(Code::Conflict, field, cause));
+        match (
+            own.control.unwrap_or(self.directory.groups[call].floor_mode()),
+            request.granted == Some(true),
+        ) {
+            _ if self.directory.ues[ue].settings.floor.is_none() => {
+                return refuse("ue", "it has no `floor` address");
+            }
+            (FloorMode::Remote, true) if own.leg.is_some() => {
+                self.tell_ue(ue, |ue| Update::AssumeGrant(ue, call, request.audio_ssrc));
+            }
+            (_, true) => {
+                return refuse("granted", "it applies only to a UE's own leg to a remote floor");
+            }
+            (FloorMode::Local | FloorMode::Remote, false) => {
+                self.tell_ue(ue, |ue| Update::RequestFloor(ue, call, request.priority));
+            }
+            (_, false) => return refuse("call", "it has no floor control"),
+        }
         Ok(())
     }
 

@@ -1,15 +1,17 @@
 use talkburst_dataplane::monitor::EndCause;
 use talkburst_dataplane::tables::{CallId, Update};
 
-use crate::command::{FloorControl, Id, Outcome, PutGroup, PutPool};
-use crate::directory::ports::{Need, Side};
-use crate::directory::records::{AdHoc, Group, accepts, floor_mode};
+use super::check_versions;
+use crate::command::{FloorControl, Id, Outcome, Peer, PutGroup, PutPool, Side};
+use crate::directory::ports::Need;
+use crate::directory::records::{AdHoc, Group};
 use crate::directory::transaction::{Edit, Transaction};
 use crate::{Code, Refusal};
 
 impl Transaction<'_> {
     pub(super) fn put_group(&mut self, settings: &PutGroup) -> Result<Outcome, Refusal> {
         check_floor_control(settings)?;
+        check_addresses(settings)?;
         let old = self.directory.groups.find(settings.group.as_str());
         if old.is_some_and(|old| self.directory.groups[old].ad_hoc.is_some()) {
             return Err(Refusal::field(
@@ -32,19 +34,18 @@ impl Transaction<'_> {
         let old = self.directory.groups.get(call).cloned();
         let present = old.as_ref().map(Group::inlet);
         let old_home = present.map(|inlet| self.directory.ports.worker(inlet.port));
-        let mode = floor_mode(settings, ad_hoc.as_ref());
-        let (media, floor) = accepts(mode, settings.source, settings.floor_source);
+        let settings =
+            PutGroup { group: self.directory.groups.name(call).clone(), ..settings.clone() };
+        let mut group = Group { settings, port: 0.into(), ad_hoc };
+        let mode = group.floor_mode();
         let worker = old_home.unwrap_or((usize::from(call) % self.directory.workers).into());
-        let need = Need { field: "source", side: Side::Core, media, floor, worker };
-        let port = self.rechoose(present, |ports| match settings.port {
-            Some(number) => ports.choose_exactly(need, number.get() as u16),
-            None => ports.choose(need, present.map(|inlet| inlet.port)),
-        })?;
+        let mut need = Need::new("source", Side::Core, worker, |_| group.inlet());
+        need.peer = need.peer.or(group.settings.multicast.map(|multicast| multicast.media.0));
+        need.number = group.settings.port.map(|number| number.get() as u16);
+        [group.port] = self.directory.ports.rechoose([need], [present])?;
 
         let directory = &*self.directory;
-        let settings = PutGroup { group: directory.groups.name(call).clone(), ..settings.clone() };
-        let group = Group { settings, port, ad_hoc };
-        let home = directory.ports.worker(port);
+        let home = directory.ports.worker(group.port);
         self.planner.involve(directory, call, home);
         let members = &directory.groups.links(call).members;
         if let Some(old) = &old
@@ -66,7 +67,7 @@ impl Transaction<'_> {
         self.planner.tell_followers(
             directory,
             call,
-            Update::PutCall(call, group.profile(&directory.defaults).into()),
+            Update::PutCall(call, directory.call_profile(&group).into()),
         );
         if let Some(old_home) = old_home.filter(|&old_home| old_home != home) {
             self.planner.tell(old_home, Update::Listen(call, None));
@@ -127,6 +128,7 @@ fn terms(settings: &PutGroup) -> impl PartialEq {
         &settings.codec,
         &settings.talkers,
         settings.floor_control,
+        settings.multicast.map(|multicast| multicast.tmgi),
     )
 }
 
@@ -154,17 +156,35 @@ fn check_floor_control(settings: &PutGroup) -> Result<(), Refusal> {
             format!("it applies only where `floor_control` is `{needed}`"),
         ));
     }
-    match (settings.source, settings.floor_source) {
-        (None, Some(_)) => {
-            Err(Refusal::field(Code::Conflict, "floor_source", "it needs a `source` too"))
+    Ok(())
+}
+
+fn check_addresses(settings: &PutGroup) -> Result<(), Refusal> {
+    let refuse = |field, cause| Err(Refusal::field(Code::Conflict, field, cause));
+    let multicast = settings.multicast.map(|multicast| multicast.media.0);
+    if let Some(multicast) = settings.multicast {
+        check_versions(
+            Peer(multicast.media.0),
+            "media",
+            [("control", Some(multicast.control.0.ip))],
+        )?;
+    }
+    match settings.source {
+        Some(_) if settings.shared_leg == Some(false) => {
+            refuse("source", "the group has no shared leg")
         }
-        (Some(media), Some(floor)) if media.0.ip.is_ipv4() != floor.0.ip.is_ipv4() => {
-            Err(Refusal::field(
-                Code::Conflict,
-                "floor_source",
-                "it must have the IP version of `source`",
-            ))
+        Some(source) => {
+            let floor = settings.floor_source.map(|floor| floor.0.ip);
+            check_versions(
+                source.into(),
+                "source",
+                [("floor_source", floor), ("multicast", multicast.map(|media| media.ip))],
+            )
         }
-        _ => Ok(()),
+        None if settings.floor_source.is_some() => {
+            refuse("floor_source", "it needs a `source` too")
+        }
+        None if settings.rtcp_port.is_some() => refuse("rtcp_port", "it needs a `source` too"),
+        None => Ok(()),
     }
 }

@@ -3,20 +3,34 @@
 mod affiliations;
 mod calls;
 mod groups;
+mod keys;
+mod relays;
 mod ues;
 mod users;
+
+use std::net::IpAddr;
 
 use talkburst_dataplane::tables::{UeId, Update};
 
 use super::Order;
 use super::records::UeKey;
 use super::transaction::Transaction;
-use crate::Refusal;
-use crate::command::{Command, Outcome};
+use crate::command::{Command, Outcome, Peer};
+use crate::{Code, Refusal};
 use affiliations::Pick;
 
 impl Transaction<'_> {
-    /// `index` is the command's position in its batch.
+    /// Runs all of a batch or none.
+    pub fn run_batch(&mut self, batch: &[Command]) -> Result<Vec<Outcome>, Refusal> {
+        self.attempt(|transaction| {
+            let run = |(index, command)| {
+                transaction.run(index, command).map_err(|refusal| refusal.at(index))
+            };
+            batch.iter().enumerate().map(run).collect()
+        })
+    }
+
+    /// `index` is the command's position in its batch. After an error, the attempt must be given up.
     pub fn run(&mut self, index: usize, command: &Command) -> Result<Outcome, Refusal> {
         match command {
             Command::PutUe(settings) => return self.put_ue(settings),
@@ -24,6 +38,7 @@ impl Transaction<'_> {
             Command::Affiliate(settings) => return self.affiliate(settings),
             Command::StartPrivateCall(call) => return self.start_private_call(index, call),
             Command::StartBroadcast(call) => return self.start_broadcast(index, call),
+            Command::PutRelay(settings) => return self.put_relay(settings),
             Command::Deaffiliate(names) => {
                 let ue = self.directory.find_ue("ue", &names.ue)?;
                 self.deaffiliate(ue, self.directory.find_group("group", &names.group)?);
@@ -50,6 +65,10 @@ impl Transaction<'_> {
             Command::RemoveUser(remove) => self.remove_user(&remove.user),
             Command::PutPool(settings) => self.put_pool(settings)?,
             Command::RemovePool(remove) => self.remove_pool(&remove.pool)?,
+            Command::RequestFloor(request) => self.request_floor(request)?,
+            Command::SetFloorKey(key) => self.set_floor_key(key)?,
+            Command::SetListening(listening) => self.set_listening(listening)?,
+            Command::RemoveRelay(remove) => self.remove_relay(&remove.relay),
         }
         Ok(Outcome::default())
     }
@@ -72,5 +91,22 @@ impl Transaction<'_> {
     fn tell_ue(&mut self, ue: UeKey, update: impl FnOnce(UeId) -> Update) {
         let (worker, ue) = self.directory.locate(ue);
         self.planner.tell(worker, update(ue));
+    }
+}
+
+/// A peer's other addresses share a port pair with its `media`, and so its IP version.
+fn check_versions<const N: usize>(
+    media: Peer,
+    name: &str,
+    others: [(&str, Option<IpAddr>); N],
+) -> Result<(), Refusal> {
+    let differs = |ip: IpAddr| ip.to_canonical().is_ipv4() != media.0.ip.is_ipv4();
+    match others.into_iter().find(|(_, ip)| ip.is_some_and(differs)) {
+        Some((field, _)) => Err(Refusal::field(
+            Code::Conflict,
+            field,
+            format!("it must have the IP version of `{name}`"),
+        )),
+        None => Ok(()),
     }
 }

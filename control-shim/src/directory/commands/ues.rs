@@ -1,47 +1,32 @@
-use talkburst_dataplane::tables::{Accept, FloorKey, TerminalProfile, Update};
+use talkburst_dataplane::tables::{FloorKey, TerminalProfile, Update};
 
 use super::affiliations::Pick;
-use crate::command::{Id, Outcome, PutUe};
-use crate::directory::ports::{Need, Side};
-use crate::directory::records::{Ue, UeKey};
+use super::check_versions;
+use crate::command::{Id, Outcome, PutUe, SetListening, Side};
+use crate::directory::ports::Need;
+use crate::directory::records::{Hop, Ue, UeKey};
 use crate::directory::transaction::{Edit, Transaction};
 use crate::{Code, Refusal};
 
 impl Transaction<'_> {
     pub(super) fn put_ue(&mut self, settings: &PutUe) -> Result<Outcome, Refusal> {
-        match settings.floor {
-            Some(floor) if floor.0.ip.is_ipv4() != settings.media.0.ip.is_ipv4() => {
-                return Err(Refusal::field(
-                    Code::Conflict,
-                    "floor",
-                    "it must have the IP version of `media`",
-                ));
-            }
-            None if settings.pre_established == Some(true) => {
-                return Err(Refusal::field(
-                    Code::Conflict,
-                    "pre_established",
-                    "the UE needs a `floor` address to be told of calls",
-                ));
-            }
-            _ => {}
+        let floor = settings.floor.map(|floor| floor.0.ip);
+        check_versions(settings.media, "media", [("floor", floor), ("nat", settings.nat)])?;
+        if floor.is_none() && settings.pre_established == Some(true) {
+            let cause = "the UE needs a `floor` address to be told of calls";
+            return Err(Refusal::field(Code::Conflict, "pre_established", cause));
         }
         let key = self.directory.ues.intern(&settings.ue);
         let old = self.directory.ues.get(key);
-        let (present, user) = (old.map(Ue::inlet), old.and_then(|old| old.user.clone()));
-        let need = Need {
-            field: "media",
-            side: Side::Access,
-            media: Accept::Only(settings.media.0),
-            floor: settings.floor.map_or(Accept::Nobody, |floor| Accept::Only(floor.0)),
-            worker: self.directory.locate(key).0,
-        };
-        let port =
-            self.rechoose(present, |ports| ports.choose(need, present.map(|inlet| inlet.port)))?;
-
         // The registry's copy of the name, so that there is only one.
         let settings = PutUe { ue: self.directory.ues.name(key).clone(), ..settings.clone() };
-        self.replace_ue(key, Ue { settings, port, user })?;
+        let (user, listening) =
+            old.map(|old| (old.user.clone(), old.listening.clone())).unwrap_or_default();
+        let mut ue = Ue { settings, port: 0.into(), user, listening };
+        let need = Need::new("media", Side::Access, self.directory.locate(key).0, |_| ue.inlet());
+        let [port] = self.directory.ports.rechoose([need], [old.map(Ue::inlet)])?;
+        ue.port = port;
+        self.replace_ue(key, ue)?;
         for pick in [Pick::Primary, Pick::Lock] {
             if let Some(fixed) = pick.fixed(&self.directory.ues[key].settings) {
                 let call = self.call_of(key, "call", fixed).ok();
@@ -55,16 +40,33 @@ impl Transaction<'_> {
     pub(super) fn replace_ue(&mut self, key: UeKey, ue: Ue) -> Result<(), Refusal> {
         let profile = ue.profile(&self.directory.defaults);
         self.tell_ue(key, |ue| Update::PutUe(ue, profile));
-        if profile.floor.is_some() {
+        self.edit(Edit::Ue(key, Some(ue)));
+        self.publish_terminal(key);
+        self.check_limits(key)?;
+        self.publish_affiliations(key)
+    }
+
+    pub(super) fn publish_terminal(&mut self, key: UeKey) {
+        let ue = &self.directory.ues[key];
+        if ue.settings.floor.is_some() {
             let mut terminal = TerminalProfile::default();
             terminal.identity = ue.identity().to_bytes();
             terminal.key = FloorKey::new(key.into());
             terminal.half_duplex = ue.settings.half_duplex.unwrap_or_default();
             terminal.pre_established = ue.settings.pre_established.unwrap_or_default();
+            terminal.hop_key = self.directory.key(&Hop::Ue(ue.settings.ue.clone()));
             self.tell_ue(key, |ue| Update::PutTerminal(ue, terminal));
         }
-        self.edit(Edit::Ue(key, Some(ue)));
-        self.check_limits(key)?;
+    }
+
+    pub(super) fn set_listening(&mut self, listening: &SetListening) -> Result<(), Refusal> {
+        let key = self.directory.find_ue("ue", &listening.ue)?;
+        let listening = (!listening.bearers.is_empty()).then(|| listening.clone().into());
+        self.edit(Edit::Ue(key, Some(Ue { listening, ..self.directory.ues[key].clone() })));
+        self.publish_affiliations(key)
+    }
+
+    fn publish_affiliations(&mut self, key: UeKey) -> Result<(), Refusal> {
         self.calls_of(key).into_iter().try_for_each(|call| self.publish_affiliation(key, call))
     }
 

@@ -14,11 +14,11 @@ use std::time::Duration;
 use bytes::Bytes;
 
 pub use rewrite::ticks;
-pub use signals::Signal;
+pub use signals::{MAX_TRAILING, Signal};
 pub use slice::{Datagram, Slice};
 
 use super::rules::Rank;
-use super::state::{Hearer, PlaceId};
+use super::state::{Delivery, Hearer, PlaceId};
 use super::table::{Slab, Table};
 use crate::Time;
 use crate::monitor::{DropReason, Monitor};
@@ -49,6 +49,8 @@ pub struct Packet {
     pub clock_rate: u32,
     /// The payload type of the call's codec, as opposed to telephone events and the like.
     pub codec: Option<u8>,
+    /// Whether it has gone out by multicast.
+    pub multicast: bool,
 }
 
 /// A stretch of packets from one talker with one numbering.
@@ -143,6 +145,13 @@ impl Egress {
         self.outlets.remove(place);
     }
 
+    /// Moves an outlet to another address, if it has the one.
+    pub fn redirect(&mut self, place: PlaceId, from: Endpoint, to: Endpoint) {
+        if self.outlets[place].to == from {
+            self.outlets[place].to = to;
+        }
+    }
+
     pub fn destination(&self, place: PlaceId) -> Endpoint {
         self.outlets[place].to
     }
@@ -162,12 +171,19 @@ impl Egress {
 
     #[inline]
     pub fn has_backlog(&self) -> bool {
-        !self.backlog.is_empty() || self.signals.len() > 0
+        !self.backlog.is_empty() || !self.signals.is_empty()
     }
 
     pub fn signal(&mut self, signal: Signal) {
-        if !self.signals.push(signal) {
+        if !self.signals.lead(signal) {
             self.monitor.count_drop(DropReason::FloorOverload);
+        }
+    }
+
+    /// Queues a datagram that gives way to all others.
+    pub fn trail(&mut self, signal: Signal) {
+        if !self.signals.trail(signal) {
+            self.monitor.count_drop(DropReason::Shed);
         }
     }
 
@@ -186,10 +202,11 @@ impl Egress {
             return;
         }
         let alike = hearers.chunk_by(|a, b| a.class() == b.class());
-        let wanted = alike.filter(|alike| match audience {
-            Audience::All => true,
-            Audience::Passthrough => !alike[0].rewrite,
-            Audience::Rewriting => alike[0].rewrite,
+        let multicast = packet.multicast;
+        let wanted = alike.filter(|alike| match alike[0].delivery {
+            Delivery::Multicast if multicast => false,
+            Delivery::Passthrough | Delivery::Multicast => audience != Audience::Rewriting,
+            Delivery::Rewrite => audience != Audience::Passthrough,
         });
         while self.parcels.len() == MAX_PARCELS {
             let best = wanted.clone().map(|alike| alike[0].rank).max();
@@ -216,8 +233,12 @@ impl Egress {
 
     #[inline]
     pub fn send<R>(&mut self, now: Time, transmit: impl FnOnce(Slice<'_>) -> R) -> R {
-        let signals = self.signals.len().min(SLICE);
+        let (mut signals, unprotected) = self.signals.prepare();
+        if unprotected > 0 {
+            self.monitor.drops(DropReason::KeyExhausted).add(unprotected);
+        }
         self.cut_slice(now, SLICE - signals);
+        signals += self.signals.fill(SLICE - signals - self.slice_hearers.len());
         let (lots, hearers) = (&self.slice_lots, &self.slice_hearers);
         let result = transmit(Slice::new(
             self.signals.first(signals),

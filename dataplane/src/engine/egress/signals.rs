@@ -1,16 +1,23 @@
-//! What goes out ahead of all other media: floor messages, and a talker's voice on its way to a
-//! controlling server. They keep their order, so a UE learns who talks before it hears them.
+//! Single datagrams, as opposed to the copies of a fan-out.
+//!
+//! Floor messages and a talker's voice on its way to a controlling server go out ahead of all other
+//! media. They keep their order, so a UE learns who talks before it hears them. What belongs to no
+//! call, such as a plain relay's packets, trails behind all other media.
 
 use std::collections::VecDeque;
 
-use bytes::Bytes;
+use bytes::{BufMut, Bytes};
 
-use super::Datagram;
+use super::{Datagram, SLICE};
+use crate::engine::floor::Stationery;
 use crate::tables::SocketId;
+use crate::wire::srtcp::HopKey;
 use crate::wire::{Endpoint, Head};
 
 /// Several announcements to the largest groups.
 const CAPACITY: usize = 64 * 1024;
+/// Each keeps a receive buffer from its pool.
+pub const MAX_TRAILING: usize = 4096;
 
 #[derive(Debug)]
 pub struct Signal {
@@ -19,47 +26,108 @@ pub struct Signal {
     /// Replaces the start of `bytes`.
     pub head: Option<Head>,
     pub bytes: Bytes,
+    /// Protects it as it leaves. Until then all copies of a message share one buffer.
+    pub key: Option<HopKey>,
 }
 
 #[derive(Debug)]
-pub struct Signals(VecDeque<Signal>);
+pub struct Signals {
+    leading: VecDeque<Signal>,
+    trailing: VecDeque<Signal>,
+    envelopes: Stationery,
+}
 
 impl Signals {
     pub fn new() -> Self {
-        Self(VecDeque::with_capacity(CAPACITY))
+        let mut envelopes = Stationery::new(SLICE);
+        envelopes.stock();
+        Self {
+            leading: VecDeque::with_capacity(CAPACITY),
+            trailing: VecDeque::with_capacity(MAX_TRAILING),
+            envelopes,
+        }
     }
 
     #[inline]
-    pub fn len(&self) -> usize {
-        self.0.len()
+    pub fn is_empty(&self) -> bool {
+        self.leading.is_empty() && self.trailing.is_empty()
     }
 
     /// False if there is no room.
-    pub fn push(&mut self, signal: Signal) -> bool {
-        let room = self.0.len() < CAPACITY;
-        self.0.extend(room.then_some(signal));
+    pub fn lead(&mut self, signal: Signal) -> bool {
+        let room = self.leading.len() < CAPACITY;
+        self.leading.extend(room.then_some(signal));
         room
+    }
+
+    /// False if there is no room.
+    pub fn trail(&mut self, signal: Signal) -> bool {
+        let room = self.trailing.len() < MAX_TRAILING;
+        self.trailing.extend(room.then_some(signal));
+        room
+    }
+
+    /// Makes a slice of the leading ones ready to go. Returns their number, and that of those which
+    /// were dropped because their key is used up.
+    #[inline]
+    pub fn prepare(&mut self) -> (usize, usize) {
+        let (mut ready, mut dropped) = (0, 0);
+        while let Some(signal) = self.leading.get_mut(ready).filter(|_| ready < SLICE) {
+            if signal.seal(&mut self.envelopes) {
+                ready += 1;
+            } else {
+                self.leading.remove(ready);
+                dropped += 1;
+            }
+        }
+        (ready, dropped)
+    }
+
+    /// Moves trailing ones into a slice that has `room` left. Returns their number.
+    #[inline]
+    pub fn fill(&mut self, room: usize) -> usize {
+        let count = room.min(self.trailing.len());
+        if count > 0 {
+            self.leading.extend(self.trailing.drain(..count));
+        }
+        count
     }
 
     #[inline]
     pub fn first(&self, count: usize) -> std::collections::vec_deque::Iter<'_, Signal> {
-        self.0.range(..count)
+        self.leading.range(..count)
     }
 
     #[inline]
     pub fn remove(&mut self, count: usize) {
-        if count == self.0.len() {
+        if count == self.leading.len() {
             // This also goes back to the start of the buffer, which is in the cache.
-            self.0.clear();
+            self.leading.clear();
         } else {
-            self.0.drain(..count);
+            self.leading.drain(..count);
         }
     }
 }
 
 impl Signal {
+    pub fn new(from: SocketId, to: Endpoint, bytes: Bytes) -> Self {
+        Self { from, to, head: None, bytes, key: None }
+    }
+
     pub fn datagram(&self) -> Datagram<'_> {
         let body = &self.bytes[self.head.map_or(0, |_| Head::LEN)..];
         Datagram { from: self.from, to: self.to, head: self.head, body }
+    }
+
+    /// False if it has a key and cannot be protected.
+    fn seal(&mut self, envelopes: &mut Stationery) -> bool {
+        let Some(key) = self.key.take() else { return true };
+        let Datagram { head, body, .. } = self.datagram();
+        let sealed = envelopes.write(|sheet| {
+            head.into_iter().for_each(|head| sheet.put_slice(&head.to_bytes()));
+            sheet.put_slice(body);
+            key.seal(sheet).map(|()| sheet.split().freeze())
+        });
+        sealed.flatten().map(|bytes| (self.head, self.bytes) = (None, bytes)).is_some()
     }
 }

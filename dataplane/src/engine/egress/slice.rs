@@ -4,7 +4,7 @@ use std::collections::vec_deque;
 
 use super::backlog::Lot;
 use super::{Outlet, Parcel, ParcelId, Signal};
-use crate::engine::state::{Hearer, PlaceId};
+use crate::engine::state::{Hearer, OwnType, PlaceId};
 use crate::engine::table::{Slab, Table};
 use crate::monitor::{DropReason, Monitor};
 use crate::tables::SocketId;
@@ -117,8 +117,9 @@ impl Outlet {
         if let Some(rewriter) = &mut self.rewriter {
             head = Some(rewriter.rewrite(packet, parcel.ticket, new_run)?);
         }
-        if let Some(own) = hearer.payload_type
+        if let Some(own) = hearer.payload_type.map(OwnType::get)
             && packet.codec == Some(packet.header.payload_type())
+            && own != packet.header.payload_type()
         {
             head = Some(head.unwrap_or(packet.header).with_payload_type(own));
         }

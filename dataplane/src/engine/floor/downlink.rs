@@ -82,14 +82,16 @@ impl Engine {
     /// False if the UE has no part in the call's floor control.
     fn hand_to(&mut self, id: UeId, call: CallId, message: Message<'_>, bytes: &Bytes) -> bool {
         let Some(ue) = self.ues.get_mut(id) else { return false };
+        let address = ue.address(Channel::Floor);
         let Some(terminal) = &mut ue.terminal else { return false };
         let Some(rights) = terminal.stake(call).map(|stake| stake.rights) else { return false };
-        if let Some(to) = ue.profile.floor {
+        if let Some(to) = address {
             let (from, head) = (
                 SocketId::new(ue.profile.port, Channel::Floor),
                 rights.ssrc.map(|ssrc| message.head_with_ssrc(ssrc)),
             );
-            self.egress.signal(Signal { from, to, head, bytes: bytes.clone() });
+            let key = terminal.hop.as_ref().map(|hop| hop.key());
+            self.egress.signal(Signal { from, to, head, bytes: bytes.clone(), key });
         }
 
         let cancelled = message.kind() == MessageType::QueuedRequests
@@ -134,7 +136,7 @@ impl Engine {
         let named = message
             .indicator()
             .and_then(Indicator::kind)
-            .filter(|_| self.calls[id].profile.floor == FloorMode::Remote);
+            .filter(|_| self.calls[id].profile.floor != FloorMode::Local);
         let begins = match message.kind() {
             MessageType::Granted | MessageType::Taken => {
                 self.cut_tail(leg);
@@ -167,6 +169,6 @@ impl Engine {
 }
 
 /// The header SSRC of what the node writes about a call, for a UE that has asked for no other.
-pub(super) fn own_ssrc(call: CallId) -> u32 {
+pub fn own_ssrc(call: CallId) -> u32 {
     0x7462_0000 ^ usize::from(call) as u32
 }

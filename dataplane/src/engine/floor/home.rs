@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::proxy::Proxy;
 use super::server::{Context, Server};
-use super::{Addressee, Floor, Participant, Party, Say};
+use super::{Addressee, Floor, Hop, Participant, Party, Say};
 use crate::engine::Engine;
 use crate::engine::egress::Signal;
 use crate::engine::ingress::Audio;
@@ -12,8 +12,8 @@ use crate::engine::relay::Body;
 use crate::engine::state::LegId;
 use crate::monitor::{DropReason, EndCause, Event};
 use crate::tables::{Accept, Admission, CallId, Channel, FloorMode, Gate, SocketId};
-use crate::wire::Endpoint;
 use crate::wire::floor::{Composer, Message, MessageType, RevokeCause};
+use crate::wire::{Endpoint, Head};
 
 impl Engine {
     /// Gives a leg the floor that its call's settings ask for, keeping one that is right already.
@@ -26,17 +26,20 @@ impl Engine {
             call.announcement.reserve_exact(Composer::MAX_LEN - call.announcement.len());
             self.stationery.stock();
         }
+        let has_server = leg.inlet.is_some_and(|inlet| inlet.floor != Accept::Nobody);
         match (call.profile.floor, leg.floor.as_deref_mut()) {
             (FloorMode::Local, Some(Floor::Hosted(server))) if is_home => server.set_rules(rules),
             (FloorMode::Local, _) if is_home && shared => {
                 leg.floor =
                     Some(Box::new(Floor::Hosted(Server::new(rules, self.egress.random() as u32))));
             }
-            (FloorMode::Remote, Some(Floor::Remote(_))) if leg.inlet.is_some() => {}
-            (FloorMode::Remote, _) if leg.inlet.is_some() => {
-                leg.floor = Some(Box::new(Floor::Remote(Proxy::new(shared))))
-            }
+            (_, Some(Floor::Remote(_))) if has_server => {}
+            _ if has_server => leg.floor = Some(Box::new(Floor::Remote(Proxy::new(shared)))),
             _ => leg.floor = None,
+        }
+        if let Some(Floor::Remote(proxy)) = leg.floor.as_deref_mut() {
+            Hop::fit(&mut proxy.hop, call.profile.hop_key.as_ref());
+            self.stationery.stock();
         }
         self.arm_leg(id);
     }
@@ -52,11 +55,13 @@ impl Engine {
             }
             Some(Floor::Remote(proxy)) => {
                 if proxy.voice(self.now, party, ssrc) {
-                    // On a leg of its own the talker gets nothing back, yet its call goes on.
-                    self.calls[call].last_activity.iter_mut().for_each(|last| *last = self.now);
-                    return self.send_to_server(leg, Channel::Media, audio.bytes);
+                    return self.voice_to_server(leg, audio);
                 }
                 false
+            }
+            // A leg of its own without floor control.
+            None if leg != self.calls[call].shared_leg() => {
+                return self.voice_to_server(leg, audio);
             }
             None => self.calls[call].profile.floor == FloorMode::Open,
         };
@@ -71,7 +76,7 @@ impl Engine {
         let Some(message) = Message::first(&bytes) else { return };
         if let Some(Floor::Remote(proxy)) = self.legs[leg].floor.as_deref_mut() {
             proxy.note_uplink(self.now, from, message);
-            return self.send_to_server(leg, Channel::Floor, bytes);
+            return self.send_to_server(leg, Channel::Floor, None, bytes);
         }
         if message.kind() == MessageType::Request {
             // A broadcast must be over before the next request is judged.
@@ -92,7 +97,7 @@ impl Engine {
             self.stationery.write(|sheet| Composer::new(sheet, MessageType::Release, ssrc).finish())
         };
         if let Some(release) = proxy.leave(self.now, party).and_then(release) {
-            self.send_to_server(leg, Channel::Floor, release);
+            self.send_to_server(leg, Channel::Floor, None, release);
         }
     }
 
@@ -107,9 +112,10 @@ impl Engine {
         let leg = &self.legs[id];
         let shared = id == self.calls[leg.call].shared_leg();
         let only = leg.members.first().filter(|_| !shared).map(|member| self.party(member.ue));
-        let stranger = leg.inlet.is_some_and(|inlet| {
-            inlet.floor == Accept::Anyone
-                && matches!(inlet.media, Accept::Only(server) if server.ip != source.ip)
+        let stranger = leg.inlet.is_some_and(|inlet| match inlet.floor {
+            Accept::Anyone => inlet.media.only().is_some_and(|server| server.ip != source.ip),
+            // The address of its reports has a route here too.
+            named => named.only() != Some(source),
         });
         let Some(Floor::Remote(proxy)) = self.legs[id].floor.as_deref_mut() else {
             return Err(DropReason::NoFloorControl);
@@ -199,7 +205,7 @@ impl Engine {
         Some(result)
     }
 
-    fn publish(&mut self, leg: LegId, to: Addressee, bytes: Bytes) {
+    pub(super) fn publish(&mut self, leg: LegId, to: Addressee, bytes: Bytes) {
         let call = self.legs[leg].call;
         if leg == self.calls[call].shared_leg() {
             self.tell_followers(call, || Body::Downlink(to, bytes.clone()));
@@ -207,26 +213,32 @@ impl Engine {
         self.deliver(leg, to, &bytes);
     }
 
-    fn send_to_server(&mut self, leg: LegId, channel: Channel, bytes: Bytes) {
+    fn voice_to_server(&mut self, id: LegId, audio: Audio) {
+        let leg = &self.legs[id];
+        let call = &mut self.calls[leg.call];
+        // On a leg of its own the talker gets nothing back, yet its call goes on.
+        call.last_activity.iter_mut().for_each(|last| *last = self.now);
+        let head = audio.head_under(leg.payload_type.or(call.profile.payload_type));
+        self.send_to_server(id, Channel::Media, head, audio.bytes);
+    }
+
+    fn send_to_server(&mut self, leg: LegId, channel: Channel, head: Option<Head>, bytes: Bytes) {
         let leg = &self.legs[leg];
-        let (Some(inlet), Some(Floor::Remote(proxy))) = (leg.inlet, leg.floor.as_deref()) else {
-            return;
-        };
-        let media = inlet.media.only().or(proxy.media_peer);
+        let Some(inlet) = leg.inlet else { return };
+        let proxy =
+            if let Some(Floor::Remote(proxy)) = leg.floor.as_deref() { Some(proxy) } else { None };
+        let media = inlet.media.only().or_else(|| proxy?.media_peer);
         // Until a server has been heard, its floor control is taken to be where RTCP would be.
         let beside_media =
             media.and_then(|media| Some(Endpoint { port: media.port.checked_add(1)?, ..media }));
         let to = match channel {
             Channel::Media => media,
-            Channel::Floor => inlet.floor.only().or(proxy.floor_peer).or(beside_media),
+            Channel::Floor => inlet.floor.only().or_else(|| proxy?.floor_peer).or(beside_media),
         };
-        match to {
-            Some(to) => self.egress.signal(Signal {
-                from: SocketId::new(inlet.port, channel),
-                to,
-                head: None,
-                bytes,
-            }),
+        let hop = proxy.and_then(|proxy| proxy.hop.as_ref()).filter(|_| channel == Channel::Floor);
+        let (from, key) = (SocketId::new(inlet.port, channel), hop.map(|hop| hop.key()));
+        match to.filter(|to| to.is_known() && !to.ip.is_unspecified()) {
+            Some(to) => self.egress.signal(Signal { from, to, head, bytes, key }),
             None => self.monitor.count_drop(DropReason::NoServer),
         }
     }

@@ -8,6 +8,8 @@
 
 mod downlink;
 mod home;
+mod hop;
+mod implicit;
 mod proxy;
 mod server;
 mod session;
@@ -20,6 +22,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+pub use downlink::own_ssrc;
+pub use hop::Hop;
 pub use stationery::Stationery;
 pub use terminal::Terminal;
 pub use words::Say;
@@ -45,6 +49,8 @@ pub struct Participant {
     pub party: Party,
     pub identity: Bytes,
     pub rights: FloorRights,
+    /// Whether it spoke in SIP, and so will not repeat itself if the answer is lost.
+    pub implicit: bool,
 }
 
 /// Which members of a leg a message is for.
@@ -62,6 +68,11 @@ pub enum Floor {
 }
 
 impl Floor {
+    /// The hop to its controlling server, if that is protected.
+    pub fn hop(&mut self) -> Option<&mut Hop> {
+        if let Self::Remote(proxy) = self { proxy.hop.as_deref_mut() } else { None }
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         match self {
             Self::Hosted(server) => server.deadline(),

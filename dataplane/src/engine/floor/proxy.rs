@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::words::NOT_QUEUED;
-use super::{Addressee, Participant, Party, TAIL};
+use super::{Addressee, Hop, Participant, Party, TAIL};
 use crate::Time;
 use crate::wire::Endpoint;
 use crate::wire::floor::{Field, Message, MessageType};
@@ -23,6 +23,7 @@ pub struct Proxy {
     /// Where the server was last heard from.
     pub floor_peer: Option<Endpoint>,
     pub media_peer: Option<Endpoint>,
+    pub hop: Option<Box<Hop>>,
     holder: Option<Holder>,
     /// Oldest first.
     askers: Vec<Asker>,
@@ -61,6 +62,7 @@ impl Proxy {
         Self {
             floor_peer: None,
             media_peer: None,
+            hop: None,
             holder: None,
             askers,
             last_sender: None,

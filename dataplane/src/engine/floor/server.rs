@@ -272,7 +272,10 @@ impl Server {
             let priority = Priority { preemptive, level: request.priority.into() };
             match self.queue.submit(request, priority, self.turn.is_none() && cx.gate == Gate::Open)
             {
-                Answer::Granted(request) => return self.grant(cx, request, 1),
+                Answer::Granted(request) => {
+                    let sends = if request.from.implicit { self.rules.grant_sends } else { 1 };
+                    return self.grant(cx, request, sends);
+                }
                 Answer::Denied(_) => return cx.deny(party, DenyCause::QueueFull),
                 Answer::Queued(_, Some(last)) => cx.deny(last.from.party, DenyCause::QueueFull),
                 Answer::Queued(_, None) => {}

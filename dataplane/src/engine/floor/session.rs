@@ -28,8 +28,10 @@ pub enum Session {
 
 impl Engine {
     pub(in crate::engine) fn connect(&mut self, ue: UeId, call: CallId) {
-        let pre_established =
-            self.ues[ue].terminal.as_ref().is_some_and(|terminal| terminal.profile.pre_established);
+        let pre_established = self.ues[ue].terminal.as_ref().is_some_and(|terminal| {
+            terminal.profile.pre_established
+                && terminal.stake(call).is_some_and(|stake| !stake.rights.on_demand)
+        });
         if pre_established
             && matches!(self.session(ue, call), Some(Session::Free | Session::Disconnecting(_)))
         {

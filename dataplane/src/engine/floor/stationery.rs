@@ -1,37 +1,42 @@
-//! Buffers for the messages that the engine writes itself.
+//! Buffers for the datagrams that the engine writes itself.
 
 use std::collections::VecDeque;
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 
-use crate::wire::floor::Composer;
+use crate::wire::{MAX_PACKET, srtcp};
 
-/// A message holds its buffer until its last copy is sent, on any worker.
-const SHEETS: usize = 4096;
+const SHEET_SIZE: usize = MAX_PACKET + srtcp::MAX_OVERHEAD;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Stationery {
+    size: usize,
     sheets: VecDeque<BytesMut>,
 }
 
 impl Stationery {
+    pub fn new(size: usize) -> Self {
+        Self { size, sheets: VecDeque::new() }
+    }
+
     /// Allocates the buffers, if that has not been done. A node without floors never needs them.
     pub fn stock(&mut self) {
-        self.sheets.resize_with(SHEETS, || {
-            let mut sheet = BytesMut::with_capacity(Composer::MAX_LEN);
+        self.sheets.resize_with(self.size, || {
+            let mut sheet = BytesMut::with_capacity(SHEET_SIZE);
             // The first split allocates the reference count; have that behind us.
             drop(sheet.split_to(0));
             sheet
         });
     }
 
-    /// `write` takes its message out of the buffer. `None` if every buffer is in use.
-    pub fn write(&mut self, write: impl FnOnce(&mut BytesMut) -> Bytes) -> Option<Bytes> {
+    /// `write` is given an empty buffer, and splits its datagram off. `None` if all are in use.
+    pub fn write<R>(&mut self, write: impl FnOnce(&mut BytesMut) -> R) -> Option<R> {
         // The oldest is nearly always free.
         for _ in 0..self.sheets.len() {
             self.sheets.rotate_left(1);
             let sheet = self.sheets.back_mut()?;
-            if sheet.try_reclaim(Composer::MAX_LEN) {
+            sheet.clear();
+            if sheet.try_reclaim(SHEET_SIZE) {
                 return Some(write(sheet));
             }
         }

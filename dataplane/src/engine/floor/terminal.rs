@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::TAIL;
 use super::session::Session;
+use super::{Hop, TAIL};
 use crate::Time;
 use crate::tables::{CallId, FloorRights, TerminalProfile};
 use crate::wire::floor::MessageType;
@@ -15,6 +15,7 @@ const LAPSE: Duration = Duration::from_secs(6);
 pub struct Terminal {
     pub profile: TerminalProfile,
     pub selected: Option<CallId>,
+    pub hop: Option<Box<Hop>>,
     /// Its calls that have floor control, or that it talks on without.
     pub stakes: Vec<Stake>,
     /// A queued request may be granted while it still talks on another call. Oldest first.

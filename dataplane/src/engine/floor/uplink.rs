@@ -13,9 +13,9 @@ use crate::engine::deadlines::Timer;
 use crate::engine::ingress::Audio;
 use crate::engine::relay::Body;
 use crate::engine::rules::Rule;
-use crate::engine::state::LegId;
+use crate::engine::state::{LegId, OwnType};
 use crate::monitor::{DropReason, Event, FloorChange};
-use crate::tables::{CallId, FloorMode, FloorRights, LockRelease, UeId};
+use crate::tables::{CallId, Channel, FloorMode, FloorRights, LockRelease, UeId};
 use crate::wire::floor::{DenyCause, Field, Message, MessageType, RevokeCause};
 use crate::wire::{Endpoint, RtpHeader};
 
@@ -32,20 +32,23 @@ impl Engine {
         source: Endpoint,
         bytes: Bytes,
     ) -> Result<(), DropReason> {
+        self.check_source(ue, Channel::Media, source, &bytes)?;
         // Whether its padding can be read depends on the call, which depends on its SSRC.
         let header = RtpHeader::parse(&bytes, true)?;
         let terminal = self.ues[ue].terminal.as_mut().ok_or(DropReason::NoFloor)?;
-        let open = |stake: &&Stake| self.calls[stake.call].profile.floor == FloorMode::Open;
-        let Some(call) = terminal
-            .voice(header.ssrc(), self.now)
-            .or_else(|| Some(terminal.stakes.iter().find(open)?.call))
+        let Some(call) = terminal.voice(header.ssrc(), self.now).or_else(|| self.open_call(ue))
         else {
             self.rebuke(ue);
             return Err(DropReason::NoFloor);
         };
-        RtpHeader::parse(&bytes, self.calls[call].profile.srtp)?;
-        let audio = Audio { source, header, bytes, talker: Some(self.party(ue)) };
-        match self.leg_with_own_floor(ue, call) {
+        let profile = &self.calls[call].profile;
+        RtpHeader::parse(&bytes, profile.srtp)?;
+        let own =
+            self.membership(ue, call).and_then(|membership| self.member(membership).payload_type);
+        let (talker, codec) =
+            (Some(self.party(ue)), own.map(OwnType::get).or(profile.payload_type));
+        let audio = Audio { source, header, bytes, talker, codec, multicast: false };
+        match self.leg_to_server(ue, call) {
             Some(leg) => self.take_voice(leg, audio),
             None => self.tell_home(call, Body::Voice(audio)),
         }
@@ -60,18 +63,23 @@ impl Engine {
         bytes: Bytes,
     ) -> Result<(), DropReason> {
         let terminal = self.ues[ue].terminal.as_deref().ok_or(DropReason::UnknownCall)?;
-        let Stake { call, rights, .. } =
-            *self.stake_for(terminal, Some(message)).ok_or(DropReason::UnknownCall)?;
-        let from = Participant {
-            party: self.party(ue),
-            identity: terminal.profile.identity.clone(),
-            rights,
-        };
-        let managed =
-            matches!(self.calls[call].profile.floor, FloorMode::Local | FloorMode::Remote);
+        let stake = *self.stake_for(terminal, Some(message)).ok_or(DropReason::UnknownCall)?;
+        self.act_on(ue, stake, message, bytes, false)
+    }
+
+    pub(super) fn act_on(
+        &mut self,
+        ue: UeId,
+        stake @ Stake { call, rights, .. }: Stake,
+        message: Message<'_>,
+        bytes: Bytes,
+        implicit: bool,
+    ) -> Result<(), DropReason> {
+        let identity = self.terminal(ue).profile.identity.clone();
+        let from = Participant { party: self.party(ue), identity, rights, implicit };
         match message.kind() {
             MessageType::Acknowledge => return self.acknowledge_session(ue, call, message),
-            _ if !managed => return Err(DropReason::NoFloorControl),
+            _ if !self.is_managed(&stake) => return Err(DropReason::NoFloorControl),
             // Not passed on: on a shared leg, that would stop the call for every member.
             MessageType::MediaFlowControl => {
                 let flow = message.number(Field::MEDIA_FLOW).ok_or(DropReason::MalformedFloor)?;
@@ -105,7 +113,7 @@ impl Engine {
             | MessageType::Ack => {}
             _ => return Err(DropReason::UnexpectedFloor),
         }
-        match self.leg_with_own_floor(ue, call) {
+        match self.leg_to_server(ue, call) {
             Some(leg) => self.take_uplink(leg, from, bytes),
             None => self.tell_home(call, Body::Uplink(from, bytes)),
         }
@@ -212,7 +220,7 @@ impl Engine {
             .grants
             .iter_mut()
             .for_each(|grant| _ = grant.take_if(|grant| grant.call == call));
-        match self.leg_with_own_floor(ue, call) {
+        match self.leg_to_server(ue, call) {
             _ if !holds && !has_asked => {}
             Some(leg) => self.take_leave(leg, self.party(ue)),
             None => self.tell_home(call, Body::Left(self.party(ue))),
@@ -239,12 +247,9 @@ impl Engine {
         by_ssrc.or_else(|| {
             let stakes = terminal.stakes.iter();
             let may_ask = |stake: &&Stake| {
-                !stake.rights.receive_only
-                    && self.calls[stake.call].profile.floor != FloorMode::Open
+                !stake.rights.receive_only && self.control(stake) != FloorMode::Open
             };
-            let managed = |stake: &&Stake| {
-                matches!(self.calls[stake.call].profile.floor, FloorMode::Local | FloorMode::Remote)
-            };
+            let managed = |stake: &&Stake| self.is_managed(stake);
             let only = sole(stakes.clone().filter(may_ask))
                 .or_else(|| sole(stakes.clone().filter(managed)))
                 .or(sole(stakes));
@@ -254,10 +259,30 @@ impl Engine {
         })
     }
 
-    /// A UE's own leg to a controlling server has a floor of its own, on this worker.
-    fn leg_with_own_floor(&self, ue: UeId, call: CallId) -> Option<LegId> {
+    /// A UE's own leg to a controlling server, which is on this worker with any floor that it has.
+    pub(super) fn leg_to_server(&self, ue: UeId, call: CallId) -> Option<LegId> {
         let leg = self.membership(ue, call)?.leg;
-        (leg != self.calls[call].shared_leg() && self.legs[leg].floor.is_some()).then_some(leg)
+        (leg != self.calls[call].shared_leg() && self.legs[leg].inlet.is_some()).then_some(leg)
+    }
+
+    fn control(&self, stake: &Stake) -> FloorMode {
+        stake.rights.control.unwrap_or(self.calls[stake.call].profile.floor)
+    }
+
+    fn is_managed(&self, stake: &Stake) -> bool {
+        matches!(self.control(stake), FloorMode::Local | FloorMode::Remote)
+    }
+
+    /// Where a UE talks without a grant: its private call, or its selected call without floor
+    /// control, or the only such call.
+    fn open_call(&self, ue: UeId) -> Option<CallId> {
+        let terminal = self.ues[ue].terminal.as_ref()?;
+        let is_open =
+            |stake: &&Stake| self.control(stake) == FloorMode::Open && !stake.rights.receive_only;
+        let open = terminal.stakes.iter().filter(is_open).map(|stake| stake.call);
+        (open.clone().find(|&call| self.calls[call].profile.floor == FloorMode::Open))
+            .or_else(|| open.clone().find(|&call| terminal.selected == Some(call)))
+            .or_else(|| sole(open))
     }
 
     /// Tells a UE to stop talking, if it is plain which of the node's own floors it means.

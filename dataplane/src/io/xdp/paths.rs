@@ -179,6 +179,10 @@ impl Paths {
 impl<'a> Finder<'a> {
     #[inline]
     pub fn find(&mut self, ip: IpAddr) -> Option<&'a Hop> {
+        if ip.is_multicast() {
+            // A default route covers it, yet it does not go to that route's gateway.
+            return None;
+        }
         let address = number(ip);
         if let Some((v6, range, hop)) = &self.last
             && *v6 == ip.is_ipv6()

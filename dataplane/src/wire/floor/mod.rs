@@ -113,6 +113,14 @@ impl Field {
     pub const REASON_CODE: Self = Self(6);
 }
 
+/// Of multicast subchannel control (`MCMC`).
+#[allow(missing_docs, reason = "these are the standard's names")]
+impl Field {
+    pub const SUBCHANNEL: Self = Self(0);
+    pub const TMGI: Self = Self(1);
+    pub const GROUP_ID: Self = Self(2);
+}
+
 /// Why a request is denied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::FromRepr, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]

@@ -1,0 +1,70 @@
+//! The command that protects floor control.
+
+use std::fmt;
+
+use serde::de::{Deserializer, Error};
+use serde::{Deserialize, Serialize, Serializer};
+use talkburst_dataplane::wire::srtcp::MAX_MKI;
+use utoipa::ToSchema;
+
+use super::Id;
+
+/// The SRTCP key of a hop. It is kept until it is cleared, whether or not its UE or group exists.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct SetFloorKey {
+    /// The UE, for the hop between it and the node.
+    pub ue: Option<Id>,
+    /// The group, for the hops between the node and its controlling server.
+    pub group: Option<Id>,
+    /// The master key of 16 bytes, or `null` to stop protecting the hop.
+    #[serde(deserialize_with = "Option::deserialize")]
+    #[schema(required, value_type = Option<String>, format = Password)]
+    pub key: Option<Secret<16, 16>>,
+    /// The master salt of 12 bytes.
+    #[schema(value_type = Option<String>, format = Password)]
+    pub salt: Option<Secret<12, 12>>,
+    /// The identifier of up to 16 bytes that each packet ends with. None by default.
+    #[schema(value_type = Option<String>)]
+    pub mki: Option<Secret<1, MAX_MKI>>,
+}
+
+/// `MIN` to `MAX` bytes, given in hex. Neither output nor errors ever show them.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret<const MIN: usize, const MAX: usize>(Box<[u8]>);
+
+impl<const MIN: usize, const MAX: usize> Secret<MIN, MAX> {
+    pub(crate) fn expose(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl<const LEN: usize> Secret<LEN, LEN> {
+    pub(crate) fn to_array(&self) -> [u8; LEN] {
+        std::array::from_fn(|index| self.0[index])
+    }
+}
+
+impl<'de, const MIN: usize, const MAX: usize> Deserialize<'de> for Secret<MIN, MAX> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let bytes = String::deserialize(deserializer).ok().and_then(|text| hex::decode(text).ok());
+        let valid = bytes.filter(|bytes| (MIN..=MAX).contains(&bytes.len()));
+        valid.map(|bytes| Self(bytes.into())).ok_or_else(|| {
+            let bound = if MIN == MAX { "" } else { "up to " };
+            D::Error::custom(format!("expected a string of {bound}{} hex digits", 2 * MAX))
+        })
+    }
+}
+
+impl<const MIN: usize, const MAX: usize> Serialize for Secret<MIN, MAX> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str("(secret)")
+    }
+}
+
+impl<const MIN: usize, const MAX: usize> fmt::Debug for Secret<MIN, MAX> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}

@@ -1,0 +1,230 @@
+//! Hands out the node's port pairs.
+//!
+//! A stream is known by its port and its source together, so many can share a port, and their
+//! number is not bound by the number of ports. Only a stream that takes any source needs a port
+//! to itself.
+
+mod choice;
+mod claims;
+mod interfaces;
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::{IpAddr, UdpSocket};
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use talkburst_dataplane::tables::{Accept, Channel, Inlet, PortId, SocketId, WorkerId};
+use talkburst_dataplane::wire::Endpoint;
+use talkburst_dataplane::worker::Change;
+
+pub use choice::Need;
+pub use interfaces::{Interface, Interfaces};
+
+use crate::command::{Address, Outcome, Side};
+use crate::config::PortRange;
+use claims::Claims;
+
+/// How many departed hosts a port remembers.
+const DEPARTED: usize = 16;
+
+/// Opens a socket, or returns `None` where there is no network.
+pub type Binder = Box<dyn FnMut(Endpoint) -> io::Result<Option<UdpSocket>>>;
+
+pub struct Ports {
+    pub interfaces: Interfaces,
+    range: PortRange,
+    binder: Binder,
+    /// Pairs are tried round and round, so that a freed port rests before it is used again and
+    /// its last packets are not taken for another call's.
+    next_pair: usize,
+    ports: Vec<Option<Port>>,
+    free: Vec<PortId>,
+    by_address: HashMap<Endpoint, PortId>,
+    claims: Claims,
+    shared: HashMap<(Side, WorkerId, IpAddr), Pool>,
+    /// Ports opened or left empty since the last settlement.
+    changed: Vec<PortId>,
+}
+
+struct Port {
+    address: Endpoint,
+    advertised: IpAddr,
+    side: Side,
+    worker: WorkerId,
+    sockets: Vec<(SocketId, Arc<UdpSocket>)>,
+    attached: bool,
+    inlets: u32,
+    exclusive: bool,
+    /// The NATs of the last peers to leave. Such a peer may still be sending, and must not be
+    /// taken for a neighbour that has come since.
+    departed: VecDeque<IpAddr>,
+}
+
+#[derive(Default)]
+struct Pool {
+    ports: Vec<PortId>,
+    next: usize,
+}
+
+impl Ports {
+    pub fn new(interfaces: Interfaces, range: PortRange, binder: Binder) -> Self {
+        let (ports, free, by_address, claims, shared, changed) = Default::default();
+        Self {
+            interfaces,
+            range,
+            binder,
+            next_pair: 0,
+            ports,
+            free,
+            by_address,
+            claims,
+            shared,
+            changed,
+        }
+    }
+
+    /// How many pairs are open.
+    pub fn len(&self) -> usize {
+        self.by_address.len()
+    }
+
+    pub fn worker(&self, id: PortId) -> WorkerId {
+        self.port(id).worker
+    }
+
+    /// Where a socket is bound. `None` once the port is closed.
+    pub fn open_address(&self, socket: SocketId) -> Option<Endpoint> {
+        Some(on_channel(self.ports[usize::from(socket.port())].as_ref()?.address, socket.channel()))
+    }
+
+    /// The pair's addresses as peers are told them, as the result of a command.
+    pub fn outcome(&self, id: PortId) -> Outcome {
+        let port = self.port(id);
+        let address = |channel| {
+            Some(Address(on_channel(Endpoint { ip: port.advertised, ..port.address }, channel)))
+        };
+        Outcome {
+            media: address(Channel::Media),
+            floor: address(Channel::Floor),
+            ..Outcome::default()
+        }
+    }
+
+    /// The ports that take packets from `source` by name.
+    pub fn taking_from(&self, source: Endpoint, channel: Channel) -> impl Iterator<Item = PortId> {
+        self.claims.takers(source, channel)
+    }
+
+    /// The socket with this address.
+    pub fn socket_at(&self, address: Endpoint) -> Option<SocketId> {
+        let channel = if address.port.is_multiple_of(2) { Channel::Media } else { Channel::Floor };
+        Some(SocketId::new(
+            *self.by_address.get(&Endpoint { port: address.port & !1, ..address })?,
+            channel,
+        ))
+    }
+
+    /// Frees one inlet and takes another.
+    pub fn exchange(&mut self, old: Option<Inlet>, new: Option<Inlet>) {
+        if let Some(old) = old {
+            self.vacate(old);
+            if let Some(nat) =
+                old.nat.filter(|_| new.is_none_or(|new| (new.port, new.nat) != (old.port, old.nat)))
+            {
+                let departed = &mut self.port_mut(old.port).departed;
+                departed.push_front(nat);
+                departed.truncate(DEPARTED);
+            }
+        }
+        new.into_iter().for_each(|new| self.occupy(new));
+    }
+
+    /// Closes the ports that nothing uses, and tells each worker of its new and closed ones.
+    pub fn settle(&mut self, changes: &mut [Change]) {
+        for id in std::mem::take(&mut self.changed) {
+            let slot = &mut self.ports[usize::from(id)];
+            if let Some(port) = slot.take_if(|port| port.inlets == 0) {
+                if port.attached {
+                    changes[usize::from(port.worker)]
+                        .detach
+                        .extend(port.sockets.iter().map(|(id, _)| id));
+                }
+                if let Some(pool) = self.shared.get_mut(&(port.side, port.worker, port.address.ip))
+                {
+                    pool.ports.retain(|&other| other != id);
+                }
+                self.by_address.remove(&port.address);
+                self.free.push(id);
+            } else if let Some(port) = slot
+                && !std::mem::replace(&mut port.attached, true)
+            {
+                changes[usize::from(port.worker)].attach.extend(port.sockets.iter().cloned());
+            }
+        }
+    }
+
+    fn vacate(&mut self, inlet: Inlet) {
+        self.claims.remove(inlet);
+        let port = self.port_mut(inlet.port);
+        (port.inlets, port.exclusive) = (port.inlets - 1, false);
+        if port.inlets == 0 {
+            self.changed.push(inlet.port);
+        }
+    }
+
+    fn occupy(&mut self, inlet: Inlet) {
+        self.claims.insert(inlet);
+        let port = self.port_mut(inlet.port);
+        (port.inlets, port.exclusive) = (port.inlets + 1, is_exclusive(inlet));
+    }
+
+    fn open(
+        &mut self,
+        interface: Interface,
+        number: u16,
+        side: Side,
+        worker: WorkerId,
+    ) -> io::Result<PortId> {
+        let address = Endpoint { ip: interface.bound, port: number };
+        let id = self.free.last().copied().unwrap_or_else(|| self.ports.len().into());
+        let mut sockets = Vec::new();
+        for channel in [Channel::Media, Channel::Floor] {
+            let socket = (self.binder)(on_channel(address, channel))?;
+            sockets.extend(socket.map(|socket| (SocketId::new(id, channel), Arc::new(socket))));
+        }
+        if self.free.pop().is_none() {
+            self.ports.push(None);
+        }
+        self.ports[usize::from(id)] = Some(Port {
+            address,
+            advertised: interface.advertised,
+            side,
+            worker,
+            sockets,
+            attached: false,
+            inlets: 0,
+            exclusive: false,
+            departed: VecDeque::new(),
+        });
+        self.by_address.insert(address, id);
+        self.changed.push(id);
+        Ok(id)
+    }
+
+    fn port(&self, id: PortId) -> &Port {
+        self.ports[usize::from(id)].as_ref().expect("the port is open")
+    }
+
+    fn port_mut(&mut self, id: PortId) -> &mut Port {
+        self.ports[usize::from(id)].as_mut().expect("the port is open")
+    }
+}
+
+fn is_exclusive(inlet: Inlet) -> bool {
+    [inlet.media, inlet.floor].contains(&Accept::Anyone)
+}
+
+fn on_channel(media: Endpoint, channel: Channel) -> Endpoint {
+    Endpoint { port: media.port + u16::from(channel == Channel::Floor), ..media }
+}

@@ -1,0 +1,237 @@
+//! `query`, `list` and `statistics`, in the shapes that rtpengine gives them.
+
+use std::time::Duration;
+
+use hashbrown::HashMap;
+use serde_json::{Map, Value, json};
+use strum::VariantArray;
+use talkburst_dataplane::Time;
+use talkburst_dataplane::engine::Traffic;
+use talkburst_dataplane::monitor::{DropReason, Monitor};
+use talkburst_dataplane::wire::Endpoint;
+
+use super::desk::{Desk, Fault};
+use super::dialog::{Dialog, Party, Serial, Which};
+use super::negotiation::name;
+use super::roles::{Role, relay_id};
+use super::wire::{Reply, Request};
+use crate::Refusal;
+use crate::controller::{Controller, Plane};
+
+/// The most dialogs of one call that a reply describes, and the most bytes of Call-IDs in one.
+const MAX_DESCRIBED: usize = 24;
+const MAX_LISTED: usize = 60_000;
+
+/// What the workers knew just before a batch of requests.
+#[derive(Default)]
+pub struct Readings {
+    /// By dialog and `m=` line, for each party.
+    streams: HashMap<(Serial, usize), [Reading; 2]>,
+    uptime: Duration,
+    sent: u64,
+    dropped: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Reading {
+    learned: Option<Endpoint>,
+    rtp: Traffic,
+    rtcp: Traffic,
+}
+
+impl<P: Plane> Controller<P> {
+    pub(super) fn take_readings<'a>(
+        &mut self,
+        requests: impl Iterator<Item = &'a Request>,
+    ) -> Result<Readings, Refusal> {
+        let asking = requests.filter(|request| {
+            matches!(request.word("command").as_deref(), Some("query" | "delete"))
+        });
+        let call_ids = asking.filter_map(|request| request.text("call-id").ok()?);
+        let (mut relays, mut members, mut publishers) = (Vec::new(), Vec::new(), Vec::new());
+        let directory = &self.directory;
+        for dialog in
+            call_ids.flat_map(|call_id| self.ng.dialogs.of_call(call_id).take(MAX_DESCRIBED))
+        {
+            let relay = |index| {
+                Some((
+                    (dialog.serial, index),
+                    directory.relays.find(relay_id(dialog, index).as_str())?,
+                ))
+            };
+            relays.extend((0..dialog[Which::First].local.len()).filter_map(relay));
+            let call = dialog
+                .role
+                .tenancy()
+                .and_then(|tenancy| directory.groups.find(tenancy.group.as_str()));
+            match (&dialog.role, dialog.offer().speech()) {
+                (Role::Member(member), _) => {
+                    members.extend(
+                        directory
+                            .ues
+                            .find(member.user.as_str())
+                            .map(|ue| (((dialog.serial, member.audio), member.ue, call), ue)),
+                    );
+                }
+                (Role::Publisher(_), Some(audio)) => publishers.extend(
+                    call.map(|call| ((dialog.serial, audio), (call, directory.followers(call)))),
+                ),
+                _ => {}
+            }
+        }
+        let mut streams = HashMap::new();
+        let (keys, relays): (Vec<_>, Vec<_>) = relays.into_iter().unzip();
+        for (key, ends) in keys.into_iter().zip(self.relay_states(&relays)?) {
+            streams.extend(ends.map(|ends| {
+                (
+                    key,
+                    ends.map(|end| Reading {
+                        learned: end.learned[0],
+                        rtp: end.rtp,
+                        rtcp: end.rtcp,
+                    }),
+                )
+            }));
+        }
+        let (keys, ues): (Vec<_>, Vec<_>) = members.into_iter().unzip();
+        for ((key, ue, call), state) in keys
+            .into_iter()
+            .zip(self.ue_states(&ues)?)
+            .filter_map(|(key, state)| Some((key, state?)))
+        {
+            let pair: &mut [Reading; 2] = streams.entry(key).or_default();
+            pair[ue as usize].learned = state.learned[0];
+            pair[ue.other() as usize].rtp = state
+                .calls
+                .iter()
+                .find(|own| Some(own.call) == call)
+                .map(|own| own.traffic)
+                .unwrap_or_default();
+        }
+        let (keys, calls): (Vec<_>, Vec<_>) = publishers.into_iter().unzip();
+        for (key, state) in keys.into_iter().zip(self.call_states(&calls)?) {
+            streams.entry(key).or_default()[0].rtp =
+                state.map(|state| state.traffic).unwrap_or_default();
+        }
+        let total =
+            |count: fn(&Monitor) -> u64| self.plane.monitors().map(|monitor| count(monitor)).sum();
+        let dropped = total(|monitor| {
+            DropReason::VARIANTS.iter().map(|&reason| monitor.drops(reason).get()).sum()
+        });
+        Ok(Readings {
+            streams,
+            uptime: self.now - Time::ZERO,
+            sent: total(|monitor| monitor.sent.get()),
+            dropped,
+        })
+    }
+}
+
+impl Desk<'_, '_> {
+    /// It also carries MCPTT flags mid-call, perhaps on a SIP message of no dialog at all.
+    pub(super) fn query(&mut self, request: &Request) -> Result<Reply, Fault> {
+        let call_id = name(request, "call-id")?;
+        if !self.choose(request)? && self.ng.dialogs.of_call(call_id).next().is_none() {
+            return Err(self.unknown(call_id));
+        }
+        Ok(Reply::ok(self.describe(call_id)))
+    }
+
+    pub(super) fn list(&self, request: &Request) -> Result<Reply, Fault> {
+        let mut room = MAX_LISTED;
+        let fits = |call_id: &&String| {
+            room.checked_sub(call_id.len() + 4).map(|left| room = left).is_some()
+        };
+        let calls = self
+            .ng
+            .dialogs
+            .call_ids()
+            .take(request.parsed("limit")?.unwrap_or(32))
+            .take_while(fits);
+        Ok(Reply::ok(json!({"calls": Vec::from_iter(calls)})))
+    }
+
+    pub(super) fn statistics(&self) -> Reply {
+        let (calls, tally) = (self.ng.dialogs.call_ids().len(), self.ng.tally);
+        Reply::ok(json!({"statistics": {
+            "currentstatistics": {"sessionsown": calls, "sessionsforeign": 0, "sessionstotal": calls},
+            "totalstatistics": {
+                "uptime": self.readings.uptime.as_secs().to_string(),
+                "managedsessions": tally.opened,
+                "rejectedsessions": tally.rejected,
+                "timeoutsessions": tally.expired,
+                "relayedpackets": self.readings.sent,
+                "relayedpacketerrors": self.readings.dropped,
+            },
+        }}))
+    }
+
+    pub(super) fn describe(&self, call_id: &str) -> Value {
+        let dialogs: Vec<_> = self.ng.dialogs.of_call(call_id).take(MAX_DESCRIBED).collect();
+        let mut tags = Map::new();
+        let mut all = Vec::new();
+        for (dialog, which) in
+            dialogs.iter().flat_map(|dialog| [(dialog, Which::First), (dialog, Which::Second)])
+        {
+            let reading = |index| {
+                self.readings
+                    .streams
+                    .get(&(dialog.serial, index))
+                    .map(|pair| pair[which as usize])
+                    .unwrap_or_default()
+            };
+            let readings: Vec<_> = (0..dialog[which].local.len()).map(reading).collect();
+            if !dialog[which].tag.is_empty() {
+                tags.insert(dialog[which].tag.clone(), describe_party(dialog, which, &readings));
+            }
+            all.extend(readings);
+        }
+        let created_ms =
+            dialogs.iter().map(|dialog| dialog.created_ms).min().unwrap_or(self.now_ms);
+        json!({
+            "created": created_ms / 1000,
+            "created_us": created_ms % 1000 * 1000,
+            "last signal": dialogs.iter().map(|dialog| dialog.signalled_ms).max().unwrap_or(self.now_ms) / 1000,
+            "SSRC": {},
+            "tags": tags,
+            "totals": {"RTP": stats(all.iter().map(|reading| reading.rtp)), "RTCP": stats(all.iter().map(|reading| reading.rtcp))},
+        })
+    }
+}
+
+fn describe_party(dialog: &Dialog, which: Which, readings: &[Reading]) -> Value {
+    let (party, other) = (&dialog[which], &dialog[which.other()].tag);
+    let peers =
+        Vec::from_iter((!other.is_empty()).then(|| json!({"tag": other, "type": "offer/answer"})));
+    let medias = party.sdp.iter().flat_map(|sdp| &sdp.media).enumerate().map(|(index, media)| {
+        json!({
+            "index": index + 1,
+            "type": media.kind,
+            "protocol": media.transport(),
+            "flags": [],
+            "streams": Vec::from_iter(readings.get(index).and_then(|&reading| describe_stream(party, index, reading))),
+        })
+    });
+    json!({"tag": party.tag, "created": dialog.created_ms / 1000, "subscriptions": peers, "subscribers": peers, "medias": Vec::from_iter(medias)})
+}
+
+fn describe_stream(party: &Party, index: usize, reading: Reading) -> Option<Value> {
+    let (local, signalled) = (party.local[index]?.0, party.stream(index).media.0);
+    let family = |address: Endpoint| if address.ip.is_ipv4() { "IPv4" } else { "IPv6" };
+    let endpoint = |address: Endpoint| json!({"family": family(address), "address": address.ip, "port": address.port});
+    Some(json!({
+        "local port": local.port,
+        "local address": local.ip,
+        "family": family(local),
+        "endpoint": endpoint(reading.learned.unwrap_or(signalled)),
+        "advertised endpoint": endpoint(signalled),
+        "flags": ["RTP"],
+        "stats": stats([reading.rtp].into_iter()),
+    }))
+}
+
+/// The node counts its drops by reason and not by call, so no call has errors of its own.
+fn stats(traffic: impl Iterator<Item = Traffic> + Clone) -> Value {
+    let sum = |count: fn(Traffic) -> u64| traffic.clone().map(count).sum::<u64>();
+    json!({"packets": sum(|traffic| traffic.packets), "bytes": sum(|traffic| traffic.bytes), "errors": 0})
+}

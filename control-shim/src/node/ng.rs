@@ -1,0 +1,150 @@
+//! The ng port's socket, and the thread that carries its datagrams to the control thread and back.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+
+use nix::libc::{in_pktinfo, in6_pktinfo};
+use nix::sys::socket::{
+    self, ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, sockopt,
+};
+use tokio::io::Interest;
+
+use super::{Handle, NodeError};
+use crate::config::{Config, Network};
+
+/// The most requests in one transaction. It bounds the workers' pause.
+const MAX_BATCH: usize = 64;
+/// Room for the requests that come while a batch is carried out.
+const SOCKET_BUFFER: usize = 8 << 20;
+
+pub struct Port {
+    socket: UdpSocket,
+    /// Loopback alone if there are none.
+    allowed: Vec<Network>,
+}
+
+/// The way back. A proxy's socket is connected, and takes a reply only from the address that it
+/// sent to, which a socket on all addresses has to be told.
+struct Envelope {
+    peer: SockaddrStorage,
+    local: Option<ControlMessageOwned>,
+}
+
+impl Port {
+    /// `None` if the node is to have none.
+    pub fn open(config: &Config) -> Result<Option<Self>, NodeError> {
+        let Some(address) = config.ng else { return Ok(None) };
+        if config.ng_allow.is_empty()
+            && !address.ip().to_canonical().is_loopback()
+            && !address.ip().is_unspecified()
+        {
+            return Err(NodeError::Host(format!(
+                "the ng address {address} is not loopback, and the protocol has no authentication: name the proxies with --ng-allow"
+            )));
+        }
+        let socket = UdpSocket::bind(address).map_err(|error| {
+            NodeError::Host(format!("cannot listen on the ng address {address}: {error}"))
+        })?;
+        socket.set_nonblocking(true)?;
+        // The system's limit will do where this is not allowed.
+        let _ = socket::setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER)
+            .or_else(|_| socket::setsockopt(&socket, sockopt::RcvBuf, &SOCKET_BUFFER));
+        match address {
+            SocketAddr::V4(_) => socket::setsockopt(&socket, sockopt::Ipv4PacketInfo, &true),
+            SocketAddr::V6(_) => socket::setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true),
+        }
+        .map_err(io::Error::from)?;
+        if config.ng_allow.is_empty() && address.ip().is_unspecified() {
+            tracing::warn!("the ng port answers only loopback until --ng-allow names the proxies");
+        }
+        Ok(Some(Self { socket, allowed: config.ng_allow.clone() }))
+    }
+
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        self.socket.local_addr()
+    }
+
+    /// Serves on this thread until the node stops.
+    pub fn serve(self, node: &Handle) -> io::Result<()> {
+        tokio::runtime::Builder::new_current_thread().enable_io().build()?.block_on(async {
+            let socket = tokio::net::UdpSocket::from_std(self.socket.try_clone()?)?;
+            let mut buffer = vec![0; u16::MAX.into()];
+            loop {
+                tokio::select! {
+                    ready = socket.readable() => ready?,
+                    () = node.stopped() => return Ok(()),
+                }
+                let received = std::iter::from_fn(|| {
+                    socket.try_io(Interest::READABLE, || self.receive(&mut buffer)).ok()
+                });
+                let (envelopes, datagrams): (Vec<_>, Vec<_>) = received
+                    .take(MAX_BATCH)
+                    .filter(|(_, (source, _))| self.admits(*source, node))
+                    .unzip();
+                if datagrams.is_empty() {
+                    continue;
+                }
+                let Ok(replies) =
+                    node.ask(move |controller| controller.answer_ng(&datagrams)).await
+                else {
+                    return Ok(());
+                };
+                for (envelope, reply) in envelopes.iter().zip(replies) {
+                    // A reply that is lost is asked for again.
+                    let _ = reply.map(|reply| self.send(envelope, &reply));
+                }
+            }
+        })
+    }
+
+    fn admits(&self, source: IpAddr, node: &Handle) -> bool {
+        let admitted = match &self.allowed[..] {
+            [] => source.is_loopback(),
+            allowed => allowed.iter().any(|network| network.contains(source)),
+        };
+        if !admitted && node.note_ng_stranger() == 0 {
+            tracing::warn!(%source, "dropped an ng request from a host that --ng-allow does not name; further ones are only counted");
+        }
+        admitted
+    }
+
+    fn receive(&self, buffer: &mut [u8]) -> io::Result<(Envelope, (IpAddr, Vec<u8>))> {
+        let (mut parts, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(in6_pktinfo));
+        let message = socket::recvmsg::<SockaddrStorage>(
+            self.socket.as_raw_fd(),
+            &mut parts,
+            Some(&mut control),
+            MsgFlags::empty(),
+        )?;
+        let (length, local) = (message.bytes, message.cmsgs()?.next());
+        let peer = message.address.ok_or(io::ErrorKind::InvalidData)?;
+        let ipv4 = peer.as_sockaddr_in().map(|peer| IpAddr::from(peer.ip()));
+        let source = ipv4
+            .or(peer.as_sockaddr_in6().map(|peer| peer.ip().to_canonical()))
+            .ok_or(io::ErrorKind::InvalidData)?;
+        Ok((Envelope { peer, local }, (source, buffer[..length].to_vec())))
+    }
+
+    fn send(&self, envelope: &Envelope, reply: &[u8]) -> nix::Result<usize> {
+        let send = |control: &[ControlMessage<'_>]| {
+            socket::sendmsg(
+                self.socket.as_raw_fd(),
+                &[IoSlice::new(reply)],
+                control,
+                MsgFlags::empty(),
+                Some(&envelope.peer),
+            )
+        };
+        // The routing table picks the interface.
+        match envelope.local {
+            Some(ControlMessageOwned::Ipv4PacketInfo(info)) => {
+                send(&[ControlMessage::Ipv4PacketInfo(&in_pktinfo { ipi_ifindex: 0, ..info })])
+            }
+            Some(ControlMessageOwned::Ipv6PacketInfo(info)) => {
+                send(&[ControlMessage::Ipv6PacketInfo(&in6_pktinfo { ipi6_ifindex: 0, ..info })])
+            }
+            _ => send(&[]),
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! Turns one party's description into what the other is told.
+
+use std::net::IpAddr;
+
+use talkburst_dataplane::wire::Endpoint;
+
+use super::{Direction, Lines, Media, Sdp, attribute};
+
+/// What ICE consists of. With any of it left in, peers would try to go round the node.
+const ICE: [&str; 9] = [
+    "candidate",
+    "end-of-candidates",
+    "ice-lite",
+    "ice-mismatch",
+    "ice-options",
+    "ice-pacing",
+    "ice-pwd",
+    "ice-ufrag",
+    "remote-candidates",
+];
+/// What is still true of a stream when the node is its other end.
+const ECHOED: [&str; 6] = ["rtpmap", "fmtp", "ptime", "maxptime", "rtcp-mux", "mid"];
+
+/// How the node describes its own end of a session.
+pub struct Termination {
+    /// The numbers of its `o=` line.
+    pub session: u64,
+    pub version: u64,
+    /// The streams that it takes, by index.
+    pub audio: usize,
+    pub floor: Option<usize>,
+    pub payload_type: u8,
+    pub direction: Direction,
+}
+
+impl Sdp {
+    /// True if there was any.
+    pub fn remove_ice(&mut self) -> bool {
+        ICE.map(|name| self.remove(name)).contains(&true)
+    }
+
+    /// Takes an attribute out wherever it stands. True if it did anywhere.
+    pub fn remove(&mut self, name: &str) -> bool {
+        let had = self.has(name);
+        if had {
+            let media = self.media.iter_mut().map(|media| &mut media.lines);
+            media
+                .chain([&mut self.session])
+                .for_each(|lines| lines.0.retain(|line| attribute(line, name).is_none()));
+        }
+        had
+    }
+
+    /// Gives each live stream its address, and turns down one that has none. The rest keep theirs.
+    pub fn relocate(&mut self, addresses: &[Option<Endpoint>]) {
+        let original = self.session.value("c=").map(|value| format!("c={value}"));
+        let of = |index: usize| addresses.get(index).copied().flatten();
+        let first = (0..self.media.len()).filter(|&index| self.media[index].is_live()).find_map(of);
+        let shared = first.filter(|_| original.is_some()).map(|first| connection(first.ip));
+        shared.iter().for_each(|line| self.session.set_connection(line.clone()));
+        for (index, media) in self.media.iter_mut().enumerate() {
+            let has_own = media.lines.value("c=").is_some();
+            match of(index) {
+                Some(address) if media.is_live() => {
+                    media.set_port(address.port);
+                    if has_own || shared != Some(connection(address.ip)) {
+                        media.lines.set_connection(connection(address.ip));
+                    }
+                }
+                None if media.is_live() => media.port = 0,
+                _ if media.port != 0 && !has_own && shared.is_some() => {
+                    original.iter().for_each(|line| media.lines.set_connection(line.clone()));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Puts a host into the `o=` line.
+    pub fn set_origin(&mut self, host: IpAddr) {
+        for line in self.session.0.iter_mut().filter(|line| line.starts_with("o=")) {
+            let kept: Vec<_> = line.split(' ').take(3).collect();
+            *line = format!("{} {}", kept.join(" "), network_address(host));
+        }
+    }
+
+    /// The node's own description, with the streams of this one. It has yet to be relocated.
+    pub fn terminate(&self, end: &Termination) -> Self {
+        let session = [
+            "v=0",
+            &format!("o=- {} {} IN IP4 0.0.0.0", end.session, end.version),
+            "s=-",
+            "c=IN IP4 0.0.0.0",
+            "t=0 0",
+        ];
+        let mut own = Self { session: Lines(session.map(str::to_owned).into()), ..self.clone() };
+        for (index, media) in own.media.iter_mut().enumerate() {
+            let is_audio = index == end.audio;
+            let echoed = if is_audio { &ECHOED[..] } else { &["mid"] };
+            media.lines.0.retain(|line| {
+                is_audio && line.starts_with("i=")
+                    || echoed.iter().any(|name| attribute(line, name).is_some())
+            });
+            if is_audio {
+                media.retain_formats(|payload_type| payload_type == end.payload_type);
+                media.lines.0.push(format!("a={}", end.direction.name()));
+            } else if Some(index) != end.floor {
+                media.port = 0;
+            }
+        }
+        own
+    }
+}
+
+impl Media {
+    /// RTCP goes to the port above, or stays with RTP if it was there.
+    fn set_port(&mut self, port: u16) {
+        let rtcp = port + u16::from(self.rtcp().is_none_or(|(own, _)| own != self.port));
+        self.port = port;
+        let lines = self.lines.0.iter_mut().filter(|line| attribute(line, "rtcp").is_some());
+        lines.for_each(|line| *line = format!("a=rtcp:{rtcp}"));
+    }
+}
+
+impl Lines {
+    /// In place of those that are there, or else where the grammar has it.
+    fn set_connection(&mut self, line: String) {
+        let is_connection = |line: &String| line.starts_with("c=");
+        let after_title = usize::from(self.0.first().is_some_and(|first| first.starts_with("i=")));
+        let position = self.0.iter().position(is_connection).unwrap_or(after_title);
+        self.0.retain(|line| !is_connection(line));
+        self.0.insert(position, line);
+    }
+}
+
+fn connection(host: IpAddr) -> String {
+    format!("c={}", network_address(host))
+}
+
+fn network_address(host: IpAddr) -> String {
+    format!("IN IP{} {host}", if host.is_ipv4() { 4 } else { 6 })
+}

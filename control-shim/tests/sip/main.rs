@@ -1,0 +1,17 @@
+//! The node behind a SIP core, in virtual time: dialogs, NAT, protection and multicast.
+
+#![allow(clippy::unwrap_used)]
+
+mod dialogs;
+mod hosted;
+mod multicast;
+mod nat;
+#[allow(dead_code, reason = "the floor tests use the rest")]
+#[path = "../floor/net.rs"]
+mod net;
+mod protection;
+mod protocol;
+mod proxy;
+mod relays;
+mod sdp;
+mod simulation;

@@ -1,0 +1,56 @@
+//! Checks where a UE's packets come from, and follows it through a NAT.
+
+use bytes::Bytes;
+
+use super::Engine;
+use super::latch::Latches;
+use super::rtcp::Reports;
+use crate::monitor::{DropReason, Event};
+use crate::tables::{Channel, UeId};
+use crate::wire::{Endpoint, RtpError, RtpHeader, floor};
+
+/// What only a UE behind a NAT, or one that sends RTCP, needs.
+#[derive(Debug, Default)]
+pub struct Edge {
+    pub latches: Latches,
+    pub reports: Reports,
+}
+
+impl Engine {
+    /// Whether a datagram that is routed to a UE is from that UE's address for the channel.
+    #[inline]
+    pub(super) fn check_source(
+        &mut self,
+        id: UeId,
+        channel: Channel,
+        source: Endpoint,
+        bytes: &Bytes,
+    ) -> Result<(), DropReason> {
+        let ue = &mut self.ues[id];
+        // Without an edge, it has a route for nothing but its signalled addresses.
+        let Some(Edge { latches, .. }) = ue.edge.as_deref_mut() else { return Ok(()) };
+        let before = latches.address(channel);
+        if before != Some(source) && !is_sound(channel, bytes) {
+            return Err(DropReason::UnknownSource);
+        }
+        if latches.admit(channel, source, self.now)? {
+            if let Some(before) = before.filter(|_| channel == Channel::Media) {
+                ue.places.iter().for_each(|&place| self.egress.redirect(place, before, source));
+            }
+            self.reporter.report(self.now, Event::Learned(id, channel));
+        }
+        Ok(())
+    }
+}
+
+/// Whether an address may be learned from a datagram. A listener's only audio is a keep-alive,
+/// which is RTP without a payload or has no bytes at all (RFC 6263).
+fn is_sound(channel: Channel, bytes: &[u8]) -> bool {
+    match channel {
+        Channel::Media => {
+            bytes.is_empty()
+                || matches!(RtpHeader::parse(bytes, true), Ok(_) | Err(RtpError::Empty))
+        }
+        Channel::Floor => bytes.is_empty() || floor::messages(bytes).any(|message| message.is_ok()),
+    }
+}

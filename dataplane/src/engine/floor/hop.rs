@@ -1,0 +1,93 @@
+//! The receiving end of a hop whose floor control is protected: its keys and replay windows.
+
+use bytes::Bytes;
+
+use super::Stationery;
+use crate::monitor::DropReason;
+use crate::wire::srtcp::{HopKey, Opened};
+
+/// The most senders followed under one key. A UE has an SSRC for each of its calls.
+const MAX_SENDERS: usize = 64;
+
+#[derive(Debug)]
+pub struct Hop {
+    current: Keyed,
+    /// A peer changes its key a little later than the node, so the one before is still taken.
+    former: Option<Keyed>,
+}
+
+#[derive(Debug)]
+struct Keyed {
+    key: HopKey,
+    /// The sender heard last is at the end.
+    windows: Vec<Window>,
+}
+
+/// Which of a sender's last 64 indexes have been seen.
+#[derive(Clone, Copy, Debug)]
+struct Window {
+    newest: Opened,
+    seen: u64,
+}
+
+impl Hop {
+    /// Gives a hop its key, or takes it away. The same key again keeps its windows.
+    pub fn fit(slot: &mut Option<Box<Self>>, key: Option<&HopKey>) {
+        let Some(key) = key else { return *slot = None };
+        let fresh = || Keyed { key: key.clone(), windows: Vec::with_capacity(MAX_SENDERS) };
+        match slot {
+            Some(hop) if hop.current.key == *key => {}
+            Some(hop) => {
+                let next = hop.former.take().filter(|former| former.key == *key);
+                hop.former = Some(std::mem::replace(&mut hop.current, next.unwrap_or_else(fresh)));
+            }
+            None => *slot = Some(Box::new(Self { current: fresh(), former: None })),
+        }
+    }
+
+    /// The key to send with.
+    pub fn key(&self) -> HopKey {
+        self.current.key.clone()
+    }
+
+    /// The floor messages in a datagram that is authentic and new.
+    pub fn open(
+        &mut self,
+        datagram: &[u8],
+        stationery: &mut Stationery,
+    ) -> Result<Bytes, DropReason> {
+        let opened = stationery.write(|sheet| {
+            let mut keys = [&mut self.current].into_iter().chain(&mut self.former);
+            let is_new = keys.find_map(|keyed| Some(keyed.note(keyed.key.open(datagram, sheet)?)));
+            (is_new, sheet.split().freeze())
+        });
+        match opened.ok_or(DropReason::FloorOverload)? {
+            (None, _) => Err(DropReason::NotAuthentic),
+            (Some(false), _) => Err(DropReason::Replayed),
+            (Some(true), messages) => {
+                // The peer has the new key, so whoever holds the old one is not the peer.
+                self.former.take_if(|_| !self.current.windows.is_empty());
+                Ok(messages)
+            }
+        }
+    }
+}
+
+impl Keyed {
+    /// False if the packet has been seen, or is too old to tell.
+    fn note(&mut self, packet: Opened) -> bool {
+        let known = self.windows.iter().position(|window| window.newest.ssrc == packet.ssrc);
+        let mut window =
+            known.map_or(Window { newest: packet, seen: 0 }, |index| self.windows.remove(index));
+        if let Some(ahead) = packet.index.checked_sub(window.newest.index) {
+            window = Window { newest: packet, seen: window.seen.unbounded_shl(ahead) };
+        }
+        let bit = 1u64.unbounded_shl(window.newest.index - packet.index);
+        let is_new = bit & !window.seen != 0;
+        if self.windows.len() == MAX_SENDERS {
+            self.windows.remove(0);
+        }
+        self.windows.push(Window { seen: window.seen | bit, ..window });
+        is_new
+    }
+}

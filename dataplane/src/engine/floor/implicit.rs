@@ -1,0 +1,67 @@
+//! Floor requests and grants that were made in SDP, and not by a floor message (TS 24.380,
+//! clause 14). Each is written as the message that it stands for, and takes that message's way.
+
+use bytes::Bytes;
+
+use super::downlink::own_ssrc;
+use super::{Addressee, Floor};
+use crate::engine::Engine;
+use crate::monitor::DropReason;
+use crate::tables::{CallId, UeId};
+use crate::wire::floor::{Composer, Field, Message, MessageType};
+
+impl Engine {
+    pub(in crate::engine) fn request_floor(
+        &mut self,
+        ue: UeId,
+        call: CallId,
+        priority: Option<u8>,
+    ) {
+        let terminal = self.terminal(ue);
+        let Some(&stake) = terminal.stake(call) else { return };
+        let ssrc = terminal.profile.key.ssrc(call);
+        let request = self.stationery.write(|sheet| {
+            let request = Composer::new(sheet, MessageType::Request, ssrc);
+            priority
+                .into_iter()
+                .fold(request, |request, level| request.field(Field::PRIORITY, &[level, 0]))
+                .finish()
+        });
+        self.take_written(request, |engine, message, bytes| {
+            engine.act_on(ue, stake, message, bytes, true)
+        });
+    }
+
+    pub(in crate::engine) fn assume_grant(
+        &mut self,
+        ue: UeId,
+        call: CallId,
+        audio_ssrc: Option<u32>,
+    ) {
+        let (Some(leg), party) = (self.leg_to_server(ue, call), self.party(ue)) else { return };
+        let granted = self.stationery.write(|sheet| {
+            let granted = Composer::new(sheet, MessageType::Granted, own_ssrc(call));
+            audio_ssrc.into_iter().fold(granted, Composer::audio_ssrc).finish()
+        });
+        self.take_written(granted, |engine, message, bytes| {
+            let Some(Floor::Remote(proxy)) = engine.legs[leg].floor.as_deref_mut() else {
+                return Err(DropReason::NoFloorControl);
+            };
+            proxy.route(engine.now, message, Some(party));
+            engine.publish(leg, Addressee::One(party), bytes);
+            Ok(())
+        });
+    }
+
+    fn take_written(
+        &mut self,
+        bytes: Option<Bytes>,
+        take: impl FnOnce(&mut Self, Message<'_>, Bytes) -> Result<(), DropReason>,
+    ) {
+        let taken = match bytes.as_ref().and_then(|bytes| Some((Message::first(bytes)?, bytes))) {
+            Some((message, bytes)) => take(self, message, bytes.clone()),
+            None => Err(DropReason::FloorOverload),
+        };
+        taken.unwrap_or_else(|reason| self.monitor.count_drop(reason));
+    }
+}

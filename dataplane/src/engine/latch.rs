@@ -1,0 +1,93 @@
+//! Learns where a peer behind a NAT really is, from the first packet that it sends.
+//!
+//! Only packets from the peer's own hosts get this far, and no other peer on the port has those
+//! hosts. Once learned, an address stands until there is new signalling.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use crate::Time;
+use crate::monitor::DropReason;
+use crate::tables::{Channel, Inlet};
+use crate::wire::Endpoint;
+
+/// How long after signalling a packet from the address before may be one that was on its way.
+const STRAGGLERS: Duration = Duration::from_secs(2);
+
+/// A peer's two addresses, each learned by itself.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Latches([Latch; 2]);
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Latch {
+    signalled: Option<Endpoint>,
+    learned: Option<Endpoint>,
+    /// Where the peer was before the latest signalling.
+    former: Option<Endpoint>,
+    /// While it may learn: until when `former` proves nothing.
+    open: Option<Time>,
+}
+
+impl Latches {
+    /// Takes a peer's signalled addresses, and starts to learn again if it is behind a NAT.
+    pub fn signal(&mut self, inlet: Inlet, now: Time) {
+        for channel in [Channel::Media, Channel::Floor] {
+            self.0[channel as usize].signal(inlet.accepts(channel).known(), inlet.nat, now);
+        }
+    }
+
+    /// Where to send.
+    #[inline]
+    pub fn address(&self, channel: Channel) -> Option<Endpoint> {
+        self.learned(channel).or(self.0[channel as usize].signalled)
+    }
+
+    pub fn learned(&self, channel: Channel) -> Option<Endpoint> {
+        self.0[channel as usize].learned
+    }
+
+    /// Checks the source of a packet that is what the channel carries. True if it was learned.
+    #[inline]
+    pub fn admit(
+        &mut self,
+        channel: Channel,
+        source: Endpoint,
+        now: Time,
+    ) -> Result<bool, DropReason> {
+        let latch = &mut self.0[channel as usize];
+        if latch.learned == Some(source) && latch.open.is_none() {
+            Ok(false)
+        } else {
+            latch.learn(source, now)
+        }
+    }
+}
+
+impl Latch {
+    fn signal(&mut self, signalled: Option<Endpoint>, nat: Option<IpAddr>, now: Time) {
+        let still_fits = |learned: &Endpoint| {
+            self.signalled == signalled
+                && nat.is_some_and(|nat| {
+                    [Some(nat), signalled.map(|own| own.ip)].contains(&Some(learned.ip))
+                })
+        };
+        *self = Self {
+            signalled,
+            learned: self.learned.filter(still_fits),
+            former: self.learned.or(self.former),
+            open: nat.and(signalled).map(|_| now + STRAGGLERS),
+        };
+    }
+
+    fn learn(&mut self, source: Endpoint, now: Time) -> Result<bool, DropReason> {
+        match self.open {
+            Some(until) if self.former == Some(source) && now < until => return Ok(false),
+            Some(_) if source.is_known() => {}
+            // Nobody has a better claim than the very address that was signalled.
+            _ if self.signalled == Some(source) => {}
+            _ => return Err(DropReason::UnknownSource),
+        }
+        self.open = None;
+        Ok(self.learned.replace(source).or(self.signalled) != Some(source))
+    }
+}

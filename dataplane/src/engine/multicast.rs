@@ -1,0 +1,142 @@
+//! Sends a call to a multicast bearer, and tells its listeners so (TS 24.380, clause 10).
+//!
+//! The call's home sends the one copy, and marks the packet as it passes it on. A listener is
+//! spared its unicast copy only for a marked packet, so no change of settings leaves a gap.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::Engine;
+use super::egress::Signal;
+use super::floor::own_ssrc;
+use super::ingress::Audio;
+use super::state::LegId;
+use crate::Time;
+use crate::monitor::DropReason;
+use crate::tables::{CallId, Channel, SocketId, Subchannel};
+use crate::wire::floor::{Composer, Field, MessageType};
+
+/// T16, and T17 with C17.
+const MAP_REPEAT: Duration = Duration::from_millis(500);
+const UNMAP_REPEAT: Duration = Duration::from_millis(200);
+const UNMAP_SENDS: u8 = 3;
+/// Audio on the first line of the bearer's SDP, and floor control on none: that stays unicast.
+const MEDIA_LINES: u8 = 0x10;
+
+/// A shared leg's use of a subchannel.
+#[derive(Debug, Default)]
+pub struct Mapping {
+    subchannel: Option<Subchannel>,
+    /// While the call is mapped: when that is next announced.
+    next_map: Option<Time>,
+    /// The subchannel that it has left, when that is next announced, and how often more.
+    unmapping: Option<(Subchannel, Time, u8)>,
+}
+
+impl Mapping {
+    pub fn deadline(&self) -> Option<Time> {
+        self.next_map.into_iter().chain(self.unmapping.map(|(_, next, _)| next)).min()
+    }
+
+    fn unmap(&mut self, now: Time) {
+        if let Some((_, subchannel)) = self.next_map.take().zip(self.subchannel) {
+            self.unmapping = Some((subchannel, now, UNMAP_SENDS));
+        }
+    }
+}
+
+impl Engine {
+    /// Gives a call the subchannel that its settings ask for, if this worker has its port.
+    pub(super) fn fit_multicast(&mut self, id: CallId) {
+        let call = &self.calls[id];
+        let leg = &mut self.legs[call.shared_leg()];
+        let wanted = call.profile.multicast.filter(|_| leg.inlet.is_some());
+        if leg.mapping.as_ref().and_then(|mapping| mapping.subchannel) != wanted {
+            let mapping = leg.mapping.get_or_insert_default();
+            mapping.unmap(self.now);
+            mapping.subchannel = wanted;
+            self.stationery.stock();
+            self.announce_mapping(call.shared_leg());
+        }
+    }
+
+    /// Sends the multicast copy of a packet. False if the call has no subchannel.
+    #[inline]
+    pub(super) fn multicast(&mut self, id: LegId, audio: &Audio) -> bool {
+        let leg = &self.legs[id];
+        let subchannel = leg.mapping.as_ref().and_then(|mapping| mapping.subchannel);
+        let Some((subchannel, inlet)) = subchannel.zip(leg.inlet) else { return false };
+        let call = &self.calls[leg.call];
+        if call.suspended {
+            return false;
+        }
+        let head = audio.head_under(call.profile.payload_type);
+        self.map_call(leg.call);
+        let from = SocketId::new(inlet.port, Channel::Media);
+        self.egress
+            .signal(Signal { head, ..Signal::new(from, subchannel.media, audio.bytes.clone()) });
+        true
+    }
+
+    pub(super) fn map_call(&mut self, call: CallId) {
+        let leg = self.calls[call].shared_leg();
+        if let Some(mapping) = &mut self.legs[leg].mapping
+            && let (Some(subchannel), None) = (mapping.subchannel, mapping.next_map)
+        {
+            mapping.next_map = Some(self.now);
+            // An Unmap names only the group, and would undo the Map.
+            mapping.unmapping.take_if(|(left, ..)| left.control == subchannel.control);
+            self.announce_mapping(leg);
+        }
+    }
+
+    pub(super) fn unmap_call(&mut self, call: CallId) {
+        let leg = self.calls[call].shared_leg();
+        if let Some(mapping) = &mut self.legs[leg].mapping {
+            mapping.unmap(self.now);
+            self.announce_mapping(leg);
+        }
+    }
+
+    /// Sends the Map or Unmap that is due.
+    pub(super) fn announce_mapping(&mut self, leg: LegId) {
+        let now = self.now;
+        let Some(mapping) = &mut self.legs[leg].mapping else { return };
+        let unmap = mapping.unmapping.take_if(|&mut (_, next, _)| next <= now);
+        if let Some((subchannel, _, left @ 2..)) = unmap {
+            mapping.unmapping = Some((subchannel, now + UNMAP_REPEAT, left - 1));
+        }
+        let due = mapping.next_map.as_mut().filter(|next| **next <= now);
+        let map = due.map(|next| *next = now + MAP_REPEAT).and(mapping.subchannel);
+        if let Some((subchannel, ..)) = unmap {
+            self.tell_bearer(leg, MessageType::UnmapGroupToBearer, subchannel);
+        }
+        if let Some(subchannel) = map {
+            self.tell_bearer(leg, MessageType::MapGroupToBearer, subchannel);
+        }
+        self.arm_leg(leg);
+    }
+
+    fn tell_bearer(&mut self, leg: LegId, kind: MessageType, subchannel: Subchannel) {
+        let (call, Some(inlet)) = (self.legs[leg].call, self.legs[leg].inlet) else { return };
+        let bytes = self.stationery.write(|sheet| {
+            let name = &self.calls[call].profile.name;
+            let message = Composer::new(sheet, kind, own_ssrc(call)).field(Field::GROUP_ID, name);
+            if kind == MessageType::UnmapGroupToBearer {
+                return message.finish();
+            }
+            let message = message.field(Field::TMGI, &subchannel.tmgi);
+            let port = u32::from(subchannel.media.port).to_be_bytes();
+            let (version, ip): (u8, &[u8]) = match subchannel.media.ip {
+                IpAddr::V4(ip) => (0, &ip.octets()),
+                IpAddr::V6(ip) => (0x10, &ip.octets()),
+            };
+            message.parts(Field::SUBCHANNEL, &[&[MEDIA_LINES, version], &port, ip]).finish()
+        });
+        let from = SocketId::new(inlet.port, Channel::Floor);
+        match bytes {
+            Some(bytes) => self.egress.signal(Signal::new(from, subchannel.control, bytes)),
+            None => self.monitor.count_drop(DropReason::FloorOverload),
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Plain relays: two ends, each of which gets what the other sends, whatever that is.
+
+use bytes::Bytes;
+
+use super::Engine;
+use super::egress::Signal;
+use super::latch::Latches;
+use super::report::{EndState, Traffic};
+use super::routes::Route;
+use crate::monitor::DropReason;
+use crate::tables::{Channel, End, RelayEnd, RelayId, SocketId};
+use crate::wire::{Endpoint, rtcp};
+
+#[derive(Debug)]
+pub struct PlainRelay([Terminus; 2]);
+
+#[derive(Debug)]
+struct Terminus {
+    profile: RelayEnd,
+    latches: Latches,
+    rtp: Traffic,
+    rtcp: Traffic,
+}
+
+impl Engine {
+    pub(super) fn put_relay(&mut self, id: RelayId, profiles: [RelayEnd; 2]) {
+        self.route_relay(id, false);
+        let fresh = |profile| Terminus {
+            profile,
+            latches: Latches::default(),
+            rtp: Traffic::default(),
+            rtcp: Traffic::default(),
+        };
+        let PlainRelay(ends) = self.relays.entry(id).get_or_insert(PlainRelay(profiles.map(fresh)));
+        for (end, profile) in ends.iter_mut().zip(profiles) {
+            end.profile = profile;
+            end.latches.signal(profile.inlet, self.now);
+        }
+        self.route_relay(id, true);
+    }
+
+    pub(super) fn remove_relay(&mut self, id: RelayId) {
+        self.route_relay(id, false);
+        self.relays.remove(id);
+    }
+
+    #[inline]
+    pub(super) fn pass_through(
+        &mut self,
+        (id, end): (RelayId, End),
+        channel: Channel,
+        source: Endpoint,
+        bytes: Bytes,
+    ) -> Result<(), DropReason> {
+        let [a, b] = &mut self.relays[id].0;
+        let (from, to) = if end == End::A { (a, b) } else { (b, a) };
+        from.latches.admit(channel, source, self.now)?;
+        if channel == Channel::Floor || rtcp::is_report(&bytes) {
+            from.rtcp.add(&bytes);
+        } else {
+            from.rtp.add(&bytes);
+            if from.profile.blocked {
+                return Err(DropReason::Blocked);
+            }
+        }
+        let address = to.latches.address(channel).ok_or(DropReason::NoAddress)?;
+        self.egress.trail(Signal::new(
+            SocketId::new(to.profile.inlet.port, channel),
+            address,
+            bytes,
+        ));
+        Ok(())
+    }
+
+    /// Each end of a relay, if the engine has it.
+    pub fn relay_state(&self, id: RelayId) -> Option<[EndState; 2]> {
+        Some(self.relays.get(id)?.0.each_ref().map(|end| EndState {
+            learned: [Channel::Media, Channel::Floor].map(|channel| end.latches.learned(channel)),
+            rtp: end.rtp,
+            rtcp: end.rtcp,
+        }))
+    }
+
+    fn route_relay(&mut self, id: RelayId, open: bool) {
+        let Some(PlainRelay(ends)) = self.relays.get(id) else { return };
+        for (end, name) in ends.iter().zip([End::A, End::B]) {
+            self.routes.set(end.profile.inlet, open.then_some(Route::Relay(id, name)));
+        }
+    }
+}
