@@ -50,6 +50,8 @@ enum Section {
     Capacity,
     /// Request to grant and late entry, at 70% of capacity
     Kpi,
+    /// SIP dialogs coming and going beside the media
+    Dialogs,
     /// A million UEs
     Scale,
 }
@@ -71,6 +73,7 @@ fn main() -> anyhow::Result<()> {
             Section::Engine => section::engine::run(&bench, &mut report),
             Section::Capacity => section::capacity::run(&bench, &mut report),
             Section::Kpi => section::kpi::run(&bench, &mut report),
+            Section::Dialogs => section::dialogs::run(&bench, &mut report),
             Section::Scale => section::scale::run(&bench, &mut report),
         }?;
     }

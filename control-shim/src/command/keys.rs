@@ -30,7 +30,8 @@ pub struct SetFloorKey {
     pub mki: Option<Secret<1, MAX_MKI>>,
 }
 
-/// `MIN` to `MAX` bytes, given in hex. Neither output nor errors ever show them.
+/// `MIN` to `MAX` bytes, in hex. They are serialised, so that the command can be sent, but neither
+/// `Debug` nor an error shows them.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Secret<const MIN: usize, const MAX: usize>(Box<[u8]>);
 
@@ -59,7 +60,7 @@ impl<'de, const MIN: usize, const MAX: usize> Deserialize<'de> for Secret<MIN, M
 
 impl<const MIN: usize, const MAX: usize> Serialize for Secret<MIN, MAX> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str("(secret)")
+        serializer.serialize_str(&hex::encode(&self.0))
     }
 }
 

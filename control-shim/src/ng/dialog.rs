@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::ops::{Index, IndexMut};
+use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
 use talkburst_dataplane::wire::Endpoint;
@@ -54,7 +55,8 @@ pub struct Party {
     /// Where its signalling came from, if its addresses are to be learned.
     pub nat: Option<IpAddr>,
     pub blocked: bool,
-    pub sdp: Option<Sdp>,
+    /// Shared, since a dialog is copied for each change.
+    pub sdp: Option<Rc<Sdp>>,
     /// How many different descriptions it has sent.
     pub version: u64,
     /// By `m=` line: its own addresses, and the node's address for it.
@@ -97,7 +99,11 @@ impl Dialog {
 
     /// The latest offer.
     pub fn offer(&self) -> &Sdp {
-        self[self.offerer].sdp.as_ref().expect("an offerer has a description")
+        self.description(self.offerer)
+    }
+
+    pub fn description(&self, author: Which) -> &Sdp {
+        self[author].sdp.as_ref().expect("an author has a description")
     }
 
     /// One party's description, with the node's addresses for the other.
@@ -154,8 +160,8 @@ impl Party {
             })
         };
         self.streams = sdp.media.iter().enumerate().map(stream).collect::<Result<_, _>>()?;
-        let is_new = self.sdp.as_ref() != Some(&sdp);
-        (self.sdp, self.version) = (Some(sdp), self.version + u64::from(is_new));
+        let is_new = self.sdp.as_deref() != Some(&sdp);
+        (self.sdp, self.version) = (Some(sdp.into()), self.version + u64::from(is_new));
         Ok(is_new)
     }
 

@@ -43,7 +43,7 @@ impl Dialogs {
         self.by_call.get(call_id).into_iter().flatten().filter_map(|&serial| self.get(serial))
     }
 
-    pub fn of_user(&self, user: &Id) -> impl Iterator<Item = &Dialog> {
+    pub fn of_user<'a>(&'a self, user: &Id) -> impl Iterator<Item = &'a Dialog> + use<'a> {
         self.by_user.get(user).into_iter().flatten().filter_map(|&serial| self.get(serial))
     }
 

@@ -106,9 +106,11 @@ fn variant<T: DeserializeOwned>(request: &Request, name: &str) -> Result<Option<
 /// A script expands its variables before it splits its flags, so a SIP sender whose header is copied
 /// into one can add others. That shows as a key that stands twice.
 pub fn check_repeats(request: &Request, warnings: &mut Vec<String>) -> Result<(), String> {
-    let known = MCPTT.iter().map(|name| format!("mcptt-{name}"));
+    let is_single = |name: &&str| {
+        *name == "command" || name.strip_prefix("mcptt-").is_some_and(|name| MCPTT.contains(&name))
+    };
     if let Some(name) =
-        known.chain(["command".to_owned()]).find(|name| request.all(name).count() > 1)
+        request.names().filter(is_single).find(|name| request.all(name).nth(1).is_some())
     {
         return Err(format!("`{name}` is given twice"));
     }

@@ -1,18 +1,18 @@
 //! `query`, `list` and `statistics`, in the shapes that rtpengine gives them.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use hashbrown::HashMap;
 use serde_json::{Map, Value, json};
 use strum::VariantArray;
 use talkburst_dataplane::Time;
-use talkburst_dataplane::engine::Traffic;
 use talkburst_dataplane::monitor::{DropReason, Monitor};
-use talkburst_dataplane::wire::Endpoint;
 
 use super::desk::{Desk, Fault};
-use super::dialog::{Dialog, Party, Serial, Which};
+use super::dialog::{Serial, Which};
 use super::negotiation::name;
+use super::report::{CallReport, PartyReport, Reading};
 use super::roles::{Role, relay_id};
 use super::wire::{Reply, Request};
 use crate::Refusal;
@@ -30,13 +30,6 @@ pub struct Readings {
     uptime: Duration,
     sent: u64,
     dropped: u64,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Reading {
-    learned: Option<Endpoint>,
-    rtp: Traffic,
-    rtcp: Traffic,
 }
 
 impl<P: Plane> Controller<P> {
@@ -168,7 +161,7 @@ impl Desk<'_, '_> {
 
     pub(super) fn describe(&self, call_id: &str) -> Value {
         let dialogs: Vec<_> = self.ng.dialogs.of_call(call_id).take(MAX_DESCRIBED).collect();
-        let mut tags = Map::new();
+        let mut tags = BTreeMap::new();
         let mut all = Vec::new();
         for (dialog, which) in
             dialogs.iter().flat_map(|dialog| [(dialog, Which::First), (dialog, Which::Second)])
@@ -182,56 +175,25 @@ impl Desk<'_, '_> {
             };
             let readings: Vec<_> = (0..dialog[which].local.len()).map(reading).collect();
             if !dialog[which].tag.is_empty() {
-                tags.insert(dialog[which].tag.clone(), describe_party(dialog, which, &readings));
+                tags.insert(&dialog[which].tag[..], PartyReport::new(dialog, which, &readings));
             }
             all.extend(readings);
         }
         let created_ms =
             dialogs.iter().map(|dialog| dialog.created_ms).min().unwrap_or(self.now_ms);
-        json!({
-            "created": created_ms / 1000,
-            "created_us": created_ms % 1000 * 1000,
-            "last signal": dialogs.iter().map(|dialog| dialog.signalled_ms).max().unwrap_or(self.now_ms) / 1000,
-            "SSRC": {},
-            "tags": tags,
-            "totals": {"RTP": stats(all.iter().map(|reading| reading.rtp)), "RTCP": stats(all.iter().map(|reading| reading.rtcp))},
+        let signalled_ms =
+            dialogs.iter().map(|dialog| dialog.signalled_ms).max().unwrap_or(self.now_ms);
+        json!(CallReport {
+            created: created_ms / 1000,
+            created_us: created_ms % 1000 * 1000,
+            last_signal: signalled_ms / 1000,
+            ssrc: Map::new(),
+            tags,
+            totals: [
+                ("RTP", all.iter().map(|reading| reading.rtp).collect()),
+                ("RTCP", all.iter().map(|reading| reading.rtcp).collect())
+            ]
+            .into(),
         })
     }
-}
-
-fn describe_party(dialog: &Dialog, which: Which, readings: &[Reading]) -> Value {
-    let (party, other) = (&dialog[which], &dialog[which.other()].tag);
-    let peers =
-        Vec::from_iter((!other.is_empty()).then(|| json!({"tag": other, "type": "offer/answer"})));
-    let medias = party.sdp.iter().flat_map(|sdp| &sdp.media).enumerate().map(|(index, media)| {
-        json!({
-            "index": index + 1,
-            "type": media.kind,
-            "protocol": media.transport(),
-            "flags": [],
-            "streams": Vec::from_iter(readings.get(index).and_then(|&reading| describe_stream(party, index, reading))),
-        })
-    });
-    json!({"tag": party.tag, "created": dialog.created_ms / 1000, "subscriptions": peers, "subscribers": peers, "medias": Vec::from_iter(medias)})
-}
-
-fn describe_stream(party: &Party, index: usize, reading: Reading) -> Option<Value> {
-    let (local, signalled) = (party.local[index]?.0, party.stream(index).media.0);
-    let family = |address: Endpoint| if address.ip.is_ipv4() { "IPv4" } else { "IPv6" };
-    let endpoint = |address: Endpoint| json!({"family": family(address), "address": address.ip, "port": address.port});
-    Some(json!({
-        "local port": local.port,
-        "local address": local.ip,
-        "family": family(local),
-        "endpoint": endpoint(reading.learned.unwrap_or(signalled)),
-        "advertised endpoint": endpoint(signalled),
-        "flags": ["RTP"],
-        "stats": stats([reading.rtp].into_iter()),
-    }))
-}
-
-/// The node counts its drops by reason and not by call, so no call has errors of its own.
-fn stats(traffic: impl Iterator<Item = Traffic> + Clone) -> Value {
-    let sum = |count: fn(Traffic) -> u64| traffic.clone().map(count).sum::<u64>();
-    json!({"packets": sum(|traffic| traffic.packets), "bytes": sum(|traffic| traffic.bytes), "errors": 0})
 }

@@ -10,6 +10,7 @@ mod dialogs;
 mod flags;
 mod inquiries;
 mod negotiation;
+mod report;
 mod roles;
 mod wire;
 

@@ -37,7 +37,7 @@ impl Desk<'_, '_> {
         }
         let role = self.role_for(&mcptt)?;
         let sides = role.sides().unwrap_or_else(|| flags::sides(request, &mut self.warnings));
-        self.open(request, tag, role, sides, &sdp.clone(), |desk, dialog| {
+        self.open(request, tag, role, sides, sdp.first_host(), |desk, dialog| {
             desk.take_offer(dialog, request, &mcptt, sdp)
         })
     }
@@ -110,7 +110,7 @@ impl Desk<'_, '_> {
         tag: &str,
         role: Role,
         sides: [Side; 2],
-        offer: &Sdp,
+        offered: Option<IpAddr>,
         begin: impl FnOnce(&mut Self, Dialog) -> Result<Reply, Fault>,
     ) -> Result<Reply, Fault> {
         let call_id = name(request, "call-id")?;
@@ -121,11 +121,6 @@ impl Desk<'_, '_> {
             let cause = format!("the node has its limit of {limit} dialogs");
             return Err(if is_new_call { Fault::Full(cause) } else { Fault::Said(cause) });
         }
-        let offered = offer
-            .media
-            .iter()
-            .filter(|media| media.is_live())
-            .find_map(|media| offer.host(media).ok());
         let asked = request
             .word("address-family")
             .or(["ip4", "ip6"].into_iter().find(|&name| request.has(name)).map(str::to_owned));

@@ -75,6 +75,10 @@ impl Sdp {
             .ok_or_else(|| format!("has no IP address in {line:?}; names are not resolved"))
     }
 
+    pub fn first_host(&self) -> Option<IpAddr> {
+        self.media.iter().filter(|media| media.is_live()).find_map(|media| self.host(media).ok())
+    }
+
     /// A stream's direction. The old way to hold a call, a host of zeroes, counts too.
     pub fn direction(&self, media: &Media) -> Direction {
         let named = |lines: &Lines| {
@@ -119,16 +123,21 @@ impl Media {
 
     /// Whether it is in use, and over UDP. TCP streams go their own way.
     pub fn is_live(&self) -> bool {
-        let transport = self.transport().to_ascii_uppercase();
-        self.port != 0 && (transport.starts_with("RTP/") || transport.starts_with("UDP"))
+        let lowest = self.transport().split('/').next().unwrap_or_default();
+        self.port != 0
+            && ["RTP", "UDP", "UDPTL"].iter().any(|known| lowest.eq_ignore_ascii_case(known))
     }
 
     pub fn is_rtp(&self) -> bool {
-        self.transport().to_ascii_uppercase().contains("RTP/")
+        self.has_layer("RTP")
     }
 
     pub fn is_srtp(&self) -> bool {
-        self.transport().to_ascii_uppercase().contains("RTP/SAVP")
+        self.has_layer("SAVP") || self.has_layer("SAVPF")
+    }
+
+    pub fn has_layer(&self, name: &str) -> bool {
+        self.transport().split('/').any(|layer| layer.eq_ignore_ascii_case(name))
     }
 
     /// Whether it asks for a run of ports, as layered codecs do.
@@ -182,9 +191,12 @@ impl Lines {
 
 /// The value of a line that is this attribute.
 fn attribute<'a>(line: &'a str, name: &str) -> Option<&'a str> {
-    let line = line.strip_prefix("a=")?;
-    let (own, value) = line.split_once(':').unwrap_or((line, ""));
-    own.trim().eq_ignore_ascii_case(name).then_some(value.trim())
+    let (_, rest) = line
+        .strip_prefix("a=")?
+        .split_at_checked(name.len())
+        .filter(|(own, _)| own.eq_ignore_ascii_case(name))?;
+    let rest = rest.trim();
+    rest.strip_prefix(':').map(str::trim_start).or(rest.is_empty().then_some(""))
 }
 
 impl Direction {

@@ -5,6 +5,7 @@ use talkburst_dataplane::engine::{Received, SLICE};
 use talkburst_dataplane::tables::Update::*;
 use talkburst_dataplane::tables::*;
 use talkburst_dataplane::wire::floor::{Composer, Field, Message, MessageType};
+use talkburst_dataplane::wire::srtcp::{HopKey, Indexes};
 use talkburst_dataplane::wire::{Endpoint, RtpHeader};
 
 use crate::rig::*;
@@ -104,4 +105,58 @@ fn audio_in_flight_between_workers_does_not_start_an_ended_call_again() {
     assert_eq!(talk(&mut follower), 1);
     follower.apply([end_call(1)]);
     assert_eq!(talk(&mut follower), 0);
+}
+
+#[test]
+fn protection_latching_reports_relays_and_multicast_allocate_nothing() {
+    let mut rig = hosting(4, 4);
+    let key = HopKey::derive([1; 16], [2; 12], &[3], &Indexes::default());
+    let mut terminal = TerminalProfile::default();
+    terminal.hop_key = Some(key.clone());
+    let end = |host| {
+        RelayEnd::new(Inlet::new(9.into(), Accept::Only(handset(host)), Accept::Nobody), false)
+    };
+    let subchannel = Subchannel { media: server(8), control: server(9), tmgi: [0; 6] };
+    rig.apply([
+        put_ue(0, |ue| {
+            ue.floor = Some(Endpoint { port: 5002, ..handset(0) });
+            (ue.media.port, ue.nat, ue.rtcp_port) = (5000, Some(handset(0).ip), Some(5001));
+        }),
+        PutTerminal(ue(0), terminal),
+        put_call(1, |group| (group.floor, group.multicast) = (FloorMode::Local, Some(subchannel))),
+        Listen(call(1), Some(Inlet::new(CORE_PORT.into(), Accept::Nobody, Accept::Nobody))),
+        PutRelay(0.into(), [end(8), end(9)].into()),
+    ]);
+    let sealed = |kind| {
+        let mut packet = BytesMut::from(&message(0, kind, 0).bytes[..]);
+        key.seal(&mut packet).unwrap();
+        from_ue(0, Channel::Floor, packet.freeze())
+    };
+    let voice = from_ue(0, Channel::Media, rig.speech(1).into());
+    let round = |_| {
+        let relayed = Received {
+            socket: SocketId::new(9.into(), Channel::Media),
+            source: handset(8),
+            ..voice.clone()
+        };
+        let report = from_ue(0, Channel::Floor, Bytes::from_static(b"\x80\xc9\0\x01ssrc"));
+        [sealed(MessageType::Request), voice.clone(), relayed, report, sealed(MessageType::Release)]
+    };
+    let schedule = Vec::from_iter((0..200).flat_map(round)).clone();
+
+    let mut to = [0; 4];
+    let allocations = allocation_counter::measure(|| {
+        for datagram in &schedule {
+            rig.wait(300).engine.receive(datagram.clone());
+            rig.engine.send(|slice| {
+                let kinds =
+                    [Endpoint { port: 4002, ..handset(0) }, handset(9), server(8), server(9)];
+                slice
+                    .filter_map(|sent| kinds.iter().position(|&kind| kind == sent.to))
+                    .for_each(|kind| to[kind] += 1);
+            });
+        }
+    });
+    assert_eq!(allocations.count_total, 0);
+    assert!(to.iter().all(|&count| count >= 200), "{to:?}");
 }

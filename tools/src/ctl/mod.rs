@@ -14,7 +14,12 @@ use crate::client::{Client, Refused, Target, item_path};
 use crate::script;
 
 /// Fields whose value is text even where it looks like a number.
-const ID_FIELDS: [&str; 10] = [
+const TEXT_FIELDS: [&str; 15] = [
+    "relay",
+    "only",
+    "key",
+    "salt",
+    "mki",
     "ue",
     "group",
     "call",
@@ -144,7 +149,7 @@ fn command(words: &[String]) -> Result<Command, String> {
         };
         let value = match text.parse() {
             Ok(literal @ (Value::Null | Value::String(_))) => literal,
-            Ok(literal) if !ID_FIELDS.contains(&field) => literal,
+            Ok(literal) if !TEXT_FIELDS.contains(&field) => literal,
             _ => text.into(),
         };
         if fields.insert(field.to_owned(), value).is_some() {

@@ -5,6 +5,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::process::{Child, ChildStderr, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
+use nix::sched::{CloneFlags, unshare};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use talkburst_dataplane::wire::RtpHeader;
@@ -21,6 +22,9 @@ pub struct Node {
     pub log: String,
     pub agent: ureq::Agent,
 }
+
+/// Another program, which is stopped when dropped.
+pub struct Peer(pub Child);
 
 /// A UE.
 pub struct Handset(pub UdpSocket);
@@ -76,6 +80,55 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     while !condition() {
         assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
+/// Moves this thread, and all that it starts, to a network namespace of its own.
+pub fn isolate() {
+    unshare(CloneFlags::CLONE_NEWNET).expect("this test needs root");
+    ip("link set lo up");
+}
+
+pub fn ip(commands: &str) -> String {
+    commands
+        .split(';')
+        .map(|command| stdout(Command::new("ip").args(command.split_whitespace())))
+        .collect()
+}
+
+impl Peer {
+    /// Returns once a UDP port of this thread's namespace is bound.
+    pub fn listening(command: &mut Command, port: u16) -> Self {
+        let mut peer = Self(
+            command
+                .stdin(Stdio::null())
+                .stdout(Stdio::null())
+                .spawn()
+                .unwrap_or_else(|error| panic!("{command:?}: {error}")),
+        );
+        wait_until(&format!("{command:?} listens"), || {
+            assert_eq!(peer.0.try_wait().unwrap(), None, "{command:?}");
+            std::fs::read_to_string("/proc/thread-self/net/udp")
+                .unwrap()
+                .contains(&format!(":{port:04X} "))
+        });
+        peer
+    }
+
+    /// Waits for it to end well by itself.
+    #[track_caller]
+    pub fn finish(mut self) {
+        wait_until("a peer ends", || self.0.try_wait().unwrap().is_some());
+        assert!(self.0.wait().unwrap().success());
+    }
+}
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        if self.0.try_wait().unwrap().is_none() {
+            kill_process(Pid::from_child(&self.0), Signal::TERM).unwrap();
+            self.0.wait().unwrap();
+        }
     }
 }
 
@@ -184,7 +237,16 @@ pub fn media(outcome: &Value) -> SocketAddr {
 
 impl Handset {
     pub fn new(ip: &str) -> Self {
-        let socket = UdpSocket::bind((ip, 0)).unwrap();
+        Self::bound((ip, 0))
+    }
+
+    /// On a fixed port, for a test in a namespace of its own.
+    pub fn at(port: u16) -> Self {
+        Self::bound(("127.0.0.1", port))
+    }
+
+    pub fn bound(address: (&str, u16)) -> Self {
+        let socket = UdpSocket::bind(address).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         Self(socket)
     }

@@ -1,10 +1,8 @@
 //! The AF_XDP driver, across a veth to real sockets in a second network namespace. Their kernel
 //! checks every address, length and checksum.
 
-use std::process::Command;
 use std::sync::mpsc;
 
-use nix::sched::{CloneFlags, unshare};
 use serde_json::json;
 
 use crate::forwarding::{marked_packet, three_calls_and_a_primary};
@@ -15,17 +13,9 @@ const NODE: &str = "--io xdp --media-ip 198.18.0.1,fd18::1";
 /// The far end of the wire: a thread in a namespace of its own.
 struct Far(mpsc::Sender<Box<dyn FnOnce() + Send>>);
 
-fn ip(commands: &str) -> String {
-    commands
-        .split(';')
-        .map(|command| stdout(Command::new("ip").args(command.split_whitespace())))
-        .collect()
-}
-
 impl Far {
     /// Moves this thread, and so the nodes that it starts, to a new namespace at the near end.
     fn connect(queues: usize) -> Self {
-        let isolate = || unshare(CloneFlags::CLONE_NEWNET).expect("this test needs root");
         isolate();
         let (jobs, inbox) = mpsc::channel::<Box<dyn FnOnce() + Send>>();
         std::thread::spawn(move || inbox.into_iter().for_each(|job| job()));
@@ -36,10 +26,10 @@ impl Far {
         });
         let queues = format!("numtxqueues {queues} numrxqueues {queues}");
         ip(&format!("link add near {queues} type veth peer name far {queues} netns {thread}"));
-        ip(
-            "link set lo up; link set near up; addr add 198.18.0.1/24 dev near; addr add fd18::1/64 dev near nodad",
+        ip("link set near up; addr add 198.18.0.1/24 dev near; addr add fd18::1/64 dev near nodad");
+        far.ip(
+            "link set far up; addr add 198.18.0.2/24 dev far; addr add fd18::2/64 dev far nodad",
         );
-        far.ip("link set lo up; link set far up; addr add 198.18.0.2/24 dev far; addr add fd18::2/64 dev far nodad");
         far.ip("addr add 198.19.0.1/32 dev lo; addr add fd19::1/128 dev lo");
         ip("route add 198.19.0.0/16 via 198.18.0.2; route add fd19::/64 via fd18::2");
         wait_until("the wire is up", || ip("link show near").contains("state UP"));

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use serde_json::json;
 use talkburst_benches::FRAME;
 
-use super::{Bench, median, micros};
+use super::{Bench, beside, median, micros};
 use crate::report::Report;
 use crate::subject::{Driver, Node};
 use crate::traffic::{Sample, wait_until};
@@ -212,15 +212,4 @@ fn overload(bench: &Bench, report: &mut Report, groups: usize) -> anyhow::Result
     );
     report.under("Twice capacity: slowest API answer", micros(slowest) / 1000.0, 100.0, "ms");
     Ok(())
-}
-
-/// Runs `side` on another thread while `measure` runs on this one.
-fn beside<T: Send, U>(
-    side: impl FnOnce() -> anyhow::Result<T> + Send,
-    measure: impl FnOnce() -> anyhow::Result<U>,
-) -> anyhow::Result<(U, T)> {
-    std::thread::scope(|scope| {
-        let side = scope.spawn(side);
-        Ok((measure()?, side.join().ok().context("a thread of the harness crashed")??))
-    })
 }

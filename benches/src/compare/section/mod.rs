@@ -2,6 +2,7 @@
 
 pub mod capacity;
 pub mod cost;
+pub mod dialogs;
 pub mod engine;
 pub mod kpi;
 pub mod scale;
@@ -9,6 +10,7 @@ pub mod scale;
 use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
+use anyhow::Context;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::subject::{Cpus, Process};
@@ -55,4 +57,15 @@ pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
 
 fn micros(span: Duration) -> f64 {
     span.as_secs_f64() * 1e6
+}
+
+/// Runs `side` on another thread while `measure` runs on this one.
+fn beside<T: Send, U>(
+    side: impl FnOnce() -> anyhow::Result<T> + Send,
+    measure: impl FnOnce() -> anyhow::Result<U>,
+) -> anyhow::Result<(U, T)> {
+    std::thread::scope(|scope| {
+        let side = scope.spawn(side);
+        Ok((measure()?, side.join().ok().context("a thread of the harness crashed")??))
+    })
 }

@@ -1,6 +1,7 @@
 //! The programs that are measured. Each runs in a process of its own, and all of it is counted.
 
 mod bare;
+pub mod ng;
 mod node;
 mod rtpengine;
 
@@ -53,6 +54,10 @@ impl Process {
     /// The CPU time of all its threads, in the kernel too.
     pub fn cpu(&self) -> anyhow::Result<Duration> {
         Ok(clock_gettime(clock_getcpuclockid(Pid::from_raw(self.0.id() as i32))?)?.into())
+    }
+
+    pub fn descriptors(&self) -> anyhow::Result<u64> {
+        Ok(std::fs::read_dir(format!("/proc/{}/fd", self.0.id()))?.count() as u64)
     }
 
     /// Its resident memory in bytes: now (`VmRSS`) or at its peak (`VmHWM`).

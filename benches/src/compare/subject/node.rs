@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 
+use super::ng::NG;
 use super::{Cpus, Process};
 use crate::wire::NEAR;
 use crate::workload::{Cast, EMERGENCIES, LEGS_PER_UE, Shape};
@@ -40,7 +41,7 @@ impl Node {
     pub fn start(driver: Driver, workers: usize, cpus: Cpus) -> anyhow::Result<Self> {
         let mut command = Self::command()?;
         let flags = format!(
-            "serve --io {driver} --workers {workers} --cpus {},{} --media-ip {NEAR}",
+            "serve --io {driver} --workers {workers} --cpus {},{} --media-ip {NEAR} --ng {NG}",
             cpus.subject, cpus.harness
         );
         command.args(flags.split(' ')).stderr(Stdio::null());

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 
+use super::ng::{NG, request, sdp};
 use super::{Cpus, Process};
 use crate::wire::NEAR;
 use crate::workload::Cast;
 
-const NG: &str = "127.0.0.1:2223";
 /// Debian's build cannot encode AMR, and refuses to publish it unless told to accept it as it is.
 const ACCEPT_AMR: &str = "5:codecd6:acceptl6:AMR-WBee";
 
@@ -109,12 +109,7 @@ impl Rtpengine {
         extra: &str,
     ) -> anyhow::Result<String> {
         self.cookie += 1;
-        let strings = [("command", command)]
-            .into_iter()
-            .chain(fields.iter().copied())
-            .flat_map(<[_; 2]>::from);
-        let entries: String = strings.map(|text| format!("{}:{text}", text.len())).collect();
-        self.control.send_to(format!("{} d{entries}{extra}e", self.cookie).as_bytes(), NG)?;
+        self.control.send_to(&request(self.cookie, command, fields, extra), NG)?;
         let mut buffer = [0; 8192];
         loop {
             let length = self.control.recv(&mut buffer)?;
@@ -128,12 +123,4 @@ impl Rtpengine {
             }
         }
     }
-}
-
-fn sdp(address: SocketAddr, direction: &str) -> String {
-    let (ip, port) = (address.ip(), address.port());
-    format!(
-        "v=0\r\no=- 1 1 IN IP4 {ip}\r\ns=-\r\nc=IN IP4 {ip}\r\nt=0 0\r\n\
-         m=audio {port} RTP/AVP 96\r\na=rtpmap:96 AMR-WB/16000\r\na={direction}\r\n"
-    )
 }

@@ -36,7 +36,7 @@ impl Desk<'_, '_> {
                 initiator: Some(user.clone()),
                 raise_only: None,
             }))?;
-            if let Some(mut dialog) = self.dialog_of(&user, Some(&group))
+            if let Some(mut dialog) = self.dialog_of(&user, Some(&group)).cloned()
                 && let Role::Member(member) = &mut dialog.role
             {
                 member.raised = kind != Kind::Normal;
@@ -52,7 +52,7 @@ impl Desk<'_, '_> {
         let (call_id, tag) = (name(request, "call-id")?, request.text("from-tag")?);
         let dialogs: Vec<_> = if mcptt.group.is_some() || mcptt.user.is_some() {
             let (user, group) = self.subject(request, &mcptt)?;
-            let Some(dialog) = self.dialog_of(&user, Some(&group)) else {
+            let Some(dialog) = self.dialog_of(&user, Some(&group)).cloned() else {
                 self.run(Command::SetHold(SetHold { ue: user, call: group, hold: blocked }))?;
                 return Ok(Reply::ok(Value::Null));
             };

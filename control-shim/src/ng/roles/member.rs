@@ -169,6 +169,7 @@ impl Desk<'_, '_> {
         if let Some(stale) = self
             .dialog_of(&member.user, member.group())
             .filter(|other| other.serial != dialog.serial)
+            .cloned()
         {
             self.ng.dialogs.remove(stale.serial);
             self.warnings.push(format!("this dialog replaces that of call {:?}", stale.call_id));
@@ -309,8 +310,8 @@ impl Desk<'_, '_> {
     }
 
     /// The dialog of a user in a group, or of its pre-established session.
-    pub(super) fn dialog_of(&self, user: &Id, group: Option<&Id>) -> Option<Dialog> {
+    pub(super) fn dialog_of(&self, user: &Id, group: Option<&Id>) -> Option<&Dialog> {
         let is_it = |dialog: &&Dialog| matches!(&dialog.role, Role::Member(member) if member.group() == group);
-        self.ng.dialogs.of_user(user).find(is_it).cloned()
+        self.ng.dialogs.of_user(user).find(is_it)
     }
 }

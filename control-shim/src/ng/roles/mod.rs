@@ -114,7 +114,7 @@ impl Desk<'_, '_> {
             }
             Role::Relay => {
                 self.provide_relays(dialog, &[])?;
-                Ok(dialog[turn.author].sdp.clone().expect("an author has a description"))
+                Ok(dialog.description(turn.author).clone())
             }
             Role::Member(mut member) => {
                 let sdp = self.provide_member(dialog, &mut member, turn)?;

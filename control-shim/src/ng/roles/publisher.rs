@@ -32,7 +32,7 @@ impl Desk<'_, '_> {
                 });
                 tenancy.codec = tenancy.codec.or(accepted.and_then(|format| format.codec()));
                 let role = Role::Publisher(tenancy);
-                self.open(request, tag, role, [Side::Core; 2], &sdp.clone(), |desk, dialog| {
+                self.open(request, tag, role, [Side::Core; 2], sdp.first_host(), |desk, dialog| {
                     desk.take_offer(dialog, request, &mcptt, sdp)
                 })
             }
@@ -52,7 +52,8 @@ impl Desk<'_, '_> {
         };
         let offer = terminate(source, tenancy, Direction { sends: true, receives: false })?.0;
         flags::check_support(request, &offer)?;
-        let (publisher, group) = (source[Which::First].tag.clone(), tenancy.group.clone());
+        let (publisher, group, host) =
+            (source[Which::First].tag.clone(), tenancy.group.clone(), source.offer().first_host());
         let tag = match request.text("to-tag")? {
             Some(_) => name(request, "to-tag")?.to_owned(),
             None => self.fresh_id().as_str().replace(':', "-"),
@@ -69,15 +70,12 @@ impl Desk<'_, '_> {
                     false,
                 );
                 member.publisher = Some(publisher.clone());
-                let like = self
-                    .find(call_id, &publisher)
-                    .map_or(offer.clone(), |source| source.offer().clone());
                 self.open(
                     request,
                     "",
                     Role::Member(member),
                     [Side::Core, Side::Access],
-                    &like,
+                    host,
                     |desk, mut dialog| {
                         dialog[Which::Second].tag.clone_from(&tag);
                         desk.take_offer(dialog, request, &mcptt, offer)

@@ -28,7 +28,7 @@ impl Desk<'_, '_> {
         author: Which,
     ) -> Result<Option<[Format; 2]>, Fault> {
         let offer = dialog.offer();
-        if offer.has("fingerprint") || offer.media[member.audio].transport().contains("TLS") {
+        if offer.has("fingerprint") || offer.media[member.audio].has_layer("TLS") {
             return Err(
                 "The offer uses DTLS, which cannot pass a node that selects between calls".into()
             );
@@ -129,7 +129,7 @@ impl Desk<'_, '_> {
                     direction,
                 })
             }
-            _ => dialog[author].sdp.clone().expect("an author has a description"),
+            _ => dialog.description(author).clone(),
         };
         if let Some((audio, chosen)) =
             sdp.media.get_mut(member.audio).zip(chosen).filter(|_| !member.has_leg)

@@ -1,6 +1,8 @@
 //! Bencode as SIP proxies write it: keys in any order, and some of them twice. The bencode crates
 //! keep one value per key, which would hide a key that a SIP sender has smuggled in.
 
+use std::io::Write;
+
 use serde_json::{Map, Value};
 
 /// Requests nest three deep.
@@ -79,13 +81,13 @@ fn write(value: &Value, out: &mut Vec<u8>) {
             items.iter().for_each(|item| write(item, out));
             out.push(b'e');
         }
-        Value::Number(number) => out.extend(format!("i{number}e").bytes()),
+        Value::Number(number) => _ = write!(out, "i{number}e"),
         Value::String(text) => write_string(text.as_bytes(), out),
         Value::Bool(_) | Value::Null => write_string(value.to_string().as_bytes(), out),
     }
 }
 
 fn write_string(bytes: &[u8], out: &mut Vec<u8>) {
-    out.extend(format!("{}:", bytes.len()).bytes());
+    let _ = write!(out, "{}:", bytes.len());
     out.extend(bytes);
 }
