@@ -13,6 +13,7 @@ use crate::command::{Command, Outcome, RequestState};
 use crate::directory::{Ask, Directory, Effects, Plan, Transaction, UeKey};
 use crate::journal::Journal;
 use crate::ng::Ng;
+use crate::recorder::Recorder;
 use crate::{Code, Refusal};
 
 /// Engines, one per worker.
@@ -31,6 +32,7 @@ pub struct Controller<P> {
     pub plane: P,
     pub journal: Journal,
     pub ng: Ng,
+    pub recorder: Option<Recorder>,
     /// The time, as its driver last gave it.
     pub now: Time,
 }
@@ -43,6 +45,7 @@ impl<P: Plane> Controller<P> {
             plane,
             journal,
             ng: Ng::default(),
+            recorder: None,
             now: Time::ZERO,
         }
     }
@@ -58,6 +61,7 @@ impl<P: Plane> Controller<P> {
                 return Err(refusal);
             }
         };
+        self.ng.follow_operator(&mut transaction, batch);
         let (plan, effects) = transaction.commit();
         let answers = self.enact(plan, &effects)?;
         for (call, ask) in effects.asks {
@@ -73,12 +77,14 @@ impl<P: Plane> Controller<P> {
     /// Acts on the engines' events, and on all that is due.
     pub fn tick(&mut self) -> Result<(), Refusal> {
         self.settle()?;
-        self.expire_dialogs()
+        self.expire_dialogs()?;
+        self.follow_capture()
     }
 
     /// When [`tick`](Self::tick) must next be called, events aside.
     pub fn deadline(&self) -> Option<Time> {
-        self.admission.deadline().into_iter().chain(self.dialog_deadline()).min()
+        let capture = self.recorder.as_ref().map(|recorder| recorder.until);
+        [self.admission.deadline(), self.dialog_deadline(), capture].into_iter().flatten().min()
     }
 
     /// Has the workers and admission act on a transaction that has been committed.
@@ -145,7 +151,9 @@ impl<P: Plane> Controller<P> {
 
     fn apply(&mut self, plan: Plan) -> Result<(), Refusal> {
         let states = self.call_states(&plan.adopted_calls().collect::<Vec<_>>())?;
-        Ok(self.plane.apply(plan.into_changes(states))?)
+        let changes = plan.into_changes(states);
+        self.recorder.iter_mut().for_each(|recorder| recorder.note(&self.directory, &changes));
+        Ok(self.plane.apply(changes)?)
     }
 
     pub fn ue_states(&mut self, ues: &[UeKey]) -> Result<Vec<Option<UeState>>, Refusal> {

@@ -21,7 +21,7 @@ use crate::{Notice, Refusal};
 
 /// The simulated node's addresses, from the ranges set aside for documentation.
 const IPV4: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
-const IPV6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);
+pub(crate) const IPV6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);
 
 /// A node in virtual time. The same inputs always give the same outputs.
 pub struct Simulation {
@@ -85,6 +85,11 @@ impl Simulation {
             engines.iter_mut().for_each(|engine| engine.advance(*time));
             self.flush();
         }
+    }
+
+    /// The time.
+    pub fn now(&self) -> Time {
+        self.controller.now
     }
 
     /// Applies all of a batch or none.

@@ -3,6 +3,8 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use std::time::Duration;
+
 use strum::EnumCount;
 
 use crate::Time;
@@ -30,6 +32,8 @@ pub struct Monitor {
     pub unheard: Counter,
     /// Events that found the queue full.
     pub events_lost: Counter,
+    /// How long copies were in the node, from being read to being sent.
+    pub latency: Histogram,
     drops: [Counter; DropReason::COUNT],
     switches: [Counter; Rule::COUNT],
     /// Only readers take this lock.
@@ -48,6 +52,15 @@ pub struct Reporter {
 /// A count with a single writer, which therefore needs no locked instruction.
 #[derive(Debug, Default)]
 pub struct Counter(AtomicU64);
+
+/// Counts of spans, with a single writer.
+#[derive(Debug, Default)]
+pub struct Histogram {
+    /// One for each of [`Self::BOUNDS_US`], and one for the rest.
+    pub buckets: [Counter; Self::BOUNDS_US.len() + 1],
+    /// Of all the spans, in microseconds.
+    pub sum_us: Counter,
+}
 
 /// Why a packet, or one copy of it, went no further.
 #[derive(
@@ -203,6 +216,7 @@ impl Default for Reporter {
             sent_by_xdp: Counter::default(),
             unheard: Counter::default(),
             events_lost: Counter::default(),
+            latency: Histogram::default(),
             drops: Default::default(),
             switches: Default::default(),
             events: Mutex::new(reader),
@@ -229,6 +243,10 @@ impl Reporter {
         if crowded || self.events.push((at, event)).is_err() {
             self.monitor.events_lost.add(1);
         }
+    }
+
+    pub(crate) fn note_news(&mut self) {
+        self.news = true;
     }
 
     pub(crate) fn take_news(&mut self) -> bool {
@@ -258,6 +276,19 @@ impl Monitor {
     #[inline]
     pub(crate) fn count_drop(&self, reason: DropReason) {
         self.drops(reason).add(1);
+    }
+}
+
+impl Histogram {
+    /// The longest span in each bucket.
+    pub const BOUNDS_US: [usize; 12] =
+        [25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 20_000, 50_000, 200_000];
+
+    #[inline]
+    pub(crate) fn add(&self, span: Duration, count: usize) {
+        let micros = span.as_micros() as usize;
+        self.buckets[Self::BOUNDS_US.partition_point(|&bound| bound < micros)].add(count);
+        self.sum_us.add(micros * count);
     }
 }
 

@@ -1,9 +1,10 @@
 use std::ops::{Add, Sub};
 use std::time::{Duration, Instant};
 
-/// An instant on the node's own monotonic time line, real or virtual.
+/// An instant on the node's own monotonic time line, real or virtual. The line reaches back
+/// before its start, for what a node takes over from another.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Time(u64);
+pub struct Time(i64);
 
 impl Time {
     /// Where the time line begins.
@@ -15,7 +16,15 @@ impl Add<Duration> for Time {
 
     #[inline]
     fn add(self, span: Duration) -> Self {
-        Self(self.0.saturating_add(span.as_nanos().try_into().unwrap_or(u64::MAX)))
+        Self(self.0.saturating_add(span.as_nanos().try_into().unwrap_or(i64::MAX)))
+    }
+}
+
+impl Sub<Duration> for Time {
+    type Output = Self;
+
+    fn sub(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(span.as_nanos().try_into().unwrap_or(i64::MAX)))
     }
 }
 
@@ -25,7 +34,7 @@ impl Sub for Time {
     /// Zero if `earlier` is in fact later.
     #[inline]
     fn sub(self, earlier: Self) -> Duration {
-        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+        Duration::from_nanos(self.0.saturating_sub(earlier.0).max(0).cast_unsigned())
     }
 }
 

@@ -108,12 +108,17 @@ impl Client {
 
     /// Each event from now on, as JSON text.
     pub fn events(&self) -> anyhow::Result<impl Iterator<Item = String> + use<>> {
-        let lines =
-            BufReader::new(self.request(Method::GET, "/v1/events", Vec::new())?.into_reader())
-                .lines();
-        Ok(lines
-            .map_while(Result::ok)
+        Ok(lines(self.request(Method::GET, "/v1/events", Vec::new())?)
             .filter_map(|line| Some(line.strip_prefix("data:")?.trim().to_owned())))
+    }
+
+    /// Posts a request, and gives the lines of the answer as they come.
+    pub fn stream(
+        &self,
+        path: &str,
+        request: &Value,
+    ) -> anyhow::Result<impl Iterator<Item = String> + use<>> {
+        Ok(lines(self.request(Method::POST, path, serde_json::to_vec(request)?)?))
     }
 
     fn request(&self, method: Method, path: &str, body: Vec<u8>) -> anyhow::Result<Body> {
@@ -162,6 +167,10 @@ impl std::fmt::Display for Refused {
 /// The path of one item of a list. Ids are free text.
 pub fn item_path(list: &str, id: &str) -> String {
     format!("{list}/{}", utf8_percent_encode(id, NON_ALPHANUMERIC))
+}
+
+fn lines(body: Body) -> impl Iterator<Item = String> {
+    BufReader::new(body.into_reader()).lines().map_while(Result::ok)
 }
 
 fn read_json<T: serde::de::DeserializeOwned>(body: Body) -> anyhow::Result<T> {

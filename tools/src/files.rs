@@ -1,10 +1,78 @@
-//! Keeps an output from destroying an input.
+//! Output files. None destroys an input, and a command that fails leaves whatever was there.
 
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::fs::{File, Permissions};
+use std::io::{self, BufWriter, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, ensure};
+use tempfile::TempPath;
+
+/// A file that takes its name once it is whole. Pipes, devices and links are written directly.
+pub struct Draft {
+    path: PathBuf,
+    temporary: Option<TempPath>,
+    file: BufWriter<File>,
+}
 
 /// Whether two paths lead to one file that exists, by whatever links.
 pub fn is_same_file(one: &Path, other: &Path) -> bool {
     let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
     identity(one).is_some_and(|one| identity(other) == Some(one))
+}
+
+impl Draft {
+    /// `-` is standard output.
+    pub fn create(
+        path: &Path,
+        inputs: impl IntoIterator<Item = impl AsRef<Path>>,
+    ) -> anyhow::Result<Self> {
+        for input in inputs {
+            ensure!(
+                !is_same_file(path, input.as_ref()),
+                "{} would overwrite the input",
+                path.display()
+            );
+        }
+        let opened = if path == "-" {
+            io::stdout().as_fd().try_clone_to_owned().map(|out| (out.into(), None))
+        } else if path.symlink_metadata().is_ok_and(|existing| !existing.is_file()) {
+            File::create(path).map(|file| (file, None))
+        } else {
+            let draft = tempfile::Builder::new()
+                .permissions(Permissions::from_mode(0o666))
+                .tempfile_in(path.parent().unwrap_or(path));
+            draft.map(|draft| draft.into_parts()).map(|(file, temporary)| (file, Some(temporary)))
+        };
+        let (file, temporary) =
+            opened.with_context(|| format!("cannot write {}", path.display()))?;
+        Ok(Self { path: path.to_owned(), temporary, file: BufWriter::new(file) })
+    }
+
+    /// Writes it in one go.
+    pub fn fill(mut self, write: impl FnOnce(&mut Self) -> io::Result<()>) -> anyhow::Result<()> {
+        write(&mut self)?;
+        self.finish()
+    }
+
+    pub fn finish(mut self) -> anyhow::Result<()> {
+        self.flush()?;
+        let named = self.temporary.map_or(Ok(()), |temporary| temporary.persist(&self.path));
+        named.with_context(|| format!("cannot write {}", self.path.display()))
+    }
+
+    fn blame(&self, error: io::Error) -> io::Error {
+        io::Error::new(error.kind(), format!("cannot write {}: {error}", self.path.display()))
+    }
+}
+
+impl Write for Draft {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.file.write(bytes).map_err(|error| self.blame(error))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush().map_err(|error| self.blame(error))
+    }
 }

@@ -8,12 +8,19 @@ mod ctl;
 mod demo;
 mod files;
 mod floor;
+mod inspect;
 mod interrupt;
 mod load;
+mod markup;
+mod metrics;
+mod record;
 mod replay;
 mod script;
 mod serve;
+mod story;
+mod survey;
 mod table;
+mod top;
 mod ue;
 
 use std::io;
@@ -29,8 +36,14 @@ enum Cli {
     Serve(serve::Args),
     /// Run a real node and real UDP clients through a short story, and show who heard what
     Demo(demo::Args),
-    /// Run a capture through the engine in virtual time
+    /// List the RTP streams in a capture
+    Inspect(inspect::Args),
+    /// Run a capture through the engine, and show, play and check what each UE got
     Replay(replay::Args),
+    /// Capture one UE's or one group's traffic on a running node, for `replay`
+    Capture(record::Args),
+    /// Watch a running node
+    Top(top::Args),
     /// Send commands to a running node, and look at its state
     Ctl(ctl::Args),
     /// Play talk bursts through a running node, and report its speed and correctness
@@ -45,7 +58,10 @@ fn main() -> ExitCode {
     let result = match cli {
         Cli::Serve(args) => serve::run(args),
         Cli::Demo(args) => demo::run(args),
+        Cli::Inspect(args) => inspect::run(&args),
         Cli::Replay(args) => replay::run(&args),
+        Cli::Capture(args) => record::run(args),
+        Cli::Top(args) => top::run(args),
         Cli::Ctl(args) => ctl::run(args),
         Cli::Load(args) => load::run(args),
         Cli::Ue(args) => ue::run(args),

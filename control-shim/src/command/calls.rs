@@ -16,8 +16,8 @@ pub struct SetKind {
     pub kind: Kind,
     /// The user who asked for it, whom the events name.
     pub initiator: Option<Id>,
-    /// Whether a call of a more urgent kind keeps that. False by default.
-    pub raise_only: Option<bool>,
+    /// A call that is more urgent than this keeps its kind.
+    pub up_to: Option<Kind>,
 }
 
 /// A floor request or grant that was made in SDP.
@@ -35,6 +35,27 @@ pub struct RequestFloor {
     pub granted: Option<bool>,
     /// The audio SSRC that came with that grant.
     pub audio_ssrc: Option<u32>,
+}
+
+/// A running call, as it stands on a UE's own leg. Times are in microseconds before now.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct ResumeLeg {
+    /// The UE.
+    pub ue: Id,
+    /// The call.
+    pub call: Id,
+    /// Its kind.
+    pub kind: Kind,
+    /// When anything last happened on it.
+    pub idle_us: u64,
+    /// During a conversation: its last packet.
+    pub silent_us: Option<u64>,
+    /// During a burst: the start of that.
+    pub burst_us: Option<u64>,
+    /// Whether the UE hears it. False by default.
+    pub heard: Option<bool>,
 }
 
 /// Names a call to end.

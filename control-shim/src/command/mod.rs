@@ -17,7 +17,8 @@ use utoipa::ToSchema;
 pub use addresses::{Address, MulticastAddress, Peer, Side, Tmgi};
 pub use affiliations::{Affiliate, Choice, Deaffiliate, SelectGroup, SetHold};
 pub use calls::{
-    CancelRequest, EndCall, RequestFloor, SetKind, StartBroadcast, StartCall, StartPrivateCall,
+    CancelRequest, EndCall, RequestFloor, ResumeLeg, SetKind, StartBroadcast, StartCall,
+    StartPrivateCall,
 };
 pub use groups::{
     FloorControl, FloorSettings, Multicast, PutGroup, PutPool, QueueSettings, RemoveGroup,
@@ -82,6 +83,8 @@ pub enum Command {
     RemovePool(RemovePool),
     /// Asks for the floor in a UE's name, or says that its server has granted it.
     RequestFloor(RequestFloor),
+    /// Puts a UE's own leg where it stood when a capture began.
+    ResumeLeg(ResumeLeg),
     /// Sets or clears the key that protects floor control on a hop.
     SetFloorKey(SetFloorKey),
     /// Says which multicast bearers a UE receives.

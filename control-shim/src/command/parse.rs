@@ -81,6 +81,7 @@ impl Command {
             Some("put_pool") => fields.read().map(Self::PutPool),
             Some("remove_pool") => fields.read().map(Self::RemovePool),
             Some("request_floor") => fields.read().map(Self::RequestFloor),
+            Some("resume_leg") => fields.read().map(Self::ResumeLeg),
             Some("set_floor_key") => fields.read().map(Self::SetFloorKey),
             Some("set_listening") => fields.read().map(Self::SetListening),
             Some("put_relay") => fields.read().map(Self::PutRelay),

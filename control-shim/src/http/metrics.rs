@@ -13,7 +13,7 @@ use prometheus_client::registry::Registry;
 use rustix::time::{ClockId, clock_gettime};
 use strum::VariantArray;
 use talkburst_dataplane::engine::Rule;
-use talkburst_dataplane::monitor::{Counter, DropReason, Monitor};
+use talkburst_dataplane::monitor::{Counter, DropReason, Histogram, Monitor};
 
 use crate::controller::Controller;
 use crate::ng::Tally;
@@ -96,6 +96,25 @@ impl Collector for Scrape {
             counters(&mut out, (name, help, "worker"), counts.enumerate())?;
         }
 
+        let mut latency = out.encode_descriptor(
+            "forwarding_seconds",
+            "How long copies were in the node",
+            None,
+            MetricType::Histogram,
+        )?;
+        for (worker, monitor) in self.node.monitors.iter().enumerate() {
+            let bounds =
+                Histogram::BOUNDS_US.iter().map(|&bound| bound as f64 / 1e6).chain([f64::MAX]);
+            let buckets: Vec<_> =
+                bounds.zip(monitor.latency.buckets.iter().map(Counter::get)).collect();
+            let (sum, count) = (
+                monitor.latency.sum_us.get() as f64 / 1e6,
+                buckets.iter().map(|&(_, count)| count).sum(),
+            );
+            latency
+                .encode_family(&[("worker", worker.to_string())])?
+                .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)?;
+        }
         let Tally { requests, errors, opened, rejected, expired } = self.ng;
         let results = [
             ("ok", requests - errors),

@@ -44,6 +44,7 @@ const LAST_ANSWERS: Duration = Duration::from_millis(100);
         routes::relays,
         routes::relay,
         routes::events,
+        routes::capture,
         routes::healthz,
         routes::readyz,
         metrics::metrics,
@@ -88,6 +89,7 @@ fn router(node: Handle, token: Option<Token>) -> Router {
         .route("/v1/relays", get(routes::relays))
         .route("/v1/relays/{id}", get(routes::relay))
         .route("/v1/events", get(routes::events))
+        .route("/v1/captures", post(routes::capture))
         .route("/metrics", get(metrics::metrics))
         .route("/openapi.json", get(|| async { Json(Api::openapi()) }))
         .route_layer(middleware::from_fn_with_state(token, authorize))

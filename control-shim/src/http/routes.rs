@@ -1,22 +1,27 @@
 //! The handlers. Their comments are the text of the API description.
 
 use axum::Json;
-use axum::body::Bytes;
+use axum::body::{Body, Bytes};
 use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
+use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use tokio_stream::StreamExt;
-use tokio_stream::wrappers::BroadcastStream;
 use tokio_stream::wrappers::errors::BroadcastStreamRecvError::Lagged;
+use tokio_stream::wrappers::{BroadcastStream, ReceiverStream};
 
 use super::errors::ErrorBody;
 use crate::command::{Command, Id, Outcome};
 use crate::node::Handle;
+use crate::recorder::{Capture, Recorded};
 use crate::views::{
     CallView, Explanation, GroupView, Page, Paging, PoolView, RelayView, UeView, UserView,
 };
-use crate::{Happening, Notice, Refusal};
+use crate::{Code, Happening, Notice, Refusal};
+
+/// How many lines of a capture may wait for its reader.
+const CAPTURE_BACKLOG: usize = 8192;
 
 type Answer<T> = Result<Json<T>, Refusal>;
 type IdPath = Result<Path<Id>, PathRejection>;
@@ -180,6 +185,29 @@ pub async fn events(State(node): State<Handle>) -> impl IntoResponse {
     // Tells the reader at once that it will miss nothing from here on.
     let greeting = tokio_stream::once(Ok(Event::default().comment("subscribed")));
     Sse::new(greeting.chain(notices)).keep_alive(KeepAlive::default())
+}
+
+/// Records one UE's or one group's packets, with the commands that act on it, as they happen.
+#[utoipa::path(post, path = "/v1/captures", request_body = Capture, responses(
+    (status = 200, description = "JSON Lines", content_type = "application/jsonl", body = Recorded),
+    (status = "4XX", description = "It did not start", body = ErrorBody),
+))]
+pub async fn capture(
+    State(node): State<Handle>,
+    body: Result<Bytes, BytesRejection>,
+) -> Result<impl IntoResponse, Refusal> {
+    let capture: Capture = serde_json::from_slice(&body?)
+        .map_err(|error| Refusal::new(Code::InvalidRequest, error.to_string()))?;
+    let (lines, reader) = tokio::sync::mpsc::channel(CAPTURE_BACKLOG);
+    // Room is kept for the last line.
+    let sink = move |line| {
+        (lines.capacity() > 1 || matches!(line, Recorded::End { .. }))
+            && lines.try_send(line).is_ok()
+    };
+    node.ask(move |controller| controller.start_capture(&capture, Box::new(sink))).await?;
+    let lines = ReceiverStream::new(reader)
+        .map(|line| serde_json::to_string(&line).map(|line| line + "\n"));
+    Ok(([(CONTENT_TYPE, "application/jsonl")], Body::from_stream(lines)))
 }
 
 /// Says that the process is alive.

@@ -112,6 +112,7 @@ impl Dialogs {
                 let (common, count) =
                     self.by_group.entry(tenancy.group.clone()).or_insert((tenancy.clone(), 0));
                 common.codec = common.codec.take().or(tenancy.codec.clone());
+                common.unpublished = common.unpublished.take().or(tenancy.unpublished.clone());
                 *count += 1;
             }
             self.by_serial.insert(serial, new);

@@ -20,6 +20,7 @@ use serde_json::json;
 use talkburst_dataplane::Time;
 
 use crate::Refusal;
+use crate::command::Command;
 use crate::config;
 use crate::controller::{Controller, Plane};
 use crate::directory::Transaction;
@@ -46,6 +47,17 @@ pub struct Tally {
     /// Dialogs that were turned away for want of room.
     pub rejected: u64,
     pub expired: u64,
+}
+
+impl Ng {
+    /// Keeps the dialogs true to an operator's commands, which have just run in `transaction`.
+    pub fn follow_operator(&mut self, transaction: &mut Transaction<'_>, batch: &[Command]) {
+        if self.dialogs.len() > 0 {
+            let (readings, warnings) = (&Readings::default(), Vec::new());
+            Desk { transaction, ng: self, readings, now_ms: 0, warnings }.follow_operator(batch);
+            self.dialogs.commit();
+        }
+    }
 }
 
 impl<P: Plane> Controller<P> {

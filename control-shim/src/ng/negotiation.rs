@@ -35,6 +35,10 @@ impl Desk<'_, '_> {
             }
             return self.take_offer(dialog, request, &mcptt, sdp);
         }
+        // An offer within a dialog need not name its group, and must not pass for a new session.
+        if to_tag.is_some() && mcptt.user.is_some() && mcptt.group.is_none() {
+            return Err(self.unknown(call_id));
+        }
         let role = self.role_for(&mcptt)?;
         let sides = role.sides().unwrap_or_else(|| flags::sides(request, &mut self.warnings));
         self.open(request, tag, role, sides, sdp.first_host(), |desk, dialog| {
@@ -64,15 +68,13 @@ impl Desk<'_, '_> {
         let is_joined = |dialog: &Dialog| {
             dialog.role.member().is_some() && dialog.role.answers_itself_to(Which::First)
         };
-        let dialogs = match tag {
-            Some(tag) => {
-                (self.find(call_id, tag).or_else(|| self.find(call_id, "").filter(is_joined)))
-                    .into_iter()
-                    .collect()
-            }
-            None => Vec::from_iter(self.ng.dialogs.of_call(call_id).cloned()),
+        let named =
+            |tag| self.find(call_id, tag).or_else(|| self.find(call_id, "").filter(is_joined));
+        let serials = match tag {
+            Some(tag) => Vec::from_iter(named(tag).map(|dialog| dialog.serial)),
+            None => self.ng.dialogs.of_call(call_id).map(|dialog| dialog.serial).collect(),
         };
-        if dialogs.is_empty() {
+        if serials.is_empty() {
             let cause = "Call-ID not found or tags didn't match";
             return if request.has("fatal") {
                 Err(cause.into())
@@ -81,10 +83,14 @@ impl Desk<'_, '_> {
             };
         }
         let reply = Reply::ok(self.describe(call_id));
-        for mut dialog in dialogs {
+        for serial in serials {
+            // A subscriber has ended with its publisher.
+            let Some(mut dialog) = self.ng.dialogs.get(serial).cloned() else { continue };
+            // Only a BYE comes from the one who has answered.
+            let is_bye = tag == Some(&dialog[Which::Second].tag);
             let tags = [tag, request.text("to-tag")?].into_iter().flatten();
             let fork = tags.rev().find(|&tag| tag != dialog[Which::First].tag);
-            if self.end_branch(&mut dialog, fork, request.text("via-branch")?)? {
+            if !is_bye && self.end_branch(&mut dialog, fork, request.text("via-branch")?)? {
                 self.keep(dialog);
             } else if delay_ms > 0 {
                 self.ng.dialogs.put(Dialog { expires_ms: Some(self.now_ms + delay_ms), ..dialog });

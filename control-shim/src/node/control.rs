@@ -118,5 +118,7 @@ pub fn run(config: &Config, started: &std::sync::mpsc::Sender<Handle>) -> Result
             (Err(_), None) => thread::park(),
         }
     }
+    // Its queue may hold receive buffers.
+    controller.recorder = None;
     Ok(controller.plane.stop()?)
 }

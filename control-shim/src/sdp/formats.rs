@@ -35,6 +35,11 @@ pub struct Framing {
 }
 
 impl Format {
+    pub fn fixed(payload_type: u8) -> Option<Self> {
+        let &(_, name, clock_rate) = STATIC.iter().find(|&&(number, ..)| number == payload_type)?;
+        Some(Self { payload_type, name: name.to_owned(), clock_rate, framing: Framing::default() })
+    }
+
     /// Whether it is voice, and not something that goes with voice.
     pub fn is_voice(&self) -> bool {
         !["TELEPHONE-EVENT", "CN", "RED"].contains(&self.name.as_str())
@@ -102,16 +107,10 @@ impl Media {
                 .find(|(subject, _)| subject.parse() == Ok(payload_type))
                 .map(|(_, rest)| rest.trim())
         };
-        let (name, clock_rate) = match about("rtpmap") {
-            Some(map) => {
-                let mut parts = map.split('/');
-                (parts.next()?.to_ascii_uppercase(), parts.next()?.trim().parse().ok()?)
-            }
-            None => STATIC
-                .iter()
-                .find(|&&(number, ..)| number == payload_type)
-                .map(|&(_, name, rate)| (name.to_owned(), rate))?,
-        };
+        let Some(map) = about("rtpmap") else { return Format::fixed(payload_type) };
+        let mut parts = map.split('/');
+        let (name, clock_rate) =
+            (parts.next()?.to_ascii_uppercase(), parts.next()?.trim().parse().ok()?);
         let parameters = about("fmtp")
             .filter(|_| is_amr(&name))
             .unwrap_or_default()

@@ -3,6 +3,7 @@
 //! The SDP crates parse into a model and print that, which reorders lines and loses what they do
 //! not know, and they refuse the loose forms that real phones send.
 
+mod announced;
 mod edit;
 mod floor;
 mod formats;
@@ -12,6 +13,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+pub use announced::{Announced, Payload};
 pub use edit::Termination;
 pub use floor::Parameters;
 pub use formats::{Format, agree};

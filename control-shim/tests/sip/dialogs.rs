@@ -101,11 +101,13 @@ fn hold_comes_by_direction_by_zeroes_and_by_block_media() {
 fn one_who_joins_an_emergency_cannot_lower_it() {
     let mut net = Net::new();
     net.join("ann", "a", json!({"mcptt-kind": "emergency"}));
-    for kind in ["normal", "imminent_peril"] {
+    for kind in ["normal", "imminent_peril", "imminent_peril", "normal"] {
         net.join("bob", "a", json!({"mcptt-kind": kind}));
         assert_eq!(net.show("calls/a")["kind"], "emergency");
     }
-    net.join("ann", "a", json!({"mcptt-kind": "normal"}));
+    // The right to end it passes to the dialog that replaces hers.
+    net.join("ann", "b", json!({"mcptt-group": "a"}));
+    net.signal("offer", ["b", "ann"], json!({"mcptt-kind": "normal"}));
     assert_eq!(net.show("calls/a")["kind"], "normal");
 }
 
@@ -207,9 +209,8 @@ fn a_server_with_one_address_for_all_its_legs_is_told_apart_by_port() {
 fn joining_a_group_again_replaces_the_dialog_before() {
     let mut net = Net::new();
     net.join("ann", "a", json!({"mcptt-primary": 1}));
-    let again = net.signal("offer", ["ann", "b"], json!({"mcptt-user": "ann", "mcptt-group": "a"}));
+    let again = net.join("ann", "b", json!({"mcptt-group": "a"}));
     assert!(again["warning"].as_str().unwrap().contains("replaces that of call \"a+ann\""));
-    net.signal("answer", ["ann", "b"], json!({}));
     assert!(net.signal("delete", ["ann", "a"], json!({}))["warning"].is_string());
     net.talk("b");
     assert_eq!(net.got("ann"), ["voice b"]);

@@ -4,6 +4,7 @@
 
 mod dialogs;
 mod hosted;
+mod leftovers;
 mod multicast;
 mod nat;
 #[allow(dead_code, reason = "the floor tests use the rest")]

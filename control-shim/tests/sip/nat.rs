@@ -80,6 +80,18 @@ fn signalling_reopens_learning_and_a_straggler_does_not_close_it() {
 }
 
 #[test]
+fn a_rejected_join_from_another_port_leaves_the_learned_address() {
+    let mut net = Net::new();
+    let [media, _] = join(&mut net, "ann", "192.168.1.2:4000", "203.0.113.2");
+    net.inject("203.0.113.2:6000", media, KEEP_ALIVE);
+    let sdp = sdp("192.168.1.2:4100".parse().unwrap(), AMR_WB, Some(""));
+    let other = json!({"mcptt-user": "ann", "mcptt-group": "b", "sdp": sdp, "received-from": ["IP4", "203.0.113.2"]});
+    net.signal("offer", ["ann", "b"], other);
+    net.signal("delete", ["ann", "b"], json!({}));
+    assert_eq!(whereabouts(&mut net, "ann")[0], "203.0.113.2:6000");
+}
+
+#[test]
 fn a_refresh_leaves_the_address_in_place_and_closes_again() {
     let mut net = Net::new();
     let [media, _] = join(&mut net, "ann", "192.168.1.2:4000", "203.0.113.2");

@@ -197,6 +197,7 @@ impl Engine {
         Audio { source, header, bytes, talker, codec, multicast }: Audio,
     ) {
         let talker = talker.filter(|party| party.worker == self.id).map(|party| party.ue);
+        self.tap_down(id, Channel::Media, &bytes, |_| true);
         self.note_packet(id, header, talker);
         let leg = &mut self.legs[id];
         let profile = &self.calls[leg.call].profile;

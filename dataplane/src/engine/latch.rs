@@ -24,6 +24,8 @@ struct Latch {
     learned: Option<Endpoint>,
     /// Where the peer was before the latest signalling.
     former: Option<Endpoint>,
+    /// The port that it had signalled when it was there.
+    former_port: u16,
     /// While it may learn: until when `former` proves nothing.
     open: Option<Time>,
 }
@@ -65,16 +67,22 @@ impl Latches {
 
 impl Latch {
     fn signal(&mut self, signalled: Option<Endpoint>, nat: Option<IpAddr>, now: Time) {
-        let still_fits = |learned: &Endpoint| {
-            self.signalled == signalled
-                && nat.is_some_and(|nat| {
-                    [Some(nat), signalled.map(|own| own.ip)].contains(&Some(learned.ip))
-                })
+        let hosts = nat.map(|nat| [Some(nat), signalled.map(|own| own.ip)]).unwrap_or_default();
+        let port = |signalled: Option<Endpoint>| signalled.map_or(0, |own| own.port);
+        let (former, former_port, still_fits) = match self.learned {
+            Some(_) => (self.learned, port(self.signalled), self.signalled == signalled),
+            // An offer from elsewhere has come to nothing, and the peer is back.
+            None => (
+                self.former,
+                self.former_port,
+                self.signalled != signalled && self.former_port == port(signalled),
+            ),
         };
         *self = Self {
             signalled,
-            learned: self.learned.filter(still_fits),
-            former: self.learned.or(self.former),
+            learned: former.filter(|former| still_fits && hosts.contains(&Some(former.ip))),
+            former,
+            former_port,
             open: nat.and(signalled).map(|_| now + STRAGGLERS),
         };
     }

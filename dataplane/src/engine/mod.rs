@@ -29,6 +29,7 @@ mod selector;
 mod state;
 mod table;
 mod talker;
+mod tap;
 mod updates;
 
 use std::collections::VecDeque;
@@ -40,6 +41,7 @@ pub use ingress::Received;
 pub use relay::Relayed;
 pub use report::{CallState, EndState, Traffic, UeState, Verdict};
 pub use rules::{Rank, Rule};
+pub use tap::{Standing, Tap, Tapped};
 
 use crate::Time;
 use crate::monitor::{Monitor, Reporter};
@@ -78,6 +80,7 @@ pub struct Engine {
     /// What a hosted floor has just said, and is yet to be written.
     says: VecDeque<Say>,
     stationery: Stationery,
+    tap: Option<Tap>,
 }
 
 impl Engine {
@@ -105,6 +108,7 @@ impl Engine {
             says: VecDeque::with_capacity(512),
             // A message holds its buffer until its last copy is sent, on any worker.
             stationery: Stationery::new(4096),
+            tap: None,
         }
     }
 
@@ -144,6 +148,12 @@ impl Engine {
     #[inline]
     pub fn send<R>(&mut self, transmit: impl FnOnce(Slice<'_>) -> R) -> R {
         self.egress.send(self.now, transmit)
+    }
+
+    /// Counts the last slice as having left at `now`.
+    pub(crate) fn note_sent(&self, now: Time) {
+        let (arrived, copies) = self.egress.last_slice;
+        self.monitor.latency.add(now - arrived, copies);
     }
 
     /// Fires every timer that is due, and only then decides: a call whose burst ends at this very

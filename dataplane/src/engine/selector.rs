@@ -65,6 +65,16 @@ impl Engine {
         }
     }
 
+    /// Gives a leg back a place that it had on another engine, if one is free.
+    pub(super) fn reseat(&mut self, membership @ Membership { leg, .. }: Membership) {
+        let member = self.member(membership);
+        let claim = self.claim(leg, self.contender(leg), member, Rule::Conversation);
+        claim
+            .filter(|claim| self.places[claim.place].seat().is_none())
+            .into_iter()
+            .for_each(|claim| self.grant(claim));
+    }
+
     /// Takes a place from its call. The UE must be reconsidered, or the place given away.
     #[inline(always)]
     pub(super) fn vacate(&mut self, id: PlaceId, rule: Rule) {

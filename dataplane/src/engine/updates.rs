@@ -28,6 +28,7 @@ impl Engine {
     pub fn apply(&mut self, batch: &[Update]) {
         batch.iter().for_each(|update| self.update(update));
         self.settle();
+        self.tap_applied();
     }
 
     fn update(&mut self, update: &Update) {
@@ -88,11 +89,14 @@ impl Engine {
                 self.ues[ue].lock.take_if(|chosen| *chosen == call);
                 self.reconsider(ue);
             }
+            Update::ResumeLeg(ue, call, ref standing) => self.resume_leg(ue, call, **standing),
+            Update::Tap(ref tap) => self.tap.clone_from(tap),
             Update::PutRelay(relay, ref ends) => self.put_relay(relay, **ends),
             Update::RemoveRelay(relay) => self.remove_relay(relay),
             Update::SetKind(call, kind) => self.order_kind(call, kind),
-            Update::RaiseKind(call, kind) => {
-                self.order_kind(call, kind.max(self.calls[call].kind()))
+            Update::SetKindUpTo(call, kind, ceiling) => {
+                let present = self.calls[call].kind();
+                self.order_kind(call, if present > ceiling { present } else { kind })
             }
             Update::EndCall(call, cause) => self.end_call(call, cause),
         }

@@ -2,7 +2,7 @@ use super::{
     Admission, Affiliation, CallId, CallProfile, Inlet, Kind, RelayEnd, RelayId, Routing,
     TerminalProfile, UeId, UeProfile, WorkerId,
 };
-use crate::engine::CallState;
+use crate::engine::{CallState, Standing, Tap};
 use crate::monitor::EndCause;
 
 /// One change to a worker's tables. Every id but that of a `Put` must be known to the worker.
@@ -53,14 +53,18 @@ pub enum Update {
     DropPrimary(UeId, CallId),
     /// Clears the UE's lock, if it is on this call.
     DropLock(UeId, CallId),
+    /// Puts a UE's own leg where another engine had it.
+    ResumeLeg(UeId, CallId, Box<Standing>),
+    /// Sets or removes the worker's one tap.
+    Tap(Option<Tap>),
     /// Adds a plain relay, or changes its ends and keeps its counts.
     PutRelay(RelayId, Box<[RelayEnd; 2]>),
     /// Forgets a plain relay.
     RemoveRelay(RelayId),
     /// Changes the kind of a call, and starts it if need be.
     SetKind(CallId, Kind),
-    /// The same, unless the call is of a more urgent kind.
-    RaiseKind(CallId, Kind),
+    /// The same, unless the call is more urgent than the second kind.
+    SetKindUpTo(CallId, Kind, Kind),
     /// Ends a call, if it runs.
     EndCall(CallId, EndCause),
 }

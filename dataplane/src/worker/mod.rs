@@ -109,6 +109,13 @@ pub enum WorkerError {
     Leaked(usize),
 }
 
+impl Change {
+    /// Whether the worker need not be told.
+    pub fn is_empty(&self) -> bool {
+        self.attach.is_empty() && self.updates.is_empty() && self.detach.is_empty()
+    }
+}
+
 impl Query {
     /// Looks the items up.
     pub fn answer(&self, engine: &Engine) -> Answer {
@@ -176,11 +183,9 @@ impl Workers {
 
     /// Gives each worker its change, and returns once all act on the new state.
     pub fn apply(&mut self, changes: Vec<Change>) -> Result<(), WorkerError> {
-        let requests = changes.into_iter().map(|change| {
-            let idle =
-                change.attach.is_empty() && change.updates.is_empty() && change.detach.is_empty();
-            (!idle).then_some(Request::Apply(change))
-        });
+        let requests = changes
+            .into_iter()
+            .map(|change| (!change.is_empty()).then_some(Request::Apply(change)));
         self.exchange(requests).map(drop)
     }
 

@@ -152,7 +152,9 @@ impl<D: Driver> Worker<'_, D> {
         if !self.engine.has_backlog() {
             return Ok(());
         }
-        self.engine.send(|slice| self.driver.send(slice))
+        self.engine.send(|slice| self.driver.send(slice))?;
+        self.engine.note_sent(self.launch.settings.clock.now());
+        Ok(())
     }
 
     fn apply(&mut self, mut change: Change) -> io::Result<()> {

@@ -1,67 +1,151 @@
-//! Reads the UDP datagrams in a capture, and writes captures of our own.
+//! Reads the packets in a capture, and writes captures of our own.
 
 mod container;
 mod decode;
+mod input;
 mod repeats;
-mod streams;
 mod writer;
 
-use std::path::Path;
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use pcap_file::DataLink;
+use talkburst_dataplane::wire::{Endpoint, RtpHeader};
 
-pub use decode::Udp;
-pub use streams::{Stream, streams};
+pub use input::Input;
 pub use writer::Writer;
 
-/// A datagram, with what the capture knows about it.
-pub struct Captured<'a> {
-    /// The time of the capture's first packet, since 1970.
-    pub origin: Duration,
-    /// Its own time, since that packet.
+use container::Container;
+use decode::Decoder;
+use repeats::Repeats;
+
+/// A capture from a node carries its scenario, in datagrams that begin so.
+pub const SCENARIO_MARK: &str = "# talkburst scenario\n";
+
+/// A UDP datagram, or a TCP segment.
+pub struct Packet {
+    /// Its time since the capture's first frame.
     pub at: Duration,
-    pub udp: Udp<'a>,
+    pub source: Endpoint,
+    pub destination: Endpoint,
+    pub is_udp: bool,
+    pub payload: Vec<u8>,
+    /// What the payload's length was before the snap length cut it.
+    pub length: usize,
+    /// The IPv4 identification, which tells a packet sent twice from one captured twice.
+    ip_id: u16,
     /// Whether the capture has shown this very packet before, on another interface or hop.
     pub repeat: bool,
 }
 
-/// Calls `visit` with each UDP datagram, in the order of the file. Returns the number of frames.
-pub fn read(
-    path: &Path,
-    mut visit: impl FnMut(Captured<'_>) -> anyhow::Result<()>,
-) -> anyhow::Result<u64> {
-    let (mut frames, mut readable, mut unknown_link) = (0, 0, None);
-    let mut origin = None;
-    let mut repeats = repeats::Repeats::default();
-    let mut visited = Ok(());
-    let read = container::read(path, |frame| {
-        frames += 1;
-        let origin = *origin.get_or_insert(frame.time);
-        match decode::frame(frame.link, frame.bytes) {
-            Err(decode::UnknownLink) => unknown_link = Some(frame.link),
-            Ok(udp) => {
-                readable += 1;
-                if let Some(udp) = udp {
-                    let at = frame.time.saturating_sub(origin);
-                    visited =
-                        visit(Captured { origin, at, repeat: repeats.has_seen(at, &udp), udp });
+/// Goes through a capture in the order of the file.
+pub struct Reader {
+    name: String,
+    container: Container,
+    decoder: Decoder,
+    repeats: Repeats,
+    packet: Packet,
+    /// The time of the first frame, since 1970.
+    pub origin: Option<Duration>,
+    pub frames: u64,
+    unknown_links: Option<(DataLink, u64)>,
+    /// What was wrong with the file, short of being unreadable.
+    pub warnings: Vec<String>,
+}
+
+impl Reader {
+    pub fn new(input: &Input) -> anyhow::Result<Self> {
+        let container = input.bytes().map_err(Into::into).and_then(Container::open);
+        let nowhere = Endpoint::host(Ipv4Addr::UNSPECIFIED.into());
+        Ok(Self {
+            name: input.name.clone(),
+            container: container.with_context(|| format!("cannot read {}", input.name))?,
+            decoder: Decoder::default(),
+            repeats: Repeats::default(),
+            packet: Packet {
+                at: Duration::ZERO,
+                source: nowhere,
+                destination: nowhere,
+                is_udp: true,
+                payload: Vec::new(),
+                length: 0,
+                ip_id: 0,
+                repeat: false,
+            },
+            origin: None,
+            frames: 0,
+            unknown_links: None,
+            warnings: Vec::new(),
+        })
+    }
+
+    /// Moves on to the next packet. False at the end.
+    pub fn advance(&mut self) -> anyhow::Result<bool> {
+        loop {
+            let decoded = self.container.next(|frame| {
+                self.packet.at = frame.time.saturating_sub(*self.origin.get_or_insert(frame.time));
+                self.decoder.frame(&frame, &mut self.packet).map_err(|_| frame.link)
+            });
+            match decoded {
+                Ok(Some(decoded)) => {
+                    self.frames += 1;
+                    if decoded.map_err(|link| self.unknown_links.get_or_insert((link, 0)).1 += 1)
+                        == Ok(true)
+                    {
+                        self.packet.repeat = self.repeats.has_seen(&self.packet);
+                        return Ok(true);
+                    }
+                }
+                Ok(None) => return self.finish(),
+                Err(error) if container::is_cut_off(&error) => {
+                    self.warnings.push(format!(
+                        "{} breaks off after {} whole frames; using those",
+                        self.name, self.frames
+                    ));
+                    return self.finish();
+                }
+                Err(error) => {
+                    return Err(error.context(format!(
+                        "cannot read {}: it is damaged after {} frames",
+                        self.name, self.frames
+                    )));
                 }
             }
         }
-        visited.is_ok()
-    });
-    visited?;
-    read.with_context(|| format!("cannot read {}", path.display()))?;
-    match unknown_link {
-        Some(link) if readable == 0 => {
-            bail!("cannot read {}: its link type, {link:?}, is not supported", path.display())
-        }
-        Some(link) => tracing::warn!(
-            "skipped {} frames of unsupported link types such as {link:?}",
-            frames - readable
-        ),
-        None => {}
     }
-    Ok(frames)
+
+    pub fn packet(&self) -> &Packet {
+        &self.packet
+    }
+
+    fn finish(&mut self) -> anyhow::Result<bool> {
+        match self.unknown_links {
+            Some((link, count)) if count == self.frames => {
+                bail!("cannot read {}: its link type, {link:?}, is not supported", self.name)
+            }
+            Some((link, count)) => self
+                .warnings
+                .push(format!("skipped {count} frames of unsupported link types such as {link:?}")),
+            None => {}
+        }
+        Ok(false)
+    }
+}
+
+impl Packet {
+    pub fn is_whole(&self) -> bool {
+        self.payload.len() >= self.length
+    }
+
+    /// Its fixed header, if that looks like RTP's. What follows may be cut off, or encrypted.
+    pub fn rtp(&self) -> Option<RtpHeader> {
+        const VERSION: u8 = 0xc0;
+        let &(mut fixed) =
+            self.payload.first_chunk::<{ RtpHeader::LEN }>().filter(|_| self.is_udp)?;
+        fixed[0] &= VERSION;
+        let mut bare = [0; RtpHeader::LEN + 1];
+        bare[..RtpHeader::LEN].copy_from_slice(&fixed);
+        RtpHeader::parse(&bare, true).ok()
+    }
 }

@@ -1,15 +1,18 @@
 //! Recognises a packet that was captured more than once, on two interfaces or at two hops.
 
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::hash::BuildHasher;
 use std::time::Duration;
 
 use hashbrown::HashMap;
 
-use super::Udp;
+use super::Packet;
 
 /// Longer than a packet takes between two points of capture, and shorter than a voice frame, at
 /// which pace a sender repeats a packet on purpose.
 const WINDOW: Duration = Duration::from_millis(10);
+
+/// For a capture whose clock stands still.
+const CAPACITY: usize = 1 << 18;
 
 #[derive(Default)]
 pub struct Repeats {
@@ -19,13 +22,20 @@ pub struct Repeats {
 }
 
 impl Repeats {
-    pub fn has_seen(&mut self, at: Duration, udp: &Udp<'_>) -> bool {
-        if at.abs_diff(self.swept) > 4 * WINDOW {
+    pub fn has_seen(&mut self, packet: &Packet) -> bool {
+        let at = packet.at;
+        if self.recent.len() == CAPACITY {
+            self.recent.clear();
+        } else if at.abs_diff(self.swept) > 4 * WINDOW {
             self.recent.retain(|_, first| at.abs_diff(*first) <= WINDOW);
             self.swept = at;
         }
-        let identity = (udp.source, udp.destination, udp.ip_id, udp.payload);
-        let digest = BuildHasherDefault::<DefaultHasher>::new().hash_one(identity);
+        let digest = self.recent.hasher().hash_one((
+            packet.source,
+            packet.destination,
+            packet.ip_id,
+            &packet.payload,
+        ));
         let seen = self.recent.get(&digest).is_some_and(|first| at.abs_diff(*first) <= WINDOW);
         if !seen {
             self.recent.insert(digest, at);

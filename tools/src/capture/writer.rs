@@ -21,11 +21,21 @@ pub struct Writer<W: Write> {
 }
 
 impl<W: Write> Writer<W> {
-    pub fn new(out: W) -> anyhow::Result<Self> {
+    /// Which every tool reads.
+    pub fn in_microseconds(out: W) -> anyhow::Result<Self> {
+        Self::new(out, PcapTsResolution::MicroSecond)
+    }
+
+    /// Which keeps the order of what a worker does in one turn.
+    pub fn in_nanoseconds(out: W) -> anyhow::Result<Self> {
+        Self::new(out, PcapTsResolution::NanoSecond)
+    }
+
+    fn new(out: W, ts_resolution: PcapTsResolution) -> anyhow::Result<Self> {
         // Spelt out, so that every host writes the same bytes.
         let header = PcapHeader {
             datalink: DataLink::ETHERNET,
-            ts_resolution: PcapTsResolution::MicroSecond,
+            ts_resolution,
             endianness: Endianness::Little,
             ..PcapHeader::default()
         };
@@ -59,7 +69,7 @@ impl<W: Write> Writer<W> {
         Ok(())
     }
 
-    pub fn flush(&mut self) -> anyhow::Result<()> {
-        Ok(self.pcap.flush()?)
+    pub fn into_inner(self) -> W {
+        self.pcap.into_inner()
     }
 }

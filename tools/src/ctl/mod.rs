@@ -1,6 +1,6 @@
 //! `talkburst ctl`
 
-mod show;
+pub mod show;
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};

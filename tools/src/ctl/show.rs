@@ -7,6 +7,9 @@ use talkburst_control::command::Id;
 
 use crate::table;
 
+pub const CALL_FIELDS: [&str; 7] =
+    ["call", "kind", "talking", "talker", "queue", "members", "hearers"];
+
 pub fn ues(out: &mut impl Write, ues: &[Value]) -> io::Result<()> {
     columns(out, ["ue", "media", "header", "primary", "lock", "holds", "hearing"], ues)
 }
@@ -16,7 +19,7 @@ pub fn groups(out: &mut impl Write, groups: &[Value]) -> io::Result<()> {
 }
 
 pub fn calls(out: &mut impl Write, calls: &[Value]) -> io::Result<()> {
-    columns(out, ["call", "kind", "talking", "talker", "queue", "members", "hearers"], calls)
+    columns(out, CALL_FIELDS, calls)
 }
 
 pub fn users(out: &mut impl Write, users: &[Value]) -> io::Result<()> {
@@ -57,7 +60,7 @@ fn columns<const N: usize>(
     table::print(out, header.each_ref().map(String::as_str), rows)
 }
 
-fn cell(value: &Value) -> String {
+pub fn cell(value: &Value) -> String {
     match value {
         Value::Bool(yes) => if *yes { "yes" } else { "no" }.to_owned(),
         Value::Number(number) => number.to_string(),

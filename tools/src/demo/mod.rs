@@ -6,6 +6,7 @@ mod timeline;
 
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, UdpSocket};
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -16,7 +17,8 @@ use talkburst_control::Node;
 use talkburst_control::config::{Config, Io};
 use talkburst_dataplane::wire::RtpHeader;
 
-use crate::client::{Client, item_path};
+use crate::client::Client;
+use crate::files::Draft;
 use crate::floor::FRAME;
 use story::{FRAMES, GROUPS, RIVAL, UES};
 use talker::Talker;
@@ -31,9 +33,13 @@ pub struct Args {
     /// The I/O driver [default: auto]
     #[arg(long, env = "TALKBURST_IO", value_parser = crate::serve::io_parser())]
     io: Option<Io>,
+    /// Write the timeline as a web page too
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
+    let html = args.html.map(|path| Draft::create(&path, None::<&Path>)).transpose()?;
     let mut config = Config::default();
     config.control = Some((Ipv4Addr::LOCALHOST, 0).into());
     config.io = args.io;
@@ -55,6 +61,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let talkers = talkers.collect::<anyhow::Result<Vec<_>>>()?;
     let rival = Talker::enrol(&client, RIVAL.0, GROUPS[GROUPS.len() - 1].name)?;
 
+    let events = client.events()?;
+    let events = thread::spawn(|| events.collect::<Vec<_>>());
     let (start, over) = (Instant::now(), AtomicBool::new(false));
     let arrivals = thread::scope(|scope| {
         let listeners: Vec<_> =
@@ -67,12 +75,17 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             .map(|listener| Ok(listener.join().ok().context("a UE crashed")??));
         heard.collect::<anyhow::Result<Vec<_>>>()
     })?;
-    let explanation = client.get(&format!("{}/explain", item_path("/v1/ues", UES[0].name)))?;
     node.stop()?;
+    let events = timeline::read_events(&events.join().unwrap_or_default(), start)?;
+    let story = timeline::story(&arrivals, &events)?;
+    html.map(|html| {
+        html.fill(|out| out.write_all(story.html("The Talkburst demo", &[]).as_bytes()))
+    })
+    .transpose()?;
 
     let out = &mut io::stdout().lock();
-    timeline::print(out, &arrivals)?;
-    timeline::print_switches(out, &explanation, start)?;
+    story.print(out)?;
+    timeline::print_notes(out, &events)?;
     let (missing, wrong) = timeline::audit(&arrivals);
     let total: usize = arrivals.iter().map(Vec::len).sum();
     writeln!(

@@ -10,8 +10,6 @@ pub struct Group {
     pub name: &'static str,
     /// The UE whose bursts they are.
     pub talker: &'static str,
-    /// Stands for it in the timeline.
-    pub letter: char,
     pub bursts: &'static [Range<u16>],
 }
 
@@ -36,9 +34,9 @@ const FIREGROUND: &[Range<u16>] = &[150..275, 375..475];
 const MAYDAY: &[Range<u16>] = &[500..560, 570..625];
 
 pub const GROUPS: [Group; 3] = [
-    Group { name: "mayday", talker: "rescue-1", letter: 'M', bursts: MAYDAY },
-    Group { name: "fireground", talker: "command", letter: 'F', bursts: FIREGROUND },
-    Group { name: "logistics", talker: "supply-2", letter: 'L', bursts: LOGISTICS },
+    Group { name: "mayday", talker: "rescue-1", bursts: MAYDAY },
+    Group { name: "fireground", talker: "command", bursts: FIREGROUND },
+    Group { name: "logistics", talker: "supply-2", bursts: LOGISTICS },
 ];
 
 /// A UE that asks for the floor of the last group while that is taken, and when.

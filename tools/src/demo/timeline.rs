@@ -5,14 +5,13 @@ use std::io::{self, Write};
 use std::ops::Range;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use serde_json::Value;
+use talkburst_control::command::Id;
+use talkburst_dataplane::wire::RtpHeader;
 
-use super::story::{FRAMES, GROUPS, UES};
+use super::story::{GROUPS, UES};
 use crate::floor::FRAME;
+use crate::story::{Event, Story};
 
-const COLUMN: Duration = Duration::from_millis(250);
-const COLUMNS: usize = FRAMES as usize * FRAME.as_millis() as usize / COLUMN.as_millis() as usize;
-const LABEL: usize = 14;
 /// Where a UE joins or leaves a call in mid-burst, packets this many frames from the cut race with
 /// its cause, and may go either way. The first and last packets of a burst get no such leeway.
 const RACE: u16 = 5;
@@ -23,35 +22,53 @@ pub struct Arrival {
     pub frame: u16,
 }
 
-pub fn print(out: &mut impl Write, arrivals: &[Vec<Arrival>]) -> io::Result<()> {
-    let ruler: String = (0..COLUMNS)
-        .step_by(8)
-        .map(|column| format!("{:<8}", format!("{} s", column / 4)))
-        .collect();
-    writeln!(out, "\n{:LABEL$}{}", "Sent", ruler.trim_end())?;
-    for (index, group) in GROUPS.iter().enumerate().rev() {
-        let frames = group.bursts.iter().cloned().flatten();
-        lane(out, group.name, frames.map(|frame| (FRAME * frame.into(), index)))?;
-    }
-    writeln!(out, "Received")?;
-    for (ue, arrivals) in UES.iter().zip(arrivals) {
-        lane(out, ue.name, arrivals.iter().map(|arrival| (arrival.at, arrival.group)))?;
-    }
-    writeln!(out, "\n  A letter is the call heard in that quarter second; + is more than one.")?;
-    UES.iter().try_for_each(|ue| writeln!(out, "  {} is {}.", ue.name, ue.role))
+/// The node's events, with their times counted from `start`.
+pub fn read_events(lines: &[String], start: Instant) -> serde_json::Result<Vec<Event>> {
+    let start_ms =
+        UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(start.elapsed()).as_millis() as u64;
+    let read = |line: &String| {
+        let mut event: Event = serde_json::from_str(line)?;
+        event.at_ms = event.at_ms.saturating_sub(start_ms);
+        Ok(event)
+    };
+    lines.iter().map(read).collect()
 }
 
-/// Prints the node's own account of the first UE.
-pub fn print_switches(out: &mut impl Write, explanation: &Value, start: Instant) -> io::Result<()> {
-    let start = UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(start.elapsed());
-    writeln!(out, "\nWhy {} switched, as the node explains it", UES[0].name)?;
-    for switch in explanation["switches"].as_array().into_iter().flatten() {
-        let at = Duration::from_millis(switch["at_ms"].as_u64().unwrap_or(0)).saturating_sub(start);
-        let [from, to, rule] =
-            ["from", "to", "rule"].map(|field| switch[field].as_str().unwrap_or("nothing"));
-        writeln!(out, "{:>6.1} s  {from:>10} -> {to:<10}  {rule}", at.as_secs_f64())?;
+pub fn story(arrivals: &[Vec<Arrival>], events: &[Event]) -> anyhow::Result<Story> {
+    let (mut story, id) =
+        (Story::default(), |name: &str| name.parse::<Id>().map_err(anyhow::Error::msg));
+    for group in GROUPS.iter().rev() {
+        for (sequence, frame) in (0..).zip(group.bursts.iter().cloned().flatten()) {
+            story.talked(
+                &id(group.name)?,
+                None,
+                FRAME * frame.into(),
+                RtpHeader::new(0, sequence, 0, 0),
+                None,
+            );
+        }
     }
-    Ok(())
+    for (ue, arrivals) in UES.iter().zip(arrivals) {
+        for arrival in arrivals {
+            story.heard(&id(ue.name)?, &id(GROUPS[arrival.group].name)?, arrival.at);
+        }
+    }
+    let is_shown = |event: &&Event| {
+        event.is_floor()
+            || event.ue.as_ref().is_none_or(|id| UES.iter().any(|ue| ue.name == id.as_str()))
+    };
+    events.iter().filter(is_shown).for_each(|event| story.note(event));
+    Ok(story)
+}
+
+/// Prints who the UEs are, and the node's own account of the first.
+pub fn print_notes(out: &mut impl Write, events: &[Event]) -> io::Result<()> {
+    UES.iter().try_for_each(|ue| writeln!(out, "  {} is {}.", ue.name, ue.role))?;
+    writeln!(out, "\nWhy {} switched, as the node explains it", UES[0].name)?;
+    let mut own = events.iter().filter(|event| {
+        event.rule.is_some() && event.ue.as_ref().is_some_and(|ue| ue.as_str() == UES[0].name)
+    });
+    own.try_for_each(|switch| writeln!(out, "{:>6.1} s  {switch}", switch.at().as_secs_f64()))
 }
 
 /// How many packets that were due did not come, and how many came that were not due.
@@ -74,19 +91,4 @@ pub fn audit(arrivals: &[Vec<Arrival>]) -> (usize, usize) {
         }
     }
     (missing, wrong)
-}
-
-fn lane(
-    out: &mut impl Write,
-    name: &str,
-    packets: impl Iterator<Item = (Duration, usize)>,
-) -> io::Result<()> {
-    let mut cells = ['.'; COLUMNS];
-    for (at, group) in packets {
-        let cell = cells.get_mut((at.as_millis() / COLUMN.as_millis()) as usize);
-        if let Some((cell, group)) = cell.zip(GROUPS.get(group)) {
-            *cell = if [group.letter, '.'].contains(cell) { group.letter } else { '+' };
-        }
-    }
-    writeln!(out, "{:LABEL$}{}", format!("  {name}"), String::from_iter(cells))
 }

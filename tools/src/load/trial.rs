@@ -1,6 +1,5 @@
 //! One run at one load: provision, play, audit, clean up.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::{self, ScopedJoinHandle};
@@ -19,6 +18,7 @@ use super::report::Report;
 use super::talk::{self, Requests};
 use crate::client::Client;
 use crate::floor::{FRAME, Line};
+use crate::metrics::{Metrics, label};
 
 /// Time for the threads to start, and for the last packets to arrive.
 const LEAD: Duration = Duration::from_millis(50);
@@ -66,7 +66,7 @@ impl Trial {
         let listener = Listener::new(cast)?;
         let (delivered, done) = (AtomicU64::new(0), AtomicBool::new(false));
         let requests = Requests::new(plan);
-        let before = self.metrics()?;
+        let before = Metrics::read(&self.client)?;
         let start = Start::after(LEAD);
         bar.set_prefix(format!("{} UEs", plan.ues()));
         let (tally, lag, (command, joins)) = thread::scope(|scope| {
@@ -88,9 +88,7 @@ impl Trial {
             anyhow::Ok((joined(tally)?, joined(lag)?, joined(command)?))
         })?;
         self.check_interrupt()?;
-        let mut used = self.metrics()?;
-        used.iter_mut()
-            .for_each(|(name, value)| *value -= before.get(name).copied().unwrap_or_default());
+        let used = Metrics::read(&self.client)?.since(&before);
 
         let (expected_packets, clipped_bursts) = tally.audit(plan, expected);
         let generator_limit = match (listener.overflows()?, lag.percentile(99.0)) {
@@ -102,15 +100,9 @@ impl Trial {
             }
             _ => None,
         };
-        let cpu = used.get("process_cpu_seconds_total").copied().unwrap_or_default();
-        let drops = used.iter().filter(|&(_, &count)| count > 0.0).filter_map(|(name, &count)| {
-            Some((
-                name.strip_prefix("talkburst_drops_total{reason=\"")?
-                    .strip_suffix("\"}")?
-                    .to_owned(),
-                count as u64,
-            ))
-        });
+        let cpu = used.sum("process_cpu_seconds_total");
+        let drops = used.samples("drops_total").filter(|&(_, count)| count > 0.0);
+        let drops = drops.map(|(labels, count)| (label(labels, "reason").to_owned(), count as u64));
         let seconds = plan.length.as_secs_f64();
         Ok(Report {
             ues: plan.ues(),
@@ -143,14 +135,6 @@ impl Trial {
             capacity_ues: None,
             next_load: None,
         })
-    }
-
-    fn metrics(&self) -> anyhow::Result<BTreeMap<String, f64>> {
-        let text = self.client.text("/metrics")?;
-        let samples = text.lines().filter_map(|line| line.rsplit_once(' '));
-        Ok(samples
-            .filter_map(|(name, value)| Some((name.to_owned(), value.parse().ok()?)))
-            .collect())
     }
 
     fn check_interrupt(&self) -> anyhow::Result<()> {

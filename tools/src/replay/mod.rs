@@ -1,105 +1,147 @@
 //! `talkburst replay`
+//!
+//! A [`Feed`] gives the captures' packets and a [`Scenario`] the commands. Either a [simulated](offline)
+//! or a [live] node takes them, and an [`Observer`] sees what goes in and what comes out.
 
-mod output;
-mod report;
+mod audio;
+mod expect;
+mod feed;
+mod live;
+mod matching;
+mod observer;
+mod offline;
+mod roster;
 mod scenario;
+mod starter;
 
 use std::io::{self, BufWriter, Write};
-use std::path::PathBuf;
-use std::time::Duration;
+use std::path::{Path, PathBuf};
 
-use talkburst_control::Simulation;
-use talkburst_control::config::{Config, Defaults};
-use talkburst_dataplane::Time;
+use anyhow::ensure;
+use talkburst_control::config::{Config, Token};
 
-use crate::capture::{self, Captured};
-use output::Output;
-use report::Report;
+pub use starter::{codec_name, default_scenario};
+
+use crate::capture::Input;
+use crate::client::Client;
+use crate::files::Draft;
+use crate::script;
+use crate::survey::Survey;
+use feed::{Feed, Overlay};
+use observer::Observer;
 use scenario::Scenario;
-
-/// How long the engine runs on after the last input, to send what it still holds.
-const RUN_OUT: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A pcap or pcapng file
+    /// A pcap or pcapng file, plain or in gzip, or - for standard input
     capture: PathBuf,
-    /// Commands as JSON Lines, each with an optional at_ms. Without it, each RTP source becomes a
-    /// group, and one UE is affiliated to all
+    /// Another capture, whose first packet comes this many milliseconds after the first's
+    #[arg(long, value_name = "CAPTURE[@MS]")]
+    overlay: Vec<Overlay>,
+    /// Commands and expectations as JSON Lines. Without it, each audio stream becomes a group, and
+    /// one UE is affiliated to all
     #[arg(long, value_name = "FILE")]
     scenario: Option<PathBuf>,
-    /// Write what the node would have sent to this pcap file
-    #[arg(long, value_name = "OUT.pcap")]
-    out: Option<PathBuf>,
     /// Take the defaults of this node configuration
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-}
-
-struct Replay<W> {
-    node: Simulation,
-    scenario: Scenario,
-    /// The capture's clock at [`Time::ZERO`].
-    origin: Duration,
-    out: Option<Output>,
-    report: Report<W>,
+    /// Write what the node would have sent to this pcap file
+    #[arg(long, value_name = "OUT.pcap")]
+    out: Option<PathBuf>,
+    /// Write the decisions as JSON Lines
+    #[arg(long, value_name = "FILE")]
+    log: Option<PathBuf>,
+    /// Write the outcome of the expectations as JUnit XML
+    #[arg(long, value_name = "FILE")]
+    junit: Option<PathBuf>,
+    /// Write the timeline as a web page
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+    /// Write what each UE heard into this folder: G.711 as .wav, AMR as .amr, AMR-WB as .awb
+    #[arg(long, value_name = "DIR")]
+    audio: Option<PathBuf>,
+    /// Play the payloads at their own pace into the running node with this control address
+    #[arg(long, value_name = "ADDR", conflicts_with_all = ["config", "out"])]
+    live: Option<String>,
+    /// That node's bearer token
+    #[arg(long, env = "TALKBURST_TOKEN", hide_env_values = true)]
+    token: Option<Token>,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let config = args.config.as_deref().map(Config::load).transpose()?;
-    let defaults = config.map_or(Defaults::default(), |config| config.defaults);
-    let scenario = match &args.scenario {
-        Some(path) => Scenario::read(path, defaults)?,
-        None => Scenario::hear_everything(&args.capture)?,
-    };
-    let out = args.out.as_deref().map(|path| Output::create(path, args)).transpose()?;
-    let report = Report::new(BufWriter::new(io::stdout().lock()));
-    let mut replay = Replay {
-        node: Simulation::new(1, defaults),
-        scenario,
-        origin: Duration::ZERO,
-        out,
-        report,
-    };
+    let paths = Vec::from_iter(
+        [&args.capture].into_iter().chain(args.overlay.iter().map(|overlay| &overlay.path)),
+    );
+    let all_inputs =
+        Vec::from_iter(paths.iter().copied().chain(&args.scenario).chain(&args.config));
+    ensure!(
+        all_inputs.iter().filter(|path| **path == "-").count() <= 1,
+        "only one input can be standard input"
+    );
+    let outputs = [&args.out, &args.log, &args.junit, &args.html];
+    let named = Vec::from_iter(outputs.into_iter().flatten());
+    ensure!(
+        named.iter().enumerate().all(|(index, path)| !named[..index].contains(path)),
+        "two outputs have the same name"
+    );
+    let [out, log, junit, html] = outputs
+        .map(|path| path.as_deref().map(|path| Draft::create(path, &all_inputs)).transpose());
+    let (out, log, junit, html) = (out?, log?, junit?, html?);
+    let defaults =
+        args.config.as_deref().map(Config::load).transpose()?.unwrap_or_default().defaults;
 
-    let mut end = replay.scenario.end();
-    let frames = capture::read(&args.capture, |captured| {
-        end = end.max(captured.at);
-        replay.packet(&captured)
-    })?;
-    replay.advance(end + RUN_OUT)?;
-    replay.out.map(Output::finish).transpose()?;
-    if replay.report.taken == 0 {
-        scenario::suggest_sources(&args.capture)?;
-    }
-    Ok(replay.report.finish(frames, &replay.node)?)
-}
-
-impl<W: Write> Replay<W> {
-    fn packet(&mut self, captured: &Captured<'_>) -> anyhow::Result<()> {
-        self.origin = captured.origin;
-        self.advance(captured.at)?;
-        if captured.repeat {
-            self.report.repeats += 1;
-        } else if !captured.udp.whole {
-            self.report.cut_short += 1;
-        } else if self.node.receive(captured.udp.source, captured.udp.payload) {
-            self.report.taken += 1;
+    let inputs = paths
+        .iter()
+        .map(|path| Input::open(path)?.rereadable())
+        .collect::<anyhow::Result<Vec<_>>>()?;
+    let surveys = inputs.iter().map(Survey::of).collect::<anyhow::Result<Vec<_>>>()?;
+    surveys
+        .iter()
+        .flat_map(|survey| &survey.warnings)
+        .for_each(|warning| tracing::warn!("{warning}"));
+    let scenario = match args.scenario.as_deref() {
+        Some(path) => {
+            Scenario::parse(&path.display().to_string(), &script::read_text(path)?, defaults)?
         }
-        Ok(())
-    }
-
-    /// Runs the node up to an instant, with the commands of that instant.
-    fn advance(&mut self, to: Duration) -> anyhow::Result<()> {
-        self.scenario.play(to, &mut self.node)?;
-        self.node.advance(Time::ZERO + to);
-        self.node.notices().try_for_each(|notice| self.report.notice(&notice))?;
-        for sent in self.node.emitted() {
-            self.report.sent(sent.to);
-            if let Some(out) = &mut self.out {
-                out.write(self.origin + (sent.at - Time::ZERO), &sent)?;
-            }
+        None => {
+            ensure!(
+                surveys
+                    .iter()
+                    .any(|survey| !survey.streams.is_empty() || survey.scenario.is_some()),
+                "there is no RTP stream in {}",
+                inputs[0].name
+            );
+            Scenario::parse(
+                "the capture's own scenario",
+                &default_scenario(&Vec::from_iter(&surveys)),
+                defaults,
+            )?
         }
-        Ok(())
-    }
+    };
+
+    // An output that has standard output has it to itself.
+    let is_piped = named.iter().any(|path| *path == Path::new("-"));
+    let mut printed: BufWriter<Box<dyn Write>> =
+        BufWriter::new(if is_piped { Box::new(io::stderr()) } else { Box::new(io::stdout()) });
+    let mut observer =
+        Observer::new(&scenario, &surveys, &mut printed, log, args.audio.as_deref())?;
+    let feed = Feed::new(&inputs, &args.overlay)?;
+    let totals = match &args.live {
+        Some(address) => {
+            live::play(&Client::new(address, args.token.clone()), feed, &scenario, &mut observer)?
+        }
+        None => offline::play(defaults, feed, &scenario, &mut observer, out)?,
+    };
+    let (story, checks) = observer.finish(totals)?;
+    junit
+        .map(|junit| junit.fill(|out| expect::write_junit(out, &scenario.name, &checks)))
+        .transpose()?;
+    html.map(|html| {
+        html.fill(|out| out.write_all(story.html(&inputs[0].name, &checks).as_bytes()))
+    })
+    .transpose()?;
+    printed.flush()?;
+    let failed = checks.iter().filter(|check| check.failure.is_some()).count();
+    ensure!(failed == 0, "{failed} of {} expectations are not met", checks.len());
+    Ok(())
 }

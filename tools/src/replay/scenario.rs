@@ -1,81 +1,109 @@
-//! The commands of a replay, in the order of their times.
+//! The commands of a replay in the order of their times, and what it expects.
 
-use std::collections::VecDeque;
-use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
-use serde_json::json;
+use serde::Deserialize;
+use serde_json::{Map, Value};
 use talkburst_control::Simulation;
 use talkburst_control::command::Command;
 use talkburst_control::config::Defaults;
 use talkburst_dataplane::Time;
 
-use crate::capture;
+use super::expect::Expectation;
+use super::matching::{Match, Matches};
+use super::roster::Roster;
 use crate::script::{self, Entry};
 
-#[derive(Clone)]
 pub struct Scenario {
-    path: PathBuf,
-    pending: VecDeque<Entry>,
+    pub name: String,
+    /// The commands of one instant are one batch.
+    pub batches: Vec<Batch>,
+    pub matches: Matches,
+    pub expectations: Vec<Expectation>,
+}
+
+pub struct Batch {
+    pub at: Duration,
+    pub commands: Vec<Command>,
+    lines: Vec<usize>,
 }
 
 impl Scenario {
-    /// Reads a file and rehearses it, so that a fault late in it shows before any output.
-    pub fn read(path: &Path, defaults: Defaults) -> anyhow::Result<Self> {
-        let mut entries = script::read(path)?;
+    /// Reads it and rehearses it, so that a fault late in it shows before any output.
+    pub fn parse(name: &str, text: &str, defaults: Defaults) -> anyhow::Result<Self> {
+        let mut scenario = Self {
+            name: name.to_owned(),
+            batches: Vec::new(),
+            matches: Matches::default(),
+            expectations: Vec::new(),
+        };
+        let mut entries = Vec::from_iter(
+            script::each(name, text, |line, json| scenario.read(line, json))?.into_iter().flatten(),
+        );
         entries.sort_by_key(|entry| entry.at);
-        let scenario = Self { path: path.to_owned(), pending: entries.into() };
-        scenario.clone().play(scenario.end(), &mut Simulation::new(1, defaults))?;
+        for instant in entries.chunk_by(|a, b| a.at == b.at) {
+            let (lines, commands) =
+                instant.iter().map(|entry| (entry.line, entry.command.clone())).unzip();
+            scenario.batches.push(Batch { at: instant[0].at, commands, lines });
+        }
+        let (mut node, mut roster) = (Simulation::new(1, defaults), Roster::default());
+        for batch in &scenario.batches {
+            node.advance(Time::ZERO + batch.at);
+            match node.execute(&batch.commands) {
+                Ok(outcomes) => roster.note(&batch.commands, &outcomes),
+                // Without its traffic, a private call has ended sooner than it will.
+                Err(_) if roster.has_ad_hoc_calls() => roster.note(&batch.commands, &[]),
+                Err(refusal) => return Err(scenario.blame(batch, refusal.index, &refusal)),
+            }
+        }
+        for Expectation { line, ue, call, .. } in &scenario.expectations {
+            ensure!(
+                roster.ever_ues.contains(ue),
+                "{name}:{line}: `ue`: the scenario has no UE {ue:?}"
+            );
+            let unknown = call.as_ref().filter(|call| !roster.ever_calls.contains(*call));
+            unknown.map_or(Ok(()), |call| {
+                Err(anyhow!("{name}:{line}: `call`: the scenario has no call {call:?}"))
+            })?;
+        }
         Ok(scenario)
     }
 
-    /// A group for each RTP source in a capture, and one UE that is affiliated to all.
-    pub fn hear_everything(capture: &Path) -> anyhow::Result<Self> {
-        let streams = capture::streams(capture)?;
-        ensure!(!streams.is_empty(), "there is no RTP stream in {}", capture.display());
-        let mut commands = vec![json!({"op": "put_ue", "ue": "ue", "media": "192.0.2.10:4000"})];
-        for source in streams.iter().map(|stream| stream.source.to_string()) {
-            commands.push(json!({"op": "put_group", "group": source, "source": source}));
-            commands.push(json!({"op": "affiliate", "ue": "ue", "group": source}));
-        }
-        let commands =
-            commands.iter().filter_map(|command| Command::parse(&command.to_string()).ok());
-        let pending =
-            (1..).zip(commands).map(|(line, command)| Entry { line, at: Duration::ZERO, command });
-        Ok(Self { path: "the scenario made from the capture".into(), pending: pending.collect() })
-    }
-
-    /// The time of the last command still to come.
+    /// The time of the last thing in it.
     pub fn end(&self) -> Duration {
-        self.pending.back().map_or(Duration::ZERO, |entry| entry.at)
+        self.batches.last().map_or(Duration::ZERO, |batch| batch.at)
     }
 
-    /// Gives the node every command up to `until`. Those of one instant are one batch.
-    pub fn play(&mut self, until: Duration, node: &mut Simulation) -> anyhow::Result<()> {
-        while let Some(at) = self.pending.front().map(|entry| entry.at).filter(|&at| at <= until) {
-            let count = self.pending.partition_point(|entry| entry.at == at);
-            let (lines, batch): (Vec<_>, Vec<_>) =
-                self.pending.drain(..count).map(|entry| (entry.line, entry.command)).unzip();
-            node.advance(Time::ZERO + at);
-            node.execute(&batch).map_err(|refusal| {
-                anyhow!("{}:{}: {refusal}", self.path.display(), lines[refusal.index.unwrap_or(0)])
-            })?;
+    /// Traces the refusal of a batch to its line.
+    pub fn blame(
+        &self,
+        batch: &Batch,
+        index: Option<usize>,
+        cause: impl std::fmt::Display,
+    ) -> anyhow::Error {
+        anyhow!("{}:{}: {cause}", self.name, batch.lines[index.unwrap_or(0)])
+    }
+
+    fn read(&mut self, line: usize, json: &str) -> Result<Option<Entry>, String> {
+        let mut fields: Map<String, Value> = serde_json::from_str(json).unwrap_or_default();
+        if fields.contains_key("expect") {
+            self.expectations.push(Expectation::parse(line, fields)?);
+            return Ok(None);
         }
-        Ok(())
+        let takes_source =
+            fields.get("op").is_some_and(|op| op == "put_group" || op == "affiliate");
+        let Some(wanted) = fields.remove("match").filter(|_| takes_source) else {
+            return Entry::parse(line, json).map(Some);
+        };
+        let mut wanted = Match::deserialize(wanted).map_err(|error| format!("`match`: {error}"))?;
+        if let Some(source) = fields.get("source") {
+            wanted.source =
+                wanted.source.or(Deserialize::deserialize(source)
+                    .map_err(|error| format!("`source`: {error}"))?);
+        }
+        let alias = self.matches.add(wanted).map_err(|cause| format!("`match`: {cause}"))?;
+        fields.insert("source".to_owned(), alias.to_string().into());
+        Entry::parse(line, &Value::from(fields).to_string()).map(Some)
     }
-}
-
-/// Tells the author of a scenario that matched nothing what it could have matched.
-pub fn suggest_sources(capture: &Path) -> anyhow::Result<()> {
-    let streams = capture::streams(capture)?;
-    let describe = |stream: &capture::Stream| {
-        format!("{} to {} ({} packets)", stream.source, stream.destination, stream.packets)
-    };
-    let known: Vec<_> = streams.iter().take(10).map(describe).collect();
-    let known = if known.is_empty() { "none".to_owned() } else { known.join(", ") };
-    tracing::warn!(
-        "no whole packet came from the `source` of a group; RTP streams in the capture: {known}"
-    );
-    Ok(())
 }

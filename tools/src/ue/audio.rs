@@ -9,6 +9,12 @@ use audio_codec_algorithms::{decode_alaw, decode_ulaw, encode_ulaw};
 use hound::{SampleFormat, WavReader, WavSpec, WavWriter};
 
 pub const RATE: u32 = 8000;
+pub const G711_WAV: WavSpec = WavSpec {
+    channels: 1,
+    sample_rate: RATE,
+    bits_per_sample: 16,
+    sample_format: SampleFormat::Int,
+};
 /// The payload types of G.711 (RFC 3551).
 pub const PCMU: u8 = 0;
 const PCMA: u8 = 8;
@@ -52,13 +58,7 @@ fn mean(samples: &[f32]) -> f32 {
 
 impl Recording {
     pub fn create(path: &Path) -> anyhow::Result<Self> {
-        let spec = WavSpec {
-            channels: 1,
-            sample_rate: RATE,
-            bits_per_sample: 16,
-            sample_format: SampleFormat::Int,
-        };
-        let writer = WavWriter::create(path, spec);
+        let writer = WavWriter::create(path, G711_WAV);
         Ok(Self(writer.with_context(|| format!("cannot create {}", path.display()))?))
     }
 

@@ -1,6 +1,6 @@
 //! `talkburst ue`: a soft handset that talks from one WAV file and records to another.
 
-mod audio;
+pub mod audio;
 mod handset;
 mod turn;
 

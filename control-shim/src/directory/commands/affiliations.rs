@@ -4,8 +4,10 @@ use talkburst_dataplane::tables::{
 
 use super::check_versions;
 use crate::command::{
-    Affiliate, Bounded, Choice, FloorControl, Id, Outcome, PutUe, SelectGroup, SetHold, Side,
+    Address, Affiliate, Bounded, Choice, FloorControl, Id, Outcome, Peer, Port, PutUe, SelectGroup,
+    SetHold, Side,
 };
+use crate::directory::Directory;
 use crate::directory::ports::Need;
 use crate::directory::records::{Affiliated, Group, Ue, UeKey, leg_inlet};
 use crate::directory::transaction::{Edit, Transaction};
@@ -69,11 +71,7 @@ impl Transaction<'_> {
 
     /// Affiliates a UE to implicit or chained groups, and to those chained to them. A group that
     /// is gone, or that its user is no member of, is passed over: it must not keep a user out.
-    pub(super) fn affiliate_also(
-        &mut self,
-        ue: UeKey,
-        groups: Option<Box<[Id]>>,
-    ) -> Result<(), Refusal> {
+    pub fn affiliate_also(&mut self, ue: UeKey, groups: Option<Box<[Id]>>) -> Result<(), Refusal> {
         let mut pending = std::collections::VecDeque::from_iter(groups.into_iter().flatten());
         while let Some(id) = pending.pop_front() {
             let Some(call) = self.directory.groups.find(id.as_str()) else { continue };
@@ -300,6 +298,34 @@ impl Transaction<'_> {
         } else {
             Ok(())
         }
+    }
+}
+
+impl Directory {
+    /// The command that would make an affiliation as it is.
+    pub fn affiliate_command(&self, ue: UeKey, call: CallId) -> Option<Affiliate> {
+        let own = self.affiliation(ue, call)?;
+        let payload_type = |number: Option<u8>| Bounded::new(number?.into());
+        let control = |mode| {
+            if mode == FloorMode::Remote { FloorControl::Remote } else { FloorControl::None }
+        };
+        Some(Affiliate {
+            source: own.leg.and_then(|leg| leg.media.only()).map(Peer),
+            floor_source: own.leg.and_then(|leg| leg.floor.known()).map(Address),
+            rtcp_port: own.leg.and_then(|leg| Port::new(leg.rtcp_port?)),
+            floor_control: own.control.map(control),
+            source_payload_type: payload_type(own.leg_payload_type),
+            payload_type: payload_type(own.payload_type),
+            bearer: own.bearer,
+            floor_ssrc: own.floor_ssrc,
+            max_priority: own.max_priority,
+            queueing: own.queueing.then_some(true),
+            receive_only: own.receive_only.then_some(true),
+            authorised: own.authorised.then_some(true),
+            on_demand: own.on_demand.then_some(true),
+            ue: self.ues.name(ue).clone(),
+            group: self.groups.name(call).clone(),
+        })
     }
 }
 

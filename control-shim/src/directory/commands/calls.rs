@@ -1,11 +1,13 @@
 use std::collections::BTreeSet;
+use std::time::Duration;
 
+use talkburst_dataplane::engine::Standing;
 use talkburst_dataplane::monitor::EndCause;
 use talkburst_dataplane::tables::{CallId, FloorKey, FloorMode, Kind, Update};
 
 use crate::command::{
-    CancelRequest, Command, EndCall, FloorControl, Outcome, PutGroup, RequestFloor, SetKind,
-    StartBroadcast, StartCall, StartPrivateCall,
+    CancelRequest, Command, EndCall, FloorControl, Outcome, PutGroup, RequestFloor, ResumeLeg,
+    SetKind, StartBroadcast, StartCall, StartPrivateCall,
 };
 use crate::directory::records::{AdHoc, Affiliated, UeKey};
 use crate::directory::transaction::{Ask, Transaction};
@@ -15,8 +17,11 @@ impl Transaction<'_> {
     pub(super) fn set_kind(&mut self, set: &SetKind) -> Result<(), Refusal> {
         let call = self.directory.find_group("call", &set.call)?;
         self.effects.initiators.push((call, set.initiator.clone()));
-        let update = if set.raise_only == Some(true) { Update::RaiseKind } else { Update::SetKind };
-        self.planner.tell_followers(self.directory, call, update(call, set.kind));
+        let update = match set.up_to {
+            Some(ceiling) => Update::SetKindUpTo(call, set.kind, ceiling),
+            None => Update::SetKind(call, set.kind),
+        };
+        self.planner.tell_followers(self.directory, call, update);
         Ok(())
     }
 
@@ -43,6 +48,26 @@ impl Transaction<'_> {
             }
             (_, false) => return refuse("call", "it has no floor control"),
         }
+        Ok(())
+    }
+
+    pub(super) fn resume_leg(&mut self, leg: &ResumeLeg) -> Result<(), Refusal> {
+        let ue = self.directory.find_ue("ue", &leg.ue)?;
+        let call = self.call_of(ue, "call", &leg.call)?;
+        if self.directory.affiliation(ue, call).is_none_or(|own| own.leg.is_none()) {
+            return Err(Refusal::field(
+                Code::Conflict,
+                "call",
+                "the UE has no leg of its own there",
+            ));
+        }
+        self.planner.tell_followers(self.directory, call, Update::SetKind(call, leg.kind));
+        let mut standing = Standing::default();
+        standing.running = Some((leg.kind, Duration::from_micros(leg.idle_us)));
+        [standing.silent, standing.burst] =
+            [leg.silent_us, leg.burst_us].map(|micros| micros.map(Duration::from_micros));
+        standing.heard = leg.heard.unwrap_or_default();
+        self.tell_ue(ue, |ue| Update::ResumeLeg(ue, call, standing.into()));
         Ok(())
     }
 

@@ -66,6 +66,7 @@ impl Transaction<'_> {
             Command::PutPool(settings) => self.put_pool(settings)?,
             Command::RemovePool(remove) => self.remove_pool(&remove.pool)?,
             Command::RequestFloor(request) => self.request_floor(request)?,
+            Command::ResumeLeg(leg) => self.resume_leg(leg)?,
             Command::SetFloorKey(key) => self.set_floor_key(key)?,
             Command::SetListening(listening) => self.set_listening(listening)?,
             Command::RemoveRelay(remove) => self.remove_relay(&remove.relay),

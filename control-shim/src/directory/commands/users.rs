@@ -24,23 +24,24 @@ impl Transaction<'_> {
 
     pub(super) fn sign_in(&mut self, names: &SignIn) -> Result<(), Refusal> {
         let user = self.directory.find_user("user", &names.user)?;
-        let key = self.directory.find_ue("ue", &names.ue)?;
+        let is_new = self.identify(&names.ue, Some(&names.user))?;
+        let implicit = self.directory.users[user].implicit_groups.clone().filter(|_| is_new);
+        self.affiliate_also(self.directory.find_ue("ue", &names.ue)?, implicit)
+    }
+
+    /// Says who is signed in on a UE, and leaves its affiliations alone. False if that is no news.
+    pub fn identify(&mut self, ue: &Id, user: Option<&Id>) -> Result<bool, Refusal> {
+        let key = self.directory.find_ue("ue", ue)?;
         let ue = self.directory.ues[key].clone();
-        match &ue.user {
-            Some(present) if *present == names.user => return Ok(()),
-            Some(other) => {
-                return Err(Refusal::field(
-                    Code::Conflict,
-                    "ue",
-                    format!("user {other:?} is signed in on it"),
-                ));
-            }
-            None => self.replace_ue(
-                key,
-                Ue { user: Some(self.directory.users.name(user).clone()), ..ue },
-            )?,
+        if ue.user.as_ref() == user {
+            return Ok(false);
+        } else if let Some(other) = user.and(ue.user.as_ref()) {
+            let cause = format!("user {other:?} is signed in on it");
+            return Err(Refusal::field(Code::Conflict, "ue", cause));
         }
-        self.affiliate_also(key, self.directory.users[user].implicit_groups.clone())
+        let user = user.map(|user| self.directory.find_user("user", user)).transpose()?;
+        let user = user.map(|user| self.directory.users.name(user).clone());
+        self.replace_ue(key, Ue { user, ..ue }).map(|()| true)
     }
 
     pub(super) fn sign_out(&mut self, names: &SignOut) -> Result<(), Refusal> {

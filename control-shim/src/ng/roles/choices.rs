@@ -1,5 +1,6 @@
 //! What a UE and its proxy choose during a dialog: primary, lock, hold, kind and the floor.
 
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{Member, Role, Turn};
@@ -16,6 +17,13 @@ use crate::sdp::{Media, Parameters};
 /// OMA's parameters for primary and lock. MCPTT has none of its own.
 pub const WISHES: [&str; 2] = ["poc_sess_priority", "poc_lock"];
 
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Wishes {
+    /// For primary and lock.
+    picks: [Option<bool>; 2],
+    select: Option<bool>,
+}
+
 impl Desk<'_, '_> {
     /// Acts on the flags of a query. False if they choose nothing.
     pub fn choose(&mut self, request: &Request) -> Result<bool, Fault> {
@@ -24,22 +32,22 @@ impl Desk<'_, '_> {
             return Ok(false);
         }
         let (user, group) = self.subject(request, &mcptt)?;
-        for command in
-            picks(&user, &group, [mcptt.primary, mcptt.lock], mcptt.select).into_iter().flatten()
-        {
+        let wishes = Wishes { picks: [mcptt.primary, mcptt.lock], select: mcptt.select };
+        for command in wishes.commands(&user, &group).into_iter().flatten() {
             self.run(command)?;
         }
+        self.note_grants(&user, &group, wishes.picks);
         if let Some(kind) = mcptt.kind {
             self.run(Command::SetKind(SetKind {
                 call: group.clone(),
                 kind,
                 initiator: Some(user.clone()),
-                raise_only: None,
+                up_to: None,
             }))?;
             if let Some(mut dialog) = self.dialog_of(&user, Some(&group)).cloned()
                 && let Role::Member(member) = &mut dialog.role
             {
-                member.raised = kind != Kind::Normal;
+                member.raised = kind;
                 self.ng.dialogs.put(dialog);
             }
         }
@@ -139,14 +147,15 @@ impl Desk<'_, '_> {
                 Ok(())
             };
         };
-        if let Some(kind) = turn.mcptt.kind.filter(|&kind| kind != Kind::Normal || member.raised) {
+        if let Some(kind) = turn.mcptt.kind.filter(|&kind| kind.max(member.raised) != Kind::Normal)
+        {
             // One who joins an emergency must not end it by saying that it knows of none.
-            let raise_only = Some(!std::mem::replace(&mut member.raised, kind != Kind::Normal));
+            let up_to = Some(kind.max(std::mem::replace(&mut member.raised, kind)));
             self.run(Command::SetKind(SetKind {
                 call: group.clone(),
                 kind,
                 initiator: Some(member.user.clone()),
-                raise_only,
+                up_to,
             }))?;
         }
         self.follow_implicit_request(dialog, member, turn, &group)?;
@@ -154,21 +163,48 @@ impl Desk<'_, '_> {
         let sdp =
             dialog[member.ue].sdp.as_ref().filter(|_| turn.is_new && turn.author == member.ue);
         let lists: Vec<_> = sdp.iter().flat_map(|sdp| &sdp.media).map(Media::parameters).collect();
-        let mut wishes = [turn.mcptt.primary, turn.mcptt.lock];
-        for (wish, name) in wishes.iter_mut().zip(WISHES) {
+        let flags = [turn.mcptt.primary, turn.mcptt.lock];
+        member.wishes.select = turn.mcptt.select.or(member.wishes.select);
+        for ((wish, flag), name) in member.wishes.picks.iter_mut().zip(flags).zip(WISHES) {
             let asked = lists
                 .iter()
                 .find_map(|list| list.get::<Bounded<0, 1>>(name).transpose())
                 .transpose()?;
-            *wish = wish.or(asked.map(|asked| asked.get() == 1));
+            *wish = flag.or(asked.map(|asked| asked.get() == 1)).or(*wish);
         }
-        // The call goes on even if the UE's profile forbids a choice.
-        let done = picks(&member.user, &group, wishes, turn.mcptt.select)
-            .map(|command| command.map(|command| self.try_run(command)));
-        for ((granted, wish), done) in member.granted.iter_mut().zip(wishes).zip(done) {
-            *granted = wish.zip(done).map_or(*granted, |(wish, done)| wish == done);
-        }
+        self.grant_wishes(member, &group, dialog.confirmed);
         Ok(())
+    }
+
+    /// A call that is not answered may never be. Until then it takes no choice from another, and it
+    /// gives back those that an early answer brought.
+    fn grant_wishes(&mut self, member: &mut Member, group: &Id, is_answered: bool) {
+        let wishes = if is_answered {
+            std::mem::take(&mut member.wishes)
+        } else {
+            let had = member.granted.map(|granted| granted.then_some(true));
+            member.wishes.picks = [0, 1].map(|pick| member.wishes.picks[pick].or(had[pick]));
+            Wishes { picks: had.map(|had| had.map(|_| false)), select: None }
+        };
+        // The call goes on even if the UE's profile forbids a choice.
+        let done = wishes.commands(&member.user, group).map(|command| Some(self.try_run(command?)));
+        let outcomes = [0, 1].map(|pick| Some(wishes.picks[pick]? == done[pick]?));
+        member.granted = [0, 1].map(|pick| outcomes[pick].unwrap_or(member.granted[pick]));
+        self.note_grants(&member.user, group, outcomes);
+    }
+
+    /// Has a user's dialogs answer with what came of a choice of this group.
+    fn note_grants(&mut self, user: &Id, group: &Id, outcomes: [Option<bool>; 2]) {
+        let changed = self.ng.dialogs.of_user(user).filter_map(|dialog| {
+            let member = dialog.role.member()?;
+            let granted = [0, 1].map(|pick| match outcomes[pick] {
+                Some(outcome) if member.group() == Some(group) => outcome,
+                outcome => member.granted[pick] && outcome != Some(true),
+            });
+            let role = || Role::Member(Member { granted, ..member.clone() });
+            (granted != member.granted).then(|| Dialog { role: role(), ..dialog.clone() })
+        });
+        Vec::from_iter(changed).into_iter().for_each(|dialog| self.ng.dialogs.put(dialog));
     }
 
     fn follow_implicit_request(
@@ -222,23 +258,21 @@ impl Desk<'_, '_> {
     }
 }
 
-/// The commands for primary, lock and selected group. Giving one up leaves it alone if it is on
-/// another call. A UE that does not multiplex talks on its selected group, so the primary is that too.
-fn picks(
-    user: &Id,
-    group: &Id,
-    [primary, lock]: [Option<bool>; 2],
-    select: Option<bool>,
-) -> [Option<Command>; 3] {
-    let choice = |chosen: bool| Choice {
-        ue: user.clone(),
-        call: chosen.then(|| group.clone()),
-        only: (!chosen).then(|| group.clone()),
-    };
-    let selection = SelectGroup { ue: user.clone(), group: Some(group.clone()) };
-    [
-        primary.map(choice).map(Command::SetPrimary),
-        lock.map(choice).map(Command::SetLock),
-        (select.or(primary) == Some(true)).then_some(Command::SelectGroup(selection)),
-    ]
+impl Wishes {
+    /// The commands for primary, lock and selected group. Giving one up leaves it alone if it is on
+    /// another call. A UE that does not multiplex talks on its selected group, so the primary is that too.
+    fn commands(self, user: &Id, group: &Id) -> [Option<Command>; 3] {
+        let Self { picks: [primary, lock], select } = self;
+        let choice = |chosen: bool| Choice {
+            ue: user.clone(),
+            call: chosen.then(|| group.clone()),
+            only: (!chosen).then(|| group.clone()),
+        };
+        let selection = SelectGroup { ue: user.clone(), group: Some(group.clone()) };
+        [
+            primary.map(choice).map(Command::SetPrimary),
+            lock.map(choice).map(Command::SetLock),
+            (select.or(primary) == Some(true)).then_some(Command::SelectGroup(selection)),
+        ]
+    }
 }

@@ -5,13 +5,13 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::choices::Wishes;
+use super::handset::Provisioned;
 use super::{Role, Tenancy, Turn};
-use crate::command::{
-    Affiliate, Bounded, Command, Deaffiliate, FloorControl, Id, Outcome, Peer, PutGroup, PutUe,
-    RemoveUe, SignIn,
-};
+use crate::command::{Affiliate, Bounded, Command, FloorControl, Id, Kind, Outcome, PutGroup};
 use crate::ng::desk::{Desk, Fault};
-use crate::ng::dialog::{Dialog, Party, Which};
+use crate::ng::dialog::{Dialog, Which};
+use crate::ng::flags::Mcptt;
 use crate::sdp::{Format, Sdp};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -19,8 +19,8 @@ pub struct Member {
     /// The id of the UE too.
     pub user: Id,
     pub ue: Which,
-    /// Whether the UE was made for a dialog, and so goes with the last.
-    made_ue: bool,
+    /// `None` if the UE was made for a dialog, and so goes with the last.
+    pub provisioned: Option<Box<Provisioned>>,
     /// `None` for a pre-established session.
     pub tenancy: Option<Tenancy>,
     /// Whether the other party is a controlling server.
@@ -36,8 +36,10 @@ pub struct Member {
     pub floor_ssrc: Option<u32>,
     /// What the directory was last told.
     pub held: Option<bool>,
-    /// Whether this dialog has made the call anything but normal.
-    pub raised: bool,
+    /// The kind that this dialog has asked for, and so may end.
+    pub raised: Kind,
+    /// What waits for the first answer.
+    pub wishes: Wishes,
     /// What came of the UE's wishes for primary and lock.
     pub granted: [bool; 2],
 }
@@ -45,16 +47,6 @@ pub struct Member {
 impl Member {
     pub fn group(&self) -> Option<&Id> {
         self.tenancy.as_ref().map(|tenancy| &tenancy.group)
-    }
-
-    /// Gives a UE the addresses that it has signalled in this dialog.
-    fn address(&self, party: &Party, ue: &mut PutUe) {
-        let stream = party.stream(self.audio);
-        // Its other dialogs may have floor control where this one has none.
-        let other = ue.floor.filter(|_| ue.media.0.ip == stream.media.0.ip);
-        ue.floor = self.floor.and_then(|floor| party.stream(floor).media.known()).or(other);
-        (ue.media, ue.rtcp_port, ue.nat) = (stream.media, stream.rtcp_port(), party.nat_of(stream));
-        ue.pre_established = ue.pre_established.filter(|_| ue.floor.is_some());
     }
 }
 
@@ -66,11 +58,10 @@ impl Desk<'_, '_> {
         ue: Which,
         has_leg: bool,
     ) -> Member {
-        let sibling = self.ng.dialogs.of_user(user).find_map(|dialog| dialog.role.member());
         Member {
             user: user.clone(),
             ue,
-            made_ue: sibling.map_or(self.ue_settings(user).is_none(), |sibling| sibling.made_ue),
+            provisioned: self.provisioned(user),
             tenancy: group.map(|group| self.new_tenancy(group)),
             has_leg,
             publisher: None,
@@ -79,7 +70,8 @@ impl Desk<'_, '_> {
             max_priority: None,
             floor_ssrc: None,
             held: None,
-            raised: false,
+            raised: Kind::Normal,
+            wishes: Wishes::default(),
             granted: [false; 2],
         }
     }
@@ -99,14 +91,25 @@ impl Desk<'_, '_> {
         {
             return Err(format!("`mcptt-{name}` is not what this dialog's first offer had").into());
         }
-        member.audio = dialog.offer().speech().ok_or("The offer has no audio stream")?;
+        // A later offer may turn the stream off, which holds the call.
+        let off = Some(member.audio)
+            .filter(|&audio| dialog.confirmed && audio < dialog.offer().media.len());
+        member.audio = dialog.offer().speech().or(off).ok_or("The offer has no audio stream")?;
         member.floor = dialog.offer().floor();
         member.max_priority = turn.mcptt.priority.or(member.max_priority);
-        self.supersede(dialog, member);
+        dialog.confirmed |= !member.has_leg && dialog.offerer == member.ue;
+        let standing = self.supersede(dialog, member);
         let formats = self.settle_codec(dialog, member, turn.author)?;
-        let node = self.provide_ue(dialog, member, turn, formats.as_ref())?;
-        let leg = self.provide_affiliation(dialog, member, formats.as_ref())?;
-        for (which, outcome) in [(member.ue, node), (member.ue.other(), leg.unwrap_or(node))] {
+        let ports = match standing {
+            Some(ports) => ports,
+            None => {
+                let node = self.provide_ue(dialog, member, turn, formats.as_ref())?;
+                let leg = self.provide_affiliation(dialog, member, formats.as_ref())?;
+                self.follow_hold(dialog, member)?;
+                [node, leg.unwrap_or(node)]
+            }
+        };
+        for (which, outcome) in [member.ue, member.ue.other()].into_iter().zip(ports) {
             dialog[which].set_local(member.audio, outcome.media);
             member
                 .floor
@@ -116,116 +119,56 @@ impl Desk<'_, '_> {
         if member.has_leg {
             self.provide_relays(dialog, &[Some(member.audio), member.floor])?;
         }
-        dialog.confirmed |= !member.has_leg && dialog.offerer == member.ue;
-        self.follow_hold(dialog, member)?;
         self.follow_wishes(dialog, member, turn)?;
         self.description(dialog, member, turn.author, formats.as_ref())
     }
 
     pub(super) fn withdraw_member(&mut self, dialog: &Dialog, member: &Member) {
-        let Some(before) = self.ue_settings(&member.user) else { return };
-        if member.made_ue && self.ng.dialogs.of_user(&member.user).next().is_none() {
-            self.try_run(Command::RemoveUe(RemoveUe { ue: member.user.clone() }));
-            return;
+        let Some(mut other) = self.dialog_of(&member.user, member.group()).cloned() else {
+            return self.withdraw_ue(dialog, member);
+        };
+        // The one that waited for an answer beside it has the affiliation now.
+        if !other.confirmed {
+            let turn = Turn { author: other.offerer, is_new: false, mcptt: &Mcptt::default() };
+            self.try_to(|desk| desk.provide(&mut other, turn).map(|_| desk.ng.dialogs.put(other)));
         }
-        let mut ue = before.clone();
-        match member.group() {
-            Some(group) => {
-                _ = self.try_run(Command::Deaffiliate(Deaffiliate {
-                    ue: ue.ue.clone(),
-                    group: group.clone(),
-                }))
+    }
+
+    /// A user who joins a group again has lost the dialog before, whose BYE may never come. But that
+    /// one stands until the new one is answered: then this returns its ports.
+    fn supersede(&mut self, dialog: &Dialog, member: &mut Member) -> Option<[Outcome; 2]> {
+        let is_rival = |other: &&Dialog| {
+            other.serial != dialog.serial
+                && other.role.member().is_some_and(|own| own.group() == member.group())
+        };
+        let mut ports = None;
+        for rival in Vec::from_iter(self.ng.dialogs.of_user(&member.user).filter(is_rival).cloned())
+        {
+            let own = rival.role.member()?;
+            if let Some(standing) =
+                self.ports_of(own).filter(|_| rival.confirmed && !dialog.confirmed)
+            {
+                (ports, member.floor_ssrc) = (Some(standing), own.floor_ssrc);
+            } else if rival.confirmed || rival.serial < dialog.serial {
+                member.raised = member.raised.max(own.raised);
+                self.ng.dialogs.remove(rival.serial);
+                self.warnings
+                    .push(format!("this dialog replaces that of call {:?}", rival.call_id));
+                self.withdraw_relays(&rival);
             }
-            None => (ue.pre_established, ue.payload_type, ue.codecs) = (None, None, None),
         }
-        // If the UE's address was this dialog's alone, it goes back to that of the latest other.
-        let others = self
-            .ng
-            .dialogs
-            .of_user(&member.user)
-            .filter_map(|other| Some((other, other.role.member()?)));
-        let others =
-            others.filter(|(other, own)| other[own.ue].stream(own.audio).media.known().is_some());
-        let latest = others.max_by_key(|(other, own)| {
-            (other[own.ue].stream(own.audio).media == ue.media, other.signalled_ms)
-        });
-        if let Some((other, own)) =
-            latest.filter(|_| dialog[member.ue].stream(member.audio).media == ue.media)
-        {
-            own.address(&other[own.ue], &mut ue);
-        }
-        if ue != before {
-            self.try_run(Command::PutUe(ue));
-        }
+        ports
     }
 
-    pub(super) fn ue_settings(&self, user: &Id) -> Option<PutUe> {
-        let ues = &self.directory().ues;
-        ues.find(user.as_str()).map(|key| ues[key].settings.clone())
-    }
-
-    /// A user who joins a group again has lost the dialog before, whose BYE may never come.
-    fn supersede(&mut self, dialog: &Dialog, member: &Member) {
-        if let Some(stale) = self
-            .dialog_of(&member.user, member.group())
-            .filter(|other| other.serial != dialog.serial)
-            .cloned()
-        {
-            self.ng.dialogs.remove(stale.serial);
-            self.warnings.push(format!("this dialog replaces that of call {:?}", stale.call_id));
-            self.withdraw_relays(&stale);
+    /// The node's addresses for the UE and for the other party.
+    fn ports_of(&self, member: &Member) -> Option<[Outcome; 2]> {
+        let (directory, node) = (self.directory(), self.node_for(&member.user).ok()?);
+        if !member.has_leg {
+            return Some([node; 2]);
         }
-    }
-
-    fn provide_ue(
-        &mut self,
-        dialog: &Dialog,
-        member: &Member,
-        turn: Turn<'_>,
-        formats: Option<&[Format; 2]>,
-    ) -> Result<Outcome, Fault> {
-        let (party, before) = (&dialog[member.ue], self.ue_settings(&member.user));
-        let mut ue = before
-            .clone()
-            .unwrap_or_else(|| PutUe::named(member.user.clone(), Peer::pending(party.ipv4)));
-        let has_spoken = (turn.author == member.ue || before.is_none())
-            && party.stream(member.audio).media.known().is_some();
-        if has_spoken {
-            member.address(party, &mut ue);
-        }
-        (ue.header, ue.max_streams) =
-            (turn.mcptt.header.or(ue.header), turn.mcptt.max_streams.or(ue.max_streams));
-        if let (None, Some([own, _]), true) = (&member.tenancy, formats, has_spoken) {
-            if member.floor.is_none() {
-                return Err("Without `mcptt-group` this is a pre-established session, which needs an MCPTT floor control stream".into());
-            }
-            (ue.pre_established, ue.payload_type) =
-                (Some(true), Bounded::new(own.payload_type.into()));
-            ue.codecs = own.codec().map(|codec| [codec].into());
-        }
-        let has_others =
-            self.ng.dialogs.of_user(&member.user).any(|other| other.serial != dialog.serial);
-        if has_others
-            && before
-                .as_ref()
-                .is_some_and(|before| before.media.known().is_some() && before.media != ue.media)
-        {
-            self.warnings.push(format!("all of this user's calls now go to {}", ue.media));
-        }
-        // Even the same settings, when the UE has sent them, make the node learn its address anew.
-        if has_spoken || before.as_ref() != Some(&ue) {
-            self.run(Command::PutUe(ue))?;
-        }
-        if self.directory().users.find(member.user.as_str()).is_some() {
-            self.run(Command::SignIn(SignIn {
-                user: member.user.clone(),
-                ue: member.user.clone(),
-            }))?;
-        }
-        let directory = self.directory();
-        Ok(directory
-            .ports
-            .outcome(directory.ues[directory.find_ue("mcptt-user", &member.user)?].port))
+        let key = directory.ues.find(member.user.as_str())?;
+        let own = directory.affiliation(key, directory.groups.find(member.group()?.as_str())?)?;
+        Some([node, directory.ports.outcome(own.leg?.port)])
     }
 
     /// Returns the node's addresses on the leg, if there is one.
@@ -238,7 +181,7 @@ impl Desk<'_, '_> {
         let Some(tenancy) = &member.tenancy else { return Ok(None) };
         let (ue, server) = (&dialog[member.ue], &dialog[member.ue.other()]);
         let srtp = dialog.offer().media[member.audio].is_srtp();
-        self.provide_group(tenancy, srtp, formats.map(|[own, _]| own))?;
+        self.provide_group(tenancy, &member.user, srtp, formats.map(|[own, _]| own))?;
         let floor = member.floor.and_then(|floor| ue.media(floor));
         let wishes = floor.map(|floor| floor.parameters()).unwrap_or_default();
         let sends = ue
@@ -279,6 +222,7 @@ impl Desk<'_, '_> {
     fn provide_group(
         &mut self,
         tenancy: &Tenancy,
+        user: &Id,
         srtp: bool,
         format: Option<&Format>,
     ) -> Result<(), Fault> {
@@ -291,17 +235,27 @@ impl Desk<'_, '_> {
                 clock_rate,
                 ..PutGroup::named(tenancy.group.clone())
             },
-            Some(old)
-                if tenancy.made
-                    && old.shared_leg == Some(false)
-                    && old.clock_rate.is_none()
-                    && clock_rate.is_some() =>
-            {
-                PutGroup { clock_rate, ..old }
+            Some(old) if tenancy.made && old.shared_leg == Some(false) => {
+                // The first answer settles both.
+                let (is_settled, differs) = (old.clock_rate.is_some(), old.srtp != Some(srtp));
+                if differs && is_settled && self.has_other_members(&tenancy.group, user) {
+                    let profile = if srtp { "plain RTP" } else { "SRTP" };
+                    return Err(format!("The group's other members use {profile}").into());
+                } else if !differs && (is_settled || clock_rate.is_none()) {
+                    return Ok(());
+                }
+                PutGroup { srtp: Some(srtp), clock_rate: old.clock_rate.or(clock_rate), ..old }
             }
             _ => return Ok(()),
         };
         Ok(self.run(Command::PutGroup(settings.into())).map(drop)?)
+    }
+
+    fn has_other_members(&self, group: &Id, user: &Id) -> bool {
+        let directory = self.directory();
+        let call = directory.groups.find(group.as_str());
+        let mut members = call.into_iter().flat_map(|call| &directory.groups.links(call).members);
+        members.any(|&ue| directory.ues.name(ue) != user)
     }
 
     pub(super) fn group_settings(&self, group: &Id) -> Option<PutGroup> {
@@ -312,6 +266,6 @@ impl Desk<'_, '_> {
     /// The dialog of a user in a group, or of its pre-established session.
     pub(super) fn dialog_of(&self, user: &Id, group: Option<&Id>) -> Option<&Dialog> {
         let is_it = |dialog: &&Dialog| matches!(&dialog.role, Role::Member(member) if member.group() == group);
-        self.ng.dialogs.of_user(user).find(is_it)
+        self.ng.dialogs.of_user(user).filter(is_it).max_by_key(|dialog| dialog.confirmed)
     }
 }

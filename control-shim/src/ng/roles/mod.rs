@@ -1,6 +1,7 @@
 //! What a dialog is to the node, and the commands that make it so.
 
 mod choices;
+mod handset;
 mod member;
 mod publisher;
 mod relay;
@@ -14,7 +15,7 @@ pub use relay::relay_id;
 use super::desk::{Desk, Fault};
 use super::dialog::{Dialog, Which};
 use super::flags::Mcptt;
-use crate::command::{Codec, Command, Id, RemoveGroup, Side};
+use crate::command::{Codec, Command, Id, PutGroup, RemoveGroup, Side};
 use crate::sdp::Sdp;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -36,6 +37,8 @@ pub struct Tenancy {
     pub made: bool,
     /// The codec that the node answered with.
     pub codec: Option<Codec>,
+    /// The group's settings before it had a publisher.
+    pub unpublished: Option<Box<PutGroup>>,
 }
 
 /// An offer or an answer that a dialog has just taken in.
@@ -136,7 +139,7 @@ impl Desk<'_, '_> {
         match &dialog.role {
             Role::Relay => {}
             Role::Member(member) => self.withdraw_member(dialog, member),
-            Role::Publisher(_) => self.withdraw_subscribers(dialog),
+            Role::Publisher(tenancy) => self.withdraw_publisher(dialog, tenancy),
         }
         let Some(Tenancy { group, made: true, .. }) = dialog.role.tenancy() else { return };
         let groups = &self.directory().groups;
@@ -152,7 +155,7 @@ impl Desk<'_, '_> {
 
     fn new_tenancy(&self, group: &Id) -> Tenancy {
         let made = self.directory().groups.find(group.as_str()).is_none();
-        let fresh = || Tenancy { group: group.clone(), made, codec: None };
+        let fresh = || Tenancy { group: group.clone(), made, codec: None, unpublished: None };
         self.ng.dialogs.tenancy(group).cloned().unwrap_or_else(fresh)
     }
 

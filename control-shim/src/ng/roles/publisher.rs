@@ -107,12 +107,13 @@ impl Desk<'_, '_> {
         if dialog.offerer != Which::First {
             return Err("A publisher takes no offer".into());
         }
-        let made = PutGroup { shared_leg: Some(true), ..PutGroup::named(tenancy.group.clone()) };
+        let made = PutGroup { shared_leg: Some(false), ..PutGroup::named(tenancy.group.clone()) };
         let old = self.group_settings(&tenancy.group).unwrap_or(made);
         if old.floor_control == Some(FloorControl::Local) {
             return Err("The node hosts this group, so its media comes from its members".into());
         }
         tenancy.codec = old.codec.clone().or(tenancy.codec.take());
+        tenancy.unpublished.get_or_insert_with(|| old.clone().into());
         let (sdp, audio) = terminate(dialog, tenancy, Direction { sends: false, receives: true })?;
         let format = choose(&sdp.media[audio], None, 0)?;
         let stream = dialog[Which::First].stream(audio);
@@ -136,7 +137,24 @@ impl Desk<'_, '_> {
         Ok(sdp)
     }
 
-    pub(super) fn withdraw_subscribers(&mut self, publisher: &Dialog) {
+    /// The group gets back the leg that it had, unless another source has taken it since.
+    pub(super) fn withdraw_publisher(&mut self, publisher: &Dialog, tenancy: &Tenancy) {
+        self.withdraw_subscribers(publisher);
+        let own = publisher
+            .offer()
+            .speech()
+            .and_then(|audio| publisher[Which::First].stream(audio).media.known());
+        let now = self.group_settings(&tenancy.group).filter(|now| now.source == own);
+        if let Some((now, old)) = now.zip(tenancy.unpublished.as_deref()) {
+            let &PutGroup { source, rtcp_port, payload_type, clock_rate, srtp, shared_leg, .. } =
+                old;
+            let settings =
+                PutGroup { source, rtcp_port, payload_type, clock_rate, srtp, shared_leg, ..now };
+            self.try_run(Command::PutGroup(settings.into()));
+        }
+    }
+
+    fn withdraw_subscribers(&mut self, publisher: &Dialog) {
         let tag = Some(&publisher[Which::First].tag);
         let follows = |dialog: &&Dialog| {
             dialog.role.member().is_some_and(|member| member.publisher.as_ref() == tag)

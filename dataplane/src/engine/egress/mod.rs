@@ -97,6 +97,8 @@ pub struct Egress {
     /// The slice that is being sent.
     slice_lots: Vec<Lot>,
     slice_hearers: Vec<Hearer>,
+    /// When the first packet of the last slice arrived, and that slice's copies.
+    pub last_slice: (Time, usize),
     latest_run: Run,
     latest_ticket: u64,
     seed: u64,
@@ -112,6 +114,7 @@ impl Egress {
             backlog: Backlog::new(),
             slice_lots: Vec::with_capacity(SLICE),
             slice_hearers: Vec::with_capacity(SLICE),
+            last_slice: (Time::ZERO, 0),
             latest_run: Run::default(),
             latest_ticket: 0,
             seed,
@@ -240,6 +243,10 @@ impl Egress {
         self.cut_slice(now, SLICE - signals);
         signals += self.signals.fill(SLICE - signals - self.slice_hearers.len());
         let (lots, hearers) = (&self.slice_lots, &self.slice_hearers);
+        self.last_slice = (
+            lots.first().map_or(now, |lot| self.parcels[lot.parcel].packet.arrived),
+            hearers.len(),
+        );
         let result = transmit(Slice::new(
             self.signals.first(signals),
             lots,

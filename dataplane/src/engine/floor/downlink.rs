@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
-use super::Addressee;
 use super::words::{CANCEL_NOTIFICATION, NOT_QUEUED, Words};
+use super::{Addressee, Party};
 use crate::engine::Engine;
 use crate::engine::egress::Signal;
 use crate::engine::relay::Body;
@@ -17,6 +17,12 @@ impl Engine {
     pub(in crate::engine) fn deliver(&mut self, leg: LegId, to: Addressee, bytes: &Bytes) {
         let Some(message) = Message::first(bytes) else { return };
         let call = self.legs[leg].call;
+        let worker = self.id;
+        self.tap_down(leg, Channel::Floor, bytes, |ue| {
+            let party = ue.map(|ue| Party { worker, ue });
+            matches!(to, Addressee::AllBut(talker) if talker.is_none() || talker != party)
+                || party.map(Addressee::One) == Some(to)
+        });
         // An answer to one member says nothing new about the floor.
         if message.kind() == MessageType::Granted || matches!(to, Addressee::AllBut(_)) {
             self.follow_floor(leg, message);

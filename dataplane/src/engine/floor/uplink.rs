@@ -47,6 +47,7 @@ impl Engine {
             self.membership(ue, call).and_then(|membership| self.member(membership).payload_type);
         let (talker, codec) =
             (Some(self.party(ue)), own.map(OwnType::get).or(profile.payload_type));
+        self.tap_up(ue, call, Channel::Media, &bytes);
         let audio = Audio { source, header, bytes, talker, codec, multicast: false };
         match self.leg_to_server(ue, call) {
             Some(leg) => self.take_voice(leg, audio),
@@ -75,6 +76,7 @@ impl Engine {
         bytes: Bytes,
         implicit: bool,
     ) -> Result<(), DropReason> {
+        self.tap_up(ue, call, Channel::Floor, &bytes);
         let identity = self.terminal(ue).profile.identity.clone();
         let from = Participant { party: self.party(ue), identity, rights, implicit };
         match message.kind() {
