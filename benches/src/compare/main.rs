@@ -54,6 +54,8 @@ enum Section {
     Dialogs,
     /// A million UEs
     Scale,
+    /// Reading captures, beside tshark
+    Inspect,
 }
 
 fn main() -> anyhow::Result<()> {
@@ -75,6 +77,7 @@ fn main() -> anyhow::Result<()> {
             Section::Kpi => section::kpi::run(&bench, &mut report),
             Section::Dialogs => section::dialogs::run(&bench, &mut report),
             Section::Scale => section::scale::run(&bench, &mut report),
+            Section::Inspect => section::inspect::run(&mut report),
         }?;
     }
     print!("{}", report.markdown());

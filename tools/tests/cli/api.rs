@@ -180,6 +180,7 @@ fn the_api_description_is_whole_and_its_routes_exist() {
         {"op": "put_group", "group": "x"},
         {"op": "put_user", "user": "x"},
         {"op": "put_pool", "pool": "x", "capacity": 1},
+        {"op": "put_relay", "relay": "x", "a": {"media": "127.0.0.1:10"}, "b": {"media": "127.0.0.1:12"}},
         {"op": "set_kind", "call": "x", "kind": "emergency"},
     ]));
     let description = node.get("/openapi.json");

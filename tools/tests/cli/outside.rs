@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::replay::Bench;
+use crate::captures::Bench;
 use crate::rig::*;
 
 fn captures() -> PathBuf {
@@ -13,6 +13,13 @@ fn captures() -> PathBuf {
         std::env::var_os("TEST_DATA").expect("TEST_DATA names the folder of outside test data"),
     )
     .join("captures")
+}
+
+fn capture_files() -> Vec<PathBuf> {
+    let files = std::fs::read_dir(captures()).unwrap().map(|entry| entry.unwrap().path());
+    let files: Vec<_> = files.filter(|path| path.to_str().unwrap().contains(".pcap")).collect();
+    assert!(files.len() >= 20);
+    files
 }
 
 fn tshark(capture: &Path, args: &str) -> String {
@@ -95,14 +102,68 @@ fn g711_comes_out_as_clean_rtp() {
 #[ignore = "needs TEST_DATA"]
 fn every_capture_replays_twice_to_the_same_bytes() {
     let bench = Bench::new();
-    let files = std::fs::read_dir(captures()).unwrap().map(|entry| entry.unwrap().path());
-    let files: Vec<_> = files.filter(|path| path.to_str().unwrap().contains(".pcap")).collect();
-    assert!(files.len() >= 20);
-    for file in files {
+    for file in capture_files() {
         let [first, second] = ["1.pcap", "2.pcap"].map(|name| {
             stdout(talkburst(["replay"]).arg(&file).arg("--out").arg(bench.path(name)));
             std::fs::read(bench.path(name)).unwrap()
         });
         assert!(first == second, "{}", file.display());
+    }
+}
+
+#[test]
+#[ignore = "needs TEST_DATA"]
+fn inspect_finds_the_streams_that_tshark_does() {
+    let table = std::fs::read_to_string(captures().join("streams.tsv")).unwrap();
+    let mut expected = Vec::from_iter(table.lines().skip(1).map(|row| {
+        let cells = Vec::from_iter(row.split('\t'));
+        [0, 1, 2, 3, 5, 6].map(|column| cells[column]).join(" ")
+    }));
+    let mut found = Vec::new();
+    for file in capture_files() {
+        let streams: Vec<Value> =
+            serde_json::from_str(&stdout(talkburst(["inspect", "--json"]).arg(&file))).unwrap();
+        found.extend(streams.iter().map(|stream| {
+            let [source, destination] = ["src", "dst"].map(|end| stream[end].as_str().unwrap());
+            let (ssrc, seconds) =
+                (stream["ssrc"].as_u64().unwrap(), stream["duration_s"].as_f64().unwrap());
+            format!(
+                "{} {source} {destination} {ssrc:#010x} {} {seconds:.3}",
+                file.file_name().unwrap().display(),
+                stream["packets"]
+            )
+        }));
+    }
+    [&mut found, &mut expected].into_iter().for_each(|rows| rows.sort());
+    assert_eq!(found, expected);
+}
+
+#[test]
+#[ignore = "needs ffmpeg and TEST_DATA"]
+fn ffmpeg_decodes_what_a_ue_heard() {
+    for (capture, file, seconds) in [
+        ("volte-gtpu-amrwb-esp.pcapng", "ue.awb", 7),
+        ("amrwb-octet-sip.pcap", "ue.awb", 5),
+        ("amrnb-dtx-multirate-sll.pcap", "ue.amr", 5),
+        ("g711-sip.pcap", "ue.wav", 16),
+    ] {
+        let bench = Bench::new();
+        stdout(bench.run("replay --audio .").arg(captures().join(capture)));
+        let decode = ["-ar", "8000", "-f", "s16le"];
+        stdout(
+            Command::new("ffmpeg")
+                .arg("-i")
+                .arg(bench.path(file))
+                .args(decode)
+                .arg(bench.path("pcm")),
+        );
+        let pcm = std::fs::read(bench.path("pcm")).unwrap();
+        let samples = pcm.as_chunks().0.iter().map(|&sample| i16::from_le_bytes(sample));
+        let loud = samples.filter(|sample| sample.unsigned_abs() > 300).count();
+        assert!(
+            pcm.len() >= 16_000 * seconds && loud > 1000,
+            "{capture}: {} bytes, {loud} loud",
+            pcm.len()
+        );
     }
 }

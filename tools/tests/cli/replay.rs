@@ -1,22 +1,18 @@
 //! `talkburst replay` on captures that the tests build.
 
 use std::io::Write;
-use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
-use std::process::Command;
 use std::time::Duration;
 
-use etherparse::{PacketBuilder, SlicedPacket, TransportSlice};
-use pcap_file::pcap::{PcapHeader, PcapPacket, PcapReader, PcapTsResolution, PcapWriter};
+use etherparse::{SlicedPacket, TransportSlice};
+use pcap_file::pcap::{PcapHeader, PcapReader, PcapTsResolution};
 use pcap_file::pcapng::PcapNgWriter;
 use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketBlock;
 use pcap_file::pcapng::blocks::interface_description::InterfaceDescriptionBlock;
 use pcap_file::{DataLink, Endianness};
-use talkburst_dataplane::wire::RtpHeader;
 
+use crate::captures::*;
 use crate::rig::*;
 
-const ORIGIN: Duration = Duration::from_secs(1_700_000_000);
 const SCENARIO: &str = r#"{"op": "put_group", "group": "a", "source": "10.1.0.1:5000"}
 {"op": "put_group", "group": "b", "source": "[2001:db8::b]:5000"}
 {"op": "put_ue", "ue": "u", "media": "10.0.0.1:4000"}
@@ -26,81 +22,6 @@ const SCENARIO: &str = r#"{"op": "put_group", "group": "a", "source": "10.1.0.1:
 {"op": "set_lock", "ue": "u", "call": "b", "at_ms": 1000}
 {"op": "set_primary", "ue": "u", "call": "a", "at_ms": 1200}
 "#;
-
-type Frames = Vec<(Duration, Vec<u8>)>;
-
-pub struct Bench(tempfile::TempDir);
-
-impl Bench {
-    pub fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
-    }
-
-    pub fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
-    }
-
-    pub fn command(&self, capture: &[u8], scenario: impl AsRef<[u8]>) -> Command {
-        std::fs::write(self.path("in.pcap"), capture).unwrap();
-        std::fs::write(self.path("s.jsonl"), scenario).unwrap();
-        let mut command = talkburst("replay in.pcap --scenario s.jsonl --out out.pcap".split(' '));
-        command.current_dir(&self.0);
-        command
-    }
-
-    fn output(&self, capture: &[u8], scenario: impl AsRef<[u8]>) -> Vec<u8> {
-        stdout(&mut self.command(capture, scenario));
-        std::fs::read(self.path("out.pcap")).unwrap()
-    }
-}
-
-fn ip_packet(source: &str, port: u16, payload: &[u8]) -> Vec<u8> {
-    let source: SocketAddr = source.parse().unwrap();
-    let ip = match source.ip() {
-        IpAddr::V4(ip) => PacketBuilder::ipv4(ip.octets(), [10, 9, 9, 9], 64),
-        IpAddr::V6(ip) => PacketBuilder::ipv6(ip.octets(), [0x20; 16], 64),
-    };
-    let mut packet = Vec::new();
-    ip.udp(source.port(), port).write(&mut packet, payload).unwrap();
-    packet
-}
-
-fn speech(group: u8, frame: u16) -> Vec<u8> {
-    [&RtpHeader::new(96, frame, u32::from(frame) * 320, group.into()).to_bytes()[..], &[group]]
-        .concat()
-}
-
-/// Two seconds of two calls as bare IP packets, after a datagram that is not RTP.
-fn two_calls() -> Frames {
-    let mut packets = vec![(ORIGIN, ip_packet("10.1.0.1:5060", 5060, b"INVITE"))];
-    for frame in 1..100 {
-        let at = ORIGIN + Duration::from_millis(20) * frame.into();
-        packets.push((at, ip_packet("10.1.0.1:5000", 6000, &speech(b'a', frame))));
-        packets.push((at, ip_packet("[2001:db8::b]:5000", 6000, &speech(b'b', frame))));
-    }
-    packets
-}
-
-/// Puts a link header before each packet. `header` is given the packet's EtherType.
-fn framed(packets: Frames, header: impl Fn([u8; 2]) -> Vec<u8>) -> Frames {
-    let ether_type = |packet: &[u8]| if packet[0] >> 4 == 4 { [0x08, 0] } else { [0x86, 0xdd] };
-    packets
-        .into_iter()
-        .map(|(at, packet)| (at, [header(ether_type(&packet)), packet].concat()))
-        .collect()
-}
-
-fn pcap(datalink: DataLink, frames: &Frames) -> Vec<u8> {
-    pcap_with(PcapHeader { datalink, ..PcapHeader::default() }, frames)
-}
-
-fn pcap_with(header: PcapHeader, frames: &Frames) -> Vec<u8> {
-    let mut writer = PcapWriter::with_header(Vec::new(), header).unwrap();
-    for (at, frame) in frames {
-        writer.write_packet(&PcapPacket::new(*at, frame.len() as u32, frame).unwrap()).unwrap();
-    }
-    writer.into_inner()
-}
 
 /// Every packet twice: on an Ethernet interface, and 200 µs later on a raw one.
 fn pcapng_of_two_interfaces() -> Vec<u8> {

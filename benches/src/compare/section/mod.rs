@@ -4,6 +4,7 @@ pub mod capacity;
 pub mod cost;
 pub mod dialogs;
 pub mod engine;
+pub mod inspect;
 pub mod kpi;
 pub mod scale;
 
