@@ -1,30 +1,24 @@
-//! Joins the directory to a set of engines, live or simulated.
+//! Joins the directory to a set of engines, live or simulated, and to a store.
 
-use std::sync::Arc;
+use std::ops::Range;
 
 use talkburst_dataplane::Time;
-use talkburst_dataplane::engine::{CallState, EndState, UeState};
-use talkburst_dataplane::monitor::Monitor;
-use talkburst_dataplane::tables::{CallId, RelayId, WorkerSet};
-use talkburst_dataplane::worker::{Answer, Change, Query, WorkerError, Workers};
+use talkburst_dataplane::engine::{CallState, EndState, Live, UeState};
+use talkburst_dataplane::tables::{CallId, RelayId, Update, WorkerSet};
+use talkburst_dataplane::worker::Change;
 
+use crate::Refusal;
 use crate::admission::{Admission, Answers, News};
-use crate::command::{Command, Outcome, RequestState};
+use crate::command::{Command, Outcome, RequestState, Shortfall};
 use crate::directory::{Ask, Directory, Effects, Plan, Transaction, UeKey};
 use crate::journal::Journal;
 use crate::ng::Ng;
+use crate::plane::Plane;
 use crate::recorder::Recorder;
-use crate::{Code, Refusal};
+use crate::state::{Keeper, Key, Sources};
 
-/// Engines, one per worker.
-pub trait Plane {
-    /// Returns once every engine acts on its change.
-    fn apply(&mut self, changes: Vec<Change>) -> Result<(), WorkerError>;
-
-    fn query(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, WorkerError>;
-
-    fn monitors(&self) -> impl Iterator<Item = &Arc<Monitor>>;
-}
+/// A packet passes at most this many times between workers: to a floor, from it, and back.
+const HOPS: usize = 4;
 
 pub struct Controller<P> {
     pub directory: Directory,
@@ -32,65 +26,130 @@ pub struct Controller<P> {
     pub plane: P,
     pub journal: Journal,
     pub ng: Ng,
+    pub keeper: Keeper,
     pub recorder: Option<Recorder>,
     /// The time, as its driver last gave it.
     pub now: Time,
 }
 
+/// What became of each request for a call in a transaction, in order.
+type Requests = Vec<(Ask, Option<(RequestState, Option<Shortfall>)>)>;
+
 impl<P: Plane> Controller<P> {
     pub fn new(directory: Directory, plane: P, journal: Journal) -> Self {
-        Self {
-            admission: Admission::new(&directory.defaults),
-            directory,
-            plane,
-            journal,
-            ng: Ng::default(),
-            recorder: None,
-            now: Time::ZERO,
-        }
+        let (admission, ng, keeper) =
+            (Admission::new(&directory.defaults), Ng::default(), Keeper::default());
+        Self { admission, directory, plane, journal, ng, keeper, recorder: None, now: Time::ZERO }
     }
 
-    /// Applies all of a batch or none, and returns once the engines act on the new state.
+    /// Applies all of a batch or none, and returns once it is stored and the engines act on it.
     pub fn execute(&mut self, batch: &[Command]) -> Result<Vec<Outcome>, Refusal> {
-        let mut transaction = Transaction::new(&mut self.directory);
-        let mut outcomes = match transaction.run_batch(batch) {
-            Ok(outcomes) => outcomes,
-            Err(refusal) => {
+        self.execute_all(&[batch]).pop().expect("each batch has a result")
+    }
+
+    /// The same for batches that have waited together. They share one write.
+    pub fn execute_all(&mut self, batches: &[&[Command]]) -> Vec<Result<Vec<Outcome>, Refusal>> {
+        let done = self.transact(|transaction, ng| {
+            let run = |batch: &&[Command]| -> Result<(Vec<Outcome>, Range<usize>), Refusal> {
+                let first = transaction.effects.asks.len();
+                let outcomes = transaction.run_batch(batch)?;
+                ng.follow_operator(transaction, batch);
+                Ok((outcomes, first..transaction.effects.asks.len()))
+            };
+            Vec::from_iter(batches.iter().map(run))
+        });
+        let (results, requests) = match done {
+            Ok(done) => done,
+            Err(refusal) => return vec![Err(refusal); batches.len()],
+        };
+        let complete = |(mut outcomes, asks): (Vec<Outcome>, Range<usize>)| {
+            for &(ask, answer) in &requests[asks] {
+                if let Ask::Start(index) = ask {
+                    let (state, lacks) = answer.unwrap_or((RequestState::Cancelled, None));
+                    (outcomes[index].request, outcomes[index].lacks) = (Some(state), lacks);
+                }
+            }
+            outcomes
+        };
+        results.into_iter().map(|result| result.map(complete)).collect()
+    }
+
+    /// Has `work` change the directory and the dialogs, stores that, and has the engines act on it.
+    /// If it cannot be stored, it is taken back.
+    pub fn transact<R>(
+        &mut self,
+        work: impl FnOnce(&mut Transaction<'_>, &mut Ng) -> R,
+    ) -> Result<(R, Requests), Refusal> {
+        self.keeper.check_in_charge()?;
+        let Self { directory, ng, plane, journal, admission, keeper, now, .. } = self;
+        let mut transaction = Transaction::new(directory);
+        let result = work(&mut transaction, ng);
+        if keeper.note(&transaction, ng, *now) {
+            let (directory, pending) = (&*transaction.directory, Some(&transaction));
+            if let Err(refusal) =
+                keeper.save(Sources { directory, pending, ng, plane, journal, admission }, *now)
+            {
                 transaction.roll_back();
+                ng.dialogs.roll_back(0);
                 self.directory.release();
                 return Err(refusal);
             }
-        };
-        self.ng.follow_operator(&mut transaction, batch);
-        let (plan, effects) = transaction.commit();
-        let answers = self.enact(plan, &effects)?;
-        for (call, ask) in effects.asks {
-            if let Ask::Start(index) = ask {
-                let (state, lacks) =
-                    answers.get(&call).copied().unwrap_or((RequestState::Cancelled, None));
-                (outcomes[index].request, outcomes[index].lacks) = (Some(state), lacks);
-            }
         }
-        Ok(outcomes)
+        ng.dialogs.commit();
+        let ends_calls =
+            transaction.updates().any(|(_, update)| matches!(update, Update::EndCall(..)));
+        let (plan, effects) = transaction.commit();
+        self.journal.note_initiators(&effects.initiators);
+        self.apply(plan)?;
+        let answers = self.follow_up(&effects)?;
+        if ends_calls || !effects.asks.is_empty() {
+            // For the locks that have gone and the calls that were granted. The batch itself is stored.
+            let _ = self.save();
+        }
+        let answer = |&(call, ask): &(CallId, Ask)| (ask, answers.get(&call).copied());
+        Ok((result, effects.asks.iter().map(answer).collect()))
     }
 
     /// Acts on the engines' events, and on all that is due.
     pub fn tick(&mut self) -> Result<(), Refusal> {
+        if self.keeper.follows {
+            return self.read_events();
+        }
         self.settle()?;
-        self.expire_dialogs()?;
+        self.expire_dialogs();
+        self.save_when_due();
         self.follow_capture()
     }
 
     /// When [`tick`](Self::tick) must next be called, events aside.
     pub fn deadline(&self) -> Option<Time> {
         let capture = self.recorder.as_ref().map(|recorder| recorder.until);
-        [self.admission.deadline(), self.dialog_deadline(), capture].into_iter().flatten().min()
+        let deadlines =
+            [self.admission.deadline(), self.dialog_deadline(), self.keeper.deadline(), capture];
+        deadlines.into_iter().flatten().min().filter(|_| !self.keeper.follows)
     }
 
-    /// Has the workers and admission act on a transaction that has been committed.
-    pub fn enact(&mut self, plan: Plan, effects: &Effects) -> Result<Answers, Refusal> {
-        self.journal.note_initiators(&effects.initiators);
-        self.apply(plan)?;
+    /// Binds what it can of the ports that were taken when the node took charge.
+    pub fn bind_missing(&mut self) -> Result<(), Refusal> {
+        self.transact(|transaction, _| transaction.directory.ports.bind_missing()).map(drop)
+    }
+
+    /// Stops the engines between two packets, with all that they have read sent, and says where.
+    pub fn freeze(&mut self) -> Result<Vec<Live>, Refusal> {
+        (0..=HOPS).try_for_each(|_| self.set_frozen(true))?;
+        let answers =
+            self.plane.ask(|queries| queries.iter_mut().for_each(|query| query.live = true))?;
+        Ok(answers.filter_map(|answer| answer.live).collect())
+    }
+
+    pub fn set_frozen(&mut self, frozen: bool) -> Result<(), Refusal> {
+        let mut changes = Vec::from_iter((0..self.directory.workers()).map(|_| Change::default()));
+        changes.iter_mut().for_each(|change| change.frozen = Some(frozen));
+        Ok(self.plane.apply(changes)?)
+    }
+
+    /// Has admission act on a transaction that the workers have had.
+    pub fn follow_up(&mut self, effects: &Effects) -> Result<Answers, Refusal> {
         // What the batch has ended comes first, since it may also ask for the call again.
         self.read_events()?;
         self.admission.note_effects(&self.directory, effects);
@@ -108,39 +167,53 @@ impl<P: Plane> Controller<P> {
                 .happenings
                 .into_iter()
                 .for_each(|happening| self.journal.publish(self.now, happening));
+            let refused =
+                decisions.answers.iter().filter(|(_, (state, _))| *state != RequestState::Granted);
+            refused.for_each(|(&call, _)| self.keeper.mark(Key::Call(call), self.now));
             answers.extend(decisions.answers);
             if decisions.orders.is_empty() {
                 self.directory.release();
                 return Ok(answers);
             }
-            let (plan, effects) = self.directory.carry_out(decisions.orders);
+            let mut transaction = Transaction::new(&mut self.directory);
+            decisions.orders.into_iter().for_each(|order| transaction.obey(order));
+            self.keeper.note(&transaction, &self.ng, self.now);
+            let (plan, mut effects) = transaction.commit();
+            // Admission knows what it has ordered. Only a removal gives it more to do.
+            effects.touched.retain(|&call| self.directory.groups.get(call).is_none());
             self.apply(plan)?;
             self.admission.note_effects(&self.directory, &effects);
         }
     }
 
     pub fn read_events(&mut self) -> Result<(), Refusal> {
+        let Self { directory, plane, journal, admission, keeper, now, .. } = self;
         let mut lost = false;
-        for (worker, monitor) in self.plane.monitors().enumerate() {
-            let (news, missed) = self.journal.read(worker.into(), monitor, &mut self.directory);
-            news.into_iter()
-                .for_each(|(call, news)| self.admission.note_news(&self.directory, call, news));
+        for (worker, monitor) in plane.monitors().enumerate() {
+            let (news, missed) =
+                journal.read(worker.into(), monitor, directory, |key| keeper.mark(key, *now));
+            for (call, news) in news {
+                match news {
+                    News::Runs(kind) => keeper.note_running(directory, call, kind, *now),
+                    News::Ended => keeper.mark(Key::Call(call), *now),
+                    News::Wanted(_) | News::Declined => {}
+                }
+                admission.note_news(directory, call, news);
+            }
             lost |= missed;
         }
         if lost {
+            keeper.mark_volatile(admission.running(), *now);
             // The end of a call may be among them, and its bearers must not stay taken.
-            let calls: Vec<_> = self
-                .admission
-                .running()
-                .map(|call| (call, self.directory.followers(call)))
-                .collect();
-            for (&(call, _), state) in calls.iter().zip(self.call_states(&calls)?) {
+            let calls =
+                Vec::from_iter(admission.running().map(|call| (call, directory.followers(call))));
+            for (&(call, _), state) in calls.iter().zip(plane.call_states(&calls)?) {
                 let running = state.filter(|state| state.last_activity.is_some());
                 if running.is_none() {
-                    self.journal.forget(call);
+                    journal.forget(call);
                 }
-                self.admission.note_news(
-                    &self.directory,
+                admission.note_news(
+                    directory,
                     call,
                     running.map_or(News::Ended, |state| News::Runs(state.kind)),
                 );
@@ -149,83 +222,32 @@ impl<P: Plane> Controller<P> {
         Ok(())
     }
 
-    fn apply(&mut self, plan: Plan) -> Result<(), Refusal> {
-        let states = self.call_states(&plan.adopted_calls().collect::<Vec<_>>())?;
-        let changes = plan.into_changes(states);
+    pub fn apply(&mut self, plan: Plan) -> Result<(), Refusal> {
+        let changes = self.changes_for(plan)?;
         self.recorder.iter_mut().for_each(|recorder| recorder.note(&self.directory, &changes));
         Ok(self.plane.apply(changes)?)
     }
 
+    pub fn changes_for(&mut self, plan: Plan) -> Result<Vec<Change>, Refusal> {
+        let states = self.call_states(&plan.adopted_calls().collect::<Vec<_>>())?;
+        Ok(plan.into_changes(states))
+    }
+
     pub fn ue_states(&mut self, ues: &[UeKey]) -> Result<Vec<Option<UeState>>, Refusal> {
-        let places: Vec<_> = ues.iter().map(|&ue| self.directory.locate(ue)).collect();
-        let mut queries = self.blank_queries();
-        places.iter().for_each(|&(worker, ue)| queries[usize::from(worker)].ues.push(ue));
-        let mut answers: Vec<_> =
-            self.plane.query(queries)?.into_iter().map(|answer| answer.ues.into_iter()).collect();
-        Ok(places
-            .iter()
-            .map(|&(worker, _)| answers[usize::from(worker)].next().flatten())
-            .collect())
+        Ok(self.plane.ue_states(&self.directory, ues)?)
     }
 
     pub fn relay_states(
         &mut self,
         relays: &[RelayId],
     ) -> Result<Vec<Option<[EndState; 2]>>, Refusal> {
-        let workers: Vec<usize> =
-            relays.iter().map(|&relay| self.directory.relay_worker(relay).into()).collect();
-        let mut queries = self.blank_queries();
-        workers.iter().zip(relays).for_each(|(&worker, &relay)| queries[worker].relays.push(relay));
-        let mut answers: Vec<_> = self
-            .plane
-            .query(queries)?
-            .into_iter()
-            .map(|answer| answer.relays.into_iter())
-            .collect();
-        Ok(workers.into_iter().map(|worker| answers[worker].next().flatten()).collect())
+        Ok(self.plane.relay_states(&self.directory, relays)?)
     }
 
-    /// Each call as the given workers see it together.
     pub fn call_states(
         &mut self,
         calls: &[(CallId, WorkerSet)],
     ) -> Result<Vec<Option<CallState>>, Refusal> {
-        let mut queries = self.blank_queries();
-        for &(call, workers) in calls {
-            workers.iter().for_each(|worker| queries[usize::from(worker)].calls.push(call));
-        }
-        let mut answers: Vec<_> =
-            self.plane.query(queries)?.into_iter().map(|answer| answer.calls.into_iter()).collect();
-        let merged = calls.iter().map(|(_, workers)| {
-            workers
-                .iter()
-                .filter_map(|worker| answers[usize::from(worker)].next().flatten())
-                .reduce(CallState::merge)
-        });
-        Ok(merged.collect())
-    }
-
-    fn blank_queries(&self) -> Vec<Query> {
-        (0..self.directory.workers()).map(|_| Query::default()).collect()
-    }
-}
-
-impl Plane for Workers {
-    fn apply(&mut self, changes: Vec<Change>) -> Result<(), WorkerError> {
-        self.apply(changes)
-    }
-
-    fn query(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, WorkerError> {
-        self.query(queries)
-    }
-
-    fn monitors(&self) -> impl Iterator<Item = &Arc<Monitor>> {
-        self.monitors()
-    }
-}
-
-impl From<WorkerError> for Refusal {
-    fn from(error: WorkerError) -> Self {
-        Self::new(Code::Unavailable, error.to_string())
+        Ok(self.plane.call_states(calls)?)
     }
 }

@@ -14,6 +14,7 @@ use utoipa::ToSchema;
 use crate::admission::News;
 use crate::command::{Id, RequestState, Shortfall};
 use crate::directory::Directory;
+use crate::state::Key;
 
 /// Something that happened, as `/v1/events` tells it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
@@ -132,15 +133,23 @@ impl Journal {
     }
 
     /// Takes the events that one worker has for now. Returns what they mean for admission, and
-    /// whether any were lost.
+    /// whether any were lost. `changed` is told the rows that they outdate.
     pub fn read(
         &mut self,
         worker: WorkerId,
         monitor: &Monitor,
         directory: &mut Directory,
+        mut changed: impl FnMut(Key),
     ) -> (Vec<(CallId, News)>, bool) {
         let mut news = Vec::new();
         for (at, event) in monitor.take_events() {
+            match event {
+                Event::LockReleased(ue, _) | Event::Learned(ue, _) | Event::FlowControl(ue) => {
+                    changed(Key::Ue(directory.ue_key(worker, ue)))
+                }
+                Event::RelayLearned(relay) => changed(Key::Relay(relay)),
+                _ => {}
+            }
             news.extend(self.interpret(worker, at, event, directory));
         }
         let lost = monitor.events_lost.get();
@@ -205,6 +214,7 @@ impl Journal {
             Event::Learned(ue, channel) => {
                 (Happening::AddressLearned { ue: ue_name(ue), channel }, None)
             }
+            Event::RelayLearned(_) | Event::FlowControl(_) => return None,
             Event::AdmissionWanted(call, wanted) => return Some((call, News::Wanted(wanted))),
             Event::CallRuns(call, kind, activity) => {
                 self.call_runs(worker, at, (call, name(call)), kind, activity);

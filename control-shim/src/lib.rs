@@ -14,15 +14,17 @@ mod http;
 mod journal;
 mod ng;
 mod node;
+mod plane;
 mod recorder;
 mod refusal;
 mod sdp;
 mod simulation;
+mod state;
 pub mod text;
 mod views;
 
 pub use journal::{Happening, Notice};
-pub use node::{Node, NodeError, Stopper};
+pub use node::{Exit, Node, NodeError, Remote};
 pub use refusal::{Code, Refusal};
 pub use sdp::{Announced, Payload};
 pub use simulation::{Emitted, Simulation};

@@ -20,8 +20,9 @@ use talkburst_dataplane::worker::Change;
 use utoipa::ToSchema;
 
 use crate::command::{Address, Bounded, Id};
-use crate::controller::{Controller, Plane};
+use crate::controller::Controller;
 use crate::directory::{Directory, UeKey};
+use crate::plane::Plane;
 use crate::{Code, Refusal};
 
 /// Stands in for the members in the record of a group.
@@ -44,6 +45,12 @@ pub struct Capture {
     /// 100000 by default.
     #[schema(value_type = Option<u32>, minimum = 1, maximum = 10000000)]
     max_packets: Option<Bounded<1, 10_000_000>>,
+}
+
+impl Capture {
+    pub fn subject(&self) -> Option<&Id> {
+        self.ue.as_ref().or(self.group.as_ref())
+    }
 }
 
 /// One line of a capture.

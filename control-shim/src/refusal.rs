@@ -27,6 +27,10 @@ pub enum Code {
     TooLarge,
     /// The token is missing or wrong.
     Unauthorized,
+    /// The token may only read, or the request is from a web page.
+    Forbidden,
+    /// The node takes no new UE.
+    Draining,
     /// There is no such UE, group, call or route.
     NotFound,
     /// The UE is not affiliated to the group.
@@ -41,13 +45,13 @@ pub enum Code {
     NotAMember,
     /// The UE does not have the group's codec.
     CodecMismatch,
-    /// A user or UE would pass one of the limits N2, N6 and N10.
+    /// A user or UE would pass one of the limits N2, N6 and N10, or the node one of its own.
     LimitReached,
     /// A UE is in as many calls as it can be.
     Busy,
     /// No port could be opened.
     NoPorts,
-    /// The node is stopping, or a worker has failed.
+    /// The node is stopping or a standby, its store takes no changes, or a worker has failed.
     Unavailable,
 }
 

@@ -10,9 +10,10 @@ use crate::command::{
     Address, Bounded, FloorControl, HeaderMode, Id, Kind, LockYieldsTo, Outcome, Peer, PutGroup,
     PutPool, PutUser, RelayEnd, Tmgi,
 };
-use crate::controller::{Controller, Plane};
+use crate::controller::Controller;
 use crate::directory::{Hop, UeKey};
 use crate::journal::PastSwitch;
+use crate::plane::Plane;
 use crate::{Code, Refusal};
 
 /// Which part of a list to show.

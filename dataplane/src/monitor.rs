@@ -5,11 +5,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use strum::EnumCount;
 
 use crate::Time;
 use crate::engine::Rule;
-use crate::tables::{CallId, Channel, Kind, UeId};
+use crate::tables::{CallId, Channel, Kind, RelayId, UeId};
 use crate::wire::RtpError;
 use crate::wire::floor::FloorError;
 
@@ -107,6 +108,10 @@ pub enum DropReason {
     NoFloor,
     /// It was meant for a call that this worker has just left or ended.
     CallGone,
+    /// Its UE sends faster than any handset needs to.
+    Flood,
+    /// It is from one of the node's own ports.
+    Looped,
     /// The worker that needed it is too far behind.
     RelayFull,
     /// It is from a second talker, and a rewritten stream carries one.
@@ -145,14 +150,18 @@ pub enum Event {
     Declined(UeId, CallId),
     /// A UE behind a NAT was found at another address than the one that it had.
     Learned(UeId, Channel),
+    /// The same for an end of a plain relay.
+    RelayLearned(RelayId),
+    /// A UE has held or resumed a call by a floor message.
+    FlowControl(UeId),
     /// A call is over, for a worker that said it ran.
     CallEnded(CallId, EndCause),
 }
 
 /// Whether a running call has a conversation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[cfg_attr(feature = "api", derive(serde::Serialize, utoipa::ToSchema))]
-#[cfg_attr(feature = "api", serde(rename_all = "snake_case"))]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
 pub enum Activity {
     /// It waits out its hang time, or for its first burst.
     Inactive,
@@ -190,8 +199,9 @@ pub struct Switch {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 #[non_exhaustive]
-#[cfg_attr(feature = "api", derive(serde::Serialize, utoipa::ToSchema))]
-#[cfg_attr(feature = "api", serde(rename_all = "snake_case"))]
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
 pub enum EndCause {
     /// A command ended it, or removed its group.
     Command,

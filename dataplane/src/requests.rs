@@ -3,12 +3,14 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::Time;
 
 /// Where a new request goes in the queue.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "api", derive(serde::Serialize, serde::Deserialize, utoipa::ToSchema))]
-#[cfg_attr(feature = "api", serde(rename_all = "snake_case"))]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
 pub enum Order {
     /// Behind all of its own priority or higher.
     #[default]
@@ -18,9 +20,9 @@ pub enum Order {
 }
 
 /// Which request is served when there is something to give.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "api", derive(serde::Serialize, serde::Deserialize, utoipa::ToSchema))]
-#[cfg_attr(feature = "api", serde(rename_all = "snake_case"))]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
 pub enum Service {
     /// Only the first, so that a large request is not starved by small ones.
     #[default]
@@ -30,7 +32,7 @@ pub enum Service {
 }
 
 /// How a queue treats its requests.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Policy {
     /// The most requests that wait. With none, each is granted or denied at once.
@@ -46,7 +48,7 @@ pub struct Policy {
 }
 
 /// How much a request matters.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Priority {
     /// A pre-emptive request goes ahead of the others in either [`Order`].
     pub preemptive: bool,
@@ -66,14 +68,14 @@ pub enum Answer<T> {
 }
 
 /// Requests that wait, and denied ones that will be made again.
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Requests<T> {
     policy: Policy,
     queue: Vec<(T, Priority)>,
     retries: Vec<Retry<T>>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct Retry<T> {
     request: T,
     made: u8,

@@ -1,9 +1,12 @@
 use std::ops::{Add, Sub};
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use rustix::time::{ClockId, clock_gettime};
+use serde::{Deserialize, Serialize};
 
 /// An instant on the node's own monotonic time line, real or virtual. The line reaches back
 /// before its start, for what a node takes over from another.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Time(i64);
 
 impl Time {
@@ -38,18 +41,15 @@ impl Sub for Time {
     }
 }
 
-/// The source of [`Time`] for a live node. Copies agree with each other.
+/// The source of [`Time`] for a live node: the host's monotonic clock. So a step of the wall clock
+/// does not move it, and a process that takes over from another reads the same.
 #[derive(Clone, Copy, Debug)]
-pub struct Clock(Instant);
+pub struct Clock;
 
 impl Clock {
-    /// A clock that reads [`Time::ZERO`] now.
-    pub fn start() -> Self {
-        Self(Instant::now())
-    }
-
     /// The present instant.
     pub fn now(self) -> Time {
-        Time::ZERO + self.0.elapsed()
+        let since_boot = clock_gettime(ClockId::Monotonic);
+        Time(since_boot.tv_sec * 1_000_000_000 + since_boot.tv_nsec)
     }
 }

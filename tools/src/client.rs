@@ -1,6 +1,6 @@
 //! A blocking client of a node's HTTP API.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, ErrorKind, Read};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, ToSocketAddrs, UdpSocket};
 use std::time::Duration;
 
@@ -11,19 +11,35 @@ use serde_json::Value;
 use talkburst_control::command::Outcome;
 use talkburst_control::config::{DEFAULT_CONTROL, Token};
 use ureq::http::{self, Method, StatusCode};
+use ureq::tls::{Certificate, ClientCert, PemItem, PrivateKey, RootCerts, TlsConfig, parse_pem};
 use ureq::{Agent, Body};
 
 const PATIENCE: Option<Duration> = Some(Duration::from_secs(30));
 
+const HUNG_UP: [ErrorKind; 3] =
+    [ErrorKind::UnexpectedEof, ErrorKind::ConnectionReset, ErrorKind::BrokenPipe];
+
 /// The flags that name a running node.
 #[derive(clap::Args)]
 pub struct Target {
-    /// The node's control address
+    /// The node's control address, after https:// if it has TLS
     #[arg(long, global = true, env = "TALKBURST_CONTROL", value_name = "ADDR", default_value_t = DEFAULT_CONTROL.to_string())]
     control: String,
-    /// Its bearer token
+    #[command(flatten)]
+    credentials: Credentials,
+}
+
+#[derive(Clone, Default, clap::Args)]
+pub struct Credentials {
+    /// The node's bearer token
     #[arg(long, global = true, env = "TALKBURST_TOKEN", hide_env_values = true)]
     token: Option<Token>,
+    /// Use TLS, and trust the authorities in this PEM file
+    #[arg(long, global = true, env = "TALKBURST_CA", value_name = "FILE", value_parser = authorities)]
+    ca: Option<RootCerts>,
+    /// Show the certificate in this PEM file, which has its key too
+    #[arg(long, global = true, env = "TALKBURST_IDENTITY", value_name = "FILE", value_parser = identity)]
+    identity: Option<ClientCert>,
 }
 
 #[derive(Clone)]
@@ -35,20 +51,24 @@ pub struct Client {
 
 impl From<Target> for Client {
     fn from(target: Target) -> Self {
-        Self::new(&target.control, target.token)
+        Self::new(&target.control, target.credentials)
     }
 }
 
 impl Client {
-    pub fn new(address: &str, token: Option<Token>) -> Self {
+    pub fn new(address: &str, Credentials { token, ca, identity }: Credentials) -> Self {
+        let scheme = if ca.is_some() || identity.is_some() { "https" } else { "http" };
+        let (scheme, address) = address.split_once("://").unwrap_or((scheme, address));
+        let tls =
+            TlsConfig::builder().root_certs(ca.unwrap_or(RootCerts::WebPki)).client_cert(identity);
         let config = Agent::config_builder()
             .http_status_as_error(false)
             .proxy(None)
+            .tls_config(tls.build())
             .max_redirects(0)
             .timeout_connect(PATIENCE)
             .timeout_recv_response(PATIENCE);
-        let base =
-            format!("http://{}", address.trim_start_matches("http://").trim_end_matches('/'));
+        let base = format!("{scheme}://{}", address.trim_end_matches('/'));
         Self { agent: config.build().into(), base, token }
     }
 
@@ -59,7 +79,16 @@ impl Client {
     }
 
     pub fn get(&self, path: &str) -> anyhow::Result<Value> {
-        read_json(self.request(Method::GET, path, Vec::new())?)
+        self.call(Method::GET, path)
+    }
+
+    /// Makes a request that has no body.
+    pub fn call(&self, method: Method, path: &str) -> anyhow::Result<Value> {
+        read_json(self.request(method, path, Vec::new())?)
+    }
+
+    pub fn download(&self, path: &str) -> anyhow::Result<impl Read + use<>> {
+        Ok(self.request(Method::GET, path, Vec::new())?.into_reader())
     }
 
     pub fn text(&self, path: &str) -> anyhow::Result<String> {
@@ -77,7 +106,7 @@ impl Client {
 
     /// This host's address that faces the node.
     pub fn local_ip(&self) -> anyhow::Result<IpAddr> {
-        let host = self.base.trim_start_matches("http://");
+        let host = self.base.split_once("://").map_or("", |(_, host)| host);
         let facing = host.to_socket_addrs().ok().and_then(|nodes| {
             let node = nodes.min_by_key(|node| node.is_ipv6())?;
             let any: IpAddr = if node.is_ipv4() {
@@ -127,12 +156,15 @@ impl Client {
         if let Some(token) = &self.token {
             request = request.header("authorization", format!("Bearer {}", token.expose()));
         }
-        let request = request.header("content-type", "application/json").body(body);
+        let request = request.header("content-type", "application/json").body(&body[..]);
         let request = request.with_context(|| format!("{} is not an address", self.base))?;
-        let response = self
-            .agent
-            .run(request)
-            .with_context(|| format!("no answer from a node at {}", self.base))?;
+        let response = self.agent.run(request.clone()).or_else(|error| match error {
+            // A node closes its idle connections in an upgrade. Every request is safe to repeat.
+            ureq::Error::Io(error) if HUNG_UP.contains(&error.kind()) => self.agent.run(request),
+            other => Err(other),
+        });
+        let response =
+            response.with_context(|| format!("no answer from a node at {}", self.base))?;
         let status = response.status();
         if status.is_success() {
             return Ok(response.into_body());
@@ -167,6 +199,25 @@ impl std::fmt::Display for Refused {
 /// The path of one item of a list. Ids are free text.
 pub fn item_path(list: &str, id: &str) -> String {
     format!("{list}/{}", utf8_percent_encode(id, NON_ALPHANUMERIC))
+}
+
+fn authorities(path: &str) -> anyhow::Result<RootCerts> {
+    Ok(RootCerts::new_with_certs(&certificates(&std::fs::read(path)?)?))
+}
+
+fn identity(path: &str) -> anyhow::Result<ClientCert> {
+    let pem = std::fs::read(path)?;
+    Ok(ClientCert::new_with_certs(&certificates(&pem)?, PrivateKey::from_pem(&pem)?))
+}
+
+fn certificates(pem: &[u8]) -> anyhow::Result<Vec<Certificate<'static>>> {
+    let items = parse_pem(pem).collect::<Result<Vec<_>, _>>()?.into_iter();
+    let all =
+        Vec::from_iter(items.filter_map(|item| {
+            if let PemItem::Certificate(own) = item { Some(own) } else { None }
+        }));
+    anyhow::ensure!(!all.is_empty(), "it has no certificate in PEM");
+    Ok(all)
 }
 
 fn lines(body: Body) -> impl Iterator<Item = String> {

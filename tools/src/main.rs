@@ -6,11 +6,14 @@ mod capture;
 mod client;
 mod ctl;
 mod demo;
+mod doctor;
 mod files;
 mod floor;
+mod generate;
 mod inspect;
 mod interrupt;
 mod load;
+mod logging;
 mod markup;
 mod metrics;
 mod record;
@@ -26,14 +29,16 @@ mod ue;
 use std::io;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 /// A media node for mission-critical push-to-talk (3GPP MCPTT).
 #[derive(Parser)]
 #[command(name = "talkburst", version)]
 enum Cli {
     /// Run the node
-    Serve(serve::Args),
+    Serve(Box<serve::Args>),
+    /// Check this host and a node's settings, and say how to mend what is wrong
+    Doctor(Box<serve::Settings>),
     /// Run a real node and real UDP clients through a short story, and show who heard what
     Demo(demo::Args),
     /// List the RTP streams in a capture
@@ -50,13 +55,19 @@ enum Cli {
     Load(load::Args),
     /// Be a handset on a running node: talk from a WAV file, record, and print floor events
     Ue(ue::Args),
+    /// Write shell completions or manual pages
+    #[command(subcommand)]
+    Generate(generate::What),
 }
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).init();
+    let format = if let Cli::Serve(args) = &cli { args.log_format } else { logging::Format::Text };
+    logging::start(format);
     let result = match cli {
-        Cli::Serve(args) => serve::run(args),
+        Cli::Serve(args) => serve::run(*args),
+        Cli::Doctor(settings) => doctor::run(&settings),
+        Cli::Generate(what) => generate::run(what, Cli::command()),
         Cli::Demo(args) => demo::run(args),
         Cli::Inspect(args) => inspect::run(&args),
         Cli::Replay(args) => replay::run(&args),
@@ -75,6 +86,9 @@ fn main() -> ExitCode {
     if error.chain().len() == 1 && error.downcast_ref().is_some_and(closed) {
         return ExitCode::SUCCESS;
     }
-    eprintln!("error: {error:#}");
+    match format {
+        logging::Format::Text => eprintln!("error: {error:#}"),
+        logging::Format::Json => tracing::error!("{error:#}"),
+    }
     ExitCode::FAILURE
 }

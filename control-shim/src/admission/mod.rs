@@ -153,6 +153,16 @@ impl Admission {
         self.changed.insert(id);
     }
 
+    /// Takes over a call that an earlier process had admitted, or an emergency group. It keeps its
+    /// bearers, though in another order of events it might not have got them.
+    pub fn inherit(&mut self, directory: &Directory, id: CallId, running: Option<Kind>, now: Time) {
+        if running.is_some() {
+            self.calls.insert(id, Call { running, ..Call::default() });
+        }
+        self.pooled.extend(directory.groups[id].settings.pool.clone().map(|pool| (id, pool)));
+        Round { state: self, directory, now }.allocate(id);
+    }
+
     /// Works out what the inputs so far mean.
     pub fn settle(&mut self, directory: &Directory, now: Time) -> Decisions {
         let queues = self.pools.values_mut().map(|pool| &mut pool.queue).chain([&mut self.waiting]);
@@ -187,6 +197,16 @@ impl Admission {
             .iter()
             .filter(|(_, call)| call.running.is_some() || call.admitted)
             .map(|(&id, _)| id)
+    }
+
+    /// The calls that run or are asked for.
+    pub fn live(&self) -> impl Iterator<Item = CallId> {
+        self.calls.keys().copied()
+    }
+
+    /// Whether a command's request for a call still waits.
+    pub fn is_asked_for(&self, call: CallId) -> bool {
+        self.calls.get(&call).is_some_and(|call| call.asked_by_command)
     }
 
     /// A pool's bearers in use, the calls that have them, and the calls that wait.

@@ -97,6 +97,14 @@ impl Command {
     }
 }
 
+impl<'de> Deserialize<'de> for Command {
+    /// Only from JSON text.
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::parse(Box::<RawValue>::deserialize(deserializer)?.get())
+            .map_err(serde::de::Error::custom)
+    }
+}
+
 impl<'a> Fields<'a> {
     fn parse(json: &'a str) -> Result<Self, Refusal> {
         serde_json::from_str(json).map_err(|error| {

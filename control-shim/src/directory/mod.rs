@@ -4,6 +4,7 @@
 //! UE's primary, lock and holds, belong to the engines, since traffic and timers change them.
 
 mod commands;
+mod homes;
 mod plan;
 mod ports;
 mod records;
@@ -18,20 +19,26 @@ use talkburst_dataplane::tables::{
 };
 use talkburst_dataplane::wire::srtcp::{HopKey, Indexes};
 
+pub use homes::Homes;
 pub use plan::Plan;
-pub use ports::{Interface, Interfaces, Ports};
-pub use records::{Affiliated, Group, Hop, Keying, Relay, Ue, UeKey};
-pub use transaction::{Ask, Effects, Transaction};
+pub use ports::{Berth, Binder, Interface, Interfaces, Lanes, Ports};
+pub use records::{AdHoc, Affiliated, Group, Hop, Keying, Relay, Ue, UeKey};
+pub use transaction::{Ask, Edit, Effects, Transaction};
 
-use crate::command::{Id, PutPool, PutUser};
-use crate::config::Defaults;
+use crate::command::{Command, Id, PutPool, PutUser};
+use crate::config::{Defaults, Limits};
 use crate::{Code, Refusal};
 use records::{GroupLinks, UeLinks};
 use registry::Registry;
 
 pub struct Directory {
-    workers: usize,
+    pub homes: Homes,
     pub defaults: Defaults,
+    pub limits: Limits,
+    /// Whether it takes no new UE or relay.
+    pub draining: bool,
+    /// What the configuration file declared when it was last read.
+    pub declared: Vec<Command>,
     pub ues: Registry<UeKey, Ue, UeLinks>,
     pub groups: Registry<CallId, Group, GroupLinks>,
     /// By index, with the UEs that each is signed in on.
@@ -40,8 +47,8 @@ pub struct Directory {
     /// Only the affiliations with settings of their own. Most have none.
     affiliations: HashMap<(UeKey, CallId), Affiliated>,
     pub relays: Registry<RelayId, Relay, ()>,
-    keys: HashMap<Hop, Keying>,
-    indexes: Indexes,
+    pub keys: BTreeMap<Hop, Keying>,
+    pub indexes: Indexes,
     pub ports: Ports,
 }
 
@@ -55,11 +62,17 @@ pub enum Order {
 }
 
 impl Directory {
-    pub fn new(workers: usize, defaults: Defaults, ports: Ports) -> Self {
+    pub fn new(workers: usize, defaults: Defaults, mut ports: Ports) -> Self {
+        ports.lanes = Lanes::new(workers);
         let (ues, groups, users, pools, affiliations, relays, keys, indexes) = Default::default();
+        let (homes, limits, draining, declared) =
+            (Homes::new(workers), Limits::default(), false, Vec::new());
         Self {
-            workers,
+            homes,
             defaults,
+            limits,
+            draining,
+            declared,
             ues,
             groups,
             users,
@@ -72,16 +85,6 @@ impl Directory {
         }
     }
 
-    /// Says what the workers have to do for admission's orders, which cannot fail.
-    pub fn carry_out(&mut self, orders: Vec<Order>) -> (Plan, Effects) {
-        let mut transaction = Transaction::new(self);
-        orders.into_iter().for_each(|order| transaction.obey(order));
-        let (plan, mut effects) = transaction.commit();
-        // Admission knows what it has ordered. Only a removal gives it more to do.
-        effects.touched.retain(|&call| self.groups.get(call).is_none());
-        (plan, effects)
-    }
-
     /// Frees the ids of what the last batch removed. Until then, its events can still be named.
     pub fn release(&mut self) {
         self.ues.release();
@@ -91,17 +94,15 @@ impl Directory {
     }
 
     pub fn workers(&self) -> usize {
-        self.workers
+        self.homes.workers()
     }
 
-    /// UEs are dealt out to the workers in turn.
     pub fn locate(&self, ue: UeKey) -> (WorkerId, UeId) {
-        let index = usize::from(ue);
-        ((index % self.workers).into(), (index / self.workers).into())
+        self.homes.locate(ue)
     }
 
     pub fn ue_key(&self, worker: WorkerId, ue: UeId) -> UeKey {
-        (usize::from(ue) * self.workers + usize::from(worker)).into()
+        self.homes.key(worker, ue)
     }
 
     pub fn relay_worker(&self, relay: RelayId) -> WorkerId {

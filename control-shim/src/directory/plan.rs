@@ -67,6 +67,14 @@ impl Planner {
         self.updates.push((Target::Followers(call), update));
     }
 
+    /// Each with its worker, if it is for one alone.
+    pub fn updates(&self) -> impl Iterator<Item = (Option<WorkerId>, &Update)> {
+        self.updates.iter().map(|(target, update)| match *target {
+            Target::Worker(worker) => (Some(worker), update),
+            Target::Followers(_) => (None, update),
+        })
+    }
+
     pub fn len(&self) -> usize {
         self.updates.len()
     }
@@ -93,7 +101,7 @@ impl Planner {
     }
 
     pub fn finish(self, directory: &mut Directory) -> Plan {
-        let mut changes: Vec<_> = (0..directory.workers).map(|_| Change::default()).collect();
+        let mut changes: Vec<_> = (0..directory.workers()).map(|_| Change::default()).collect();
         let mut tell = |worker: WorkerId, update| changes[usize::from(worker)].updates.push(update);
         for (target, update) in self.updates {
             match target {

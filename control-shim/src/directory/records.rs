@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use talkburst_dataplane::requests::Policy;
 use talkburst_dataplane::tables::{
     self, Accept, CallId, CallProfile, FloorMode, FloorRules, Inlet, LockRelease, PortId,
@@ -12,7 +13,7 @@ use talkburst_dataplane::wire::srtcp::HopKey;
 
 use crate::command::{
     Address, Bounded, Command, FloorControl, FloorSettings, HeaderMode, Id, Millis, Peer, Port,
-    PutGroup, PutRelay, PutUe, QueueSettings, RelayEnd, SetListening,
+    PutGroup, PutRelay, PutUe, QueueSettings, RelayEnd, SetFloorKey, SetListening,
 };
 use crate::config::Defaults;
 use crate::journal::History;
@@ -45,7 +46,7 @@ pub struct Group {
 }
 
 /// A private call or a broadcast: a group that lasts for one call.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct AdHoc {
     /// The command that began it, by which a repeat is known.
     pub start: Box<Command>,
@@ -84,7 +85,7 @@ pub struct Relay {
 }
 
 /// What a key protects.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Hop {
     Ue(Id),
     Group(Id),
@@ -92,6 +93,7 @@ pub enum Hop {
 
 #[derive(Clone, Debug)]
 pub struct Keying {
+    pub settings: SetFloorKey,
     pub session: HopKey,
 }
 

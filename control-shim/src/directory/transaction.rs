@@ -1,11 +1,11 @@
 //! Changes the directory in steps that can be taken back.
 
-use talkburst_dataplane::tables::{CallId, RelayId};
+use talkburst_dataplane::tables::{CallId, RelayId, Update};
 
 use super::Directory;
 use super::plan::{Plan, Planner};
 use super::records::{Affiliated, Group, Hop, Keying, Relay, Ue, UeKey};
-use crate::command::{Id, PutPool, PutUser};
+use crate::command::{Command, Id, PutPool, PutUser};
 
 pub struct Transaction<'a> {
     pub directory: &'a mut Directory,
@@ -44,6 +44,7 @@ pub enum Edit {
     Affiliation(UeKey, CallId, Option<Affiliated>),
     Relay(RelayId, Option<Box<Relay>>),
     Key(Hop, Option<Keying>),
+    Declared(Vec<Command>),
 }
 
 impl<'a> Transaction<'a> {
@@ -58,6 +59,18 @@ impl<'a> Transaction<'a> {
 
     pub fn edit(&mut self, edit: Edit) {
         self.undo.push(self.directory.edit(edit));
+    }
+
+    /// The edits that would undo it.
+    pub fn undoings(&self) -> impl Iterator<Item = &Edit> {
+        self.undo.iter()
+    }
+
+    /// What the workers are to be told so far, each with the UE that it is about.
+    pub fn updates(&self) -> impl Iterator<Item = (Option<UeKey>, &Update)> {
+        self.planner.updates().map(|(worker, update)| {
+            (worker.zip(update.ue()).map(|(worker, ue)| self.directory.ue_key(worker, ue)), update)
+        })
     }
 
     /// Does `work`, and takes back all that it did if it fails.
@@ -99,8 +112,9 @@ impl<'a> Transaction<'a> {
 
 impl Directory {
     /// Makes an edit, keeps every index true to it, and returns its inverse.
-    fn edit(&mut self, edit: Edit) -> Edit {
+    pub(super) fn edit(&mut self, edit: Edit) -> Edit {
         match edit {
+            Edit::Declared(new) => Edit::Declared(std::mem::replace(&mut self.declared, new)),
             Edit::Ue(key, new) => {
                 self.ports.exchange(self.ues.get(key).map(Ue::inlet), new.as_ref().map(Ue::inlet));
                 let users = [self.ues.get(key), new.as_ref()].map(|ue| ue?.user.clone());
@@ -149,11 +163,11 @@ impl Directory {
     }
 
     fn link(&mut self, ue: UeKey, call: CallId) {
-        let (worker, _) = self.locate(ue);
+        let ((worker, _), workers) = (self.locate(ue), self.workers());
         let group = self.groups.links_mut(call);
         self.ues.links_mut(ue).groups.push((call, group.members.len() as u32));
         group.members.push(ue);
-        group.members_on.resize(self.workers, 0);
+        group.members_on.resize(workers, 0);
         group.members_on[usize::from(worker)] += 1;
     }
 

@@ -21,6 +21,7 @@ impl IntoResponse for Refusal {
         let status = match self.code {
             Code::InvalidRequest | Code::InvalidCommand => StatusCode::BAD_REQUEST,
             Code::Unauthorized => StatusCode::UNAUTHORIZED,
+            Code::Forbidden => StatusCode::FORBIDDEN,
             Code::NotFound => StatusCode::NOT_FOUND,
             Code::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Code::NotAffiliated
@@ -32,7 +33,7 @@ impl IntoResponse for Refusal {
             | Code::LimitReached
             | Code::Busy
             | Code::NoPorts => StatusCode::CONFLICT,
-            Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+            Code::Unavailable | Code::Draining => StatusCode::SERVICE_UNAVAILABLE,
         };
         let challenge = (self.code == Code::Unauthorized).then_some([(WWW_AUTHENTICATE, "Bearer")]);
         (status, challenge, Json(ErrorBody { error: self })).into_response()
@@ -42,7 +43,7 @@ impl IntoResponse for Refusal {
 impl From<BytesRejection> for Refusal {
     fn from(rejection: BytesRejection) -> Self {
         if rejection.status() == StatusCode::PAYLOAD_TOO_LARGE {
-            Self::new(Code::TooLarge, format!("a request has at most {} MiB", MAX_BODY >> 20))
+            too_large()
         } else {
             Self::new(Code::InvalidRequest, rejection.body_text())
         }
@@ -60,6 +61,10 @@ impl From<PathRejection> for Refusal {
     fn from(rejection: PathRejection) -> Self {
         Self::new(Code::NotFound, rejection.body_text())
     }
+}
+
+pub fn too_large() -> Refusal {
+    Refusal::new(Code::TooLarge, format!("a request has at most {} MiB", MAX_BODY >> 20))
 }
 
 pub async fn no_route(uri: Uri) -> Refusal {

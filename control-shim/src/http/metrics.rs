@@ -1,6 +1,7 @@
 //! Prometheus metrics, read from the workers' counters at each scrape.
 
 use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use axum::extract::State;
@@ -25,23 +26,47 @@ type Reading = fn(&Monitor) -> &Counter;
 #[derive(Debug)]
 struct Scrape {
     node: Handle,
-    gauges: [(&'static str, &'static str, usize); 5],
+    gauges: [(&'static str, &'static str, usize); 9],
+    totals: [(&'static str, &'static str, u64); 4],
     ng: Tally,
 }
 
 /// Counters and gauges for Prometheus.
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "OpenMetrics text", body = String)))]
 pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Refusal> {
-    let (gauges, ng) = node
-        .ask(|Controller { directory, ng, .. }| {
+    let turned_away = node.turned_away.load(Relaxed);
+    let (gauges, totals, ng) = node
+        .ask(move |Controller { directory, ng, keeper, .. }| {
             let gauges = [
                 ("ues", "UEs provisioned", directory.ues.len()),
                 ("groups", "Groups provisioned", directory.groups.len()),
                 ("relays", "Plain relays", directory.relays.len()),
                 ("dialogs", "SIP dialogs that the ng port follows", ng.dialogs.len()),
                 ("port_pairs", "Port pairs open", directory.ports.len()),
+                (
+                    "port_pairs_unbound",
+                    "Stored port pairs that are not open",
+                    directory.ports.missing().0,
+                ),
+                ("draining", "1 while the node takes no new UE", directory.draining.into()),
+                ("standby", "1 while the node follows another", keeper.follows.into()),
+                (
+                    "store_failing",
+                    "1 while the store takes no changes",
+                    keeper.fault.is_some().into(),
+                ),
             ];
-            Ok((gauges, ng.tally))
+            let totals = [
+                (
+                    "socket_drops",
+                    "Datagrams that the kernel dropped at the media sockets",
+                    directory.ports.kernel_drops(),
+                ),
+                ("store_writes", "Writes to the store", keeper.writes),
+                ("store_failures", "Writes to the store that failed", keeper.failures),
+                ("api_turned_away", "Connections and requests that were not let in", turned_away),
+            ];
+            Ok((gauges, totals, ng.tally))
         })
         .await?;
     let mut registry = Registry::default();
@@ -49,6 +74,7 @@ pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Re
     registry.sub_registry_with_prefix("talkburst").register_collector(Box::new(Scrape {
         node,
         gauges,
+        totals,
         ng,
     }));
     let mut body = String::new();
@@ -74,6 +100,11 @@ impl Collector for Scrape {
         {
             out.encode_descriptor(name, help, None, MetricType::Gauge)?
                 .encode_gauge(&(value as i64))?;
+        }
+
+        for (name, help, total) in self.totals {
+            out.encode_descriptor(name, help, None, MetricType::Counter)?
+                .encode_counter::<NoLabelSet, _, u64>(&total, None)?;
         }
 
         let per_worker: [(_, _, Reading); _] = [
@@ -119,7 +150,7 @@ impl Collector for Scrape {
         let results = [
             ("ok", requests - errors),
             ("error", errors),
-            ("not_allowed", self.node.ng_strangers()),
+            ("not_allowed", self.node.ng_strangers.load(Relaxed)),
         ];
         counters(
             &mut out,

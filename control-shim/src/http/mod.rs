@@ -1,29 +1,22 @@
 //! The HTTP API.
 
 mod errors;
+mod guard;
 mod metrics;
+mod operations;
 mod routes;
+mod server;
 
-use std::io;
-use std::time::Duration;
-
-use axum::extract::{DefaultBodyLimit, Request, State};
-use axum::http::header::AUTHORIZATION;
-use axum::middleware::{self, Next};
-use axum::response::{IntoResponse, Response};
+use axum::extract::DefaultBodyLimit;
 use axum::routing::{get, post};
-use axum::serve::ListenerExt;
-use axum::{Json, Router};
-use subtle::ConstantTimeEq;
+use axum::{Json, Router, middleware};
 use utoipa::OpenApi;
 
-use crate::config::Token;
+pub use server::serve;
+
 use crate::node::Handle;
-use crate::{Code, Refusal};
 
 const MAX_BODY: usize = 32 << 20;
-/// How long answers already on their way get when the node stops. Event streams never end.
-const LAST_ANSWERS: Duration = Duration::from_millis(100);
 
 #[derive(OpenApi)]
 #[openapi(
@@ -45,34 +38,18 @@ const LAST_ANSWERS: Duration = Duration::from_millis(100);
         routes::relay,
         routes::events,
         routes::capture,
-        routes::healthz,
-        routes::readyz,
+        operations::status,
+        operations::drain,
+        operations::undrain,
+        operations::export,
+        operations::healthz,
+        operations::readyz,
         metrics::metrics,
     )
 )]
 struct Api;
 
-/// Serves the API on this thread until the node stops.
-pub fn serve(
-    listener: std::net::TcpListener,
-    node: Handle,
-    token: Option<Token>,
-) -> io::Result<()> {
-    listener.set_nonblocking(true)?;
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let listener = tokio::net::TcpListener::from_std(listener)?
-            .tap_io(|stream| _ = stream.set_nodelay(true));
-        tokio::select! {
-            served = axum::serve(listener, router(node.clone(), token)) => served,
-            () = node.stopped() => {
-                tokio::time::sleep(LAST_ANSWERS).await;
-                Ok(())
-            }
-        }
-    })
-}
-
-fn router(node: Handle, token: Option<Token>) -> Router {
+fn router(node: Handle) -> Router {
     Router::new()
         .route("/v1/commands", post(routes::commands))
         .route("/v1/ues", get(routes::ues))
@@ -92,28 +69,14 @@ fn router(node: Handle, token: Option<Token>) -> Router {
         .route("/v1/captures", post(routes::capture))
         .route("/metrics", get(metrics::metrics))
         .route("/openapi.json", get(|| async { Json(Api::openapi()) }))
-        .route_layer(middleware::from_fn_with_state(token, authorize))
-        // Load balancers and supervisors ask these, and have no token.
-        .route("/healthz", get(routes::healthz))
-        .route("/readyz", get(routes::readyz))
+        .route("/v1/node", get(operations::status))
+        .route("/v1/drain", post(operations::drain).delete(operations::undrain))
+        .route("/v1/export", get(operations::export))
+        .route("/healthz", get(operations::healthz))
+        .route("/readyz", get(operations::readyz))
         .fallback(errors::no_route)
         .method_not_allowed_fallback(errors::wrong_method)
         .layer(DefaultBodyLimit::max(MAX_BODY))
+        .layer(middleware::from_fn_with_state(node.clone(), guard::guard))
         .with_state(node)
-}
-
-async fn authorize(State(token): State<Option<Token>>, request: Request, next: Next) -> Response {
-    let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
-    let given = header
-        .and_then(|value| value.split_once(' '))
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-    let matches = |token: Token| {
-        given.is_some_and(|(_, given)| given.as_bytes().ct_eq(token.expose().as_bytes()).into())
-    };
-    if token.is_none_or(matches) {
-        next.run(request).await
-    } else {
-        Refusal::new(Code::Unauthorized, "this node needs `Authorization: Bearer` with its token")
-            .into_response()
-    }
 }

@@ -1,20 +1,28 @@
 //! The handlers. Their comments are the text of the API description.
 
-use axum::Json;
+use std::sync::Arc;
+use std::time::Duration;
+
 use axum::body::{Body, Bytes};
-use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
-use axum::extract::{Path, Query, State};
-use axum::http::header::CONTENT_TYPE;
+use axum::extract::rejection::{PathRejection, QueryRejection};
+use axum::extract::{FromRequest, Path, Query, Request, State};
+use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use axum::response::IntoResponse;
 use axum::response::sse::{Event, KeepAlive, Sse};
-use tokio_stream::StreamExt;
+use axum::{Extension, Json};
+use serde_json::{Value, json};
 use tokio_stream::wrappers::errors::BroadcastStreamRecvError::Lagged;
 use tokio_stream::wrappers::{BroadcastStream, ReceiverStream};
+use tokio_stream::{Stream, StreamExt};
 
-use super::errors::ErrorBody;
+use super::MAX_BODY;
+use super::errors::{ErrorBody, too_large};
+use super::guard::Caller;
+use super::server::closing;
 use crate::command::{Command, Id, Outcome};
 use crate::node::Handle;
 use crate::recorder::{Capture, Recorded};
+use crate::state::without_nulls;
 use crate::views::{
     CallView, Explanation, GroupView, Page, Paging, PoolView, RelayView, UeView, UserView,
 };
@@ -22,6 +30,7 @@ use crate::{Code, Happening, Notice, Refusal};
 
 /// How many lines of a capture may wait for its reader.
 const CAPTURE_BACKLOG: usize = 8192;
+const BODY_PATIENCE: Duration = Duration::from_secs(60);
 
 type Answer<T> = Result<Json<T>, Refusal>;
 type IdPath = Result<Path<Id>, PathRejection>;
@@ -34,10 +43,49 @@ type PageQuery = Result<Query<Paging>, QueryRejection>;
 ))]
 pub async fn commands(
     State(node): State<Handle>,
-    body: Result<Bytes, BytesRejection>,
+    Extension(caller): Extension<Caller>,
+    request: Request,
 ) -> Answer<Vec<Outcome>> {
-    let batch = Command::parse_batch(&body?)?;
-    node.ask(move |controller| controller.execute(&batch)).await.map(Json)
+    let batch: Arc<[Command]> = Command::parse_batch(&body(request).await?)?.into();
+    // In a task of its own, so that it is audited though its sender hangs up.
+    let execution = tokio::spawn(async move {
+        let outcomes = node.execute(batch.clone()).await;
+        node.access.load().audit(|| {
+            let mut entry = caller.entry("/v1/commands", outcomes.as_ref().map(drop));
+            entry["commands"] = batch.iter().map(redacted).collect();
+            entry
+        });
+        outcomes
+    });
+    execution.await.map_err(|error| Refusal::new(Code::Unavailable, error.to_string()))?.map(Json)
+}
+
+async fn body(request: Request) -> Result<Bytes, Refusal> {
+    let announced = request
+        .headers()
+        .get(CONTENT_LENGTH)
+        .and_then(|length| length.to_str().ok()?.parse::<u64>().ok());
+    // A body of a few times the limit is read, since a sender that is cut off may not see the answer.
+    if announced.is_some_and(|length| length > 4 * MAX_BODY as u64) {
+        return Err(too_large());
+    }
+    let late = |_| {
+        Refusal::new(
+            Code::InvalidRequest,
+            format!("the body did not come within {BODY_PATIENCE:?}"),
+        )
+    };
+    Ok(tokio::time::timeout(BODY_PATIENCE, Bytes::from_request(request, &()))
+        .await
+        .map_err(late)??)
+}
+
+fn redacted(command: &Command) -> Value {
+    let mut fields = without_nulls(json!(command));
+    for secret in ["key", "salt"] {
+        fields.get_mut(secret).into_iter().for_each(|value| *value = "(hidden)".into());
+    }
+    fields
 }
 
 /// Lists the UEs.
@@ -175,7 +223,7 @@ pub async fn relay(State(node): State<Handle>, id: IdPath) -> Answer<RelayView> 
     (status = 200, description = "Server-sent events", content_type = "text/event-stream", body = Notice),
 ))]
 pub async fn events(State(node): State<Handle>) -> impl IntoResponse {
-    let notices = BroadcastStream::new(node.subscribe()).map(|notice| {
+    let notices = BroadcastStream::new(node.notices.subscribe()).map(|notice| {
         let notice = notice.unwrap_or_else(|Lagged(count)| {
             let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
             Notice { at_ms: now.as_millis() as u64, happening: Happening::Missed { count } }
@@ -184,7 +232,11 @@ pub async fn events(State(node): State<Handle>) -> impl IntoResponse {
     });
     // Tells the reader at once that it will miss nothing from here on.
     let greeting = tokio_stream::once(Ok(Event::default().comment("subscribed")));
-    Sse::new(greeting.chain(notices)).keep_alive(KeepAlive::default())
+    Sse::new(until_closing(greeting.chain(notices), node)).keep_alive(KeepAlive::default())
+}
+
+fn until_closing<S: Stream>(stream: S, node: Handle) -> impl Stream<Item = S::Item> {
+    futures_util::StreamExt::take_until(stream, async move { closing(&node).await })
 }
 
 /// Records one UE's or one group's packets, with the commands that act on it, as they happen.
@@ -194,10 +246,16 @@ pub async fn events(State(node): State<Handle>) -> impl IntoResponse {
 ))]
 pub async fn capture(
     State(node): State<Handle>,
-    body: Result<Bytes, BytesRejection>,
+    Extension(caller): Extension<Caller>,
+    request: Request,
 ) -> Result<impl IntoResponse, Refusal> {
-    let capture: Capture = serde_json::from_slice(&body?)
+    let capture: Capture = serde_json::from_slice(&body(request).await?)
         .map_err(|error| Refusal::new(Code::InvalidRequest, error.to_string()))?;
+    node.access.load().audit(|| {
+        let mut entry = caller.entry("/v1/captures", Ok(()));
+        entry["subject"] = json!(capture.subject());
+        entry
+    });
     let (lines, reader) = tokio::sync::mpsc::channel(CAPTURE_BACKLOG);
     // Room is kept for the last line.
     let sink = move |line| {
@@ -207,20 +265,5 @@ pub async fn capture(
     node.ask(move |controller| controller.start_capture(&capture, Box::new(sink))).await?;
     let lines = ReceiverStream::new(reader)
         .map(|line| serde_json::to_string(&line).map(|line| line + "\n"));
-    Ok(([(CONTENT_TYPE, "application/jsonl")], Body::from_stream(lines)))
-}
-
-/// Says that the process is alive.
-#[utoipa::path(get, path = "/healthz", responses((status = 200, description = "Alive", body = String)))]
-pub async fn healthz() -> &'static str {
-    "ok\n"
-}
-
-/// Says that every worker is running and that commands are taken.
-#[utoipa::path(get, path = "/readyz", responses(
-    (status = 200, description = "Forwarding", body = String),
-    (status = 503, description = "Not forwarding", body = ErrorBody),
-))]
-pub async fn readyz(State(node): State<Handle>) -> Result<&'static str, Refusal> {
-    node.ask(|controller| Ok(controller.plane.check().map(|()| "ready\n")?)).await
+    Ok(([(CONTENT_TYPE, "application/jsonl")], Body::from_stream(until_closing(lines, node))))
 }

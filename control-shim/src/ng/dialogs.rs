@@ -71,6 +71,30 @@ impl Dialogs {
         before
     }
 
+    pub fn serials(&self) -> impl Iterator<Item = Serial> {
+        self.by_serial.keys().copied()
+    }
+
+    /// Those that have changed since the last commit.
+    pub fn changed(&self) -> impl Iterator<Item = Serial> {
+        self.undo.iter().map(|&(serial, _)| serial)
+    }
+
+    pub fn restore(&mut self, serial: Serial, dialog: Option<Dialog>) {
+        self.replace(serial, dialog.map(|dialog| Dialog { serial, ..dialog }.into()));
+    }
+
+    /// Gives each the whole of its timeout again. The wall clock may have stepped since it was stored.
+    pub fn restart_timeouts(&mut self, now_ms: u64) {
+        for (_, serial) in std::mem::take(&mut self.expiries) {
+            let Some(dialog) = self.by_serial.get_mut(&serial) else { continue };
+            let at =
+                now_ms + dialog.expires_ms.unwrap_or_default().saturating_sub(dialog.signalled_ms);
+            (dialog.signalled_ms, dialog.expires_ms) = (now_ms, Some(at));
+            self.expiries.insert((at, serial));
+        }
+    }
+
     pub fn mark(&self) -> usize {
         self.undo.len()
     }
@@ -102,11 +126,8 @@ impl Dialogs {
         }
         if let Some(new) = new {
             self.last_serial = self.last_serial.max(serial);
-            self.by_call.entry(new.call_id.clone()).or_default().push(serial);
-            new.role
-                .user()
-                .into_iter()
-                .for_each(|user| self.by_user.entry(user.clone()).or_default().push(serial));
+            list(&mut self.by_call, &new.call_id, serial);
+            new.role.user().into_iter().for_each(|user| list(&mut self.by_user, user, serial));
             self.expiries.extend(new.expires_ms.map(|at| (at, serial)));
             if let Some(tenancy) = new.role.tenancy() {
                 let (common, count) =
@@ -119,6 +140,12 @@ impl Dialogs {
         }
         old
     }
+}
+
+/// In the order of their serials, which a restart keeps.
+fn list<Key: Clone + Eq + Hash>(index: &mut HashMap<Key, Vec<Serial>>, key: &Key, serial: Serial) {
+    let serials = index.entry(key.clone()).or_default();
+    serials.insert(serials.partition_point(|&other| other < serial), serial);
 }
 
 fn unlist<Key: Eq + Hash>(index: &mut HashMap<Key, Vec<Serial>>, key: &Key, serial: Serial) {

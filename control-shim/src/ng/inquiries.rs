@@ -16,7 +16,8 @@ use super::report::{CallReport, PartyReport, Reading};
 use super::roles::{Role, relay_id};
 use super::wire::{Reply, Request};
 use crate::Refusal;
-use crate::controller::{Controller, Plane};
+use crate::controller::Controller;
+use crate::plane::Plane;
 
 /// The most dialogs of one call that a reply describes, and the most bytes of Call-IDs in one.
 const MAX_DESCRIBED: usize = 24;

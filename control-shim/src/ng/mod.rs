@@ -20,11 +20,13 @@ use serde_json::json;
 use talkburst_dataplane::Time;
 
 use crate::Refusal;
-use crate::command::Command;
+use crate::command::{Command, Id};
 use crate::config;
-use crate::controller::{Controller, Plane};
+use crate::controller::Controller;
 use crate::directory::Transaction;
+use crate::plane::Plane;
 use desk::{Desk, Fault};
+pub use dialog::Serial;
 use dialogs::Dialogs;
 use inquiries::Readings;
 use wire::{Cookies, Reply, Request};
@@ -55,50 +57,75 @@ impl Ng {
         if self.dialogs.len() > 0 {
             let (readings, warnings) = (&Readings::default(), Vec::new());
             Desk { transaction, ng: self, readings, now_ms: 0, warnings }.follow_operator(batch);
-            self.dialogs.commit();
         }
+    }
+
+    /// For a UE that has dialogs, the commands that make it as it is without them.
+    pub fn provisioning_of(&self, ue: &Id) -> Option<Vec<Command>> {
+        let member = self.dialogs.of_user(ue).find_map(|dialog| dialog.role.member())?;
+        Some(member.provisioned.iter().flat_map(|own| own.commands()).collect())
+    }
+
+    /// Whether a group was made for a dialog.
+    pub fn has_made(&self, group: &Id) -> bool {
+        self.dialogs.tenancy(group).is_some_and(|tenancy| tenancy.made)
     }
 }
 
 impl<P: Plane> Controller<P> {
-    /// The reply to each datagram, once the workers act on them all.
-    pub fn answer_ng(
-        &mut self,
-        datagrams: &[(IpAddr, Vec<u8>)],
-    ) -> Result<Vec<Option<Vec<u8>>>, Refusal> {
-        let parts: Vec<_> = datagrams.iter().map(|(_, datagram)| wire::split(datagram)).collect();
-        let requests: Vec<_> =
-            parts.iter().map(|parts| parts.map(|(_, payload)| Request::parse(payload))).collect();
-        let readings = self.take_readings(requests.iter().flatten().flatten())?;
-        let now = self.now;
-        let mut cookies = std::mem::take(&mut self.ng.cookies);
-        let replies = self.at_desk(&readings, |desk| {
-            let reply =
-                |((&(source, ref datagram), parts), request): (
-                    (&(_, Vec<_>), Option<_>),
-                    Option<_>,
-                )| {
-                    let ((cookie, payload), request) = parts.zip(request)?;
-                    Some(cookies.reply(source, datagram, now, || {
-                        answer(desk, request).encode(cookie, payload)
-                    }))
-                };
-            datagrams.iter().zip(parts).zip(requests).map(reply).collect()
+    /// The reply to each datagram, once they are all stored and the workers act on them.
+    pub fn answer_ng(&mut self, datagrams: &[(IpAddr, Vec<u8>)]) -> Vec<Option<Vec<u8>>> {
+        let (mut cookies, before) = (std::mem::take(&mut self.ng.cookies), self.ng.tally);
+        let replies = self.try_to_answer(datagrams, &mut cookies).unwrap_or_else(|refusal| {
+            let fresh = self.ng.tally.requests - before.requests;
+            cookies.forget(fresh as usize);
+            let count = datagrams.len() as u64;
+            self.ng.tally = Tally {
+                requests: before.requests + count,
+                errors: before.errors + count,
+                ..before
+            };
+            let refuse = |(cookie, payload)| Reply::error(&refusal).encode(cookie, payload);
+            datagrams.iter().map(|(_, datagram)| wire::split(datagram).map(refuse)).collect()
         });
         self.ng.cookies = cookies;
         replies
     }
 
-    /// Ends the dialogs whose time is up.
-    pub fn expire_dialogs(&mut self) -> Result<(), Refusal> {
-        if self.dialog_deadline().is_none_or(|deadline| self.now < deadline) {
-            return Ok(());
+    fn try_to_answer(
+        &mut self,
+        datagrams: &[(IpAddr, Vec<u8>)],
+        cookies: &mut Cookies,
+    ) -> Result<Vec<Option<Vec<u8>>>, Refusal> {
+        let parts = Vec::from_iter(datagrams.iter().map(|(_, datagram)| wire::split(datagram)));
+        let requests = Vec::from_iter(
+            parts.iter().map(|parts| parts.map(|(_, payload)| Request::parse(payload))),
+        );
+        let (readings, now) = (self.take_readings(requests.iter().flatten().flatten())?, self.now);
+        self.at_desk(&readings, |desk| {
+            let mut replies = Vec::new();
+            for (((source, datagram), parts), request) in datagrams.iter().zip(parts).zip(requests)
+            {
+                replies.push(parts.zip(request).map(|((cookie, payload), request)| {
+                    cookies.reply(*source, datagram, now, || {
+                        answer(desk, request).encode(cookie, payload)
+                    })
+                }));
+            }
+            replies
+        })
+    }
+
+    /// Ends the dialogs whose time is up. While that cannot be stored, they stay.
+    pub fn expire_dialogs(&mut self) {
+        if self.dialog_deadline().is_some_and(|deadline| deadline <= self.now) {
+            let _ = self.at_desk(&Readings::default(), |desk| desk.expire());
         }
-        self.at_desk(&Readings::default(), |desk| desk.expire())
     }
 
     pub fn dialog_deadline(&self) -> Option<Time> {
-        self.ng.dialogs.next_expiry().map(|millis| self.journal.time(millis))
+        let expiry = self.ng.dialogs.next_expiry().filter(|_| self.keeper.fault.is_none());
+        expiry.map(|millis| self.journal.time(millis))
     }
 
     fn at_desk<R>(
@@ -106,19 +133,29 @@ impl<P: Plane> Controller<P> {
         readings: &Readings,
         work: impl FnOnce(&mut Desk<'_, '_>) -> R,
     ) -> Result<R, Refusal> {
-        let mut transaction = Transaction::new(&mut self.directory);
         let now_ms = self.journal.millis(self.now);
-        let result = work(&mut Desk {
-            transaction: &mut transaction,
-            ng: &mut self.ng,
-            readings,
-            now_ms,
-            warnings: Vec::new(),
+        let done = self.transact(|transaction, ng| {
+            work(&mut Desk { transaction, ng, readings, now_ms, warnings: Vec::new() })
         });
-        self.ng.dialogs.commit();
-        let (plan, effects) = transaction.commit();
-        self.enact(plan, &effects).map(|_| result)
+        done.map(|(result, _)| result)
     }
+}
+
+/// What the audit log says of a request, unless that only asks. SDP may hold keys, and is left out.
+pub fn audit_entry(source: IpAddr, request: &[u8], reply: &[u8]) -> Option<serde_json::Value> {
+    let [request, reply] =
+        [request, reply].map(|datagram| Request::parse(wire::split(datagram)?.1).ok());
+    let (request, reply) = (request?, reply.unwrap_or_default());
+    let text = |of: &Request, name: &str| of.text(name).ok().flatten().map(str::to_owned);
+    let flags = request.names().filter(|name| name.starts_with("mcptt-"));
+    let flags = serde_json::Map::from_iter(
+        flags.map(|name| (name.to_owned(), text(&request, name).into())),
+    );
+    let command = request.word("command")?;
+    let only_asks = ["ping", "list", "statistics"].contains(&&*command)
+        || command == "query" && flags.is_empty();
+    let result = text(&reply, "error-reason").or(text(&reply, "result"));
+    (!only_asks).then(|| json!({"via": "ng", "peer": source, "command": command, "call_id": text(&request, "call-id"), "flags": flags, "result": result}))
 }
 
 fn answer(desk: &mut Desk<'_, '_>, request: Result<Request, &str>) -> Reply {

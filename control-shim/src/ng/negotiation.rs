@@ -127,6 +127,13 @@ impl Desk<'_, '_> {
             let cause = format!("the node has its limit of {limit} dialogs");
             return Err(if is_new_call { Fault::Full(cause) } else { Fault::Said(cause) });
         }
+        // A user who is here has all its calls here.
+        if self.directory().draining
+            && is_new_call
+            && role.user().is_none_or(|user| self.directory().ues.find(user.as_str()).is_none())
+        {
+            return Err(Fault::Full("the node is draining".to_owned()));
+        }
         let asked = request
             .word("address-family")
             .or(["ip4", "ip6"].into_iter().find(|&name| request.has(name)).map(str::to_owned));

@@ -1,9 +1,10 @@
 //! Fits the settings to the host: its addresses, CPUs, limits and kernel.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::time::Duration;
 
+use hashbrown::HashMap;
 use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -14,7 +15,7 @@ use talkburst_dataplane::worker::{Settings, WorkerError, Workers};
 
 use super::NodeError;
 use crate::config::{Config, Io};
-use crate::directory::{Interface, Interfaces, Ports};
+use crate::directory::{Binder, Interface, Interfaces, Ports};
 
 /// Where the node's threads run.
 pub struct Cpus {
@@ -24,13 +25,27 @@ pub struct Cpus {
     pub shim: Vec<usize>,
 }
 
-/// Checks the media addresses, and returns the means to open ports on them.
-pub fn ports(config: &Config) -> Result<Ports, NodeError> {
-    // Each port pair takes two descriptors, and the usual soft limit is only 1,024.
+/// Each port pair takes two descriptors, and the usual soft limit is only 1,024.
+pub fn raise_descriptor_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}
 
-    let dscp = config.dscp.and_then(|dscp| Dscp::new(dscp.byte())).unwrap_or(Dscp::EF);
+/// Opens sockets, but for those that are `inherited`.
+pub fn binder(config: &Config, mut inherited: HashMap<Endpoint, UdpSocket>) -> Binder {
+    let dscp = dscp(config);
+    Box::new(move |address| {
+        inherited.remove(&address).map_or_else(|| bind(address.into(), dscp), Ok).map(Some)
+    })
+}
+
+fn dscp(config: &Config) -> Dscp {
+    config.dscp.and_then(|dscp| Dscp::new(dscp.byte())).unwrap_or(Dscp::EF)
+}
+
+/// Checks the media addresses, and returns the means to open ports on them.
+pub fn ports(config: &Config) -> Result<Ports, NodeError> {
+    let dscp = dscp(config);
     let loopback = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
     let mut access = interfaces("media", &config.media_ip, dscp)?;
     if access.is_empty() {
@@ -42,7 +57,7 @@ pub fn ports(config: &Config) -> Result<Ports, NodeError> {
         core.clone_from(&access);
     }
     advertise(&mut core, &config.core_advertised_ip)?;
-    let binder = Box::new(move |address: Endpoint| bind(address.into(), dscp).map(Some));
+    let binder = binder(config, HashMap::new());
     Ok(Ports::new(Interfaces { access, core }, config.ports.unwrap_or_default(), binder))
 }
 
@@ -81,15 +96,16 @@ fn advertise(interfaces: &mut [Interface], ips: &[IpAddr]) -> Result<(), NodeErr
 /// Starts the workers on the driver that was asked for, or under `auto` on the best there is.
 pub fn start_workers(
     config: &Config,
-    media_ips: Vec<IpAddr>,
+    ports: &Ports,
     cpus: &[usize],
-) -> Result<(Workers, Settings), NodeError> {
+) -> Result<(Workers, DriverKind), NodeError> {
     let start = |driver| {
         let mut settings = Settings::new(driver, fastrand::u64(..));
         if let Some(micros) = config.batch_us {
             settings.batch_time = Duration::from_micros(micros.get().into());
         }
-        Workers::start(cpus, &settings).map(|workers| (workers, settings))
+        settings.own = ports.own.clone();
+        Workers::start(cpus, &settings).map(|workers| (workers, settings.driver))
     };
     let io = config.io.unwrap_or_default();
     let driver = match io {
@@ -97,7 +113,7 @@ pub fn start_workers(
         Io::Portable => return Ok(start(DriverKind::Portable)?),
         Io::Xdp => {
             let mut settings = XdpSettings::default();
-            settings.sources = media_ips;
+            settings.sources = ports.interfaces.bound();
             settings.interfaces.clone_from(&config.xdp_interfaces);
             settings.copy = config.xdp_copy;
             DriverKind::Xdp(settings)
@@ -123,7 +139,8 @@ pub fn keep_to(spare_cpus: &[usize]) {
     let _ = sched_setaffinity(None, &set);
 }
 
-pub fn cpus(config: &Config) -> Result<Cpus, NodeError> {
+/// `inherited` is the number of workers that a predecessor has.
+pub fn cpus(config: &Config, inherited: Option<usize>) -> Result<Cpus, NodeError> {
     let allowed = sched_getaffinity(None).map_err(io::Error::from)?;
     let allowed: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
     if let Some(cpu) = config.cpus.iter().find(|cpu| !allowed.contains(cpu)) {
@@ -138,6 +155,12 @@ pub fn cpus(config: &Config) -> Result<Cpus, NodeError> {
     };
     let count =
         config.workers.map_or(natural.min(WorkerSet::CAPACITY), |workers| workers.get() as usize);
+    if let Some(inherited) = inherited.filter(|&inherited| inherited != count) {
+        tracing::warn!(
+            "an upgrade keeps the {inherited} workers; it takes a restart to have {count}"
+        );
+    }
+    let count = inherited.unwrap_or(count).clamp(1, WorkerSet::CAPACITY);
     if count > cpus.len() {
         tracing::warn!("{count} workers share {} CPUs, and will delay each other", cpus.len());
     }

@@ -1,36 +1,58 @@
 //! A live node: workers, the control thread that owns the directory, and a thread for each of the
-//! HTTP API and the ng port.
+//! HTTP API, the ng port and upgrades.
 
+mod access;
+mod boot;
 mod control;
+mod handle;
 mod host;
 mod ng;
+mod store;
+mod upgrade;
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
-use std::sync::mpsc;
+use std::net::SocketAddr;
+use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
 use talkburst_dataplane::io::DriverKind;
 use talkburst_dataplane::worker::WorkerError;
 
-pub(crate) use control::Handle;
+pub(crate) use access::Access;
+pub(crate) use handle::Handle;
 
-use crate::config::{Config, ConfigError, DEFAULT_CONTROL};
-use crate::http;
+use crate::config::{Config, ConfigError};
+use crate::{Refusal, http};
+use boot::Listeners;
+use upgrade::predecessor::Predecessor;
+use upgrade::successor::Successor;
 
 /// A running node. Dropping it stops it.
 #[derive(Debug)]
 pub struct Node {
     address: SocketAddr,
-    handle: Handle,
-    control: Option<JoinHandle<Result<(), NodeError>>>,
     ng_address: Option<SocketAddr>,
+    remote: Remote,
+    control: Option<JoinHandle<Result<bool, NodeError>>>,
     servers: Vec<JoinHandle<io::Result<()>>>,
 }
 
-/// Stops a [`Node`] from another thread.
+/// Acts on a [`Node`] from another thread.
 #[derive(Clone, Debug)]
-pub struct Stopper(Handle);
+pub struct Remote {
+    handle: Handle,
+    started_with: Arc<Config>,
+}
+
+/// How a node came to end well.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Exit {
+    /// It was asked to.
+    Stopped,
+    /// Another process has taken its place.
+    Replaced,
+}
 
 /// Why a node did not start, or did not stop well.
 #[derive(Debug, thiserror::Error)]
@@ -42,6 +64,12 @@ pub enum NodeError {
     /// The settings cannot work on this host.
     #[error("{0}")]
     Host(String),
+    /// The store cannot be used.
+    #[error("{0}")]
+    State(String),
+    /// The running node was not replaced, and goes on.
+    #[error("cannot take over: {0}")]
+    Takeover(io::Error),
     /// A worker failed.
     #[error(transparent)]
     Worker(#[from] WorkerError),
@@ -53,37 +81,24 @@ pub enum NodeError {
 impl Node {
     /// Starts a node, and returns once it forwards and its API answers.
     pub fn start(config: Config) -> Result<Self, NodeError> {
-        let address = config.control.unwrap_or(DEFAULT_CONTROL);
-        let token = config.token.clone();
-        if token.is_none() && !address.ip().to_canonical().is_loopback() {
-            return Err(NodeError::Host(format!(
-                "the control address {address} is not loopback, so it needs a token: \
-                 set TALKBURST_TOKEN, or `token` in the configuration file"
-            )));
-        }
-        let listener = TcpListener::bind(address).map_err(|error| {
-            NodeError::Host(format!("cannot listen on the control address {address}: {error}"))
-        })?;
-        let address = listener.local_addr()?;
+        Self::launch(config, None)
+    }
 
-        let ng = ng::Port::open(&config)?;
-        let ng_address = ng.as_ref().map(ng::Port::address).transpose()?;
-        let (started, handle) = mpsc::channel();
-        let control = thread::Builder::new()
-            .name("control".to_owned())
-            .spawn(move || control::run(&config, &started))?;
-        let Ok(handle) = handle.recv() else {
-            return Err(joined(control)?
-                .err()
-                .unwrap_or_else(|| io::Error::other("it stopped at once").into()));
-        };
-        let mut node =
-            Self { address, ng_address, handle, control: Some(control), servers: Vec::new() };
-        node.spawn("api", |handle| http::serve(listener, handle.clone(), token))?;
-        if let Some(ng) = ng {
-            node.spawn("ng", |handle| ng.serve(handle))?;
-        }
-        Ok(node)
+    /// The same, in the place of the node on this host that has the control address `running`. That
+    /// one ends, or goes on if this fails.
+    pub fn take_over(config: Config, running: SocketAddr) -> Result<Self, NodeError> {
+        Self::launch(config, Some(running))
+    }
+
+    /// Checks all that can be checked of the settings without disturbing a node that runs with them.
+    pub fn check(config: &Config) -> Result<(), NodeError> {
+        let mut quiet = config.clone();
+        quiet.audit_log = None;
+        Access::new(&quiet)?;
+        host::cpus(config, None)?;
+        let interfaces = host::ports(config)?.interfaces;
+        Ok(crate::simulation::try_declaring(config, interfaces)
+            .map_err(|refusal| config.blame(refusal))?)
     }
 
     /// The address of the ng port, if it has one.
@@ -98,28 +113,64 @@ impl Node {
 
     /// The driver that the workers use.
     pub fn driver(&self) -> &DriverKind {
-        &self.handle.driver
+        &self.remote.handle.driver
     }
 
     /// The number of workers.
     pub fn workers(&self) -> usize {
-        self.handle.monitors.len()
+        self.remote.handle.monitors.len()
     }
 
-    /// A way to end [`wait`](Self::wait).
-    pub fn stopper(&self) -> Stopper {
-        Stopper(self.handle.clone())
+    /// A way to reach it during [`wait`](Self::wait).
+    pub fn remote(&self) -> Remote {
+        self.remote.clone()
     }
 
-    /// Runs until the node is stopped or fails. Success means that every buffer is accounted for.
-    pub fn wait(mut self) -> Result<(), NodeError> {
+    /// Runs until the node ends or fails. Success means that every buffer is accounted for.
+    pub fn wait(mut self) -> Result<Exit, NodeError> {
         self.join()
     }
 
     /// Stops the node, and [waits](Self::wait) for it.
     pub fn stop(self) -> Result<(), NodeError> {
-        self.handle.stop();
-        self.wait()
+        self.remote.stop();
+        self.wait().map(drop)
+    }
+
+    fn launch(config: Config, running: Option<SocketAddr>) -> Result<Self, NodeError> {
+        let (access, config) = (Access::new(&config)?, Arc::new(config));
+        host::raise_descriptor_limit();
+        let meet = |running| {
+            Successor::meet(running, config.state.as_deref()).map_err(|error| {
+                NodeError::Takeover(io::Error::other(format!("the node at {running}: {error}")))
+            })
+        };
+        let (successor, inherited) = running.map(meet).transpose()?.unzip();
+        let listeners = Listeners::open(&config, inherited.unwrap_or_default())?;
+        let state = config.state.as_deref().map(std::path::absolute).transpose()?;
+        let predecessor = Predecessor::new(&listeners, state)?;
+        let (address, ng) =
+            (listeners.control.local_addr()?, listeners.ng.map(ng::Port::new).transpose()?);
+        let ng_address = ng.as_ref().map(ng::Port::address).transpose()?;
+
+        let ((started, handle), own) = (mpsc::channel(), config.clone());
+        let control = thread::Builder::new().name("control".to_owned()).spawn(move || {
+            let (controller, inbox, handle) = boot::start(&own, access, successor)?;
+            let _ = started.send(handle.clone());
+            control::run(controller, inbox, &handle)
+        })?;
+        let Ok(handle) = handle.recv() else {
+            return Err(joined(control)?
+                .err()
+                .unwrap_or_else(|| io::Error::other("it stopped at once").into()));
+        };
+        let remote = Remote { handle, started_with: config };
+        let mut node =
+            Self { address, ng_address, remote, control: Some(control), servers: Vec::new() };
+        node.spawn("api", |handle| http::serve(listeners.control, handle))?;
+        ng.map(|ng| node.spawn("ng", |handle| ng.serve(handle))).transpose()?;
+        predecessor.map(|own| node.spawn("upgrade", |handle| own.serve(handle))).transpose()?;
+        Ok(node)
     }
 
     /// Starts a thread that the node cannot go on without.
@@ -128,36 +179,75 @@ impl Node {
         name: &str,
         serve: impl FnOnce(&Handle) -> io::Result<()> + Send + 'static,
     ) -> io::Result<()> {
-        let handle = self.handle.clone();
+        /// Also if the thread panics.
+        struct StopsTheNode(Handle);
+        impl Drop for StopsTheNode {
+            fn drop(&mut self) {
+                self.0.stop();
+            }
+        }
+        let guard = StopsTheNode(self.remote.handle.clone());
         self.servers.push(thread::Builder::new().name(name.to_owned()).spawn(move || {
-            host::keep_to(&handle.shim_cpus);
-            let served = serve(&handle);
-            handle.stop();
-            served
+            host::keep_to(&guard.0.shim_cpus);
+            serve(&guard.0)
         })?);
         Ok(())
     }
 
-    fn join(&mut self) -> Result<(), NodeError> {
-        let control = self.control.take().map_or(Ok(Ok(())), joined);
+    fn join(&mut self) -> Result<Exit, NodeError> {
+        let control = self.control.take().map_or(Ok(Ok(false)), joined);
+        // The one for upgrades may be waiting for a successor that has stalled.
+        self.servers
+            .retain(|server| server.thread().name() != Some("upgrade") || server.is_finished());
         let servers: Vec<_> = self.servers.drain(..).map(joined).collect();
-        control??;
-        Ok(servers.into_iter().try_for_each(Result::flatten)?)
+        let is_replaced = control??;
+        servers.into_iter().try_for_each(Result::flatten)?;
+        Ok(if is_replaced { Exit::Replaced } else { Exit::Stopped })
     }
 }
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.handle.stop();
+        self.remote.stop();
         let _ = self.join();
     }
 }
 
-impl Stopper {
+impl Remote {
     /// Asks the node to stop.
     pub fn stop(&self) {
-        self.0.stop();
+        self.handle.stop();
     }
+
+    /// Returns once the control thread and every worker have answered.
+    pub fn probe(&self) -> Result<(), NodeError> {
+        let probed = block_on(self.handle.ask(|controller| Ok(controller.plane.ping()?)))?;
+        probed.map_err(|refusal: Refusal| NodeError::Host(refusal.message))
+    }
+
+    /// Takes all of a configuration that can change while the node runs, or on an error none of it.
+    /// Returns the keys that have changed and need an upgrade or a restart.
+    pub fn reload(&self, config: &Config) -> Result<Vec<&'static str>, NodeError> {
+        // What the node listens on now must stay as well guarded as at a start.
+        let mut guarded = config.clone();
+        (guarded.control, guarded.ng) = (self.started_with.control, self.started_with.ng);
+        let (access, commands, dialogs, limits) =
+            (Access::new(&guarded)?, config.commands(), config.dialogs, config.limits);
+        let declared = block_on(self.handle.ask(move |controller| {
+            let before = std::mem::replace(&mut controller.directory.limits, limits);
+            controller.declare(commands).inspect_err(|_| controller.directory.limits = before)?;
+            controller.ng.settings = dialogs;
+            Ok(())
+        }))?;
+        declared.map_err(|refusal| config.blame(refusal))?;
+        access.audit(|| serde_json::json!({"via": "reload"}));
+        self.handle.access.store(access.into());
+        Ok(self.started_with.fixed_keys_that_differ(config))
+    }
+}
+
+fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
+    Ok(tokio::runtime::Builder::new_current_thread().build()?.block_on(work))
 }
 
 fn joined<T>(thread: JoinHandle<T>) -> io::Result<T> {

@@ -3,6 +3,7 @@
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
+use std::sync::atomic::Ordering;
 
 use nix::libc::{in_pktinfo, in6_pktinfo};
 use nix::sys::socket::{
@@ -10,8 +11,7 @@ use nix::sys::socket::{
 };
 use tokio::io::Interest;
 
-use super::{Handle, NodeError};
-use crate::config::{Config, Network};
+use super::{Access, Handle};
 
 /// The most requests in one transaction. It bounds the workers' pause.
 const MAX_BATCH: usize = 64;
@@ -20,8 +20,6 @@ const SOCKET_BUFFER: usize = 8 << 20;
 
 pub struct Port {
     socket: UdpSocket,
-    /// Loopback alone if there are none.
-    allowed: Vec<Network>,
 }
 
 /// The way back. A proxy's socket is connected, and takes a reply only from the address that it
@@ -32,33 +30,16 @@ struct Envelope {
 }
 
 impl Port {
-    /// `None` if the node is to have none.
-    pub fn open(config: &Config) -> Result<Option<Self>, NodeError> {
-        let Some(address) = config.ng else { return Ok(None) };
-        if config.ng_allow.is_empty()
-            && !address.ip().to_canonical().is_loopback()
-            && !address.ip().is_unspecified()
-        {
-            return Err(NodeError::Host(format!(
-                "the ng address {address} is not loopback, and the protocol has no authentication: name the proxies with --ng-allow"
-            )));
-        }
-        let socket = UdpSocket::bind(address).map_err(|error| {
-            NodeError::Host(format!("cannot listen on the ng address {address}: {error}"))
-        })?;
+    pub fn new(socket: UdpSocket) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
         // The system's limit will do where this is not allowed.
         let _ = socket::setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER)
             .or_else(|_| socket::setsockopt(&socket, sockopt::RcvBuf, &SOCKET_BUFFER));
-        match address {
+        match socket.local_addr()? {
             SocketAddr::V4(_) => socket::setsockopt(&socket, sockopt::Ipv4PacketInfo, &true),
             SocketAddr::V6(_) => socket::setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true),
-        }
-        .map_err(io::Error::from)?;
-        if config.ng_allow.is_empty() && address.ip().is_unspecified() {
-            tracing::warn!("the ng port answers only loopback until --ng-allow names the proxies");
-        }
-        Ok(Some(Self { socket, allowed: config.ng_allow.clone() }))
+        }?;
+        Ok(Self { socket })
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -71,42 +52,35 @@ impl Port {
             let socket = tokio::net::UdpSocket::from_std(self.socket.try_clone()?)?;
             let mut buffer = vec![0; u16::MAX.into()];
             loop {
-                tokio::select! {
-                    ready = socket.readable() => ready?,
+                let _serving = tokio::select! {
+                    biased;
                     () = node.stopped() => return Ok(()),
-                }
+                    guard = async { (socket.readable().await, node.doors.enter().await) } => guard,
+                };
                 let received = std::iter::from_fn(|| {
                     socket.try_io(Interest::READABLE, || self.receive(&mut buffer)).ok()
                 });
+                let access = node.access.load_full();
                 let (envelopes, datagrams): (Vec<_>, Vec<_>) = received
                     .take(MAX_BATCH)
-                    .filter(|(_, (source, _))| self.admits(*source, node))
+                    .filter(|(_, (source, _))| admits(&access, *source, node))
                     .unzip();
                 if datagrams.is_empty() {
                     continue;
                 }
-                let Ok(replies) =
-                    node.ask(move |controller| controller.answer_ng(&datagrams)).await
-                else {
-                    return Ok(());
-                };
-                for (envelope, reply) in envelopes.iter().zip(replies) {
+                let answered =
+                    node.ask(move |controller| Ok((controller.answer_ng(&datagrams), datagrams)));
+                let Ok((replies, datagrams)) = answered.await else { return Ok(()) };
+                for ((envelope, reply), (source, request)) in
+                    envelopes.iter().zip(replies).zip(datagrams)
+                {
+                    let Some(reply) = reply else { continue };
                     // A reply that is lost is asked for again.
-                    let _ = reply.map(|reply| self.send(envelope, &reply));
+                    let _ = self.send(envelope, &reply);
+                    access.audit_some(|| crate::ng::audit_entry(source, &request, &reply));
                 }
             }
         })
-    }
-
-    fn admits(&self, source: IpAddr, node: &Handle) -> bool {
-        let admitted = match &self.allowed[..] {
-            [] => source.is_loopback(),
-            allowed => allowed.iter().any(|network| network.contains(source)),
-        };
-        if !admitted && node.note_ng_stranger() == 0 {
-            tracing::warn!(%source, "dropped an ng request from a host that --ng-allow does not name; further ones are only counted");
-        }
-        admitted
     }
 
     fn receive(&self, buffer: &mut [u8]) -> io::Result<(Envelope, (IpAddr, Vec<u8>))> {
@@ -147,4 +121,12 @@ impl Port {
             _ => send(&[]),
         }
     }
+}
+
+fn admits(access: &Access, source: IpAddr, node: &Handle) -> bool {
+    let admitted = access.admits_ng(source);
+    if !admitted && node.ng_strangers.fetch_add(1, Ordering::Relaxed) == 0 {
+        tracing::warn!(%source, "dropped an ng request from a host that --ng-allow does not name; further ones are only counted");
+    }
+    admitted
 }

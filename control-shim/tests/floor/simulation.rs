@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use fastrand::Rng;
 use serde_json::json;
 use talkburst_control::config::Defaults;
+use talkburst_dataplane::Time;
 use talkburst_dataplane::wire::floor::{Field, Message, MessageType};
 
 use crate::net::*;
@@ -31,6 +32,8 @@ struct World {
     /// Requests that reached the node and have no final answer: since when, and whether queued.
     open: BTreeMap<(&'static str, &'static str), (u64, bool)>,
     voices: u64,
+    /// Whether groups have pools and conditions.
+    admits: bool,
 }
 
 /// A UE wants each group's messages under the group's index as SSRC.
@@ -39,7 +42,7 @@ fn group_of(message: Message<'_>) -> &'static str {
 }
 
 impl World {
-    fn new(seed: u64) -> Self {
+    fn new(seed: u64, admits: bool) -> Self {
         let mut random = Rng::with_seed(seed);
         let mut net = Net::with(random.usize(1..=3), Defaults::default());
         let queue = json!({"size": random.u8(0..3), "retries": random.u8(0..2), "retry_ms": 300, "service": random.choice(["first_fit", "head_of_line"])});
@@ -50,8 +53,18 @@ impl World {
             net.ue(ue, json!({"max_streams": random.u8(1..=2), "half_duplex": random.bool()}));
         }
         let (flying, members, talking, holders, held_until, open, voices) = Default::default();
-        let mut world =
-            Self { net, random, flying, members, talking, holders, held_until, open, voices };
+        let mut world = Self {
+            net,
+            random,
+            flying,
+            members,
+            talking,
+            holders,
+            held_until,
+            open,
+            voices,
+            admits,
+        };
         GROUPS.into_iter().for_each(|group| world.put_group(group));
         (0..12).for_each(|_| world.affiliate());
         world
@@ -62,7 +75,7 @@ impl World {
         let floor = json!({"silence_ms": 800, "max_talk_ms": 1500, "grace_ms": GRACE_MS, "repeat_ms": 200, "idle_sends": 2, "queue_size": random.u8(1..4)});
         let settings = json!({
             "floor": floor, "hang_ms": 1500, "conversation_ms": 500, "priority": random.u8(0..3), "preempt": random.bool(),
-            "pool": random.bool().then_some("cell"), "min_members": (random.u8(..4) == 0).then_some(4),
+            "pool": (self.admits && random.bool()).then_some("cell"), "min_members": (self.admits && random.u8(..4) == 0).then_some(4),
         });
         self.net.group(group, settings);
     }
@@ -310,7 +323,7 @@ fn one_talker_no_stuck_floor_every_request_answered_no_leak_and_no_stray_audio()
     let mut voices = 0;
     for seed in first..last {
         let run = std::panic::catch_unwind(|| {
-            let mut world = World::new(seed);
+            let mut world = World::new(seed, true);
             (0..60).for_each(|_| world.step(true));
             world.wind_down();
             world.voices
@@ -318,4 +331,43 @@ fn one_talker_no_stuck_floor_every_request_answered_no_leak_and_no_stray_audio()
         voices += run.unwrap_or_else(|_| panic!("seed {seed} failed"));
     }
     assert!(voices > 20 * (last - first), "hardly anyone was heard: {voices} packets");
+}
+
+/// Plays a seed with an upgrade every so many steps, and returns all that each UE was sent.
+fn play(seed: u64, admits: bool, period: u64) -> Vec<String> {
+    let mut world = World::new(seed, admits);
+    for step in 1..=60 {
+        world.step(true);
+        if (step + seed) % period == period - 1 {
+            world.net.node.upgrade();
+        }
+    }
+    world.wind_down();
+    let lines = world.net.sent.iter().map(|sent| {
+        format!("{:>8} {} {}", (sent.at - Time::ZERO).as_millis(), sent.to, summary(&sent.bytes))
+    });
+    let mut lines = Vec::from_iter(lines);
+    lines.sort();
+    lines
+}
+
+#[test]
+fn no_ue_can_tell_that_the_node_was_upgraded() {
+    for seed in 0..40 {
+        let [with, without] = [9, u64::MAX].map(|period| play(seed, false, period));
+        let same = with.iter().zip(&without).take_while(|(one, other)| one == other).count();
+        let [with, without] =
+            [&with, &without].map(|lines| Vec::from_iter(lines[same..].iter().take(8)));
+        assert_eq!(with, without, "seed {seed}");
+    }
+}
+
+#[test]
+fn upgrades_leave_no_request_unanswered_and_no_bearer_taken() {
+    (0..40).for_each(|seed| {
+        drop(
+            std::panic::catch_unwind(|| play(seed, true, 11))
+                .unwrap_or_else(|_| panic!("seed {seed} failed")),
+        )
+    });
 }

@@ -16,3 +16,4 @@ mod proxy;
 mod relays;
 mod sdp;
 mod simulation;
+mod state;

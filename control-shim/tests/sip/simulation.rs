@@ -4,11 +4,11 @@ use serde_json::{Value, json};
 
 use crate::proxy::*;
 
-fn pick<T: Clone>(rng: &mut fastrand::Rng, items: &[T]) -> T {
+pub fn pick<T: Clone>(rng: &mut fastrand::Rng, items: &[T]) -> T {
     items[rng.usize(..items.len())].clone()
 }
 
-fn request(net: &mut Net, rng: &mut fastrand::Rng) -> Value {
+pub fn request(net: &mut Net, rng: &mut fastrand::Rng) -> Value {
     let peers = ["ann", "bob", "x", "y"];
     let commands = [
         "offer",

@@ -17,6 +17,16 @@ pub struct Edge {
 }
 
 impl Engine {
+    pub(super) fn recall(&mut self, id: UeId, learned: [Option<Endpoint>; 2]) {
+        let ue = &mut self.ues[id];
+        let Some(Edge { latches, .. }) = ue.edge.as_deref_mut() else { return };
+        let before = latches.address(Channel::Media);
+        latches.recall(learned);
+        if let Some((before, after)) = before.zip(latches.address(Channel::Media)) {
+            ue.places.iter().for_each(|&place| self.egress.redirect(place, before, after));
+        }
+    }
+
     /// Whether a datagram that is routed to a UE is from that UE's address for the channel.
     #[inline]
     pub(super) fn check_source(

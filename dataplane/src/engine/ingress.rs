@@ -59,6 +59,10 @@ impl WaitingRoom {
         Self(Vec::with_capacity(Self::CAPACITY))
     }
 
+    pub fn first_leg(&self) -> Option<LegId> {
+        self.0.first().map(|&(leg, _)| leg)
+    }
+
     fn has_room(&self) -> bool {
         self.0.len() < Self::CAPACITY
     }
@@ -266,7 +270,7 @@ impl Engine {
         }
     }
 
-    fn dismiss_waiting(&mut self, leg: LegId) {
+    pub(super) fn dismiss_waiting(&mut self, leg: LegId) {
         self.monitor.drops(DropReason::SecondTalker).add(self.waiting.take(leg).count());
     }
 }

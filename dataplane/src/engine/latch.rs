@@ -6,6 +6,8 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::Time;
 use crate::monitor::DropReason;
 use crate::tables::{Channel, Inlet};
@@ -15,10 +17,10 @@ use crate::wire::Endpoint;
 const STRAGGLERS: Duration = Duration::from_secs(2);
 
 /// A peer's two addresses, each learned by itself.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Latches([Latch; 2]);
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 struct Latch {
     signalled: Option<Endpoint>,
     learned: Option<Endpoint>,
@@ -46,6 +48,18 @@ impl Latches {
 
     pub fn learned(&self, channel: Channel) -> Option<Endpoint> {
         self.0[channel as usize].learned
+    }
+
+    /// Takes the addresses that an earlier process had learned. They stand until there is signalling.
+    pub fn recall(&mut self, learned: [Option<Endpoint>; 2]) {
+        for (latch, learned) in self.0.iter_mut().zip(learned).filter(|(_, own)| own.is_some()) {
+            (latch.learned, latch.open) = (learned, None);
+        }
+    }
+
+    /// Whether the peer has been somewhere, and may yet be found elsewhere.
+    pub fn is_moving(&self) -> bool {
+        self.0.iter().any(|latch| latch.open.is_some() && latch.former.is_some())
     }
 
     /// Checks the source of a packet that is what the channel carries. True if it was learned.

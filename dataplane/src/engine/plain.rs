@@ -7,7 +7,7 @@ use super::egress::Signal;
 use super::latch::Latches;
 use super::report::{EndState, Traffic};
 use super::routes::Route;
-use crate::monitor::DropReason;
+use crate::monitor::{DropReason, Event};
 use crate::tables::{Channel, End, RelayEnd, RelayId, SocketId};
 use crate::wire::{Endpoint, rtcp};
 
@@ -39,6 +39,10 @@ impl Engine {
         self.route_relay(id, true);
     }
 
+    pub(super) fn recall_relay(&mut self, id: RelayId, learned: [[Option<Endpoint>; 2]; 2]) {
+        self.relays[id].0.iter_mut().zip(learned).for_each(|(end, own)| end.latches.recall(own));
+    }
+
     pub(super) fn remove_relay(&mut self, id: RelayId) {
         self.route_relay(id, false);
         self.relays.remove(id);
@@ -54,7 +58,9 @@ impl Engine {
     ) -> Result<(), DropReason> {
         let [a, b] = &mut self.relays[id].0;
         let (from, to) = if end == End::A { (a, b) } else { (b, a) };
-        from.latches.admit(channel, source, self.now)?;
+        if from.latches.admit(channel, source, self.now)? {
+            self.reporter.report(self.now, Event::RelayLearned(id));
+        }
         if channel == Channel::Floor || rtcp::is_report(&bytes) {
             from.rtcp.add(&bytes);
         } else {

@@ -102,7 +102,8 @@ pub struct CallState {
     /// The RTP of its shared leg.
     pub traffic: Traffic,
     pub(super) announcement: Vec<u8>,
-    pub(super) kind_override: Option<Kind>,
+    /// The kind that it was given for this call alone.
+    pub kind_override: Option<Kind>,
     /// The shared leg's phase, the start of its burst, and its last packet.
     pub(super) shared_leg: (Phase, Time, Time),
 }

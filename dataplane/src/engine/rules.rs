@@ -1,16 +1,28 @@
 //! The selection rules themselves: rank, eligibility, and who displaces whom.
 
+use serde::{Deserialize, Serialize};
+
 use super::state::{Call, Member, Ue};
 use super::table::Table;
 use crate::tables::{CallId, Kind, LockYieldsTo};
 
 /// Where a call stands for one UE, lowest first.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::EnumCount, strum::IntoStaticStr,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    strum::EnumCount,
+    strum::IntoStaticStr,
+    Serialize,
+    Deserialize,
 )]
 #[strum(serialize_all = "snake_case")]
-#[cfg_attr(feature = "api", derive(serde::Serialize, utoipa::ToSchema))]
-#[cfg_attr(feature = "api", serde(rename_all = "snake_case"))]
+#[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
 pub enum Rank {
     /// None of the others.
     Secondary,
@@ -34,8 +46,9 @@ pub enum Rank {
 )]
 #[strum(serialize_all = "snake_case")]
 #[non_exhaustive]
-#[cfg_attr(feature = "api", derive(serde::Serialize, utoipa::ToSchema))]
-#[cfg_attr(feature = "api", serde(rename_all = "snake_case"))]
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
 pub enum Rule {
     /// A UE stays with its call while the conversation lasts.
     Conversation,

@@ -75,6 +75,18 @@ impl Engine {
             .for_each(|claim| self.grant(claim));
     }
 
+    /// Gives a leg the very place that it had on another engine. That is no switch.
+    pub(super) fn seat(
+        &mut self,
+        membership @ Membership { leg, .. }: Membership,
+        place: PlaceId,
+        rule: Rule,
+    ) {
+        let member = self.member(membership);
+        let strength = self.contender(leg).strength(&self.ues[member.ue]);
+        self.occupy(Claim { leg, member, strength, place, rule });
+    }
+
     /// Takes a place from its call. The UE must be reconsidered, or the place given away.
     #[inline(always)]
     pub(super) fn vacate(&mut self, id: PlaceId, rule: Rule) {
@@ -191,7 +203,18 @@ impl Engine {
     }
 
     #[inline(always)]
-    fn grant(&mut self, Claim { leg: leg_id, member, strength, place, rule }: Claim) {
+    fn grant(&mut self, claim: Claim) {
+        let from = match self.occupy(claim) {
+            Occupancy::Vacated(call, _) => Some(call),
+            Occupancy::Free | Occupancy::Taken(_) => None,
+        };
+        let switch = Switch { from, to: Some(self.legs[claim.leg].call), rule: claim.rule };
+        self.reporter.report(self.now, Event::Switch(claim.member.ue, switch));
+    }
+
+    /// Returns how the place stood just before.
+    #[inline(always)]
+    fn occupy(&mut self, Claim { leg: leg_id, member, strength, place, rule }: Claim) -> Occupancy {
         self.vacate(place, rule);
         let hearer = Hearer::new(place, strength.rank, &self.ues[member.ue], member);
         let leg = &mut self.legs[leg_id];
@@ -202,13 +225,7 @@ impl Engine {
             self.egress.splice(place);
         }
 
-        let before = std::mem::replace(&mut self.places[place].occupancy, Occupancy::Taken(seat));
-        let from = match before {
-            Occupancy::Vacated(call, _) => Some(call),
-            Occupancy::Free | Occupancy::Taken(_) => None,
-        };
-        let switch = Switch { from, to: Some(leg.call), rule };
-        self.reporter.report(self.now, Event::Switch(member.ue, switch));
+        std::mem::replace(&mut self.places[place].occupancy, Occupancy::Taken(seat))
     }
 
     /// Evicts a call that is no longer eligible, or brings its hearer up to date.

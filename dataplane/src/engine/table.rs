@@ -45,6 +45,13 @@ impl<Id: Into<usize>, Row> Table<Id, Row> {
     pub fn remove(&mut self, id: Id) {
         *self.entry(id) = None;
     }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Id, &Row)>
+    where
+        Id: From<usize>,
+    {
+        self.rows.iter().enumerate().filter_map(|(index, row)| Some((index.into(), row.as_ref()?)))
+    }
 }
 
 impl<Id: Into<usize>, Row> Index<Id> for Table<Id, Row> {

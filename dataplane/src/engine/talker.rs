@@ -6,6 +6,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::egress::{Run, ticks};
 use crate::Time;
 use crate::wire::RtpHeader;
@@ -23,7 +25,7 @@ const SAME_STREAM: std::ops::Range<i16> = -100..3000;
 const MAX_LEAD: Duration = Duration::from_secs(1);
 const MAX_PACKET_TIME: Duration = Duration::from_millis(200);
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Talker {
     /// Names the stretch of packets that share one numbering.
     pub run: Run,
@@ -50,7 +52,7 @@ pub enum Judgement {
     Stray,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct Stream {
     /// The packet with the highest sequence number.
     newest: RtpHeader,
@@ -59,7 +61,7 @@ struct Stream {
     heard: Time,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct Rival {
     stream: Stream,
     waiting: u8,

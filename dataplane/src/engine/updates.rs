@@ -90,6 +90,8 @@ impl Engine {
                 self.reconsider(ue);
             }
             Update::ResumeLeg(ue, call, ref standing) => self.resume_leg(ue, call, **standing),
+            Update::Recall(ue, ref learned) => self.recall(ue, **learned),
+            Update::RecallRelay(relay, ref learned) => self.recall_relay(relay, **learned),
             Update::Tap(ref tap) => self.tap.clone_from(tap),
             Update::PutRelay(relay, ref ends) => self.put_relay(relay, **ends),
             Update::RemoveRelay(relay) => self.remove_relay(relay),

@@ -22,7 +22,7 @@ use std::time::Duration;
 pub(crate) use buffers::BufferPool;
 pub(crate) use doorbell::Doorbell;
 pub(crate) use portable::Portable;
-pub use socket::{Dscp, bind};
+pub use socket::{Dscp, bind, kernel_drops};
 pub(crate) use uring::Uring;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
@@ -58,6 +58,13 @@ pub(crate) trait Driver {
 
     /// Lets go of a socket. None of its datagrams is delivered afterwards.
     fn detach(&mut self, id: SocketId) -> io::Result<()>;
+
+    /// Stops reading its sockets, or goes on. What it has read is still delivered, and the rest
+    /// stays in the sockets.
+    fn listen(&mut self, listens: bool) -> io::Result<()>;
+
+    /// Takes its share of the devices, if it has a use for that.
+    fn take_lane(&mut self, _lane: Lane) {}
 
     /// Waits until there are datagrams, the doorbell rings or `timeout` passes.
     fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>>;

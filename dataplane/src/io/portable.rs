@@ -27,6 +27,8 @@ const DOORBELL: u64 = u64::MAX;
 pub struct Portable {
     epoll: OwnedFd,
     ready: Vec<Event>,
+    /// What each socket is watched for.
+    interest: EventFlags,
     next_in_line: usize,
     sockets: Slots<Arc<UdpSocket>>,
     pool: BufferPool,
@@ -55,6 +57,7 @@ impl Portable {
         Ok(Self {
             epoll,
             ready: Vec::with_capacity(TURN),
+            interest: EventFlags::IN,
             next_in_line: 0,
             sockets: Slots::new(),
             pool,
@@ -139,8 +142,23 @@ impl Portable {
 
 impl Driver for Portable {
     fn attach(&mut self, id: SocketId, socket: Arc<UdpSocket>) -> io::Result<()> {
-        epoll::add(&self.epoll, &*socket, EventData::new_u64(id.slot().into()), EventFlags::IN)?;
+        epoll::add(&self.epoll, &*socket, EventData::new_u64(id.slot().into()), self.interest)?;
         *self.sockets.entry(id) = Some(socket);
+        Ok(())
+    }
+
+    fn listen(&mut self, listens: bool) -> io::Result<()> {
+        let interest = if listens { EventFlags::IN } else { EventFlags::empty() };
+        if std::mem::replace(&mut self.interest, interest) != interest {
+            for (id, socket) in self.sockets.iter() {
+                epoll::modify(
+                    &self.epoll,
+                    &**socket,
+                    EventData::new_u64(id.slot().into()),
+                    interest,
+                )?;
+            }
+        }
         Ok(())
     }
 

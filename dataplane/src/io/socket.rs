@@ -52,6 +52,23 @@ pub fn bind(address: SocketAddr, dscp: Dscp) -> io::Result<UdpSocket> {
     Ok(socket.into())
 }
 
+/// How many datagrams the kernel has dropped at a socket, mostly because its buffer was full.
+pub fn kernel_drops(socket: &UdpSocket) -> io::Result<u32> {
+    let mut info = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
+    let (pointer, mut length) = (info.as_mut_ptr().cast(), size_of_val(&info) as libc::socklen_t);
+    // SAFETY: the kernel writes at most `length` bytes to `info`, which outlives the call.
+    super::check(unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_MEMINFO,
+            pointer,
+            &raw mut length,
+        )
+    })?;
+    Ok(info[libc::SK_MEMINFO_DROPS as usize])
+}
+
 /// Only CAP_NET_ADMIN may pass the system's limits. Without it, this takes what they allow.
 pub(super) fn enlarge_buffers(socket: &impl AsRawFd) -> io::Result<()> {
     let set = |name| set_option(socket, libc::SOL_SOCKET, name, SOCKET_BUFFER);
@@ -88,6 +105,12 @@ impl<T> Slots<T> {
     #[inline]
     pub fn get(&self, id: SocketId) -> Option<&T> {
         self.0.get(id.slot() as usize)?.as_ref()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (SocketId, &T)> {
+        (0..)
+            .zip(&self.0)
+            .filter_map(|(slot, own)| Some((SocketId::from_slot(slot), own.as_ref()?)))
     }
 
     pub fn entry(&mut self, id: SocketId) -> &mut Option<T> {

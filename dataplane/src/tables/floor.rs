@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::{CallId, WorkerId, WorkerSet};
 use crate::requests::Policy;
 use crate::wire::srtcp::HopKey;
 
 /// Who decides who talks on a call.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum FloorMode {
     /// Nobody here: media comes from a controlling server, and UEs only listen.
@@ -95,7 +96,7 @@ impl FloorKey {
 }
 
 /// One UE's part in the floor control of one call.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FloorRights {
     /// The header SSRC that it wants on this call's messages, if it multiplexes.

@@ -2,6 +2,7 @@ macro_rules! id {
     ($(#[$doc:meta])* $visibility:vis $name:ident) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        #[derive(serde::Serialize, serde::Deserialize)]
         $visibility struct $name(std::num::NonZeroU32);
 
         impl From<usize> for $name {
@@ -43,10 +44,12 @@ id! {
     pub WorkerId
 }
 
+use serde::{Deserialize, Serialize};
+
 /// One port of a pair.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[cfg_attr(feature = "api", derive(serde::Serialize, utoipa::ToSchema))]
-#[cfg_attr(feature = "api", serde(rename_all = "snake_case"))]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
 pub enum Channel {
     /// The even port: RTP.
     Media,

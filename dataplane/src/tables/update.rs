@@ -4,6 +4,7 @@ use super::{
 };
 use crate::engine::{CallState, Standing, Tap};
 use crate::monitor::EndCause;
+use crate::wire::Endpoint;
 
 /// One change to a worker's tables. Every id but that of a `Put` must be known to the worker.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -55,6 +56,10 @@ pub enum Update {
     DropLock(UeId, CallId),
     /// Puts a UE's own leg where another engine had it.
     ResumeLeg(UeId, CallId, Box<Standing>),
+    /// Gives a UE the media and floor addresses that an earlier process had learned.
+    Recall(UeId, Box<[Option<Endpoint>; 2]>),
+    /// The same for the ends of a plain relay.
+    RecallRelay(RelayId, Box<[[Option<Endpoint>; 2]; 2]>),
     /// Sets or removes the worker's one tap.
     Tap(Option<Tap>),
     /// Adds a plain relay, or changes its ends and keeps its counts.
@@ -67,4 +72,23 @@ pub enum Update {
     SetKindUpTo(CallId, Kind, Kind),
     /// Ends a call, if it runs.
     EndCall(CallId, EndCause),
+}
+
+impl Update {
+    /// The UE whose settings or choices it changes.
+    pub fn ue(&self) -> Option<UeId> {
+        match *self {
+            Self::PutUe(ue, _)
+            | Self::RemoveUe(ue)
+            | Self::Affiliate(ue, ..)
+            | Self::Deaffiliate(ue, _)
+            | Self::SetPrimary(ue, _)
+            | Self::SetLock(ue, _)
+            | Self::SetHold(ue, ..)
+            | Self::Select(ue, _)
+            | Self::DropPrimary(ue, _)
+            | Self::DropLock(ue, _) => Some(ue),
+            _ => None,
+        }
+    }
 }

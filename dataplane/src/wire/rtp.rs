@@ -3,6 +3,8 @@
 //! The RTP crates check the padding count of every packet. Under SRTP the last byte belongs to
 //! the authentication tag, so they would reject packets that the node has to forward.
 
+use serde::{Deserialize, Serialize};
+
 use super::Head;
 
 const VERSION: u8 = 2;
@@ -14,7 +16,7 @@ const MARKER: u8 = 0x80;
 const RTCP_TYPES: std::ops::RangeInclusive<u8> = 192..=223;
 
 /// The first twelve bytes of an RTP packet. As numbers, so that it is edited in registers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RtpHeader {
     /// The version, the padding and extension bits, and the CSRC count.
     flags: u8,

@@ -11,6 +11,7 @@ use aes_gcm::aes::Aes128;
 use aes_gcm::aes::cipher::BlockCipherEncrypt;
 use aes_gcm::{AeadInOut, Aes128Gcm, KeyInit};
 use bytes::{BufMut, BytesMut};
+use serde::{Deserialize, Serialize};
 
 const CLEAR_LEN: usize = 8;
 const TAG_LEN: usize = 16;
@@ -34,7 +35,7 @@ struct Session {
     salt: [u8; 12],
     mki: Box<[u8]>,
     indexes: Indexes,
-    counter: usize,
+    counter: u16,
 }
 
 /// The next SRTCP index of every key, node-wide.
@@ -42,11 +43,19 @@ struct Session {
 /// GCM is broken by one repeat of a key, SSRC and index. One key may serve many legs on many
 /// workers, and may be taken away and given again, so its count cannot live with any of them.
 /// Keys are spread over a fixed set of counters, and those that share one only skip indexes.
+///
+/// Nor may an index come again after a crash. So a counter stops at a limit, which the node raises
+/// only once the new one is stored, and after a restart it goes on from that.
 #[derive(Clone)]
-pub struct Indexes(Arc<[AtomicU32]>);
+pub struct Indexes(Arc<[Counter]>);
+
+struct Counter {
+    next: AtomicU32,
+    limit: AtomicU32,
+}
 
 /// What a packet's trailer says of it, once it has proved authentic.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Opened {
     /// Its sender.
     pub ssrc: u32,
@@ -57,7 +66,30 @@ pub struct Opened {
 impl Default for Indexes {
     fn default() -> Self {
         // libsrtp counts from 1.
-        Self((0..=u16::MAX).map(|_| AtomicU32::new(1)).collect())
+        let counter = |_| Counter { next: AtomicU32::new(1), limit: AtomicU32::new(ENCRYPTED) };
+        Self((0..=u16::MAX).map(counter).collect())
+    }
+}
+
+impl Indexes {
+    /// The next index of a counter.
+    pub fn next(&self, counter: u16) -> u32 {
+        self.0[usize::from(counter)].next.load(Relaxed)
+    }
+
+    /// The counters that have handed out an index.
+    pub fn used(&self) -> impl Iterator<Item = u16> {
+        (0..=u16::MAX).filter(|&counter| self.next(counter) > 1)
+    }
+
+    /// Has a counter hand out only indexes below `limit`.
+    pub fn set_limit(&self, counter: u16, limit: u32) {
+        self.0[usize::from(counter)].limit.store(limit.min(ENCRYPTED), Relaxed);
+    }
+
+    /// Has it hand out none below `index`.
+    pub fn skip_to(&self, counter: u16, index: u32) {
+        self.0[usize::from(counter)].next.fetch_max(index, Relaxed);
     }
 }
 
@@ -79,15 +111,21 @@ impl HopKey {
             salt,
             mki: mki.into(),
             indexes: indexes.clone(),
-            counter: u16::from_be_bytes([high, low]).into(),
+            counter: u16::from_be_bytes([high, low]),
         }))
+    }
+
+    /// Which of the [`Indexes`] it counts with.
+    pub fn counter(&self) -> u16 {
+        self.0.counter
     }
 
     /// Protects the RTCP packet in `packet`. `None` if the key's indexes are used up.
     pub fn seal(&self, packet: &mut BytesMut) -> Option<()> {
         let Session { cipher, mki, indexes, counter, .. } = &*self.0;
-        let next = |index: u32| (index < ENCRYPTED).then_some(index + 1);
-        let index = indexes.0[*counter].fetch_update(Relaxed, Relaxed, next).ok()?;
+        let Counter { next, limit } = &indexes.0[usize::from(*counter)];
+        let step = |index: u32| (index < limit.load(Relaxed)).then(|| index + 1);
+        let index = next.fetch_update(Relaxed, Relaxed, step).ok()?;
         let (&mut clear, body) = packet.split_first_chunk_mut()?;
         let word = (index | ENCRYPTED).to_be_bytes();
         let (nonce, associated) = (self.nonce(clear, index), associated(clear, word));
@@ -184,7 +222,7 @@ mod tests {
         let indexes = Indexes::default();
         let index = |key: HopKey| Some(key.open(&sealed(&key)?, &mut BytesMut::new())?.index);
         assert_eq!([index(key(&indexes)), index(key(&indexes))], [Some(1), Some(2)]);
-        indexes.0[key(&indexes).0.counter].store(ENCRYPTED - 1, Relaxed);
+        indexes.skip_to(key(&indexes).counter(), ENCRYPTED - 1);
         assert_eq!([index(key(&indexes)), index(key(&indexes))], [Some(ENCRYPTED - 1), None]);
     }
 }

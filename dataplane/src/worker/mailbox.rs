@@ -3,14 +3,16 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use crossbeam::queue::ArrayQueue;
 
 use super::{Answer, Change, Query};
 use crate::engine::Relayed;
-use crate::io::Doorbell;
+use crate::io::{Doorbell, Lane};
 use crate::monitor::Monitor;
 
+const GLANCE: Duration = Duration::from_millis(100);
 /// Packets on their way from other workers. The last quarter is kept for urgent calls.
 const RELAY_CAPACITY: usize = 2048;
 
@@ -29,6 +31,9 @@ pub struct Mailbox {
 pub enum Request {
     Apply(Change),
     Query(Query),
+    TakeLane(Lane),
+    /// Only to see that it answers.
+    Ping,
     Stop,
 }
 
@@ -69,13 +74,18 @@ impl Mailbox {
         !self.relayed.is_empty() || !self.requests.is_empty()
     }
 
-    /// `None` if the worker stops instead.
-    pub fn wait_for_reply(&self) -> Option<Reply> {
+    /// `None` if the worker stops instead, or has stalled.
+    pub fn wait_for_reply(&self, patience: Duration) -> Option<Reply> {
+        let mut waited = Duration::ZERO;
         loop {
             match self.replies.pop() {
-                None if !self.is_closed() => std::thread::park(),
+                None if !self.is_closed() && waited < patience => {}
                 reply => return reply,
             }
+            let began = Instant::now();
+            std::thread::park_timeout(GLANCE);
+            // If the whole process was held up, that is not the worker's fault.
+            waited += began.elapsed().min(GLANCE);
         }
     }
 

@@ -4,6 +4,7 @@
 //! thread, and events to it.
 
 mod mailbox;
+mod own;
 mod pace;
 mod run;
 
@@ -14,13 +15,19 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use crate::Clock;
-use crate::engine::{CallState, EndState, Engine, UeState};
-use crate::io::{BufferPool, DriverKind, Uplink};
+pub use own::OwnAddresses;
+
+use crate::engine::{CallState, EndState, Engine, Live, UeState};
+use crate::io::{BufferPool, DriverKind, Uplink, XdpSettings};
 use crate::monitor::{Monitor, Reporter};
 use crate::tables::{CallId, RelayId, SocketId, UeId, Update, WorkerSet};
 use mailbox::{Mailbox, Reply, Request};
 use run::Launch;
+
+/// A worker that takes this long over a request has stalled. The largest batch takes far less.
+const STALL: Duration = Duration::from_secs(5);
+/// Starting may wait for memory, and for the other workers on its CPU.
+const START: Duration = Duration::from_secs(120);
 
 /// A running set of workers, and the control thread's end of their queues.
 ///
@@ -30,7 +37,8 @@ use run::Launch;
 pub struct Workers {
     mailboxes: Arc<[Mailbox]>,
     threads: Vec<Option<JoinHandle<io::Result<BufferPool>>>>,
-    _uplink: Option<Uplink>,
+    uplink: Option<Uplink>,
+    stalled: Option<usize>,
     on_control_thread: PhantomData<*const ()>,
 }
 
@@ -40,8 +48,8 @@ pub struct Workers {
 pub struct Settings {
     /// Their I/O driver.
     pub driver: DriverKind,
-    /// Their clock.
-    pub clock: Clock,
+    /// What they take no packets from.
+    pub own: OwnAddresses,
     /// Picks the SSRCs and first numbers of rewritten streams.
     pub seed: u64,
     /// How long a busy worker lets packets gather before it takes them in.
@@ -49,9 +57,9 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// The defaults for a driver, with a clock that starts now.
+    /// The defaults for a driver.
     pub fn new(driver: DriverKind, seed: u64) -> Self {
-        Self { driver, clock: Clock::start(), seed, batch_time: Duration::from_micros(200) }
+        Self { driver, own: OwnAddresses::default(), seed, batch_time: Duration::from_micros(200) }
     }
 }
 
@@ -65,6 +73,10 @@ pub struct Change {
     pub updates: Vec<Update>,
     /// Sockets to let go of.
     pub detach: Vec<SocketId>,
+    /// What another engine was in the middle of, to go on from after the updates.
+    pub live: Option<Live>,
+    /// Whether it is to be frozen from now on: it then reads no socket, and its time stands still.
+    pub frozen: Option<bool>,
 }
 
 /// What the control thread wants to know of one worker.
@@ -77,6 +89,8 @@ pub struct Query {
     pub calls: Vec<CallId>,
     /// The plain relays to report on.
     pub relays: Vec<RelayId>,
+    /// Whether to report all that it is in the middle of.
+    pub live: bool,
 }
 
 /// The answer to a [`Query`], item for item.
@@ -89,6 +103,8 @@ pub struct Answer {
     pub calls: Vec<Option<CallState>>,
     /// `None` for a relay that the worker does not have.
     pub relays: Vec<Option<[EndState; 2]>>,
+    /// If it was asked for.
+    pub live: Option<Live>,
 }
 
 /// Why workers did not start, or did not stop well.
@@ -112,7 +128,17 @@ pub enum WorkerError {
 impl Change {
     /// Whether the worker need not be told.
     pub fn is_empty(&self) -> bool {
-        self.attach.is_empty() && self.updates.is_empty() && self.detach.is_empty()
+        let has_sockets = !self.attach.is_empty() || !self.detach.is_empty();
+        !has_sockets && self.updates.is_empty() && self.live.is_none() && self.frozen.is_none()
+    }
+
+    /// Gives an engine its part.
+    pub fn apply_to(&mut self, engine: &mut Engine) {
+        engine.apply(&self.updates);
+        self.live.take().into_iter().for_each(|live| engine.resume(live));
+        if self.frozen == Some(true) {
+            engine.stop_waiting();
+        }
     }
 }
 
@@ -123,6 +149,7 @@ impl Query {
             ues: self.ues.iter().map(|&ue| engine.ue_state(ue)).collect(),
             calls: self.calls.iter().map(|&call| engine.call_state(call)).collect(),
             relays: self.relays.iter().map(|&relay| engine.relay_state(relay)).collect(),
+            live: self.live.then(|| engine.live()),
         }
     }
 }
@@ -141,18 +168,10 @@ impl Workers {
             .map(|reporter| Mailbox::new(reporter.monitor().clone()))
             .collect::<io::Result<_>>();
         let mailboxes = mailboxes.map_err(WorkerError::Start)?;
-        let (_uplink, lanes) = match &settings.driver {
-            DriverKind::Xdp(settings) => {
-                Some(Uplink::open(settings, cpus.len()).map_err(WorkerError::Uplink)?)
-            }
-            _ => None,
-        }
-        .unzip();
-        let mut lanes = lanes.into_iter().flatten();
+        let (threads, uplink, stalled) = Default::default();
         let mut workers =
-            Self { mailboxes, threads: Vec::new(), _uplink, on_control_thread: PhantomData };
+            Self { mailboxes, threads, uplink, stalled, on_control_thread: PhantomData };
         for (index, (&cpu, reporter)) in cpus.iter().zip(reporters).enumerate() {
-            let lane = lanes.next();
             let launch = Launch {
                 id: index.into(),
                 cpu,
@@ -161,12 +180,12 @@ impl Workers {
                 control: thread::current(),
             };
             let thread = thread::Builder::new().name(format!("worker-{index}"));
-            workers.threads.push(Some(
-                thread.spawn(|| launch.run(reporter, lane)).map_err(WorkerError::Start)?,
-            ));
+            workers
+                .threads
+                .push(Some(thread.spawn(|| launch.run(reporter)).map_err(WorkerError::Start)?));
         }
         for index in 0..cpus.len() {
-            if workers.mailboxes[index].wait_for_reply().is_none() {
+            if workers.mailboxes[index].wait_for_reply(START).is_none() {
                 return Err(match workers.join(index) {
                     Ok(Err(error)) => WorkerError::Start(error),
                     other => failure(index, other),
@@ -174,6 +193,19 @@ impl Workers {
             }
         }
         Ok(workers)
+    }
+
+    /// Opens the devices for the AF_XDP driver, which until then sends through its sockets.
+    pub fn open_uplink(&mut self, settings: &XdpSettings) -> Result<(), WorkerError> {
+        let (uplink, lanes) =
+            Uplink::open(settings, self.threads.len()).map_err(WorkerError::Uplink)?;
+        self.uplink = Some(uplink);
+        self.exchange(lanes.into_iter().map(|lane| Some(Request::TakeLane(lane)))).map(drop)
+    }
+
+    /// Fails unless every worker answers.
+    pub fn ping(&mut self) -> Result<(), WorkerError> {
+        self.exchange(std::iter::repeat_with(|| Some(Request::Ping))).map(drop)
     }
 
     /// Each worker's counters and events.
@@ -193,7 +225,7 @@ impl Workers {
     pub fn query(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, WorkerError> {
         let requests = queries.into_iter().map(|query| {
             let idle = query.ues.is_empty() && query.calls.is_empty() && query.relays.is_empty();
-            (!idle).then_some(Request::Query(query))
+            (!idle || query.live).then_some(Request::Query(query))
         });
         let answers = self.exchange(requests)?.into_iter().map(|reply| match reply {
             Some(Reply::Answer(answer)) => answer,
@@ -202,8 +234,11 @@ impl Workers {
         Ok(answers.collect())
     }
 
-    /// Fails if a worker has stopped.
+    /// Fails if a worker has stopped or stalled.
     pub fn check(&mut self) -> Result<(), WorkerError> {
+        if let Some(index) = self.stalled {
+            return Err(WorkerError::Failed(index, format!("it gave no answer for {STALL:?}")));
+        }
         match self.mailboxes.iter().position(Mailbox::is_closed) {
             Some(index) => Err(failure(index, self.join(index))),
             None => Ok(()),
@@ -212,6 +247,7 @@ impl Workers {
 
     /// Stops the workers once they have sent what they hold, and accounts for every buffer.
     pub fn stop(mut self) -> Result<(), WorkerError> {
+        self.ping()?;
         self.mailboxes.iter().for_each(|mailbox| mailbox.request(Request::Stop));
         let mut pools = Vec::new();
         for index in 0..self.threads.len() {
@@ -233,12 +269,19 @@ impl Workers {
         &mut self,
         requests: impl Iterator<Item = Option<Request>>,
     ) -> Result<Vec<Option<Reply>>, WorkerError> {
+        self.check()?;
         let asked: Vec<_> = (self.mailboxes.iter().zip(requests))
             .map(|(mailbox, request)| request.map(|request| mailbox.request(request)))
             .collect();
-        let replies = (self.mailboxes.iter().zip(asked))
-            .map(|(mailbox, asked)| asked.and_then(|()| mailbox.wait_for_reply()))
-            .collect();
+        let mut replies = Vec::with_capacity(asked.len());
+        for (index, (mailbox, asked)) in self.mailboxes.iter().zip(asked).enumerate() {
+            let reply = asked.and_then(|()| mailbox.wait_for_reply(STALL));
+            if asked.is_some() && reply.is_none() && !mailbox.is_closed() {
+                self.stalled = Some(index);
+                break;
+            }
+            replies.push(reply);
+        }
         self.check().map(|()| replies)
     }
 
@@ -251,7 +294,9 @@ impl Workers {
 impl Drop for Workers {
     fn drop(&mut self) {
         self.mailboxes.iter().for_each(|mailbox| mailbox.request(Request::Stop));
-        self.threads.drain(..).flatten().for_each(|thread| drop(thread.join()));
+        // Once one has stalled, there is no telling which would ever end.
+        let threads = self.threads.drain(..).flatten().filter(|_| self.stalled.is_none());
+        threads.for_each(|thread| drop(thread.join()));
     }
 }
 

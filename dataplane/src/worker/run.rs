@@ -10,11 +10,11 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 use super::mailbox::{Mailbox, Reply, Request};
 use super::pace::Pace;
 use super::{Change, Settings};
-use crate::Time;
 use crate::engine::Engine;
-use crate::io::{BufferPool, Driver, DriverKind, Lane, Portable, Uring, Xdp};
+use crate::io::{BufferPool, Driver, DriverKind, Portable, Uring, Xdp};
 use crate::monitor::{DropReason, Reporter};
 use crate::tables::{WorkerId, WorkerSet};
+use crate::{Clock, Time};
 
 /// All that a worker's thread starts with.
 pub struct Launch {
@@ -29,13 +29,13 @@ struct Worker<'a, D> {
     engine: Engine,
     driver: D,
     pace: Pace,
+    frozen: bool,
     mailbox: &'a Mailbox,
     launch: &'a Launch,
 }
 
 impl Launch {
-    /// `lane` is its share of the devices, under the AF_XDP driver.
-    pub fn run(self, reporter: Reporter, lane: Option<Lane>) -> io::Result<BufferPool> {
+    pub fn run(self, reporter: Reporter) -> io::Result<BufferPool> {
         // Before anything is allocated, so that the memory is local to the core.
         pin(self.cpu)?;
         // By default a sleep may run 50 µs over. Without this it still works, only less evenly.
@@ -51,20 +51,19 @@ impl Launch {
             return self.serve(engine, Portable::new(pool, doorbell, monitor.clone())?);
         }
         let uring = Uring::new(pool, Uring::RING_BUFFERS, doorbell, monitor.clone())?;
-        match lane {
-            Some(lane) => self.serve(engine, Xdp::new(uring, lane, monitor.clone())),
-            None => self.serve(engine, uring),
+        match self.settings.driver {
+            DriverKind::Xdp(_) => self.serve(engine, Xdp::new(uring, monitor.clone())),
+            _ => self.serve(engine, uring),
         }
     }
 
     fn serve(&self, engine: Engine, driver: impl Driver) -> io::Result<BufferPool> {
         let pace = Pace::new(self.settings.batch_time);
-        let mut worker = Worker { engine, driver, pace, mailbox: self.mailbox(), launch: self };
+        let mut worker =
+            Worker { engine, driver, pace, frozen: false, mailbox: self.mailbox(), launch: self };
         worker.reply(Reply::Ready);
         while worker.turn()? {}
-        while worker.engine.has_backlog() {
-            worker.send()?;
-        }
+        worker.send_all()?;
         worker.driver.close()
     }
 
@@ -102,6 +101,11 @@ impl<D: Driver> Worker<'_, D> {
             None => {}
             Some(Request::Apply(change)) => self.apply(change)?,
             Some(Request::Query(query)) => self.reply(Reply::Answer(query.answer(&self.engine))),
+            Some(Request::TakeLane(lane)) => {
+                self.driver.take_lane(lane);
+                self.reply(Reply::Ready);
+            }
+            Some(Request::Ping) => self.reply(Reply::Ready),
             Some(Request::Stop) => return Ok(false),
         }
         if self.engine.take_news() {
@@ -112,24 +116,32 @@ impl<D: Driver> Worker<'_, D> {
 
     /// Waits if there is nothing to do. Returns the time then, and how many datagrams came.
     fn receive(&mut self) -> io::Result<(Time, usize)> {
-        let clock = self.launch.settings.clock;
         let Mailbox { doorbell, monitor, .. } = self.mailbox;
         let mut timeout = Some(Duration::ZERO);
         if !self.engine.has_backlog() {
-            let now = clock.now();
+            let now = Clock.now();
             let pause = self.pace.pause(now);
             if !pause.is_zero() {
                 std::thread::sleep(pause);
             } else if doorbell.may_sleep(|| self.mailbox.has_work()) {
-                timeout = self.engine.deadline().map(|deadline| deadline - now);
+                let deadline = self.engine.deadline().filter(|_| !self.frozen);
+                timeout = deadline.map(|deadline| deadline - now);
             }
         }
         let datagrams = self.driver.receive(timeout)?;
         doorbell.awake();
-        let (now, before) = (clock.now(), monitor.received.get());
-        self.engine.advance(now);
-
-        datagrams.for_each(|datagram| self.engine.receive(datagram));
+        let (now, before) = (Clock.now(), monitor.received.get());
+        if !self.frozen {
+            self.engine.advance(now);
+        }
+        for datagram in datagrams {
+            if self.launch.settings.own.contains(datagram.source) {
+                monitor.received.add(1);
+                monitor.count_drop(DropReason::Looped);
+            } else {
+                self.engine.receive(datagram);
+            }
+        }
         Ok((now, (monitor.received.get() - before) as usize))
     }
 
@@ -153,7 +165,14 @@ impl<D: Driver> Worker<'_, D> {
             return Ok(());
         }
         self.engine.send(|slice| self.driver.send(slice))?;
-        self.engine.note_sent(self.launch.settings.clock.now());
+        self.engine.note_sent(Clock.now());
+        Ok(())
+    }
+
+    fn send_all(&mut self) -> io::Result<()> {
+        while self.engine.has_backlog() {
+            self.send()?;
+        }
         Ok(())
     }
 
@@ -161,8 +180,13 @@ impl<D: Driver> Worker<'_, D> {
         for (id, socket) in change.attach.drain(..) {
             self.driver.attach(id, socket)?;
         }
-        self.engine.apply(&change.updates);
+        change.apply_to(&mut self.engine);
         self.relay();
+        if let Some(frozen) = change.frozen {
+            self.frozen = frozen;
+            self.driver.listen(!frozen)?;
+            self.send_all()?;
+        }
         if !change.detach.is_empty() {
             // The last words of what has been removed.
             self.send()?;

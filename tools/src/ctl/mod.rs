@@ -8,10 +8,14 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail};
 use clap::error::ErrorKind;
 use serde_json::{Map, Value};
-use talkburst_control::command::Command;
+use talkburst_control::command::{Command, Outcome};
+use ureq::http::Method;
 
 use crate::client::{Client, Refused, Target, item_path};
-use crate::script;
+use crate::script::{self, Entry};
+
+/// Small enough that a node with traffic is not held up.
+const IMPORT_BATCH: usize = 2000;
 
 /// Fields whose value is text even where it looks like a number.
 const TEXT_FIELDS: [&str; 15] = [
@@ -73,6 +77,21 @@ enum Action {
         /// The file, or - for standard input
         file: PathBuf,
     },
+    /// Show how the node stands
+    Node,
+    /// Have the node take no new UE, and no call of a user that it does not have
+    Drain {
+        /// End that
+        #[arg(long)]
+        cancel: bool,
+    },
+    /// Print the commands that provision an empty node like this one, keys included
+    Export,
+    /// Send a file of commands of any size, in several batches
+    Import {
+        /// The file, or - for standard input
+        file: PathBuf,
+    },
     #[command(external_subcommand)]
     Command(Vec<String>),
 }
@@ -98,7 +117,19 @@ pub fn run(Args { target, json, action }: Args) -> anyhow::Result<()> {
             client.events()?.try_for_each(|event| writeln!(out, "{event}"))?;
             bail!("the node closed the event stream");
         }
-        Action::Apply { file } => return apply(&client, &file, out),
+        Action::Apply { file } => {
+            return print_outcomes(out, &send(&client, &file, &untimed(&file)?)?);
+        }
+        Action::Import { file } => return import(&client, &file),
+        Action::Export => {
+            let mut lines = client.download("/v1/export")?;
+            return Ok(io::copy(&mut lines, out).map(drop)?);
+        }
+        Action::Node => return Ok(writeln!(out, "{:#}", client.get("/v1/node")?)?),
+        Action::Drain { cancel } => {
+            let method = if cancel { Method::DELETE } else { Method::POST };
+            return Ok(writeln!(out, "{:#}", client.call(method, "/v1/drain")?)?);
+        }
         Action::Command(words) => {
             let command = command(&words)
                 .map_err(|cause| clap::Error::raw(ErrorKind::InvalidValue, cause + "\n"))?;
@@ -113,7 +144,17 @@ pub fn run(Args { target, json, action }: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn apply(client: &Client, file: &Path, out: &mut impl Write) -> anyhow::Result<()> {
+fn import(client: &Client, file: &Path) -> anyhow::Result<()> {
+    let script = untimed(file)?;
+    for (done, batch) in (0..).step_by(IMPORT_BATCH).zip(script.chunks(IMPORT_BATCH)) {
+        send(client, file, batch)
+            .with_context(|| format!("{done} commands are imported, and are safe to repeat"))?;
+    }
+    tracing::info!("{} commands are imported", script.len());
+    Ok(())
+}
+
+fn untimed(file: &Path) -> anyhow::Result<Vec<Entry>> {
     let script = script::read(file)?;
     if let Some(timed) = script.iter().find(|entry| !entry.at.is_zero()) {
         bail!(
@@ -122,14 +163,16 @@ fn apply(client: &Client, file: &Path, out: &mut impl Write) -> anyhow::Result<(
             timed.line
         );
     }
+    Ok(script)
+}
+
+fn send(client: &Client, file: &Path, script: &[Entry]) -> anyhow::Result<Vec<Outcome>> {
     let result = client.execute(&script.iter().map(|entry| &entry.command).collect::<Vec<_>>());
     let culprit =
         result.as_ref().err().and_then(|error| script.get(error.downcast_ref::<Refused>()?.index?));
     match culprit {
-        Some(entry) => {
-            result.map(drop).with_context(|| format!("{}:{}", file.display(), entry.line))
-        }
-        None => print_outcomes(out, &result?),
+        Some(entry) => result.with_context(|| format!("{}:{}", file.display(), entry.line)),
+        None => result,
     }
 }
 

@@ -45,7 +45,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     config.io = args.io;
     config.workers = thread::available_parallelism()?.get().min(2).to_string().parse().ok();
     let node = Node::start(config)?;
-    let client = Client::new(&node.control_address().to_string(), None);
+    let client = Client::new(&node.control_address().to_string(), Default::default());
     eprintln!(
         "A node with {} workers on the {} driver, three groups and three listeners:\n",
         node.workers(),

@@ -18,12 +18,12 @@ use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
-use talkburst_control::config::{Config, Token};
+use talkburst_control::config::Config;
 
 pub use starter::{codec_name, default_scenario};
 
 use crate::capture::Input;
-use crate::client::Client;
+use crate::client::{Client, Credentials};
 use crate::files::Draft;
 use crate::script;
 use crate::survey::Survey;
@@ -63,9 +63,8 @@ pub struct Args {
     /// Play the payloads at their own pace into the running node with this control address
     #[arg(long, value_name = "ADDR", conflicts_with_all = ["config", "out"])]
     live: Option<String>,
-    /// That node's bearer token
-    #[arg(long, env = "TALKBURST_TOKEN", hide_env_values = true)]
-    token: Option<Token>,
+    #[command(flatten)]
+    credentials: Credentials,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
@@ -127,9 +126,12 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         Observer::new(&scenario, &surveys, &mut printed, log, args.audio.as_deref())?;
     let feed = Feed::new(&inputs, &args.overlay)?;
     let totals = match &args.live {
-        Some(address) => {
-            live::play(&Client::new(address, args.token.clone()), feed, &scenario, &mut observer)?
-        }
+        Some(address) => live::play(
+            &Client::new(address, args.credentials.clone()),
+            feed,
+            &scenario,
+            &mut observer,
+        )?,
         None => offline::play(defaults, feed, &scenario, &mut observer, out)?,
     };
     let (story, checks) = observer.finish(totals)?;

@@ -185,7 +185,7 @@ fn the_api_description_is_whole_and_its_routes_exist() {
     ]));
     let description = node.get("/openapi.json");
     let paths = description["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 19);
+    assert_eq!(paths.len(), 22);
     for (path, _) in paths.iter().filter(|(_, methods)| methods.get("get").is_some()) {
         assert_eq!(
             node.agent.get(node.url(&path.replace("{id}", "x"))).call().unwrap().status(),

@@ -2,8 +2,10 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod access;
 mod api;
 mod captures;
+mod crashes;
 mod ctl;
 mod demo;
 mod floor;
@@ -16,8 +18,12 @@ mod inspect;
 mod kamailio;
 mod load;
 mod ng;
+mod operations;
 mod outside;
 mod replay;
 mod rig;
+mod soak;
+mod store;
 mod ue;
+mod upgrades;
 mod xdp;

@@ -1,8 +1,10 @@
 //! A node in a process of its own, and the peers around it.
 
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader};
 use std::net::{SocketAddr, UdpSocket};
-use std::process::{Child, ChildStderr, Command, Output, Stdio};
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
+use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use nix::sched::{CloneFlags, unshare};
@@ -16,7 +18,7 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_talkburst");
 /// Stopped when dropped. It must then exit well, which it does only with its buffer pools whole.
 pub struct Node {
     child: Child,
-    stderr: BufReader<ChildStderr>,
+    later_log: Arc<Mutex<String>>,
     pub address: String,
     /// What it logged while it started.
     pub log: String,
@@ -141,26 +143,61 @@ impl Node {
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let mut stderr = BufReader::new(child.stderr.take().unwrap());
         let mut log = String::new();
-        while !log.contains("ready on http://") {
+        while !log.contains("ready on http") {
             assert!(stderr.read_line(&mut log).unwrap() > 0, "the node did not start: {log}");
         }
-        let address = log
-            .split("ready on http://")
-            .nth(1)
-            .unwrap()
-            .split_whitespace()
-            .next()
-            .unwrap()
-            .to_owned();
+        let url = log.split_once("ready on http").unwrap().1.split_once("://").unwrap().1;
+        let address = url.split([' ', '"']).next().unwrap().to_owned();
+        let later_log = Arc::<Mutex<String>>::default();
+        let shared = later_log.clone();
+        std::thread::spawn(move || {
+            stderr.lines().for_each(|line| *shared.lock().unwrap() += &(line.unwrap() + "\n"))
+        });
         let agent = ureq::Agent::config_builder()
             .http_status_as_error(false)
             .proxy(None)
             .timeout_global(Some(PATIENCE));
-        Self { child, stderr, address, log, agent: agent.build().into() }
+        Self { child, later_log, address, log, agent: agent.build().into() }
     }
 
     pub fn pid(&self) -> u32 {
         self.child.id()
+    }
+
+    /// The address of its ng port.
+    pub fn ng(&self) -> &str {
+        self.log.split("ng on udp:").nth(1).unwrap().lines().next().unwrap()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// Waits for it to end by itself.
+    pub fn ended(&mut self) -> ExitStatus {
+        wait_until("the node ends", || self.child.try_wait().unwrap().is_some());
+        self.child.wait().unwrap()
+    }
+
+    pub fn crash(mut self) {
+        self.signal(Signal::KILL);
+        self.ended();
+    }
+
+    /// What it has logged since it was ready.
+    pub fn logged(&self) -> String {
+        self.later_log.lock().unwrap().clone()
+    }
+
+    /// Waits for a line, and forgets the log so far.
+    #[track_caller]
+    pub fn expect_log(&self, text: &str) {
+        let started = Instant::now();
+        while !self.logged().contains(text) {
+            assert!(started.elapsed() < PATIENCE, "no {text:?} in {}", self.logged());
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        self.later_log.lock().unwrap().clear();
     }
 
     pub fn url(&self, path: &str) -> String {
@@ -223,12 +260,24 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
-        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
-        let mut rest = String::new();
-        self.stderr.read_to_string(&mut rest).unwrap();
-        let status = self.child.wait().unwrap();
-        assert!(status.success() || std::thread::panicking(), "{status}: {rest}");
+        if self.child.try_wait().unwrap().is_none() {
+            self.signal(Signal::TERM);
+            let status = self.child.wait().unwrap();
+            assert!(status.success() || std::thread::panicking(), "{status}: {}", self.logged());
+        }
     }
+}
+
+/// How often, or how long, a test goes on: the variable's value, or else `short`.
+pub fn extent(variable: &str, short: u64) -> u64 {
+    std::env::var(variable).map_or(short, |value| value.parse().unwrap())
+}
+
+/// A flag for ports that no other test takes while a node of this one is down.
+pub fn own_ports() -> String {
+    static NEXT: AtomicU8 = AtomicU8::new(1);
+    let [.., high, low] = std::process::id().to_be_bytes();
+    format!("--media-ip 127.{}.{high}.{low}", 128 + NEXT.fetch_add(1, Ordering::Relaxed))
 }
 
 pub fn media(outcome: &Value) -> SocketAddr {
@@ -286,7 +335,7 @@ impl Talker {
     }
 
     pub fn talk_padded(&mut self, length: usize) -> Vec<u8> {
-        self.next += 1;
+        self.next = self.next.wrapping_add(1);
         let header = RtpHeader::new(96, self.next, u32::from(self.next) * 320, self.tag.into());
         let mut packet = [&header.to_bytes()[..], &[self.tag], &self.next.to_be_bytes()].concat();
         packet.resize(length, 0xe7);

@@ -1,5 +1,5 @@
 use talkburst_dataplane::tables::{
-    Affiliation, CallId, FloorKey, FloorMode, FloorRights, Inlet, UeId, Update,
+    Affiliation, CallId, FloorKey, FloorMode, FloorRights, Inlet, PortId, UeId, Update,
 };
 
 use super::check_versions;
@@ -47,19 +47,8 @@ impl Transaction<'_> {
                 return Err(Refusal::field(Code::Conflict, "floor_ssrc", cause));
             }
         }
-        let affiliated = Affiliated {
-            leg: self.own_leg(ue, call, settings, old.and_then(|old| old.leg))?,
-            bearer: settings.bearer,
-            payload_type: settings.payload_type.map(Bounded::byte),
-            floor_ssrc: settings.floor_ssrc,
-            max_priority: settings.max_priority,
-            queueing: settings.queueing.unwrap_or_default(),
-            receive_only: settings.receive_only.unwrap_or_default(),
-            authorised: settings.authorised.unwrap_or_default(),
-            control: leg_control(settings),
-            leg_payload_type: settings.source_payload_type.map(Bounded::byte),
-            on_demand: settings.on_demand.unwrap_or_default(),
-        };
+        let leg = self.own_leg(ue, call, settings, old.and_then(|old| old.leg))?;
+        let affiliated = Affiliated::new(settings, leg);
         self.link(ue, call, affiliated)?;
         if old.is_none() {
             self.affiliate_also(ue, self.directory.groups[call].settings.chained.clone())?;
@@ -168,30 +157,8 @@ impl Transaction<'_> {
     pub(super) fn publish_affiliation(&mut self, key: UeKey, call: CallId) -> Result<(), Refusal> {
         let own = self.directory.affiliation(key, call).unwrap_or_default();
         self.check_affiliation(key, call, own)?;
-        let (ue, group) = (&self.directory.ues[key], &self.directory.groups[call]);
-        let control = own.control.unwrap_or(group.floor_mode());
-        let open = group.floor_mode() == FloorMode::Open;
-        let mut affiliation = Affiliation::default();
-        affiliation.leg = own.leg;
-        // A private call without floor control has a place of its own.
-        affiliation.bearer =
-            own.bearer.map(|bearer| bearer.0).or(open.then_some(ue.settings.media.0));
-        (affiliation.payload_type, affiliation.leg_payload_type) =
-            (payload_type(ue, group, own), own.leg_payload_type);
-        affiliation.multicast = gets_multicast(ue, group, own);
-        if control == FloorMode::Open || ue.settings.floor.is_some() {
-            let mut rights = FloorRights::default();
-            (rights.ssrc, rights.max_priority) = (own.floor_ssrc, own.max_priority);
-            (rights.queueing, rights.authorised) = (own.queueing, own.authorised);
-            (rights.control, rights.on_demand) = (own.control, own.on_demand);
-            let is_talker = group
-                .settings
-                .talkers
-                .as_ref()
-                .is_none_or(|talkers| talkers.contains(ue.identity()));
-            rights.receive_only = own.receive_only || !is_talker || control == FloorMode::Unmanaged;
-            affiliation.floor = Some(rights);
-        }
+        let affiliation = self.directory.terms_of(key, call, own);
+
         self.planner.involve(self.directory, call, self.directory.locate(key).0);
         self.tell_ue(key, |ue| Update::Affiliate(ue, call, affiliation));
         Ok(())
@@ -246,9 +213,7 @@ impl Transaction<'_> {
             "source",
             [("floor_source", settings.floor_source.map(|floor| floor.0.ip))],
         )?;
-        let mode = if is_remote { FloorMode::Remote } else { FloorMode::Unmanaged };
-        let inlet =
-            |port| leg_inlet(port, mode, (Some(source), settings.floor_source, settings.rtcp_port));
+        let inlet = |port| leg_on(settings, group, port).expect("it has a source");
         let need = Need::new("source", Side::Core, self.directory.locate(ue).0, inlet);
         let [port] = self.directory.ports.rechoose([need], [present])?;
         Ok(Some(need.on(port)))
@@ -302,6 +267,35 @@ impl Transaction<'_> {
 }
 
 impl Directory {
+    /// What an affiliation comes to for the UE's worker.
+    pub(super) fn terms_of(&self, key: UeKey, call: CallId, own: Affiliated) -> Affiliation {
+        let (ue, group) = (&self.ues[key], &self.groups[call]);
+        let control = own.control.unwrap_or(group.floor_mode());
+        let open = group.floor_mode() == FloorMode::Open;
+        let mut affiliation = Affiliation::default();
+        affiliation.leg = own.leg;
+        // A private call without floor control has a place of its own.
+        affiliation.bearer =
+            own.bearer.map(|bearer| bearer.0).or(open.then_some(ue.settings.media.0));
+        (affiliation.payload_type, affiliation.leg_payload_type) =
+            (payload_type(ue, group, own), own.leg_payload_type);
+        affiliation.multicast = gets_multicast(ue, group, own);
+        if control == FloorMode::Open || ue.settings.floor.is_some() {
+            let mut rights = FloorRights::default();
+            (rights.ssrc, rights.max_priority) = (own.floor_ssrc, own.max_priority);
+            (rights.queueing, rights.authorised) = (own.queueing, own.authorised);
+            (rights.control, rights.on_demand) = (own.control, own.on_demand);
+            let is_talker = group
+                .settings
+                .talkers
+                .as_ref()
+                .is_none_or(|talkers| talkers.contains(ue.identity()));
+            rights.receive_only = own.receive_only || !is_talker || control == FloorMode::Unmanaged;
+            affiliation.floor = Some(rights);
+        }
+        affiliation
+    }
+
     /// The command that would make an affiliation as it is.
     pub fn affiliate_command(&self, ue: UeKey, call: CallId) -> Option<Affiliate> {
         let own = self.affiliation(ue, call)?;
@@ -327,6 +321,31 @@ impl Directory {
             group: self.groups.name(call).clone(),
         })
     }
+}
+
+impl Affiliated {
+    pub(super) fn new(settings: &Affiliate, leg: Option<Inlet>) -> Self {
+        Self {
+            leg,
+            bearer: settings.bearer,
+            payload_type: settings.payload_type.map(Bounded::byte),
+            floor_ssrc: settings.floor_ssrc,
+            max_priority: settings.max_priority,
+            queueing: settings.queueing.unwrap_or_default(),
+            receive_only: settings.receive_only.unwrap_or_default(),
+            authorised: settings.authorised.unwrap_or_default(),
+            control: leg_control(settings),
+            leg_payload_type: settings.source_payload_type.map(Bounded::byte),
+            on_demand: settings.on_demand.unwrap_or_default(),
+        }
+    }
+}
+
+/// The UE's own leg, if the affiliation has one.
+pub(super) fn leg_on(settings: &Affiliate, group: &Group, port: PortId) -> Option<Inlet> {
+    let is_remote = leg_control(settings).unwrap_or(group.floor_mode()) == FloorMode::Remote;
+    let mode = if is_remote { FloorMode::Remote } else { FloorMode::Unmanaged };
+    Some(leg_inlet(port, mode, (Some(settings.source?), settings.floor_source, settings.rtcp_port)))
 }
 
 fn leg_control(settings: &Affiliate) -> Option<FloorMode> {

@@ -31,18 +31,22 @@ impl Transaction<'_> {
     ) -> Result<CallId, Refusal> {
         settings.pool.as_ref().map(|pool| self.directory.find_pool("pool", pool)).transpose()?;
         let call = self.directory.groups.intern(&settings.group);
-        let old = self.directory.groups.get(call).cloned();
-        let present = old.as_ref().map(Group::inlet);
+        let present = self.directory.groups.get(call).map(Group::inlet);
         let old_home = present.map(|inlet| self.directory.ports.worker(inlet.port));
         let settings =
             PutGroup { group: self.directory.groups.name(call).clone(), ..settings.clone() };
         let mut group = Group { settings, port: 0.into(), ad_hoc };
-        let mode = group.floor_mode();
-        let worker = old_home.unwrap_or((usize::from(call) % self.directory.workers).into());
+        let worker = old_home.unwrap_or((usize::from(call) % self.directory.workers()).into());
         let mut need = Need::new("source", Side::Core, worker, |_| group.inlet());
         need.peer = need.peer.or(group.settings.multicast.map(|multicast| multicast.media.0));
         need.number = group.settings.port.map(|number| number.get() as u16);
         [group.port] = self.directory.ports.rechoose([need], [present])?;
+        self.install_group(call, group).map(|()| call)
+    }
+
+    pub(super) fn install_group(&mut self, call: CallId, group: Group) -> Result<(), Refusal> {
+        let (old, mode) = (self.directory.groups.get(call).cloned(), group.floor_mode());
+        let old_home = old.as_ref().map(|old| self.directory.ports.worker(old.port));
 
         let directory = &*self.directory;
         let home = directory.ports.worker(group.port);
@@ -78,8 +82,7 @@ impl Transaction<'_> {
             old.is_some_and(|old| terms(&old.settings) != terms(&group.settings));
         let members = if concerns_members { members.clone() } else { Vec::new() };
         self.edit(Edit::Group(call, Some(group.into())));
-        members.into_iter().try_for_each(|member| self.publish_affiliation(member, call))?;
-        Ok(call)
+        members.into_iter().try_for_each(|member| self.publish_affiliation(member, call))
     }
 
     pub(super) fn remove_group(&mut self, call: CallId) {

@@ -18,7 +18,7 @@ impl Transaction<'_> {
                 let mki = set.mki.as_ref().map_or(&[][..], |mki| mki.expose());
                 let session =
                     HopKey::derive(key.to_array(), salt.to_array(), mki, &self.directory.indexes);
-                Some(Keying { session })
+                Some(Keying { settings: set.clone(), session })
             }
             (Some(_), None) => {
                 return Err(Refusal::field(Code::InvalidCommand, "salt", "a key needs one"));

@@ -5,6 +5,7 @@ mod calls;
 mod groups;
 mod keys;
 mod relays;
+mod restore;
 mod ues;
 mod users;
 
@@ -12,10 +13,11 @@ use std::net::IpAddr;
 
 use talkburst_dataplane::tables::{UeId, Update};
 
-use super::Order;
 use super::records::UeKey;
 use super::transaction::Transaction;
+use super::{Directory, Order};
 use crate::command::{Command, Outcome, Peer};
+use crate::config::Limits;
 use crate::{Code, Refusal};
 use affiliations::Pick;
 
@@ -32,6 +34,12 @@ impl Transaction<'_> {
 
     /// `index` is the command's position in its batch. After an error, the attempt must be given up.
     pub fn run(&mut self, index: usize, command: &Command) -> Result<Outcome, Refusal> {
+        let sizes = self.directory.sizes();
+        let outcome = self.carry_out(index, command)?;
+        self.directory.check_growth(sizes).map(|()| outcome)
+    }
+
+    fn carry_out(&mut self, index: usize, command: &Command) -> Result<Outcome, Refusal> {
         match command {
             Command::PutUe(settings) => return self.put_ue(settings),
             Command::PutGroup(settings) => return self.put_group(settings),
@@ -92,6 +100,42 @@ impl Transaction<'_> {
     fn tell_ue(&mut self, ue: UeKey, update: impl FnOnce(UeId) -> Update) {
         let (worker, ue) = self.directory.locate(ue);
         self.planner.tell(worker, update(ue));
+    }
+}
+
+impl Directory {
+    fn sizes(&self) -> [usize; 6] {
+        [
+            self.ues.len(),
+            self.relays.len(),
+            self.groups.len(),
+            self.users.len(),
+            self.pools.len(),
+            self.keys.len(),
+        ]
+    }
+
+    /// A table that is over its limit may stay so, and may not grow.
+    fn check_growth(&self, before: [usize; 6]) -> Result<(), Refusal> {
+        let Limits { ues, relays, groups, users, pools, keys, .. } = self.limits;
+        let tables = [
+            ("ues", ues),
+            ("relays", relays),
+            ("groups", groups),
+            ("users", users),
+            ("pools", pools),
+            ("keys", keys),
+        ];
+        for (index, (size, (name, limit))) in self.sizes().into_iter().zip(tables).enumerate() {
+            if size > before[index] && size > limit {
+                let cause = format!("the node has its limit of {limit} {name} (`limits.{name}`)");
+                return Err(Refusal::new(Code::LimitReached, cause));
+            }
+        }
+        match self.draining && self.ues.len() > before[0] {
+            true => Err(Refusal::new(Code::Draining, "the node is draining, and takes no new UE")),
+            false => Ok(()),
+        }
     }
 }
 

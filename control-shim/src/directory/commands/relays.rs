@@ -11,9 +11,10 @@ impl Transaction<'_> {
     pub(super) fn put_relay(&mut self, settings: &PutRelay) -> Result<Outcome, Refusal> {
         let id = self.directory.relays.intern(&settings.relay);
         let present = self.directory.relays.get(id).map(Relay::inlets);
-        let worker = present.map_or((usize::from(id) % self.directory.workers).into(), |[a, _]| {
-            self.directory.ports.worker(a.port)
-        });
+        let worker = present
+            .map_or((usize::from(id) % self.directory.workers()).into(), |[a, _]| {
+                self.directory.ports.worker(a.port)
+            });
         let need = |field, end: RelayEnd, other: RelayEnd| {
             check_versions(
                 end.media,

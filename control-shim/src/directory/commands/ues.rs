@@ -17,6 +17,7 @@ impl Transaction<'_> {
             return Err(Refusal::field(Code::Conflict, "pre_established", cause));
         }
         let key = self.directory.ues.intern(&settings.ue);
+        self.directory.homes.settle(key, None);
         let old = self.directory.ues.get(key);
         // The registry's copy of the name, so that there is only one.
         let settings = PutUe { ue: self.directory.ues.name(key).clone(), ..settings.clone() };

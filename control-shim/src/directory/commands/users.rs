@@ -93,6 +93,11 @@ impl Transaction<'_> {
 
         let settings = &directory.ues[key].settings;
         let ue = &settings.ue;
+        let (most, affiliations) =
+            (directory.limits.affiliations, || directory.ues.links(key).groups.len());
+        check(Code::LimitReached, "group", Some(most), &affiliations, &|limit| {
+            format!("a UE can be in at most {limit} groups (`limits.affiliations`)")
+        })?;
         let sessions = || count(|group| group.ad_hoc.is_none() || group.is_private());
         check(Code::Busy, "max_calls", settings.max_calls, &sessions, &|limit| {
             format!("UE {ue:?} can be in at most {limit} calls at once")

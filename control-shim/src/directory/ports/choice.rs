@@ -72,6 +72,12 @@ impl Ports {
         let mut chosen = Vec::with_capacity(N);
         let outcome = needs.into_iter().zip(present).try_for_each(|(need, present)| {
             let inlet = need.on(self.choose(need, present.map(|inlet| inlet.port))?);
+            let mut peers = [inlet.media, inlet.floor].into_iter().filter_map(Accept::known);
+            if let Some(own) = peers.find(|&peer| self.own.contains(peer)) {
+                let cause =
+                    format!("{own} is one of the node's own ports, so packets would go round");
+                return Err(Refusal::field(Code::Conflict, need.field, cause));
+            }
             self.occupy(inlet);
             chosen.push(inlet);
             Ok(())
@@ -168,6 +174,7 @@ impl Ports {
     fn may_join(&self, id: PortId, need: Need) -> bool {
         let lacks = |host| self.claims.is_free(id, Channel::Media, host);
         self.fits(id, need)
+            && !self.unbound.contains(&id)
             && (need.inlet.media == Accept::Nobody
                 || lacks(Peer::pending(self.port(id).address.ip.is_ipv4()).0))
             && need.likely_host.map(Endpoint::host).is_none_or(lacks)
@@ -205,7 +212,13 @@ impl Ports {
             let address =
                 Endpoint { ip: interface.bound, port: self.range.even_port(self.next_pair) };
             self.next_pair += 1;
-            if self.by_address.contains_key(&address) {
+            // A peer that has yet to bind its port must not find the node there.
+            let pair = [address, Endpoint { port: address.port + 1, ..address }];
+            let is_a_peers = |own| {
+                [need.inlet.media, need.inlet.floor].contains(&Accept::Only(own))
+                    || self.claims.is_claimed(own)
+            };
+            if self.by_address.contains_key(&address) || pair.into_iter().any(is_a_peers) {
                 continue;
             }
             match self.open(interface, address.port, need.side, need.worker) {

@@ -37,6 +37,14 @@ impl Claims {
         }
     }
 
+    /// Whether a peer has this very address.
+    pub fn is_claimed(&self, source: Endpoint) -> bool {
+        let mut takers = [Channel::Media, Channel::Floor]
+            .into_iter()
+            .flat_map(|channel| self.takers(source, channel).map(move |port| (port, channel)));
+        takers.any(|(port, channel)| self.0.contains(&(source.ip, port, channel, source.port)))
+    }
+
     /// The ports that take packets from `source`.
     pub fn takers(&self, source: Endpoint, channel: Channel) -> impl Iterator<Item = PortId> {
         let first_from = move |index: usize| {

@@ -4,11 +4,12 @@
 //! number is not bound by the number of ports. Only a stream that takes any source needs a port
 //! to itself.
 
+mod berths;
 mod choice;
 mod claims;
 mod interfaces;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::io;
 use std::net::{IpAddr, UdpSocket};
 use std::sync::Arc;
@@ -16,8 +17,9 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use talkburst_dataplane::tables::{Accept, Channel, Inlet, PortId, SocketId, WorkerId};
 use talkburst_dataplane::wire::Endpoint;
-use talkburst_dataplane::worker::Change;
+use talkburst_dataplane::worker::{Change, OwnAddresses};
 
+pub use berths::{Berth, Lanes};
 pub use choice::Need;
 pub use interfaces::{Interface, Interfaces};
 
@@ -34,7 +36,13 @@ pub type Binder = Box<dyn FnMut(Endpoint) -> io::Result<Option<UdpSocket>>>;
 pub struct Ports {
     pub interfaces: Interfaces,
     range: PortRange,
-    binder: Binder,
+    pub binder: Binder,
+    /// The addresses of its sockets, as they are bound and as peers are told them.
+    pub own: OwnAddresses,
+    pub lanes: Lanes,
+    unbound: BTreeSet<PortId>,
+    bind_fault: Option<String>,
+    closed_drops: u64,
     /// Pairs are tried round and round, so that a freed port rests before it is used again and
     /// its last packets are not taken for another call's.
     next_pair: usize,
@@ -70,10 +78,18 @@ struct Pool {
 impl Ports {
     pub fn new(interfaces: Interfaces, range: PortRange, binder: Binder) -> Self {
         let (ports, free, by_address, claims, shared, changed) = Default::default();
+        let all = interfaces.access.iter().chain(&interfaces.core);
+        let ips =
+            BTreeSet::from_iter(all.flat_map(|interface| [interface.bound, interface.advertised]));
         Self {
             interfaces,
             range,
             binder,
+            own: OwnAddresses::new(ips),
+            lanes: Lanes::new(1),
+            unbound: BTreeSet::new(),
+            bind_fault: None,
+            closed_drops: 0,
             next_pair: 0,
             ports,
             free,
@@ -143,8 +159,14 @@ impl Ports {
     /// Closes the ports that nothing uses, and tells each worker of its new and closed ones.
     pub fn settle(&mut self, changes: &mut [Change]) {
         for id in std::mem::take(&mut self.changed) {
+            if self.ports[usize::from(id)].as_ref().is_some_and(|port| port.inlets == 0) {
+                self.note_own(id, false);
+            }
             let slot = &mut self.ports[usize::from(id)];
             if let Some(port) = slot.take_if(|port| port.inlets == 0) {
+                self.unbound.remove(&id);
+                self.closed_drops +=
+                    port.sockets.iter().map(|(_, socket)| berths::drops_at(socket)).sum::<u64>();
                 if port.attached {
                     changes[usize::from(port.worker)]
                         .detach
@@ -188,14 +210,47 @@ impl Ports {
     ) -> io::Result<PortId> {
         let address = Endpoint { ip: interface.bound, port: number };
         let id = self.free.last().copied().unwrap_or_else(|| self.ports.len().into());
+        let sockets = self.bind(id, address)?;
+        self.register(interface, number, side, worker, sockets);
+        self.note_own(id, true);
+        Ok(id)
+    }
+
+    fn bind(
+        &mut self,
+        id: PortId,
+        address: Endpoint,
+    ) -> io::Result<Vec<(SocketId, Arc<UdpSocket>)>> {
         let mut sockets = Vec::new();
         for channel in [Channel::Media, Channel::Floor] {
             let socket = (self.binder)(on_channel(address, channel))?;
             sockets.extend(socket.map(|socket| (SocketId::new(id, channel), Arc::new(socket))));
         }
-        if self.free.pop().is_none() {
-            self.ports.push(None);
+        Ok(sockets)
+    }
+
+    fn note_own(&self, id: PortId, is_own: bool) {
+        let port = self.port(id);
+        for (socket, _) in &port.sockets {
+            for ip in [port.address.ip, port.advertised] {
+                self.own.set(on_channel(Endpoint { ip, ..port.address }, socket.channel()), is_own);
+            }
         }
+    }
+
+    fn register(
+        &mut self,
+        interface: Interface,
+        number: u16,
+        side: Side,
+        worker: WorkerId,
+        sockets: Vec<(SocketId, Arc<UdpSocket>)>,
+    ) -> PortId {
+        let address = Endpoint { ip: interface.bound, port: number };
+        let id = self.free.pop().unwrap_or_else(|| {
+            self.ports.push(None);
+            (self.ports.len() - 1).into()
+        });
         self.ports[usize::from(id)] = Some(Port {
             address,
             advertised: interface.advertised,
@@ -209,7 +264,7 @@ impl Ports {
         });
         self.by_address.insert(address, id);
         self.changed.push(id);
-        Ok(id)
+        id
     }
 
     fn port(&self, id: PortId) -> &Port {

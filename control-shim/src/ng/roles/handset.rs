@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Member, Role, Turn};
 use crate::command::{
-    Affiliate, Bounded, Command, Deaffiliate, Id, Outcome, Peer, PutUe, RemoveUe, SetHold,
+    Affiliate, Bounded, Command, Deaffiliate, Id, Outcome, Peer, PutUe, RemoveUe, SetHold, SignIn,
 };
 use crate::ng::desk::{Desk, Fault};
 use crate::ng::dialog::{Dialog, Party};
@@ -16,6 +16,16 @@ pub struct Provisioned {
     settings: PutUe,
     signed_in: bool,
     affiliations: Vec<Affiliate>,
+}
+
+impl Provisioned {
+    pub fn commands(&self) -> impl Iterator<Item = Command> {
+        let ue = &self.settings.ue;
+        let sign_in =
+            self.signed_in.then(|| Command::SignIn(SignIn { user: ue.clone(), ue: ue.clone() }));
+        let affiliations = self.affiliations.iter().cloned().map(Command::Affiliate);
+        [Command::PutUe(self.settings.clone())].into_iter().chain(sign_in).chain(affiliations)
+    }
 }
 
 impl Member {

@@ -48,4 +48,11 @@ impl Cookies {
         });
         reply.to_vec()
     }
+
+    /// Forgets the latest replies, since what they tell of was taken back.
+    pub fn forget(&mut self, count: usize) {
+        for (_, key) in self.oldest_first.drain(self.oldest_first.len().saturating_sub(count)..) {
+            self.bytes -= self.replies.remove(&key).map_or(0, |reply| reply.len() + OVERHEAD);
+        }
+    }
 }

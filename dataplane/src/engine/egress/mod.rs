@@ -12,8 +12,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
-pub use rewrite::ticks;
+pub use rewrite::{Rewriter, ticks};
 pub use signals::{MAX_TRAILING, Signal};
 pub use slice::{Datagram, Slice};
 
@@ -25,7 +26,6 @@ use crate::monitor::{DropReason, Monitor};
 use crate::tables::{Channel, HeaderMode, SocketId, UeId, UeProfile, id};
 use crate::wire::{Endpoint, RtpHeader};
 use backlog::{Backlog, Lot};
-use rewrite::Rewriter;
 use signals::Signals;
 
 /// The most copies sent before the worker looks for something more urgent.
@@ -54,7 +54,7 @@ pub struct Packet {
 }
 
 /// A stretch of packets from one talker with one numbering.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Run(u32);
 
 /// Which of a leg's hearers a packet is for.
@@ -99,7 +99,7 @@ pub struct Egress {
     slice_hearers: Vec<Hearer>,
     /// When the first packet of the last slice arrived, and that slice's copies.
     pub last_slice: (Time, usize),
-    latest_run: Run,
+    pub latest_run: Run,
     latest_ticket: u64,
     seed: u64,
 }
@@ -164,6 +164,19 @@ impl Egress {
     pub fn splice(&mut self, place: PlaceId) {
         if let Some(rewriter) = &mut self.outlets[place].rewriter {
             rewriter.splice_from(self.latest_ticket + 1);
+        }
+    }
+
+    /// A place's rewritten stream, once it has begun.
+    pub fn stream(&self, place: PlaceId) -> Option<(Run, Rewriter)> {
+        let outlet = &self.outlets[place];
+        Some((outlet.run, outlet.rewriter.clone().filter(|_| outlet.run != Run::default())?))
+    }
+
+    pub fn resume_stream(&mut self, place: PlaceId, (run, rewriter): (Run, Rewriter)) {
+        let outlet = &mut self.outlets[place];
+        if let Some(own) = &mut outlet.rewriter {
+            (outlet.run, *own) = (run, rewriter.with_new_tickets());
         }
     }
 

@@ -5,12 +5,14 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::Packet;
 use crate::Time;
 use crate::monitor::DropReason;
 use crate::wire::RtpHeader;
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Rewriter {
     ssrc: u32,
     /// The highest sequence number sent.
@@ -41,6 +43,11 @@ impl Rewriter {
             timestamp_at: Time::ZERO,
             splice_from: 0,
         }
+    }
+
+    /// For another engine, whose tickets count from the start.
+    pub fn with_new_tickets(self) -> Self {
+        Self { splice_from: if self.splice_from == u64::MAX { u64::MAX } else { 0 }, ..self }
     }
 
     #[inline]

@@ -1,6 +1,7 @@
 //! The receiving end of a hop whose floor control is protected: its keys and replay windows.
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::Stationery;
 use crate::monitor::DropReason;
@@ -9,14 +10,14 @@ use crate::wire::srtcp::{HopKey, Opened};
 /// The most senders followed under one key. A UE has an SSRC for each of its calls.
 const MAX_SENDERS: usize = 64;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Hop {
     current: Keyed,
     /// A peer changes its key a little later than the node, so the one before is still taken.
     former: Option<Keyed>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Keyed {
     key: HopKey,
     /// The sender heard last is at the end.
@@ -24,8 +25,8 @@ struct Keyed {
 }
 
 /// Which of a sender's last 64 indexes have been seen.
-#[derive(Clone, Copy, Debug)]
-struct Window {
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Window {
     newest: Opened,
     seen: u64,
 }
@@ -43,6 +44,15 @@ impl Hop {
             }
             None => *slot = Some(Box::new(Self { current: fresh(), former: None })),
         }
+    }
+
+    pub fn windows(&self) -> Vec<Window> {
+        self.current.windows.clone()
+    }
+
+    pub fn resume(&mut self, windows: &[Window]) {
+        self.current.windows.clear();
+        self.current.windows.extend(windows.iter().take(MAX_SENDERS));
     }
 
     /// The key to send with.

@@ -10,6 +10,8 @@ mod downlink;
 mod home;
 mod hop;
 mod implicit;
+mod live;
+mod policer;
 mod proxy;
 mod server;
 mod session;
@@ -21,9 +23,11 @@ mod words;
 use std::time::Duration;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 pub use downlink::own_ssrc;
-pub use hop::Hop;
+pub use hop::{Hop, Window};
+pub use live::LiveTerminal;
 pub use stationery::Stationery;
 pub use terminal::Terminal;
 pub use words::Say;
@@ -37,14 +41,14 @@ use server::Server;
 pub const TAIL: Duration = Duration::from_millis(200);
 
 /// A UE, node-wide.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Party {
     pub worker: WorkerId,
     pub ue: UeId,
 }
 
 /// The sender of a floor message. A floor keeps no list of members, so this comes with each.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Participant {
     pub party: Party,
     pub identity: Bytes,
@@ -61,7 +65,7 @@ pub enum Addressee {
     AllBut(Option<Party>),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Floor {
     Hosted(Server),
     Remote(Proxy),

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::words::NOT_QUEUED;
 use super::{Addressee, Hop, Participant, Party, TAIL};
@@ -18,11 +19,12 @@ const MAX_ASKERS: usize = 16;
 /// A question this old was lost. Its UE will have repeated it, if it still cares.
 const PATIENCE: Duration = Duration::from_secs(1);
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Proxy {
     /// Where the server was last heard from.
     pub floor_peer: Option<Endpoint>,
     pub media_peer: Option<Endpoint>,
+    #[serde(skip)]
     pub hop: Option<Box<Hop>>,
     holder: Option<Holder>,
     /// Oldest first.
@@ -34,7 +36,7 @@ pub struct Proxy {
     last_voice: Option<(Party, u32)>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct Asker {
     party: Party,
     identity: Bytes,
@@ -47,7 +49,7 @@ struct Asker {
     left: Option<Time>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct Holder {
     asker: Asker,
     audio_ssrc: Option<u32>,
@@ -69,6 +71,17 @@ impl Proxy {
             tail: None,
             last_voice: None,
         }
+    }
+
+    pub fn has_been_used(&self) -> bool {
+        self.floor_peer.or(self.media_peer).is_some()
+            || self.last_sender.or(self.talker()).is_some()
+    }
+
+    /// Goes on from another's state, with its own keys and its own room for askers.
+    pub fn resume(&mut self, mut live: Self) {
+        live.askers.drain(..).for_each(|asker| self.remember(asker));
+        *self = Self { hop: self.hop.take(), askers: std::mem::take(&mut self.askers), ..live };
     }
 
     pub fn talker(&self) -> Option<Party> {

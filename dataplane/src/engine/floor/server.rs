@@ -5,6 +5,8 @@
 
 use std::collections::VecDeque;
 
+use serde::{Deserialize, Serialize};
+
 use super::words::{CANCEL_REQUEST, CancelResult, NOT_QUEUED, Say, Source, Words};
 use super::{Addressee, Participant, Party, TAIL};
 use crate::Time;
@@ -12,8 +14,9 @@ use crate::requests::{Answer, Priority, Requests};
 use crate::tables::{Admission, FloorRules, Gate, Kind};
 use crate::wire::floor::{DenyCause, Field, Message, MessageType, RevokeCause};
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Server {
+    #[serde(skip)]
     rules: FloorRules,
     turn: Option<Turn>,
     /// While the floor is idle, these wait for the call to be admitted.
@@ -33,14 +36,14 @@ pub struct Context<'a> {
     pub says: &'a mut VecDeque<Say>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct Request {
     from: Participant,
     priority: u8,
 }
 
 /// One participant's time on the floor.
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct Turn {
     request: Request,
     audio_ssrc: u32,
@@ -51,14 +54,14 @@ struct Turn {
     revoked: Option<Revoked>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct Revoked {
     cause: RevokeCause,
     ends: Time,
     repeat: Time,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct Repeats {
     next: Time,
     left: u8,
@@ -82,6 +85,16 @@ impl Server {
     pub fn set_rules(&mut self, rules: FloorRules) {
         self.rules = rules;
         self.queue.set_policy(rules.queue);
+    }
+
+    pub fn has_been_used(&self) -> bool {
+        self.sequence != 0 || self.turn.is_some() || self.waiting().next().is_some()
+    }
+
+    /// Goes on from another's state, under its own rules.
+    pub fn resume(&mut self, live: Self) {
+        let rules = std::mem::replace(self, live).rules;
+        self.set_rules(rules);
     }
 
     pub fn talker(&self) -> Option<Party> {

@@ -3,6 +3,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::downlink::own_ssrc;
 use crate::engine::Engine;
 use crate::engine::rules::Rule;
@@ -18,7 +20,7 @@ const PRIVATE: u8 = 1;
 const PREARRANGED: u8 = 3;
 
 /// A call's use of the session. The numbers count the messages sent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Session {
     Free,
     Connecting(u8),

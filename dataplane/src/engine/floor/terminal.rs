@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
+use super::policer::Policer;
 use super::session::Session;
 use super::{Hop, TAIL};
 use crate::Time;
@@ -16,6 +19,7 @@ pub struct Terminal {
     pub profile: TerminalProfile,
     pub selected: Option<CallId>,
     pub hop: Option<Box<Hop>>,
+    pub(super) policer: Policer,
     /// Its calls that have floor control, or that it talks on without.
     pub stakes: Vec<Stake>,
     /// A queued request may be granted while it still talks on another call. Oldest first.
@@ -37,7 +41,7 @@ pub struct Stake {
     pub(super) session: Session,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Grant {
     pub call: CallId,
     pub audio_ssrc: Option<u32>,

@@ -36,6 +36,7 @@ impl Engine {
         // Whether its padding can be read depends on the call, which depends on its SSRC.
         let header = RtpHeader::parse(&bytes, true)?;
         let terminal = self.ues[ue].terminal.as_mut().ok_or(DropReason::NoFloor)?;
+        terminal.policer.admit(Channel::Media, self.now)?;
         let Some(call) = terminal.voice(header.ssrc(), self.now).or_else(|| self.open_call(ue))
         else {
             self.rebuke(ue);
@@ -63,6 +64,8 @@ impl Engine {
         message: Message<'_>,
         bytes: Bytes,
     ) -> Result<(), DropReason> {
+        let terminal = self.ues[ue].terminal.as_mut().ok_or(DropReason::UnknownCall)?;
+        terminal.policer.admit(Channel::Floor, self.now)?;
         let terminal = self.ues[ue].terminal.as_deref().ok_or(DropReason::UnknownCall)?;
         let stake = *self.stake_for(terminal, Some(message)).ok_or(DropReason::UnknownCall)?;
         self.act_on(ue, stake, message, bytes, false)
@@ -86,6 +89,7 @@ impl Engine {
             MessageType::MediaFlowControl => {
                 let flow = message.number(Field::MEDIA_FLOW).ok_or(DropReason::MalformedFloor)?;
                 self.set_hold(ue, call, flow & RESUME == 0);
+                self.reporter.report(self.now, Event::FlowControl(ue));
                 if message.wants_ack() {
                     self.tell_ue(ue, call, &Words::Ack(Source::Participating, message.kind()));
                 }

@@ -47,6 +47,7 @@ pub struct Uring {
     armed: Slots<bool>,
     /// The sockets that have none, in the order in which they get one.
     unarmed: VecDeque<SocketId>,
+    listens: bool,
     doorbell: OwnedFd,
     doorbell_armed: bool,
     /// Tells every multishot receive how much of a buffer to set aside for the source address.
@@ -88,6 +89,7 @@ impl Uring {
             pool,
             armed: Slots::new(),
             unarmed: VecDeque::new(),
+            listens: true,
             doorbell: doorbell.as_fd().try_clone_to_owned()?,
             doorbell_armed: false,
             layout,
@@ -104,6 +106,9 @@ impl Uring {
             // SAFETY: a poll points to no memory.
             unsafe { self.push(&poll.multi(true).build().user_data(DOORBELL)) }?;
         }
+        if !self.listens {
+            return Ok(());
+        }
         // A flooded socket at the head of the line would otherwise take every buffer, each turn.
         if !self.unarmed.is_empty() {
             self.unarmed.rotate_left(1);
@@ -115,6 +120,18 @@ impl Uring {
             // SAFETY: `layout` is boxed and lives as long as the ring.
             unsafe { self.push(&receive.build().user_data(id.slot().into())) }?;
             *self.armed.entry(id) = Some(true);
+        }
+        Ok(())
+    }
+
+    fn disarm(&mut self, id: SocketId) -> io::Result<()> {
+        if self.armed.get(id) == Some(&true) {
+            let cancel = opcode::AsyncCancel::new(id.slot().into()).build().user_data(CANCEL);
+            // SAFETY: a cancellation points to no memory.
+            unsafe { self.push(&cancel) }?;
+            while self.armed.get(id) == Some(&true) {
+                self.enter(None)?;
+            }
         }
         Ok(())
     }
@@ -218,15 +235,14 @@ impl Driver for Uring {
         Ok(())
     }
 
+    fn listen(&mut self, listens: bool) -> io::Result<()> {
+        self.listens = listens;
+        let slots = if listens { 0 } else { self.armed.span() as u32 };
+        (0..slots).try_for_each(|slot| self.disarm(SocketId::from_slot(slot)))
+    }
+
     fn detach(&mut self, id: SocketId) -> io::Result<()> {
-        if self.armed.get(id) == Some(&true) {
-            let cancel = opcode::AsyncCancel::new(id.slot().into()).build().user_data(CANCEL);
-            // SAFETY: a cancellation points to no memory.
-            unsafe { self.push(&cancel) }?;
-            while self.armed.get(id) == Some(&true) {
-                self.enter(None)?;
-            }
-        }
+        self.disarm(id)?;
         if self.armed.entry(id).take().is_some() {
             if let Some(index) = self.unarmed.iter().rposition(|&other| other == id) {
                 self.unarmed.remove(index);
@@ -244,6 +260,7 @@ impl Driver for Uring {
             self.buffers.refill(&mut self.pool);
             self.arm()?;
             let longest = match (self.buffers.len(), self.unarmed.len()) {
+                _ if !self.listens => None,
                 (0, _) => Some(STARVED_NAP),
                 (_, 0) => None,
                 _ => Some(Duration::ZERO),

@@ -39,15 +39,14 @@ const RETRY: Duration = Duration::from_micros(200);
 pub(crate) struct Xdp {
     sockets: Uring,
     origins: Slots<Origin>,
-    lane: Lane,
+    /// Without one, all takes the socket path.
+    lane: Option<Lane>,
     monitor: Arc<Monitor>,
 }
 
 impl Xdp {
-    pub fn new(sockets: Uring, lane: Lane, monitor: Arc<Monitor>) -> Self {
-        // A thread's first load allocates.
-        drop(lane.paths.load());
-        Self { sockets, origins: Slots::new(), lane, monitor }
+    pub fn new(sockets: Uring, monitor: Arc<Monitor>) -> Self {
+        Self { sockets, origins: Slots::new(), lane: None, monitor }
     }
 }
 
@@ -62,13 +61,26 @@ impl Driver for Xdp {
         self.sockets.detach(id)
     }
 
+    fn listen(&mut self, listens: bool) -> io::Result<()> {
+        self.sockets.listen(listens)
+    }
+
+    fn take_lane(&mut self, lane: Lane) {
+        // A thread's first load allocates.
+        drop(lane.paths.load());
+        self.lane = Some(lane);
+    }
+
     fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>> {
-        let retry = flush(&mut self.lane.queues, &self.monitor).then_some(RETRY);
+        let waits = self.lane.as_mut().is_some_and(|lane| flush(&mut lane.queues, &self.monitor));
+        let retry = waits.then_some(RETRY);
         self.sockets.receive([timeout, retry].into_iter().flatten().min())
     }
 
     fn send<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) -> io::Result<()> {
-        let Lane { paths, queues } = &mut self.lane;
+        let Some(Lane { paths, queues }) = &mut self.lane else {
+            return self.sockets.send(datagrams);
+        };
         let paths = paths.load();
         let mut finder = paths.finder();
         let mut framer = Framer::default();

@@ -42,6 +42,12 @@ pub struct Lane {
     pub(super) queues: Vec<Option<TxQueue>>,
 }
 
+impl std::fmt::Debug for Lane {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Lane").finish_non_exhaustive()
+    }
+}
+
 /// Follows the kernel's tables until it is dropped.
 #[derive(Debug)]
 pub struct Uplink {

@@ -3,6 +3,8 @@
 mod read;
 mod write;
 
+use serde::{Deserialize, Serialize};
+
 pub use read::{FloorError, Message, messages};
 pub use write::Composer;
 
@@ -138,7 +140,9 @@ pub enum DenyCause {
 }
 
 /// Why the floor is taken away.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::FromRepr, strum::IntoStaticStr)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, strum::FromRepr, strum::IntoStaticStr, Serialize, Deserialize,
+)]
 #[strum(serialize_all = "snake_case")]
 #[repr(u16)]
 #[allow(missing_docs, reason = "the names say it")]

@@ -1,19 +1,15 @@
-//! `talkburst serve`
+//! The flags and variables that describe a node.
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
-use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
 use strum::VariantNames;
-use talkburst_control::Node;
 use talkburst_control::command::Bounded;
-use talkburst_control::config::{Config, Io, Network, PortRange, Token};
+use talkburst_control::config::{Config, ConfigError, Io, Network, PortRange, Token};
 
-#[derive(clap::Args)]
-pub struct Args {
+#[derive(Clone, clap::Args)]
+pub struct Settings {
     /// A TOML file of settings, UEs and groups. Flags and variables override it
     #[arg(long, env = "TALKBURST_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
@@ -23,6 +19,24 @@ pub struct Args {
     /// The bearer token that the API asks for. Needed unless it listens on loopback
     #[arg(long, env = "TALKBURST_TOKEN", hide_env_values = true)]
     token: Option<Token>,
+    /// A bearer token that may only read
+    #[arg(long, env = "TALKBURST_READ_TOKEN", hide_env_values = true)]
+    read_token: Option<Token>,
+    /// Serve the API over TLS, with this certificate chain in PEM
+    #[arg(long, env = "TALKBURST_TLS_CERT", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key
+    #[arg(long, env = "TALKBURST_TLS_KEY", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// Take only clients with a certificate from these authorities
+    #[arg(long, env = "TALKBURST_TLS_CLIENT_CA", value_name = "FILE")]
+    tls_client_ca: Option<PathBuf>,
+    /// Append every command to this file, as JSON Lines
+    #[arg(long, env = "TALKBURST_AUDIT_LOG", value_name = "FILE")]
+    audit_log: Option<PathBuf>,
+    /// Keep state in this folder [default: in memory]
+    #[arg(long, env = "TALKBURST_STATE", value_name = "DIR")]
+    state: Option<PathBuf>,
     /// The address for media, or one of each IP version [default: 127.0.0.1,::1]
     #[arg(long, env = "TALKBURST_MEDIA_IP", value_name = "IP", value_delimiter = ',')]
     media_ip: Vec<IpAddr>,
@@ -71,40 +85,36 @@ pub fn io_parser() -> impl TypedValueParser<Value = Io> {
     PossibleValuesParser::new(Io::VARIANTS).try_map(|name| name.parse::<Io>())
 }
 
-pub fn run(args: Args) -> anyhow::Result<()> {
-    let mut config = args.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
-    config.control = args.control.or(config.control);
-    config.ng = args.ng.or(config.ng);
-    config.token = args.token.or(config.token);
-    config.ports = args.ports.or(config.ports);
-    config.workers = args.workers.or(config.workers);
-    config.io = args.io.or(config.io);
-    config.batch_us = args.batch_us.or(config.batch_us);
-    config.dscp = args.dscp.or(config.dscp);
-    config.xdp_copy = args.xdp_copy.unwrap_or(config.xdp_copy);
-    override_list(&mut config.media_ip, args.media_ip);
-    override_list(&mut config.advertised_ip, args.advertised_ip);
-    override_list(&mut config.core_ip, args.core_ip);
-    override_list(&mut config.core_advertised_ip, args.core_advertised_ip);
-    override_list(&mut config.ng_allow, args.ng_allow);
-    override_list(&mut config.cpus, args.cpus);
-    override_list(&mut config.xdp_interfaces, args.xdp_interfaces);
+impl Settings {
+    /// Reads the file, and lays the flags and variables over it.
+    pub fn resolve(&self) -> Result<Config, ConfigError> {
+        let args = self.clone();
+        let mut config = args.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+        config.control = args.control.or(config.control);
+        config.ng = args.ng.or(config.ng);
+        config.token = args.token.or(config.token);
+        config.read_token = args.read_token.or(config.read_token);
+        config.tls_cert = args.tls_cert.or(config.tls_cert);
+        config.tls_key = args.tls_key.or(config.tls_key);
+        config.tls_client_ca = args.tls_client_ca.or(config.tls_client_ca);
+        config.audit_log = args.audit_log.or(config.audit_log);
+        config.state = args.state.or(config.state);
+        config.ports = args.ports.or(config.ports);
+        config.workers = args.workers.or(config.workers);
+        config.io = args.io.or(config.io);
+        config.batch_us = args.batch_us.or(config.batch_us);
+        config.dscp = args.dscp.or(config.dscp);
+        config.xdp_copy = args.xdp_copy.unwrap_or(config.xdp_copy);
+        override_list(&mut config.media_ip, args.media_ip);
+        override_list(&mut config.advertised_ip, args.advertised_ip);
+        override_list(&mut config.core_ip, args.core_ip);
+        override_list(&mut config.core_advertised_ip, args.core_advertised_ip);
+        override_list(&mut config.ng_allow, args.ng_allow);
+        override_list(&mut config.cpus, args.cpus);
+        override_list(&mut config.xdp_interfaces, args.xdp_interfaces);
 
-    let mut signals = Signals::new([SIGINT, SIGTERM]).context("cannot listen for signals")?;
-    let node = Node::start(config)?;
-    tracing::info!("state is kept in memory, and is lost when the node stops");
-    if let Some(address) = node.ng_address() {
-        tracing::info!("ng on udp:{address}");
+        Ok(config)
     }
-    tracing::info!(driver = %node.driver(), workers = node.workers(), "ready on http://{}", node.control_address());
-    let stopper = node.stopper();
-    std::thread::spawn(move || {
-        signals.forever().next();
-        stopper.stop();
-    });
-    node.wait()?;
-    tracing::info!("stopped");
-    Ok(())
 }
 
 fn override_list<T>(setting: &mut Vec<T>, given: Vec<T>) {

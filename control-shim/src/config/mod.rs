@@ -1,18 +1,20 @@
 //! The settings of a node, and the TOML file that holds them.
 
-use std::fmt;
+mod values;
+
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 use toml::Spanned;
 
 use crate::command::{
-    self, Affiliate, Bounded, Choice, Command, LockYieldsTo, Millis, PutGroup, PutPool, PutUe,
-    PutUser, QueueSettings, SignIn,
+    Affiliate, Bounded, Choice, Command, LockYieldsTo, Millis, PutGroup, PutPool, PutUe, PutUser,
+    QueueSettings, SignIn,
 };
 use crate::{Refusal, text};
+use values::one_or_many;
+pub use values::{Network, PortRange, Token};
 
 /// Where the API listens unless told otherwise.
 pub const DEFAULT_CONTROL: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 7450);
@@ -24,8 +26,24 @@ pub const DEFAULT_CONTROL: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOC
 pub struct Config {
     /// The address of the HTTP API.
     pub control: Option<SocketAddr>,
-    /// The bearer token that the API asks for.
+    /// A bearer token that may do anything.
     pub token: Option<Token>,
+    /// One that may only read.
+    pub read_token: Option<Token>,
+    /// Further ones, each with a name for the audit log.
+    pub tokens: Vec<NamedToken>,
+    /// The API's certificate chain, in PEM.
+    pub tls_cert: Option<PathBuf>,
+    /// Its private key.
+    pub tls_key: Option<PathBuf>,
+    /// The authorities of the certificates that clients must show.
+    pub tls_client_ca: Option<PathBuf>,
+    /// The file that commands are recorded in.
+    pub audit_log: Option<PathBuf>,
+    /// The folder that state is kept in.
+    pub state: Option<PathBuf>,
+    /// How large the tables may grow.
+    pub limits: Limits,
     /// The addresses for media: one, or one of each IP version.
     #[serde(deserialize_with = "one_or_many")]
     pub media_ip: Vec<IpAddr>,
@@ -75,6 +93,61 @@ pub struct Config {
     file: (PathBuf, String),
 }
 
+/// A bearer token, and what its holder may do.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct NamedToken {
+    /// Its holder.
+    pub name: String,
+    /// The secret.
+    pub token: Token,
+    /// What it allows.
+    pub role: Role,
+}
+
+/// What a token allows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Role {
+    /// Looking at state, events and metrics.
+    Read,
+    /// Anything.
+    Control,
+}
+
+/// The most of each that a node takes.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the names say it")]
+pub struct Limits {
+    pub ues: usize,
+    pub groups: usize,
+    pub users: usize,
+    pub relays: usize,
+    pub pools: usize,
+    pub keys: usize,
+    /// For each UE.
+    pub affiliations: u16,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        const MANY: usize = 2_000_000;
+        Self {
+            ues: MANY,
+            groups: MANY / 2,
+            users: MANY,
+            relays: MANY / 2,
+            pools: 10_000,
+            keys: MANY,
+            affiliations: 4096,
+        }
+    }
+}
+
 /// Node-wide values for settings of UEs and groups.
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -109,10 +182,6 @@ pub struct Dialogs {
     pub learn: Option<bool>,
 }
 
-/// An IP address, or a network such as `10.0.0.0/24`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Network(ipnet::IpNet);
-
 /// The choice of I/O driver.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, strum::EnumString, strum::VariantNames,
@@ -131,17 +200,6 @@ pub enum Io {
     /// `epoll`, `recvmmsg` and `sendmmsg`.
     Portable,
 }
-
-/// UDP ports, written `first-last`. The node uses them in pairs that start on an even port.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PortRange {
-    first_even: u16,
-    pairs: u16,
-}
-
-/// A secret that is never shown.
-#[derive(Clone)]
-pub struct Token(String);
 
 /// What is wrong with a configuration file, and where.
 #[derive(Debug, thiserror::Error)]
@@ -175,7 +233,40 @@ impl Config {
             let key = key.filter(|_| !cause.inner().message().starts_with("unknown field"));
             locate(key.map(|key| format!("`{key}`: ")).unwrap_or_default(), cause.inner())
         })?;
-        Ok(Self { file: (path.to_owned(), text), ..config })
+        let mut config = Self { file: (path.to_owned(), text), ..config };
+        let Self { tls_cert, tls_key, tls_client_ca, audit_log, state, .. } = &mut config;
+        for own in [tls_cert, tls_key, tls_client_ca, audit_log, state].into_iter().flatten() {
+            *own = path.parent().unwrap_or(path).join(&own);
+        }
+        Ok(config)
+    }
+
+    /// Of the keys that a running node cannot take anew.
+    pub(crate) fn fixed_keys_that_differ(&self, other: &Self) -> Vec<&'static str> {
+        macro_rules! differing {
+            ($($key:ident),*) => {
+                [$((format!("{:?}", self.$key) != format!("{:?}", other.$key)).then_some(stringify!($key))),*]
+            };
+        }
+        let keys = differing!(
+            control,
+            state,
+            media_ip,
+            advertised_ip,
+            core_ip,
+            core_advertised_ip,
+            ng,
+            ports,
+            workers,
+            cpus,
+            io,
+            xdp_interfaces,
+            xdp_copy,
+            batch_us,
+            dscp,
+            defaults
+        );
+        keys.into_iter().flatten().collect()
     }
 
     /// The commands that the file declares, each with its offset in the file.
@@ -212,118 +303,4 @@ impl Config {
         let line = declaration.map(|(offset, _)| text::line_of(text, offset));
         ConfigError { file: file.clone(), line, cause: refusal.message }
     }
-}
-
-impl PortRange {
-    pub(crate) fn pairs(self) -> u16 {
-        self.pairs
-    }
-
-    /// The even port of a pair, counting round and round the range.
-    pub(crate) fn even_port(self, pair: usize) -> u16 {
-        self.first_even + 2 * (pair % usize::from(self.pairs)) as u16
-    }
-}
-
-impl Default for PortRange {
-    /// Up to where Linux starts to hand out ephemeral ports.
-    fn default() -> Self {
-        Self { first_even: 20_000, pairs: (32_768 - 20_000) / 2 }
-    }
-}
-
-impl FromStr for PortRange {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let port =
-            |text: &str| text.trim().parse::<u16>().ok().filter(|&port| port > 0).map(u32::from);
-        let bounds = text.split_once('-').and_then(|(first, last)| port(first).zip(port(last)));
-        let (first, last) =
-            bounds.ok_or_else(|| format!("{text:?} is not a range like \"20000-32767\""))?;
-        let first_even = first.next_multiple_of(2);
-        match (last + 1).saturating_sub(first_even) / 2 {
-            0 => Err(format!("{text:?} holds no even port with the odd one above it")),
-            pairs => Ok(Self { first_even: first_even as u16, pairs: pairs as u16 }),
-        }
-    }
-}
-
-impl fmt::Display for PortRange {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{}", self.first_even, self.even_port(usize::from(self.pairs) - 1) + 1)
-    }
-}
-
-impl<'de> Deserialize<'de> for PortRange {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        command::from_text(deserializer)
-    }
-}
-
-impl Network {
-    pub(crate) fn contains(self, ip: IpAddr) -> bool {
-        self.0.contains(&ip.to_canonical())
-    }
-}
-
-impl FromStr for Network {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let network =
-            text.parse().ok().or_else(|| Some(IpAddr::from_str(text).ok()?.to_canonical().into()));
-        network.map(Self).ok_or_else(|| {
-            format!("{text:?} is neither an IP address nor a network like \"10.0.0.0/24\"")
-        })
-    }
-}
-
-impl<'de> Deserialize<'de> for Network {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        command::from_text(deserializer)
-    }
-}
-
-impl Token {
-    /// The secret itself.
-    pub fn expose(&self) -> &str {
-        &self.0
-    }
-}
-
-impl FromStr for Token {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let valid = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic());
-        valid
-            .then(|| Self(text.to_owned()))
-            .ok_or("a token is printable ASCII without spaces, and not empty")
-    }
-}
-
-impl<'de> Deserialize<'de> for Token {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        command::from_text(deserializer)
-    }
-}
-
-impl fmt::Debug for Token {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Token(..)")
-    }
-}
-
-fn one_or_many<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpAddr>, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "expected an IP address, or a list of them")]
-    enum Ips {
-        One(IpAddr),
-        Many(Vec<IpAddr>),
-    }
-    Ok(match Ips::deserialize(deserializer)? {
-        Ips::One(ip) => vec![ip],
-        Ips::Many(ips) => ips,
-    })
 }

@@ -1,5 +1,7 @@
 //! A node in virtual time: the same directory and engines, with no socket, thread or clock.
 
+mod succession;
+
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -14,10 +16,12 @@ use talkburst_dataplane::worker::{Answer, Change, Query, WorkerError};
 
 use crate::command::{Command, Outcome};
 use crate::config::{Config, Defaults};
-use crate::controller::{Controller, Plane};
+use crate::controller::Controller;
 use crate::directory::{Directory, Interfaces, Ports};
 use crate::journal::Journal;
+use crate::plane::Plane;
 use crate::{Notice, Refusal};
+use succession::Writes;
 
 /// The simulated node's addresses, from the ranges set aside for documentation.
 const IPV4: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
@@ -27,7 +31,10 @@ pub(crate) const IPV6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1)
 pub struct Simulation {
     controller: Controller<Engines>,
     emitted: Vec<Emitted>,
+    config: Box<Config>,
+    publish: mpsc::Sender<Notice>,
     notices: mpsc::Receiver<Notice>,
+    writes: Writes,
 }
 
 /// A datagram that the node would have sent.
@@ -54,25 +61,19 @@ impl Simulation {
         Self::configured(workers, &config)
     }
 
-    /// The same with a configuration's `defaults`, `dialogs` and `ports`.
+    /// The same with a configuration's `defaults`, `dialogs`, `limits` and `ports`.
     pub fn configured(workers: usize, config: &Config) -> Self {
-        let engines = (0..workers)
-            .map(|worker| Engine::new(worker.into(), (worker as u64) << 32, Reporter::default()));
-        let ports = Ports::new(
-            Interfaces::plain(&[IPV4.into(), IPV6.into()]),
-            config.ports.unwrap_or_default(),
-            Box::new(|_| Ok(None)),
-        );
         let (publish, notices) = mpsc::channel();
-        let journal =
-            Journal::new(Duration::ZERO, Box::new(move |notice| _ = publish.send(notice)));
-        let mut controller = Controller::new(
-            Directory::new(workers, config.defaults, ports),
-            Engines(engines.collect()),
-            journal,
-        );
-        controller.ng.settings = config.dialogs;
-        Self { controller, emitted: Vec::new(), notices }
+        let (controller, config) =
+            (controller(workers, config, publish.clone(), Time::ZERO), config.clone().into());
+        Self {
+            controller,
+            config,
+            emitted: Vec::new(),
+            publish,
+            notices,
+            writes: Writes::default(),
+        }
     }
 
     /// Moves time on to `now`, through every deadline on the way. Time never moves back.
@@ -101,9 +102,9 @@ impl Simulation {
 
     /// Gives a datagram to the ng port, and returns the reply.
     pub fn ng(&mut self, proxy: IpAddr, datagram: &[u8]) -> Option<Vec<u8>> {
-        let replies = self.controller.answer_ng(&[(proxy, datagram.to_vec())]);
+        let mut replies = self.controller.answer_ng(&[(proxy, datagram.to_vec())]);
         self.flush();
-        replies.ok()?.pop()?
+        replies.pop()?
     }
 
     /// Gives a datagram to every leg and UE that has `source` as its address. False if none has.
@@ -199,6 +200,33 @@ impl Simulation {
     }
 }
 
+fn controller(
+    workers: usize,
+    config: &Config,
+    publish: mpsc::Sender<Notice>,
+    now: Time,
+) -> Controller<Engines> {
+    let engines = (0..workers)
+        .map(|worker| Engine::new(worker.into(), (worker as u64) << 32, Reporter::default()));
+    let mut engines = Vec::from_iter(engines);
+    engines.iter_mut().for_each(|engine| engine.advance(now));
+    let interfaces = Interfaces::plain(&[IPV4.into(), IPV6.into()]);
+    let ports = Ports::new(interfaces, config.ports.unwrap_or_default(), Box::new(|_| Ok(None)));
+    let journal = Journal::new(Duration::ZERO, Box::new(move |notice| _ = publish.send(notice)));
+    let mut controller =
+        Controller::new(Directory::new(workers, config.defaults, ports), Engines(engines), journal);
+    (controller.ng.settings, controller.directory.limits, controller.now) =
+        (config.dialogs, config.limits, now);
+    controller
+}
+
+/// Whether an empty node with these addresses would take what a configuration declares.
+pub fn try_declaring(config: &Config, interfaces: Interfaces) -> Result<(), Refusal> {
+    let mut controller = controller(1, config, mpsc::channel().0, Time::ZERO);
+    controller.directory.ports.interfaces = interfaces;
+    controller.try_declaring(config.commands())
+}
+
 impl Engines {
     fn relay(&mut self) {
         while let Some((workers, message)) = self.0.iter_mut().find_map(Engine::next_relay) {
@@ -211,7 +239,7 @@ impl Engines {
 
 impl Plane for Engines {
     fn apply(&mut self, changes: Vec<Change>) -> Result<(), WorkerError> {
-        self.0.iter_mut().zip(changes).for_each(|(engine, change)| engine.apply(&change.updates));
+        self.0.iter_mut().zip(changes).for_each(|(engine, mut change)| change.apply_to(engine));
         self.relay();
         Ok(())
     }

@@ -1,0 +1,148 @@
+//! Puts records back under the keys and on the ports that they had. None of it can be taken back.
+
+use talkburst_dataplane::tables::{CallId, PortId, RelayId, Update, WorkerId};
+
+use super::affiliations::leg_on;
+use crate::command::{Affiliate, Id, PutGroup, PutRelay, SetFloorKey};
+use crate::directory::records::{AdHoc, Affiliated, Group, Hop, Relay, Ue, UeKey, relay_inlet};
+use crate::directory::transaction::{Edit, Transaction};
+use crate::directory::{Berth, Directory};
+use crate::{Code, Refusal};
+
+impl Transaction<'_> {
+    pub fn clear_ue(&mut self, key: UeKey) {
+        if let Some(name) = self.directory.ues.get(key).map(|ue| ue.settings.ue.clone()) {
+            self.remove_ue(&name);
+        }
+    }
+
+    pub fn clear_relay(&mut self, id: RelayId) {
+        if let Some(name) = self.directory.relays.get(id).map(|relay| relay.settings.relay.clone())
+        {
+            self.remove_relay(&name);
+        }
+    }
+
+    /// A group that keeps its name keeps its members, and gives up only its sources.
+    pub fn clear_group(&mut self, call: CallId, name: Option<&Id>) {
+        let group = &self.directory.groups[call];
+        if name != Some(&group.settings.group) {
+            return self.remove_group(call);
+        }
+        let settings =
+            PutGroup { shared_leg: Some(false), rtcp_port: None, ..group.settings.clone() };
+        self.planner.tell(self.directory.ports.worker(group.port), Update::Listen(call, None));
+        self.edit(Edit::Group(call, Some(Group { settings, ..group.clone() }.into())));
+    }
+
+    pub fn restore_key(&mut self, hop: Hop, settings: Option<SetFloorKey>) -> Result<(), Refusal> {
+        let (ue, group) = match hop {
+            Hop::Ue(ue) => (Some(ue), None),
+            Hop::Group(group) => (None, Some(group)),
+        };
+        self.set_floor_key(&settings.unwrap_or(SetFloorKey {
+            ue,
+            group,
+            key: None,
+            salt: None,
+            mki: None,
+        }))
+    }
+
+    pub fn restore_group(
+        &mut self,
+        call: CallId,
+        settings: PutGroup,
+        ad_hoc: Option<AdHoc>,
+        berth: Berth,
+    ) -> Result<(), Refusal> {
+        let directory = &mut *self.directory;
+        settings.pool.as_ref().map(|pool| directory.find_pool("pool", pool)).transpose()?;
+        let name = directory.groups.intern_as(call, &settings.group).ok_or_else(twice)?;
+        let mut group =
+            Group { settings: PutGroup { group: name, ..settings }, port: 0.into(), ad_hoc };
+        group.port =
+            directory.ports.reopen(berth, group.inlet(), group.settings.port.is_none())?.port;
+        self.install_group(call, group)
+    }
+
+    /// Returns its worker.
+    pub fn restore_relay(
+        &mut self,
+        id: RelayId,
+        settings: PutRelay,
+        [a, b]: [Berth; 2],
+    ) -> Result<WorkerId, Refusal> {
+        self.directory.relays.intern_as(id, &settings.relay).ok_or_else(twice)?;
+        let [a, b] = [(a, settings.a), (b, settings.b)].map(|(berth, end)| {
+            self.directory.ports.reopen(berth, relay_inlet(&end, 0.into()), true)
+        });
+        let relay = Relay { settings, ports: [a?.port, b?.port] };
+        let worker = self.directory.ports.worker(relay.ports[0]);
+        self.directory.check_worker(relay.ports[1], worker)?;
+        self.planner.tell(worker, Update::PutRelay(id, relay.ends().into()));
+        self.edit(Edit::Relay(id, Some(relay.into())));
+        Ok(worker)
+    }
+
+    pub fn restore_ue(&mut self, key: UeKey, mut ue: Ue, berth: Berth) -> Result<(), Refusal> {
+        let directory = &mut *self.directory;
+        ue.settings.ue = directory.ues.intern_as(key, &ue.settings.ue).ok_or_else(twice)?;
+        ue.user.as_ref().map(|user| directory.find_user("user", user)).transpose()?;
+        ue.port = directory.ports.reopen(berth, ue.inlet(), true)?.port;
+        directory.homes.settle(key, Some(directory.ports.worker(ue.port)));
+        let profile = ue.profile(&directory.defaults);
+        directory.edit(Edit::Ue(key, Some(ue)));
+        self.tell_ue(key, |ue| Update::PutUe(ue, profile));
+        self.publish_terminal(key);
+        Ok(())
+    }
+
+    /// This runs twenty million times at the start of a large node.
+    pub fn restore_affiliation(
+        &mut self,
+        key: UeKey,
+        call: CallId,
+        own: Option<(&Affiliate, Option<Berth>)>,
+    ) -> Result<(), Refusal> {
+        let directory = &mut *self.directory;
+        let unknown = || Refusal::new(Code::NotFound, "it names a group that has no row");
+        let (group, (worker, ue)) =
+            (directory.groups.get(call).ok_or_else(unknown)?, directory.locate(key));
+        let mut affiliated = Affiliated::default();
+        if let Some((settings, berth)) = own {
+            let leg = leg_on(settings, group, 0.into()).zip(berth);
+            let leg =
+                leg.map(|(leg, berth)| directory.ports.reopen(berth, leg, true)).transpose()?;
+            leg.map(|leg| directory.check_worker(leg.port, worker)).transpose()?;
+            affiliated = Affiliated::new(settings, leg);
+        }
+        // From its third member on a worker, a group's routing stays as it is.
+        if directory
+            .groups
+            .links(call)
+            .members_on
+            .get(usize::from(worker))
+            .is_none_or(|&count| count < 2)
+        {
+            self.planner.involve(directory, call, worker);
+        }
+        directory.edit(Edit::Affiliation(key, call, Some(affiliated)));
+        self.planner
+            .tell(worker, Update::Affiliate(ue, call, directory.terms_of(key, call, affiliated)));
+        Ok(())
+    }
+}
+
+impl Directory {
+    fn check_worker(&self, port: PortId, worker: WorkerId) -> Result<(), Refusal> {
+        match self.ports.worker(port) == worker {
+            true => Ok(()),
+            false => Err(Refusal::new(Code::Conflict, "its ports are on different workers")),
+        }
+    }
+}
+
+fn twice() -> Refusal {
+    Refusal::new(Code::Conflict, "another row has its id")
+}

@@ -1,0 +1,66 @@
+//! Which worker has each UE, and under which of its ids.
+
+use talkburst_dataplane::tables::{UeId, WorkerId};
+
+use super::UeKey;
+
+/// UEs are dealt out to the workers in turn. One from a store stays with the others of its port,
+/// though the number of workers may have changed.
+pub struct Homes {
+    by_key: Vec<(WorkerId, UeId)>,
+    keys: Vec<Vec<UeKey>>,
+}
+
+impl Homes {
+    pub fn new(workers: usize) -> Self {
+        Self { by_key: Vec::new(), keys: vec![Vec::new(); workers] }
+    }
+
+    /// The very same as another process has.
+    pub fn from_list(workers: usize, list: &[(usize, usize)]) -> Option<Self> {
+        let mut homes = Self::new(workers);
+        for (key, &(worker, ue)) in list.iter().enumerate() {
+            let keys = homes.keys.get_mut(worker).filter(|_| ue < list.len() * workers)?;
+            keys.resize(keys.len().max(ue + 1), key.into());
+            keys[ue] = key.into();
+            homes.by_key.push((worker.into(), ue.into()));
+        }
+        Some(homes)
+    }
+
+    pub fn to_list(&self) -> Vec<(usize, usize)> {
+        self.by_key.iter().map(|&(worker, ue)| (worker.into(), ue.into())).collect()
+    }
+
+    pub fn workers(&self) -> usize {
+        self.keys.len()
+    }
+
+    pub fn locate(&self, key: UeKey) -> (WorkerId, UeId) {
+        self.by_key[usize::from(key)]
+    }
+
+    pub fn key(&self, worker: WorkerId, ue: UeId) -> UeKey {
+        self.keys[usize::from(worker)][usize::from(ue)]
+    }
+
+    /// Gives a key a home if it has none, or if no UE has the key and the home is not on `worker`.
+    pub fn settle(&mut self, key: UeKey, worker: Option<WorkerId>) {
+        let index = usize::from(key);
+        while self.by_key.len() <= index {
+            let next = self.by_key.len();
+            let in_turn = (next % self.workers()).into();
+            let home = self.admit(next.into(), worker.filter(|_| next == index).unwrap_or(in_turn));
+            self.by_key.push(home);
+        }
+        if let Some(worker) = worker.filter(|&worker| worker != self.by_key[index].0) {
+            self.by_key[index] = self.admit(key, worker);
+        }
+    }
+
+    fn admit(&mut self, key: UeKey, worker: WorkerId) -> (WorkerId, UeId) {
+        let keys = &mut self.keys[usize::from(worker)];
+        keys.push(key);
+        (worker, (keys.len() - 1).into())
+    }
+}

@@ -1,0 +1,104 @@
+//! Decides whether a request may reach its route.
+
+use std::net::IpAddr;
+
+use axum::extract::{Request, State};
+use axum::http::header::{AUTHORIZATION, CONNECTION, HOST, ORIGIN};
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, HeaderValue, Method};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use serde_json::{Value, json};
+
+use super::server::Origin;
+use crate::config::Role;
+use crate::node::{Access, Handle};
+use crate::{Code, Refusal};
+
+/// Load balancers and supervisors ask these, and have no token.
+const OPEN: [&str; 2] = ["/healthz", "/readyz"];
+/// It has the keys.
+const SECRET: &str = "/v1/export";
+
+/// Who made a request, as the audit log names it.
+#[derive(Clone, Debug)]
+pub struct Caller {
+    origin: Origin,
+    token: Option<String>,
+}
+
+impl Caller {
+    pub fn entry(&self, route: &str, outcome: Result<(), &Refusal>) -> Value {
+        let result = outcome.map_or_else(|refusal| json!(refusal), |()| json!("ok"));
+        json!({"via": "api", "peer": self.origin.peer, "token": self.token, "route": route, "result": result})
+    }
+}
+
+pub async fn guard(State(node): State<Handle>, mut request: Request, next: Next) -> Response {
+    let origin = *request.extensions().get::<Origin>().expect("the server adds it");
+    let mut caller = Caller { origin, token: None };
+    let (access, path) = (node.access.load_full(), request.uri().path());
+    if let Err(refusal) = admit(&access, &request, &mut caller) {
+        node.count_turned_away();
+        tracing::warn!(peer = %origin.peer, ?path, "refused a request: {refusal}");
+        // Strangers are only logged, which has a rate limit, or they could fill the disk.
+        if caller.token.is_some() {
+            access.audit(|| caller.entry(path, Err(&refusal)));
+        }
+        return refusal.into_response();
+    }
+    request.extensions_mut().insert(caller);
+    let mut response = next.run(request).await;
+    if node.doors.are_closing() {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    response
+}
+
+fn admit(access: &Access, request: &Request, caller: &mut Caller) -> Result<(), Refusal> {
+    let (headers, path) = (request.headers(), request.uri().path());
+    let forbid = |cause| Err(Refusal::new(Code::Forbidden, cause));
+    // The node has no pages of its own, so whatever page this is from is a stranger's.
+    if headers.contains_key(ORIGIN)
+        || text(headers, "sec-fetch-site").is_some_and(|site| site != "none")
+    {
+        return forbid("the node takes no request from a web page");
+    } else if OPEN.contains(&path) {
+        return Ok(());
+    } else if !access.needs_token() {
+        let is_safe = caller.origin.over_tls || text(headers, HOST.as_str()).is_none_or(is_literal);
+        return if is_safe {
+            Ok(())
+        } else {
+            forbid("without a token, `Host` must be `localhost` or an IP address")
+        };
+    }
+    let given = text(headers, AUTHORIZATION.as_str()).and_then(|value| value.split_once(' '));
+    let holder = given
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+        .and_then(|(_, token)| access.holder_of(token));
+    let holder = holder.ok_or_else(|| {
+        Refusal::new(Code::Unauthorized, "this node needs `Authorization: Bearer` with its token")
+    })?;
+    caller.token = Some(holder.name.clone());
+    let only_reads = [Method::GET, Method::HEAD].contains(request.method()) && path != SECRET;
+    if holder.role == Role::Control || only_reads {
+        Ok(())
+    } else {
+        forbid("this token may only read")
+    }
+}
+
+/// Any other name may be a stranger's that now resolves to this host.
+fn is_literal(host: &str) -> bool {
+    host.parse::<Authority>().is_ok_and(|authority| {
+        let name = authority.host();
+        name.eq_ignore_ascii_case("localhost")
+            || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+    })
+}
+
+/// A value that is not text counts as an empty one.
+fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    headers.get(name).map(|value| value.to_str().unwrap_or_default())
+}

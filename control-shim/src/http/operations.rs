@@ -1,0 +1,144 @@
+//! The handlers that are about the node itself. Their comments are the text of the API description.
+
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use axum::{Extension, Json};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::errors::ErrorBody;
+use super::guard::Caller;
+use crate::node::Handle;
+use crate::{Code, Refusal};
+
+/// Less than a worker has before it counts as stalled, so that this shows it first.
+const READY_WITHIN: Duration = Duration::from_secs(1);
+
+#[derive(Serialize, ToSchema)]
+pub struct Status {
+    version: &'static str,
+    pid: u32,
+    /// Whether it follows another node, and forwards nothing.
+    standby: bool,
+    /// Whether it takes no new UE.
+    draining: bool,
+    ues: usize,
+    dialogs: usize,
+    /// Whether it has a store.
+    stored: bool,
+    /// Why the store takes no changes.
+    store_fault: Option<String>,
+    /// Why stored ports could not be opened.
+    port_fault: Option<String>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct Readiness {
+    /// Whether a node that is draining counts as ready. False by default.
+    allow_draining: Option<bool>,
+}
+
+/// Shows how the node stands.
+#[utoipa::path(get, path = "/v1/node", responses((status = 200, description = "The node", body = Status)))]
+pub async fn status(State(node): State<Handle>) -> Result<Json<Status>, Refusal> {
+    let status = node.ask(|controller| {
+        let (directory, keeper) = (&controller.directory, &controller.keeper);
+        Ok(Status {
+            version: env!("CARGO_PKG_VERSION"),
+            pid: std::process::id(),
+            standby: keeper.follows,
+            draining: directory.draining,
+            ues: directory.ues.len(),
+            dialogs: controller.ng.dialogs.len(),
+            stored: keeper.store.is_some(),
+            store_fault: keeper.fault.clone(),
+            port_fault: directory.ports.missing().1.map(str::to_owned),
+        })
+    });
+    status.await.map(Json)
+}
+
+/// Has the node take no new UE, and no call of a user that it does not have. The others go on.
+#[utoipa::path(post, path = "/v1/drain", responses((status = 200, description = "The node", body = Status)))]
+pub async fn drain(
+    node: State<Handle>,
+    caller: Extension<Caller>,
+) -> Result<Json<Status>, Refusal> {
+    set_draining(node, caller, true).await
+}
+
+/// Ends draining.
+#[utoipa::path(delete, path = "/v1/drain", responses((status = 200, description = "The node", body = Status)))]
+pub async fn undrain(
+    node: State<Handle>,
+    caller: Extension<Caller>,
+) -> Result<Json<Status>, Refusal> {
+    set_draining(node, caller, false).await
+}
+
+async fn set_draining(
+    node: State<Handle>,
+    caller: Extension<Caller>,
+    draining: bool,
+) -> Result<Json<Status>, Refusal> {
+    node.ask(move |controller| Ok(std::mem::replace(&mut controller.directory.draining, draining)))
+        .await?;
+    node.access.load().audit(|| {
+        caller.entry(if draining { "POST /v1/drain" } else { "DELETE /v1/drain" }, Ok(()))
+    });
+    status(node).await
+}
+
+/// Gives the commands that provision an empty node like this one, keys included.
+#[utoipa::path(get, path = "/v1/export", responses(
+    (status = 200, description = "JSON Lines", content_type = "application/jsonl", body = String),
+))]
+pub async fn export(State(node): State<Handle>, caller: Extension<Caller>) -> impl IntoResponse {
+    node.access.load().audit(|| caller.entry("/v1/export", Ok(())));
+    let parts = futures_util::stream::try_unfold(Some(None), move |next| {
+        let node = node.clone();
+        async move {
+            let Some(so_far) = next else { return Ok::<_, Refusal>(None) };
+            let (lines, rest) = node.ask(|controller| controller.export(so_far)).await?;
+            Ok(Some((lines, rest.map(Some))))
+        }
+    });
+    ([(CONTENT_TYPE, "application/jsonl")], Body::from_stream(parts))
+}
+
+/// Says that the process is alive.
+#[utoipa::path(get, path = "/healthz", responses((status = 200, description = "Alive", body = String)))]
+pub async fn healthz() -> &'static str {
+    "ok\n"
+}
+
+/// Says that every worker answers, and that the node is neither a standby nor draining.
+#[utoipa::path(get, path = "/readyz", params(Readiness), responses(
+    (status = 200, description = "Forwarding", body = String),
+    (status = 400, description = "A bad parameter", body = ErrorBody),
+    (status = 503, description = "Not ready", body = ErrorBody),
+))]
+pub async fn readyz(
+    State(node): State<Handle>,
+    query: Result<Query<Readiness>, QueryRejection>,
+) -> Result<&'static str, Refusal> {
+    let may_drain = query?.allow_draining.unwrap_or_default();
+    let ready = node.ask(move |controller| {
+        controller.keeper.check_in_charge()?;
+        controller.plane.ping()?;
+        match controller.directory.draining && !may_drain {
+            true => Err(Refusal::new(Code::Draining, "the node is draining")),
+            false => Ok("ready\n"),
+        }
+    });
+    let late =
+        |_| Refusal::new(Code::Unavailable, "a worker or the control thread does not answer");
+    tokio::time::timeout(READY_WITHIN, ready).await.map_err(late)?
+}

@@ -1,0 +1,156 @@
+//! Brings a node up: its listening sockets, its workers, and the state that it goes on from.
+
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::os::unix::net::UnixListener;
+use std::thread::sleep;
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use talkburst_dataplane::io::DriverKind;
+use talkburst_dataplane::worker::Workers;
+use talkburst_dataplane::{Clock, Time};
+use tokio::sync::mpsc::{self, Receiver};
+
+use super::access::Access;
+use super::handle::{Handle, Job};
+use super::store::Disk;
+use super::upgrade::successor::Successor;
+use super::{NodeError, host, upgrade};
+use crate::config::{Config, DEFAULT_CONTROL};
+use crate::controller::Controller;
+use crate::directory::Directory;
+use crate::journal::Journal;
+
+/// Requests waiting for the control thread. Further ones wait in their connections.
+const JOB_CAPACITY: usize = 64;
+/// The kernel frees the ports and device queues of a process a moment after that has ended.
+const TEARDOWN: Duration = Duration::from_secs(2);
+const GLANCE: Duration = Duration::from_millis(5);
+
+pub struct Listeners {
+    pub control: TcpListener,
+    pub ng: Option<UdpSocket>,
+    pub upgrade: Option<UnixListener>,
+}
+
+/// Those of a predecessor.
+#[derive(Default)]
+pub struct Inherited {
+    pub control: Option<TcpListener>,
+    pub ng: Option<UdpSocket>,
+    pub upgrade: Option<UnixListener>,
+}
+
+impl Listeners {
+    /// An inherited socket serves wherever it has the address that is asked for.
+    pub fn open(config: &Config, inherited: Inherited) -> Result<Self, NodeError> {
+        let fits = |wanted: SocketAddr, own: std::io::Result<SocketAddr>| {
+            own.is_ok_and(|own| own.ip() == wanted.ip() && [0, own.port()].contains(&wanted.port()))
+        };
+        let blame = |what, address| {
+            move |error| {
+                NodeError::Host(format!("cannot listen on the {what} address {address}: {error}"))
+            }
+        };
+        let address = config.control.unwrap_or(DEFAULT_CONTROL);
+        let (control, upgrade) =
+            match inherited.control.filter(|own| fits(address, own.local_addr())) {
+                Some(control) => (control, inherited.upgrade),
+                None => (TcpListener::bind(address).map_err(blame("control", address))?, None),
+            };
+        let address = control.local_addr()?;
+        let listen = || {
+            upgrade::listen(address).inspect_err(|error| {
+                tracing::warn!("no successor can take this process over: {error}")
+            })
+        };
+        let ng = config.ng.map(|address| {
+            match inherited.ng.filter(|own| fits(address, own.local_addr())) {
+                Some(socket) => Ok(socket),
+                None => UdpSocket::bind(address).map_err(blame("ng", address)),
+            }
+        });
+        Ok(Self { control, ng: ng.transpose()?, upgrade: upgrade.or_else(|| listen().ok()) })
+    }
+}
+
+/// On the control thread. Returns once the node forwards.
+pub fn start(
+    config: &Config,
+    access: Access,
+    successor: Option<Successor>,
+) -> Result<(Controller<Workers>, Receiver<Job>, Handle), NodeError> {
+    let ports = host::ports(config)?;
+    let cpus = host::cpus(config, successor.as_ref().map(Successor::workers))?;
+    host::keep_to(&cpus.shim);
+    let (workers, driver) = host::start_workers(config, &ports, &cpus.workers)?;
+    let (jobs, inbox) = mpsc::channel(JOB_CAPACITY);
+    let handle = Handle::new(driver, &workers, cpus.shim, access, jobs);
+    let origin = UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(Clock.now() - Time::ZERO);
+    let notices = handle.notices.clone();
+    let journal = Journal::new(origin, Box::new(move |notice| _ = notices.send(notice)));
+    let directory = Directory::new(handle.monitors.len(), config.defaults, ports);
+    let mut controller = Controller::new(directory, workers, journal);
+    (controller.ng.settings, controller.directory.limits) = (config.dialogs, config.limits);
+
+    let has_predecessor = successor.is_some();
+    match (successor, &config.state) {
+        (Some(successor), _) => {
+            successor.take_over(&mut controller, config).map_err(NodeError::Takeover)?
+        }
+        (None, Some(folder)) => restore(&mut controller, folder)?,
+        (None, None) => {}
+    }
+    controller.now = Clock.now();
+    let declared =
+        controller.declare(config.commands()).map_err(|refusal| config.blame(refusal).into());
+    let opened = declared.and_then(|()| {
+        open_uplink(
+            &mut controller.plane,
+            &handle.driver,
+            has_predecessor || config.state.is_some(),
+        )
+    });
+    match opened {
+        // There is no other process to fall back on.
+        Err(error) if has_predecessor => tracing::error!("{error}; the node goes on without that"),
+        opened => opened?,
+    }
+    Ok((controller, inbox, handle))
+}
+
+fn restore(
+    controller: &mut Controller<Workers>,
+    folder: &std::path::Path,
+) -> Result<(), NodeError> {
+    let disk = Disk::load(folder, |rows| controller.adopt(rows)).map_err(NodeError::State)?;
+    controller.keeper.store = Some(Box::new(disk));
+    controller.now = Clock.now();
+    // On a full disk the calls go on, all but protected floor control.
+    let _ = controller.renew_leases();
+    let failed = |refusal: crate::Refusal| NodeError::State(refusal.message);
+    controller.take_charge(None).map_err(failed)?;
+    let began = Instant::now();
+    while let (count, Some(cause)) = controller.directory.ports.missing() {
+        if began.elapsed() > TEARDOWN {
+            tracing::error!("{cause}; {count} port pairs are silent until they can be opened");
+            break;
+        }
+        sleep(GLANCE);
+        controller.bind_missing().map_err(failed)?;
+    }
+    Ok(())
+}
+
+fn open_uplink(
+    workers: &mut Workers,
+    driver: &DriverKind,
+    may_be_held: bool,
+) -> Result<(), NodeError> {
+    let (DriverKind::Xdp(settings), began) = (driver, Instant::now()) else { return Ok(()) };
+    loop {
+        match workers.open_uplink(settings) {
+            Err(_) if may_be_held && began.elapsed() < TEARDOWN => sleep(10 * GLANCE),
+            opened => return Ok(opened?),
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! The running process's part in an upgrade.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixListener;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use rustix::process::{Signal, kill_process};
+use talkburst_dataplane::Clock;
+use talkburst_dataplane::worker::Workers;
+
+use super::link::Link;
+use super::{Hello, Listener, PROTOCOL, Rows, Step};
+use crate::controller::Controller;
+use crate::node::Handle;
+use crate::node::boot::Listeners;
+use crate::node::store::Disk;
+use crate::state::FORMAT;
+
+/// Few enough that commands hardly wait for them.
+const PAGE: usize = 2000;
+/// While the node works as ever, and the successor fills its tables.
+const PATIENCE: Duration = Duration::from_secs(300);
+/// While commands, and then packets, wait.
+const HASTE: Duration = Duration::from_secs(3);
+
+pub struct Predecessor {
+    listener: UnixListener,
+    listeners: Vec<(Listener, OwnedFd)>,
+    state: Option<PathBuf>,
+}
+
+impl Predecessor {
+    /// `None` if the node has no socket to be found at.
+    pub fn new(own: &Listeners, state: Option<PathBuf>) -> io::Result<Option<Self>> {
+        let Some(listener) = &own.upgrade else { return Ok(None) };
+        let ng = own.ng.as_ref().map(|socket| (Listener::Ng, socket.as_fd()));
+        let all = [(Listener::Control, own.control.as_fd()), (Listener::Upgrade, listener.as_fd())]
+            .into_iter()
+            .chain(ng);
+        let listeners = all
+            .map(|(kind, socket)| Ok((kind, socket.try_clone_to_owned()?)))
+            .collect::<io::Result<_>>()?;
+        Ok(Some(Self { listener: listener.try_clone()?, listeners, state }))
+    }
+
+    /// Serves successors on this thread, one at a time, until the node stops or is replaced.
+    pub fn serve(self, node: &Handle) -> io::Result<()> {
+        self.listener.set_nonblocking(true)?;
+        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+            let listener = tokio::net::UnixListener::from_std(self.listener.try_clone()?)?;
+            loop {
+                let stream = tokio::select! {
+                    accepted = listener.accept() => accepted.and_then(|(stream, _)| stream.into_std()),
+                    () = node.stopped() => return Ok(()),
+                };
+                let outcome = async { self.hand_over(Link::new(stream?)?, node).await }.await;
+                let Err(error) = outcome else { return Ok(()) };
+                tracing::error!("an upgrade has failed, and this process goes on: {error}");
+                let _ = node.ask(|controller| { controller.feed_successor(false); Ok(()) }).await;
+                node.doors.open();
+                // For want of descriptors, the next try would fail at once.
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+        })
+    }
+
+    async fn hand_over(&self, mut link: Link, node: &Handle) -> io::Result<()> {
+        tracing::info!(pid = link.peer.as_raw_pid(), "a successor has come");
+        link.set_patience(PATIENCE)?;
+        let homes = node.ask(|controller| {
+            controller.keeper.check_in_charge()?;
+            controller.feed_successor(true);
+            Ok(controller.directory.homes.to_list())
+        });
+        let (listeners, sockets): (_, Vec<_>) =
+            self.listeners.iter().map(|(kind, socket)| (*kind, socket.as_fd())).unzip();
+        let (homes, workers) = (homes.await.map_err(io::Error::other)?, node.monitors.len());
+        link.send(&Hello {
+            protocol: PROTOCOL,
+            format: FORMAT,
+            workers,
+            homes,
+            state: self.state.clone(),
+            listeners,
+        })?;
+        link.send_descriptors(&sockets)?;
+        loop {
+            let most = match link.receive()? {
+                Step::Page => PAGE,
+                Step::CatchUp => usize::MAX,
+                Step::LetGo => break,
+                Step::Freeze | Step::Running => return Err(out_of_turn()),
+            };
+            link.send(
+                &node
+                    .ask(move |controller| Ok(rows(controller, most)))
+                    .await
+                    .map_err(io::Error::other)??,
+            )?;
+        }
+        node.doors.close().await;
+        let (state, own) = (self.state.clone(), node.clone());
+        node.ask(move |controller| Ok(finish(controller, link, state, &own)))
+            .await
+            .map_err(io::Error::other)?
+    }
+}
+
+/// On the control thread, which does nothing else meanwhile.
+fn finish(
+    controller: &mut Controller<Workers>,
+    mut link: Link,
+    state: Option<PathBuf>,
+    node: &Handle,
+) -> io::Result<()> {
+    link.set_patience(HASTE)?;
+    controller.save().map_err(io::Error::other)?;
+    if controller.keeper.store.take().is_none() {
+        controller.mark_counters();
+    }
+    let Err(error) = last_steps(controller, &mut link) else {
+        // The successor waits for the link to close, which it does when the workers have ended.
+        node.retire(Box::new(link));
+        return Ok(());
+    };
+    // It has the sockets and the store, and must not wake up later and use them.
+    if error.kind() != io::ErrorKind::UnexpectedEof {
+        let _ = kill_process(link.peer, Signal::KILL);
+    }
+    controller.set_frozen(false).map_err(io::Error::other)?;
+    link.wait_for_end();
+    if let Some(folder) = state {
+        // The lock goes a moment after the link, as the process ends.
+        let mut tries = std::iter::repeat_with(|| {
+            Disk::reopen(&folder).inspect_err(|_| std::thread::sleep(HASTE / 100))
+        });
+        match tries
+            .by_ref()
+            .take(100)
+            .find(Result::is_ok)
+            .or_else(|| tries.next())
+            .expect("it repeats")
+        {
+            Ok(disk) => controller.keeper.store = Some(Box::new(disk)),
+            Err(cause) => node.fail(cause),
+        }
+    }
+    controller.now = Clock.now();
+    controller.outlive_successor();
+    Err(error)
+}
+
+fn last_steps(controller: &mut Controller<Workers>, link: &mut Link) -> io::Result<()> {
+    link.send(&rows(controller, usize::MAX)?)?;
+    expect(link, &Step::Freeze)?;
+    let lives = controller.freeze().map_err(io::Error::other)?;
+    link.send(&rows(controller, usize::MAX)?)?;
+    link.send(&lives)?;
+    link.send_descriptors(&Vec::from_iter(
+        controller.directory.ports.sockets().map(|socket| socket.as_fd()),
+    ))?;
+    expect(link, &Step::Running)
+}
+
+fn rows(controller: &mut Controller<Workers>, most: usize) -> io::Result<Rows> {
+    let (rows, complete) = controller.rows_for_successor(most).map_err(io::Error::other)?;
+    Ok(Rows { rows, complete, draining: controller.directory.draining })
+}
+
+fn expect(link: &mut Link, step: &Step) -> io::Result<()> {
+    if link.receive::<Step>()? == *step { Ok(()) } else { Err(out_of_turn()) }
+}
+
+fn out_of_turn() -> io::Error {
+    io::Error::other("the successor spoke out of turn")
+}

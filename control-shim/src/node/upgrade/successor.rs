@@ -1,0 +1,132 @@
+//! The new process's part in an upgrade.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use std::time::Duration;
+
+use hashbrown::HashMap;
+use talkburst_dataplane::Clock;
+use talkburst_dataplane::wire::Endpoint;
+use talkburst_dataplane::worker::Workers;
+
+use super::link::Link;
+use super::{Hello, Listener, PROTOCOL, Rows, Step};
+use crate::config::Config;
+use crate::controller::Controller;
+use crate::directory::Homes;
+use crate::node::boot::Inherited;
+use crate::node::host;
+use crate::node::store::Disk;
+use crate::state::{FORMAT, Key, Row};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+/// How many changed rows may be left for the time in which commands wait.
+const NEARLY_THERE: usize = 100;
+
+pub struct Successor {
+    link: Link,
+    hello: Hello,
+}
+
+impl Successor {
+    /// Meets the node with a control address, and gets its listening sockets.
+    pub fn meet(control: SocketAddr, state: Option<&Path>) -> io::Result<(Self, Inherited)> {
+        let mut link = Link::connect(control)?;
+        link.set_patience(PATIENCE)?;
+        let hello: Hello = link.receive()?;
+        let canonical = |folder: Option<&Path>| {
+            folder.map(|folder| folder.canonicalize().unwrap_or(folder.to_owned()))
+        };
+        if (hello.protocol, hello.format) != (PROTOCOL, FORMAT) {
+            return Err(io::Error::other("it is of a version that this one cannot follow"));
+        } else if canonical(hello.state.as_deref()) != canonical(state) {
+            let theirs =
+                hello.state.map_or("none".to_owned(), |folder| folder.display().to_string());
+            return Err(io::Error::other(format!(
+                "`state` must be the same as its own, which is {theirs}"
+            )));
+        }
+        let mut sockets = Vec::from_iter(hello.listeners.iter().zip(link.receive_descriptors()?));
+        let mut take = |wanted: Listener| -> Option<OwnedFd> {
+            Some(sockets.extract_if(.., |(kind, _)| **kind == wanted).next()?.1)
+        };
+        let inherited = Inherited {
+            control: take(Listener::Control).map(Into::into),
+            ng: take(Listener::Ng).map(Into::into),
+            upgrade: take(Listener::Upgrade).map(Into::into),
+        };
+        Ok((Self { link, hello }, inherited))
+    }
+
+    /// The live state is by worker, so their number stays.
+    pub fn workers(&self) -> usize {
+        self.hello.workers
+    }
+
+    /// Returns once this process forwards, and the other has ended.
+    pub fn take_over(
+        mut self,
+        controller: &mut Controller<Workers>,
+        config: &Config,
+    ) -> io::Result<()> {
+        let homes = Homes::from_list(self.hello.workers, &self.hello.homes);
+        controller.directory.homes =
+            homes.ok_or_else(|| io::Error::other("its list of UEs is not sound"))?;
+        self.fill(controller)?;
+        while self.follow(controller, &Step::CatchUp)?.len() > NEARLY_THERE {}
+        // While a fault in them can still leave the other process in charge.
+        controller
+            .try_declaring(config.commands())
+            .map_err(|refusal| io::Error::other(config.blame(refusal)))?;
+
+        self.follow(controller, &Step::LetGo)?;
+        if let Some(folder) = &config.state {
+            controller.keeper.store =
+                Some(Box::new(Disk::reopen(folder).map_err(io::Error::other)?));
+        }
+        controller.renew_leases().map_err(io::Error::other)?;
+
+        let unsaved = self.follow(controller, &Step::Freeze)?;
+        let lives = self.link.receive()?;
+        let sockets = self.link.receive_descriptors()?.into_iter().map(UdpSocket::from);
+        let sockets = sockets.map(|socket| Ok((Endpoint::from(socket.local_addr()?), socket)));
+        let inherited = host::binder(config, sockets.collect::<io::Result<HashMap<_, _>>>()?);
+        let own = std::mem::replace(&mut controller.directory.ports.binder, inherited);
+        controller.now = Clock.now();
+        controller.take_charge(Some(lives)).map_err(io::Error::other)?;
+        controller.directory.ports.binder = own;
+        unsaved.into_iter().for_each(|key| controller.keeper.mark(key, controller.now));
+        self.link.send(&Step::Running)?;
+        self.link.wait_for_end();
+        Ok(())
+    }
+
+    /// Pages are of different moments, so none is adopted until the last has made them one.
+    fn fill(&mut self, controller: &mut Controller<Workers>) -> io::Result<()> {
+        let mut latest = BTreeMap::new();
+        loop {
+            self.link.send(&Step::Page)?;
+            let Rows { rows, complete, .. } = self.link.receive()?;
+            latest.extend(rows.into_iter().map(|Row(key, value)| (key, value)));
+            if complete {
+                return controller.adopt_all(latest).map_err(io::Error::other);
+            }
+        }
+    }
+
+    /// Takes a step whose answer is all the rows that have changed, and returns their keys.
+    fn follow(
+        &mut self,
+        controller: &mut Controller<Workers>,
+        step: &Step,
+    ) -> io::Result<Vec<Key>> {
+        self.link.send(step)?;
+        let Rows { rows, draining, .. } = self.link.receive()?;
+        controller.adopt(&rows).map_err(io::Error::other)?;
+        controller.directory.draining = draining;
+        Ok(rows.into_iter().map(|Row(key, _)| key).collect())
+    }
+}

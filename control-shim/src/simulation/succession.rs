@@ -1,0 +1,91 @@
+//! Restarts, failovers and upgrades in virtual time, for the tests of what they keep.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use super::{Simulation, controller};
+use crate::directory::Homes;
+use crate::state::{Key, Row, Store};
+
+/// Every write so far. Copies share them.
+#[derive(Clone, Default)]
+pub struct Writes(Rc<RefCell<Vec<Vec<Row>>>>);
+
+impl Store for Writes {
+    fn write(&mut self, rows: &[Row]) -> Result<(), String> {
+        self.0.borrow_mut().push(through_json(&rows.to_vec()));
+        Ok(())
+    }
+}
+
+#[doc(hidden)]
+impl Simulation {
+    /// Gives an empty node a store.
+    pub fn keep_state(&mut self) {
+        self.controller.keeper.store = Some(Box::new(self.writes.clone()));
+        self.controller.keeper.mark(Key::Lanes, self.controller.now);
+    }
+
+    /// Has a new node go on from the store.
+    pub fn restart(&mut self, workers: usize) {
+        let latest = BTreeMap::from_iter(
+            self.writes.0.take().into_iter().flatten().map(|Row(key, value)| (key, value)),
+        );
+        let rows = latest
+            .into_iter()
+            .filter(|(_, value)| value.is_some())
+            .map(|(key, value)| Row(key, value));
+        self.writes.0.replace(vec![rows.collect()]);
+        self.go_on(workers);
+    }
+
+    /// Has a standby of the same size go on, which has followed each write.
+    pub fn fail_over(&mut self) {
+        self.go_on(self.controller.directory.workers());
+    }
+
+    fn go_on(&mut self, workers: usize) {
+        self.replace_controller(workers);
+        self.writes
+            .0
+            .borrow()
+            .iter()
+            .for_each(|rows| self.controller.adopt(rows).expect("the rows are sound"));
+        self.keep_state();
+        self.controller
+            .renew_leases()
+            .and_then(|()| self.controller.take_charge(None))
+            .expect("it is simulated");
+        self.flush();
+        self.controller.save().expect("it is simulated");
+    }
+
+    /// Has a successor go on from the middle of all that is under way.
+    pub fn upgrade(&mut self) {
+        let old = &mut self.controller;
+        old.feed_successor(true);
+        let lives = old.freeze().expect("it is simulated");
+        self.flush();
+        let old = &mut self.controller;
+        let (rows, _) = old.rows_for_successor(usize::MAX).expect("it is simulated");
+        let (workers, homes) = (old.directory.workers(), old.directory.homes.to_list());
+        self.replace_controller(workers);
+        let new = &mut self.controller;
+        new.directory.homes = Homes::from_list(workers, &homes).expect("they are its own");
+        new.adopt(&through_json(&rows)).expect("the rows are sound");
+        new.renew_leases()
+            .and_then(|()| new.take_charge(Some(through_json(&lives))))
+            .expect("it is simulated");
+        self.flush();
+    }
+
+    fn replace_controller(&mut self, workers: usize) {
+        let now = self.controller.now;
+        self.controller = controller(workers, &self.config, self.publish.clone(), now);
+    }
+}
+
+fn through_json<T: serde::Serialize + serde::de::DeserializeOwned>(value: &T) -> T {
+    serde_json::to_string(value).and_then(|text| serde_json::from_str(&text)).expect("it is JSON")
+}

@@ -1,0 +1,218 @@
+//! What only the traffic has taught an engine, for the one that takes its place in an upgrade.
+//!
+//! The other engine must have the same tables under the same ids, and the same clock. All that is
+//! at rest is left out, so the size follows the traffic and not the tables.
+
+use serde::{Deserialize, Serialize};
+
+use super::Engine;
+use super::egress::{Rewriter, Run};
+use super::floor::{Floor, LiveTerminal, Window};
+use super::latch::Latches;
+use super::rules::Rule;
+use super::state::{Call, LegId, Phase, Ue};
+use super::talker::Talker;
+use crate::Time;
+use crate::tables::{CallId, Kind, UeId};
+
+/// One engine's bursts, floors, places and rewritten streams.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Live {
+    calls: Vec<LiveCall>,
+    ues: Vec<LiveUe>,
+    latest_run: Run,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct LiveCall {
+    id: CallId,
+    kind_override: Option<Kind>,
+    last_activity: Option<Time>,
+    suspended: bool,
+    announcement: Vec<u8>,
+    /// Those who only lack a bearer are for the new admission to judge.
+    declined: Vec<UeId>,
+    legs: Vec<LiveLeg>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct LiveLeg {
+    /// `None` for the shared leg.
+    owner: Option<UeId>,
+    phase: Phase,
+    burst_began: Time,
+    last_packet: Time,
+    talker: Talker,
+    own_talker: Option<UeId>,
+    floor: Option<Floor>,
+    windows: Vec<Window>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct LiveUe {
+    id: UeId,
+    terminal: Option<LiveTerminal>,
+    /// Those that may still learn. The others are as good as their addresses.
+    latches: Option<Latches>,
+    places: Vec<LivePlace>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct LivePlace {
+    of: Purpose,
+    seat: Option<(CallId, Rule)>,
+    stream: Option<(Run, Rewriter)>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Purpose {
+    Session(u8),
+    Bearer(CallId),
+}
+
+impl Engine {
+    /// Plays the packets that wait to see whose turn it is, since they cannot be handed over.
+    pub fn stop_waiting(&mut self) {
+        while let Some(leg) = self.waiting.first_leg() {
+            self.hand_over(leg);
+            self.dismiss_waiting(leg);
+        }
+    }
+
+    /// What another engine needs in order to [go on](Self::resume) from here.
+    pub fn live(&self) -> Live {
+        Live {
+            calls: self.calls.iter().filter_map(|(id, call)| self.live_call(id, call)).collect(),
+            ues: self.ues.iter().filter_map(|(id, ue)| self.live_ue(id, ue)).collect(),
+            latest_run: self.egress.latest_run,
+        }
+    }
+
+    /// Goes on from where another engine stopped. Whatever it does not have is passed over.
+    pub fn resume(&mut self, live: Live) {
+        self.egress.latest_run = live.latest_run;
+        live.calls.into_iter().for_each(|call| _ = self.resume_call(call));
+        live.ues.into_iter().for_each(|ue| _ = self.resume_ue(ue));
+    }
+
+    fn live_call(&self, id: CallId, call: &Call) -> Option<LiveCall> {
+        let legs = Vec::from_iter(call.legs.iter().filter_map(|&leg| self.live_leg(leg)));
+        let members = call.legs.iter().flat_map(|&leg| &self.legs[leg].members);
+        (call.is_running() || !legs.is_empty()).then(|| LiveCall {
+            id,
+            kind_override: call.kind_override,
+            last_activity: call.last_activity,
+            suspended: call.suspended,
+            announcement: call.announcement.clone(),
+            declined: members
+                .filter(|own| own.excluded == Some(Rule::Declined))
+                .map(|own| own.ue)
+                .collect(),
+            legs,
+        })
+    }
+
+    fn live_leg(&self, id: LegId) -> Option<LiveLeg> {
+        let leg = &self.legs[id];
+        let floor = leg.floor.as_deref().filter(|floor| floor.has_been_used());
+        let owner = leg.members.first().filter(|_| id != self.calls[leg.call].shared_leg());
+        (leg.phase != Phase::Silent || floor.is_some()).then(|| LiveLeg {
+            owner: owner.map(|member| member.ue),
+            phase: leg.phase,
+            burst_began: leg.burst_began,
+            last_packet: leg.last_packet,
+            talker: leg.talker.clone(),
+            own_talker: leg.own_talker,
+            floor: floor.cloned(),
+            windows: floor.map(Floor::windows).unwrap_or_default(),
+        })
+    }
+
+    fn live_ue(&self, id: UeId, ue: &Ue) -> Option<LiveUe> {
+        let places = ue.places.iter().enumerate().filter_map(|(index, &place)| {
+            let seat = self.places[place].seat().map(|seat| (self.legs[seat.leg].call, seat.rule));
+            let stream = self.egress.stream(place);
+            if seat.is_none() && stream.is_none() {
+                return None;
+            }
+            let of = if index < ue.session_places().len() {
+                Purpose::Session(index as u8)
+            } else {
+                let mut memberships = ue.memberships.iter();
+                let own = memberships.find(|&&own| self.member(own).bearer == Some(place))?;
+                Purpose::Bearer(self.legs[own.leg].call)
+            };
+            Some(LivePlace { of, seat, stream })
+        });
+        let places = Vec::from_iter(places);
+        let terminal = ue.terminal.as_ref().and_then(|terminal| terminal.live());
+        let latches = ue.edge.as_ref().map(|edge| edge.latches).filter(Latches::is_moving);
+        (!places.is_empty() || terminal.is_some() || latches.is_some()).then_some(LiveUe {
+            id,
+            terminal,
+            latches,
+            places,
+        })
+    }
+
+    fn resume_call(&mut self, live: LiveCall) -> Option<()> {
+        let (id, call) = (live.id, self.calls.get_mut(live.id)?);
+        (call.kind_override, call.last_activity, call.suspended) =
+            (live.kind_override, live.last_activity, live.suspended);
+        call.announcement.extend(live.announcement);
+        live.legs.into_iter().for_each(|leg| _ = self.resume_leg_of(id, leg));
+        for ue in live.declined {
+            if self.ues.get(ue).is_some() && self.membership(ue, id).is_some() {
+                self.exclude(ue, id, Some(Rule::Declined));
+            }
+        }
+        if live.last_activity.is_some() {
+            self.map_call(id);
+        }
+        self.arm_call(id);
+        self.report_running(id);
+        Some(())
+    }
+
+    fn resume_leg_of(&mut self, call: CallId, live: LiveLeg) -> Option<()> {
+        let id = match live.owner {
+            Some(ue) => self.ues.get(ue).and_then(|_| self.membership(ue, call))?.leg,
+            None => self.calls[call].shared_leg(),
+        };
+        self.set_phase(id, live.phase);
+        self.latest_burst = self.latest_burst.max(live.burst_began);
+        let leg = &mut self.legs[id];
+        (leg.burst_began, leg.last_packet) = (live.burst_began, live.last_packet);
+        (leg.talker, leg.own_talker) = (live.talker, live.own_talker);
+        if let Some(floor) = live.floor {
+            self.resume_floor(id, floor, &live.windows);
+        }
+        self.arm_leg(id);
+        Some(())
+    }
+
+    fn resume_ue(&mut self, LiveUe { id, terminal, latches, places }: LiveUe) -> Option<()> {
+        if let Some((edge, latches)) = self.ues.get_mut(id)?.edge.as_mut().zip(latches) {
+            edge.latches = latches;
+        }
+        terminal.into_iter().for_each(|terminal| self.resume_terminal(id, terminal));
+        for LivePlace { of, seat, stream } in places {
+            let place = match of {
+                Purpose::Session(index) => {
+                    *self.ues[id].session_places().get(usize::from(index))?
+                }
+                Purpose::Bearer(call) => self.member(self.membership_if_known(id, call)?).bearer?,
+            };
+            if let Some((call, rule)) = seat {
+                self.seat(self.membership_if_known(id, call)?, place, rule);
+            }
+            stream.into_iter().for_each(|stream| self.egress.resume_stream(place, stream));
+        }
+        Some(())
+    }
+
+    fn membership_if_known(&self, ue: UeId, call: CallId) -> Option<super::state::Membership> {
+        self.calls.get(call).and_then(|_| self.membership(ue, call))
+    }
+}

@@ -1,0 +1,62 @@
+//! The log: text or JSON on standard error, with a limit on how often each message comes.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use tracing::callsite::Identifier;
+use tracing::level_filters::LevelFilter;
+use tracing::{Event, Subscriber};
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+use tracing_subscriber::util::SubscriberInitExt;
+
+const WINDOW: Duration = Duration::from_secs(1);
+/// In a window, from one place in the code.
+const MOST: u64 = 10;
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+pub enum Format {
+    #[default]
+    Text,
+    /// One object a line
+    Json,
+}
+
+/// When each message's window began, and how often it has come since.
+#[derive(Default)]
+struct RateLimit(Mutex<HashMap<Identifier, (Instant, u64)>>);
+
+pub fn start(format: Format) {
+    let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
+    let lines = match format {
+        Format::Text => lines.boxed(),
+        Format::Json => lines.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry()
+        .with(LevelFilter::INFO)
+        .with(lines)
+        .with(RateLimit::default())
+        .init();
+}
+
+impl<S: Subscriber> Layer<S> for RateLimit {
+    fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
+        let (now, message) = (Instant::now(), event.metadata());
+        let mut windows = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let (began, count) = windows.entry(message.callsite()).or_insert((now, 0));
+        if now - *began >= WINDOW {
+            (*began, *count) = (now, 0);
+        }
+        *count += 1;
+        let count = *count;
+        drop(windows);
+        if count == MOST + 1 && message.module_path() != Some(module_path!()) {
+            // An event cannot be made from within another.
+            std::thread::spawn(|| {
+                tracing::warn!("more lines like the last are left out for a second")
+            });
+        }
+        count <= MOST
+    }
+}
