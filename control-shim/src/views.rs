@@ -25,7 +25,8 @@ pub struct Paging {
     #[param(value_type = Option<u32>, minimum = 1, maximum = 1000)]
     limit: Option<Bounded<1, 1000>>,
     /// The `next` of the page before.
-    cursor: Option<usize>,
+    #[param(maximum = 4_294_967_295u32)]
+    cursor: Option<u32>,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -176,6 +177,10 @@ impl Paging {
         self.limit.map_or(100, |limit| limit.get() as usize)
     }
 
+    fn start(self) -> usize {
+        self.cursor.unwrap_or(0) as usize
+    }
+
     /// A page of `keys`, and the cursor that follows it.
     fn cut<Key: Into<usize>>(
         self,
@@ -187,7 +192,7 @@ impl Paging {
 
 impl<P: Plane> Controller<P> {
     pub fn ues(&mut self, paging: Paging) -> Result<Page<UeView>, Refusal> {
-        let (keys, next) = paging.cut(self.directory.ues.keys_from(paging.cursor.unwrap_or(0)));
+        let (keys, next) = paging.cut(self.directory.ues.keys_from(paging.start()));
         let states = self.ue_states(&keys)?;
         let items = keys
             .into_iter()
@@ -222,7 +227,7 @@ impl<P: Plane> Controller<P> {
         let (keys, next) = paging.cut(
             self.directory
                 .groups
-                .keys_from(paging.cursor.unwrap_or(0))
+                .keys_from(paging.start())
                 .filter(|&call| self.directory.groups[call].ad_hoc.is_none()),
         );
         Page { items: keys.into_iter().map(|call| self.group_view(call)).collect(), next }
@@ -233,7 +238,7 @@ impl<P: Plane> Controller<P> {
     }
 
     pub fn users(&self, paging: Paging) -> Page<UserView> {
-        let (keys, next) = paging.cut(self.directory.users.keys_from(paging.cursor.unwrap_or(0)));
+        let (keys, next) = paging.cut(self.directory.users.keys_from(paging.start()));
         Page { items: keys.into_iter().map(|user| self.user_view(user)).collect(), next }
     }
 
@@ -243,7 +248,7 @@ impl<P: Plane> Controller<P> {
 
     pub fn pools(&self, paging: Paging) -> Page<PoolView> {
         let pools: Vec<_> = self.directory.pools.values().collect();
-        let (indices, next) = paging.cut(paging.cursor.unwrap_or(0)..pools.len());
+        let (indices, next) = paging.cut(paging.start()..pools.len());
         Page {
             items: indices.into_iter().map(|index| self.pool_view(pools[index])).collect(),
             next,
@@ -255,7 +260,7 @@ impl<P: Plane> Controller<P> {
     }
 
     pub fn relays(&mut self, paging: Paging) -> Result<Page<RelayView>, Refusal> {
-        let (keys, next) = paging.cut(self.directory.relays.keys_from(paging.cursor.unwrap_or(0)));
+        let (keys, next) = paging.cut(self.directory.relays.keys_from(paging.start()));
         Ok(Page { items: self.relay_views(&keys)?, next })
     }
 
@@ -286,7 +291,7 @@ impl<P: Plane> Controller<P> {
     /// Running calls. The groups are asked about a page at a time, so that no worker is held up.
     pub fn calls(&mut self, paging: Paging) -> Result<Page<CallView>, Refusal> {
         let mut items = Vec::new();
-        let mut next = Some(paging.cursor.unwrap_or(0));
+        let mut next = Some(paging.start());
         while let Some(start) = next {
             let groups;
             (groups, next) = paging.cut(self.directory.groups.keys_from(start));

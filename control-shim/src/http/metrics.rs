@@ -8,7 +8,7 @@ use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use rustix::time::{ClockId, clock_gettime};
@@ -32,7 +32,7 @@ struct Scrape {
 }
 
 /// Counters and gauges for Prometheus.
-#[utoipa::path(get, path = "/metrics", responses((status = 200, description = "OpenMetrics text", body = String)))]
+#[utoipa::path(get, path = "/metrics", responses((status = 200, description = "The Prometheus text format", body = String)))]
 pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Refusal> {
     let turned_away = node.turned_away.load(Relaxed);
     let (gauges, totals, ng) = node
@@ -78,9 +78,9 @@ pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Re
         ng,
     }));
     let mut body = String::new();
-    text::encode(&mut body, &registry)
+    prometheus_text::encode(&mut body, &registry)
         .map_err(|error| Refusal::new(Code::Unavailable, error.to_string()))?;
-    Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], body))
+    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], body))
 }
 
 impl Collector for Scrape {

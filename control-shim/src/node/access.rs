@@ -119,11 +119,7 @@ fn tls(config: &Config) -> Result<Option<Arc<ServerConfig>>, String> {
         (None, None, None) => return Ok(None),
         _ => return Err("TLS needs both `tls_cert` and `tls_key`".to_owned()),
     };
-    #[allow(
-        deprecated,
-        reason = "the other provider takes minutes to build, and only adds post-quantum keys"
-    )]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let builder =
         ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| error.to_string())?;

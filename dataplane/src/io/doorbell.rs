@@ -2,9 +2,11 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::atomic::{AtomicBool, Ordering, fence};
 
 use rustix::event::{EventfdFlags, eventfd};
+
+// Its model checker has another in this place.
+use super::atomic::{AtomicBool, Ordering, fence};
 
 /// Drivers watch the descriptor for edges, so nobody has to read it.
 #[derive(Debug)]

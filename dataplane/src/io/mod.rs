@@ -16,7 +16,7 @@ mod tests;
 
 use std::io;
 use std::net::UdpSocket;
-use std::sync::Arc;
+use std::sync::{Arc, atomic};
 use std::time::Duration;
 
 pub(crate) use buffers::BufferPool;

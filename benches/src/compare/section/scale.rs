@@ -1,4 +1,4 @@
-//! A million UEs, set against a tenth of that.
+//! A million UEs, set against a tenth of that, and how long they take to come back after a kill.
 
 use std::fmt::Write;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
@@ -6,10 +6,11 @@ use std::time::Instant;
 
 use anyhow::ensure;
 use serde_json::json;
+use talkburst_dataplane::wire::RtpHeader;
 
 use super::{Bench, median};
 use crate::report::Report;
-use crate::subject::{Driver, Node};
+use crate::subject::Node;
 use crate::traffic::Traffic;
 use crate::wire;
 
@@ -22,24 +23,30 @@ struct Figures {
     memory: f64,
     commands_per_second: f64,
     cost: f64,
+    restart_seconds: f64,
+    restart_memory: f64,
+    store_bytes: u64,
 }
 
 pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
-    let sizes = [100_000, 1_000_000];
-    let [tenth, whole] = [measure(bench, sizes[0])?, measure(bench, sizes[1])?];
-    let gib = |figures: &Figures| figures.memory / f64::from(1 << 30);
-    let rows = sizes.iter().zip([&tenth, &whole]).map(|(ues, figures)| {
+    let sizes = [10_000, 100_000, 1_000_000];
+    let [small, tenth, whole] =
+        [measure(bench, sizes[0])?, measure(bench, sizes[1])?, measure(bench, sizes[2])?];
+    let gib = |figures: &Figures| figures.memory.max(figures.restart_memory) / f64::from(1 << 30);
+    let rows = sizes.iter().zip([&small, &tenth, &whole]).map(|(ues, figures)| {
         format!(
-            "{ues} | {} | {:.2} | {:.0} | {:.0}",
+            "{ues} | {} | {:.2} | {:.0} | {:.0} | {} | {:.2}",
             ues / UES_TO_A_GROUP,
             gib(figures),
             figures.commands_per_second,
-            figures.cost
+            figures.cost,
+            figures.store_bytes >> 20,
+            figures.restart_seconds
         )
     });
     report.table(
-        "Table size, with 20 affiliations per UE",
-        "UEs | groups | peak GiB resident | commands a second | ns per delivered packet",
+        "Table size, with a store and 20 affiliations per UE",
+        "UEs | groups | peak GiB resident | commands a second | ns per delivered packet | MiB stored | seconds to restart",
         rows,
     );
     report.under("A million UEs: peak resident memory", gib(&whole), 2.0, "GiB");
@@ -55,13 +62,17 @@ pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
         whole.cost / tenth.cost,
         1.3,
     );
+    report.under("10,000 UEs: from a kill to forwarding", small.restart_seconds, 1.0, "s");
+    report.under("A million UEs: from a kill to forwarding", whole.restart_seconds, 15.0, "s");
     Ok(())
 }
 
 fn measure(bench: &Bench, ues: usize) -> anyhow::Result<Figures> {
     eprintln!("provisioning {ues} UEs");
     let groups = ues / UES_TO_A_GROUP;
-    let node = Node::start(Driver::Uring, 1, bench.cpus)?;
+    // The folder for temporary files may be in memory.
+    let folder = tempfile::tempdir_in(std::env::current_exe()?.with_file_name(""))?;
+    let node = Node::stored(folder.path(), bench.cpus)?;
     let group_id = |group| format!("sip:group-{group}@mcptt.example");
     let source =
         |group: usize| SocketAddr::from((Ipv4Addr::from_bits(0x7f10_0000 + group as u32), 5000));
@@ -97,5 +108,22 @@ fn measure(bench: &Bench, ues: usize) -> anyhow::Result<Figures> {
         costs.push(sample.cost(sample.delivered));
     }
     ensure!(node.metric("drops")? == 0, "the node dropped packets; is the machine busy?");
-    Ok(Figures { memory: node.process.memory("VmHWM")?, commands_per_second, cost: median(costs) })
+    let (memory, talker) = (node.process.memory("VmHWM")?, UdpSocket::bind(source(0))?);
+
+    let killed = Instant::now();
+    drop(node);
+    let node = Node::stored(folder.path(), bench.cpus)?;
+    talker
+        .send_to(&[&RtpHeader::new(96, 1, 1, 1).to_bytes()[..], b"voice"].concat(), targets[0])?;
+    while node.metric("packets_sent_total")? == 0 {
+        ensure!(killed.elapsed().as_secs() < 120, "the node forwards nothing after its restart");
+    }
+    Ok(Figures {
+        memory,
+        commands_per_second,
+        cost: median(costs),
+        restart_seconds: killed.elapsed().as_secs_f64(),
+        restart_memory: node.process.memory("VmHWM")?,
+        store_bytes: folder.path().join("state.redb").metadata()?.len(),
+    })
 }

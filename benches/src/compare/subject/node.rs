@@ -1,6 +1,7 @@
 //! The `talkburst` binary, set up over its HTTP API.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
@@ -39,7 +40,22 @@ impl Node {
 
     /// A second worker has to share the harness's CPU. So do the node's control threads.
     pub fn start(driver: Driver, workers: usize, cpus: Cpus) -> anyhow::Result<Self> {
+        Self::start_with(Self::command()?, driver, workers, cpus)
+    }
+
+    /// One `uring` worker, with a store.
+    pub fn stored(folder: &Path, cpus: Cpus) -> anyhow::Result<Self> {
         let mut command = Self::command()?;
+        command.env("TALKBURST_STATE", folder);
+        Self::start_with(command, Driver::Uring, 1, cpus)
+    }
+
+    fn start_with(
+        mut command: Command,
+        driver: Driver,
+        workers: usize,
+        cpus: Cpus,
+    ) -> anyhow::Result<Self> {
         let flags = format!(
             "serve --io {driver} --workers {workers} --cpus {},{} --media-ip {NEAR} --ng {NG}",
             cpus.subject, cpus.harness
@@ -49,7 +65,7 @@ impl Node {
         let agent = ureq::Agent::config_builder()
             .proxy(None)
             .http_status_as_error(false)
-            .timeout_global(Some(Duration::from_secs(30)));
+            .timeout_global(Some(Duration::from_secs(120)));
         let node = Self { process, agent: agent.build().into() };
         let ready = (0..500).any(|_| {
             std::thread::sleep(Duration::from_millis(10));

@@ -1,0 +1,31 @@
+//! The doorbell's own source under loom, which tries every order that the memory model allows.
+
+#![allow(clippy::unwrap_used)]
+
+#[allow(dead_code, reason = "a model has no driver")]
+#[path = "../src/io/doorbell.rs"]
+mod doorbell;
+
+use loom::sync::Arc;
+use loom::sync::atomic::{self, AtomicUsize, Ordering::Relaxed};
+
+use doorbell::Doorbell;
+
+#[test]
+fn a_worker_never_sleeps_on_work_without_being_rung() {
+    loom::model(|| {
+        let (bell, queued) = (Arc::new(Doorbell::new().unwrap()), Arc::new(AtomicUsize::new(0)));
+        let senders = [(); 2].map(|()| {
+            let (bell, queued) = (bell.clone(), queued.clone());
+            loom::thread::spawn(move || {
+                queued.fetch_add(1, Relaxed);
+                bell.ring();
+            })
+        });
+        let taken = queued.load(Relaxed);
+        let sleeps = bell.may_sleep(|| queued.load(Relaxed) > taken);
+        senders.into_iter().for_each(|sender| sender.join().unwrap());
+        let was_rung = rustix::io::read(&*bell, &mut [0; 8]).is_ok();
+        assert!(!sleeps || taken == 2 || was_rung);
+    });
+}

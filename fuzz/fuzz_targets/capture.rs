@@ -1,0 +1,18 @@
+//! A capture file, through the tools' own source: links, tunnels, fragments, SDP and AMR.
+
+#![no_main]
+#![allow(dead_code, unused_imports, reason = "the tools use the rest")]
+
+#[path = "../../tools/src/capture/mod.rs"]
+mod capture;
+#[path = "../../tools/src/survey/mod.rs"]
+mod survey;
+
+use std::io::Write;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    file.write_all(bytes).unwrap();
+    let survey = capture::Input::open(file.path()).and_then(|input| survey::Survey::of(&input));
+    survey.iter().flat_map(|survey| &survey.streams).for_each(|stream| _ = (stream.is_audio(), stream.clock_rate()));
+});
