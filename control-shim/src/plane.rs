@@ -14,6 +14,11 @@ use crate::{Code, Refusal};
 pub trait Plane {
     /// Returns once every engine acts on its change.
     fn apply(&mut self, changes: Vec<Change>) -> Result<(), WorkerError>;
+    /// The same for engines without traffic, which may go on with it after this returns.
+    fn post(&mut self, changes: Vec<Change>) -> Result<(), WorkerError> {
+        self.apply(changes)
+    }
+
     fn query(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, WorkerError>;
     fn monitors(&self) -> impl Iterator<Item = &Arc<Monitor>>;
 
@@ -78,6 +83,10 @@ pub trait Plane {
 impl Plane for Workers {
     fn apply(&mut self, changes: Vec<Change>) -> Result<(), WorkerError> {
         self.apply(changes)
+    }
+
+    fn post(&mut self, changes: Vec<Change>) -> Result<(), WorkerError> {
+        self.post(changes)
     }
 
     fn query(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, WorkerError> {

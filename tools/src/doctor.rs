@@ -35,7 +35,7 @@ enum Finding {
 use Finding::{Bad, Good, Weak};
 
 pub fn run(settings: &Settings) -> anyhow::Result<()> {
-    let resolved = settings.resolve().map_err(anyhow::Error::from);
+    let resolved = settings.resolve();
     let checked = resolved
         .as_ref()
         .map_err(ToString::to_string)
@@ -55,7 +55,7 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
         ("locked memory", locked_memory(&config)),
         ("open files", descriptors(&config)),
         ("ports", ports(&config)),
-        ("state", state(config.state.as_deref())),
+        ("state", state(&config)),
         ("API", api(&config)),
     ];
     let out = &mut io::stdout().lock();
@@ -164,8 +164,11 @@ fn ports(config: &Config) -> Finding {
     }
 }
 
-fn state(folder: Option<&Path>) -> Finding {
-    let Some(folder) = folder else {
+fn state(config: &Config) -> Finding {
+    if let Some(redis) = &config.cluster {
+        return Good(format!("it is kept in Redis at {redis:?}"));
+    }
+    let Some(folder) = &config.state else {
         return Weak(
             "it is kept in memory, and lost in a crash".to_owned(),
             "give the node `--state DIR`".to_owned(),

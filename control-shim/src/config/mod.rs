@@ -1,5 +1,6 @@
 //! The settings of a node, and the TOML file that holds them.
 
+mod redis_url;
 mod values;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -13,6 +14,7 @@ use crate::command::{
     QueueSettings, SignIn,
 };
 use crate::{Refusal, text};
+pub use redis_url::RedisUrl;
 use values::one_or_many;
 pub use values::{Network, PortRange, Token};
 
@@ -42,6 +44,10 @@ pub struct Config {
     pub audit_log: Option<PathBuf>,
     /// The folder that state is kept in.
     pub state: Option<PathBuf>,
+    /// The Redis that state is kept in, for standbys to follow.
+    pub cluster: Option<RedisUrl>,
+    /// The name that an active process and its standbys share.
+    pub node: Option<String>,
     /// How large the tables may grow.
     pub limits: Limits,
     /// The addresses for media: one, or one of each IP version.
@@ -251,6 +257,8 @@ impl Config {
         let keys = differing!(
             control,
             state,
+            cluster,
+            node,
             media_ip,
             advertised_ip,
             core_ip,

@@ -34,6 +34,7 @@ struct Scrape {
 /// Counters and gauges for Prometheus.
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "The Prometheus text format", body = String)))]
 pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Refusal> {
+    let is_cut_off = node.seat.as_ref().is_some_and(|seat| seat.fault().is_some());
     let turned_away = node.turned_away.load(Relaxed);
     let (gauges, totals, ng) = node
         .ask(move |Controller { directory, ng, keeper, .. }| {
@@ -53,7 +54,7 @@ pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Re
                 (
                     "store_failing",
                     "1 while the store takes no changes",
-                    keeper.fault.is_some().into(),
+                    (is_cut_off || keeper.fault.is_some()).into(),
                 ),
             ];
             let totals = [

@@ -48,6 +48,7 @@ pub struct Readiness {
 /// Shows how the node stands.
 #[utoipa::path(get, path = "/v1/node", responses((status = 200, description = "The node", body = Status)))]
 pub async fn status(State(node): State<Handle>) -> Result<Json<Status>, Refusal> {
+    let cut_off = node.seat.as_ref().and_then(|seat| seat.fault());
     let status = node.ask(|controller| {
         let (directory, keeper) = (&controller.directory, &controller.keeper);
         Ok(Status {
@@ -58,7 +59,7 @@ pub async fn status(State(node): State<Handle>) -> Result<Json<Status>, Refusal>
             ues: directory.ues.len(),
             dialogs: controller.ng.dialogs.len(),
             stored: keeper.store.is_some(),
-            store_fault: keeper.fault.clone(),
+            store_fault: cut_off.or(keeper.fault.clone()),
             port_fault: directory.ports.missing().1.map(str::to_owned),
         })
     });
@@ -130,11 +131,14 @@ pub async fn readyz(
     query: Result<Query<Readiness>, QueryRejection>,
 ) -> Result<&'static str, Refusal> {
     let may_drain = query?.allow_draining.unwrap_or_default();
+    // Of two that believe themselves active, this tells which is to have the address.
+    let is_cut_off = node.seat.as_ref().is_some_and(|seat| seat.fault().is_some());
     let ready = node.ask(move |controller| {
         controller.keeper.check_in_charge()?;
         controller.plane.ping()?;
         match controller.directory.draining && !may_drain {
             true => Err(Refusal::new(Code::Draining, "the node is draining")),
+            false if is_cut_off => Ok("ready, without Redis\n"),
             false => Ok("ready\n"),
         }
     });

@@ -2,6 +2,7 @@
 
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::os::unix::net::UnixListener;
+use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
@@ -11,6 +12,7 @@ use talkburst_dataplane::{Clock, Time};
 use tokio::sync::mpsc::{self, Receiver};
 
 use super::access::Access;
+use super::cluster::Seat;
 use super::handle::{Handle, Job};
 use super::store::Disk;
 use super::upgrade::successor::Successor;
@@ -76,7 +78,7 @@ impl Listeners {
 /// On the control thread. Returns once the node forwards.
 pub fn start(
     config: &Config,
-    access: Access,
+    access: (Access, Option<Arc<Seat>>),
     successor: Option<Successor>,
 ) -> Result<(Controller<Workers>, Receiver<Job>, Handle), NodeError> {
     let ports = host::ports(config)?;
@@ -94,11 +96,11 @@ pub fn start(
 
     let has_predecessor = successor.is_some();
     match (successor, &config.state) {
-        (Some(successor), _) => {
-            successor.take_over(&mut controller, config).map_err(NodeError::Takeover)?
-        }
+        (Some(successor), _) => successor
+            .take_over(&mut controller, config, handle.seat.as_ref())
+            .map_err(NodeError::Takeover)?,
         (None, Some(folder)) => restore(&mut controller, folder)?,
-        (None, None) => {}
+        (None, None) => controller.keeper.follows = handle.seat.is_some(),
     }
     controller.now = Clock.now();
     let declared =

@@ -8,20 +8,20 @@ use talkburst_dataplane::Clock;
 use talkburst_dataplane::worker::Workers;
 use tokio::sync::mpsc::Receiver;
 
-use super::NodeError;
 use super::handle::{Ending, Handle, Job, Reply};
+use super::{Exit, NodeError};
 use crate::command::{Command, MAX_BATCH};
 use crate::controller::Controller;
 
 /// How often each worker has to answer, and a port that was taken is tried again.
 const ROUND: Duration = Duration::from_millis(500);
 
-/// Serves until the node is to end. Returns whether another process has taken its place.
+/// Serves until the node is to end.
 pub fn run(
     mut controller: Controller<Workers>,
     mut inbox: Receiver<Job>,
     handle: &Handle,
-) -> Result<bool, NodeError> {
+) -> Result<Exit, NodeError> {
     let (mut next_round, mut put_back) = (Clock.now(), None);
     let ending = loop {
         if let Some(ending) = handle.ending.get() {
@@ -32,6 +32,7 @@ pub fn run(
         if controller.now >= next_round {
             next_round = controller.now + ROUND;
             controller.plane.ping()?;
+            controller.declare_deferred();
             if controller.directory.ports.missing().1.is_some() {
                 let _ = controller.bind_missing();
             }
@@ -48,18 +49,18 @@ pub fn run(
             ),
         }
     };
-    drop(inbox);
     // The keeper has logged a failure, and every acknowledged command is stored already.
     let _ = controller.read_events().and_then(|()| controller.save());
+    drop(inbox);
     // Its queue may hold receive buffers.
     controller.recorder = None;
     let stopped = controller.plane.stop();
     handle.drop_keepsake();
     match ending {
         Ending::Failed(cause) => Err(NodeError::Host(cause.clone())),
-        Ending::Asked | Ending::Replaced => {
-            Ok(stopped.map(|()| matches!(ending, Ending::Replaced))?)
-        }
+        Ending::Asked => Ok(stopped.map(|()| Exit::Stopped)?),
+        Ending::Replaced => Ok(stopped.map(|()| Exit::Replaced)?),
+        Ending::Deposed => Ok(stopped.map(|()| Exit::Deposed)?),
     }
 }
 

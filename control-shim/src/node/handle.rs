@@ -12,6 +12,7 @@ use talkburst_dataplane::worker::Workers;
 use tokio::sync::{RwLock, RwLockReadGuard, broadcast, mpsc, oneshot, watch};
 
 use super::access::Access;
+use super::cluster::Seat;
 use crate::command::{Command, Outcome};
 use crate::controller::Controller;
 use crate::{Code, Notice, Refusal};
@@ -34,6 +35,7 @@ pub enum Job {
 pub enum Ending {
     Asked,
     Replaced,
+    Deposed,
     Failed(String),
 }
 
@@ -46,6 +48,7 @@ pub struct Shared {
     pub shim_cpus: Vec<usize>,
     pub monitors: Vec<Arc<Monitor>>,
     pub access: ArcSwap<Access>,
+    pub seat: Option<Arc<Seat>>,
     pub doors: Doors,
     pub notices: broadcast::Sender<Notice>,
     pub ending: OnceLock<Ending>,
@@ -72,7 +75,7 @@ impl Handle {
         driver: DriverKind,
         workers: &Workers,
         shim_cpus: Vec<usize>,
-        access: Access,
+        (access, seat): (Access, Option<Arc<Seat>>),
         jobs: mpsc::Sender<Job>,
     ) -> Self {
         let (ending, ng_strangers, turned_away, keepsake) = Default::default();
@@ -81,6 +84,7 @@ impl Handle {
             shim_cpus,
             monitors: workers.monitors().cloned().collect(),
             access: ArcSwap::from_pointee(access),
+            seat,
             doors: Doors { closed: watch::Sender::new(false), serving: RwLock::new(()) },
             notices: broadcast::Sender::new(NOTICE_CAPACITY),
             ending,
@@ -105,6 +109,23 @@ impl Handle {
     pub async fn execute(&self, batch: Arc<[Command]>) -> Result<Vec<Outcome>, Refusal> {
         let (reply, answer) = oneshot::channel();
         self.submit(Job::Batch(batch, reply), answer).await
+    }
+
+    /// Has the control thread run `job`, and waits only for room in its queue.
+    pub fn post(&self, job: impl FnOnce(&mut Controller<Workers>) + Send + 'static) {
+        let _ = self.jobs.blocking_send(Job::Other(Box::new(job)));
+        self.thread.unpark();
+    }
+
+    /// The same, unless there is no room.
+    pub fn offer(&self, job: impl FnOnce(&mut Controller<Workers>) + Send + 'static) {
+        let _ = self.jobs.try_send(Job::Other(Box::new(job)));
+        self.thread.unpark();
+    }
+
+    /// Whether the control thread has written its last.
+    pub fn has_stopped(&self) -> bool {
+        self.jobs.is_closed()
     }
 
     pub fn stop(&self) {
@@ -134,7 +155,7 @@ impl Handle {
         self.turned_away.fetch_add(1, Ordering::Relaxed);
     }
 
-    fn end(&self, ending: Ending) {
+    pub fn end(&self, ending: Ending) {
         let _ = self.ending.set(ending);
         self.thread.unpark();
     }

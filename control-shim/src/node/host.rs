@@ -8,7 +8,7 @@ use hashbrown::HashMap;
 use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
-use talkburst_dataplane::io::{DriverKind, Dscp, XdpSettings, bind};
+use talkburst_dataplane::io::{DriverKind, Dscp, XdpSettings, bind, bind_floating};
 use talkburst_dataplane::tables::WorkerSet;
 use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::worker::{Settings, WorkerError, Workers};
@@ -33,10 +33,11 @@ pub fn raise_descriptor_limit() {
 
 /// Opens sockets, but for those that are `inherited`.
 pub fn binder(config: &Config, mut inherited: HashMap<Endpoint, UdpSocket>) -> Binder {
-    let dscp = dscp(config);
-    Box::new(move |address| {
-        inherited.remove(&address).map_or_else(|| bind(address.into(), dscp), Ok).map(Some)
-    })
+    let (dscp, may_float) = (dscp(config), config.cluster.is_some());
+    let bind = move |address: Endpoint| {
+        if may_float { bind_floating(address.into(), dscp) } else { bind(address.into(), dscp) }
+    };
+    Box::new(move |address| inherited.remove(&address).map_or_else(|| bind(address), Ok).map(Some))
 }
 
 fn dscp(config: &Config) -> Dscp {
@@ -45,30 +46,33 @@ fn dscp(config: &Config) -> Dscp {
 
 /// Checks the media addresses, and returns the means to open ports on them.
 pub fn ports(config: &Config) -> Result<Ports, NodeError> {
-    let dscp = dscp(config);
+    let mut binder = binder(config, HashMap::new());
     let loopback = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
-    let mut access = interfaces("media", &config.media_ip, dscp)?;
+    let mut access = interfaces("media", &config.media_ip, &mut binder)?;
     if access.is_empty() {
         access = Interfaces::plain(&loopback).access;
     }
     advertise(&mut access, &config.advertised_ip)?;
-    let mut core = interfaces("core", &config.core_ip, dscp)?;
+    let mut core = interfaces("core", &config.core_ip, &mut binder)?;
     if core.is_empty() {
         core.clone_from(&access);
     }
     advertise(&mut core, &config.core_advertised_ip)?;
-    let binder = binder(config, HashMap::new());
     Ok(Ports::new(Interfaces { access, core }, config.ports.unwrap_or_default(), binder))
 }
 
-fn interfaces(side: &str, ips: &[IpAddr], dscp: Dscp) -> Result<Vec<Interface>, NodeError> {
+fn interfaces(
+    side: &str,
+    ips: &[IpAddr],
+    binder: &mut Binder,
+) -> Result<Vec<Interface>, NodeError> {
     let ips: Vec<_> = ips.iter().map(IpAddr::to_canonical).collect();
     for (index, &ip) in ips.iter().enumerate() {
         let fault = if ip.is_unspecified() || ip.is_multicast() {
             "peers are told to send to it, so it must be one address of this host".to_owned()
         } else if ips[..index].iter().any(|other| other.is_ipv4() == ip.is_ipv4()) {
             "the node takes one address of each IP version".to_owned()
-        } else if let Err(error) = bind((ip, 0).into(), dscp) {
+        } else if let Err(error) = binder(Endpoint::host(ip)) {
             error.to_string()
         } else {
             continue;

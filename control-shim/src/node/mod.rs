@@ -3,6 +3,7 @@
 
 mod access;
 mod boot;
+mod cluster;
 mod control;
 mod handle;
 mod host;
@@ -24,6 +25,7 @@ pub(crate) use handle::Handle;
 use crate::config::{Config, ConfigError};
 use crate::{Refusal, http};
 use boot::Listeners;
+use cluster::Seat;
 use upgrade::predecessor::Predecessor;
 use upgrade::successor::Successor;
 
@@ -33,7 +35,7 @@ pub struct Node {
     address: SocketAddr,
     ng_address: Option<SocketAddr>,
     remote: Remote,
-    control: Option<JoinHandle<Result<bool, NodeError>>>,
+    control: Option<JoinHandle<Result<Exit, NodeError>>>,
     servers: Vec<JoinHandle<io::Result<()>>>,
 }
 
@@ -52,6 +54,8 @@ pub enum Exit {
     Stopped,
     /// Another process has taken its place.
     Replaced,
+    /// A standby has taken charge. It should be started again, as one.
+    Deposed,
 }
 
 /// Why a node did not start, or did not stop well.
@@ -95,6 +99,7 @@ impl Node {
         let mut quiet = config.clone();
         quiet.audit_log = None;
         Access::new(&quiet)?;
+        Seat::new(config)?;
         host::cpus(config, None)?;
         let interfaces = host::ports(config)?.interfaces;
         Ok(crate::simulation::try_declaring(config, interfaces)
@@ -139,23 +144,23 @@ impl Node {
 
     fn launch(config: Config, running: Option<SocketAddr>) -> Result<Self, NodeError> {
         let (access, config) = (Access::new(&config)?, Arc::new(config));
+        let seat = Seat::new(&config)?;
         host::raise_descriptor_limit();
         let meet = |running| {
-            Successor::meet(running, config.state.as_deref()).map_err(|error| {
+            Successor::meet(running, &config).map_err(|error| {
                 NodeError::Takeover(io::Error::other(format!("the node at {running}: {error}")))
             })
         };
         let (successor, inherited) = running.map(meet).transpose()?.unzip();
         let listeners = Listeners::open(&config, inherited.unwrap_or_default())?;
-        let state = config.state.as_deref().map(std::path::absolute).transpose()?;
-        let predecessor = Predecessor::new(&listeners, state)?;
+        let predecessor = Predecessor::new(&listeners, &config)?;
         let (address, ng) =
             (listeners.control.local_addr()?, listeners.ng.map(ng::Port::new).transpose()?);
         let ng_address = ng.as_ref().map(ng::Port::address).transpose()?;
 
         let ((started, handle), own) = (mpsc::channel(), config.clone());
         let control = thread::Builder::new().name("control".to_owned()).spawn(move || {
-            let (controller, inbox, handle) = boot::start(&own, access, successor)?;
+            let (controller, inbox, handle) = boot::start(&own, (access, seat), successor)?;
             let _ = started.send(handle.clone());
             control::run(controller, inbox, &handle)
         })?;
@@ -167,6 +172,9 @@ impl Node {
         let remote = Remote { handle, started_with: config };
         let mut node =
             Self { address, ng_address, remote, control: Some(control), servers: Vec::new() };
+        let seat = node.remote.handle.seat.clone();
+        seat.map(|seat| node.spawn("cluster", move |handle| seat.serve(handle, running.is_some())))
+            .transpose()?;
         node.spawn("api", |handle| http::serve(listeners.control, handle))?;
         ng.map(|ng| node.spawn("ng", |handle| ng.serve(handle))).transpose()?;
         predecessor.map(|own| node.spawn("upgrade", |handle| own.serve(handle))).transpose()?;
@@ -195,14 +203,14 @@ impl Node {
     }
 
     fn join(&mut self) -> Result<Exit, NodeError> {
-        let control = self.control.take().map_or(Ok(Ok(false)), joined);
+        let control = self.control.take().map_or(Ok(Ok(Exit::Stopped)), joined);
         // The one for upgrades may be waiting for a successor that has stalled.
         self.servers
             .retain(|server| server.thread().name() != Some("upgrade") || server.is_finished());
         let servers: Vec<_> = self.servers.drain(..).map(joined).collect();
-        let is_replaced = control??;
+        let exit = control??;
         servers.into_iter().try_for_each(Result::flatten)?;
-        Ok(if is_replaced { Exit::Replaced } else { Exit::Stopped })
+        Ok(exit)
     }
 }
 

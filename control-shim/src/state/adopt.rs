@@ -23,6 +23,11 @@ use crate::plane::Plane;
 pub const CHUNK: usize = 2000;
 
 impl<P: Plane> Controller<P> {
+    /// Empties a follower's tables.
+    pub fn forget_all(&mut self) -> Result<(), String> {
+        self.adopt(&Vec::from_iter(self.all_keys().into_iter().map(|key| Row(key, None))))
+    }
+
     /// Fills empty tables with the latest value of every row.
     pub fn adopt_all(
         &mut self,
@@ -52,9 +57,8 @@ impl<P: Plane> Controller<P> {
                 transaction.commit().0
             };
             self.ng.dialogs.commit();
-            self.apply(plan)
-                .and_then(|()| self.read_events())
-                .map_err(|refusal| refusal.message)?;
+            let changes = self.changes_for(plan).map_err(|refusal| refusal.message)?;
+            self.plane.post(changes).map_err(|error| error.to_string())?;
             self.directory.release();
         }
         Ok(())
@@ -220,6 +224,7 @@ fn fill_ue(transaction: &mut Transaction<'_>, key: UeKey, row: UeRow) -> Result<
         learned,
     } = row;
     transaction.restore_ue(key, Ue { settings, port: 0.into(), user, listening }, port)?;
+    transaction.prepare_for(key, &groups);
     for &group in &groups {
         let own = special.iter().find(|(own, ..)| *own == group);
         transaction.restore_affiliation(

@@ -5,24 +5,41 @@
 
 use hashbrown::HashSet;
 
-use crate::Refusal;
 use crate::command::{
     Choice, Command, Deaffiliate, RemoveGroup, RemovePool, RemoveUe, RemoveUser, SignOut,
 };
 use crate::controller::Controller;
 use crate::directory::{Edit, Transaction};
 use crate::plane::Plane;
+use crate::{Code, Refusal};
 
 impl<P: Plane> Controller<P> {
     /// All or nothing. A refusal's index is one in `wanted`.
     pub fn declare(&mut self, wanted: Vec<Command>) -> Result<(), Refusal> {
-        if wanted == self.directory.declared {
+        if self.keeper.follows {
+            self.keeper.deferred = Some(wanted);
+            return Ok(());
+        } else if wanted == self.directory.declared {
             return Ok(());
         }
         let (declared, _) = self.transact(|transaction, _| {
             transaction.attempt(|transaction| declare(transaction, wanted))
         })?;
         declared
+    }
+
+    /// Does what a standby has put off. Calls must go on, so a refusal is only logged.
+    pub fn declare_deferred(&mut self) {
+        let Some(wanted) = self.keeper.deferred.take_if(|_| !self.keeper.follows) else { return };
+        match self.declare(wanted.clone()) {
+            Err(refusal) if refusal.code == Code::Unavailable => {
+                self.keeper.deferred = Some(wanted)
+            }
+            Err(refusal) => {
+                tracing::error!("what the configuration file declares is refused: {refusal}")
+            }
+            Ok(()) => {}
+        }
     }
 
     /// Says whether that would be refused, and changes nothing.

@@ -7,6 +7,7 @@
 mod adopt;
 mod declared;
 mod export;
+mod feed;
 mod leases;
 mod rows;
 mod save;
@@ -22,6 +23,7 @@ pub use adopt::CHUNK;
 pub use rows::{FORMAT, Key, Row, without_nulls};
 pub use save::Sources;
 
+use crate::command::Command;
 use crate::directory::UeKey;
 use crate::{Code, Refusal};
 use leases::Leases;
@@ -48,6 +50,8 @@ pub struct Keeper {
     pub fault: Option<String>,
     pub writes: u64,
     pub failures: u64,
+    /// What the configuration file declares, until a standby has taken charge.
+    deferred: Option<Vec<Command>>,
     unsaved: BTreeSet<Key>,
     /// What a successor is yet to be sent.
     unsent: Option<BTreeSet<Key>>,

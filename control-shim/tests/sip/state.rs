@@ -66,12 +66,8 @@ fn picture(net: &mut Net) -> Value {
         view.retain(|field, _| {
             !["worker", "last_activity_ms", "talks_on", "talker", "queue"].contains(&&**field)
         });
-        view.get_mut("groups")
-            .and_then(Value::as_array_mut)
-            .map(|groups| groups.sort_by_key(Value::to_string));
-        view.get_mut("holds")
-            .and_then(Value::as_array_mut)
-            .map(|groups| groups.sort_by_key(Value::to_string));
+        let lists = view.values_mut().filter_map(Value::as_array_mut);
+        lists.for_each(|list| list.sort_by_key(Value::to_string));
     }
     let dialogs = (0..3).map(|call| {
         net.try_ng(json!({"command": "query", "call-id": call.to_string()}))["tags"].to_string()

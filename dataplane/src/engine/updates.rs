@@ -1,5 +1,7 @@
 //! Applies the control shim's updates. This is where the engine allocates.
 
+use std::hint::black_box;
+
 use smallvec::SmallVec;
 
 use super::Engine;
@@ -19,6 +21,8 @@ use crate::tables::{
 };
 use crate::wire::Endpoint;
 
+const LOOK_AHEAD: usize = 64;
+
 impl Engine {
     /// Applies a batch as one step: selections are taken once, on the state that it leaves.
     ///
@@ -26,9 +30,27 @@ impl Engine {
     ///
     /// If an update names a UE, call or affiliation that the engine does not have.
     pub fn apply(&mut self, batch: &[Update]) {
-        batch.iter().for_each(|update| self.update(update));
+        for few in batch.chunks(LOOK_AHEAD) {
+            self.warm(few);
+            few.iter().for_each(|update| self.update(update));
+        }
         self.settle();
         self.tap_applied();
+    }
+
+    /// Reads the rows that some affiliations will need. In large tables each is a cache miss, and
+    /// this way the processor waits for them all at once.
+    fn warm(&self, updates: &[Update]) {
+        let calls = updates.iter().filter_map(|update| match *update {
+            Update::Affiliate(_, call, _) => self.calls.get(call),
+            _ => None,
+        });
+        calls.clone().for_each(|call| _ = black_box((call.profile.floor, call.legs.len())));
+        let legs = calls.map(|call| &self.legs[call.shared_leg()]);
+        legs.clone().for_each(|leg| {
+            _ = black_box((leg.members.len(), leg.hearers.capacity(), leg.phase, leg.call))
+        });
+        legs.for_each(|leg| _ = black_box(leg.members.last().map(|member| member.ue)));
     }
 
     fn update(&mut self, update: &Update) {
@@ -290,7 +312,12 @@ impl Engine {
         let membership = Membership { leg: id, position: leg.members.len() as u32 };
         leg.members.push(member);
         leg.hearers.reserve(leg.members.len() - leg.hearers.len());
-        self.ues[member.ue].memberships.push(membership);
+        let memberships = &mut self.ues[member.ue].memberships;
+        // Doubling would leave a third of this unused, for each of a million UEs.
+        if memberships.len() == memberships.capacity() {
+            memberships.reserve_exact(5.max(memberships.len() / 4));
+        }
+        memberships.push(membership);
         membership
     }
 

@@ -22,7 +22,7 @@ use std::time::Duration;
 pub(crate) use buffers::BufferPool;
 pub(crate) use doorbell::Doorbell;
 pub(crate) use portable::Portable;
-pub use socket::{Dscp, bind, kernel_drops};
+pub use socket::{Dscp, bind, bind_floating, kernel_drops};
 pub(crate) use uring::Uring;
 #[cfg(feature = "bench")]
 #[doc(hidden)]

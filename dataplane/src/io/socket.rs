@@ -34,6 +34,15 @@ impl Dscp {
 
 /// Binds a socket for a worker to use. Everything sent from it is marked `dscp`.
 pub fn bind(address: SocketAddr, dscp: Dscp) -> io::Result<UdpSocket> {
+    open(address, dscp, false)
+}
+
+/// The same on an address that the host may get only later, as one that moves between hosts.
+pub fn bind_floating(address: SocketAddr, dscp: Dscp) -> io::Result<UdpSocket> {
+    open(address, dscp, true)
+}
+
+fn open(address: SocketAddr, dscp: Dscp, floats: bool) -> io::Result<UdpSocket> {
     let kind = Type::DGRAM.nonblocking();
     let socket = Socket::new(Domain::for_address(address), kind, Some(Protocol::UDP))?;
     if address.is_ipv4() {
@@ -48,6 +57,8 @@ pub fn bind(address: SocketAddr, dscp: Dscp) -> io::Result<UdpSocket> {
         socket.set_tclass_v6(dscp.traffic_class().into())?;
     }
     enlarge_buffers(&socket)?;
+    // It holds for either IP version.
+    socket.set_freebind_v4(floats)?;
     socket.bind(&address.into())?;
     Ok(socket.into())
 }

@@ -39,6 +39,8 @@ pub struct Workers {
     threads: Vec<Option<JoinHandle<io::Result<BufferPool>>>>,
     uplink: Option<Uplink>,
     stalled: Option<usize>,
+    /// Those whose reply to a posted change is yet to be taken.
+    busy: WorkerSet,
     on_control_thread: PhantomData<*const ()>,
 }
 
@@ -168,9 +170,9 @@ impl Workers {
             .map(|reporter| Mailbox::new(reporter.monitor().clone()))
             .collect::<io::Result<_>>();
         let mailboxes = mailboxes.map_err(WorkerError::Start)?;
-        let (threads, uplink, stalled) = Default::default();
+        let (threads, uplink, stalled, busy) = Default::default();
         let mut workers =
-            Self { mailboxes, threads, uplink, stalled, on_control_thread: PhantomData };
+            Self { mailboxes, threads, uplink, stalled, busy, on_control_thread: PhantomData };
         for (index, (&cpu, reporter)) in cpus.iter().zip(reporters).enumerate() {
             let launch = Launch {
                 id: index.into(),
@@ -221,6 +223,14 @@ impl Workers {
         self.exchange(requests).map(drop)
     }
 
+    /// The same without the wait, for workers that have no traffic yet.
+    pub fn post(&mut self, changes: Vec<Change>) -> Result<(), WorkerError> {
+        for (index, change) in changes.into_iter().enumerate().filter(|(_, own)| !own.is_empty()) {
+            self.request(index, Request::Apply(change))?;
+        }
+        Ok(())
+    }
+
     /// Puts a query to each worker.
     pub fn query(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, WorkerError> {
         let requests = queries.into_iter().map(|query| {
@@ -269,20 +279,32 @@ impl Workers {
         &mut self,
         requests: impl Iterator<Item = Option<Request>>,
     ) -> Result<Vec<Option<Reply>>, WorkerError> {
-        self.check()?;
-        let asked: Vec<_> = (self.mailboxes.iter().zip(requests))
-            .map(|(mailbox, request)| request.map(|request| mailbox.request(request)))
-            .collect();
-        let mut replies = Vec::with_capacity(asked.len());
-        for (index, (mailbox, asked)) in self.mailboxes.iter().zip(asked).enumerate() {
-            let reply = asked.and_then(|()| mailbox.wait_for_reply(STALL));
-            if asked.is_some() && reply.is_none() && !mailbox.is_closed() {
-                self.stalled = Some(index);
-                break;
-            }
-            replies.push(reply);
+        let mut asked = vec![false; self.mailboxes.len()];
+        for (index, request) in (0..asked.len()).zip(requests) {
+            asked[index] =
+                request.map(|request| self.request(index, request)).transpose()?.is_some();
         }
-        self.check().map(|()| replies)
+        (0..asked.len())
+            .map(|index| if asked[index] { self.reply(index) } else { Ok(None) })
+            .collect()
+    }
+
+    fn request(&mut self, index: usize, request: Request) -> Result<(), WorkerError> {
+        self.reply(index)?;
+        self.mailboxes[index].request(request);
+        self.busy = self.busy.with(index.into());
+        Ok(())
+    }
+
+    /// Waits for the reply that a worker owes, if any.
+    fn reply(&mut self, index: usize) -> Result<Option<Reply>, WorkerError> {
+        if self.stalled.is_some() || !self.busy.contains(index.into()) {
+            return self.check().map(|()| None);
+        }
+        self.busy = self.busy.without(index.into());
+        let reply = self.mailboxes[index].wait_for_reply(STALL);
+        self.stalled = (reply.is_none() && !self.mailboxes[index].is_closed()).then_some(index);
+        self.check().map(|()| reply)
     }
 
     fn join(&mut self, index: usize) -> thread::Result<io::Result<BufferPool>> {

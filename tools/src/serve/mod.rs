@@ -4,7 +4,8 @@ mod settings;
 mod supervisor;
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -52,13 +53,15 @@ pub fn run(Args { settings, takeover, .. }: Args) -> anyhow::Result<()> {
     let binary = std::env::current_exe().context("cannot find the binary")?;
     let (state, scheme) =
         (config.state.clone(), if config.tls_cert.is_some() { "https" } else { "http" });
+    let cluster = config.cluster.clone();
     let node = match takeover.map(|running| running.or(config.control).unwrap_or(DEFAULT_CONTROL)) {
         Some(running) => Node::take_over(config, running)?,
         None => Node::start(config)?,
     };
-    match state {
-        Some(folder) => tracing::info!("state is kept in {}", folder.display()),
-        None => tracing::info!("state is kept in memory, and is lost when the node stops"),
+    match (state, cluster) {
+        (Some(folder), _) => tracing::info!("state is kept in {}", folder.display()),
+        (_, Some(redis)) => tracing::info!("state is kept in Redis at {redis:?}"),
+        _ => tracing::info!("state is kept in memory, and is lost when the node stops"),
     }
     if let Some(address) = node.ng_address() {
         tracing::info!("ng on udp:{address}");
@@ -71,7 +74,7 @@ pub fn run(Args { settings, takeover, .. }: Args) -> anyhow::Result<()> {
         remote: node.remote(),
         settings,
         address,
-        binary,
+        binary: binary.clone(),
         successor: Arc::clone(&successor),
     };
     std::thread::spawn(move || signals.forever().for_each(|signal| operator.obey(signal)));
@@ -80,9 +83,26 @@ pub fn run(Args { settings, takeover, .. }: Args) -> anyhow::Result<()> {
             supervisor::say_replaced(successor.load(Ordering::Relaxed));
             tracing::info!("a successor has taken over");
         }
+        Exit::Deposed => {
+            tracing::warn!(
+                "another process has taken charge, so this one starts again as a standby"
+            );
+            let error = again(&binary).exec();
+            return Err(error).with_context(|| format!("cannot start {}", binary.display()));
+        }
         _ => tracing::info!("stopped"),
     }
     Ok(())
+}
+
+/// This process's own command, less any takeover.
+fn again(binary: &Path) -> Command {
+    let args = std::env::args_os()
+        .skip(1)
+        .filter(|arg| !arg.as_encoded_bytes().starts_with(b"--takeover"));
+    let mut command = Command::new(binary);
+    command.args(args).env_remove("TALKBURST_TAKEOVER");
+    command
 }
 
 impl Operator {
@@ -114,11 +134,8 @@ impl Operator {
             self.successor.load(Ordering::Relaxed) == 0,
             "a successor is starting already"
         );
-        let args = std::env::args_os()
-            .skip(1)
-            .filter(|arg| !arg.as_encoded_bytes().starts_with(b"--takeover"));
-        let mut command = Command::new(&self.binary);
-        command.args(args).arg(format!("--takeover={}", self.address)).env_remove("WATCHDOG_PID");
+        let mut command = again(&self.binary);
+        command.arg(format!("--takeover={}", self.address)).env_remove("WATCHDOG_PID");
         let mut child =
             command.spawn().with_context(|| format!("cannot start {}", self.binary.display()))?;
         self.successor.store(child.id(), Ordering::Relaxed);

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use strum::VariantNames;
 use talkburst_control::command::Bounded;
-use talkburst_control::config::{Config, ConfigError, Io, Network, PortRange, Token};
+use talkburst_control::config::{Config, Io, Network, PortRange, Token};
 
 #[derive(Clone, clap::Args)]
 pub struct Settings {
@@ -37,6 +37,12 @@ pub struct Settings {
     /// Keep state in this folder [default: in memory]
     #[arg(long, env = "TALKBURST_STATE", value_name = "DIR")]
     state: Option<PathBuf>,
+    /// Keep state in this Redis, and be the active process or a standby
+    #[arg(long, env = "TALKBURST_CLUSTER", value_name = "REDIS_URL", hide_env_values = true)]
+    cluster: Option<String>,
+    /// The name that an active process and its standbys share
+    #[arg(long, env = "TALKBURST_NODE", value_name = "NAME")]
+    node: Option<String>,
     /// The address for media, or one of each IP version [default: 127.0.0.1,::1]
     #[arg(long, env = "TALKBURST_MEDIA_IP", value_name = "IP", value_delimiter = ',')]
     media_ip: Vec<IpAddr>,
@@ -87,7 +93,7 @@ pub fn io_parser() -> impl TypedValueParser<Value = Io> {
 
 impl Settings {
     /// Reads the file, and lays the flags and variables over it.
-    pub fn resolve(&self) -> Result<Config, ConfigError> {
+    pub fn resolve(&self) -> anyhow::Result<Config> {
         let args = self.clone();
         let mut config = args.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
         config.control = args.control.or(config.control);
@@ -99,6 +105,12 @@ impl Settings {
         config.tls_client_ca = args.tls_client_ca.or(config.tls_client_ca);
         config.audit_log = args.audit_log.or(config.audit_log);
         config.state = args.state.or(config.state);
+        // Read here, since clap would show a URL that is wrong, with its password.
+        let cluster = args
+            .cluster
+            .map(|url| url.parse().map_err(|cause| anyhow::anyhow!("--cluster: {cause}")));
+        config.cluster = cluster.transpose()?.or(config.cluster);
+        config.node = args.node.or(config.node);
         config.ports = args.ports.or(config.ports);
         config.workers = args.workers.or(config.workers);
         config.io = args.io.or(config.io);

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use rcgen::{BasicConstraints, CertificateParams, IsCa, Issuer, KeyPair};
+use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
 use serde_json::{Value, json};
 
 use crate::captures::Bench;
@@ -107,11 +107,11 @@ fn a_web_page_has_no_way_in() {
     }
 }
 
-#[test]
-fn tls_takes_only_clients_of_the_named_authority() {
-    let folder = Bench::new();
+/// Two authorities, and certificates for 127.0.0.1 with their keys.
+pub fn write_certificates(folder: &Bench) {
     for (authority, leaves) in [("ca", &["node", "client"][..]), ("other", &["stranger"])] {
         let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
+        params.distinguished_name.push(DnType::CommonName, authority);
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         folder.write(authority, params.self_signed(&key).unwrap().pem());
         let issuer = Issuer::new(params, key);
@@ -124,6 +124,12 @@ fn tls_takes_only_clients_of_the_named_authority() {
             folder.write(leaf, certificate.pem() + &key.serialize_pem());
         }
     }
+}
+
+#[test]
+fn tls_takes_only_clients_of_the_named_authority() {
+    let folder = Bench::new();
+    write_certificates(&folder);
     let node = Node::spawn(
         &mut folder
             .run("serve --control 127.0.0.1:0 --tls-cert node --tls-key node --tls-client-ca ca"),

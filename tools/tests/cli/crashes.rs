@@ -12,7 +12,7 @@ use crate::captures::Bench;
 use crate::rig::*;
 
 /// A writer's nth batch moves it from one UE to the next, and from one group's lock to the other's.
-fn batch(writer: usize, n: u64) -> Value {
+pub fn batch(writer: usize, n: u64) -> Value {
     let (ue, group) = (format!("{writer}-{n}"), ["a", "b"][n as usize % 2]);
     json!([
         {"op": "put_ue", "ue": ue, "media": format!("127.0.{writer}.9:{}", 1024 + n % 9999)},

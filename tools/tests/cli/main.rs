@@ -5,9 +5,11 @@
 mod access;
 mod api;
 mod captures;
+mod cluster;
 mod crashes;
 mod ctl;
 mod demo;
+mod floating;
 mod floor;
 mod forwarding;
 mod gstreamer;

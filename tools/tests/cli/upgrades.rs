@@ -152,7 +152,7 @@ fn the_old_process_goes_on_if_the_new_one_fails_at_any_step() {
     folder.write("bad.toml", "[[affiliations]]\nue = 'nobody'\ngroup = 'g'");
     talk_through(&mut talker, &[handset], Duration::from_millis(5), || {
         let takeover = format!("--takeover={}", node.address);
-        assert!(failure(&mut serve(&takeover), 1).contains("`state` must be the same"));
+        assert!(failure(&mut serve(&takeover), 1).contains("must be as it has them"));
         let bad = format!("{takeover} {state} --config {}", folder.path("bad.toml").display());
         assert!(failure(&mut serve(&bad), 1).contains("bad.toml:1"));
         for steps in [&["page"][..], &["page", "let_go"], &["page", "let_go", "freeze"]] {

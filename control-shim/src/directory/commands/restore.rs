@@ -1,5 +1,7 @@
 //! Puts records back under the keys and on the ports that they had. None of it can be taken back.
 
+use std::hint::black_box;
+
 use talkburst_dataplane::tables::{CallId, PortId, RelayId, Update, WorkerId};
 
 use super::affiliations::leg_on;
@@ -96,6 +98,28 @@ impl Transaction<'_> {
         self.tell_ue(key, |ue| Update::PutUe(ue, profile));
         self.publish_terminal(key);
         Ok(())
+    }
+
+    /// Reads the rows of a UE's groups. Each is a cache miss, and this way the processor waits for
+    /// them all at once.
+    pub fn prepare_for(&mut self, key: UeKey, calls: &[usize]) {
+        let Directory { groups, ues, .. } = &mut *self.directory;
+        ues.links_mut(key).groups.reserve_exact(calls.len());
+        let rows = calls
+            .iter()
+            .filter_map(|&call| Some((groups.get(call.into())?, groups.links(call.into()))));
+        for (Group { settings, ad_hoc, .. }, links) in rows.clone() {
+            black_box((
+                settings.floor_control,
+                settings.payload_type,
+                settings.multicast.is_some(),
+                ad_hoc.is_some(),
+                links.members.len(),
+            ));
+        }
+        rows.for_each(|(_, links)| {
+            _ = black_box((links.members.last().copied(), links.members_on.first().copied()))
+        });
     }
 
     /// This runs twenty million times at the start of a large node.

@@ -13,12 +13,16 @@ pub mod predecessor;
 pub mod successor;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 pub use link::listen;
 
-use crate::state::Row;
+use super::cluster::{Seat, Tenure, Writer};
+use super::store::Disk;
+use crate::config::Config;
+use crate::state::{Row, Store};
 
 /// Of these messages, and of the live state in them.
 const PROTOCOL: u32 = 1;
@@ -29,9 +33,38 @@ struct Hello {
     format: u32,
     workers: usize,
     homes: Vec<(usize, usize)>,
-    state: Option<PathBuf>,
+    keeping: Keeping,
     /// Which listening sockets follow.
     listeners: Vec<Listener>,
+}
+
+/// Where a node keeps its state, which an upgrade cannot change.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Keeping {
+    Memory,
+    Folder(PathBuf),
+    Cluster(String),
+}
+
+impl Keeping {
+    fn of(config: &Config) -> Self {
+        match (&config.state, &config.node) {
+            (Some(folder), _) => {
+                Self::Folder(std::path::absolute(folder).unwrap_or(folder.clone()))
+            }
+            (None, name) => name.clone().map_or(Self::Memory, Self::Cluster),
+        }
+    }
+
+    /// Opens the store, whose rows the process has already.
+    fn reopen(&self, seat: Option<&Arc<Seat>>) -> Result<Option<Box<dyn Store>>, String> {
+        Ok(match (self, seat) {
+            (Self::Folder(folder), _) => Some(Box::new(Disk::reopen(folder)?)),
+            (_, Some(seat)) => Some(Box::new(Writer::new(seat.clone()))),
+            (_, None) => None,
+        })
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -61,4 +94,5 @@ struct Rows {
     /// Whether the rows so far are the whole state of one moment.
     complete: bool,
     draining: bool,
+    tenure: Option<Tenure>,
 }

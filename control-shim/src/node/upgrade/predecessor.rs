@@ -3,19 +3,18 @@
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixListener;
-use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::process::{Signal, kill_process};
 use talkburst_dataplane::Clock;
 use talkburst_dataplane::worker::Workers;
 
 use super::link::Link;
-use super::{Hello, Listener, PROTOCOL, Rows, Step};
+use super::{Hello, Keeping, Listener, PROTOCOL, Rows, Step};
+use crate::config::Config;
 use crate::controller::Controller;
 use crate::node::Handle;
 use crate::node::boot::Listeners;
-use crate::node::store::Disk;
 use crate::state::FORMAT;
 
 /// Few enough that commands hardly wait for them.
@@ -28,12 +27,12 @@ const HASTE: Duration = Duration::from_secs(3);
 pub struct Predecessor {
     listener: UnixListener,
     listeners: Vec<(Listener, OwnedFd)>,
-    state: Option<PathBuf>,
+    keeping: Keeping,
 }
 
 impl Predecessor {
     /// `None` if the node has no socket to be found at.
-    pub fn new(own: &Listeners, state: Option<PathBuf>) -> io::Result<Option<Self>> {
+    pub fn new(own: &Listeners, config: &Config) -> io::Result<Option<Self>> {
         let Some(listener) = &own.upgrade else { return Ok(None) };
         let ng = own.ng.as_ref().map(|socket| (Listener::Ng, socket.as_fd()));
         let all = [(Listener::Control, own.control.as_fd()), (Listener::Upgrade, listener.as_fd())]
@@ -42,7 +41,7 @@ impl Predecessor {
         let listeners = all
             .map(|(kind, socket)| Ok((kind, socket.try_clone_to_owned()?)))
             .collect::<io::Result<_>>()?;
-        Ok(Some(Self { listener: listener.try_clone()?, listeners, state }))
+        Ok(Some(Self { listener: listener.try_clone()?, listeners, keeping: Keeping::of(config) }))
     }
 
     /// Serves successors on this thread, one at a time, until the node stops or is replaced.
@@ -82,7 +81,7 @@ impl Predecessor {
             format: FORMAT,
             workers,
             homes,
-            state: self.state.clone(),
+            keeping: self.keeping.clone(),
             listeners,
         })?;
         link.send_descriptors(&sockets)?;
@@ -93,16 +92,17 @@ impl Predecessor {
                 Step::LetGo => break,
                 Step::Freeze | Step::Running => return Err(out_of_turn()),
             };
+            let own = node.clone();
             link.send(
                 &node
-                    .ask(move |controller| Ok(rows(controller, most)))
+                    .ask(move |controller| Ok(rows(controller, &own, most)))
                     .await
                     .map_err(io::Error::other)??,
             )?;
         }
         node.doors.close().await;
-        let (state, own) = (self.state.clone(), node.clone());
-        node.ask(move |controller| Ok(finish(controller, link, state, &own)))
+        let (keeping, own) = (self.keeping.clone(), node.clone());
+        node.ask(move |controller| Ok(finish(controller, link, &keeping, &own)))
             .await
             .map_err(io::Error::other)?
     }
@@ -112,7 +112,7 @@ impl Predecessor {
 fn finish(
     controller: &mut Controller<Workers>,
     mut link: Link,
-    state: Option<PathBuf>,
+    keeping: &Keeping,
     node: &Handle,
 ) -> io::Result<()> {
     link.set_patience(HASTE)?;
@@ -120,7 +120,7 @@ fn finish(
     if controller.keeper.store.take().is_none() {
         controller.mark_counters();
     }
-    let Err(error) = last_steps(controller, &mut link) else {
+    let Err(error) = last_steps(controller, &mut link, node) else {
         // The successor waits for the link to close, which it does when the workers have ended.
         node.retire(Box::new(link));
         return Ok(());
@@ -131,20 +131,13 @@ fn finish(
     }
     controller.set_frozen(false).map_err(io::Error::other)?;
     link.wait_for_end();
-    if let Some(folder) = state {
-        // The lock goes a moment after the link, as the process ends.
-        let mut tries = std::iter::repeat_with(|| {
-            Disk::reopen(&folder).inspect_err(|_| std::thread::sleep(HASTE / 100))
-        });
-        match tries
-            .by_ref()
-            .take(100)
-            .find(Result::is_ok)
-            .or_else(|| tries.next())
-            .expect("it repeats")
-        {
-            Ok(disk) => controller.keeper.store = Some(Box::new(disk)),
-            Err(cause) => node.fail(cause),
+    // A folder's lock goes a moment after the link, as the process ends.
+    let began = Instant::now();
+    loop {
+        match keeping.reopen(node.seat.as_ref()) {
+            Ok(store) => break controller.keeper.store = store,
+            Err(cause) if began.elapsed() > HASTE => break node.fail(cause),
+            Err(_) => std::thread::sleep(HASTE / 100),
         }
     }
     controller.now = Clock.now();
@@ -152,11 +145,15 @@ fn finish(
     Err(error)
 }
 
-fn last_steps(controller: &mut Controller<Workers>, link: &mut Link) -> io::Result<()> {
-    link.send(&rows(controller, usize::MAX)?)?;
+fn last_steps(
+    controller: &mut Controller<Workers>,
+    link: &mut Link,
+    node: &Handle,
+) -> io::Result<()> {
+    link.send(&rows(controller, node, usize::MAX)?)?;
     expect(link, &Step::Freeze)?;
     let lives = controller.freeze().map_err(io::Error::other)?;
-    link.send(&rows(controller, usize::MAX)?)?;
+    link.send(&rows(controller, node, usize::MAX)?)?;
     link.send(&lives)?;
     link.send_descriptors(&Vec::from_iter(
         controller.directory.ports.sockets().map(|socket| socket.as_fd()),
@@ -164,9 +161,10 @@ fn last_steps(controller: &mut Controller<Workers>, link: &mut Link) -> io::Resu
     expect(link, &Step::Running)
 }
 
-fn rows(controller: &mut Controller<Workers>, most: usize) -> io::Result<Rows> {
+fn rows(controller: &mut Controller<Workers>, node: &Handle, most: usize) -> io::Result<Rows> {
     let (rows, complete) = controller.rows_for_successor(most).map_err(io::Error::other)?;
-    Ok(Rows { rows, complete, draining: controller.directory.draining })
+    let tenure = node.seat.as_ref().map(|seat| seat.tenure());
+    Ok(Rows { rows, complete, draining: controller.directory.draining, tenure })
 }
 
 fn expect(link: &mut Link, step: &Step) -> io::Result<()> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::OwnedFd;
-use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use hashbrown::HashMap;
@@ -13,13 +13,13 @@ use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::worker::Workers;
 
 use super::link::Link;
-use super::{Hello, Listener, PROTOCOL, Rows, Step};
+use super::{Hello, Keeping, Listener, PROTOCOL, Rows, Step};
 use crate::config::Config;
 use crate::controller::Controller;
 use crate::directory::Homes;
 use crate::node::boot::Inherited;
+use crate::node::cluster::{Seat, Tenure};
 use crate::node::host;
-use crate::node::store::Disk;
 use crate::state::{FORMAT, Key, Row};
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -29,24 +29,22 @@ const NEARLY_THERE: usize = 100;
 pub struct Successor {
     link: Link,
     hello: Hello,
+    /// The predecessor's, as of its latest rows.
+    tenure: Option<Tenure>,
 }
 
 impl Successor {
     /// Meets the node with a control address, and gets its listening sockets.
-    pub fn meet(control: SocketAddr, state: Option<&Path>) -> io::Result<(Self, Inherited)> {
+    pub fn meet(control: SocketAddr, config: &Config) -> io::Result<(Self, Inherited)> {
         let mut link = Link::connect(control)?;
         link.set_patience(PATIENCE)?;
         let hello: Hello = link.receive()?;
-        let canonical = |folder: Option<&Path>| {
-            folder.map(|folder| folder.canonicalize().unwrap_or(folder.to_owned()))
-        };
         if (hello.protocol, hello.format) != (PROTOCOL, FORMAT) {
             return Err(io::Error::other("it is of a version that this one cannot follow"));
-        } else if canonical(hello.state.as_deref()) != canonical(state) {
-            let theirs =
-                hello.state.map_or("none".to_owned(), |folder| folder.display().to_string());
+        } else if hello.keeping != Keeping::of(config) {
+            let theirs = hello.keeping;
             return Err(io::Error::other(format!(
-                "`state` must be the same as its own, which is {theirs}"
+                "`state` and `node` must be as it has them: {theirs:?}"
             )));
         }
         let mut sockets = Vec::from_iter(hello.listeners.iter().zip(link.receive_descriptors()?));
@@ -58,7 +56,7 @@ impl Successor {
             ng: take(Listener::Ng).map(Into::into),
             upgrade: take(Listener::Upgrade).map(Into::into),
         };
-        Ok((Self { link, hello }, inherited))
+        Ok((Self { link, hello, tenure: None }, inherited))
     }
 
     /// The live state is by worker, so their number stays.
@@ -71,6 +69,7 @@ impl Successor {
         mut self,
         controller: &mut Controller<Workers>,
         config: &Config,
+        seat: Option<&Arc<Seat>>,
     ) -> io::Result<()> {
         let homes = Homes::from_list(self.hello.workers, &self.hello.homes);
         controller.directory.homes =
@@ -83,10 +82,8 @@ impl Successor {
             .map_err(|refusal| io::Error::other(config.blame(refusal)))?;
 
         self.follow(controller, &Step::LetGo)?;
-        if let Some(folder) = &config.state {
-            controller.keeper.store =
-                Some(Box::new(Disk::reopen(folder).map_err(io::Error::other)?));
-        }
+        seat.zip(self.tenure.take()).into_iter().for_each(|(seat, tenure)| seat.inherit(tenure));
+        controller.keeper.store = self.hello.keeping.reopen(seat).map_err(io::Error::other)?;
         controller.renew_leases().map_err(io::Error::other)?;
 
         let unsaved = self.follow(controller, &Step::Freeze)?;
@@ -124,9 +121,9 @@ impl Successor {
         step: &Step,
     ) -> io::Result<Vec<Key>> {
         self.link.send(step)?;
-        let Rows { rows, draining, .. } = self.link.receive()?;
+        let Rows { rows, draining, tenure, .. } = self.link.receive()?;
         controller.adopt(&rows).map_err(io::Error::other)?;
-        controller.directory.draining = draining;
+        (controller.directory.draining, self.tenure) = (draining, tenure);
         Ok(rows.into_iter().map(|Row(key, _)| key).collect())
     }
 }

@@ -1,0 +1,119 @@
+//! The process that has the lease: it renews that, and writes.
+
+use std::sync::Arc;
+use std::thread::sleep;
+
+use talkburst_dataplane::worker::Workers;
+
+use super::Seat;
+use super::connection::{Connection, PATIENCE, Word};
+use crate::controller::Controller;
+use crate::node::Handle;
+use crate::node::handle::Ending;
+use crate::state::{CHUNK, Row, Store};
+
+const LACKING: &str = "it has lost writes, and is being given all rows again";
+
+pub struct Writer {
+    seat: Arc<Seat>,
+    connection: Connection,
+}
+
+/// Renews the lease until the node ends. While Redis is away it stays in charge: calls must go on.
+pub fn hold(seat: &Arc<Seat>, node: &Handle) {
+    let (mut connection, keep) = (Connection::default(), seat.url.keep.as_millis().to_string());
+    while !node.has_stopped() {
+        let fault = match connection.step(seat, "renew", &[&keep]) {
+            Ok((Word::Ok, _)) => None,
+            Ok((Word::Lacking, _)) => {
+                let seat = seat.clone();
+                node.offer(move |controller| refill(&seat, controller));
+                Some(LACKING.to_owned())
+            }
+            Ok(_) => return node.end(Ending::Deposed),
+            Err(error) => Some(error.to_string()),
+        };
+        let fault = fault.map(|cause| seat.blame(&cause));
+        match (seat.change(|tenure| std::mem::replace(&mut tenure.fault, fault.clone())), fault) {
+            (None, Some(cause)) => {
+                tracing::error!("{cause}; calls go on, and commands are refused")
+            }
+            (Some(_), None) => tracing::info!("Redis takes changes again"),
+            _ => {}
+        }
+        sleep(seat.url.lease.min(PATIENCE) / 8);
+    }
+    // So that a standby need not wait for it to lapse.
+    if !matches!(node.ending.get(), Some(Ending::Replaced)) {
+        let _ = connection.step(seat, "release", &[]);
+    }
+}
+
+/// Replaces all that Redis has with this process's rows, unless that has been done meanwhile.
+fn refill(seat: &Seat, controller: &mut Controller<Workers>) {
+    let mut connection = Connection::default();
+    let mut refill = || -> Result<(), Box<dyn std::error::Error>> {
+        if connection.step(seat, "renew", &[&seat.url.keep.as_millis().to_string()])?.0
+            != Word::Lacking
+        {
+            return Ok(());
+        }
+        let mut count = 0;
+        for keys in controller.all_keys().chunks(CHUNK) {
+            let mut rows = controller.rows_of(keys)?;
+            rows.retain(|Row(_, value)| value.is_some());
+            connection.step(
+                seat,
+                "draft",
+                &[&encode(&rows), if count == 0 { "first" } else { "more" }],
+            )?;
+            count += rows.len();
+        }
+        if let (Word::Ok, version) = connection.step(seat, "replace", &[&count.to_string()])? {
+            seat.change(|tenure| tenure.version = version);
+        }
+        Ok(())
+    };
+    refill().unwrap_or_else(|cause| tracing::warn!("{}", seat.blame(&cause)));
+}
+
+impl Writer {
+    pub fn new(seat: Arc<Seat>) -> Self {
+        Self { seat, connection: Connection::default() }
+    }
+
+    fn try_write(&mut self, rows: &[Row]) -> Result<(), Box<dyn std::error::Error>> {
+        let (Self { seat, connection }, json) = (self, encode(rows));
+        // The connection may have ended while it was idle. A write is safe to repeat.
+        let written = connection.step(seat, "write", &[&json]);
+        match written.or_else(|error| {
+            if error.is_timeout() { Err(error) } else { connection.step(seat, "write", &[&json]) }
+        })? {
+            (Word::Ok, version) => seat.change(|tenure| tenure.version = version),
+            (Word::Lacking, _) => return Err(LACKING.into()),
+            _ => return Err("another process has taken charge".into()),
+        }
+        let wanted @ 1.. = seat.url.replicas else { return Ok(()) };
+        let wait = redis::cmd("WAIT").arg(wanted).arg(PATIENCE.as_millis() as u64 / 2).clone();
+        match connection.with(seat, |connection| wait.query::<u8>(connection))? {
+            reached if reached < wanted => {
+                Err(format!("only {reached} of {wanted} replicas answer").into())
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Store for Writer {
+    fn write(&mut self, rows: &[Row]) -> Result<(), String> {
+        // The control thread is not to wait for a Redis that is known to be away.
+        self.seat.fault().map_or(Ok(()), Err)?;
+        self.try_write(rows).map_err(|cause| self.seat.blame(&cause))
+    }
+}
+
+/// The values are strings, so that the script stores them as they are.
+fn encode(rows: &[Row]) -> String {
+    let pairs = rows.iter().map(|Row(key, value)| (key, value.as_ref().map(|value| value.get())));
+    serde_json::to_string(&Vec::from_iter(pairs)).expect("they are strings")
+}

@@ -1,0 +1,114 @@
+//! A connection to Redis's master, which is found again after every failure.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use redis::{Client, ErrorKind, RedisError, RedisResult, Script, TlsCertificates};
+
+use super::{Seat, Version};
+
+/// For a connection, and for the answer to a small request.
+pub const PATIENCE: Duration = Duration::from_millis(500);
+/// Redis takes at least this much in a second.
+const BYTES_A_SECOND: f64 = 4e6;
+
+static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts.lua")));
+
+/// What the script says, beside the version that Redis has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString)]
+#[strum(serialize_all = "snake_case")]
+pub enum Word {
+    Ok,
+    /// Another has the lease.
+    Held,
+    /// The asker has yet to read some writes.
+    Behind,
+    /// The asker has the lease, and writes that Redis lacks.
+    Lacking,
+    /// Another has been in charge since the asker was.
+    Deposed,
+}
+
+#[derive(Default)]
+pub struct Connection(Option<redis::Connection>);
+
+impl Connection {
+    pub fn with<T>(
+        &mut self,
+        seat: &Seat,
+        work: impl FnOnce(&mut redis::Connection) -> RedisResult<T>,
+    ) -> RedisResult<T> {
+        let mut connection = self.0.take().map_or_else(|| connect(seat), Ok)?;
+        let outcome = work(&mut connection)?;
+        self.0 = Some(connection);
+        Ok(outcome)
+    }
+
+    /// Takes one step of the script.
+    pub fn step(&mut self, seat: &Seat, step: &str, args: &[&str]) -> RedisResult<(Word, Version)> {
+        let (mut call, tenure) = (SCRIPT.prepare_invoke(), seat.tenure());
+        for key in ["lease", "version", "rows", "changes", "draft"] {
+            call.key(seat.key(key));
+        }
+        call.arg(step).arg(&tenure.token).arg(tenure.version.0).arg(tenure.version.1);
+        call.arg(seat.url.lease.as_millis() as u64).arg(args);
+        let bytes: usize = args.iter().map(|arg| arg.len()).sum();
+        self.with(seat, |connection| {
+            connection.set_read_timeout(Some(
+                PATIENCE + Duration::from_secs_f64(bytes as f64 / BYTES_A_SECOND),
+            ))?;
+            let (word, epoch, count): (String, _, _) = call.invoke(connection)?;
+            let word = word.parse().map_err(|_| {
+                RedisError::from((ErrorKind::Parse, "the script's answer is unknown"))
+            })?;
+            Ok((word, Version(epoch, count)))
+        })
+    }
+}
+
+fn connect(seat: &Seat) -> RedisResult<redis::Connection> {
+    let url = &seat.url;
+    let Some(service) = &url.service else { return open(seat, url.of_server(&url.hosts()[0])) };
+    let through = |sentinel: &String| {
+        let mut sentinel = open(seat, url.of_sentinel(sentinel))?;
+        let master = redis::cmd("SENTINEL")
+            .arg("get-master-addr-by-name")
+            .arg(service)
+            .query(&mut sentinel)?;
+        let Some::<(String, u16)>((host, port)) = master else {
+            return Err((ErrorKind::Client, "the sentinel does not know the service").into());
+        };
+        let mut connection = open(
+            seat,
+            url.of_server(&if host.contains(':') {
+                format!("[{host}]:{port}")
+            } else {
+                format!("{host}:{port}")
+            }),
+        )?;
+        // A sentinel that is cut off names the master before.
+        match redis::cmd("ROLE").query(&mut connection)? {
+            redis::Role::Primary { .. } => Ok(connection),
+            _ => Err(RedisError::from((
+                ErrorKind::Client,
+                "the sentinel names a server that is no master",
+            ))),
+        }
+    };
+    let (first, others) = url.hosts().split_first().expect("a URL has a host");
+    others.iter().fold(through(first), |found, sentinel| found.or_else(|_| through(sentinel)))
+}
+
+fn open(seat: &Seat, url: String) -> RedisResult<redis::Connection> {
+    let client = match &seat.authorities {
+        Some(pem) => Client::build_with_tls(
+            url,
+            TlsCertificates { client_tls: None, root_cert: Some(pem.clone()) },
+        )?,
+        None => Client::open(url)?,
+    };
+    let connection = client.get_connection_with_timeout(PATIENCE)?;
+    connection.set_read_timeout(Some(PATIENCE))?;
+    connection.set_write_timeout(Some(PATIENCE))?;
+    Ok(connection)
+}

@@ -1,0 +1,141 @@
+//! An active process and its standbys, which share a name and a Redis.
+//!
+//! Redis has the node's rows in a hash, each write for a while in a stream, and the lease. The
+//! [`active`] renews the lease and is the only writer; a [`standby`] follows the stream, and takes charge
+//! when the lease lapses. `scripts.lua` has every rule that they must agree on.
+
+mod active;
+mod connection;
+mod standby;
+
+use std::fmt;
+use std::io;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use serde::{Deserialize, Serialize};
+
+pub use active::Writer;
+
+use super::{Handle, NodeError};
+use crate::config::{Config, RedisUrl};
+use connection::Connection;
+
+/// The epoch, and the count of writes in it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Version(u64, u64);
+
+/// This process's place among those of its name.
+pub struct Seat {
+    url: RedisUrl,
+    name: String,
+    authorities: Option<Vec<u8>>,
+    tenure: Mutex<Tenure>,
+}
+
+/// An upgrade hands it on.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Tenure {
+    /// What the lease holds while it is this process's.
+    token: String,
+    /// That of the rows in its tables.
+    version: Version,
+    /// Why Redis takes no write, as far as the latest renewal could tell.
+    fault: Option<String>,
+}
+
+impl Seat {
+    /// `None` for a node that is in no cluster. Fails for what trying again cannot mend.
+    pub fn new(config: &Config) -> Result<Option<Arc<Self>>, NodeError> {
+        let refuse = |cause: &str| Err(NodeError::Host(cause.to_owned()));
+        let is_plain = |name: &str| {
+            (1..=64).contains(&name.len())
+                && name.bytes().all(|own| own.is_ascii_alphanumeric() || b"-_.".contains(&own))
+        };
+        let (url, name) = match (&config.cluster, &config.node) {
+            (None, None) => return Ok(None),
+            (Some(_), Some(_)) if config.state.is_some() => {
+                return refuse(
+                    "a node in a `cluster` keeps its state in Redis, and takes no `state`",
+                );
+            }
+            (Some(url), Some(name)) if is_plain(name) => (url.clone(), name.clone()),
+            (Some(_), Some(_)) => {
+                return refuse("`node` is 1 to 64 letters, digits, dots, dashes and underscores");
+            }
+            _ => return refuse("`cluster` and `node` need each other"),
+        };
+        let read = |path| {
+            std::fs::read(path)
+                .map_err(|error| NodeError::Host(format!("cannot read Redis's `ca`: {error}")))
+        };
+        let tenure = Tenure {
+            token: format!("{:032x}", fastrand::u128(..)),
+            version: Version::default(),
+            fault: None,
+        };
+        let seat = Self {
+            authorities: url.ca.as_ref().map(read).transpose()?,
+            url,
+            name,
+            tenure: tenure.into(),
+        };
+        match Connection::default().with(&seat, |connection| redis::cmd("PING").exec(connection)) {
+            Err(error) if is_lasting(&error) => refuse(&seat.blame(&error)),
+            _ => Ok(Some(seat.into())),
+        }
+    }
+
+    pub fn tenure(&self) -> Tenure {
+        self.change(|tenure| tenure.clone())
+    }
+
+    pub fn inherit(&self, tenure: Tenure) {
+        self.change(|own| *own = tenure);
+    }
+
+    /// Why the latest renewal of the lease has failed.
+    pub fn fault(&self) -> Option<String> {
+        self.change(|tenure| tenure.fault.clone())
+    }
+
+    /// Serves on this thread until the node stops.
+    pub fn serve(self: Arc<Self>, node: &Handle, is_active: bool) -> io::Result<()> {
+        let runtime = tokio::runtime::Builder::new_current_thread().build()?;
+        if is_active || standby::follow(&self, node, &runtime) {
+            active::hold(&self, node);
+        }
+        Ok(())
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Tenure) -> T) -> T {
+        change(&mut self.tenure.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    /// The braces keep a node's keys in one slot.
+    fn key(&self, part: &str) -> String {
+        format!("talkburst:{{{}}}:{part}", self.name)
+    }
+
+    fn blame(&self, cause: &dyn fmt::Display) -> String {
+        format!("cannot use Redis at {:?}: {cause}", self.url)
+    }
+}
+
+impl fmt::Debug for Seat {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Seat").field("name", &self.name).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Display for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.0, self.1)
+    }
+}
+
+fn is_lasting(error: &redis::RedisError) -> bool {
+    use redis::ErrorKind::{AuthenticationFailed, InvalidClientConfig};
+    matches!(error.kind(), AuthenticationFailed | InvalidClientConfig)
+        || error.code() == Some("NOAUTH")
+        || error.to_string().contains("certificate")
+}

@@ -1,0 +1,199 @@
+//! An active process and its standby on one host, with a real Redis.
+
+use std::process::{Command, Stdio};
+use std::sync::atomic::AtomicU64;
+
+use serde_json::json;
+
+use crate::access::write_certificates;
+use crate::captures::Bench;
+use crate::crashes::{audit, batch};
+use crate::rig::*;
+use crate::upgrades::replace;
+
+/// Starts a server or a sentinel with these lines of configuration.
+pub fn redis(folder: &Bench, port: u16, lines: &str) -> Peer {
+    let name = format!("{port}.conf");
+    let listens = if lines.contains("tls-") {
+        format!("port 0\ntls-port {port}")
+    } else {
+        format!("port {port}")
+    };
+    folder.write(
+        &name,
+        format!("{listens}\nprotected-mode no\ndbfilename {port}.rdb\nsave ''\n{lines}"),
+    );
+    let mut command =
+        Command::new(if lines.contains("sentinel") { "redis-sentinel" } else { "redis-server" });
+    let server =
+        command.arg(folder.path(&name)).current_dir(folder.path("")).stdout(Stdio::null()).spawn();
+    let server = Peer(server.expect("this test needs Redis"));
+    wait_until("Redis listens", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
+    server
+}
+
+fn ask_redis(args: &str) -> String {
+    stdout(Command::new("redis-cli").args(args.split(' '))).trim().to_owned()
+}
+
+pub fn is_active(node: &Node) -> bool {
+    node.agent.get(node.url("/readyz")).call().is_ok_and(|response| response.status() == 200)
+}
+
+fn takes(node: &Node, user: &str) -> bool {
+    node.post(&json!([{"op": "put_user", "user": user}]).to_string()).0 == 200
+}
+
+/// An active with a UE that is locked to one of two calls, and a standby that has followed.
+struct Pair {
+    active: Node,
+    standby: Node,
+    talkers: [Talker; 2],
+    handset: Handset,
+}
+
+impl Pair {
+    fn new(args: &str) -> Self {
+        let active = Node::start(&format!("{args} --workers 2"));
+        wait_until("it has taken charge", || is_active(&active));
+        let talkers = [("a", 1), ("b", 2)].map(|(name, tag)| active.group(name, tag, "127.0.0.1"));
+        let (handset, _) = active.ue("ann", "127.0.0.1", json!({}), &["a", "b"]);
+        let standby = Node::start(&format!("{args} --workers 3"));
+        active.run(json!([{"op": "set_lock", "ue": "ann", "call": "b"}, {"op": "set_kind", "call": "b", "kind": "emergency"}]));
+        wait_until("the standby has followed", || {
+            standby.text("/v1/ues/ann").1.contains(r#""lock":"b""#)
+        });
+        Self { active, standby, talkers, handset }
+    }
+
+    #[track_caller]
+    fn check_audio(&mut self) {
+        self.talkers[0].talk();
+        self.handset.expect(&self.talkers[1].talk());
+    }
+
+    /// Kills the active, and returns the standby once the call goes on there.
+    fn fail_over(mut self) -> Node {
+        self.active.crash();
+        wait_until("the standby has taken charge", || is_active(&self.standby));
+        wait_until("it has the ports", || self.standby.metric("port_pairs_unbound") == 0);
+        self.talkers[0].talk();
+        self.handset.expect(&self.talkers[1].talk());
+        assert_eq!(self.standby.get("/v1/calls/b")["kind"], "emergency");
+        self.standby
+    }
+}
+
+#[test]
+#[ignore = "needs root and Redis"]
+fn a_standby_takes_no_command_and_goes_on_after_an_upgrade_and_a_kill() {
+    isolate();
+    let folder = Bench::new();
+    let _redis = redis(&folder, 6379, "");
+    let args = "--cluster redis://127.0.0.1?keep_s=1 --node one";
+    let mut pair = Pair::new(args);
+    assert_eq!(["/healthz", "/readyz"].map(|path| pair.standby.text(path).0), [200, 503]);
+    assert!(!takes(&pair.standby, "nobody"));
+    replace(&mut pair.active, args);
+    pair.check_audio();
+    (1..=20).for_each(|n| drop(pair.active.run(batch(0, n))));
+    wait_until("the stream is compacted", || ask_redis("XLEN talkburst:{one}:changes") == "0");
+    let successor = pair.fail_over();
+    audit(&successor, &[AtomicU64::new(20)]);
+
+    // With no process left, the hash alone has it all.
+    drop(successor);
+    let fresh = Node::start(args);
+    wait_until("it has taken charge", || is_active(&fresh));
+    audit(&fresh, &[AtomicU64::new(20)]);
+}
+
+#[test]
+#[ignore = "needs root and Redis"]
+fn calls_go_on_without_redis_and_the_active_fills_it_again() {
+    isolate();
+    let folder = Bench::new();
+    let server = redis(&folder, 6379, "");
+    let mut pair = Pair::new("--cluster redis://127.0.0.1 --node one");
+    drop(server);
+    let (status, answer) = pair.active.post(r#"[{"op": "remove_ue", "ue": "ann"}]"#);
+    assert!(status == 503 && answer.to_string().contains("cannot use Redis"), "{answer}");
+    wait_until("it says so", || {
+        pair.active.text("/readyz") == (200, "ready, without Redis\n".to_owned())
+    });
+    pair.check_audio();
+
+    let _empty = redis(&folder, 6379, "");
+    wait_until("commands are taken again", || takes(&pair.active, "later"));
+    wait_until("the standby has followed", || pair.standby.text("/v1/users/later").0 == 200);
+    assert!(!is_active(&pair.standby));
+    pair.fail_over().get("/v1/users/later");
+}
+
+#[test]
+#[ignore = "needs root and Redis"]
+fn sentinel_replaces_the_master_under_tls_and_passwords() {
+    isolate();
+    let folder = Bench::new();
+    write_certificates(&folder);
+    let tls = "tls-cert-file node\ntls-key-file node\ntls-ca-cert-file ca\ntls-auth-clients no\ntls-replication yes";
+    let server = |port, more: &str| {
+        redis(
+            &folder,
+            port,
+            &format!(
+                "{tls}\nrequirepass se/cret\nmasterauth se/cret\nrepl-diskless-sync-delay 0\n{more}"
+            ),
+        )
+    };
+    let mut master = server(6379, "");
+    let _replicas = [6380, 6381].map(|port| server(port, "replicaof 127.0.0.1 6379"));
+    let ca = folder.path("ca").display().to_string();
+    let cli = |port, args: &str| {
+        ask_redis(&format!("--tls --cacert {ca} --no-auth-warning -p {port} {args}"))
+    };
+    wait_until("the replicas follow", || {
+        cli(6379, "-a se/cret INFO replication").matches("state=online").count() == 2
+    });
+    let watch = "sentinel monitor main 127.0.0.1 6379 1\nsentinel auth-pass main se/cret\nsentinel down-after-milliseconds main 1500\nsentinel failover-timeout main 3000";
+    let _sentinel = redis(&folder, 26379, &format!("{tls}\nrequirepass watch\n{watch}"));
+    wait_until("the sentinel knows them", || {
+        cli(26379, "-a watch INFO sentinel").contains("slaves=2")
+    });
+
+    let url = |password| {
+        format!(
+            "--node one --cluster rediss+sentinel://:{password}@127.0.0.1:1,127.0.0.1:26379/main?ca={ca}&sentinel_password=watch&replicas=1"
+        )
+    };
+    let error = failure(&mut serve(&url("wrong")), 1);
+    assert!(error.contains("cannot use Redis") && !error.contains("wrong@"), "{error}");
+    let mut pair = Pair::new(&url("se%2Fcret"));
+    assert!(takes(&pair.active, "before"));
+    master.0.kill().unwrap();
+    wait_until("commands are refused", || !takes(&pair.active, "between"));
+    pair.check_audio();
+    wait_until("commands are taken again", || takes(&pair.active, "after"));
+    assert!(!pair.active.log.contains("cret"));
+    let successor = pair.fail_over();
+    ["before", "after"]
+        .into_iter()
+        .for_each(|user| drop(successor.get(&format!("/v1/users/{user}"))));
+}
+
+#[test]
+fn a_cluster_that_is_asked_for_wrongly_is_refused_without_showing_its_password() {
+    for (args, cause) in [
+        ("--node one", "need each other"),
+        ("--node one --cluster http://:secret@127.0.0.1:1", "expected redis://"),
+        (
+            "--node one --cluster redis://:secret@127.0.0.1:1?lease_ms=1",
+            "`lease_ms` is a number from 200",
+        ),
+        ("--node a/b --cluster redis://:secret@127.0.0.1:1", "`node` is 1 to 64"),
+        ("--node one --cluster redis://:secret@127.0.0.1:1 --state x", "takes no `state`"),
+    ] {
+        let error = failure(&mut serve(args), 1);
+        assert!(error.contains(cause) && !error.contains("secret"), "{error}");
+    }
+}
