@@ -49,6 +49,11 @@ impl<P: Plane> Controller<P> {
 
     /// The same for batches that have waited together. They share one write.
     pub fn execute_all(&mut self, batches: &[&[Command]]) -> Vec<Result<Vec<Outcome>, Refusal>> {
+        // A write that failed may have landed, and then a batch that changes nothing here would
+        // be acknowledged though the store says otherwise.
+        if let Some(Err(refusal)) = self.keeper.fault.is_some().then(|| self.save()) {
+            return vec![Err(refusal); batches.len()];
+        }
         let done = self.transact(|transaction, ng| {
             let run = |batch: &&[Command]| -> Result<(Vec<Outcome>, Range<usize>), Refusal> {
                 let first = transaction.effects.asks.len();

@@ -65,6 +65,8 @@ fn admit(access: &Access, request: &Request, caller: &mut Caller) -> Result<(), 
         return forbid("the node takes no request from a web page");
     } else if OPEN.contains(&path) {
         return Ok(());
+    } else if access.needs_certificate && !caller.origin.is_certified {
+        return forbid("this node needs a client certificate now; connect again");
     } else if !access.needs_token() {
         let is_safe = caller.origin.over_tls || text(headers, HOST.as_str()).is_none_or(is_literal);
         return if is_safe {

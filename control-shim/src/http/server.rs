@@ -30,6 +30,8 @@ const CROWDED: &str = r#"{"error":{"code":"unavailable","message":"the node has 
 pub struct Origin {
     pub peer: SocketAddr,
     pub over_tls: bool,
+    /// Whether the client has shown a certificate. A reload may have come since.
+    pub is_certified: bool,
 }
 
 /// Serves the API on this thread until the node stops.
@@ -86,8 +88,10 @@ fn turn_away(stream: TcpStream, node: &Handle) {
 
 async fn connection(stream: TcpStream, peer: SocketAddr, router: Router, node: Handle) {
     let _ = stream.set_nodelay(true);
-    let tls = node.access.load().tls.clone();
-    let router = router.layer(Extension(Origin { peer, over_tls: tls.is_some() }));
+    let access = node.access.load_full();
+    let (tls, is_certified) = (access.tls.clone(), access.needs_certificate);
+    drop(access);
+    let router = router.layer(Extension(Origin { peer, over_tls: tls.is_some(), is_certified }));
     let Some(tls) = tls else { return converse(stream, router, &node).await };
     match timeout(PATIENCE, TlsAcceptor::from(tls).accept(stream))
         .await

@@ -22,6 +22,7 @@ use crate::config::{Config, DEFAULT_CONTROL, NamedToken, Network, Role};
 pub struct Access {
     tokens: Vec<NamedToken>,
     pub tls: Option<Arc<ServerConfig>>,
+    pub needs_certificate: bool,
     /// Loopback alone if there are none.
     ng_allow: Vec<Network>,
     audit: Option<File>,
@@ -77,7 +78,8 @@ impl Access {
             tls(config).map_err(NodeError::Host)?,
             config.audit_log.as_deref().map(open).transpose()?,
         );
-        Ok(Self { tokens, tls, ng_allow: config.ng_allow.clone(), audit })
+        let needs_certificate = config.tls_client_ca.is_some();
+        Ok(Self { tokens, tls, needs_certificate, ng_allow: config.ng_allow.clone(), audit })
     }
 
     pub fn needs_token(&self) -> bool {

@@ -95,10 +95,13 @@ pub fn start(
     (controller.ng.settings, controller.directory.limits) = (config.dialogs, config.limits);
 
     let has_predecessor = successor.is_some();
+    let mut _leash = None;
     match (successor, &config.state) {
-        (Some(successor), _) => successor
-            .take_over(&mut controller, config, handle.seat.as_ref())
-            .map_err(NodeError::Takeover)?,
+        (Some(successor), _) => {
+            _leash = successor
+                .take_over(&mut controller, config, handle.seat.as_ref())
+                .map_err(NodeError::Takeover)?
+        }
         (None, Some(folder)) => restore(&mut controller, folder)?,
         (None, None) => controller.keeper.follows = handle.seat.is_some(),
     }
@@ -117,6 +120,11 @@ pub fn start(
         Err(error) if has_predecessor => tracing::error!("{error}; the node goes on without that"),
         opened => opened?,
     }
+    if config.state.is_some() && !has_predecessor {
+        // Last, or a start that fails again and again would use the indexes up. On a full disk the
+        // calls go on, all but protected floor control.
+        let _ = controller.renew_leases();
+    }
     Ok((controller, inbox, handle))
 }
 
@@ -127,8 +135,6 @@ fn restore(
     let disk = Disk::load(folder, |rows| controller.adopt(rows)).map_err(NodeError::State)?;
     controller.keeper.store = Some(Box::new(disk));
     controller.now = Clock.now();
-    // On a full disk the calls go on, all but protected floor control.
-    let _ = controller.renew_leases();
     let failed = |refusal: crate::Refusal| NodeError::State(refusal.message);
     controller.take_charge(None).map_err(failed)?;
     let began = Instant::now();

@@ -20,12 +20,13 @@ impl<P: Plane> Controller<P> {
             self.keeper.deferred = Some(wanted);
             return Ok(());
         } else if wanted == self.directory.declared {
+            self.keeper.deferred = None;
             return Ok(());
         }
         let (declared, _) = self.transact(|transaction, _| {
             transaction.attempt(|transaction| declare(transaction, wanted))
         })?;
-        declared
+        declared.inspect(|()| self.keeper.deferred = None)
     }
 
     /// Does what a standby has put off. Calls must go on, so a refusal is only logged.

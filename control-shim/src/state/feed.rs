@@ -50,6 +50,7 @@ impl<P: Plane> Controller<P> {
     /// Goes on after a successor has failed.
     pub fn outlive_successor(&mut self) {
         self.keeper.leases.skip_a_stretch(&self.directory.indexes);
+        self.keeper.mark_volatile(self.admission.live(), self.now);
         self.mark_counters();
     }
 

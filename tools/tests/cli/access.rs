@@ -139,6 +139,14 @@ fn tls_takes_only_clients_of_the_named_authority() {
     for args in ["", "--ca ca ", "--ca ca --identity stranger ", "--ca other --identity client "] {
         failure(&mut ctl(args), 1);
     }
+    // A connection from before a reload is held to the new settings too.
+    folder.write("node.toml", "token = 't'");
+    let node = Node::spawn(&mut folder.run("serve --control 127.0.0.1:0 --config node.toml"));
+    assert_eq!(node.text("/healthz").0, 200);
+    folder.write("node.toml", "tls_cert = 'node'\ntls_key = 'node'\ntls_client_ca = 'ca'");
+    node.signal(rustix::process::Signal::HUP);
+    node.expect_log("reloaded");
+    assert_eq!(node.text("/v1/export").0, 403);
     assert!(
         failure(&mut folder.run("serve --tls-cert node --tls-key client"), 1)
             .contains("cannot use client")

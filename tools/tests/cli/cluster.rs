@@ -3,6 +3,7 @@
 use std::process::{Command, Stdio};
 use std::sync::atomic::AtomicU64;
 
+use rustix::process::Signal;
 use serde_json::json;
 
 use crate::access::write_certificates;
@@ -128,6 +129,25 @@ fn calls_go_on_without_redis_and_the_active_fills_it_again() {
     wait_until("the standby has followed", || pair.standby.text("/v1/users/later").0 == 200);
     assert!(!is_active(&pair.standby));
     pair.fail_over().get("/v1/users/later");
+}
+
+#[test]
+#[ignore = "needs root and Redis"]
+fn an_empty_process_on_an_empty_redis_gives_way_to_one_that_has_the_rows() {
+    isolate();
+    let (folder, args) = (Bench::new(), "--cluster redis://127.0.0.1 --node one");
+    let server = redis(&folder, 6379, "");
+    let Pair { active, standby, .. } = Pair::new(args);
+    standby.signal(Signal::STOP);
+    drop(server);
+    active.crash();
+    let _empty = redis(&folder, 6379, "");
+    let fresh = Node::start(args);
+    wait_until("the empty one has taken charge", || is_active(&fresh));
+    standby.signal(Signal::CONT);
+    wait_until("the standby has taken charge", || is_active(&standby));
+    assert_eq!(standby.get("/v1/ues/ann")["lock"], "b");
+    fresh.expect_log("this standby has the rows");
 }
 
 #[test]

@@ -123,6 +123,7 @@ fn a_full_disk_refuses_commands_while_media_flows(folder: &Bench, fill: impl Fn(
         "{answer}"
     );
     handset.expect(&talker.talk());
+    assert_eq!(node.post(r#"[{"op": "remove_user", "user": "unknown"}]"#).0, 503);
     assert_eq!((node.metric("store_failing"), node.text("/readyz").0), (1, 200));
 
     fill(&node, false);

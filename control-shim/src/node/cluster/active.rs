@@ -1,6 +1,7 @@
 //! The process that has the lease: it renews that, and writes.
 
 use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::sleep;
 
 use talkburst_dataplane::worker::Workers;
@@ -47,6 +48,18 @@ pub fn hold(seat: &Arc<Seat>, node: &Handle) {
     if !matches!(node.ending.get(), Some(Ending::Replaced)) {
         let _ = connection.step(seat, "release", &[]);
     }
+}
+
+/// Renews the lease until the result is dropped, for a successor that has yet to [`hold`] it.
+pub fn bridge(seat: Arc<Seat>) -> mpsc::Sender<()> {
+    let (leash, dropped) = mpsc::channel();
+    std::thread::spawn(move || {
+        let mut connection = Connection::default();
+        while dropped.recv_timeout(seat.url.lease / 8) == Err(RecvTimeoutError::Timeout) {
+            let _ = connection.step(&seat, "renew", &[&seat.url.keep.as_millis().to_string()]);
+        }
+    });
+    leash
 }
 
 /// Replaces all that Redis has with this process's rows, unless that has been done meanwhile.

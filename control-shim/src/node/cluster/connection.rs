@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use redis::{Client, ErrorKind, RedisError, RedisResult, Script, TlsCertificates};
+use talkburst_dataplane::{Clock, Time};
 
 use super::{Seat, Version};
 
@@ -27,6 +28,8 @@ pub enum Word {
     Lacking,
     /// Another has been in charge since the asker was.
     Deposed,
+    /// A later write has overtaken this one.
+    Late,
 }
 
 #[derive(Default)]
@@ -51,7 +54,8 @@ impl Connection {
             call.key(seat.key(key));
         }
         call.arg(step).arg(&tenure.token).arg(tenure.version.0).arg(tenure.version.1);
-        call.arg(seat.url.lease.as_millis() as u64).arg(args);
+        let sent_at = (Clock.now() - Time::ZERO).as_micros() as u64;
+        call.arg(seat.url.lease.as_millis() as u64).arg(sent_at).arg(args);
         let bytes: usize = args.iter().map(|arg| arg.len()).sum();
         self.with(seat, |connection| {
             connection.set_read_timeout(Some(

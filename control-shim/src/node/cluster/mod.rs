@@ -20,6 +20,8 @@ use super::{Handle, NodeError};
 use crate::config::{Config, RedisUrl};
 use connection::Connection;
 
+pub type Leash = std::sync::mpsc::Sender<()>;
+
 /// The epoch, and the count of writes in it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Version(u64, u64);
@@ -89,8 +91,10 @@ impl Seat {
         self.change(|tenure| tenure.clone())
     }
 
-    pub fn inherit(&self, tenure: Tenure) {
+    /// The lease is renewed for as long as the result is kept.
+    pub fn inherit(self: &Arc<Self>, tenure: Tenure) -> Leash {
         self.change(|own| *own = tenure);
+        active::bridge(self.clone())
     }
 
     /// Why the latest renewal of the lease has failed.

@@ -117,8 +117,7 @@ impl Standby<'_> {
         self.cursor = Some(last.into_iter().next().map_or("0".to_owned(), |(id, _)| id));
         // Redis has lost writes that this process has, or has nothing new.
         let own = seat.tenure().version;
-        let is_empty = version == Version::default();
-        if own != Version::default() && version <= own && (is_empty || !self.has_diverged) {
+        if version.0 < own.0 || own != Version::default() && version <= own && !self.has_diverged {
             return Ok(());
         }
         let mut loaded = || -> Result<(), Fault> {
@@ -207,7 +206,7 @@ impl Standby<'_> {
             // If this fails the calls go on, and the keeper tries again.
             let _ = controller.renew_leases();
             match controller.take_charge(None) {
-                Ok(()) => tracing::info!("this process is active now, in epoch {}", version.0),
+                Ok(()) => tracing::info!("this process is active now"),
                 Err(refusal) => node.fail(refusal.message),
             }
             controller.declare_deferred();

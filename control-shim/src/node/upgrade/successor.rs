@@ -18,13 +18,14 @@ use crate::config::Config;
 use crate::controller::Controller;
 use crate::directory::Homes;
 use crate::node::boot::Inherited;
-use crate::node::cluster::{Seat, Tenure};
+use crate::node::cluster::{Leash, Seat, Tenure};
 use crate::node::host;
 use crate::state::{FORMAT, Key, Row};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 /// How many changed rows may be left for the time in which commands wait.
 const NEARLY_THERE: usize = 100;
+const MOST_CATCH_UPS: usize = 20;
 
 pub struct Successor {
     link: Link,
@@ -70,23 +71,27 @@ impl Successor {
         controller: &mut Controller<Workers>,
         config: &Config,
         seat: Option<&Arc<Seat>>,
-    ) -> io::Result<()> {
+    ) -> io::Result<Option<Leash>> {
         let homes = Homes::from_list(self.hello.workers, &self.hello.homes);
         controller.directory.homes =
             homes.ok_or_else(|| io::Error::other("its list of UEs is not sound"))?;
         self.fill(controller)?;
-        while self.follow(controller, &Step::CatchUp)?.len() > NEARLY_THERE {}
+        for _ in 0..MOST_CATCH_UPS {
+            if self.follow(controller, &Step::CatchUp)?.len() <= NEARLY_THERE {
+                break;
+            }
+        }
         // While a fault in them can still leave the other process in charge.
         controller
             .try_declaring(config.commands())
             .map_err(|refusal| io::Error::other(config.blame(refusal)))?;
 
-        self.follow(controller, &Step::LetGo)?;
-        seat.zip(self.tenure.take()).into_iter().for_each(|(seat, tenure)| seat.inherit(tenure));
+        let mut unsaved = self.follow(controller, &Step::LetGo)?;
+        let leash = seat.zip(self.tenure.take()).map(|(seat, tenure)| seat.inherit(tenure));
         controller.keeper.store = self.hello.keeping.reopen(seat).map_err(io::Error::other)?;
         controller.renew_leases().map_err(io::Error::other)?;
 
-        let unsaved = self.follow(controller, &Step::Freeze)?;
+        unsaved.extend(self.follow(controller, &Step::Freeze)?);
         let lives = self.link.receive()?;
         let sockets = self.link.receive_descriptors()?.into_iter().map(UdpSocket::from);
         let sockets = sockets.map(|socket| Ok((Endpoint::from(socket.local_addr()?), socket)));
@@ -98,7 +103,7 @@ impl Successor {
         unsaved.into_iter().for_each(|key| controller.keeper.mark(key, controller.now));
         self.link.send(&Step::Running)?;
         self.link.wait_for_end();
-        Ok(())
+        Ok(leash)
     }
 
     /// Pages are of different moments, so none is adopted until the last has made them one.
