@@ -9,6 +9,7 @@ use talkburst_dataplane::worker::Change;
 
 use crate::Refusal;
 use crate::admission::{Admission, Answers, News};
+use crate::cluster::Roster;
 use crate::command::{Command, Outcome, RequestState, Shortfall};
 use crate::directory::{Ask, Directory, Effects, Plan, Transaction, UeKey};
 use crate::journal::Journal;
@@ -28,6 +29,7 @@ pub struct Controller<P> {
     pub ng: Ng,
     pub keeper: Keeper,
     pub recorder: Option<Recorder>,
+    pub roster: Option<Box<dyn Roster>>,
     /// The time, as its driver last gave it.
     pub now: Time,
 }
@@ -39,7 +41,17 @@ impl<P: Plane> Controller<P> {
     pub fn new(directory: Directory, plane: P, journal: Journal) -> Self {
         let (admission, ng, keeper) =
             (Admission::new(&directory.defaults), Ng::default(), Keeper::default());
-        Self { admission, directory, plane, journal, ng, keeper, recorder: None, now: Time::ZERO }
+        Self {
+            admission,
+            directory,
+            plane,
+            journal,
+            ng,
+            keeper,
+            recorder: None,
+            roster: None,
+            now: Time::ZERO,
+        }
     }
 
     /// Applies all of a batch or none, and returns once it is stored and the engines act on it.
@@ -51,7 +63,11 @@ impl<P: Plane> Controller<P> {
     pub fn execute_all(&mut self, batches: &[&[Command]]) -> Vec<Result<Vec<Outcome>, Refusal>> {
         // A write that failed may have landed, and then a batch that changes nothing here would
         // be acknowledged though the store says otherwise.
-        if let Some(Err(refusal)) = self.keeper.fault.is_some().then(|| self.save()) {
+        let saved =
+            if self.keeper.fault.is_some() { self.save() } else { self.keeper.check_in_charge() };
+        if let Err(refusal) =
+            saved.and_then(|()| self.consult_on(batches.iter().copied().flatten()))
+        {
             return vec![Err(refusal); batches.len()];
         }
         let done = self.transact(|transaction, ng| {
@@ -89,6 +105,8 @@ impl<P: Plane> Controller<P> {
         let Self { directory, ng, plane, journal, admission, keeper, now, .. } = self;
         let mut transaction = Transaction::new(directory);
         let result = work(&mut transaction, ng);
+        transaction.directory.cluster.elsewhere.clear();
+        transaction.drop_unused_copies();
         if keeper.note(&transaction, ng, *now) {
             let (directory, pending) = (&*transaction.directory, Some(&transaction));
             if let Err(refusal) =
@@ -106,6 +124,13 @@ impl<P: Plane> Controller<P> {
         let (plan, effects) = transaction.commit();
         self.journal.note_initiators(&effects.initiators);
         self.apply(plan)?;
+        for (node, command) in &effects.errands {
+            if let Some(Err(cause)) =
+                self.roster.as_mut().map(|own| own.pass_on(node, command.clone()))
+            {
+                tracing::error!("node {node:?} was not told of a call's new kind: {cause}");
+            }
+        }
         let answers = self.follow_up(&effects)?;
         if ends_calls || !effects.asks.is_empty() {
             // For the locks that have gone and the calls that were granted. The batch itself is stored.

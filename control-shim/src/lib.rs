@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod admission;
+mod cluster;
 pub mod command;
 pub mod config;
 mod controller;
@@ -27,4 +28,4 @@ pub use journal::{Happening, Notice};
 pub use node::{Exit, Node, NodeError, Remote};
 pub use refusal::{Code, Refusal};
 pub use sdp::{Announced, Payload};
-pub use simulation::{Emitted, Simulation};
+pub use simulation::{Emitted, SimulatedRoster, Simulation};

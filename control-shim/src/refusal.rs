@@ -1,8 +1,10 @@
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::command::Id;
+
 /// Why a request was refused. Nothing of a refused batch is applied.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, thiserror::Error)]
 #[error("{message}")]
 #[non_exhaustive]
 pub struct Refusal {
@@ -12,10 +14,13 @@ pub struct Refusal {
     pub message: String,
     /// The position in its batch of the command at fault, from 0.
     pub index: Option<usize>,
+    /// Under `wrong_node`, the node that has what the command is about.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node: Option<Id>,
 }
 
 /// The class of a [`Refusal`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Code {
@@ -49,6 +54,8 @@ pub enum Code {
     LimitReached,
     /// A UE is in as many calls as it can be.
     Busy,
+    /// What the batch is about is on more than one node.
+    WrongNode,
     /// No port could be opened.
     NoPorts,
     /// The node is stopping or a standby, its store takes no changes, or a worker has failed.
@@ -57,7 +64,7 @@ pub enum Code {
 
 impl Refusal {
     pub(crate) fn new(code: Code, message: impl Into<String>) -> Self {
-        Self { code, message: message.into(), index: None }
+        Self { code, message: message.into(), index: None, node: None }
     }
 
     /// A refusal that blames one field.

@@ -1,11 +1,13 @@
 //! What the API shows of UEs, groups and calls.
 
 use serde::{Deserialize, Serialize};
-use talkburst_dataplane::engine::{CallState, EndState, Rank, Rule, UeState, Verdict};
+use serde_json::value::{RawValue, to_raw_value};
+use talkburst_dataplane::engine::{CallState, EndState, Rank, Rule, Speaker, UeState, Verdict};
 use talkburst_dataplane::monitor::Activity;
-use talkburst_dataplane::tables::{CallId, FloorKey, RelayId};
+use talkburst_dataplane::tables::{CallId, RelayId};
 use utoipa::{IntoParams, ToSchema};
 
+use crate::cluster::Name;
 use crate::command::{
     Address, Bounded, FloorControl, HeaderMode, Id, Kind, LockYieldsTo, Outcome, Peer, PutGroup,
     PutPool, PutUser, RelayEnd, Tmgi,
@@ -29,6 +31,20 @@ pub struct Paging {
     cursor: Option<u32>,
 }
 
+/// What can be shown by its id.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, strum::EnumString)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Item {
+    Ue,
+    Explanation,
+    User,
+    Group,
+    Call,
+    Pool,
+    Relay,
+}
+
 #[derive(Debug, Serialize, ToSchema)]
 pub struct Page<T> {
     items: Vec<T>,
@@ -49,6 +65,8 @@ pub struct UeView {
     listening: Vec<Tmgi>,
     /// The node's addresses for this UE.
     node: Outcome,
+    /// In a cluster, the node that has it.
+    home: Option<Id>,
     worker: usize,
     header: HeaderMode,
     max_streams: u8,
@@ -88,8 +106,12 @@ pub struct GroupView {
     protected: bool,
     /// The settings as they were given, the optional ones too.
     settings: PutGroup,
-    /// How many UEs are affiliated.
+    /// How many UEs are affiliated on this node.
     members: usize,
+    /// In a cluster, the node that has it, unless a dialog has made it.
+    home: Option<Id>,
+    /// The nodes that this one has trunks to for it.
+    trunks: Vec<Id>,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -102,7 +124,7 @@ pub struct CallView {
     /// False while it waits unheard for bearers or members.
     admitted: bool,
     talking: bool,
-    /// The UE that holds its floor, and those that wait for it.
+    /// The UE that holds its floor, and those that wait for it. Across nodes, their MCPTT IDs.
     talker: Option<Id>,
     queue: Vec<Id>,
     /// The time of its last packet or change of kind.
@@ -191,6 +213,36 @@ impl Paging {
 }
 
 impl<P: Plane> Controller<P> {
+    /// Refuses with `wrong_node` what only another node has.
+    pub fn show(&mut self, item: Item, id: &Id) -> Result<Box<RawValue>, Refusal> {
+        fn text(view: impl Serialize) -> Box<RawValue> {
+            to_raw_value(&view).expect("a view is JSON")
+        }
+        let name = match item {
+            Item::Ue | Item::Explanation => Some(Name::Ue(id.clone())),
+            Item::User => Some(Name::User(id.clone())),
+            Item::Group | Item::Call if self.directory.groups.find(id.as_str()).is_none() => {
+                Some(Name::Group(id.clone()))
+            }
+            _ => None,
+        };
+        if let Some(name) = name {
+            self.consult(vec![name.clone()])?;
+            let checked = self.directory.check_home("id", &name);
+            self.directory.cluster.elsewhere.clear();
+            checked?;
+        }
+        match item {
+            Item::Ue => self.ue(id).map(text),
+            Item::Explanation => self.explain(id).map(text),
+            Item::User => self.user(id).map(text),
+            Item::Group => self.group(id).map(text),
+            Item::Call => self.call(id).map(text),
+            Item::Pool => self.pool(id).map(text),
+            Item::Relay => self.relay(id).map(text),
+        }
+    }
+
     pub fn ues(&mut self, paging: Paging) -> Result<Page<UeView>, Refusal> {
         let (keys, next) = paging.cut(self.directory.ues.keys_from(paging.start()));
         let states = self.ue_states(&keys)?;
@@ -217,7 +269,7 @@ impl<P: Plane> Controller<P> {
             yields_to: verdict.yields_to.map(|call| self.name(call)),
             rank: verdict.rank,
             talking: verdict.talking,
-            floor_ssrc: FloorKey::new(key.into()).ssrc(verdict.call),
+            floor_ssrc: self.directory.floor_key(key).ssrc(verdict.call),
         });
         let switches = self.directory.ues.links(key).history.0.iter().cloned().collect();
         Ok(Explanation { ue: id.clone(), calls: calls.collect(), switches })
@@ -338,6 +390,7 @@ impl<P: Plane> Controller<P> {
             media: ue.settings.media,
             floor: ue.settings.floor,
             node: self.directory.ports.outcome(ue.port),
+            home: self.directory.cluster.name.clone(),
             worker: self.directory.locate(key).0.into(),
             header: profile.header,
             max_streams: profile.max_streams,
@@ -373,6 +426,12 @@ impl<P: Plane> Controller<P> {
             conversation_ms: profile.conversation.as_millis() as u64,
             hang_ms: profile.hang.as_millis() as u64,
             protected: profile.hop_key.is_some(),
+            home: group
+                .reach
+                .as_ref()
+                .and(group.host().or(self.directory.cluster.name.as_ref()))
+                .cloned(),
+            trunks: group.peers().into_iter().map(|(node, _)| node.clone()).collect(),
             settings: group.settings.clone(),
             members: self.directory.groups.links(call).members.len(),
         }
@@ -398,8 +457,12 @@ impl<P: Plane> Controller<P> {
         let followed: Vec<_> =
             groups.iter().map(|&call| (call, self.directory.followers(call))).collect();
         let states = self.call_states(&followed)?;
-        let ue_name =
-            |(worker, ue)| self.directory.ues.name(self.directory.ue_key(worker, ue)).clone();
+        let name = |speaker| match speaker {
+            Speaker::Ue(worker, ue) => {
+                Some(self.directory.ues.name(self.directory.ue_key(worker, ue)).clone())
+            }
+            Speaker::Named(identity) => String::from_utf8_lossy(&identity).parse().ok(),
+        };
         let view = |call, state: CallState| {
             Some(CallView {
                 call: self.name(call),
@@ -407,8 +470,8 @@ impl<P: Plane> Controller<P> {
                 initiator: self.journal.initiator(call),
                 state: state.activity,
                 admitted: !state.suspended,
-                talker: state.talker.map(ue_name),
-                queue: state.queue.into_iter().map(ue_name).collect(),
+                talker: state.talker.and_then(name),
+                queue: state.queue.into_iter().filter_map(name).collect(),
                 talking: state.talking,
                 last_activity_ms: self.journal.millis(state.last_activity?),
                 members: self.directory.groups.links(call).members.len(),

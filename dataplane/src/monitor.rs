@@ -29,6 +29,10 @@ pub struct Monitor {
     pub sent: Counter,
     /// Those of them that went by AF_XDP.
     pub sent_by_xdp: Counter,
+    /// Frames that have come from other nodes.
+    pub trunk_received: Counter,
+    /// Frames that were queued for them.
+    pub trunk_sent: Counter,
     /// Good packets that no UE of this worker was listening to.
     pub unheard: Counter,
     /// Events that found the queue full.
@@ -100,7 +104,7 @@ pub enum DropReason {
     UnexpectedFloor,
     /// It is a UE's floor message, and nothing says which of its calls it belongs to.
     UnknownCall,
-    /// It is for a controlling server whose address is not known yet.
+    /// It is for a controlling server or a host that cannot be reached yet.
     NoServer,
     /// It is a floor message, or a talker's packet to a server, that found no room.
     FloorOverload,
@@ -196,7 +200,7 @@ pub struct Switch {
 }
 
 /// Why a call ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
 #[strum(serialize_all = "snake_case")]
 #[non_exhaustive]
 #[derive(Serialize, Deserialize)]
@@ -224,6 +228,8 @@ impl Default for Reporter {
             received: Counter::default(),
             sent: Counter::default(),
             sent_by_xdp: Counter::default(),
+            trunk_received: Counter::default(),
+            trunk_sent: Counter::default(),
             unheard: Counter::default(),
             events_lost: Counter::default(),
             latency: Histogram::default(),

@@ -95,12 +95,12 @@ impl Client {
         Ok(self.request(Method::GET, path, Vec::new())?.read_to_string()?)
     }
 
-    /// Whether there is an item at this path.
-    pub fn has(&self, path: &str) -> anyhow::Result<bool> {
+    /// The item at this path, if there is one.
+    pub fn find(&self, path: &str) -> anyhow::Result<Option<Value>> {
         let is_absent = |refused: &Refused| refused.status == StatusCode::NOT_FOUND;
         match self.get(path) {
-            Err(error) if error.downcast_ref().is_some_and(is_absent) => Ok(false),
-            answer => answer.map(|_| true),
+            Err(error) if error.downcast_ref().is_some_and(is_absent) => Ok(None),
+            answer => answer.map(Some),
         }
     }
 

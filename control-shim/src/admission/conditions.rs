@@ -6,14 +6,15 @@ use talkburst_dataplane::tables::CallId;
 use crate::command::Shortfall;
 use crate::directory::Directory;
 
-/// The commencement condition that a call does not meet.
+/// The commencement condition that a call does not meet. Another node's is for that one to judge.
 pub fn to_start(directory: &Directory, call: CallId) -> Option<Shortfall> {
     let minimum = directory.groups[call].settings.min_members.unwrap_or(0);
-    if lacks_required_member(directory, call) {
+    if directory.groups[call].host().is_some() {
+        None
+    } else if lacks_required_member(directory, call) {
         Some(Shortfall::RequiredMembers)
     } else {
-        (directory.groups.links(call).members.len() < minimum as usize)
-            .then_some(Shortfall::MinMembers)
+        (directory.headcount(call) < minimum as usize).then_some(Shortfall::MinMembers)
     }
 }
 
@@ -21,9 +22,9 @@ pub fn to_start(directory: &Directory, call: CallId) -> Option<Shortfall> {
 /// urgent group call goes on with whoever is left, for others may yet join.
 pub fn to_end(directory: &Directory, call: CallId, urgent: bool) -> Option<EndCause> {
     let group = &directory.groups[call];
-    let members = directory.groups.links(call).members.len();
+    let members = directory.headcount(call);
     let too_few = members < group.settings.min_members_to_continue.unwrap_or(2) as usize;
-    if !group.is_hosted() || urgent && group.ad_hoc.is_none() {
+    if !group.is_hosted() || group.host().is_some() || urgent && group.ad_hoc.is_none() {
         None
     } else if too_few && members < 2 {
         Some(EndCause::LastMember)
@@ -33,7 +34,8 @@ pub fn to_end(directory: &Directory, call: CallId, urgent: bool) -> Option<EndCa
 }
 
 fn lacks_required_member(directory: &Directory, call: CallId) -> bool {
-    let members = &directory.groups.links(call).members;
-    let mut required = directory.groups[call].settings.required_members.iter().flatten();
-    required.any(|required| !members.iter().any(|&ue| directory.ues[ue].identity() == required))
+    let (group, here) = (&directory.groups[call], directory.required_here(call));
+    let is_present =
+        |id| here.contains(id) || group.visits().any(|(_, own)| own.required.contains(id));
+    !group.settings.required_members.iter().flatten().all(is_present)
 }

@@ -95,6 +95,17 @@ pub enum Command {
     RemoveRelay(RemoveRelay),
 }
 
+impl Command {
+    /// As the audit log has it.
+    pub(crate) fn redacted(&self) -> serde_json::Value {
+        let mut fields = crate::state::without_nulls(serde_json::json!(self));
+        for secret in ["key", "salt"] {
+            fields.get_mut(secret).into_iter().for_each(|value| *value = "(hidden)".into());
+        }
+        fields
+    }
+}
+
 /// The result of one command. Most have none, and give `{}`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]

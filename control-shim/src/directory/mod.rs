@@ -9,6 +9,7 @@ mod plan;
 mod ports;
 mod records;
 mod registry;
+mod sharing;
 mod transaction;
 
 use std::collections::BTreeMap;
@@ -23,6 +24,7 @@ pub use homes::Homes;
 pub use plan::Plan;
 pub use ports::{Berth, Binder, Interface, Interfaces, Lanes, Ports};
 pub use records::{AdHoc, Affiliated, Group, Hop, Keying, Relay, Ue, UeKey};
+pub use sharing::{Cluster, Reach, Role};
 pub use transaction::{Ask, Edit, Effects, Transaction};
 
 use crate::command::{Command, Id, PutPool, PutUser};
@@ -50,6 +52,7 @@ pub struct Directory {
     pub keys: BTreeMap<Hop, Keying>,
     pub indexes: Indexes,
     pub ports: Ports,
+    pub cluster: Cluster,
 }
 
 /// What admission has the workers or the directory do.
@@ -82,6 +85,7 @@ impl Directory {
             keys,
             indexes,
             ports,
+            cluster: Cluster::default(),
         }
     }
 
@@ -131,7 +135,7 @@ impl Directory {
     fn routing(&self, call: CallId) -> Option<Routing> {
         let group = self.groups.get(call)?;
         let gate = match group.is_hosted() {
-            true if self.groups.links(call).members.len() < 2 => Gate::Alone,
+            true if self.headcount(call) < 2 => Gate::Alone,
             true if group.is_conditional() => Gate::Ask,
             _ => Gate::Open,
         };

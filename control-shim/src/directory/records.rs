@@ -11,6 +11,7 @@ use talkburst_dataplane::tables::{
 use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::wire::srtcp::HopKey;
 
+use super::Reach;
 use crate::command::{
     Address, Bounded, Command, FloorControl, FloorSettings, HeaderMode, Id, Millis, Peer, Port,
     PutGroup, PutRelay, PutUe, QueueSettings, RelayEnd, SetFloorKey, SetListening,
@@ -43,6 +44,7 @@ pub struct Group {
     pub settings: PutGroup,
     pub port: PortId,
     pub ad_hoc: Option<AdHoc>,
+    pub reach: Option<Box<Reach>>,
 }
 
 /// A private call or a broadcast: a group that lasts for one call.
@@ -163,8 +165,9 @@ impl AdHoc {
 impl Group {
     pub fn inlet(&self) -> Inlet {
         let PutGroup { source, floor_source, rtcp_port, shared_leg, .. } = self.settings;
-        // Without a shared leg it takes nothing from any server, like a group that the node hosts.
-        let mode = if shared_leg == Some(false) { FloorMode::Local } else { self.floor_mode() };
+        // Without a shared leg here it takes nothing from any server, like a group that the node hosts.
+        let has_none = shared_leg == Some(false) || self.host().is_some();
+        let mode = if has_none { FloorMode::Local } else { self.floor_mode() };
         leg_inlet(self.port, mode, (source.map(Peer::from), floor_source, rtcp_port))
     }
 
@@ -177,7 +180,7 @@ impl Group {
         }
     }
 
-    /// Whether the node is its controlling function, and so knows all its members.
+    /// Whether the node, or another of its cluster, is its controlling function.
     pub fn is_hosted(&self) -> bool {
         matches!(self.floor_mode(), FloorMode::Local | FloorMode::Open)
     }
@@ -219,6 +222,7 @@ impl Group {
             control: multicast.control.0,
             tmgi: multicast.tmgi.0,
         });
+        profile.is_guest = self.host().is_some();
         profile.name = settings.group.to_bytes();
         profile.caller = self
             .ad_hoc

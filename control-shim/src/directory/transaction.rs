@@ -11,11 +11,13 @@ pub struct Transaction<'a> {
     pub directory: &'a mut Directory,
     pub planner: Planner,
     pub effects: Effects,
+    /// Whether the command in hand is the ng port's, and not an operator's.
+    pub(super) is_for_dialog: bool,
     /// The edits that would undo those made so far, oldest first.
     undo: Vec<Edit>,
 }
 
-/// What a batch means for admission.
+/// What a batch means for admission and for other nodes.
 #[derive(Debug, Default)]
 pub struct Effects {
     /// The calls whose settings or members changed.
@@ -26,6 +28,8 @@ pub struct Effects {
     pub asks: Vec<(CallId, Ask)>,
     /// Who began a call or changed its kind.
     pub initiators: Vec<(CallId, Option<Id>)>,
+    /// Commands for other nodes.
+    pub errands: Vec<(Id, Command)>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -53,6 +57,7 @@ impl<'a> Transaction<'a> {
             directory,
             planner: Planner::default(),
             effects: Effects::default(),
+            is_for_dialog: false,
             undo: Vec::new(),
         }
     }
@@ -75,7 +80,7 @@ impl<'a> Transaction<'a> {
 
     /// Does `work`, and takes back all that it did if it fails.
     pub fn attempt<T, E>(&mut self, work: impl FnOnce(&mut Self) -> Result<T, E>) -> Result<T, E> {
-        let Effects { shrunk, pools, asks, initiators, .. } = &self.effects;
+        let Effects { shrunk, pools, asks, initiators, errands, .. } = &self.effects;
         let lengths = [
             self.undo.len(),
             self.planner.len(),
@@ -83,15 +88,17 @@ impl<'a> Transaction<'a> {
             pools.len(),
             asks.len(),
             initiators.len(),
+            errands.len(),
         ];
         work(self).inspect_err(|_| {
-            let [undo, updates, shrunk, pools, asks, initiators] = lengths;
+            let [undo, updates, shrunk, pools, asks, initiators, errands] = lengths;
             self.undo.drain(undo..).rev().for_each(|edit| _ = self.directory.edit(edit));
             self.planner.truncate(updates);
             self.effects.shrunk.truncate(shrunk);
             self.effects.pools.truncate(pools);
             self.effects.asks.truncate(asks);
             self.effects.initiators.truncate(initiators);
+            self.effects.errands.truncate(errands);
         })
     }
 
@@ -130,6 +137,7 @@ impl Directory {
                     self.groups.get(key).map(Group::inlet),
                     new.as_deref().map(Group::inlet),
                 );
+                self.cluster.exchange(self.groups.get(key), new.as_deref());
                 Edit::Group(key, self.groups.replace(key, new.map(|group| *group)).map(Box::new))
             }
             Edit::Relay(id, new) => {

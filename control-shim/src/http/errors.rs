@@ -32,6 +32,7 @@ impl IntoResponse for Refusal {
             | Code::CodecMismatch
             | Code::LimitReached
             | Code::Busy
+            | Code::WrongNode
             | Code::NoPorts => StatusCode::CONFLICT,
             Code::Unavailable | Code::Draining => StatusCode::SERVICE_UNAVAILABLE,
         };

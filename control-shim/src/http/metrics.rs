@@ -26,7 +26,7 @@ type Reading = fn(&Monitor) -> &Counter;
 #[derive(Debug)]
 struct Scrape {
     node: Handle,
-    gauges: [(&'static str, &'static str, usize); 9],
+    gauges: [(&'static str, &'static str, usize); 10],
     totals: [(&'static str, &'static str, u64); 4],
     ng: Tally,
 }
@@ -41,6 +41,7 @@ pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Re
             let gauges = [
                 ("ues", "UEs provisioned", directory.ues.len()),
                 ("groups", "Groups provisioned", directory.groups.len()),
+                ("trunks", "Trunks to other nodes", directory.cluster.trunks),
                 ("relays", "Plain relays", directory.relays.len()),
                 ("dialogs", "SIP dialogs that the ng port follows", ng.dialogs.len()),
                 ("port_pairs", "Port pairs open", directory.ports.len()),
@@ -119,6 +120,8 @@ impl Collector for Scrape {
                 "Good packets that no UE of the worker was listening to",
                 |monitor| &monitor.unheard,
             ),
+            ("trunk_frames_received", "Frames from other nodes", |monitor| &monitor.trunk_received),
+            ("trunk_frames_sent", "Frames queued for other nodes", |monitor| &monitor.trunk_sent),
             ("events_lost", "Events that came faster than they were read", |monitor| {
                 &monitor.events_lost
             }),

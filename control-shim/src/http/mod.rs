@@ -1,5 +1,6 @@
 //! The HTTP API.
 
+mod cluster;
 mod errors;
 mod guard;
 mod metrics;
@@ -8,7 +9,7 @@ mod routes;
 mod server;
 
 use axum::extract::DefaultBodyLimit;
-use axum::routing::{get, post};
+use axum::routing::{delete, get, post};
 use axum::{Json, Router, middleware};
 use utoipa::OpenApi;
 
@@ -38,6 +39,8 @@ const MAX_BODY: usize = 32 << 20;
         routes::relay,
         routes::events,
         routes::capture,
+        cluster::cluster,
+        cluster::forget,
         operations::status,
         operations::drain,
         operations::undrain,
@@ -69,6 +72,8 @@ fn router(node: Handle) -> Router {
         .route("/v1/captures", post(routes::capture))
         .route("/metrics", get(metrics::metrics))
         .route("/openapi.json", get(|| async { Json(Api::openapi()) }))
+        .route("/v1/cluster", get(cluster::cluster))
+        .route("/v1/cluster/{node}", delete(cluster::forget))
         .route("/v1/node", get(operations::status))
         .route("/v1/drain", post(operations::drain).delete(operations::undrain))
         .route("/v1/export", get(operations::export))

@@ -10,21 +10,22 @@ use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use axum::response::IntoResponse;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::{Extension, Json};
-use serde_json::{Value, json};
+use serde_json::json;
+use serde_json::value::{RawValue, to_raw_value};
 use tokio_stream::wrappers::errors::BroadcastStreamRecvError::Lagged;
 use tokio_stream::wrappers::{BroadcastStream, ReceiverStream};
 use tokio_stream::{Stream, StreamExt};
 
 use super::MAX_BODY;
+use super::cluster::pass_on;
 use super::errors::{ErrorBody, too_large};
 use super::guard::Caller;
 use super::server::closing;
 use crate::command::{Command, Id, Outcome};
-use crate::node::Handle;
+use crate::node::{Handle, Task};
 use crate::recorder::{Capture, Recorded};
-use crate::state::without_nulls;
 use crate::views::{
-    CallView, Explanation, GroupView, Page, Paging, PoolView, RelayView, UeView, UserView,
+    CallView, Explanation, GroupView, Item, Page, Paging, PoolView, RelayView, UeView, UserView,
 };
 use crate::{Code, Happening, Notice, Refusal};
 
@@ -33,6 +34,8 @@ const CAPTURE_BACKLOG: usize = 8192;
 const BODY_PATIENCE: Duration = Duration::from_secs(60);
 
 type Answer<T> = Result<Json<T>, Refusal>;
+/// It may have come from another node.
+type Shown = Answer<Box<RawValue>>;
 type IdPath = Result<Path<Id>, PathRejection>;
 type PageQuery = Result<Query<Paging>, QueryRejection>;
 
@@ -45,14 +48,14 @@ pub async fn commands(
     State(node): State<Handle>,
     Extension(caller): Extension<Caller>,
     request: Request,
-) -> Answer<Vec<Outcome>> {
+) -> Shown {
     let batch: Arc<[Command]> = Command::parse_batch(&body(request).await?)?.into();
     // In a task of its own, so that it is audited though its sender hangs up.
     let execution = tokio::spawn(async move {
-        let outcomes = node.execute(batch.clone()).await;
+        let outcomes = execute(&node, &batch).await;
         node.access.load().audit(|| {
             let mut entry = caller.entry("/v1/commands", outcomes.as_ref().map(drop));
-            entry["commands"] = batch.iter().map(redacted).collect();
+            entry["commands"] = batch.iter().map(Command::redacted).collect();
             entry
         });
         outcomes
@@ -80,12 +83,28 @@ async fn body(request: Request) -> Result<Bytes, Refusal> {
         .map_err(late)??)
 }
 
-fn redacted(command: &Command) -> Value {
-    let mut fields = without_nulls(json!(command));
-    for secret in ["key", "salt"] {
-        fields.get_mut(secret).into_iter().for_each(|value| *value = "(hidden)".into());
+/// Here, or on the node that has what the batch is about.
+async fn execute(node: &Handle, batch: &Arc<[Command]>) -> Result<Box<RawValue>, Refusal> {
+    let outcomes = match node.execute(batch.clone()).await {
+        Ok(outcomes) => Ok(to_raw_value(&outcomes).expect("they are JSON")),
+        // What is each node's own was meant for this one.
+        Err(refusal) if batch.iter().any(|command| command.subjects().is_empty()) => Err(refusal),
+        Err(refusal) => pass_on(node, refusal, || Task::Batch(batch.to_vec())).await,
+    };
+    outcomes.map_err(|mut refusal| {
+        refusal.message.extend(refusal.node.as_ref().map(|_| ", and a batch runs on one node"));
+        refusal
+    })
+}
+
+async fn show(node: &Handle, item: Item, id: IdPath) -> Shown {
+    let Path(id) = id?;
+    let own = id.clone();
+    match node.ask(move |controller| controller.show(item, &own)).await {
+        Err(refusal) => pass_on(node, refusal, || Task::Show(item, id)).await,
+        shown => shown,
     }
-    fields
+    .map(Json)
 }
 
 /// Lists the UEs.
@@ -103,9 +122,8 @@ pub async fn ues(State(node): State<Handle>, paging: PageQuery) -> Answer<Page<U
     (status = 200, description = "The UE", body = UeView),
     (status = 404, description = "No such UE", body = ErrorBody),
 ))]
-pub async fn ue(State(node): State<Handle>, id: IdPath) -> Answer<UeView> {
-    let Path(id) = id?;
-    node.ask(move |controller| controller.ue(&id)).await.map(Json)
+pub async fn ue(State(node): State<Handle>, id: IdPath) -> Shown {
+    show(&node, Item::Ue, id).await
 }
 
 /// Says for each of a UE's calls whether it is heard, and by which rule.
@@ -113,9 +131,8 @@ pub async fn ue(State(node): State<Handle>, id: IdPath) -> Answer<UeView> {
     (status = 200, description = "Its calls and its last switches", body = Explanation),
     (status = 404, description = "No such UE", body = ErrorBody),
 ))]
-pub async fn explain(State(node): State<Handle>, id: IdPath) -> Answer<Explanation> {
-    let Path(id) = id?;
-    node.ask(move |controller| controller.explain(&id)).await.map(Json)
+pub async fn explain(State(node): State<Handle>, id: IdPath) -> Shown {
+    show(&node, Item::Explanation, id).await
 }
 
 /// Lists the groups.
@@ -133,9 +150,8 @@ pub async fn groups(State(node): State<Handle>, paging: PageQuery) -> Answer<Pag
     (status = 200, description = "The group", body = GroupView),
     (status = 404, description = "No such group", body = ErrorBody),
 ))]
-pub async fn group(State(node): State<Handle>, id: IdPath) -> Answer<GroupView> {
-    let Path(id) = id?;
-    node.ask(move |controller| controller.group(&id)).await.map(Json)
+pub async fn group(State(node): State<Handle>, id: IdPath) -> Shown {
+    show(&node, Item::Group, id).await
 }
 
 /// Lists the running calls.
@@ -153,9 +169,8 @@ pub async fn calls(State(node): State<Handle>, paging: PageQuery) -> Answer<Page
     (status = 200, description = "The call", body = CallView),
     (status = 404, description = "No such call is running", body = ErrorBody),
 ))]
-pub async fn call(State(node): State<Handle>, id: IdPath) -> Answer<CallView> {
-    let Path(id) = id?;
-    node.ask(move |controller| controller.call(&id)).await.map(Json)
+pub async fn call(State(node): State<Handle>, id: IdPath) -> Shown {
+    show(&node, Item::Call, id).await
 }
 
 /// Lists the users.
@@ -173,9 +188,8 @@ pub async fn users(State(node): State<Handle>, paging: PageQuery) -> Answer<Page
     (status = 200, description = "The user", body = UserView),
     (status = 404, description = "No such user", body = ErrorBody),
 ))]
-pub async fn user(State(node): State<Handle>, id: IdPath) -> Answer<UserView> {
-    let Path(id) = id?;
-    node.ask(move |controller| controller.user(&id)).await.map(Json)
+pub async fn user(State(node): State<Handle>, id: IdPath) -> Shown {
+    show(&node, Item::User, id).await
 }
 
 /// Lists the pools.
@@ -193,9 +207,8 @@ pub async fn pools(State(node): State<Handle>, paging: PageQuery) -> Answer<Page
     (status = 200, description = "The pool", body = PoolView),
     (status = 404, description = "No such pool", body = ErrorBody),
 ))]
-pub async fn pool(State(node): State<Handle>, id: IdPath) -> Answer<PoolView> {
-    let Path(id) = id?;
-    node.ask(move |controller| controller.pool(&id)).await.map(Json)
+pub async fn pool(State(node): State<Handle>, id: IdPath) -> Shown {
+    show(&node, Item::Pool, id).await
 }
 
 /// Lists the plain relays.
@@ -213,9 +226,8 @@ pub async fn relays(State(node): State<Handle>, paging: PageQuery) -> Answer<Pag
     (status = 200, description = "The relay", body = RelayView),
     (status = 404, description = "No such relay", body = ErrorBody),
 ))]
-pub async fn relay(State(node): State<Handle>, id: IdPath) -> Answer<RelayView> {
-    let Path(id) = id?;
-    node.ask(move |controller| controller.relay(&id)).await.map(Json)
+pub async fn relay(State(node): State<Handle>, id: IdPath) -> Shown {
+    show(&node, Item::Relay, id).await
 }
 
 /// Streams events as they happen. A reader that falls behind gets `missed` with their number.

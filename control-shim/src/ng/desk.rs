@@ -37,7 +37,7 @@ impl Desk<'_, '_> {
     }
 
     pub fn run(&mut self, command: Command) -> Result<Outcome, Refusal> {
-        self.transaction.run(0, &command)
+        self.transaction.run_for_dialog(&command)
     }
 
     /// Does `work`, and takes back all that it did to the directory and the dialogs if it fails.

@@ -20,14 +20,16 @@ use serde_json::json;
 use talkburst_dataplane::Time;
 
 use crate::Refusal;
+use crate::cluster::Name;
 use crate::command::{Command, Id};
 use crate::config;
 use crate::controller::Controller;
-use crate::directory::Transaction;
+use crate::directory::{Directory, Transaction};
 use crate::plane::Plane;
 use desk::{Desk, Fault};
 pub use dialog::Serial;
 use dialogs::Dialogs;
+use flags::Mcptt;
 use inquiries::Readings;
 use wire::{Cookies, Reply, Request};
 
@@ -101,6 +103,10 @@ impl<P: Plane> Controller<P> {
         let requests = Vec::from_iter(
             parts.iter().map(|parts| parts.map(|(_, payload)| Request::parse(payload))),
         );
+        if self.roster.is_some() && !self.keeper.follows {
+            let flags = requests.iter().flatten().flatten().filter_map(|own| Mcptt::read(own).ok());
+            self.consult(flags.flat_map(|flags| self.names_in(flags)).collect())?;
+        }
         let (readings, now) = (self.take_readings(requests.iter().flatten().flatten())?, self.now);
         self.at_desk(&readings, |desk| {
             let mut replies = Vec::new();
@@ -114,6 +120,18 @@ impl<P: Plane> Controller<P> {
             }
             replies
         })
+    }
+
+    /// What a request with these flags may make or join.
+    fn names_in(&self, Mcptt { user, group, .. }: Mcptt) -> Vec<Name> {
+        let Directory { ues, users, .. } = &self.directory;
+        let profile = user.as_ref().and_then(|user| users.find(user.as_str()));
+        let implicit = profile.and_then(|user| users[user].implicit_groups.clone());
+        let groups = group.into_iter().chain(implicit.into_iter().flatten()).map(Name::Group);
+        let newcomer = user.filter(|user| ues.find(user.as_str()).is_none());
+        groups
+            .chain(newcomer.into_iter().flat_map(|id| [Name::Ue(id.clone()), Name::User(id)]))
+            .collect()
     }
 
     /// Ends the dialogs whose time is up. While that cannot be stored, they stay.

@@ -10,6 +10,7 @@ use super::flags::{self, Mcptt};
 use super::roles::{Role, Turn};
 use super::wire::{Reply, Request};
 use crate::Code;
+use crate::cluster::Name;
 use crate::command::{Peer, Side};
 use crate::sdp::{self, Sdp};
 
@@ -120,6 +121,9 @@ impl Desk<'_, '_> {
         begin: impl FnOnce(&mut Self, Dialog) -> Result<Reply, Fault>,
     ) -> Result<Reply, Fault> {
         let call_id = name(request, "call-id")?;
+        // Its profile would not be applied here.
+        let profile = role.user().cloned().map(Name::User);
+        profile.map(|name| self.directory().check_home("mcptt-user", &name)).transpose()?;
         // Kamailio sends a call that it has placed to the same node again and again.
         let is_new_call = self.ng.dialogs.of_call(call_id).next().is_none();
         let limit = self.ng.settings.max.unwrap_or(MAX_DIALOGS);

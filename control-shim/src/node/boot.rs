@@ -12,7 +12,7 @@ use talkburst_dataplane::{Clock, Time};
 use tokio::sync::mpsc::{self, Receiver};
 
 use super::access::Access;
-use super::cluster::Seat;
+use super::cluster::{RedisRoster, Seat};
 use super::handle::{Handle, Job};
 use super::store::Disk;
 use super::upgrade::successor::Successor;
@@ -93,6 +93,11 @@ pub fn start(
     let directory = Directory::new(handle.monitors.len(), config.defaults, ports);
     let mut controller = Controller::new(directory, workers, journal);
     (controller.ng.settings, controller.directory.limits) = (config.dialogs, config.limits);
+    if let Some(seat) = &handle.seat {
+        let cluster = &mut controller.directory.cluster;
+        (cluster.name, cluster.serial) = (Some(seat.name.clone()), fastrand::u32(..));
+        controller.roster = Some(Box::new(RedisRoster::new(seat.clone())));
+    }
 
     let has_predecessor = successor.is_some();
     let mut _leash = None;

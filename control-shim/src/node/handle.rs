@@ -106,6 +106,15 @@ impl Handle {
             .await
     }
 
+    /// Waits until the doors are open, and keeps them so. `None` if the node stops first.
+    pub async fn enter(&self) -> Option<RwLockReadGuard<'_, ()>> {
+        tokio::select! {
+            biased;
+            () = self.stopped() => None,
+            serving = self.doors.enter() => Some(serving),
+        }
+    }
+
     pub async fn execute(&self, batch: Arc<[Command]>) -> Result<Vec<Outcome>, Refusal> {
         let (reply, answer) = oneshot::channel();
         self.submit(Job::Batch(batch, reply), answer).await

@@ -20,12 +20,12 @@ use talkburst_dataplane::io::DriverKind;
 use talkburst_dataplane::worker::WorkerError;
 
 pub(crate) use access::Access;
+pub(crate) use cluster::{NodeView, Seat, Task};
 pub(crate) use handle::Handle;
 
 use crate::config::{Config, ConfigError};
 use crate::{Refusal, http};
 use boot::Listeners;
-use cluster::Seat;
 use upgrade::predecessor::Predecessor;
 use upgrade::successor::Successor;
 
@@ -187,13 +187,6 @@ impl Node {
         name: &str,
         serve: impl FnOnce(&Handle) -> io::Result<()> + Send + 'static,
     ) -> io::Result<()> {
-        /// Also if the thread panics.
-        struct StopsTheNode(Handle);
-        impl Drop for StopsTheNode {
-            fn drop(&mut self) {
-                self.0.stop();
-            }
-        }
         let guard = StopsTheNode(self.remote.handle.clone());
         self.servers.push(thread::Builder::new().name(name.to_owned()).spawn(move || {
             host::keep_to(&guard.0.shim_cpus);
@@ -218,6 +211,15 @@ impl Drop for Node {
     fn drop(&mut self) {
         self.remote.stop();
         let _ = self.join();
+    }
+}
+
+/// For a thread to hold, so that the node stops when it ends or panics.
+struct StopsTheNode(Handle);
+
+impl Drop for StopsTheNode {
+    fn drop(&mut self) {
+        self.0.stop();
     }
 }
 

@@ -1,5 +1,6 @@
 //! A node in virtual time: the same directory and engines, with no socket, thread or clock.
 
+mod roster;
 mod succession;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -14,13 +15,14 @@ use talkburst_dataplane::tables::{Channel, SocketId};
 use talkburst_dataplane::wire::{Endpoint, RtpError, RtpHeader};
 use talkburst_dataplane::worker::{Answer, Change, Query, WorkerError};
 
-use crate::command::{Command, Outcome};
+use crate::command::{Command, Id, Outcome};
 use crate::config::{Config, Defaults};
 use crate::controller::Controller;
 use crate::directory::{Directory, Interfaces, Ports};
 use crate::journal::Journal;
 use crate::plane::Plane;
 use crate::{Notice, Refusal};
+pub use roster::SimulatedRoster;
 use succession::Writes;
 
 /// The simulated node's addresses, from the ranges set aside for documentation.
@@ -35,6 +37,7 @@ pub struct Simulation {
     publish: mpsc::Sender<Notice>,
     notices: mpsc::Receiver<Notice>,
     writes: Writes,
+    cluster: Option<(Id, SimulatedRoster)>,
 }
 
 /// A datagram that the node would have sent.
@@ -73,6 +76,7 @@ impl Simulation {
             publish,
             notices,
             writes: Writes::default(),
+            cluster: None,
         }
     }
 
@@ -140,17 +144,8 @@ impl Simulation {
     /// What `GET` gives for a single item, such as `/v1/ues/engine-7`. The id is not encoded.
     pub fn show(&mut self, path: &str) -> Option<serde_json::Value> {
         let (list, id) = path.strip_prefix("/v1/")?.split_once('/')?;
-        let (id, controller) = (id.parse().ok()?, &mut self.controller);
-        match list {
-            "ues" => serde_json::to_value(controller.ue(&id).ok()?),
-            "users" => serde_json::to_value(controller.user(&id).ok()?),
-            "groups" => serde_json::to_value(controller.group(&id).ok()?),
-            "calls" => serde_json::to_value(controller.call(&id).ok()?),
-            "pools" => serde_json::to_value(controller.pool(&id).ok()?),
-            "relays" => serde_json::to_value(controller.relay(&id).ok()?),
-            _ => return None,
-        }
-        .ok()
+        let shown = self.controller.show(list.strip_suffix('s')?.parse().ok()?, &id.parse().ok()?);
+        serde_json::from_str(shown.ok()?.get()).ok()
     }
 
     /// Takes what the node has sent so far.

@@ -10,7 +10,7 @@ use crate::state::{Key, Row, Store};
 
 /// Every write so far. Copies share them.
 #[derive(Clone, Default)]
-pub struct Writes(Rc<RefCell<Vec<Vec<Row>>>>);
+pub struct Writes(pub Rc<RefCell<Vec<Vec<Row>>>>);
 
 impl Store for Writes {
     fn write(&mut self, rows: &[Row]) -> Result<(), String> {
@@ -64,6 +64,8 @@ impl Simulation {
     /// Has a successor go on from the middle of all that is under way.
     pub fn upgrade(&mut self) {
         let old = &mut self.controller;
+        old.save().expect("it is simulated");
+        let store = old.keeper.store.take();
         old.feed_successor(true);
         let lives = old.freeze().expect("it is simulated");
         self.flush();
@@ -74,6 +76,7 @@ impl Simulation {
         let new = &mut self.controller;
         new.directory.homes = Homes::from_list(workers, &homes).expect("they are its own");
         new.adopt(&through_json(&rows)).expect("the rows are sound");
+        new.keeper.store = store;
         new.renew_leases()
             .and_then(|()| new.take_charge(Some(through_json(&lives))))
             .expect("it is simulated");
@@ -83,6 +86,7 @@ impl Simulation {
     fn replace_controller(&mut self, workers: usize) {
         let now = self.controller.now;
         self.controller = controller(workers, &self.config, self.publish.clone(), now);
+        self.take_seat();
     }
 }
 

@@ -15,7 +15,7 @@ use super::{Keeper, Key, Row};
 use crate::Refusal;
 use crate::admission::News;
 use crate::controller::Controller;
-use crate::directory::{Ask, Edit, Effects, Lanes, Transaction, Ue, UeKey};
+use crate::directory::{Ask, Edit, Effects, Group, Lanes, Transaction, Ue, UeKey};
 use crate::ng::Ng;
 use crate::plane::Plane;
 
@@ -112,6 +112,7 @@ impl<P: Plane> Controller<P> {
             .iter_mut()
             .for_each(|change| (change.live, change.frozen) = (lives.next(), Some(true)));
         self.plane.apply(changes)?;
+        self.open_trunks()?;
         self.set_frozen(false)?;
         over.into_iter()
             .for_each(|call| self.admission.note_news(&self.directory, call, News::Ended));
@@ -128,6 +129,17 @@ impl<P: Plane> Controller<P> {
         }
         self.keeper.follows = follows;
         self.save()
+    }
+
+    /// Only once the calls stand as they did, since the other nodes are told at once how they stand.
+    fn open_trunks(&mut self) -> Result<(), Refusal> {
+        let groups = &self.directory.groups;
+        let trunked =
+            Vec::from_iter(groups.keys_from(0).filter(|&call| !groups[call].peers().is_empty()));
+        let mut transaction = Transaction::new(&mut self.directory);
+        trunked.into_iter().for_each(|call| transaction.publish_trunks(call));
+        let (plan, _) = transaction.commit();
+        self.apply(plan)
     }
 
     fn make_room(
@@ -183,8 +195,11 @@ impl<P: Plane> Controller<P> {
                 transaction.edit(Edit::User(user, row.read()?));
             }
             Key::Group(call) => {
-                let Some(GroupRow { settings, port, ad_hoc }) = row.read()? else { return Ok(()) };
-                transaction.restore_group(call, settings, ad_hoc, port).map_err(blame)?;
+                let Some(GroupRow { settings, port, ad_hoc, reach }) = row.read()? else {
+                    return Ok(());
+                };
+                let group = Group { settings, port: 0.into(), ad_hoc, reach };
+                transaction.restore_group(call, group, port).map_err(blame)?;
             }
             Key::Relay(id) => {
                 let Some(RelayRow { settings, ports, learned }) = row.read()? else {
@@ -204,6 +219,7 @@ impl<P: Plane> Controller<P> {
             }
             Key::Call(call) => keeper.note_call(call, row.read()?),
             Key::Dialog(serial) => ng.dialogs.restore(serial, row.read()?),
+            Key::Roster(_) => {}
         }
         Ok(())
     }

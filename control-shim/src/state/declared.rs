@@ -23,6 +23,7 @@ impl<P: Plane> Controller<P> {
             self.keeper.deferred = None;
             return Ok(());
         }
+        self.consult_on(wanted.iter())?;
         let (declared, _) = self.transact(|transaction, _| {
             transaction.attempt(|transaction| declare(transaction, wanted))
         })?;

@@ -1,6 +1,6 @@
 //! The commands that give an empty node what this one has been provisioned with.
 //!
-//! What SIP dialogs have made is left out, and so are private calls and broadcasts.
+//! What SIP dialogs have made is left out, and so are private calls, broadcasts and other nodes' groups.
 
 use hashbrown::HashSet;
 use serde_json::json;
@@ -59,9 +59,12 @@ impl<P: Plane> Controller<P> {
             let group = &directory.groups[call];
             let port = Bounded::new(directory.ports.berth(group.port).number.into());
             let settings = PutGroup { port, ..group.settings.clone() };
+            export.groups.insert(settings.group.clone());
+            if group.host().is_some() {
+                continue;
+            }
             say(Command::PutGroup(PutGroup { chained: None, ..settings.clone() }.into()));
             let (initiator, call) = (self.journal.initiator(call), settings.group.clone());
-            export.groups.insert(call.clone());
             export
                 .last
                 .extend(settings.chained.is_some().then(|| Command::PutGroup(settings.into())));

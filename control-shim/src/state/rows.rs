@@ -11,8 +11,9 @@ use serde_json::Value;
 use serde_json::value::{RawValue, to_raw_value};
 use talkburst_dataplane::tables::{CallId, RelayId};
 
+use crate::cluster::Name;
 use crate::command::{Address, Affiliate, Id, Kind, PutGroup, PutRelay, PutUe, SetListening};
-use crate::directory::{AdHoc, Berth, Hop, UeKey};
+use crate::directory::{AdHoc, Berth, Hop, Reach, UeKey};
 use crate::ng::Serial;
 
 pub const FORMAT: u32 = 1;
@@ -35,6 +36,8 @@ pub enum Key {
     Ue(UeKey),
     Call(CallId),
     Dialog(Serial),
+    /// What other nodes read. It follows from the rows above.
+    Roster(Name),
 }
 
 /// `None` removes it.
@@ -46,6 +49,7 @@ pub struct GroupRow {
     pub settings: PutGroup,
     pub port: Berth,
     pub ad_hoc: Option<AdHoc>,
+    pub reach: Option<Box<Reach>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -131,6 +135,10 @@ impl fmt::Display for Key {
             Self::Ue(ue) => write!(f, "70-ue/{:010}", usize::from(*ue)),
             Self::Call(call) => write!(f, "80-call/{:010}", usize::from(*call)),
             Self::Dialog(serial) => write!(f, "90-dialog/{serial:020}"),
+            Self::Roster(Name::Ue(id)) => write!(f, "95-ue/{}", id.as_str()),
+            Self::Roster(Name::User(id)) => write!(f, "96-user/{}", id.as_str()),
+            Self::Roster(Name::Group(id)) => write!(f, "97-group/{}", id.as_str()),
+            Self::Roster(Name::Visit(id)) => write!(f, "98-visit/{}", id.as_str()),
         }
     }
 }
@@ -159,6 +167,10 @@ impl FromStr for Key {
                 "70-ue" => Self::Ue(index()?.into()),
                 "80-call" => Self::Call(index()?.into()),
                 "90-dialog" => Self::Dialog(name.parse().ok()?),
+                "95-ue" => Self::Roster(Name::Ue(id()?)),
+                "96-user" => Self::Roster(Name::User(id()?)),
+                "97-group" => Self::Roster(Name::Group(id()?)),
+                "98-visit" => Self::Roster(Name::Visit(id()?)),
                 _ => return None,
             })
         });

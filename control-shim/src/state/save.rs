@@ -73,6 +73,7 @@ impl Keeper {
         let mut keys = Vec::from_iter(
             edited.chain(told).chain(asked).chain(ng.dialogs.changed().map(Key::Dialog)),
         );
+        keys.extend(transaction.roster_changes().map(Key::Roster));
         keys.dedup();
         for key in &keys {
             if let Key::Hop(hop) = key
@@ -159,6 +160,7 @@ impl Keeper {
                     settings: group.settings.clone(),
                     port: directory.ports.berth(group.port),
                     ad_hoc: group.ad_hoc.clone(),
+                    reach: group.reach.clone(),
                 }),
             ),
             Key::Relay(id) => Row::new(
@@ -180,6 +182,7 @@ impl Keeper {
                 Row::new(key.clone(), row)
             }
             Key::Dialog(serial) => Row::new(key.clone(), sources.ng.dialogs.get(serial)),
+            Key::Roster(ref name) => directory.roster_row(name),
         };
         Ok(keys.iter().map(row).collect())
     }

@@ -11,5 +11,6 @@ mod net;
 mod private;
 mod remote;
 mod simulation;
+mod trunks;
 mod users;
 mod wire;

@@ -8,7 +8,7 @@ use bytes::BytesMut;
 use serde_json::{Value, json};
 use talkburst_control::command::{Command, Outcome};
 use talkburst_control::config::Defaults;
-use talkburst_control::{Emitted, Refusal, Simulation};
+use talkburst_control::{Emitted, Refusal, SimulatedRoster, Simulation};
 use talkburst_dataplane::Time;
 use talkburst_dataplane::monitor::DropReason;
 use talkburst_dataplane::wire::floor::{Composer, Field, Message, MessageType};
@@ -18,6 +18,15 @@ pub const NOTHING: [&str; 0] = [];
 
 pub struct Net {
     pub node: Simulation,
+    /// In a cluster `node` is "n0", and these are "n1" and on.
+    pub others: Vec<Simulation>,
+    /// The node that commands are sent to.
+    pub at: usize,
+    /// Says which of the frames between nodes are lost.
+    pub loses: fn(&[u8]) -> bool,
+    pub frames: usize,
+    /// Whether nodes have yet to read what the others have written.
+    pub is_lagging: bool,
     pub now_ms: u64,
     /// Each peer's index, which makes its address, and the node's address for it.
     peers: BTreeMap<String, (u8, Option<Outcome>)>,
@@ -50,11 +59,69 @@ impl Net {
         let (peers, floor_ssrcs, inbox, sent) = Default::default();
         Self {
             node: Simulation::new(workers, defaults),
+            others: Vec::new(),
+            at: 0,
+            loses: |_| false,
+            frames: 0,
+            is_lagging: false,
             now_ms: 0,
             peers,
             floor_ssrcs,
             inbox,
             sent,
+        }
+    }
+
+    /// Nodes with these numbers of workers.
+    pub fn cluster(workers: &[usize]) -> Self {
+        let roster = SimulatedRoster::default();
+        let mut nodes = workers.iter().enumerate().map(|(index, &workers)| {
+            let ports = format!("ports = '{0}0000-{0}0999'", index + 1);
+            let mut node = Simulation::configured(workers, &toml::from_str(&ports).unwrap());
+            node.join(format!("n{index}").parse().unwrap(), &roster);
+            node
+        });
+        Self { node: nodes.next().unwrap(), others: nodes.collect(), ..Self::new() }
+    }
+
+    pub fn nodes(&mut self) -> impl Iterator<Item = &mut Simulation> {
+        [&mut self.node].into_iter().chain(&mut self.others)
+    }
+
+    pub fn on(&mut self, node: usize) -> &mut Self {
+        self.at = node;
+        self
+    }
+
+    pub fn here(&mut self) -> &mut Simulation {
+        let at = self.at;
+        self.nodes().nth(at).unwrap()
+    }
+
+    /// Has the nodes of a cluster follow each other's rows, and carries their frames in no time.
+    pub fn settle(&mut self) {
+        for _ in 0..if self.others.is_empty() { 0 } else { 2 } {
+            self.carry_frames();
+            if !self.is_lagging {
+                self.nodes().for_each(Simulation::follow_roster);
+            }
+        }
+        self.carry_frames();
+    }
+
+    fn carry_frames(&mut self) {
+        while !self.others.is_empty()
+            && let fresh @ [_, ..] = &Vec::from_iter(self.nodes().flat_map(Simulation::emitted))[..]
+        {
+            for sent @ Emitted { from, to, bytes, .. } in fresh {
+                if from.ip != to.ip {
+                    self.sent.push(sent.clone());
+                    self.inbox.push(sent.clone());
+                } else if !(self.loses)(bytes) {
+                    self.frames += 1;
+                    self.nodes().for_each(|node| _ = node.receive_at(*to, *from, bytes));
+                }
+            }
         }
     }
 
@@ -71,7 +138,13 @@ impl Net {
 
     pub fn try_run(&mut self, batch: Value) -> Result<Vec<Outcome>, Refusal> {
         let batch = if batch.is_array() { batch } else { json!([batch]) };
-        self.node.execute(&Command::parse_batch(batch.to_string().as_bytes())?)
+        let batch = Command::parse_batch(batch.to_string().as_bytes())?;
+        let outcomes = self.here().execute(&batch).or_else(|refusal| {
+            let home = refusal.node.clone().ok_or(refusal)?.as_str()[1..].parse().unwrap();
+            self.nodes().nth(home).unwrap().execute(&batch)
+        });
+        self.settle();
+        outcomes
     }
 
     /// Runs a command or an array of them, and returns the first result.
@@ -140,15 +213,22 @@ impl Net {
     }
 
     pub fn wait(&mut self, millis: u64) -> &mut Self {
-        self.now_ms += millis;
-        self.node.advance(Time::ZERO + Duration::from_millis(self.now_ms));
+        let (until, step) =
+            (self.now_ms + millis, if self.others.is_empty() { millis } else { 100 });
+        while self.now_ms < until {
+            self.now_ms = until.min(self.now_ms + step);
+            let now = Time::ZERO + Duration::from_millis(self.now_ms);
+            self.nodes().for_each(|node| node.advance(now));
+            self.carry_frames();
+        }
         self
     }
 
     pub fn send(&mut self, peer: &str, floor: bool, bytes: &[u8]) {
         let (from, node) = (self.address(peer, floor), self.peers[peer].1.unwrap());
         let to = SocketAddr::from(if floor { node.floor } else { node.media }.unwrap());
-        self.node.receive_at(to.into(), from.into(), bytes);
+        self.nodes().for_each(|node| _ = node.receive_at(to.into(), from.into(), bytes));
+        self.carry_frames();
     }
 
     pub fn say(
@@ -239,7 +319,7 @@ impl Net {
 
     /// `null` for what is not found.
     pub fn show(&mut self, path: &str) -> Value {
-        self.node.show(&format!("/v1/{path}")).unwrap_or_default()
+        self.here().show(&format!("/v1/{path}")).unwrap_or_default()
     }
 
     pub fn drops(&self, reason: DropReason) -> u64 {

@@ -42,16 +42,22 @@ fn group_of(message: Message<'_>) -> &'static str {
 }
 
 impl World {
-    fn new(seed: u64, admits: bool) -> Self {
+    fn new(seed: u64, admits: bool, nodes: usize) -> Self {
         let mut random = Rng::with_seed(seed);
-        let mut net = Net::with(random.usize(1..=3), Defaults::default());
+        let workers = random.usize(1..=3);
+        let mut net = match nodes {
+            1 => Net::with(workers, Defaults::default()),
+            _ => Net::cluster(&vec![workers; nodes]),
+        };
         let queue = json!({"size": random.u8(0..3), "retries": random.u8(0..2), "retry_ms": 300, "service": random.choice(["first_fit", "head_of_line"])});
         net.run(
             json!({"op": "put_pool", "pool": "cell", "capacity": random.u8(3..9), "queue": queue}),
         );
-        for ue in UES {
-            net.ue(ue, json!({"max_streams": random.u8(1..=2), "half_duplex": random.bool()}));
+        for (index, ue) in UES.into_iter().enumerate() {
+            let settings = json!({"max_streams": random.u8(1..=2), "half_duplex": random.bool()});
+            net.on(index % nodes).ue(ue, settings);
         }
+        net.on(0);
         let (flying, members, talking, holders, held_until, open, voices) = Default::default();
         let mut world = Self {
             net,
@@ -315,7 +321,16 @@ impl World {
 
 #[test]
 fn one_talker_no_stuck_floor_every_request_answered_no_leak_and_no_stray_audio() {
-    let seeds = std::env::var("SIMULATION_SEEDS").unwrap_or("0..2000".to_owned());
+    check_seeds("0..2000", 1);
+}
+
+#[test]
+fn the_same_holds_where_the_members_are_on_three_nodes() {
+    check_seeds("0..200", 3);
+}
+
+fn check_seeds(seeds: &str, nodes: usize) {
+    let seeds = std::env::var("SIMULATION_SEEDS").unwrap_or(seeds.to_owned());
     let (first, last) = seeds
         .split_once("..")
         .map(|(first, last)| (first.parse::<u64>().unwrap(), last.parse().unwrap()))
@@ -323,7 +338,7 @@ fn one_talker_no_stuck_floor_every_request_answered_no_leak_and_no_stray_audio()
     let mut voices = 0;
     for seed in first..last {
         let run = std::panic::catch_unwind(|| {
-            let mut world = World::new(seed, true);
+            let mut world = World::new(seed, true, nodes);
             (0..60).for_each(|_| world.step(true));
             world.wind_down();
             world.voices
@@ -334,12 +349,13 @@ fn one_talker_no_stuck_floor_every_request_answered_no_leak_and_no_stray_audio()
 }
 
 /// Plays a seed with an upgrade every so many steps, and returns all that each UE was sent.
-fn play(seed: u64, admits: bool, period: u64) -> Vec<String> {
-    let mut world = World::new(seed, admits);
+fn play(seed: u64, admits: bool, period: u64, nodes: usize) -> Vec<String> {
+    let mut world = World::new(seed, admits, nodes);
     for step in 1..=60 {
         world.step(true);
         if (step + seed) % period == period - 1 {
-            world.net.node.upgrade();
+            world.net.nodes().nth(step as usize / period as usize % nodes).unwrap().upgrade();
+            world.net.settle();
         }
     }
     world.wind_down();
@@ -353,12 +369,12 @@ fn play(seed: u64, admits: bool, period: u64) -> Vec<String> {
 
 #[test]
 fn no_ue_can_tell_that_the_node_was_upgraded() {
-    for seed in 0..40 {
-        let [with, without] = [9, u64::MAX].map(|period| play(seed, false, period));
+    for (seed, nodes) in (0..40).map(|seed| (seed, 1)).chain((0..15).map(|seed| (seed, 3))) {
+        let [with, without] = [9, u64::MAX].map(|period| play(seed, false, period, nodes));
         let same = with.iter().zip(&without).take_while(|(one, other)| one == other).count();
         let [with, without] =
             [&with, &without].map(|lines| Vec::from_iter(lines[same..].iter().take(8)));
-        assert_eq!(with, without, "seed {seed}");
+        assert_eq!(with, without, "seed {seed} on {nodes} nodes");
     }
 }
 
@@ -366,7 +382,7 @@ fn no_ue_can_tell_that_the_node_was_upgraded() {
 fn upgrades_leave_no_request_unanswered_and_no_bearer_taken() {
     (0..40).for_each(|seed| {
         drop(
-            std::panic::catch_unwind(|| play(seed, true, 11))
+            std::panic::catch_unwind(|| play(seed, true, 11, 1))
                 .unwrap_or_else(|_| panic!("seed {seed} failed")),
         )
     });

@@ -6,7 +6,13 @@ use talkburst_dataplane::wire::floor::{Field, MessageType};
 use crate::proxy::*;
 
 /// Returns the node's answer.
-fn join(net: &mut Net, ue: &str, group: Option<&str>, formats: &str, parameters: &str) -> Value {
+pub fn join(
+    net: &mut Net,
+    ue: &str,
+    group: Option<&str>,
+    formats: &str,
+    parameters: &str,
+) -> Value {
     let sdp = sdp(net.address(ue, false), formats, Some(parameters));
     let answer = net.signal(
         "offer",

@@ -55,7 +55,8 @@ impl Net {
 
     pub fn try_ng(&mut self, request: Value) -> Value {
         let datagram = format!("{} {request}", fastrand::u64(..));
-        let reply = self.node.ng([127, 0, 0, 1].into(), datagram.as_bytes()).unwrap();
+        let reply = self.here().ng([127, 0, 0, 1].into(), datagram.as_bytes()).unwrap();
+        self.settle();
         serde_json::from_str(str::from_utf8(&reply).unwrap().split_once(' ').unwrap().1).unwrap()
     }
 

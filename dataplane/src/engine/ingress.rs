@@ -30,7 +30,7 @@ pub struct Audio {
     pub source: Endpoint,
     pub header: RtpHeader,
     pub bytes: Bytes,
-    /// The UE that it is from, if that is one of this node's.
+    /// The UE that it is from, if that is known.
     pub talker: Option<Party>,
     /// The payload type that its sender has for the call's codec, if known.
     pub codec: Option<u8>,
@@ -39,10 +39,15 @@ pub struct Audio {
 }
 
 impl Audio {
+    /// Whether it is known to be speech, and not a telephone event or the like.
+    pub fn is_codec(&self) -> bool {
+        self.codec == Some(self.header.payload_type())
+    }
+
     /// The header for a receiver that has the codec under `payload_type`, if it needs another.
     pub fn head_under(&self, payload_type: Option<u8>) -> Option<Head> {
         let own = self.header.payload_type();
-        let other = payload_type.filter(|&other| self.codec == Some(own) && other != own)?;
+        let other = payload_type.filter(|&other| self.is_codec() && other != own)?;
         Some(self.header.with_payload_type(other).into())
     }
 }
@@ -77,10 +82,25 @@ impl Engine {
     #[inline]
     pub fn receive(&mut self, Received { socket, source, bytes }: Received) {
         self.monitor.received.add(1);
+        let taken = match self.trunk_of(source, &bytes) {
+            Some(frame) => self.take_frame(frame, source, &bytes),
+            None => self.take_datagram(socket, source, bytes),
+        };
+        taken.unwrap_or_else(|reason| self.monitor.count_drop(reason));
+        self.settle();
+    }
+
+    #[inline]
+    fn take_datagram(
+        &mut self,
+        socket: SocketId,
+        source: Endpoint,
+        bytes: Bytes,
+    ) -> Result<(), DropReason> {
         let channel = socket.channel();
         let is_report =
             || rtcp::is_report(&bytes) && floor::messages(&bytes).all(|message| message.is_err());
-        let taken = match (self.routes.find(socket, source), channel) {
+        match (self.routes.find(socket, source), channel) {
             (None, _) => Err(DropReason::UnknownSource),
             _ if bytes.len() > MAX_PACKET => Err(DropReason::Oversized),
             (Some(Route::Relay(relay, end)), _) => {
@@ -96,9 +116,7 @@ impl Engine {
             (Some(Route::Ue(ue)), Channel::Media) => self.voice_from(ue, source, bytes),
             (Some(Route::Leg(leg)), Channel::Floor) => self.floor_from_server(leg, source, bytes),
             (Some(Route::Ue(ue)), Channel::Floor) => self.floor_from_ue(ue, source, bytes),
-        };
-        taken.unwrap_or_else(|reason| self.monitor.count_drop(reason));
-        self.settle();
+        }
     }
 
     fn floor_from_server(
@@ -163,13 +181,14 @@ impl Engine {
         Ok(())
     }
 
-    /// Plays a packet here and, if the leg is shared, on the other workers with members.
+    /// Plays a packet here and, if the leg is shared, on the other workers and nodes with members.
     #[inline]
     pub(super) fn distribute(&mut self, leg: LegId, mut audio: Audio) {
         let call = self.legs[leg].call;
         if leg == self.calls[call].shared_leg() {
             audio.multicast = self.multicast(leg, &audio);
             self.tell_followers(call, || Body::Media(audio.clone()));
+            self.media_to_guests(leg, &audio);
         }
         self.play(leg, audio);
     }
@@ -200,7 +219,7 @@ impl Engine {
         id: LegId,
         Audio { source, header, bytes, talker, codec, multicast }: Audio,
     ) {
-        let talker = talker.filter(|party| party.worker == self.id).map(|party| party.ue);
+        let talker = talker.and_then(|party| self.own_ue(party));
         self.tap_down(id, Channel::Media, &bytes, |_| true);
         self.note_packet(id, header, talker);
         let leg = &mut self.legs[id];

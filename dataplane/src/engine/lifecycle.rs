@@ -56,6 +56,7 @@ impl Engine {
     pub(super) fn note_activity(&mut self, id: CallId) {
         let was_running = self.calls[id].last_activity.replace(self.now).is_some();
         self.report_running(id);
+        self.note_status(id, None);
         if !was_running {
             self.map_call(id);
             self.each_member(id, |engine, ue| {
@@ -89,6 +90,7 @@ impl Engine {
         call.announcement.clear();
         call.ended = Some(self.now);
         self.arm_call(id);
+        self.note_status(id, Some(cause));
         self.close_floor(id, cause);
         self.unmap_call(id);
         self.each_member(id, |engine, ue| {
@@ -191,6 +193,7 @@ impl Engine {
         }
         self.tick_floor(id);
         self.announce_mapping(id);
+        self.tick_trunks(id);
         if self.is_due(self.phase_deadline(id)) {
             match self.legs[id].phase {
                 Phase::Talking | Phase::Trailing(_) => self.finish_burst(id),
@@ -207,7 +210,9 @@ impl Engine {
         let leg = &self.legs[id];
         let floor = leg.floor.as_ref().and_then(|floor| floor.deadline());
         let mapping = leg.mapping.as_ref().and_then(|mapping| mapping.deadline());
-        let deadlines = [self.phase_deadline(id), leg.talker.handover_deadline(), floor, mapping];
+        let beat = leg.trunking.as_ref().and_then(|trunking| trunking.deadline());
+        let deadlines =
+            [self.phase_deadline(id), leg.talker.handover_deadline(), floor, mapping, beat];
         self.deadlines.set(Timer::Leg(id), deadlines.into_iter().flatten().min());
     }
 

@@ -31,6 +31,7 @@ mod state;
 mod table;
 mod talker;
 mod tap;
+mod trunk;
 mod updates;
 
 use std::collections::VecDeque;
@@ -41,7 +42,7 @@ pub(crate) use egress::{MAX_PARCELS, MAX_TRAILING};
 pub use ingress::Received;
 pub use live::Live;
 pub use relay::Relayed;
-pub use report::{CallState, EndState, Traffic, UeState, Verdict};
+pub use report::{CallState, EndState, Speaker, Traffic, UeState, Verdict};
 pub use rules::{Rank, Rule};
 pub use tap::{Standing, Tap, Tapped};
 
@@ -57,6 +58,7 @@ use relay::Outbox;
 use routes::Routes;
 use state::{Call, Leg, LegId, Place, PlaceId, Ue};
 use table::{Slab, Table};
+use trunk::Switchboard;
 
 /// The selector and fan-out of one worker.
 #[derive(Debug)]
@@ -66,6 +68,7 @@ pub struct Engine {
     monitor: Arc<Monitor>,
     reporter: Reporter,
     routes: Routes,
+    switchboard: Switchboard,
     calls: Table<CallId, Call>,
     legs: Slab<LegId, Leg>,
     ues: Table<UeId, Ue>,
@@ -96,6 +99,7 @@ impl Engine {
             monitor,
             reporter,
             routes: Routes::default(),
+            switchboard: Switchboard::new(),
             calls: Table::default(),
             legs: Slab::default(),
             ues: Table::default(),

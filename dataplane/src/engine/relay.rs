@@ -9,6 +9,7 @@ use super::floor::{Addressee, Participant, Party, TAIL};
 use super::ingress::Audio;
 use crate::monitor::DropReason;
 use crate::tables::{CallId, FloorMode, WorkerSet};
+use crate::wire::trunk::{Status, Up};
 
 /// A worker empties it every turn, so this only has to hold what one turn makes.
 const OUTBOX_CAPACITY: usize = 8192;
@@ -27,6 +28,8 @@ pub(super) enum Body {
     Media(Audio),
     /// From the home: a floor message for some of them.
     Downlink(Addressee, Bytes),
+    /// From the home: what the node that hosts the call says of it.
+    Status(Status),
     /// To the home: a packet from a UE that believes it may talk.
     Voice(Audio),
     /// To the home: a floor message from a UE.
@@ -95,7 +98,7 @@ impl Engine {
     /// Workers apply the end of a call at slightly different times. Audio that its home passed on in
     /// between must not start it again here alone; a new call would have come with a Floor Taken.
     #[inline]
-    fn has_just_ended_hosted(&self, call: CallId) -> bool {
+    pub(super) fn has_just_ended_hosted(&self, call: CallId) -> bool {
         let call = &self.calls[call];
         !call.is_running()
             && matches!(call.profile.floor, FloorMode::Local | FloorMode::Open)
@@ -103,14 +106,20 @@ impl Engine {
     }
 
     fn handle(&mut self, call: CallId, body: Body) {
-        let leg = self.calls[call].shared_leg();
+        let (leg, is_guest) = (self.calls[call].shared_leg(), self.calls[call].profile.is_guest);
         match body {
             Body::Media(_) if self.has_just_ended_hosted(call) => {
                 self.monitor.count_drop(DropReason::CallGone)
             }
             Body::Media(audio) => self.play(leg, audio),
             Body::Downlink(to, message) => self.deliver(leg, to, &message),
-            Body::Voice(audio) => self.take_voice(leg, audio),
+            Body::Status(status) => self.follow_status(call, status),
+            Body::Voice(audio) if is_guest => self.voice_to_host(leg, &audio),
+            Body::Uplink(from, message) if is_guest => self.message_to_host(leg, from, &message),
+            Body::Left(party) if is_guest => {
+                self.tell_host(leg, Up::Left, Some(party), &Bytes::new())
+            }
+            Body::Voice(audio) => _ = self.take_voice(leg, audio),
             Body::Uplink(from, message) => self.take_uplink(leg, from, message),
             Body::Left(party) => self.take_leave(leg, party),
         }

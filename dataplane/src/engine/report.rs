@@ -1,7 +1,7 @@
 //! Snapshots of the engine's state, for the API and for other workers.
 
 use super::Engine;
-use super::floor::Party;
+use super::floor::{Named, Party};
 use super::rules::{Rank, Rule};
 use super::selector::Opening;
 use super::state::{Membership, Phase, Ue};
@@ -9,6 +9,7 @@ use crate::Time;
 use crate::monitor::Activity;
 use crate::tables::{CallId, Channel, Kind, UeId, WorkerId};
 use crate::wire::Endpoint;
+use crate::wire::floor::{Field, Message};
 
 /// A UE's choices and what came of them.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -80,6 +81,15 @@ pub struct Verdict {
     pub traffic: Traffic,
 }
 
+/// One who holds a floor, or waits for it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Speaker {
+    /// A UE of this node.
+    Ue(WorkerId, UeId),
+    /// One whose floor or whose UE is on another node, by its MCPTT ID.
+    Named(Vec<u8>),
+}
+
 /// A call as one worker sees it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CallState {
@@ -95,10 +105,10 @@ pub struct CallState {
     pub activity: Activity,
     /// Whether the shim has said that it has no right to be heard.
     pub suspended: bool,
-    /// The UE that holds its floor, if that is one of this node's.
-    pub talker: Option<(WorkerId, UeId)>,
-    /// The UEs that wait for its floor.
-    pub queue: Vec<(WorkerId, UeId)>,
+    /// Who holds its floor, if that is known.
+    pub talker: Option<Speaker>,
+    /// Those that wait for its floor.
+    pub queue: Vec<Speaker>,
     /// The RTP of its shared leg.
     pub traffic: Traffic,
     pub(super) announcement: Vec<u8>,
@@ -146,11 +156,17 @@ impl Engine {
         let shared = &self.legs[call.shared_leg()];
         let floors = call.legs.iter().filter_map(|&leg| self.legs[leg].floor.as_deref());
         let (talkers, queues): (Vec<_>, Vec<_>) = floors.map(|floor| floor.parties()).unzip();
-        let name = |party: Party| (party.worker, party.ue);
+        let name = |(party, identity): Named| match party {
+            Party { node: None, worker, ue } => Speaker::Ue(worker, ue),
+            _ => Speaker::Named(identity.to_vec()),
+        };
+        let taken = Message::first(&call.announcement).filter(|_| call.profile.is_guest);
+        let announced = taken.and_then(|taken| taken.field(Field::GRANTED_PARTY));
+        let announced = announced.map(|identity| Speaker::Named(identity.to_vec()));
         Some(CallState {
             activity: call.activity(),
             suspended: call.suspended,
-            talker: talkers.into_iter().flatten().next().map(name),
+            talker: talkers.into_iter().flatten().next().map(name).or(announced),
             queue: queues.into_iter().flatten().map(name).collect(),
             traffic: shared.traffic,
             announcement: call.announcement.clone(),

@@ -15,6 +15,7 @@ use super::report::Traffic;
 use super::rtcp::Reports;
 use super::rules::{Rank, Rule, Strength};
 use super::talker::Talker;
+use super::trunk::Trunking;
 use crate::Time;
 use crate::monitor::Activity;
 use crate::tables::{
@@ -108,6 +109,7 @@ pub struct Leg {
     pub traffic: Traffic,
     pub reports: Reports,
     pub mapping: Option<Box<Mapping>>,
+    pub trunking: Option<Box<Trunking>>,
 }
 
 impl Leg {
@@ -128,6 +130,7 @@ impl Leg {
             traffic: Traffic::default(),
             reports: Reports::default(),
             mapping: None,
+            trunking: None,
         }
     }
 }

@@ -73,7 +73,11 @@ impl Engine {
             Update::Listen(call, inlet) => {
                 self.set_inlet(self.calls[call].shared_leg(), inlet);
                 self.fit_multicast(call);
+                if inlet.is_none() {
+                    self.set_trunks(call, None);
+                }
             }
+            Update::Trunks(call, ref trunks) => self.set_trunks(call, Some(trunks)),
             Update::Route(call, routing) => {
                 self.calls[call].routing = Some(routing);
                 self.fit_floor(self.calls[call].shared_leg());
@@ -99,7 +103,7 @@ impl Engine {
             }
             Update::Admit(call, admission) => self.admit(call, admission),
             Update::CancelRequest(call, worker, ue) => {
-                self.cancel_request(call, Party { worker, ue })
+                self.cancel_request(call, Party { node: None, worker, ue })
             }
             Update::RequestFloor(ue, call, priority) => self.request_floor(ue, call, priority),
             Update::AssumeGrant(ue, call, ssrc) => self.assume_grant(ue, call, ssrc),
@@ -232,6 +236,9 @@ impl Engine {
         self.fit_multicast(id);
         self.arm_call(id);
         self.report_running(id);
+        if self.calls[id].is_running() {
+            self.note_status(id, None);
+        }
         self.each_member(id, Self::reconsider);
     }
 
@@ -241,6 +248,7 @@ impl Engine {
         for ue in members.into_iter().rev() {
             self.deaffiliate(ue, id);
         }
+        self.set_trunks(id, None);
         self.remove_leg(self.calls[id].shared_leg());
         self.deadlines.set(Timer::Call(id), None);
         self.report_ended(id, EndCause::Command);

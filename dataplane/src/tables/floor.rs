@@ -83,7 +83,7 @@ pub struct TerminalProfile {
 pub struct FloorKey(u32);
 
 impl FloorKey {
-    /// The key of the UE with this node-wide index.
+    /// The key of the UE with this number, which no other UE of its calls may have.
     pub fn new(index: usize) -> Self {
         // Multiplying by an odd number loses nothing, and moves the values far from small ones.
         Self((index as u32).wrapping_add(1).wrapping_mul(0x9e37_79b1))

@@ -40,6 +40,10 @@ id! {
     pub RelayId
 }
 id! {
+    /// A node of a cluster.
+    pub NodeId
+}
+id! {
     /// A worker.
     pub WorkerId
 }

@@ -7,15 +7,17 @@ mod floor;
 mod ids;
 mod inlets;
 mod profiles;
+mod trunks;
 mod update;
 
 pub use floor::{
     Admission, FloorKey, FloorMode, FloorRights, FloorRules, Gate, Routing, TerminalProfile,
 };
 pub(crate) use ids::id;
-pub use ids::{CallId, Channel, PortId, RelayId, SocketId, UeId, WorkerId, WorkerSet};
+pub use ids::{CallId, Channel, NodeId, PortId, RelayId, SocketId, UeId, WorkerId, WorkerSet};
 pub use inlets::{Accept, End, Inlet, RelayEnd};
 pub use profiles::{
     Affiliation, CallProfile, HeaderMode, Kind, LockRelease, LockYieldsTo, Subchannel, UeProfile,
 };
+pub use trunks::{TrunkKey, Trunks};
 pub use update::Update;

@@ -19,6 +19,7 @@ use crate::wire::srtcp::HopKey;
     PartialOrd,
     Ord,
     strum::Display,
+    strum::VariantArray,
     Serialize,
     Deserialize,
 )]
@@ -172,6 +173,8 @@ pub struct CallProfile {
     pub hop_key: Option<HopKey>,
     /// Where its shared leg is also sent by multicast.
     pub multicast: Option<Subchannel>,
+    /// Whether another node has its shared leg and its floor.
+    pub is_guest: bool,
 }
 
 /// A group's place on a multicast bearer.
@@ -204,6 +207,7 @@ impl Default for CallProfile {
             caller: None,
             hop_key: None,
             multicast: None,
+            is_guest: false,
         }
     }
 }

@@ -1,6 +1,6 @@
 use super::{
     Admission, Affiliation, CallId, CallProfile, Inlet, Kind, RelayEnd, RelayId, Routing,
-    TerminalProfile, UeId, UeProfile, WorkerId,
+    TerminalProfile, Trunks, UeId, UeProfile, WorkerId,
 };
 use crate::engine::{CallState, Standing, Tap};
 use crate::monitor::EndCause;
@@ -26,6 +26,8 @@ pub enum Update {
     AdoptCall(CallId, Box<CallState>),
     /// Makes this worker the one that receives the group's shared leg, or ends that.
     Listen(CallId, Option<Inlet>),
+    /// Gives that worker the group's trunks to other nodes, in place of those that it had.
+    Trunks(CallId, Box<Trunks>),
     /// Says which workers follow the call.
     Route(CallId, Routing),
     /// Affiliates a UE, or changes its affiliation and keeps the rest.

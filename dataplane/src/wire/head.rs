@@ -1,5 +1,5 @@
 /// Twelve bytes that replace the start of a packet for one receiver: an RTP header, or that of a
-/// floor message.
+/// floor message. A trunk's frame has them before the packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Head(pub(super) [u32; 3]);
 

@@ -6,6 +6,7 @@ mod head;
 pub(crate) mod rtcp;
 mod rtp;
 pub mod srtcp;
+pub(crate) mod trunk;
 
 pub use endpoint::Endpoint;
 pub use head::Head;

@@ -85,6 +85,52 @@ fn floor_control_allocates_nothing() {
 }
 
 #[test]
+fn trunks_allocate_nothing() {
+    let mut nodes = [hosting(12, 12), hosting(12, 12)];
+    nodes[1].apply([put_call(1, |group| (group.floor, group.is_guest) = (FloorMode::Local, true))]);
+    let (port, address) = (PortId::from(9), |node: usize| server(7 + node));
+    for (node, rig) in nodes.iter_mut().enumerate() {
+        let trunks = talkburst_dataplane::tables::Trunks::new(
+            TrunkKey::new(call(1), 0),
+            vec![((1 - node).into(), address(1 - node))],
+        );
+        let inlet = Inlet::new(port, Accept::Nobody, Accept::Nobody);
+        rig.apply([Listen(call(1), Some(inlet)), Trunks(call(1), trunks.into())]);
+    }
+    let (mut allocations, mut frames, mut sent) = (0, 0, Vec::with_capacity(1000));
+    for step in 0..2000usize {
+        let index = step * 7 % 12;
+        let header = RtpHeader::new(96, step as u16, step as u32 * 320, index as u32);
+        let first = match step % 5 {
+            0 => message(index, MessageType::Request, (step % 3) as u8),
+            1 if step % 200 < 100 => message(index, MessageType::Release, 0),
+            _ => from_ue(index, Channel::Media, rtp(header, b"voice").into()),
+        };
+        let mut flying = vec![(1, first)];
+        while let Some((node, datagram)) = flying.pop() {
+            let (rig, shared) = (&mut nodes[node], datagram.clone());
+            let counted = allocation_counter::measure(|| {
+                rig.at(20 * step as u64).engine.receive(shared);
+                while rig.engine.has_backlog() {
+                    rig.engine.send(|slice| {
+                        let frames = slice.filter(|own| own.to == address(1 - node));
+                        frames
+                            .for_each(|own| allocation_counter::opt_out(|| sent.push(own.to_vec())))
+                    });
+                }
+            });
+            (allocations, frames) = (allocations + counted.count_total, frames + sent.len());
+            let (socket, source) = (SocketId::new(port, Channel::Media), address(node));
+            let arrivals =
+                sent.drain(..).rev().map(|bytes| Received { socket, source, bytes: bytes.into() });
+            flying.extend(arrivals.map(|datagram| (1 - node, datagram)));
+        }
+    }
+    assert_eq!(allocations, 0);
+    assert!(frames > 1000, "{frames}");
+}
+
+#[test]
 fn audio_in_flight_between_workers_does_not_start_an_ended_call_again() {
     let (mut home, mut follower) = (hosting(2, 2), hosting(2, 2));
     let [both, elsewhere] = [0, 1].map(|home: usize| {

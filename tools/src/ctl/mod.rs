@@ -79,6 +79,12 @@ enum Action {
     },
     /// Show how the node stands
     Node,
+    /// List the nodes of the cluster
+    Cluster {
+        /// First delete this node, which has stopped for good, with its UEs, users and groups
+        #[arg(long, value_name = "NODE")]
+        forget: Option<String>,
+    },
     /// Have the node take no new UE, and no call of a user that it does not have
     Drain {
         /// End that
@@ -126,6 +132,17 @@ pub fn run(Args { target, json, action }: Args) -> anyhow::Result<()> {
             return Ok(io::copy(&mut lines, out).map(drop)?);
         }
         Action::Node => return Ok(writeln!(out, "{:#}", client.get("/v1/node")?)?),
+        Action::Cluster { forget } => {
+            let cluster = match forget {
+                Some(node) => client.call(Method::DELETE, &item_path("/v1/cluster", &node)),
+                None => client.get("/v1/cluster"),
+            }?;
+            return Ok(if json {
+                writeln!(out, "{cluster:#}")
+            } else {
+                show::cluster(out, &cluster)
+            }?);
+        }
         Action::Drain { cancel } => {
             let method = if cancel { Method::DELETE } else { Method::POST };
             return Ok(writeln!(out, "{:#}", client.call(method, "/v1/drain")?)?);

@@ -10,6 +10,13 @@ use crate::table;
 pub const CALL_FIELDS: [&str; 7] =
     ["call", "kind", "talking", "talker", "queue", "members", "hearers"];
 
+pub const NODE_FIELDS: [&str; 9] =
+    ["node", "up", "standbys", "draining", "ues", "groups", "trunks", "dialogs", "version"];
+
+pub fn cluster(out: &mut impl Write, cluster: &Value) -> io::Result<()> {
+    columns(out, NODE_FIELDS, items(&cluster["nodes"]))
+}
+
 pub fn ues(out: &mut impl Write, ues: &[Value]) -> io::Result<()> {
     columns(out, ["ue", "media", "header", "primary", "lock", "holds", "hearing"], ues)
 }
@@ -31,7 +38,7 @@ pub fn pools(out: &mut impl Write, pools: &[Value]) -> io::Result<()> {
 }
 
 pub fn explanation(out: &mut impl Write, explanation: &Value) -> io::Result<()> {
-    let items = |field| explanation[field].as_array().map_or(&[][..], Vec::as_slice);
+    let items = |field| items(&explanation[field]);
     columns(out, ["call", "heard", "rule", "yields_to", "rank", "talking"], items("calls"))?;
     if items("switches").is_empty() {
         return Ok(());
@@ -48,6 +55,10 @@ pub fn explanation(out: &mut impl Write, explanation: &Value) -> io::Result<()> 
     });
     writeln!(out)?;
     table::print(out, ["SWITCH", "FROM", "TO", "RULE"], rows)
+}
+
+pub fn items(list: &Value) -> &[Value] {
+    list.as_array().map_or(&[], Vec::as_slice)
 }
 
 fn columns<const N: usize>(

@@ -114,7 +114,7 @@ fn claim(client: &Client, scenario: &Scenario) -> anyhow::Result<Vec<Value>> {
             let (_, field, list) = MAKERS[kind];
             let id = fields[field].as_str().unwrap_or_default().to_owned();
             if made.insert((kind, id.clone()))
-                && client.has(&item_path(&format!("/v1/{list}"), &id))?
+                && client.find(&item_path(&format!("/v1/{list}"), &id))?.is_some()
             {
                 return refuse(format!(
                     "the node has {id:?} already, and a replay must not change it"

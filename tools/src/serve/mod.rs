@@ -8,10 +8,11 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use anyhow::Context;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2, SIGXFSZ};
+use signal_hook::flag;
 use signal_hook::iterator::Signals;
 use talkburst_control::config::DEFAULT_CONTROL;
 use talkburst_control::{Exit, Node, Remote};
@@ -50,6 +51,12 @@ pub fn run(Args { settings, takeover, .. }: Args) -> anyhow::Result<()> {
     let config = settings.resolve()?;
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGUSR2, SIGXFSZ])
         .context("cannot listen for signals")?;
+    // A request to stop must not be lost to a process that is about to start again.
+    let [is_told_to_stop, is_restarting] = [(); 2].map(|()| Arc::new(AtomicBool::new(false)));
+    for signal in [SIGINT, SIGTERM] {
+        flag::register(signal, is_told_to_stop.clone())?;
+        flag::register_conditional_shutdown(signal, 0, is_restarting.clone())?;
+    }
     let binary = std::env::current_exe().context("cannot find the binary")?;
     let (state, scheme) =
         (config.state.clone(), if config.tls_cert.is_some() { "https" } else { "http" });
@@ -78,12 +85,14 @@ pub fn run(Args { settings, takeover, .. }: Args) -> anyhow::Result<()> {
         successor: Arc::clone(&successor),
     };
     std::thread::spawn(move || signals.forever().for_each(|signal| operator.obey(signal)));
-    match node.wait()? {
+    let exit = node.wait()?;
+    is_restarting.store(true, Ordering::SeqCst);
+    match exit {
         Exit::Replaced => {
             supervisor::say_replaced(successor.load(Ordering::Relaxed));
             tracing::info!("a successor has taken over");
         }
-        Exit::Deposed => {
+        Exit::Deposed if !is_told_to_stop.load(Ordering::SeqCst) => {
             tracing::warn!(
                 "another process has taken charge, so this one starts again as a standby"
             );

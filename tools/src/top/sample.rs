@@ -22,6 +22,8 @@ pub struct Sample {
     pub seconds: f64,
     pub calls: Vec<Value>,
     pub ues: Vec<Value>,
+    /// `None` for a node that is in none, and an error while Redis is away.
+    pub cluster: Option<Result<Value, String>>,
     /// Or why there is none.
     pub explanation: Result<Value, String>,
 }
@@ -48,7 +50,17 @@ impl Sampler {
             }
             None => Err("The node has no UE.".to_owned()),
         };
-        Ok(Sample { growth: totals.since(&before), totals, seconds, calls, ues, explanation })
+        let cluster =
+            self.client.find("/v1/cluster").map_err(|error| error.to_string()).transpose();
+        Ok(Sample {
+            growth: totals.since(&before),
+            totals,
+            seconds,
+            calls,
+            ues,
+            cluster,
+            explanation,
+        })
     }
 }
 

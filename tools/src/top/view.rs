@@ -12,23 +12,31 @@ use super::sample::Sample;
 use crate::ctl::show::{self, cell};
 use crate::metrics::label;
 
+const MOST_NODES: usize = 8;
+
 pub fn draw(frame: &mut Frame<'_>, screen: &Screen) {
     let sample = &screen.sample;
     let rows = (sample.totals.sum("workers") as u16).clamp(3, 8) + 3;
+    let nodes = sample.cluster.as_ref().map_or(0, |cluster| {
+        cluster.as_ref().map_or(0, |cluster| show::items(&cluster["nodes"]).len().min(MOST_NODES))
+            + 3
+    });
     let parts = [
         Constraint::Length(1),
+        Constraint::Length(nodes as u16),
         Constraint::Length(rows),
         Constraint::Fill(2),
         Constraint::Fill(3),
         Constraint::Length(1),
     ];
-    let [head, upper, calls, lower, foot] = Layout::vertical(parts).areas(frame.area());
+    let [head, cluster, upper, calls, lower, foot] = Layout::vertical(parts).areas(frame.area());
     let [workers, drops] =
         Layout::horizontal([Constraint::Fill(3), Constraint::Fill(2)]).areas(upper);
     let [ues, explanation] =
         Layout::horizontal([Constraint::Fill(2), Constraint::Fill(3)]).areas(lower);
 
     frame.render_widget(headline(sample), head);
+    sample.cluster.iter().for_each(|known| draw_cluster(frame, cluster, known));
     draw_workers(frame, workers, sample);
     draw_drops(frame, drops, sample);
     let is_urgent = |call: &Value| {
@@ -71,6 +79,25 @@ fn headline(sample: &Sample) -> Line<'_> {
         100.0 * sample.rate("process_cpu_seconds_total", ""),
     );
     Line::from(format!("Talkburst {version} on {driver}   {ues} UEs   {groups} groups   {dialogs} dialogs   CPU {cpu:.0}%   {:.0} MiB", memory / 1_048_576.0)).bold()
+}
+
+/// Those that are down come first, since not all may fit.
+fn draw_cluster(frame: &mut Frame<'_>, area: Rect, cluster: &Result<Value, String>) {
+    let cluster = match cluster {
+        Ok(cluster) => cluster,
+        Err(cause) => {
+            let block = Block::bordered().title(" Cluster ");
+            return frame.render_widget(Paragraph::new(cause.as_str()).red().block(block), area);
+        }
+    };
+    let mut nodes = Vec::from_iter(show::items(&cluster["nodes"]));
+    nodes.sort_by_key(|node| node["up"] == true);
+    let title = format!("Cluster of {}, seen from {}", nodes.len(), cell(&cluster["node"]));
+    let rows = nodes.into_iter().map(|node| {
+        let style = if node["up"] == true { Style::new() } else { Style::new().red() };
+        (show::NODE_FIELDS.map(|field| cell(&node[field])), style)
+    });
+    frame.render_widget(table(&title, show::NODE_FIELDS, rows), area);
 }
 
 fn draw_workers(frame: &mut Frame<'_>, area: Rect, sample: &Sample) {

@@ -89,11 +89,11 @@ fn enrol(
     groups: &[String],
     socket: &UdpSocket,
 ) -> anyhow::Result<(Outcome, Vec<u32>)> {
-    ensure!(!client.has(&item_path("/v1/ues", ue))?, "the node has a UE {ue:?} already");
+    ensure!(client.find(&item_path("/v1/ues", ue))?.is_none(), "the node has a UE {ue:?} already");
     let address = socket.local_addr()?;
     let mut batch = vec![json!({"op": "put_ue", "ue": ue, "media": address, "floor": address})];
     for (index, group) in groups.iter().enumerate() {
-        if !client.has(&item_path("/v1/groups", group))? {
+        if client.find(&item_path("/v1/groups", group))?.is_none() {
             batch.push(json!({
                 "op": "put_group", "group": group, "floor_control": "local",
                 "clock_rate": audio::RATE, "payload_type": audio::PCMU,

@@ -185,8 +185,10 @@ fn the_api_description_is_whole_and_its_routes_exist() {
     ]));
     let description = node.get("/openapi.json");
     let paths = description["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 22);
-    for (path, _) in paths.iter().filter(|(_, methods)| methods.get("get").is_some()) {
+    assert_eq!(paths.len(), 24);
+    assert!(node.text("/v1/cluster").1.contains("the node is in no cluster"));
+    let plain = paths.iter().filter(|(path, _)| *path != "/v1/cluster");
+    for (path, _) in plain.filter(|(_, methods)| methods.get("get").is_some()) {
         assert_eq!(
             node.agent.get(node.url(&path.replace("{id}", "x"))).call().unwrap().status(),
             200,

@@ -1,5 +1,6 @@
 //! An active process and its standby on one host, with a real Redis.
 
+use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Stdio};
 use std::sync::atomic::AtomicU64;
 
@@ -33,7 +34,7 @@ pub fn redis(folder: &Bench, port: u16, lines: &str) -> Peer {
     server
 }
 
-fn ask_redis(args: &str) -> String {
+pub fn ask_redis(args: &str) -> String {
     stdout(Command::new("redis-cli").args(args.split(' '))).trim().to_owned()
 }
 
@@ -148,6 +149,20 @@ fn an_empty_process_on_an_empty_redis_gives_way_to_one_that_has_the_rows() {
     wait_until("the standby has taken charge", || is_active(&standby));
     assert_eq!(standby.get("/v1/ues/ann")["lock"], "b");
     fresh.expect_log("this standby has the rows");
+}
+
+#[test]
+#[ignore = "needs root and Redis"]
+fn a_process_that_is_stopped_as_it_is_deposed_does_not_start_again() {
+    isolate();
+    let folder = Bench::new();
+    let _redis = redis(&folder, 6379, "");
+    let Pair { mut active, standby, .. } = Pair::new("--cluster redis://127.0.0.1 --node one");
+    active.signal(Signal::STOP);
+    wait_until("the standby has taken charge", || is_active(&standby));
+    [Signal::CONT, Signal::TERM].into_iter().for_each(|signal| active.signal(signal));
+    let status = active.ended();
+    assert!(status.success() || status.signal() == Some(Signal::TERM.as_raw()), "{status}");
 }
 
 #[test]

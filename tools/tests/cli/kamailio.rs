@@ -13,15 +13,17 @@ $sht(users=>ann/sip:fire@mcptt.example) = 1;
 $sht(users=>ann/sip:medic@mcptt.example) = 1;
 $sht(users=>ann/sip:police@mcptt.example) = 1;
 $sht(users=>bob/password) = "secret";
+$sht(users=>bob/node) = 1;
 $sht(users=>bob/sip:fire@mcptt.example) = 1;
 "#;
 const ANN: &str = "/v1/ues/sip:ann@mcptt.example";
 
-/// A node, Kamailio and SIPp's controlling server. Each group's audio is its first letter.
+/// Ann's node and Bob's, Kamailio and SIPp's controlling server. Each group's audio is its first letter.
 struct Site {
     server: Option<Peer>,
     _kamailio: Peer,
     node: Node,
+    second: Node,
     folder: tempfile::TempDir,
 }
 
@@ -45,7 +47,11 @@ impl Site {
             )
             .unwrap();
         }
+        let nodes = folder.path().join("nodes.cfg");
+        let both = std::fs::read_to_string(&nodes).unwrap().replace("# modparam", "modparam");
+        std::fs::write(nodes, both).unwrap();
         let node = Node::start("--ng 127.0.0.1:2223");
+        let second = Node::start("--ng 127.0.0.2:2223 --media-ip 127.0.0.2");
         let kamailio = Peer::listening(
             Command::new("kamailio")
                 .args("-f kamailio.cfg -DD -E -Y . -w .".split(' '))
@@ -54,7 +60,7 @@ impl Site {
         );
         let server =
             Peer::listening(&mut sipp(folder.path(), "-sf server.xml -p 5070 -mp 7000"), 5070);
-        Self { server: Some(server), _kamailio: kamailio, node, folder }
+        Self { server: Some(server), _kamailio: kamailio, node, second, folder }
     }
 
     fn handset(&self, user: &str, password: &str, calls: u8) -> Command {
@@ -118,6 +124,7 @@ fn a_user_joins_three_groups_through_kamailio_and_hears_the_right_one() {
         [0; 4]
     );
     assert_eq!(site.node.metric("ng_requests_total{result=\"error\"}"), 0);
+    assert_eq!(site.second.metric("dialog_events_total"), 0);
 }
 
 #[test]
@@ -131,18 +138,19 @@ fn the_proxy_believes_its_own_table_and_not_the_ue() {
             .unwrap();
         assert!(is_refused(site.handset("bob", "secret", 1)));
     }
-    assert_eq!(site.node.metric("dialog_events_total"), 0);
+    assert_eq!(site.second.metric("dialog_events_total"), 0);
 
     std::fs::write(site.folder.path().join("groups.csv"), "SEQUENTIAL\nfire;0\n").unwrap();
     let handset = Peer::listening(&mut site.handset("bob", "secret", 1), 5080);
     let ear = Handset::at(4000);
     hears_only(&ear, "fire");
     site.cue(1, "emergency");
-    wait_until("the re-INVITE is answered", || site.node.metric("ng_requests_total") == 6);
+    wait_until("the re-INVITE is answered", || site.second.metric("ng_requests_total") == 6);
     hears_only(&ear, "fire");
-    assert_eq!(site.node.get("/v1/calls/sip:fire@mcptt.example")["kind"], "normal");
+    assert_eq!(site.second.get("/v1/calls/sip:fire@mcptt.example")["kind"], "normal");
     site.cue(1, "leave");
     handset.finish();
+    assert_eq!([site.node.metric("dialog_events_total"), site.second.metric("dialogs")], [0, 0]);
 }
 
 /// The next SIP message that begins so.

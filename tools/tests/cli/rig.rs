@@ -261,7 +261,8 @@ impl Node {
 impl Drop for Node {
     fn drop(&mut self) {
         if self.child.try_wait().unwrap().is_none() {
-            self.signal(Signal::TERM);
+            // A test that has failed may have left it paused.
+            [Signal::TERM, Signal::CONT].into_iter().for_each(|signal| self.signal(signal));
             let status = self.child.wait().unwrap();
             assert!(status.success() || std::thread::panicking(), "{status}: {}", self.logged());
         }

@@ -14,8 +14,8 @@ use talkburst_dataplane::wire::floor::{Message, MessageType};
 use crate::captures::Bench;
 use crate::rig::*;
 
-const REQUEST: &[u8] = b"\x80\xcc\x00\x02ssrcMCPT";
-const RELEASE: &[u8] = b"\x84\xcc\x00\x02ssrcMCPT";
+pub const REQUEST: &[u8] = b"\x80\xcc\x00\x02ssrcMCPT";
+pub const RELEASE: &[u8] = b"\x84\xcc\x00\x02ssrcMCPT";
 
 pub fn replace(node: &mut Node, args: &str) {
     let next = Node::start(&format!("{args} --takeover={}", node.address));

@@ -2,15 +2,16 @@
 
 use std::fmt::Write;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::process::{Command, Stdio};
 use std::time::Instant;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use serde_json::json;
 use talkburst_dataplane::wire::RtpHeader;
 
 use super::{Bench, median};
 use crate::report::Report;
-use crate::subject::Node;
+use crate::subject::{Node, Process};
 use crate::traffic::Traffic;
 use crate::wire;
 
@@ -18,6 +19,13 @@ const AFFILIATIONS: usize = 20;
 const UES_TO_A_GROUP: usize = 10;
 /// With 200 members each, these make the 100,000 packets a second of the other sections.
 const TALKING: usize = 10;
+
+#[derive(Clone, Copy, PartialEq, strum::Display)]
+enum Store {
+    #[strum(to_string = "disk")]
+    Disk,
+    Redis,
+}
 
 struct Figures {
     memory: f64,
@@ -29,13 +37,21 @@ struct Figures {
 }
 
 pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
-    let sizes = [10_000, 100_000, 1_000_000];
-    let [small, tenth, whole] =
-        [measure(bench, sizes[0])?, measure(bench, sizes[1])?, measure(bench, sizes[2])?];
+    let cases = [
+        (10_000, Store::Disk),
+        (100_000, Store::Disk),
+        (1_000_000, Store::Disk),
+        (100_000, Store::Redis),
+    ];
+    let all = cases
+        .iter()
+        .map(|&(ues, store)| measure(bench, ues, store))
+        .collect::<Result<Vec<_>, _>>()?;
+    let (small, tenth, whole) = (&all[0], &all[1], &all[2]);
     let gib = |figures: &Figures| figures.memory.max(figures.restart_memory) / f64::from(1 << 30);
-    let rows = sizes.iter().zip([&small, &tenth, &whole]).map(|(ues, figures)| {
+    let rows = cases.iter().zip(&all).map(|((ues, store), figures)| {
         format!(
-            "{ues} | {} | {:.2} | {:.0} | {:.0} | {} | {:.2}",
+            "{ues} | {store} | {} | {:.2} | {:.0} | {:.0} | {} | {:.2}",
             ues / UES_TO_A_GROUP,
             gib(figures),
             figures.commands_per_second,
@@ -45,11 +61,11 @@ pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
         )
     });
     report.table(
-        "Table size, with a store and 20 affiliations per UE",
-        "UEs | groups | peak GiB resident | commands a second | ns per delivered packet | MiB stored | seconds to restart",
+        "Table size, with 20 affiliations per UE",
+        "UEs | store | groups | peak GiB resident | commands a second | ns per delivered packet | MiB stored | seconds to restart",
         rows,
     );
-    report.under("A million UEs: peak resident memory", gib(&whole), 2.0, "GiB");
+    report.under("A million UEs: peak resident memory", gib(whole), 2.0, "GiB");
     let rate = whole.commands_per_second;
     report.target(
         "A million UEs: commands a second",
@@ -67,12 +83,21 @@ pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn measure(bench: &Bench, ues: usize) -> anyhow::Result<Figures> {
+fn measure(bench: &Bench, ues: usize, store: Store) -> anyhow::Result<Figures> {
     eprintln!("provisioning {ues} UEs");
     let groups = ues / UES_TO_A_GROUP;
     // The folder for temporary files may be in memory.
     let folder = tempfile::tempdir_in(std::env::current_exe()?.with_file_name(""))?;
-    let node = Node::stored(folder.path(), bench.cpus)?;
+    let mut server = Command::new("redis-server");
+    server.args(["--bind", "127.0.0.1", "--save", ""]).current_dir(&folder).stdout(Stdio::null());
+    let _redis = (store == Store::Redis)
+        .then(|| Process::spawn(&mut server, &[bench.cpus.harness]))
+        .transpose()?;
+    let start = || match store {
+        Store::Disk => Node::stored(folder.path(), bench.cpus),
+        Store::Redis => Node::clustered(bench.cpus),
+    };
+    let node = start()?;
     let group_id = |group| format!("sip:group-{group}@mcptt.example");
     let source =
         |group: usize| SocketAddr::from((Ipv4Addr::from_bits(0x7f10_0000 + group as u32), 5000));
@@ -112,7 +137,7 @@ fn measure(bench: &Bench, ues: usize) -> anyhow::Result<Figures> {
 
     let killed = Instant::now();
     drop(node);
-    let node = Node::stored(folder.path(), bench.cpus)?;
+    let node = start()?;
     talker
         .send_to(&[&RtpHeader::new(96, 1, 1, 1).to_bytes()[..], b"voice"].concat(), targets[0])?;
     while node.metric("packets_sent_total")? == 0 {
@@ -124,6 +149,16 @@ fn measure(bench: &Bench, ues: usize) -> anyhow::Result<Figures> {
         cost: median(costs),
         restart_seconds: killed.elapsed().as_secs_f64(),
         restart_memory: node.process.memory("VmHWM")?,
-        store_bytes: folder.path().join("state.redb").metadata()?.len(),
+        store_bytes: match store {
+            Store::Disk => folder.path().join("state.redb").metadata()?.len(),
+            Store::Redis => memory_of_redis()?,
+        },
     })
+}
+
+fn memory_of_redis() -> anyhow::Result<u64> {
+    let info =
+        String::from_utf8(Command::new("redis-cli").args(["INFO", "memory"]).output()?.stdout)?;
+    let used = info.lines().find_map(|line| line.strip_prefix("used_memory:"));
+    Ok(used.context("Redis does not say how much memory it uses")?.parse()?)
 }

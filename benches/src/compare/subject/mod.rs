@@ -41,7 +41,7 @@ impl Cpus {
 
 impl Process {
     /// Starts a program that may use only `cpus`.
-    fn spawn(command: &mut Command, cpus: &[usize]) -> anyhow::Result<Self> {
+    pub fn spawn(command: &mut Command, cpus: &[usize]) -> anyhow::Result<Self> {
         let own = sched_getaffinity(None)?;
         keep_to(cpus)?;
         let child = command

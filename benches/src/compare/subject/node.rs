@@ -50,6 +50,13 @@ impl Node {
         Self::start_with(command, Driver::Uring, 1, cpus)
     }
 
+    /// The same in a cluster, whose Redis is on loopback.
+    pub fn clustered(cpus: Cpus) -> anyhow::Result<Self> {
+        let mut command = Self::command()?;
+        command.env("TALKBURST_CLUSTER", "redis://127.0.0.1?keep_s=1").env("TALKBURST_NODE", "one");
+        Self::start_with(command, Driver::Uring, 1, cpus)
+    }
+
     fn start_with(
         mut command: Command,
         driver: Driver,
@@ -67,7 +74,7 @@ impl Node {
             .http_status_as_error(false)
             .timeout_global(Some(Duration::from_secs(120)));
         let node = Self { process, agent: agent.build().into() };
-        let ready = (0..500).any(|_| {
+        let ready = (0..3000).any(|_| {
             std::thread::sleep(Duration::from_millis(10));
             node.get("/readyz").is_ok()
         });

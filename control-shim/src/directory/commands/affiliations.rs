@@ -1,5 +1,5 @@
 use talkburst_dataplane::tables::{
-    Affiliation, CallId, FloorKey, FloorMode, FloorRights, Inlet, PortId, UeId, Update,
+    Affiliation, CallId, FloorMode, FloorRights, Inlet, PortId, UeId, Update,
 };
 
 use super::check_versions;
@@ -24,6 +24,7 @@ pub enum Pick {
 impl Transaction<'_> {
     pub(super) fn affiliate(&mut self, settings: &Affiliate) -> Result<Outcome, Refusal> {
         let ue = self.directory.find_ue("ue", &settings.ue)?;
+        self.fetch_group(&settings.group)?;
         let call = self.directory.find_group("group", &settings.group)?;
         let old = self.directory.affiliation(ue, call);
         if old.is_none() && self.directory.groups[call].ad_hoc.is_some() {
@@ -55,7 +56,7 @@ impl Transaction<'_> {
         }
         let addresses =
             affiliated.leg.map(|leg| self.directory.ports.outcome(leg.port)).unwrap_or_default();
-        Ok(Outcome { floor_ssrc: Some(FloorKey::new(ue.into()).ssrc(call)), ..addresses })
+        Ok(Outcome { floor_ssrc: Some(self.directory.floor_key(ue).ssrc(call)), ..addresses })
     }
 
     /// Affiliates a UE to implicit or chained groups, and to those chained to them. A group that
@@ -63,6 +64,7 @@ impl Transaction<'_> {
     pub fn affiliate_also(&mut self, ue: UeKey, groups: Option<Box<[Id]>>) -> Result<(), Refusal> {
         let mut pending = std::collections::VecDeque::from_iter(groups.into_iter().flatten());
         while let Some(id) = pending.pop_front() {
+            self.fetch_group(&id)?;
             let Some(call) = self.directory.groups.find(id.as_str()) else { continue };
             let group = &self.directory.groups[call];
             if group.ad_hoc.is_none()

@@ -3,12 +3,14 @@ use std::time::Duration;
 
 use talkburst_dataplane::engine::Standing;
 use talkburst_dataplane::monitor::EndCause;
-use talkburst_dataplane::tables::{CallId, FloorKey, FloorMode, Kind, Update};
+use talkburst_dataplane::tables::{CallId, FloorMode, Kind, Update};
 
+use crate::cluster::Name;
 use crate::command::{
     CancelRequest, Command, EndCall, FloorControl, Outcome, PutGroup, RequestFloor, ResumeLeg,
     SetKind, StartBroadcast, StartCall, StartPrivateCall,
 };
+use crate::directory::Directory;
 use crate::directory::records::{AdHoc, Affiliated, UeKey};
 use crate::directory::transaction::{Ask, Transaction};
 use crate::{Code, Refusal};
@@ -89,6 +91,7 @@ impl Transaction<'_> {
     }
 
     pub(super) fn cancel_request(&mut self, request: &CancelRequest) -> Result<(), Refusal> {
+        self.fetch_group(&request.call)?;
         let call = self.directory.find_group("call", &request.call)?;
         let Some(ue) = &request.ue else {
             self.effects.asks.push((call, Ask::Cancel));
@@ -166,6 +169,7 @@ impl Transaction<'_> {
         let (mut groups, mut audience) = (BTreeSet::new(), BTreeSet::new());
         while let Some(call) = pending.pop() {
             if groups.insert(call) {
+                check_within_node(directory, call)?;
                 audience.extend(&directory.groups.links(call).members);
                 let subordinates = directory.groups[call].settings.subordinates.iter().flatten();
                 pending.extend(subordinates.filter_map(|id| directory.groups.find(id.as_str())));
@@ -222,6 +226,7 @@ impl Transaction<'_> {
                 let call = self.replace_group(
                     settings,
                     Some(AdHoc { start: start.into(), caller: identity.clone() }),
+                    None,
                 )?;
                 [caller]
                     .into_iter()
@@ -233,7 +238,7 @@ impl Transaction<'_> {
         };
         self.effects.asks.push((call, Ask::Start(index)));
         Ok(Outcome {
-            floor_ssrc: Some(FloorKey::new(caller.into()).ssrc(call)),
+            floor_ssrc: Some(self.directory.floor_key(caller).ssrc(call)),
             ..Outcome::default()
         })
     }
@@ -248,4 +253,17 @@ impl Transaction<'_> {
             .filter(|&call| self.directory.groups[call].floor_mode() == FloorMode::Open)
             .count()
     }
+}
+
+/// A broadcast that left some members out would pass for one that had reached them all.
+fn check_within_node(directory: &Directory, call: CallId) -> Result<(), Refusal> {
+    let group = &directory.groups[call];
+    let mut subordinates = group.settings.subordinates.iter().flatten().cloned().map(Name::Group);
+    let abroad = subordinates.find(|name| directory.check_home("groups", name).is_err());
+    let shared = (!group.peers().is_empty()).then(|| Name::Group(group.settings.group.clone()));
+    shared.or(abroad).map_or(Ok(()), |name| {
+        let cause =
+            format!("{name} reaches other nodes; call a group of the kind `broadcast` instead");
+        Err(Refusal::field(Code::Conflict, "groups", cause))
+    })
 }

@@ -2,7 +2,9 @@ use talkburst_dataplane::monitor::EndCause;
 use talkburst_dataplane::tables::{CallId, Update};
 
 use super::check_versions;
+use crate::cluster::Name;
 use crate::command::{FloorControl, Id, Outcome, Peer, PutGroup, PutPool, Side};
+use crate::directory::Reach;
 use crate::directory::ports::Need;
 use crate::directory::records::{AdHoc, Group};
 use crate::directory::transaction::{Edit, Transaction};
@@ -20,14 +22,19 @@ impl Transaction<'_> {
                 "a private call or broadcast has this id",
             ));
         }
-        let call = self.replace_group(settings, None)?;
+        if !self.is_for_dialog {
+            self.directory.check_unclaimed("group", &Name::Group(settings.group.clone()))?;
+        }
+        let call = self.replace_group(settings, None, None)?;
         Ok(self.directory.ports.outcome(self.directory.groups[call].port))
     }
 
+    /// `as_guest` makes it a copy of another node's.
     pub(super) fn replace_group(
         &mut self,
         settings: &PutGroup,
         ad_hoc: Option<AdHoc>,
+        as_guest: Option<Reach>,
     ) -> Result<CallId, Refusal> {
         settings.pool.as_ref().map(|pool| self.directory.find_pool("pool", pool)).transpose()?;
         let call = self.directory.groups.intern(&settings.group);
@@ -35,13 +42,18 @@ impl Transaction<'_> {
         let old_home = present.map(|inlet| self.directory.ports.worker(inlet.port));
         let settings =
             PutGroup { group: self.directory.groups.name(call).clone(), ..settings.clone() };
-        let mut group = Group { settings, port: 0.into(), ad_hoc };
+        let reach = as_guest.or_else(|| self.reach_for(call)).map(Box::new);
+        let mut group = Group { settings, port: 0.into(), ad_hoc, reach };
         let worker = old_home.unwrap_or((usize::from(call) % self.directory.workers()).into());
         let mut need = Need::new("source", Side::Core, worker, |_| group.inlet());
-        need.peer = need.peer.or(group.settings.multicast.map(|multicast| multicast.media.0));
+        let host = group.host().and(group.peers().pop()).map(|(_, address)| address.0);
+        need.peer =
+            need.peer.or(group.settings.multicast.map(|multicast| multicast.media.0)).or(host);
         need.number = group.settings.port.map(|number| number.get() as u16);
         [group.port] = self.directory.ports.rechoose([need], [present])?;
-        self.install_group(call, group).map(|()| call)
+        self.install_group(call, group)?;
+        self.publish_trunks(call);
+        Ok(call)
     }
 
     pub(super) fn install_group(&mut self, call: CallId, group: Group) -> Result<(), Refusal> {
@@ -85,7 +97,7 @@ impl Transaction<'_> {
         members.into_iter().try_for_each(|member| self.publish_affiliation(member, call))
     }
 
-    pub(super) fn remove_group(&mut self, call: CallId) {
+    pub fn remove_group(&mut self, call: CallId) {
         self.planner.tell_followers(self.directory, call, Update::RemoveCall(call));
         while let Some(&ue) = self.directory.groups.links(call).members.last() {
             self.unlink(ue, call);

@@ -6,6 +6,7 @@ mod groups;
 mod keys;
 mod relays;
 mod restore;
+mod trunks;
 mod ues;
 mod users;
 
@@ -34,6 +35,10 @@ impl Transaction<'_> {
 
     /// `index` is the command's position in its batch. After an error, the attempt must be given up.
     pub fn run(&mut self, index: usize, command: &Command) -> Result<Outcome, Refusal> {
+        if self.directory.cluster.name.is_some() {
+            let mut subjects = command.subjects().into_iter();
+            subjects.try_for_each(|(field, name)| self.directory.check_home(field, &name))?;
+        }
         let sizes = self.directory.sizes();
         let outcome = self.carry_out(index, command)?;
         self.directory.check_growth(sizes).map(|()| outcome)
@@ -49,6 +54,7 @@ impl Transaction<'_> {
             Command::PutRelay(settings) => return self.put_relay(settings),
             Command::Deaffiliate(names) => {
                 let ue = self.directory.find_ue("ue", &names.ue)?;
+                self.fetch_group(&names.group)?;
                 self.deaffiliate(ue, self.directory.find_group("group", &names.group)?);
             }
             Command::SetPrimary(choice) => self.choose(Pick::Primary, choice)?,

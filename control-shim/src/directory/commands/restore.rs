@@ -6,7 +6,7 @@ use talkburst_dataplane::tables::{CallId, PortId, RelayId, Update, WorkerId};
 
 use super::affiliations::leg_on;
 use crate::command::{Affiliate, Id, PutGroup, PutRelay, SetFloorKey};
-use crate::directory::records::{AdHoc, Affiliated, Group, Hop, Relay, Ue, UeKey, relay_inlet};
+use crate::directory::records::{Affiliated, Group, Hop, Relay, Ue, UeKey, relay_inlet};
 use crate::directory::transaction::{Edit, Transaction};
 use crate::directory::{Berth, Directory};
 use crate::{Code, Refusal};
@@ -54,15 +54,13 @@ impl Transaction<'_> {
     pub fn restore_group(
         &mut self,
         call: CallId,
-        settings: PutGroup,
-        ad_hoc: Option<AdHoc>,
+        mut group: Group,
         berth: Berth,
     ) -> Result<(), Refusal> {
         let directory = &mut *self.directory;
+        let settings = &mut group.settings;
         settings.pool.as_ref().map(|pool| directory.find_pool("pool", pool)).transpose()?;
-        let name = directory.groups.intern_as(call, &settings.group).ok_or_else(twice)?;
-        let mut group =
-            Group { settings: PutGroup { group: name, ..settings }, port: 0.into(), ad_hoc };
+        settings.group = directory.groups.intern_as(call, &settings.group).ok_or_else(twice)?;
         group.port =
             directory.ports.reopen(berth, group.inlet(), group.settings.port.is_none())?.port;
         self.install_group(call, group)

@@ -1,4 +1,4 @@
-use talkburst_dataplane::tables::{FloorKey, TerminalProfile, Update};
+use talkburst_dataplane::tables::{TerminalProfile, Update};
 
 use super::affiliations::Pick;
 use super::check_versions;
@@ -52,7 +52,7 @@ impl Transaction<'_> {
         if ue.settings.floor.is_some() {
             let mut terminal = TerminalProfile::default();
             terminal.identity = ue.identity().to_bytes();
-            terminal.key = FloorKey::new(key.into());
+            terminal.key = self.directory.floor_key(key);
             terminal.half_duplex = ue.settings.half_duplex.unwrap_or_default();
             terminal.pre_established = ue.settings.pre_established.unwrap_or_default();
             terminal.hop_key = self.directory.key(&Hop::Ue(ue.settings.ue.clone()));

@@ -127,6 +127,16 @@ impl Ports {
         }
     }
 
+    /// Other nodes are on the same side of any NAT, so this is the address that is bound.
+    pub fn trunk_address(&self, id: PortId) -> Address {
+        let Port { address, advertised, .. } = *self.port(id);
+        Address(if address.ip.is_unspecified() {
+            Endpoint { ip: advertised, ..address }
+        } else {
+            address
+        })
+    }
+
     /// The ports that take packets from `source` by name.
     pub fn taking_from(&self, source: Endpoint, channel: Channel) -> impl Iterator<Item = PortId> {
         self.claims.takers(source, channel)

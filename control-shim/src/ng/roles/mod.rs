@@ -92,7 +92,7 @@ impl Role {
 }
 
 impl Desk<'_, '_> {
-    pub fn role_for(&self, mcptt: &Mcptt) -> Result<Role, Fault> {
+    pub fn role_for(&mut self, mcptt: &Mcptt) -> Result<Role, Fault> {
         let Some(user) = &mcptt.user else {
             let stray = mcptt.group.is_some() || mcptt.chooses();
             return if stray {
@@ -101,6 +101,7 @@ impl Desk<'_, '_> {
                 Ok(Role::Relay)
             };
         };
+        mcptt.group.as_ref().map(|group| self.transaction.fetch_group(group)).transpose()?;
         let group = mcptt.group.as_ref().map(|group| self.directory().groups.find(group.as_str()));
         let has_leg = group
             .is_some_and(|call| call.is_none_or(|call| !self.directory().groups[call].is_hosted()));

@@ -6,12 +6,12 @@ use std::thread::sleep;
 
 use talkburst_dataplane::worker::Workers;
 
-use super::Seat;
 use super::connection::{Connection, PATIENCE, Word};
+use super::{Fault, Seat};
 use crate::controller::Controller;
 use crate::node::Handle;
 use crate::node::handle::Ending;
-use crate::state::{CHUNK, Row, Store};
+use crate::state::{CHUNK, Key, Row, Store};
 
 const LACKING: &str = "it has lost writes, and is being given all rows again";
 
@@ -65,14 +65,16 @@ pub fn bridge(seat: Arc<Seat>) -> mpsc::Sender<()> {
 /// Replaces all that Redis has with this process's rows, unless that has been done meanwhile.
 fn refill(seat: &Seat, controller: &mut Controller<Workers>) {
     let mut connection = Connection::default();
-    let mut refill = || -> Result<(), Box<dyn std::error::Error>> {
+    let mut refill = || -> Result<(), Fault> {
         if connection.step(seat, "renew", &[&seat.url.keep.as_millis().to_string()])?.0
             != Word::Lacking
         {
             return Ok(());
         }
         let mut count = 0;
-        for keys in controller.all_keys().chunks(CHUNK) {
+        let mut all = controller.all_keys();
+        all.extend(controller.directory.roster_names().map(Key::Roster));
+        for keys in all.chunks(CHUNK) {
             let mut rows = controller.rows_of(keys)?;
             rows.retain(|Row(_, value)| value.is_some());
             connection.step(
@@ -95,7 +97,7 @@ impl Writer {
         Self { seat, connection: Connection::default() }
     }
 
-    fn try_write(&mut self, rows: &[Row]) -> Result<(), Box<dyn std::error::Error>> {
+    fn try_write(&mut self, rows: &[Row]) -> Result<(), Fault> {
         let (Self { seat, connection }, json) = (self, encode(rows));
         // The connection may have ended while it was idle. A write is safe to repeat.
         let written = connection.step(seat, "write", &[&json]);
@@ -104,6 +106,7 @@ impl Writer {
         })? {
             (Word::Ok, version) => seat.change(|tenure| tenure.version = version),
             (Word::Lacking, _) => return Err(LACKING.into()),
+            (Word::Taken, _) => return Err("another node has just taken one of these ids".into()),
             _ => return Err("another process has taken charge".into()),
         }
         let wanted @ 1.. = seat.url.replicas else { return Ok(()) };

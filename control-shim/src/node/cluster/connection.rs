@@ -10,6 +10,13 @@ use super::{Seat, Version};
 
 /// For a connection, and for the answer to a small request.
 pub const PATIENCE: Duration = Duration::from_millis(500);
+/// How long a thread waits for something to do before it looks whether the node has stopped.
+pub const GLANCE: Duration = Duration::from_millis(100);
+/// The keys that all nodes share: a hash of their summaries, the set of those that were deleted, and a
+/// stream of the groups whose rows have changed.
+pub const NODES: &str = "talkburst:nodes";
+pub const GONE: &str = "talkburst:gone";
+pub const NEWS: &str = "talkburst:news";
 /// Redis takes at least this much in a second.
 const BYTES_A_SECOND: f64 = 4e6;
 
@@ -30,6 +37,8 @@ pub enum Word {
     Deposed,
     /// A later write has overtaken this one.
     Late,
+    /// Another node has a UE, user or group that the write would give this one.
+    Taken,
 }
 
 #[derive(Default)]
@@ -47,13 +56,34 @@ impl Connection {
         Ok(outcome)
     }
 
+    /// For one that has been idle, and so may have ended, and that is not to wait for a Redis that is
+    /// known to be away. `work` must be safe to repeat.
+    pub fn promptly<T>(
+        &mut self,
+        seat: &Seat,
+        work: impl Fn(&mut redis::Connection) -> RedisResult<T>,
+    ) -> Result<T, String> {
+        seat.fault().map_or(Ok(()), Err)?;
+        let again = |error: RedisError, own: &mut Self| {
+            if error.is_timeout() { Err(error) } else { own.with(seat, &work) }
+        };
+        self.with(seat, &work)
+            .or_else(|error| again(error, self))
+            .map_err(|error| seat.blame(&error))
+    }
+
     /// Takes one step of the script.
     pub fn step(&mut self, seat: &Seat, step: &str, args: &[&str]) -> RedisResult<(Word, Version)> {
         let (mut call, tenure) = (SCRIPT.prepare_invoke(), seat.tenure());
-        for key in ["lease", "version", "rows", "changes", "draft"] {
+        for key in ["lease", "version", "rows", "changes", "draft", "whole", "standbys"] {
             call.key(seat.key(key));
         }
-        call.arg(step).arg(&tenure.token).arg(tenure.version.0).arg(tenure.version.1);
+        call.key(&[NODES, GONE, NEWS])
+            .arg(step)
+            .arg(seat.name.as_str())
+            .arg(&tenure.token)
+            .arg(tenure.version.0)
+            .arg(tenure.version.1);
         let sent_at = (Clock.now() - Time::ZERO).as_micros() as u64;
         call.arg(seat.url.lease.as_millis() as u64).arg(sent_at).arg(args);
         let bytes: usize = args.iter().map(|arg| arg.len()).sum();

@@ -2,10 +2,13 @@
 //!
 //! Redis has the node's rows in a hash, each write for a while in a stream, and the lease. The
 //! [`active`] renews the lease and is the only writer; a [`standby`] follows the stream, and takes charge
-//! when the lease lapses. `scripts.lua` has every rule that they must agree on.
+//! when the lease lapses. `scripts.lua` has every rule that they must agree on. An active also follows
+//! the [`roster`] of nodes with other names, and does their [`errands`].
 
 mod active;
 mod connection;
+mod errands;
+mod roster;
 mod standby;
 
 use std::fmt;
@@ -15,11 +18,16 @@ use std::sync::{Arc, Mutex, PoisonError};
 use serde::{Deserialize, Serialize};
 
 pub use active::Writer;
+pub use errands::Task;
+pub use roster::{NodeView, RedisRoster};
 
-use super::{Handle, NodeError};
+use super::{Handle, NodeError, StopsTheNode};
+use crate::command::Id;
 use crate::config::{Config, RedisUrl};
+use crate::{Code, Refusal};
 use connection::Connection;
 
+type Fault = Box<dyn std::error::Error>;
 pub type Leash = std::sync::mpsc::Sender<()>;
 
 /// The epoch, and the count of writes in it.
@@ -29,8 +37,10 @@ pub struct Version(u64, u64);
 /// This process's place among those of its name.
 pub struct Seat {
     url: RedisUrl,
-    name: String,
+    pub name: Id,
     authorities: Option<Vec<u8>>,
+    /// Connections for the API's requests.
+    idle: Mutex<Vec<Connection>>,
     tenure: Mutex<Tenure>,
 }
 
@@ -60,7 +70,9 @@ impl Seat {
                     "a node in a `cluster` keeps its state in Redis, and takes no `state`",
                 );
             }
-            (Some(url), Some(name)) if is_plain(name) => (url.clone(), name.clone()),
+            (Some(url), Some(name)) if is_plain(name) => {
+                (url.clone(), name.parse().map_err(NodeError::Host)?)
+            }
             (Some(_), Some(_)) => {
                 return refuse("`node` is 1 to 64 letters, digits, dots, dashes and underscores");
             }
@@ -79,6 +91,7 @@ impl Seat {
             authorities: url.ca.as_ref().map(read).transpose()?,
             url,
             name,
+            idle: Mutex::default(),
             tenure: tenure.into(),
         };
         match Connection::default().with(&seat, |connection| redis::cmd("PING").exec(connection)) {
@@ -105,19 +118,41 @@ impl Seat {
     /// Serves on this thread until the node stops.
     pub fn serve(self: Arc<Self>, node: &Handle, is_active: bool) -> io::Result<()> {
         let runtime = tokio::runtime::Builder::new_current_thread().build()?;
-        if is_active || standby::follow(&self, node, &runtime) {
-            active::hold(&self, node);
+        if !is_active && !standby::follow(&self, node, &runtime) {
+            return Ok(());
         }
-        Ok(())
+        std::thread::scope(|scope| {
+            let duties = [("roster", roster::follow as fn(_, _, _)), ("errands", errands::serve)];
+            for (name, duty) in duties {
+                let (seat, runtime, guard) = (&*self, &runtime, StopsTheNode(node.clone()));
+                let thread = std::thread::Builder::new().name(name.to_owned());
+                thread.spawn_scoped(scope, move || (duty(seat, node, runtime), drop(guard)))?;
+            }
+            active::hold(&self, node);
+            Ok(())
+        })
+    }
+
+    fn borrow<T>(
+        &self,
+        work: impl Fn(&mut redis::Connection) -> redis::RedisResult<T>,
+    ) -> Result<T, Refusal> {
+        const MOST_IDLE: usize = 16;
+        let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut connection = idle().pop().unwrap_or_default();
+        let done = connection.promptly(self, work);
+        let mut idle = idle();
+        idle.push(connection);
+        idle.truncate(MOST_IDLE);
+        done.map_err(|cause| Refusal::new(Code::Unavailable, cause))
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut Tenure) -> T) -> T {
         change(&mut self.tenure.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    /// The braces keep a node's keys in one slot.
     fn key(&self, part: &str) -> String {
-        format!("talkburst:{{{}}}:{part}", self.name)
+        key(&self.name, part)
     }
 
     fn blame(&self, cause: &dyn fmt::Display) -> String {
@@ -135,6 +170,10 @@ impl fmt::Display for Version {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}-{}", self.0, self.1)
     }
+}
+
+fn key(node: &Id, part: &str) -> String {
+    format!("talkburst:{{{}}}:{part}", node.as_str())
 }
 
 fn is_lasting(error: &redis::RedisError) -> bool {

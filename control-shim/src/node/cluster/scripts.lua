@@ -1,10 +1,9 @@
 -- Every change to a node's keys. Only the holder of the lease can make one.
 --
 -- A version is an epoch, which grows whenever another process takes charge, and a count of writes.
-local lease, version, rows, changes, draft = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
-local step, token = ARGV[1], ARGV[2]
-local own_epoch, own_count = tonumber(ARGV[3]), tonumber(ARGV[4])
-local lease_ms, sent_at, first, second = ARGV[5], ARGV[6], ARGV[7], ARGV[8]
+local lease, version, rows, changes, draft, whole, standbys, nodes, gone, news = unpack(KEYS)
+local step, name, token, own_epoch, own_count, lease_ms, sent_at, first, second = unpack(ARGV)
+own_epoch, own_count = tonumber(own_epoch), tonumber(own_count)
 
 local stored = redis.call('HMGET', version, 'epoch', 'count', 'writer', 'sent_at')
 local epoch, count = tonumber(stored[1]) or 0, tonumber(stored[2]) or 0
@@ -21,8 +20,37 @@ local function hold(as_epoch)
   redis.call('SET', lease, string.format('%d %s', as_epoch, token), 'PX', lease_ms)
 end
 
-local function put(hash, json)
-  for _, row in ipairs(cjson.decode(json)) do
+local function tell(...)
+  redis.call('XADD', news, 'MAXLEN', '~', 100000, '*', 'node', name, ...)
+end
+
+-- A UE, user or group has one home.
+local function is_taken(written)
+  local all = redis.call('HKEYS', nodes)
+  for _, row in ipairs(written) do
+    if #all > 1 and row[2] ~= cjson.null and row[1]:find('^9[567]') and redis.call('HEXISTS', rows, row[1]) == 0 then
+      for _, node in ipairs(all) do
+        if redis.call('HEXISTS', 'talkburst:{' .. node .. '}:rows', row[1]) == 1 then
+          return true
+        end
+      end
+    end
+  end
+end
+
+-- Of visits, and of groups that may have some.
+local function tell_changes(written)
+  for _, row in ipairs(written) do
+    local kind, group = row[1]:match('^(9[78])%-%a+/(.*)')
+    local before = kind and redis.call('HGET', rows, row[1])
+    if kind and (before or kind == '98') and (before or cjson.null) ~= row[2] then
+      tell('group', group)
+    end
+  end
+end
+
+local function put(hash, written)
+  for _, row in ipairs(written) do
     if row[2] == cjson.null then
       redis.call('HDEL', hash, row[1])
     else
@@ -44,6 +72,9 @@ end
 if step == 'seek' then
   -- A standby's try. It gets the lease only with all that has been written.
   if is_held then
+    local now = math.floor(now_ms() / 1000)
+    redis.call('ZREMRANGEBYSCORE', standbys, '-inf', now - 2)
+    redis.call('ZADD', standbys, now, token)
     return answer('held')
   elseif epoch > own_epoch or (epoch == own_epoch and count > own_count) then
     return answer('behind')
@@ -52,6 +83,7 @@ if step == 'seek' then
   -- mistaken for the one before, and gives way to it.
   local next_epoch = own_epoch > 0 and own_epoch + 1 or 2 ^ 43 - now_ms()
   hold(next_epoch)
+  redis.call('ZREM', standbys, token)
   if epoch ~= own_epoch or count ~= own_count then
     return answer('lacking')
   end
@@ -63,12 +95,18 @@ end
 if is_held or epoch > own_epoch then
   return answer('deposed')
 elseif step == 'release' then
-  redis.call('DEL', lease)
+  redis.call('DEL', lease, whole)
   return answer('ok')
 end
 hold(own_epoch)
+if redis.call('HSETNX', nodes, name, '{}') == 1 then
+  redis.call('SREM', gone, name)
+end
 
-if step ~= 'renew' then
+if step == 'describe' then
+  redis.call('HSET', nodes, name, first)
+  return answer('ok')
+elseif step ~= 'renew' then
   -- One that its sender has given up on must not land after those that followed it.
   if stored[3] == token and tonumber(sent_at) < tonumber(stored[4]) then
     return answer('late')
@@ -80,7 +118,7 @@ if step == 'draft' then
   if second == 'first' then
     redis.call('UNLINK', draft)
   end
-  put(draft, first)
+  put(draft, cjson.decode(first))
 elseif step == 'replace' then
   if redis.call('HLEN', draft) ~= tonumber(first) then
     return answer('lacking')
@@ -90,11 +128,21 @@ elseif step == 'replace' then
   publish('none', own_epoch, own_count + 1, '[]')
 elseif epoch < own_epoch or count < own_count then
   -- Redis has lost writes, in a failover or a restart.
+  redis.call('DEL', whole)
   return answer('lacking')
 elseif step == 'write' then
-  put(rows, first)
+  local written = cjson.decode(first)
+  if is_taken(written) then
+    return answer('taken')
+  end
+  tell_changes(written)
+  put(rows, written)
   publish(string.format('%d-%d', epoch, count), epoch, count + 1, first)
 else
   redis.call('XTRIM', changes, 'MINID', string.format('%d', now_ms() - first))
+  -- While this key lasts, other nodes believe that a row that is missing has been deleted.
+  if not redis.call('SET', whole, 1, 'PX', lease_ms, 'GET') then
+    tell()
+  end
 end
 return answer('ok')

@@ -10,16 +10,14 @@ use talkburst_dataplane::Clock;
 use tokio::runtime::Runtime;
 
 use super::connection::{Connection, Word};
-use super::{Seat, Version, Writer};
+use super::{Fault, Seat, Version, Writer};
 use crate::node::Handle;
-use crate::state::Row;
+use crate::state::{Key, Row};
 
 const POLL: Duration = Duration::from_millis(20);
 /// After Redis has been away every lease has lapsed, and the active gets this long to renew its own.
 const PRECEDENCE: Duration = Duration::from_millis(1500);
 const PAGE: usize = 1000;
-
-type Fault = Box<dyn std::error::Error>;
 
 struct Standby<'a> {
     seat: &'a Arc<Seat>,
@@ -134,7 +132,7 @@ impl Standby<'_> {
                     self.connection.with(seat, |connection| scan.query::<(u64, _)>(connection))?;
                 for (key, value) in page {
                     let Row(key, value) = Row::parse(&key, Some(value))?;
-                    latest.insert(key, value);
+                    latest.extend((!matches!(key, Key::Roster(_))).then_some((key, value)));
                 }
                 if next == 0 {
                     break;

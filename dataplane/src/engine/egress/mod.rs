@@ -190,6 +190,11 @@ impl Egress {
         !self.backlog.is_empty() || !self.signals.is_empty()
     }
 
+    /// Whether they take more than a slice.
+    pub fn has_many_signals(&self) -> bool {
+        self.signals.leading() >= SLICE
+    }
+
     pub fn signal(&mut self, signal: Signal) {
         if !self.signals.lead(signal) {
             self.monitor.count_drop(DropReason::FloorOverload);

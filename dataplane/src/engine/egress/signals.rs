@@ -23,8 +23,9 @@ pub const MAX_TRAILING: usize = 4096;
 pub struct Signal {
     pub from: SocketId,
     pub to: Endpoint,
-    /// Replaces the start of `bytes`.
+    /// Replaces the start of `bytes`, or if it `is_framed` goes before them.
     pub head: Option<Head>,
+    pub is_framed: bool,
     pub bytes: Bytes,
     /// Protects it as it leaves. Until then all copies of a message share one buffer.
     pub key: Option<HopKey>,
@@ -51,6 +52,10 @@ impl Signals {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.leading.is_empty() && self.trailing.is_empty()
+    }
+
+    pub fn leading(&self) -> usize {
+        self.leading.len()
     }
 
     /// False if there is no room.
@@ -111,11 +116,15 @@ impl Signals {
 
 impl Signal {
     pub fn new(from: SocketId, to: Endpoint, bytes: Bytes) -> Self {
-        Self { from, to, head: None, bytes, key: None }
+        Self { from, to, head: None, is_framed: false, bytes, key: None }
+    }
+
+    pub fn framed(from: SocketId, to: Endpoint, head: Head, bytes: Bytes) -> Self {
+        Self { head: Some(head), is_framed: true, ..Self::new(from, to, bytes) }
     }
 
     pub fn datagram(&self) -> Datagram<'_> {
-        let body = &self.bytes[self.head.map_or(0, |_| Head::LEN)..];
+        let body = &self.bytes[self.head.filter(|_| !self.is_framed).map_or(0, |_| Head::LEN)..];
         Datagram { from: self.from, to: self.to, head: self.head, body }
     }
 

@@ -19,7 +19,7 @@ impl Engine {
         let call = self.legs[leg].call;
         let worker = self.id;
         self.tap_down(leg, Channel::Floor, bytes, |ue| {
-            let party = ue.map(|ue| Party { worker, ue });
+            let party = ue.map(|ue| Party { node: None, worker, ue });
             matches!(to, Addressee::AllBut(talker) if talker.is_none() || talker != party)
                 || party.map(Addressee::One) == Some(to)
         });
@@ -28,9 +28,10 @@ impl Engine {
             self.follow_floor(leg, message);
         }
         match to {
-            Addressee::One(party) if party.worker != self.id => {}
+            Addressee::One(party) if self.own_ue(party).is_none() => {}
             Addressee::One(party) => {
-                let is_member = self.hand_to(party.ue, call, message, bytes);
+                let is_member = !self.is_stray_grant(party.ue, leg, message)
+                    && self.hand_to(party.ue, call, message, bytes);
                 if !is_member && message.kind() == MessageType::Granted {
                     self.tell_home(call, Body::Left(party));
                 }
@@ -58,10 +59,7 @@ impl Engine {
         if !shares_leg || state.announcement.is_empty() {
             return;
         }
-        let copy = self.stationery.write(|sheet| {
-            sheet.extend_from_slice(&state.announcement);
-            sheet.split().freeze()
-        });
+        let copy = self.stationery.copy(&state.announcement);
         self.hand_written(ue, call, copy);
     }
 
@@ -85,6 +83,16 @@ impl Engine {
         }
     }
 
+    /// A host knows a UE by its number, which may be another's since a guest's restart.
+    fn is_stray_grant(&self, ue: UeId, leg: LegId, message: Message<'_>) -> bool {
+        let id = self.legs[leg].call;
+        let terminal = self.ues.get(ue).and_then(|ue| ue.terminal.as_ref());
+        message.kind() == MessageType::Granted
+            && self.calls[id].profile.is_guest
+            && leg == self.calls[id].shared_leg()
+            && !terminal.and_then(|terminal| terminal.stake(id)).is_some_and(|own| own.has_asked)
+    }
+
     /// False if the UE has no part in the call's floor control.
     fn hand_to(&mut self, id: UeId, call: CallId, message: Message<'_>, bytes: &Bytes) -> bool {
         let Some(ue) = self.ues.get_mut(id) else { return false };
@@ -97,7 +105,7 @@ impl Engine {
                 rights.ssrc.map(|ssrc| message.head_with_ssrc(ssrc)),
             );
             let key = terminal.hop.as_ref().map(|hop| hop.key());
-            self.egress.signal(Signal { from, to, head, bytes: bytes.clone(), key });
+            self.egress.signal(Signal { head, key, ..Signal::new(from, to, bytes.clone()) });
         }
 
         let cancelled = message.kind() == MessageType::QueuedRequests

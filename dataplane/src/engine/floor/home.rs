@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use super::proxy::Proxy;
 use super::server::{Context, Server};
+use super::words::Words;
 use super::{Addressee, Floor, Hop, Participant, Party, Say};
 use crate::engine::Engine;
 use crate::engine::egress::Signal;
@@ -13,6 +14,7 @@ use crate::engine::state::LegId;
 use crate::monitor::{DropReason, EndCause, Event};
 use crate::tables::{Accept, Admission, CallId, Channel, FloorMode, Gate, SocketId};
 use crate::wire::floor::{Composer, Message, MessageType, RevokeCause};
+use crate::wire::trunk::Up;
 use crate::wire::{Endpoint, Head};
 
 impl Engine {
@@ -21,7 +23,8 @@ impl Engine {
         let leg = &mut self.legs[id];
         let call = &mut self.calls[leg.call];
         let (shared, rules) = (id == call.shared_leg(), call.profile.floor_rules);
-        let is_home = call.routing.is_some_and(|routing| routing.home == self.id);
+        let is_home =
+            !call.profile.is_guest && call.routing.is_some_and(|routing| routing.home == self.id);
         if matches!(call.profile.floor, FloorMode::Local | FloorMode::Remote) {
             call.announcement.reserve_exact(Composer::MAX_LEN - call.announcement.len());
             self.stationery.stock();
@@ -44,10 +47,10 @@ impl Engine {
         self.arm_leg(id);
     }
 
-    /// Plays a UE's packet, or sends it to the controlling server, if the UE has the floor.
+    /// Plays a UE's packet, or sends it to the controlling server. False if the UE lacks the floor.
     #[inline]
-    pub(in crate::engine) fn take_voice(&mut self, leg: LegId, audio: Audio) {
-        let (Some(party), ssrc) = (audio.talker, audio.header.ssrc()) else { return };
+    pub(in crate::engine) fn take_voice(&mut self, leg: LegId, audio: Audio) -> bool {
+        let (Some(party), ssrc) = (audio.talker, audio.header.ssrc()) else { return false };
         let call = self.legs[leg].call;
         let allowed = match self.legs[leg].floor.as_deref_mut() {
             Some(Floor::Hosted(_)) => {
@@ -55,13 +58,15 @@ impl Engine {
             }
             Some(Floor::Remote(proxy)) => {
                 if proxy.voice(self.now, party, ssrc) {
-                    return self.voice_to_server(leg, audio);
+                    self.voice_to_server(leg, audio);
+                    return true;
                 }
                 false
             }
             // A leg of its own without floor control.
             None if leg != self.calls[call].shared_leg() => {
-                return self.voice_to_server(leg, audio);
+                self.voice_to_server(leg, audio);
+                return true;
             }
             None => self.calls[call].profile.floor == FloorMode::Open,
         };
@@ -70,6 +75,12 @@ impl Engine {
         } else {
             self.monitor.count_drop(DropReason::NoFloor)
         }
+        allowed
+    }
+
+    /// Tells a UE that it does not have the floor.
+    pub(in crate::engine) fn silence(&mut self, leg: LegId, party: Party) {
+        self.say(leg, Addressee::One(party), &Words::Revoke(RevokeCause::NoPermission));
     }
 
     pub(in crate::engine) fn take_uplink(&mut self, leg: LegId, from: Participant, bytes: Bytes) {
@@ -155,7 +166,11 @@ impl Engine {
     }
 
     pub(in crate::engine) fn cancel_request(&mut self, call: CallId, party: Party) {
-        self.serve(self.calls[call].shared_leg(), |server, cx| server.cancel(cx, party));
+        let leg = self.calls[call].shared_leg();
+        if self.calls[call].profile.is_guest && self.legs[leg].trunking.is_some() {
+            self.tell_host(leg, Up::Cancel, Some(party), &Bytes::new());
+        }
+        self.serve(leg, |server, cx| server.cancel(cx, party));
     }
 
     /// A hosted floor ends with its call. A remote one is its server's to end.
@@ -196,21 +211,27 @@ impl Engine {
                 Say::WantAdmission(wanted) => {
                     self.reporter.report(self.now, Event::AdmissionWanted(id, wanted))
                 }
-                Say::Tell(to, words) => match self.write(id, &words) {
-                    Some(bytes) => self.publish(leg, to, bytes),
-                    None => self.monitor.count_drop(DropReason::FloorOverload),
-                },
+                Say::Tell(to, words) => self.say(leg, to, &words),
             }
         }
         Some(result)
     }
 
-    pub(super) fn publish(&mut self, leg: LegId, to: Addressee, bytes: Bytes) {
+    fn say(&mut self, leg: LegId, to: Addressee, words: &Words) {
+        match self.write(self.legs[leg].call, words) {
+            Some(bytes) => self.publish(leg, to, bytes),
+            None => self.monitor.count_drop(DropReason::FloorOverload),
+        }
+    }
+
+    pub(in crate::engine) fn publish(&mut self, leg: LegId, to: Addressee, bytes: Bytes) {
         let call = self.legs[leg].call;
         if leg == self.calls[call].shared_leg() {
             self.tell_followers(call, || Body::Downlink(to, bytes.clone()));
         }
+        // First, so that a call that the message starts is known to run before it comes.
         self.deliver(leg, to, &bytes);
+        self.message_to_guests(leg, to, &bytes);
     }
 
     fn voice_to_server(&mut self, id: LegId, audio: Audio) {
@@ -238,18 +259,8 @@ impl Engine {
         let hop = proxy.and_then(|proxy| proxy.hop.as_ref()).filter(|_| channel == Channel::Floor);
         let (from, key) = (SocketId::new(inlet.port, channel), hop.map(|hop| hop.key()));
         match to.filter(|to| to.is_known() && !to.ip.is_unspecified()) {
-            Some(to) => self.egress.signal(Signal { from, to, head, bytes, key }),
+            Some(to) => self.egress.signal(Signal { head, key, ..Signal::new(from, to, bytes) }),
             None => self.monitor.count_drop(DropReason::NoServer),
-        }
-    }
-}
-
-impl Floor {
-    /// The UE that holds it, if that is one of this node's, and those that wait for it.
-    pub fn parties(&self) -> (Option<Party>, Vec<Party>) {
-        match self {
-            Self::Hosted(server) => (server.talker(), server.waiting().collect()),
-            Self::Remote(proxy) => (proxy.talker(), proxy.waiting().collect()),
         }
     }
 }

@@ -33,19 +33,24 @@ pub use terminal::Terminal;
 pub use words::Say;
 
 use crate::Time;
-use crate::tables::{FloorRights, UeId, WorkerId};
+use crate::tables::{FloorRights, NodeId, UeId, WorkerId};
 use proxy::Proxy;
 use server::Server;
 
 /// How long after a Release or an Idle the audio that it overtook is still played.
 pub const TAIL: Duration = Duration::from_millis(200);
 
-/// A UE, node-wide.
+/// A UE, among those of all nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Party {
+    /// `None` for this one.
+    pub node: Option<NodeId>,
     pub worker: WorkerId,
     pub ue: UeId,
 }
+
+/// With its MCPTT ID, which is empty if that is not known.
+pub type Named = (Party, Bytes);
 
 /// The sender of a floor message. A floor keeps no list of members, so this comes with each.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -75,6 +80,21 @@ impl Floor {
     /// The hop to its controlling server, if that is protected.
     pub fn hop(&mut self) -> Option<&mut Hop> {
         if let Self::Remote(proxy) = self { proxy.hop.as_deref_mut() } else { None }
+    }
+
+    pub fn talker(&self) -> Option<Party> {
+        match self {
+            Self::Hosted(server) => server.talker(),
+            Self::Remote(proxy) => proxy.talker(),
+        }
+    }
+
+    /// The UE that holds it, if that is known, and those that wait for it.
+    pub fn parties(&self) -> (Option<Named>, Vec<Named>) {
+        match self {
+            Self::Hosted(server) => server.parties(),
+            Self::Remote(proxy) => proxy.parties(),
+        }
     }
 
     pub fn deadline(&self) -> Option<Time> {

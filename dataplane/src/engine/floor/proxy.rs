@@ -9,7 +9,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::words::NOT_QUEUED;
-use super::{Addressee, Hop, Participant, Party, TAIL};
+use super::{Addressee, Hop, Named, Participant, Party, TAIL};
 use crate::Time;
 use crate::wire::Endpoint;
 use crate::wire::floor::{Field, Message, MessageType};
@@ -88,8 +88,11 @@ impl Proxy {
         self.holder.as_ref().map(|holder| holder.asker.party)
     }
 
-    pub fn waiting(&self) -> impl Iterator<Item = Party> {
-        self.askers.iter().filter(|asker| asker.position.is_some()).map(|asker| asker.party)
+    /// The talker and those who wait, with their names.
+    pub fn parties(&self) -> (Option<Named>, Vec<Named>) {
+        let named = |asker: &Asker| (asker.party, asker.identity.clone());
+        let waiting = self.askers.iter().filter(|asker| asker.position.is_some()).map(named);
+        (self.holder.as_ref().map(|holder| named(&holder.asker)), waiting.collect())
     }
 
     /// Notes a message on its way to the server.

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 
 use super::words::{CANCEL_REQUEST, CancelResult, NOT_QUEUED, Say, Source, Words};
-use super::{Addressee, Participant, Party, TAIL};
+use super::{Addressee, Named, Participant, Party, TAIL};
 use crate::Time;
 use crate::requests::{Answer, Priority, Requests};
 use crate::tables::{Admission, FloorRules, Gate, Kind};
@@ -103,6 +103,13 @@ impl Server {
 
     pub fn waiting(&self) -> impl Iterator<Item = Party> {
         self.queue.waiting().map(|(_, request)| request.from.party)
+    }
+
+    /// The talker and those who wait, with their names.
+    pub fn parties(&self) -> (Option<Named>, Vec<Named>) {
+        let named = |Request { from, .. }: &Request| (from.party, from.identity.clone());
+        let waiting = self.queue.waiting().map(|(_, request)| named(request));
+        (self.turn.as_ref().map(|turn| named(&turn.request)), waiting.collect())
     }
 
     /// Takes a participant's message. False if it is not one for a server.

@@ -51,7 +51,7 @@ impl Engine {
         self.tap_up(ue, call, Channel::Media, &bytes);
         let audio = Audio { source, header, bytes, talker, codec, multicast: false };
         match self.leg_to_server(ue, call) {
-            Some(leg) => self.take_voice(leg, audio),
+            Some(leg) => _ = self.take_voice(leg, audio),
             None => self.tell_home(call, Body::Voice(audio)),
         }
         Ok(())
@@ -205,7 +205,13 @@ impl Engine {
     }
 
     pub(in crate::engine) fn party(&self, ue: UeId) -> Party {
-        Party { worker: self.id, ue }
+        Party { node: None, worker: self.id, ue }
+    }
+
+    /// The UE that a party is, if this worker has it.
+    #[inline]
+    pub(in crate::engine) fn own_ue(&self, party: Party) -> Option<UeId> {
+        (party == self.party(party.ue)).then_some(party.ue)
     }
 
     /// Takes a UE off a floor and out of its queue.

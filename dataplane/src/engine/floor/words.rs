@@ -66,11 +66,14 @@ impl Words {
                     .audio_ssrc(audio_ssrc)
                     .field(Field::PRIORITY, &[priority, 0])
             }
-            Self::Taken { ref talker, may_request, sequence, audio_ssrc } => message
-                .field(Field::GRANTED_PARTY, talker)
-                .number(Field::PERMISSION, may_request.into())
-                .number(Field::SEQUENCE, sequence)
-                .audio_ssrc(audio_ssrc),
+            Self::Taken { ref talker, may_request, sequence, audio_ssrc } => if talker.is_empty() {
+                message
+            } else {
+                message.field(Field::GRANTED_PARTY, talker)
+            }
+            .number(Field::PERMISSION, may_request.into())
+            .number(Field::SEQUENCE, sequence)
+            .audio_ssrc(audio_ssrc),
             Self::Idle { sequence } => message.number(Field::SEQUENCE, sequence),
             Self::Deny(cause) => message.number(Field::REJECT_CAUSE, cause as u16),
             Self::Revoke(cause) => message.number(Field::REJECT_CAUSE, cause as u16),

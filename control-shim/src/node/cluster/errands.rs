@@ -1,0 +1,159 @@
+//! Requests that one node passes on to another, through a list in Redis.
+//!
+//! So no node needs another's control address or token, and a request outlasts a failover.
+
+use std::sync::Arc;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use redis::RedisResult;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use serde_json::value::{RawValue, to_raw_value};
+use tokio::runtime::Runtime;
+
+use super::connection::{Connection, GLANCE};
+use super::{Fault, Seat, key};
+use crate::command::{Command, Id};
+use crate::node::Handle;
+use crate::state::without_nulls;
+use crate::views::Item;
+use crate::{Code, Refusal};
+
+/// How long a node has to take a request, which is longer than a failover, and to answer it.
+const PICK_UP: Duration = Duration::from_secs(3);
+const ANSWER: Duration = Duration::from_secs(20);
+
+type Answer = Result<Box<RawValue>, Refusal>;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Task {
+    Batch(Vec<Command>),
+    Show(Item, Id),
+}
+
+/// A [`Parcel`] as JSON.
+pub struct Errand(String);
+
+#[derive(Serialize, Deserialize)]
+struct Parcel<T> {
+    from: Id,
+    /// The key for the answer.
+    reply: Option<String>,
+    task: T,
+}
+
+impl Errand {
+    pub fn new(seat: &Seat, task: Task, reply: Option<String>) -> Self {
+        Self(without_nulls(json!(Parcel { from: seat.name.clone(), reply, task })).to_string())
+    }
+
+    pub fn post(&self, node: &Id, connection: &mut redis::Connection) -> RedisResult<()> {
+        push(connection, "RPUSH", &key(node, "errands"), &self.0)
+    }
+}
+
+impl Seat {
+    /// Has another node do a task, and blocks until it has.
+    pub fn send(&self, node: &Id, task: Task) -> Answer {
+        let reply = key(&self.name, &format!("reply:{:032x}", fastrand::u128(..)));
+        let errand = Errand::new(self, task, Some(reply.clone()));
+        let unanswered = |what| Refusal::new(Code::Unavailable, format!("node {node:?} {what}"));
+        self.borrow(|connection| errand.post(node, connection))?;
+        let (began, mut is_taken) = (Instant::now(), false);
+        while began.elapsed() < ANSWER {
+            if let Some(answer) = self.borrow(|connection| pop(connection, &reply))? {
+                return serde_json::from_str(&answer).map_err(|error| {
+                    unanswered(format!("gave an answer that cannot be read: {error}"))
+                })?;
+            } else if !is_taken && began.elapsed() > PICK_UP {
+                let withdraw =
+                    redis::cmd("LREM").arg(key(node, "errands")).arg(0).arg(&errand.0).clone();
+                if self.borrow(|connection| withdraw.query::<u32>(connection))? > 0 {
+                    return Err(unanswered("does not answer; nothing was changed".to_owned()));
+                }
+                is_taken = true;
+            }
+        }
+        Err(unanswered("took the request and gave no answer; it is safe to repeat".to_owned()))
+    }
+}
+
+/// Does other nodes' errands until this one stops.
+pub fn serve(seat: &Seat, node: &Handle, runtime: &Runtime) {
+    let mut connection = Connection::default();
+    while !node.has_stopped() {
+        // The holder of the lease has logged why.
+        if serve_one(seat, node, runtime, &mut connection).is_err() {
+            sleep(GLANCE);
+        }
+    }
+}
+
+fn serve_one(
+    seat: &Seat,
+    node: &Handle,
+    runtime: &Runtime,
+    connection: &mut Connection,
+) -> Result<(), Fault> {
+    let (inbox, began) = (key(&seat.name, "errands"), Instant::now());
+    let Some(text) = connection.with(seat, |connection| pop(connection, &inbox))? else {
+        return Ok(());
+    };
+    let Parcel::<&RawValue> { from, reply, task } = serde_json::from_str(&text)?;
+    let answer = runtime.block_on(async {
+        let _serving = node.enter().await?;
+        Some(match serde_json::from_str(task.get()) {
+            // This process was paused, and the sender may have gone on to other commands.
+            _ if began.elapsed() > ANSWER / 2 => {
+                Err(Refusal::new(Code::Unavailable, "the request came too late"))
+            }
+            Ok(Task::Show(item, id)) => {
+                node.ask(move |controller| controller.show(item, &id)).await
+            }
+            Ok(Task::Batch(batch)) => execute(node, &from, batch.into()).await,
+            Err(error) => {
+                Err(Refusal::new(Code::InvalidRequest, format!("node {:?}: {error}", seat.name)))
+            }
+        })
+    });
+    match (answer, reply) {
+        // The process that takes this one's place will do it.
+        (None, _) => {
+            connection.with(seat, |connection| push(connection, "LPUSH", &inbox, &text))?
+        }
+        (Some(answer), Some(reply)) => {
+            let answer = serde_json::to_string(&answer)?;
+            connection.with(seat, |connection| push(connection, "RPUSH", &reply, &answer))?;
+        }
+        (Some(Err(refusal)), None) => {
+            tracing::warn!("refused a command from node {from:?}: {refusal}")
+        }
+        (Some(Ok(_)), None) => {}
+    }
+    Ok(())
+}
+
+async fn execute(node: &Handle, from: &Id, batch: Arc<[Command]>) -> Answer {
+    let outcomes = node.execute(batch.clone()).await;
+    node.access.load().audit(|| {
+        let result = outcomes.as_ref().map_or_else(|refusal| json!(refusal), |_| json!("ok"));
+        let commands = Vec::from_iter(batch.iter().map(Command::redacted));
+        json!({"via": "cluster", "node": from, "result": result, "commands": commands})
+    });
+    Ok(to_raw_value(&outcomes?).expect("they are JSON"))
+}
+
+/// A list that nobody reads goes, so that an old command is never carried out.
+fn push(connection: &mut redis::Connection, end: &str, list: &str, text: &str) -> RedisResult<()> {
+    let mut request = redis::pipe();
+    request.atomic().cmd(end).arg(list).arg(text).pexpire(list, 2 * PICK_UP.as_millis() as i64);
+    request.exec(connection)
+}
+
+fn pop(connection: &mut redis::Connection, list: &str) -> RedisResult<Option<String>> {
+    let popped: Option<(String, String)> =
+        redis::cmd("BLPOP").arg(list).arg(GLANCE.as_secs_f64()).query(connection)?;
+    Ok(popped.map(|(_, text)| text))
+}

@@ -1,0 +1,44 @@
+-- What a node reads of the others, and the one thing that it may do to them.
+local nodes, gone, news = KEYS[1], KEYS[2], KEYS[3]
+local step = ARGV[1]
+
+local function key(node, part)
+  return 'talkburst:{' .. node .. '}:' .. part
+end
+
+local function is_whole(node)
+  return redis.call('EXISTS', key(node, 'whole')) == 1
+end
+
+if step == 'look_up' then
+  local found, whole = {}, redis.call('SMEMBERS', gone)
+  for _, node in ipairs(redis.call('HKEYS', nodes)) do
+    whole[#whole + 1] = is_whole(node) and node or nil
+    for index, row in ipairs(redis.call('HMGET', key(node, 'rows'), unpack(ARGV, 2))) do
+      found[#found + 1] = row and { index - 1, node, row } or nil
+    end
+  end
+  return { found, whole }
+elseif step == 'survey' then
+  local all, now = {}, redis.call('TIME')[1]
+  for _, node in ipairs(redis.call('HKEYS', nodes)) do
+    local standbys = redis.call('ZCOUNT', key(node, 'standbys'), now - 1, '+inf')
+    all[#all + 1] = { node, is_whole(node) and 1 or 0, standbys, redis.call('HGET', nodes, node) }
+  end
+  return all
+end
+
+local node = ARGV[2]
+if redis.call('EXISTS', key(node, 'lease')) == 1 then
+  return 'held'
+elseif redis.call('HDEL', nodes, node) == 0 then
+  return redis.call('SISMEMBER', gone, node) == 1 and 'ok' or 'unknown'
+end
+-- A later epoch without rows, so that a process that still has them lets them go.
+local epoch = redis.call('HINCRBY', key(node, 'version'), 'epoch', 1)
+redis.call('HSET', key(node, 'version'), 'count', 0)
+redis.call('UNLINK', key(node, 'rows'), key(node, 'changes'), key(node, 'draft'), key(node, 'errands'))
+redis.call('XADD', key(node, 'changes'), '*', 'after', 'none', 'version', string.format('%d-0', epoch), 'rows', '[]')
+redis.call('SADD', gone, node)
+redis.call('XADD', news, '*', 'node', node)
+return 'ok'

@@ -1,0 +1,65 @@
+//! Clusters in virtual time, for the tests of what their nodes do together.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use super::{Simulation, Writes};
+use crate::cluster::{Found, Name, Roster};
+use crate::command::{Command, Id};
+use crate::state::{Key, Row};
+
+/// The stores of all the nodes, and the commands on their way to each. Copies share them.
+#[doc(hidden)]
+#[derive(Clone, Default)]
+pub struct SimulatedRoster(Rc<RefCell<BTreeMap<Id, Member>>>);
+
+type Member = (Writes, Vec<Command>);
+
+impl Roster for SimulatedRoster {
+    fn look_up(&mut self, names: &[Name]) -> Result<Found, String> {
+        let mut found = Found::default();
+        for (node, (Writes(writes), _)) in self.0.borrow().iter() {
+            let writes = writes.borrow();
+            for (index, key) in names.iter().cloned().map(Key::Roster).enumerate() {
+                let latest = writes.iter().flatten().rfind(|Row(own, _)| *own == key);
+                let row = latest.and_then(|Row(_, value)| value.as_ref());
+                found.rows.extend(row.map(|row| (index, node.clone(), row.to_string())));
+            }
+            found.whole.insert(node.clone());
+        }
+        Ok(found)
+    }
+
+    fn pass_on(&mut self, node: &Id, command: Command) -> Result<(), String> {
+        self.0.borrow_mut().entry(node.clone()).or_default().1.push(command);
+        Ok(())
+    }
+}
+
+#[doc(hidden)]
+impl Simulation {
+    /// Makes an empty node one of a cluster. All have one IP address, so each needs `ports` of its own.
+    pub fn join(&mut self, name: Id, roster: &SimulatedRoster) {
+        roster.0.borrow_mut().insert(name.clone(), (self.writes.clone(), Vec::new()));
+        self.cluster = Some((name, roster.clone()));
+        self.keep_state();
+        self.take_seat();
+    }
+
+    /// Has it catch up with what the other nodes have written and passed on.
+    pub fn follow_roster(&mut self) {
+        let Some((name, SimulatedRoster(nodes))) = &self.cluster else { return };
+        let errands = std::mem::take(&mut nodes.borrow_mut().entry(name.clone()).or_default().1);
+        self.controller.sweep_roster(0, usize::MAX).expect("it is simulated");
+        errands.into_iter().for_each(|command| _ = self.controller.execute(&[command]));
+        self.flush();
+    }
+
+    pub(super) fn take_seat(&mut self) {
+        let Some((name, roster)) = self.cluster.clone() else { return };
+        let cluster = &mut self.controller.directory.cluster;
+        (cluster.name, cluster.serial) = (Some(name), (self.writes.0.borrow().len() as u32) << 8);
+        self.controller.roster = Some(Box::new(roster));
+    }
+}

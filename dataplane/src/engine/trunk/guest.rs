@@ -1,0 +1,154 @@
+//! A node that has members of another's group.
+
+use bytes::Bytes;
+
+use super::{Lane, Trunking};
+use crate::engine::Engine;
+use crate::engine::floor::{Addressee, Participant, Party};
+use crate::engine::ingress::Audio;
+use crate::engine::relay::Body;
+use crate::engine::state::LegId;
+use crate::monitor::{DropReason, EndCause};
+use crate::tables::{CallId, FloorMode, UeId, WorkerId};
+use crate::wire::floor::Message;
+use crate::wire::trunk::{Down, Frame, Petition, Says, Status, Up};
+use crate::wire::{Endpoint, MAX_PACKET, RtpHeader};
+
+impl Engine {
+    pub(in crate::engine) fn voice_to_host(&mut self, leg: LegId, audio: &Audio) {
+        self.tell_host(leg, Up::Voice { is_codec: audio.is_codec() }, audio.talker, &audio.bytes);
+    }
+
+    pub(in crate::engine) fn message_to_host(
+        &mut self,
+        leg: LegId,
+        Participant { party, identity, rights, implicit }: Participant,
+        message: &[u8],
+    ) {
+        let petition = Petition { rights, implicit, identity: &identity, message };
+        if petition.size() > MAX_PACKET {
+            return self.monitor.count_drop(DropReason::Oversized);
+        }
+        let body = self.stationery.write(|sheet| {
+            petition.write(sheet);
+            sheet.split().freeze()
+        });
+        let Some(body) = body else { return self.monitor.count_drop(DropReason::FloorOverload) };
+        match self.legs[leg].trunking.as_deref_mut() {
+            Some(Trunking { status: None, early, .. }) if early.len() < early.capacity() => {
+                early.push((self.now, party, body))
+            }
+            _ => self.tell_host(leg, Up::Message, Some(party), &body),
+        }
+    }
+
+    pub(super) fn ask_host(&mut self, leg: LegId, is_new: bool) {
+        self.tell_host(leg, Up::Ask { is_new }, None, &Bytes::new());
+    }
+
+    pub(in crate::engine) fn tell_host(
+        &mut self,
+        leg: LegId,
+        says: Up,
+        party: Option<Party>,
+        body: &Bytes,
+    ) {
+        let (says, ue) = (Says::Up(says), party.map(|party| (party.worker, party.ue)));
+        self.send_frames(leg, Lane::Leading, body, |_, key| Some(Frame { key, says, ue }));
+    }
+
+    pub(super) fn hear_host(
+        &mut self,
+        leg: LegId,
+        says: Down,
+        ue: Option<(WorkerId, UeId)>,
+        (source, body): (Endpoint, Bytes),
+    ) -> Result<(), DropReason> {
+        let call = self.legs[leg].call;
+        let party = ue.map(|(worker, ue)| Party { node: None, worker, ue });
+        let to = match says {
+            Down::Media { kind, is_codec } => {
+                let audio = self.audio_in_frame(leg, source, body, party, is_codec)?;
+                // Ordinary media may have been overtaken by a later status, and so tells nothing.
+                if kind.is_urgent() {
+                    self.hear_status(leg, Status::Runs(kind), true);
+                }
+                if self.has_just_ended_hosted(call) {
+                    return Err(DropReason::CallGone);
+                }
+                self.distribute(leg, audio);
+                return Ok(());
+            }
+            Down::ToOne => Addressee::One(party.ok_or(DropReason::Malformed)?),
+            Down::ToAll => Addressee::AllBut(party),
+            Down::Status(status) => {
+                self.hear_status(leg, status, false);
+                let call = &self.calls[call];
+                if body.is_empty() || !call.is_running() || body == call.announcement {
+                    return Ok(());
+                }
+                Addressee::AllBut(party)
+            }
+        };
+        let message = Message::first(&body).ok_or(DropReason::MalformedFloor)?;
+        self.publish(leg, to, body.slice_ref(message.as_bytes()));
+        Ok(())
+    }
+
+    /// Brings this worker's call into line with the host's.
+    pub(in crate::engine) fn follow_status(&mut self, id: CallId, status: Status) {
+        match status {
+            Status::Runs(kind) if kind != self.calls[id].kind() => self.set_kind(id, kind),
+            Status::Runs(_) => self.note_activity(id),
+            Status::Over(cause) => self.end_call(id, cause),
+        }
+    }
+
+    pub(super) fn audio_in_frame(
+        &self,
+        leg: LegId,
+        source: Endpoint,
+        bytes: Bytes,
+        talker: Option<Party>,
+        is_codec: bool,
+    ) -> Result<Audio, DropReason> {
+        let header = RtpHeader::parse(&bytes, self.calls[self.legs[leg].call].profile.srtp)?;
+        let codec = is_codec.then_some(header.payload_type());
+        Ok(Audio { source, header, bytes, talker, codec, multicast: false })
+    }
+
+    /// The host of a hosted floor has the last word, and a guest's hang timer is for when it falls silent.
+    /// Where members may have legs of their own, the host knows only a part of the call. Then its
+    /// word counts where it is news, and its silence neither ends the call nor lowers its kind.
+    fn hear_status(&mut self, leg: LegId, status: Status, with_media: bool) {
+        let id = self.legs[leg].call;
+        let trunking = self.legs[leg].trunking.as_mut();
+        let before = trunking.and_then(|trunking| trunking.status.replace(status));
+        let call = &self.calls[id];
+        let knows_all = call.profile.floor == FloorMode::Local;
+        let follows = match status {
+            Status::Runs(_) if knows_all && !with_media => true,
+            Status::Runs(_) if !call.is_running() => with_media || before != Some(status),
+            Status::Runs(kind) if kind < call.kind() => {
+                knows_all || matches!(before, Some(Status::Runs(earlier)) if earlier > kind)
+            }
+            Status::Runs(kind) => kind > call.kind(),
+            Status::Over(_) if !call.is_running() => false,
+            Status::Over(cause) => {
+                knows_all || cause != EndCause::HangTimer && matches!(before, Some(Status::Runs(_)))
+            }
+        };
+        if follows {
+            self.tell_followers(id, || Body::Status(status));
+            self.follow_status(id, status);
+            // The packet that has brought the news of an emergency must be heard as one.
+            self.settle();
+        }
+        while let Some(trunking) =
+            self.legs[leg].trunking.as_mut().filter(|own| !own.early.is_empty())
+        {
+            let (_, party, body) = trunking.early.remove(0);
+            self.tell_host(leg, Up::Message, Some(party), &body);
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! The node that has a group's shared leg and its floor.
+
+use bytes::Bytes;
+
+use super::{BEAT, Lane, NAME_SIZE};
+use crate::engine::Engine;
+use crate::engine::floor::{Addressee, Floor, Participant, Party};
+use crate::engine::ingress::Audio;
+use crate::engine::state::LegId;
+use crate::monitor::{DropReason, EndCause};
+use crate::tables::{NodeId, UeId, WorkerId};
+use crate::wire::Endpoint;
+use crate::wire::floor::Message;
+use crate::wire::trunk::{Down, Frame, Petition, Says, Status, Up};
+
+impl Engine {
+    /// One copy for each guest. That of an ordinary call must not hold up an emergency's fan-out.
+    #[inline]
+    pub(in crate::engine) fn media_to_guests(&mut self, leg: LegId, audio: &Audio) {
+        if !self.has_guests(leg) || self.calls[self.legs[leg].call].suspended {
+            return;
+        }
+        let kind = self.calls[self.legs[leg].call].kind();
+        let lane = if kind.is_urgent() { Lane::Leading } else { Lane::Trailing };
+        let media = Down::Media { kind, is_codec: audio.is_codec() };
+        self.tell_guests(leg, lane, None, (media, audio.talker), &audio.bytes);
+    }
+
+    pub(in crate::engine) fn message_to_guests(
+        &mut self,
+        leg: LegId,
+        to: Addressee,
+        bytes: &Bytes,
+    ) {
+        match to {
+            _ if !self.has_guests(leg) => {}
+            Addressee::One(Party { node: None, .. }) => {}
+            Addressee::One(party) => {
+                self.tell_guests(leg, Lane::Leading, party.node, (Down::ToOne, Some(party)), bytes)
+            }
+            Addressee::AllBut(talker) => {
+                self.tell_guests(leg, Lane::Leading, None, (Down::ToAll, talker), bytes)
+            }
+        }
+    }
+
+    /// With the latest Taken or Idle, for a guest that is new or has missed it.
+    pub(super) fn tell_status(&mut self, id: LegId, only: Option<NodeId>) {
+        let leg = &mut self.legs[id];
+        let (call, Some(trunking)) = (&self.calls[leg.call], &mut leg.trunking) else { return };
+        let status = match trunking.status {
+            _ if call.is_running() => Status::Runs(call.kind()),
+            Some(over @ Status::Over(_)) => over,
+            _ => Status::Over(EndCause::HangTimer),
+        };
+        trunking.status = Some(status);
+        let announcement = self.stationery.copy(&call.announcement).unwrap_or_default();
+        let talker = leg.floor.as_deref().and_then(Floor::talker);
+        self.tell_guests(id, Lane::Leading, only, (Down::Status(status), talker), &announcement);
+    }
+
+    pub(super) fn hear_guest(
+        &mut self,
+        leg: LegId,
+        says: Up,
+        (node, ue): (NodeId, Option<(WorkerId, UeId)>),
+        (source, body): (Endpoint, Bytes),
+    ) -> Result<(), DropReason> {
+        let call = self.legs[leg].call;
+        let party = ue.map(|(worker, ue)| Party { node: Some(node), worker, ue });
+        match (says, party) {
+            // While the call runs, the beat answers.
+            (Up::Ask { is_new: false }, _) if self.calls[call].is_running() => {}
+            (Up::Ask { .. }, _) => self.tell_status(leg, Some(node)),
+            (_, None) => return Err(DropReason::Malformed),
+            (Up::Voice { is_codec }, Some(party)) => {
+                let audio = self.audio_in_frame(leg, source, body, Some(party), is_codec)?;
+                if !self.take_voice(leg, audio) {
+                    self.rebuke_guest(leg, party);
+                }
+            }
+            (Up::Message, Some(party)) => {
+                let petition = Petition::parse(&body).ok_or(DropReason::MalformedFloor)?;
+                let message = Message::first(petition.message).ok_or(DropReason::MalformedFloor)?;
+                // Without room for its name, a UE still gets its turn.
+                let name = Some(petition.identity).filter(|name| name.len() <= NAME_SIZE);
+                let identity = name.and_then(|name| self.switchboard.names.copy(name));
+                let Petition { rights, implicit, .. } = petition;
+                let from =
+                    Participant { party, identity: identity.unwrap_or_default(), rights, implicit };
+                self.take_uplink(leg, from, body.slice_ref(message.as_bytes()));
+            }
+            (Up::Left, Some(party)) => self.take_leave(leg, party),
+            (Up::Cancel, Some(party)) => self.cancel_request(call, party),
+        }
+        Ok(())
+    }
+
+    /// Takes the UEs of nodes that are guests no longer off the floor, the talker last.
+    pub(super) fn dismiss_departed(&mut self, id: LegId) {
+        let leg = &self.legs[id];
+        let Some((talker, waiting)) = leg.floor.as_deref().map(Floor::parties) else { return };
+        let is_guest = |node| leg.trunking.as_ref().is_some_and(|trunking| trunking.has(node));
+        let parties = waiting.into_iter().chain(talker).map(|(party, _)| party);
+        let departed = parties.filter(|party| party.node.is_some_and(|node| !is_guest(node)));
+        Vec::from_iter(departed).into_iter().for_each(|party| self.take_leave(id, party));
+    }
+
+    /// Its node has missed the end of its turn, or this one has been restarted.
+    #[cold]
+    fn rebuke_guest(&mut self, leg: LegId, party: Party) {
+        let now = self.now;
+        if let Some(trunking) =
+            self.legs[leg].trunking.as_mut().filter(|own| own.next_rebuke <= now)
+        {
+            trunking.next_rebuke = now + BEAT;
+            self.silence(leg, party);
+        }
+    }
+
+    #[inline]
+    fn has_guests(&self, leg: LegId) -> bool {
+        self.legs[leg].trunking.as_ref().is_some_and(|trunking| !trunking.is_guest)
+    }
+
+    /// A UE is named to its own node alone.
+    fn tell_guests(
+        &mut self,
+        leg: LegId,
+        lane: Lane,
+        only: Option<NodeId>,
+        (says, party): (Down, Option<Party>),
+        body: &Bytes,
+    ) {
+        self.send_frames(leg, lane, body, |node, key| {
+            let ue = party.filter(|party| party.node == Some(node)).map(|own| (own.worker, own.ue));
+            only.is_none_or(|only| only == node).then_some(Frame {
+                key,
+                says: Says::Down(says),
+                ue,
+            })
+        });
+    }
+}

@@ -1,0 +1,211 @@
+//! Calls across nodes.
+//!
+//! One node, the [`host`], has a group's shared leg and its floor. Each [`guest`] has members of it,
+//! and is to the host what another worker would be, but over a network that loses packets. So the
+//! host tells how the call stands at each change and once a second, and a guest asks when in doubt.
+//! A trunk ends on the worker and the RTP port that have the group.
+
+mod guest;
+mod host;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use hashbrown::HashMap;
+
+use super::Engine;
+use super::egress::Signal;
+use super::floor::{Party, Stationery};
+use super::state::LegId;
+use crate::Time;
+use crate::monitor::{DropReason, EndCause};
+use crate::tables::{CallId, Channel, NodeId, SocketId, TrunkKey, Trunks};
+use crate::wire::trunk::{Frame, Says, Status};
+use crate::wire::{Endpoint, Head, MAX_PACKET};
+
+const BEAT: Duration = Duration::from_secs(1);
+/// How many of other nodes' UEs can hold or wait for a worker's floors by name, and how long a name is.
+const NAMES: usize = 8192;
+const NAME_SIZE: usize = 512;
+const EARLY_MESSAGES: usize = 4;
+
+/// A shared leg's trunks.
+#[derive(Debug)]
+pub struct Trunking {
+    trunks: Trunks,
+    is_guest: bool,
+    /// What the host has last told, or a guest has last heard.
+    status: Option<Status>,
+    /// Floor messages that wait until the host is known to have the trunk. A request that was made in
+    /// SIP is not repeated.
+    early: Vec<(Time, Party, Bytes)>,
+    next_beat: Option<Time>,
+    /// When a guest's UE may next be told off for talking without the floor.
+    next_rebuke: Time,
+}
+
+/// What a worker has for all its trunks.
+#[derive(Debug)]
+pub struct Switchboard {
+    /// By the peer, the key, and whether this node is the guest.
+    routes: HashMap<(Endpoint, TrunkKey, bool), (LegId, NodeId)>,
+    /// A floor keeps a name for long, and must not keep the receive buffer that it came in.
+    names: Stationery,
+}
+
+/// Whether a frame goes before the worker's copies or after them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Lane {
+    Leading,
+    Trailing,
+}
+
+impl Trunking {
+    pub fn deadline(&self) -> Option<Time> {
+        self.next_beat
+    }
+
+    fn routes(&self) -> impl Iterator<Item = ((Endpoint, TrunkKey, bool), NodeId)> {
+        let Trunks { key, peers } = &self.trunks;
+        peers.iter().map(|&(node, address)| ((address, *key, self.is_guest), node))
+    }
+
+    fn has(&self, node: NodeId) -> bool {
+        self.trunks.peers.iter().any(|&(own, _)| own == node)
+    }
+}
+
+impl Switchboard {
+    pub fn new() -> Self {
+        Self { routes: HashMap::new(), names: Stationery::of_size(NAMES, NAME_SIZE) }
+    }
+}
+
+impl Engine {
+    pub(super) fn set_trunks(&mut self, call: CallId, trunks: Option<&Trunks>) {
+        let (leg, is_guest) = (self.calls[call].shared_leg(), self.calls[call].profile.is_guest);
+        let old = self.legs[leg].trunking.take();
+        for (route, _) in old.iter().flat_map(|old| old.routes()) {
+            self.switchboard.routes.remove(&route);
+        }
+        if let Some(trunks) = trunks.filter(|trunks| !trunks.peers.is_empty()).cloned() {
+            let fresh = || (None, Vec::with_capacity(if is_guest { EARLY_MESSAGES } else { 0 }));
+            let (status, early) = old.map_or_else(fresh, |old| (old.status, old.early));
+            // After a failover all groups come at once, and their beats must not.
+            let next_beat =
+                Some(self.now + BEAT.mul_f64((self.egress.random() % 1000) as f64 / 1e3));
+            let new =
+                Trunking { trunks, is_guest, status, early, next_beat, next_rebuke: Time::ZERO };
+            self.switchboard.routes.extend(new.routes().map(|(route, node)| (route, (leg, node))));
+            self.legs[leg].trunking = Some(new.into());
+            self.stationery.stock();
+            if !is_guest {
+                self.switchboard.names.stock();
+            }
+            match is_guest {
+                _ if self.egress.has_many_signals() => {}
+                true => self.ask_host(leg, true),
+                false => self.tell_status(leg, None),
+            }
+            self.arm_leg(leg);
+        }
+        self.dismiss_departed(leg);
+    }
+
+    /// The leg and the peer that a datagram is from, if it is a frame of a trunk.
+    #[inline]
+    pub(super) fn trunk_of(
+        &self,
+        source: Endpoint,
+        datagram: &[u8],
+    ) -> Option<(LegId, NodeId, Frame)> {
+        let frame = Frame::may_be(datagram).then(|| Frame::parse(datagram))??;
+        let is_guest = matches!(frame.says, Says::Down(_));
+        let &(leg, node) = self.switchboard.routes.get(&(source, frame.key, is_guest))?;
+        Some((leg, node, frame))
+    }
+
+    pub(super) fn take_frame(
+        &mut self,
+        (leg, node, frame): (LegId, NodeId, Frame),
+        source: Endpoint,
+        datagram: &Bytes,
+    ) -> Result<(), DropReason> {
+        self.monitor.trunk_received.add(1);
+        if datagram.len() > MAX_PACKET {
+            return Err(DropReason::Oversized);
+        }
+        let body = datagram.slice(Head::LEN..);
+        match frame.says {
+            Says::Down(down) => self.hear_host(leg, down, frame.ue, (source, body)),
+            Says::Up(up) => self.hear_guest(leg, up, (node, frame.ue), (source, body)),
+        }
+    }
+
+    /// To be called when a call may have begun or changed its kind, or with why it has ended.
+    #[inline]
+    pub(super) fn note_status(&mut self, call: CallId, ended: Option<EndCause>) {
+        let leg = self.calls[call].shared_leg();
+        let Some(trunking) = &mut self.legs[leg].trunking else { return };
+        let status = ended.map_or(Status::Runs(self.calls[call].kind()), Status::Over);
+        let is_news = !trunking.is_guest && trunking.status.replace(status) != Some(status);
+        if trunking.next_beat.is_none() {
+            trunking.next_beat = Some(self.now + BEAT);
+            self.arm_leg(leg);
+        }
+        if is_news {
+            self.tell_status(leg, None);
+        }
+    }
+
+    pub(super) fn tick_trunks(&mut self, leg: LegId) {
+        let now = self.now;
+        let Some(trunking) = &mut self.legs[leg].trunking else { return };
+        let stale = trunking.early.extract_if(.., |&mut (came, ..)| came + BEAT <= now);
+        self.monitor.drops(DropReason::NoServer).add(stale.count());
+        if trunking.next_beat.take_if(|due| *due <= now).is_some() && self.beat(leg) {
+            self.legs[leg].trunking.iter_mut().for_each(|own| own.next_beat = Some(now + BEAT));
+        }
+    }
+
+    /// False if the trunks are at rest, and nothing was sent.
+    fn beat(&mut self, leg: LegId) -> bool {
+        let runs = self.calls[self.legs[leg].call].is_running();
+        match self.legs[leg].trunking.as_deref() {
+            Some(&Trunking { is_guest: true, status, .. }) if runs || status.is_none() => {
+                self.ask_host(leg, status.is_none())
+            }
+            Some(Trunking { is_guest: false, .. }) if runs => self.tell_status(leg, None),
+            _ => return false,
+        }
+        true
+    }
+
+    /// Sends a frame to each peer that `says` has one for. All share the body.
+    #[inline]
+    fn send_frames(
+        &mut self,
+        leg: LegId,
+        lane: Lane,
+        body: &Bytes,
+        frame_for: impl Fn(NodeId, TrunkKey) -> Option<Frame>,
+    ) {
+        let leg = &self.legs[leg];
+        let Some((trunking, inlet)) = leg.trunking.as_ref().zip(leg.inlet) else {
+            return self.monitor.count_drop(DropReason::NoServer);
+        };
+        if Head::LEN + body.len() > MAX_PACKET {
+            return self.monitor.count_drop(DropReason::Oversized);
+        }
+        for &(node, to) in &trunking.trunks.peers {
+            let Some(frame) = frame_for(node, trunking.trunks.key) else { continue };
+            let from = SocketId::new(inlet.port, Channel::Media);
+            let signal = Signal::framed(from, to, frame.head(), body.clone());
+            self.monitor.trunk_sent.add(1);
+            match lane {
+                Lane::Leading => self.egress.signal(signal),
+                Lane::Trailing => self.egress.trail(signal),
+            }
+        }
+    }
+}

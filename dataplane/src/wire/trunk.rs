@@ -1,0 +1,221 @@
+//! The frames that nodes exchange about a group that they share.
+//!
+//! ```text
+//!  0       1       2                       8               12
+//!  | type  | detail|      group's key      |  guest's UE   | body...
+//! ```
+//!
+//! The type is 192 or more, which RFC 7983 leaves unused, so frames share a port with RTP. A type
+//! that is not known is dropped, and so a new layout takes new types.
+
+use bytes::{BufMut, BytesMut};
+
+use super::Head;
+use crate::monitor::EndCause;
+use crate::tables::{FloorRights, Kind, TrunkKey, UeId, WorkerId};
+
+const FIRST_TYPE: u8 = 0xc0;
+const IS_CODEC: u8 = 0x80;
+const IS_OVER: u8 = 0x80;
+/// The rest of the UE's word is its worker.
+const UE_BITS: u32 = 26;
+
+/// A value's number on the wire is its place here.
+const KINDS: [Kind; 5] =
+    [Kind::Normal, Kind::Broadcast, Kind::ImminentPeril, Kind::Emergency, Kind::System];
+const CAUSES: [EndCause; 6] = [
+    EndCause::Command,
+    EndCause::HangTimer,
+    EndCause::BroadcastOver,
+    EndCause::Preempted,
+    EndCause::LastMember,
+    EndCause::ConditionsNotMet,
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Frame {
+    pub key: TrunkKey,
+    pub says: Says,
+    /// The guest's UE that it is from or for, or whose burst it is.
+    pub ue: Option<(WorkerId, UeId)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Says {
+    Down(Down),
+    Up(Up),
+}
+
+/// From the host. `is_codec` says that the RTP packet is speech, and not a telephone event or the like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Down {
+    /// The body is RTP.
+    Media { kind: Kind, is_codec: bool },
+    /// The body is a floor message for the UE alone.
+    ToOne,
+    /// The body is a floor message for all but the UE.
+    ToAll,
+    /// The body is the latest Taken or Idle, if there is one.
+    Status(Status),
+}
+
+/// From a guest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Up {
+    /// The body is the UE's RTP.
+    Voice { is_codec: bool },
+    /// The body is a [`Petition`].
+    Message,
+    /// The UE has left the call, or may no longer talk.
+    Left,
+    /// The operator cancels the UE's request.
+    Cancel,
+    /// Asks for the status. A guest that has never had it always gets an answer.
+    Ask { is_new: bool },
+}
+
+/// How the call stands at its host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    Runs(Kind),
+    Over(EndCause),
+}
+
+/// A UE's floor message, with what the floor must know of the UE.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Petition<'a> {
+    pub rights: FloorRights,
+    pub implicit: bool,
+    pub identity: &'a [u8],
+    pub message: &'a [u8],
+}
+
+impl Frame {
+    #[inline]
+    pub fn may_be(datagram: &[u8]) -> bool {
+        datagram.first().is_some_and(|&first| first >= FIRST_TYPE)
+    }
+
+    pub fn parse(datagram: &[u8]) -> Option<Self> {
+        let &[first, detail, k0, k1, k2, k3, k4, k5, ref ue @ ..] =
+            datagram.first_chunk::<{ Head::LEN }>()?;
+        let (flag, number) = (detail & 0x80 != 0, usize::from(detail & 0x7f));
+        let says = match first.checked_sub(FIRST_TYPE)? {
+            0 => Says::Down(Down::Media { kind: *KINDS.get(number)?, is_codec: flag }),
+            1 => Says::Down(Down::ToOne),
+            2 => Says::Down(Down::ToAll),
+            3 if flag => Says::Down(Down::Status(Status::Over(*CAUSES.get(number)?))),
+            3 => Says::Down(Down::Status(Status::Runs(*KINDS.get(number)?))),
+            4 => Says::Up(Up::Voice { is_codec: flag }),
+            5 => Says::Up(Up::Message),
+            6 => Says::Up(Up::Left),
+            7 => Says::Up(Up::Cancel),
+            8 => Says::Up(Up::Ask { is_new: number == 1 }),
+            _ => return None,
+        };
+        let word = u32::from_be_bytes(*ue) as usize;
+        let index = (word % (1 << UE_BITS)).checked_sub(1);
+        Some(Self {
+            key: TrunkKey(u64::from_be_bytes([0, 0, k0, k1, k2, k3, k4, k5])),
+            says,
+            ue: index.map(|index| ((word >> UE_BITS).into(), index.into())),
+        })
+    }
+
+    #[inline]
+    pub fn head(self) -> Head {
+        let codec = |is_codec| if is_codec { IS_CODEC } else { 0 };
+        let (number, detail) = match self.says {
+            Says::Down(Down::Media { kind, is_codec }) => (0, codec(is_codec) | place(KINDS, kind)),
+            Says::Down(Down::ToOne) => (1, 0),
+            Says::Down(Down::ToAll) => (2, 0),
+            Says::Down(Down::Status(Status::Over(cause))) => (3, IS_OVER | place(CAUSES, cause)),
+            Says::Down(Down::Status(Status::Runs(kind))) => (3, place(KINDS, kind)),
+            Says::Up(Up::Voice { is_codec }) => (4, codec(is_codec)),
+            Says::Up(Up::Message) => (5, 0),
+            Says::Up(Up::Left) => (6, 0),
+            Says::Up(Up::Cancel) => (7, 0),
+            Says::Up(Up::Ask { is_new }) => (8, is_new.into()),
+        };
+        let start = u64::from(u16::from_be_bytes([FIRST_TYPE + number, detail])) << 48 | self.key.0;
+        let word = |(worker, ue)| usize::from(worker) << UE_BITS | (usize::from(ue) + 1);
+        Head([(start >> 32) as u32, start as u32, self.ue.map_or(0, word) as u32])
+    }
+}
+
+/// A byte of flags, the highest priority, the identity after its length in two bytes, the message.
+impl<'a> Petition<'a> {
+    const HEAD: usize = 4;
+
+    pub fn parse(body: &'a [u8]) -> Option<Self> {
+        let (&[flags, priority, high, low], rest) = body.split_first_chunk()?;
+        let (identity, message) = rest.split_at_checked(u16::from_be_bytes([high, low]).into())?;
+        let [has_priority, queueing, authorised, implicit] =
+            [0, 1, 2, 3].map(|bit| flags >> bit & 1 == 1);
+        let max_priority = has_priority.then_some(priority);
+        let rights = FloorRights { max_priority, queueing, authorised, ..FloorRights::default() };
+        Some(Self { rights, implicit, identity, message })
+    }
+
+    pub fn size(self) -> usize {
+        Self::HEAD + self.identity.len() + self.message.len()
+    }
+
+    pub fn write(self, buffer: &mut BytesMut) {
+        let FloorRights { max_priority, queueing, authorised, .. } = self.rights;
+        let flags = [max_priority.is_some(), queueing, authorised, self.implicit];
+        buffer.put_u8(flags.into_iter().rfold(0, |bits, flag| bits << 1 | u8::from(flag)));
+        buffer.put_u8(max_priority.unwrap_or_default());
+        buffer.put_u16(self.identity.len() as u16);
+        buffer.put_slice(self.identity);
+        buffer.put_slice(self.message);
+    }
+}
+
+fn place<T: PartialEq, const N: usize>(values: [T; N], value: T) -> u8 {
+    values.into_iter().take_while(|other| *other != value).count() as u8
+}
+
+#[cfg(test)]
+mod tests {
+    use strum::VariantArray;
+
+    use super::*;
+
+    #[test]
+    fn every_frame_reads_back_as_it_was_written() {
+        let kinds = Kind::VARIANTS.iter().flat_map(|&kind| {
+            [Down::Media { kind, is_codec: true }, Down::Status(Status::Runs(kind))]
+        });
+        let causes = EndCause::VARIANTS.iter().map(|&cause| Down::Status(Status::Over(cause)));
+        let down = kinds.chain(causes).chain([Down::ToOne, Down::ToAll]).map(Says::Down);
+        let up = [true, false]
+            .map(|flag| [Up::Voice { is_codec: flag }, Up::Ask { is_new: flag }])
+            .concat();
+        let up = up.into_iter().chain([Up::Message, Up::Left, Up::Cancel]).map(Says::Up);
+        let key = TrunkKey::new(((1 << 25) - 1).into(), u32::MAX);
+        for says in down.chain(up) {
+            for ue in [None, Some((0.into(), 0.into())), Some((63.into(), (1 << 25).into()))] {
+                let frame = Frame { key, says, ue };
+                assert_eq!(Frame::parse(&frame.head().to_bytes()), Some(frame));
+            }
+        }
+    }
+
+    /// Nodes are upgraded one at a time.
+    #[test]
+    fn the_layout_stays() {
+        let says = Says::Down(Down::Media { kind: Kind::Emergency, is_codec: true });
+        let frame = Frame { key: TrunkKey::new(2.into(), 5), says, ue: Some((1.into(), 7.into())) };
+        assert_eq!(frame.head().to_bytes(), [0xc0, 0x83, 0, 0, 1, 0, 0, 5, 4, 0, 0, 8]);
+
+        let bytes = [0b1011, 9, 0, 3, b'a', b'n', b'n', 0x80];
+        let (petition, mut written) = (Petition::parse(&bytes).unwrap(), BytesMut::new());
+        let FloorRights { max_priority, queueing, authorised, .. } = petition.rights;
+        assert_eq!((max_priority, queueing, authorised), (Some(9), true, false));
+        assert_eq!((petition.implicit, petition.identity), (true, &b"ann"[..]));
+        petition.write(&mut written);
+        assert_eq!(written, bytes[..]);
+        assert_eq!(Petition::parse(&bytes[..6]), None);
+    }
+}
