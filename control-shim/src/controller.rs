@@ -253,9 +253,13 @@ impl<P: Plane> Controller<P> {
     }
 
     pub fn apply(&mut self, plan: Plan) -> Result<(), Refusal> {
-        let changes = self.changes_for(plan)?;
-        self.recorder.iter_mut().for_each(|recorder| recorder.note(&self.directory, &changes));
-        Ok(self.plane.apply(changes)?)
+        let mut changes = self.changes_for(plan)?;
+        let requests = Plan::take_floor_requests(&mut changes);
+        for changes in [changes].into_iter().chain(requests) {
+            self.recorder.iter_mut().for_each(|recorder| recorder.note(&self.directory, &changes));
+            self.plane.apply(changes)?;
+        }
+        Ok(())
     }
 
     pub fn changes_for(&mut self, plan: Plan) -> Result<Vec<Change>, Refusal> {

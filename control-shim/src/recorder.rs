@@ -19,6 +19,7 @@ use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::worker::Change;
 use utoipa::ToSchema;
 
+use crate::cluster::Name;
 use crate::command::{Address, Bounded, Id};
 use crate::controller::Controller;
 use crate::directory::{Directory, UeKey};
@@ -97,6 +98,13 @@ impl<P: Plane> Controller<P> {
         capture: &Capture,
         mut sink: Box<dyn FnMut(Recorded) -> bool>,
     ) -> Result<(), Refusal> {
+        let subjects = [
+            ("ue", capture.ue.clone().map(Name::Ue)),
+            ("group", capture.group.clone().map(Name::Group)),
+        ];
+        for (field, name) in subjects {
+            name.map(|name| self.check_presence(field, &name)).transpose()?;
+        }
         let directory = &self.directory;
         let (key, call) = match (&capture.ue, &capture.group) {
             (Some(ue), None) => (Some(directory.find_ue("ue", ue)?), None),
@@ -331,6 +339,13 @@ impl Recorder {
                     };
                     commands.extend(added.into_iter().filter_map(resume));
                     self.send_commands(at, commands);
+                }
+                Tapped::Status(call, kind) => {
+                    let command = self.names.get(&call).map(|call| match kind {
+                        Some(kind) => json!({"op": "set_kind", "call": call, "kind": kind}),
+                        None => json!({"op": "end_call", "call": call}),
+                    });
+                    self.send_commands(at, command.into_iter().collect());
                 }
                 Tapped::Down(call, channel, bytes) => {
                     self.send_packet(

@@ -221,17 +221,10 @@ impl<P: Plane> Controller<P> {
         let name = match item {
             Item::Ue | Item::Explanation => Some(Name::Ue(id.clone())),
             Item::User => Some(Name::User(id.clone())),
-            Item::Group | Item::Call if self.directory.groups.find(id.as_str()).is_none() => {
-                Some(Name::Group(id.clone()))
-            }
-            _ => None,
+            Item::Group | Item::Call => Some(Name::Group(id.clone())),
+            Item::Pool | Item::Relay => None,
         };
-        if let Some(name) = name {
-            self.consult(vec![name.clone()])?;
-            let checked = self.directory.check_home("id", &name);
-            self.directory.cluster.elsewhere.clear();
-            checked?;
-        }
+        name.map(|name| self.check_presence("id", &name)).transpose()?;
         match item {
             Item::Ue => self.ue(id).map(text),
             Item::Explanation => self.explain(id).map(text),

@@ -52,6 +52,7 @@ fn uring_and_portable_workers_allocate_nothing_per_packet() {
             .updates
             .push(Update::Listen(call, Some(Inlet::new(2.into(), Accept::Anyone, Accept::Nobody))));
         let routing = Routing {
+            has_own_legs: false,
             home: 0.into(),
             followers: [0.into(), 1.into()].into_iter().collect(),
             gate: Gate::Open,

@@ -14,5 +14,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut file = tempfile::NamedTempFile::new().unwrap();
     file.write_all(bytes).unwrap();
     let survey = capture::Input::open(file.path()).and_then(|input| survey::Survey::of(&input));
-    survey.iter().flat_map(|survey| &survey.streams).for_each(|stream| _ = (stream.is_audio(), stream.clock_rate()));
+    survey
+        .iter()
+        .flat_map(|survey| &survey.streams)
+        .for_each(|stream| _ = (stream.is_audio(), stream.clock_rate()));
 });

@@ -31,8 +31,16 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         node.advance(node.now() + Duration::from_millis(u64::from(how >> 3).pow(3)));
         // A floor message's frame is hard to hit by chance.
         let words = (datagram.len().saturating_sub(1) / 4) as u8;
-        let framed = [&[0x80 | datagram.first().unwrap_or(&0) & 31, 204, 0, 2 + words][..], b"ssrcMCPT", datagram.get(1..1 + 4 * usize::from(words)).unwrap_or_default()].concat();
+        let framed = [
+            &[0x80 | datagram.first().unwrap_or(&0) & 31, 204, 0, 2 + words][..],
+            b"ssrcMCPT",
+            datagram.get(1..1 + 4 * usize::from(words)).unwrap_or_default(),
+        ]
+        .concat();
         let (host, is_floor) = (1 + (how & 3).min(2), how & 4 != 0);
-        node.receive(SocketAddr::from(([10, 0, 0, host], 4000 + u16::from(is_floor))).into(), if is_floor { &framed } else { datagram });
+        node.receive(
+            SocketAddr::from(([10, 0, 0, host], 4000 + u16::from(is_floor))).into(),
+            if is_floor { &framed } else { datagram },
+        );
     }
 });

@@ -27,12 +27,19 @@ const SETUP: [&str; 2] = [
 fn carry(nodes: &mut [Simulation; 2]) -> Vec<Emitted> {
     let mut all = Vec::new();
     loop {
-        let frames = Vec::from_iter(nodes.iter_mut().flat_map(Simulation::emitted).filter(|sent| sent.from.ip == sent.to.ip));
+        let frames = Vec::from_iter(
+            nodes
+                .iter_mut()
+                .flat_map(Simulation::emitted)
+                .filter(|sent| sent.from.ip == sent.to.ip),
+        );
         if frames.is_empty() {
             return all;
         }
         for frame in frames {
-            nodes.iter_mut().for_each(|node| _ = node.receive_at(frame.to, frame.from, &frame.bytes));
+            nodes
+                .iter_mut()
+                .for_each(|node| _ = node.receive_at(frame.to, frame.from, &frame.bytes));
             all.push(frame);
         }
     }
@@ -55,7 +62,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         (body, rest) = tail.split_at(tail.len().min((*length).into()));
         let now = nodes[0].now() + Duration::from_millis(u64::from(how >> 4).pow(3));
         let Emitted { from, to, bytes: model, .. } = &real[usize::from(how & 15) % real.len()];
-        let frame = [&[0xc0 | first & 15, *detail], &model[2..8], &[*worker, 0, 0, *ue], body].concat();
+        let frame =
+            [&[0xc0 | first & 15, *detail], &model[2..8], &[*worker, 0, 0, *ue], body].concat();
         for node in &mut nodes {
             node.advance(now);
             node.receive_at(*to, *from, &frame);

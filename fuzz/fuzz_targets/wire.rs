@@ -3,9 +3,9 @@
 #![no_main]
 
 use bytes::BytesMut;
+use talkburst_dataplane::wire::RtpHeader;
 use talkburst_dataplane::wire::floor::{self, Field};
 use talkburst_dataplane::wire::srtcp::{HopKey, Indexes};
-use talkburst_dataplane::wire::RtpHeader;
 
 thread_local!(static KEY: HopKey = HopKey::derive([7; 16], [9; 12], &[1], &Indexes::default()));
 
@@ -17,7 +17,12 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         }
     }
     for message in floor::messages(bytes).flatten() {
-        let _ = (message.indicator(), message.audio_ssrc(), message.pair(Field::PRIORITY), message.number(Field::PURPOSE));
+        let _ = (
+            message.indicator(),
+            message.audio_ssrc(),
+            message.pair(Field::PRIORITY),
+            message.number(Field::PURPOSE),
+        );
         message.users(Field::QUEUED_USERS).into_iter().flatten().for_each(drop);
     }
     KEY.with(|key| {

@@ -18,6 +18,7 @@ use crate::{Code, Refusal};
 struct Answer {
     rows: BTreeMap<Name, BTreeMap<Id, String>>,
     whole: BTreeSet<Id>,
+    is_refilling: bool,
 }
 
 /// What a group needs in order to agree with the roster.
@@ -46,6 +47,9 @@ impl<P: Plane> Controller<P> {
                 Command::Affiliate(own) => names.push(Name::Group(own.group.clone())),
                 Command::Deaffiliate(own) => names.push(Name::Group(own.group.clone())),
                 Command::CancelRequest(own) => names.push(Name::Group(own.call.clone())),
+                Command::StartBroadcast(own) => {
+                    names.extend(own.groups.iter().flatten().cloned().map(Name::Group))
+                }
                 Command::PutGroup(own) => names.extend(groups(&own.chained)),
                 Command::PutUser(own) => names.extend(groups(&own.implicit_groups)),
                 Command::SignIn(own) => {
@@ -69,6 +73,16 @@ impl<P: Plane> Controller<P> {
                 names.iter().filter(|name| !self.directory.is_home_of(name)).cloned(),
             );
             let answer = self.look_up(&asked)?;
+            let is_open = |name: &&Name| match name {
+                Name::Group(id) if self.directory.groups.find(id.as_str()).is_some() => false,
+                _ => !answer.rows.contains_key(name),
+            };
+            if let Some(name) = asked.iter().filter(|_| answer.is_refilling).find(is_open) {
+                let cause = format!(
+                    "Redis has lost rows, so whether another node has {name} is not known yet"
+                );
+                return Err(Refusal::new(Code::Unavailable, cause));
+            }
             // An affiliation must not go to the copy of a group that has since been put anew.
             self.amend(&asked, &answer)?;
             for (name, rows) in answer.rows {
@@ -96,6 +110,17 @@ impl<P: Plane> Controller<P> {
         Ok(())
     }
 
+    /// Refuses with `wrong_node` what only another node has.
+    pub fn check_presence(&mut self, field: &str, name: &Name) -> Result<(), Refusal> {
+        if matches!(name, Name::Group(id) if self.directory.groups.find(id.as_str()).is_some()) {
+            return Ok(());
+        }
+        self.consult(vec![name.clone()])?;
+        let checked = self.directory.check_home(field, name);
+        self.directory.cluster.elsewhere.clear();
+        checked
+    }
+
     /// Opens, changes and closes the trunks of some groups, as the roster now has them.
     pub fn follow_roster(&mut self, groups: impl IntoIterator<Item = Id>) -> Result<(), Refusal> {
         let shared = groups.into_iter().filter(|id| self.directory.reach_of(id).is_some());
@@ -107,6 +132,14 @@ impl<P: Plane> Controller<P> {
             let stored = self.directory.cluster.name.as_ref().and_then(|own| answer.row(name, own));
             if stored != self.directory.roster_row(name).1.as_ref().map(|row| row.get()) {
                 self.keeper.mark(Key::Roster(name.clone()), self.now);
+            }
+            if let (Name::Group(_), Some(rows)) = (name, answer.rows.get(name))
+                && rows.len() > 1
+            {
+                tracing::error!(
+                    "{name} is on each of {:?}; remove it from all but one",
+                    Vec::from_iter(rows.keys())
+                );
             }
         }
         self.amend(&names, &answer)
@@ -126,8 +159,8 @@ impl<P: Plane> Controller<P> {
         let found =
             self.roster.as_mut().filter(|_| !names.is_empty()).map(|roster| roster.look_up(names));
         let found = found.transpose().map_err(|cause| Refusal::new(Code::Unavailable, cause))?;
-        let Found { rows, whole } = found.unwrap_or_default();
-        let mut answer = Answer { rows: BTreeMap::new(), whole };
+        let Found { rows, whole, is_refilling } = found.unwrap_or_default();
+        let mut answer = Answer { rows: BTreeMap::new(), whole, is_refilling };
         for (index, node, row) in rows {
             answer.rows.entry(names[index].clone()).or_default().insert(node, row);
         }

@@ -29,6 +29,8 @@ pub struct Found {
     pub rows: Vec<(usize, Id, String)>,
     /// The nodes whose rows are known to be all there. Of any other, a missing row means nothing.
     pub whole: BTreeSet<Id>,
+    /// Whether rows have been lost, which their nodes are about to write again.
+    pub is_refilling: bool,
 }
 
 /// A host's row for a group.
@@ -51,4 +53,5 @@ pub struct Visit {
     pub members: u32,
     /// Those of its `required_members` that the guest has.
     pub required: BTreeSet<Id>,
+    pub has_own_legs: bool,
 }

@@ -52,7 +52,6 @@ impl Command {
             Self::StartBroadcast(own) => [ue("ue", &own.ue), group("call", &own.call)]
                 .into_iter()
                 .chain(own.users.iter().flatten().map(|id| user("users", id)))
-                .chain(own.groups.iter().flatten().map(|id| group("groups", id)))
                 .collect(),
             Self::PutPool(_) | Self::RemovePool(_) | Self::PutRelay(_) | Self::RemoveRelay(_) => {
                 Vec::new()

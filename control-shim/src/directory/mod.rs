@@ -139,7 +139,9 @@ impl Directory {
             true if group.is_conditional() => Gate::Ask,
             _ => Gate::Open,
         };
-        Some(Routing { home: self.ports.worker(group.port), followers: self.followers(call), gate })
+        let (home, has_own_legs) =
+            (self.ports.worker(group.port), self.groups.links(call).own_legs > 0);
+        Some(Routing { home, followers: self.followers(call), gate, has_own_legs })
     }
 
     pub fn affiliation(&self, ue: UeKey, call: CallId) -> Option<Affiliated> {

@@ -149,6 +149,33 @@ impl Plan {
         self.adoptions.iter().map(|adoption| (adoption.call, adoption.routing.followers))
     }
 
+    /// Moves floor requests to changes of their own, which come after. A floor may be on another worker,
+    /// and must first have what the batch does to its call. One that the batch overrules stays in place.
+    pub fn take_floor_requests(changes: &mut [Change]) -> Option<Vec<Change>> {
+        let overrules = |later: &Update, ue, call| match *later {
+            Update::RemoveUe(own) | Update::Deaffiliate(own, _) => own == ue,
+            Update::SetLock(own, Some(other)) => own == ue && other != call,
+            Update::EndCall(own, _) | Update::RemoveCall(own) | Update::CancelRequest(own, ..) => {
+                own == call
+            }
+            _ => false,
+        };
+        let take = |change: &mut Change| {
+            let (mut later, updates) = (Change::default(), &mut change.updates);
+            for index in (0..updates.len()).rev() {
+                if let Update::RequestFloor(ue, call, _) = updates[index]
+                    && !updates[index..].iter().any(|later| overrules(later, ue, call))
+                {
+                    later.updates.push(updates.remove(index));
+                }
+            }
+            later.updates.reverse();
+            later
+        };
+        Some(Vec::from_iter(changes.iter_mut().map(take)))
+            .filter(|all| !all.iter().all(Change::is_empty))
+    }
+
     /// Completes the changes with the state of each of the [adopted calls](Self::adopted_calls).
     pub fn into_changes(mut self, states: Vec<Option<CallState>>) -> Vec<Change> {
         let mut preludes = vec![Vec::new(); self.changes.len()];

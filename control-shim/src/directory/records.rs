@@ -61,6 +61,8 @@ pub struct GroupLinks {
     pub members: Vec<UeKey>,
     /// How many of them each worker has.
     pub members_on: Vec<u32>,
+    /// How many of them have a leg of their own.
+    pub own_legs: u32,
 }
 
 /// The settings of an affiliation.

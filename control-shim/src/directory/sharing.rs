@@ -18,9 +18,10 @@ pub struct Cluster {
     pub name: Option<Id>,
     /// Counts the groups that are put here, from a start that an earlier process is unlikely to have had.
     pub serial: u32,
-    /// How many of the node's groups are copies, and how many trunks all have.
+    /// How many of the node's groups are copies.
     pub copies: usize,
-    pub trunks: usize,
+    /// How many trunks there are to each node.
+    pub peers: BTreeMap<Id, usize>,
     /// The homes, and any listings, that were looked up for the transaction in hand.
     pub elsewhere: HashMap<Name, (Id, Option<Box<Listing>>)>,
 }
@@ -42,10 +43,20 @@ pub enum Role {
 impl Cluster {
     /// Keeps the counts true as one record takes the place of another.
     pub(super) fn exchange(&mut self, old: Option<&Group>, new: Option<&Group>) {
-        let [old, new] = [old, new].map(|group| {
-            group.map_or((0, 0), |group| (group.host().is_some().into(), group.peers().len()))
-        });
-        (self.copies, self.trunks) = (self.copies + new.0 - old.0, self.trunks + new.1 - old.1);
+        for (group, step) in
+            [(new, 1), (old, -1)].into_iter().filter_map(|(group, step)| Some((group?, step)))
+        {
+            self.copies = self.copies.wrapping_add_signed(group.host().map_or(0, |_| step));
+            for (node, _) in group.peers() {
+                let count = self.peers.entry(node.clone()).or_default();
+                *count = count.wrapping_add_signed(step);
+            }
+        }
+        self.peers.retain(|_, count| *count > 0);
+    }
+
+    pub fn trunks(&self) -> usize {
+        self.peers.values().sum()
     }
 }
 
@@ -178,6 +189,7 @@ impl Directory {
             address: self.ports.trunk_address(group.port),
             members: (self.groups.links(call).members.len() as u32).min(enough.unwrap_or(0).max(2)),
             required: self.required_here(call),
+            has_own_legs: self.groups.links(call).own_legs > 0,
         })
     }
 }

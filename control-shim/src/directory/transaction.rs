@@ -156,6 +156,10 @@ impl Directory {
             Edit::Affiliation(ue, call, new) => {
                 let old = self.affiliation(ue, call);
                 self.ports.exchange(old.and_then(|old| old.leg), new.and_then(|new| new.leg));
+                let [had, has] =
+                    [old, new].map(|own| u32::from(own.is_some_and(|own| own.leg.is_some())));
+                let legs = &mut self.groups.links_mut(call).own_legs;
+                *legs = *legs + has - had;
                 match new.filter(|&new| new != Affiliated::default()) {
                     Some(special) => self.affiliations.insert((ue, call), special),
                     None => self.affiliations.remove(&(ue, call)),

@@ -41,7 +41,7 @@ pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Re
             let gauges = [
                 ("ues", "UEs provisioned", directory.ues.len()),
                 ("groups", "Groups provisioned", directory.groups.len()),
-                ("trunks", "Trunks to other nodes", directory.cluster.trunks),
+                ("trunks", "Trunks to other nodes", directory.cluster.trunks()),
                 ("relays", "Plain relays", directory.relays.len()),
                 ("dialogs", "SIP dialogs that the ng port follows", ng.dialogs.len()),
                 ("port_pairs", "Port pairs open", directory.ports.len()),

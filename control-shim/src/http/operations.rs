@@ -35,6 +35,8 @@ pub struct Status {
     store_fault: Option<String>,
     /// Why stored ports could not be opened.
     port_fault: Option<String>,
+    /// In a cluster, why not all that its file declares is in force.
+    config_fault: Option<String>,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -60,6 +62,7 @@ pub async fn status(State(node): State<Handle>) -> Result<Json<Status>, Refusal>
             dialogs: controller.ng.dialogs.len(),
             stored: keeper.store.is_some(),
             store_fault: cut_off.or(keeper.fault.clone()),
+            config_fault: keeper.config_fault.clone(),
             port_fault: directory.ports.missing().1.map(str::to_owned),
         })
     });

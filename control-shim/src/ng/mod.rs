@@ -24,7 +24,7 @@ use crate::cluster::Name;
 use crate::command::{Command, Id};
 use crate::config;
 use crate::controller::Controller;
-use crate::directory::{Directory, Transaction};
+use crate::directory::Transaction;
 use crate::plane::Plane;
 use desk::{Desk, Fault};
 pub use dialog::Serial;
@@ -124,13 +124,12 @@ impl<P: Plane> Controller<P> {
 
     /// What a request with these flags may make or join.
     fn names_in(&self, Mcptt { user, group, .. }: Mcptt) -> Vec<Name> {
-        let Directory { ues, users, .. } = &self.directory;
+        let users = &self.directory.users;
         let profile = user.as_ref().and_then(|user| users.find(user.as_str()));
         let implicit = profile.and_then(|user| users[user].implicit_groups.clone());
         let groups = group.into_iter().chain(implicit.into_iter().flatten()).map(Name::Group);
-        let newcomer = user.filter(|user| ues.find(user.as_str()).is_none());
         groups
-            .chain(newcomer.into_iter().flat_map(|id| [Name::Ue(id.clone()), Name::User(id)]))
+            .chain(user.into_iter().flat_map(|id| [Name::Ue(id.clone()), Name::User(id)]))
             .collect()
     }
 

@@ -219,6 +219,7 @@ fn controller(
 pub fn try_declaring(config: &Config, interfaces: Interfaces) -> Result<(), Refusal> {
     let mut controller = controller(1, config, mpsc::channel().0, Time::ZERO);
     controller.directory.ports.interfaces = interfaces;
+    controller.directory.cluster.name = config.node.as_ref().and_then(|name| name.parse().ok());
     controller.try_declaring(config.commands())
 }
 

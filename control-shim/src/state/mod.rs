@@ -23,7 +23,7 @@ pub use adopt::CHUNK;
 pub use rows::{FORMAT, Key, Row, without_nulls};
 pub use save::Sources;
 
-use crate::command::Command;
+use crate::command::{Command, Id};
 use crate::directory::UeKey;
 use crate::{Code, Refusal};
 use leases::Leases;
@@ -50,8 +50,12 @@ pub struct Keeper {
     pub fault: Option<String>,
     pub writes: u64,
     pub failures: u64,
-    /// What the configuration file declares, until a standby has taken charge.
+    /// What the configuration file declares, until a standby has taken charge and all its groups are there.
     deferred: Option<Vec<Command>>,
+    /// The groups that it names, and that no node has yet.
+    awaited: BTreeSet<Id>,
+    /// Why not all of it is in force.
+    pub config_fault: Option<String>,
     unsaved: BTreeSet<Key>,
     /// What a successor is yet to be sent.
     unsent: Option<BTreeSet<Key>>,

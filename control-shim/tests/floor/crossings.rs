@@ -6,6 +6,21 @@ use talkburst_dataplane::wire::floor::{Field, MessageType::*};
 use crate::calls::{group_of, private};
 use crate::net::*;
 
+#[test]
+fn a_second_member_that_asks_as_it_joins_is_not_alone() {
+    for workers in 1..=2 {
+        let mut net = Net::with(workers, Default::default());
+        net.group("g", json!({}));
+        ["a", "b"].into_iter().for_each(|ue| net.ue(ue, json!({})));
+        net.affiliate("b", "g", json!({}));
+        net.run(json!([{"op": "affiliate", "ue": "a", "group": "g"}, {"op": "request_floor", "ue": "a", "call": "g"}]));
+        assert_eq!(
+            (net.got("a"), net.got("b")),
+            (vec!["Granted".to_owned()], vec!["Taken a".to_owned()])
+        );
+    }
+}
+
 /// `a` talks on `g`, which has taken both of its pool's bearers. `c` waits for one.
 fn full_pool(settings: Value) -> Net {
     let mut net = group_of(json!({}), &["a", "b"]);

@@ -144,6 +144,66 @@ fn whatever_is_lost_of_a_calls_kind_end_and_floor_is_made_good() {
 }
 
 #[test]
+fn a_guest_that_was_down_learns_that_the_emergency_is_over() {
+    let mut net = spread(|net| net.served_group("g", "none", json!({})), json!({}));
+    set_kind(&mut net, "emergency");
+    net.wait(200).loses = |_| true;
+    net.run(json!({"op": "end_call", "call": "g"}));
+    net.others[0].fail_over();
+    assert_eq!(kinds(&mut net)[1], "emergency");
+    net.loses = |_| false;
+    net.settle();
+    assert_eq!(kinds(&mut net)[1], json!(null));
+}
+
+#[test]
+fn commands_reach_a_call_that_runs_only_on_a_guests_own_legs() {
+    let mut net = spread(|net| net.served_group("g", "remote", json!({})), json!({}));
+    let own = json!({"source": net.address("server", false), "floor_source": net.address("server", true)});
+    let leg = net.affiliate("b", "g", own);
+    net.point("server", leg);
+    let normal = json!({"op": "set_kind", "call": "g", "kind": "normal"});
+    let end = json!({"op": "end_call", "call": "g"});
+    for (command, kind) in
+        [(&end, json!(null)), (&normal, json!("normal")), (&normal, json!("normal"))]
+    {
+        net.say("server", "", Taken, |taken| taken.number(Field::INDICATOR, 0x1000));
+        net.node.upgrade();
+        assert_eq!(kinds(net.wait(3000))[1], "emergency");
+        net.run(command.clone());
+        assert_eq!(kinds(&mut net)[1], kind);
+    }
+    let refusal = net.try_run(json!({"op": "put_group", "group": "g", "floor_control": "local"}));
+    assert!(refusal.unwrap_err().message.contains("legs of their own"));
+}
+
+#[test]
+fn a_member_that_new_settings_rule_out_does_not_keep_them_from_the_others() {
+    let mut net = spread(|net| net.served_group("g", "none", json!({})), json!({}));
+    net.on(1).ue("d", json!({"header": "rewrite"}));
+    net.affiliate("d", "g", json!({}));
+    net.served_group("g", "none", json!({"srtp": true, "port": 19_000}));
+    net.talk("g");
+    assert_eq!(
+        (net.got("b"), net.show("ues/d")["groups"].take()),
+        (vec!["voice g".to_owned()], json!([]))
+    );
+}
+
+#[test]
+fn a_guests_second_member_is_not_alone_though_the_host_has_yet_to_hear_of_it() {
+    let mut net = Net::cluster(&[1, 3]);
+    net.group("g", json!({}));
+    ["b", "c"].into_iter().for_each(|ue| net.on(1).ue(ue, json!({})));
+    net.affiliate("b", "g", json!({}));
+    net.request("b", "g", 0);
+    assert_eq!(net.got("b"), ["Deny 3"]);
+    net.is_lagging = true;
+    net.run(json!([{"op": "affiliate", "ue": "c", "group": "g"}, {"op": "request_floor", "ue": "c", "call": "g"}]));
+    assert_eq!(net.got("c"), ["Granted"]);
+}
+
+#[test]
 fn a_nodes_first_member_enters_late_and_its_last_takes_the_trunk_along() {
     let mut net = hosted(json!({}));
     let leave = |net: &mut Net, ue| net.run(json!({"op": "deaffiliate", "ue": ue, "group": "g"}));

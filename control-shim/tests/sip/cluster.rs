@@ -49,6 +49,7 @@ fn each_node_makes_a_group_for_its_own_dialogs_and_a_user_has_one_node() {
     net.join("ann", "fire", json!({}));
     net.on(1).join("bob", "fire", json!({}));
     assert_eq!(net.show("groups/fire")["home"], json!(null));
+    net.ue("cy", json!({}));
     for user in ["ann", "cy"] {
         let offer = net.message(
             "offer",

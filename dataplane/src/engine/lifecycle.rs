@@ -77,6 +77,7 @@ impl Engine {
 
     pub(super) fn end_call(&mut self, id: CallId, cause: EndCause) {
         if !self.calls[id].is_running() {
+            self.note_status(id, Some(cause));
             // Requests may be waiting for it to start.
             return self.close_floor(id, cause);
         }

@@ -37,6 +37,8 @@ pub enum Tapped {
     Down(CallId, Channel, Bytes),
     /// A packet of the UE's own, and the call that it was taken to be for.
     Up(CallId, Channel, Bytes),
+    /// The call's host has said that it runs as this kind, or that it is over.
+    Status(CallId, Option<Kind>),
     /// The worker has applied a batch, and the subject's calls stand so.
     Applied(Vec<(CallId, Standing)>),
 }
@@ -116,6 +118,13 @@ impl Engine {
             self.tap.as_ref().filter(|tap| (tap.0.ue, tap.0.call) == (Some(ue), None))
         {
             tap.show(self.now, Tapped::Up(call, channel, bytes.clone()));
+            self.reporter.note_news();
+        }
+    }
+
+    pub(super) fn tap_status(&mut self, call: CallId, kind: Option<Kind>) {
+        if let Some(tap) = self.tap.as_ref().filter(|tap| self.tapped_leg(tap, call).is_some()) {
+            tap.show(self.now, Tapped::Status(call, kind));
             self.reporter.note_news();
         }
     }

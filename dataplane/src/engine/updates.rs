@@ -121,12 +121,18 @@ impl Engine {
             Update::Tap(ref tap) => self.tap.clone_from(tap),
             Update::PutRelay(relay, ref ends) => self.put_relay(relay, **ends),
             Update::RemoveRelay(relay) => self.remove_relay(relay),
-            Update::SetKind(call, kind) => self.order_kind(call, kind),
+            Update::SetKind(call, kind) => {
+                self.note_order(call);
+                self.order_kind(call, kind)
+            }
             Update::SetKindUpTo(call, kind, ceiling) => {
                 let present = self.calls[call].kind();
                 self.order_kind(call, if present > ceiling { present } else { kind })
             }
-            Update::EndCall(call, cause) => self.end_call(call, cause),
+            Update::EndCall(call, cause) => {
+                self.note_order(call);
+                self.end_call(call, cause)
+            }
         }
     }
 

@@ -124,6 +124,8 @@ pub struct Routing {
     pub followers: WorkerSet,
     /// Whether a floor request may start the call.
     pub gate: Gate,
+    /// Whether any member has a leg of its own, so that the shared leg is not all of the call.
+    pub has_own_legs: bool,
 }
 
 /// What a floor request meets on a group that the node hosts.
@@ -131,7 +133,7 @@ pub struct Routing {
 pub enum Gate {
     /// It is granted.
     Open,
-    /// It is denied, for there is nobody to hear it.
+    /// It is denied, for there is nobody to hear it, unless its own node knows better.
     Alone,
     /// If no call is running, it waits for the control shim's word.
     Ask,

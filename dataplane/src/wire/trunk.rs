@@ -56,7 +56,7 @@ pub enum Down {
     /// The body is a floor message for all but the UE.
     ToAll,
     /// The body is the latest Taken or Idle, if there is one.
-    Status(Status),
+    Status(Status, Orders),
 }
 
 /// From a guest.
@@ -81,11 +81,22 @@ pub enum Status {
     Over(EndCause),
 }
 
+/// Changes with each command that sets the call's kind or ends it. The default stands for none yet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Orders(u8);
+
+impl Orders {
+    pub fn count(&mut self) {
+        self.0 = self.0 % 15 + 1;
+    }
+}
+
 /// A UE's floor message, with what the floor must know of the UE.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Petition<'a> {
     pub rights: FloorRights,
     pub implicit: bool,
+    pub has_company: bool,
     pub identity: &'a [u8],
     pub message: &'a [u8],
 }
@@ -99,13 +110,14 @@ impl Frame {
     pub fn parse(datagram: &[u8]) -> Option<Self> {
         let &[first, detail, k0, k1, k2, k3, k4, k5, ref ue @ ..] =
             datagram.first_chunk::<{ Head::LEN }>()?;
-        let (flag, number) = (detail & 0x80 != 0, usize::from(detail & 0x7f));
+        let (flag, orders, number) =
+            (detail & 0x80 != 0, Orders(detail >> 3 & 15), usize::from(detail & 7));
         let says = match first.checked_sub(FIRST_TYPE)? {
             0 => Says::Down(Down::Media { kind: *KINDS.get(number)?, is_codec: flag }),
             1 => Says::Down(Down::ToOne),
             2 => Says::Down(Down::ToAll),
-            3 if flag => Says::Down(Down::Status(Status::Over(*CAUSES.get(number)?))),
-            3 => Says::Down(Down::Status(Status::Runs(*KINDS.get(number)?))),
+            3 if flag => Says::Down(Down::Status(Status::Over(*CAUSES.get(number)?), orders)),
+            3 => Says::Down(Down::Status(Status::Runs(*KINDS.get(number)?), orders)),
             4 => Says::Up(Up::Voice { is_codec: flag }),
             5 => Says::Up(Up::Message),
             6 => Says::Up(Up::Left),
@@ -129,8 +141,12 @@ impl Frame {
             Says::Down(Down::Media { kind, is_codec }) => (0, codec(is_codec) | place(KINDS, kind)),
             Says::Down(Down::ToOne) => (1, 0),
             Says::Down(Down::ToAll) => (2, 0),
-            Says::Down(Down::Status(Status::Over(cause))) => (3, IS_OVER | place(CAUSES, cause)),
-            Says::Down(Down::Status(Status::Runs(kind))) => (3, place(KINDS, kind)),
+            Says::Down(Down::Status(Status::Over(cause), orders)) => {
+                (3, IS_OVER | orders.0 << 3 | place(CAUSES, cause))
+            }
+            Says::Down(Down::Status(Status::Runs(kind), orders)) => {
+                (3, orders.0 << 3 | place(KINDS, kind))
+            }
             Says::Up(Up::Voice { is_codec }) => (4, codec(is_codec)),
             Says::Up(Up::Message) => (5, 0),
             Says::Up(Up::Left) => (6, 0),
@@ -150,11 +166,11 @@ impl<'a> Petition<'a> {
     pub fn parse(body: &'a [u8]) -> Option<Self> {
         let (&[flags, priority, high, low], rest) = body.split_first_chunk()?;
         let (identity, message) = rest.split_at_checked(u16::from_be_bytes([high, low]).into())?;
-        let [has_priority, queueing, authorised, implicit] =
-            [0, 1, 2, 3].map(|bit| flags >> bit & 1 == 1);
+        let [has_priority, queueing, authorised, implicit, has_company] =
+            [0, 1, 2, 3, 4].map(|bit| flags >> bit & 1 == 1);
         let max_priority = has_priority.then_some(priority);
         let rights = FloorRights { max_priority, queueing, authorised, ..FloorRights::default() };
-        Some(Self { rights, implicit, identity, message })
+        Some(Self { rights, implicit, has_company, identity, message })
     }
 
     pub fn size(self) -> usize {
@@ -163,7 +179,7 @@ impl<'a> Petition<'a> {
 
     pub fn write(self, buffer: &mut BytesMut) {
         let FloorRights { max_priority, queueing, authorised, .. } = self.rights;
-        let flags = [max_priority.is_some(), queueing, authorised, self.implicit];
+        let flags = [max_priority.is_some(), queueing, authorised, self.implicit, self.has_company];
         buffer.put_u8(flags.into_iter().rfold(0, |bits, flag| bits << 1 | u8::from(flag)));
         buffer.put_u8(max_priority.unwrap_or_default());
         buffer.put_u16(self.identity.len() as u16);
@@ -185,9 +201,10 @@ mod tests {
     #[test]
     fn every_frame_reads_back_as_it_was_written() {
         let kinds = Kind::VARIANTS.iter().flat_map(|&kind| {
-            [Down::Media { kind, is_codec: true }, Down::Status(Status::Runs(kind))]
+            [Down::Media { kind, is_codec: true }, Down::Status(Status::Runs(kind), Orders(15))]
         });
-        let causes = EndCause::VARIANTS.iter().map(|&cause| Down::Status(Status::Over(cause)));
+        let causes =
+            EndCause::VARIANTS.iter().map(|&cause| Down::Status(Status::Over(cause), Orders(1)));
         let down = kinds.chain(causes).chain([Down::ToOne, Down::ToAll]).map(Says::Down);
         let up = [true, false]
             .map(|flag| [Up::Voice { is_codec: flag }, Up::Ask { is_new: flag }])

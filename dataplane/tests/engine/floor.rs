@@ -13,7 +13,12 @@ use crate::rig::*;
 /// Group 0 has the crowd and a server. The node hosts group 1, for the first `talkers` UEs.
 fn hosting(crowd: usize, talkers: usize) -> Rig {
     let mut rig = Rig::new(crowd, 1);
-    let routing = Routing { home: 0.into(), followers: WorkerSet::default(), gate: Gate::Open };
+    let routing = Routing {
+        home: 0.into(),
+        followers: WorkerSet::default(),
+        gate: Gate::Open,
+        has_own_legs: false,
+    };
     rig.apply([put_call(1, |group| group.floor = FloorMode::Local), Route(call(1), routing)]);
     for index in 0..talkers {
         let mut rights = FloorRights::default();
@@ -135,7 +140,10 @@ fn audio_in_flight_between_workers_does_not_start_an_ended_call_again() {
     let (mut home, mut follower) = (hosting(2, 2), hosting(2, 2));
     let [both, elsewhere] = [0, 1].map(|home: usize| {
         let followers = WorkerSet::default().with(0.into()).with(1.into());
-        Route(call(1), Routing { home: home.into(), followers, gate: Gate::Open })
+        Route(
+            call(1),
+            Routing { home: home.into(), followers, gate: Gate::Open, has_own_legs: false },
+        )
     });
     home.apply([both]);
     follower.apply([elsewhere]);

@@ -163,9 +163,14 @@ pub fn run(Args { target, json, action }: Args) -> anyhow::Result<()> {
 
 fn import(client: &Client, file: &Path) -> anyhow::Result<()> {
     let script = untimed(file)?;
-    for (done, batch) in (0..).step_by(IMPORT_BATCH).zip(script.chunks(IMPORT_BATCH)) {
+    // The groups go in by themselves, since the UEs of one node may wait for those of another.
+    let first_ue = script.iter().position(|entry| matches!(entry.command, Command::PutUe(_)));
+    let (groups, ues) = script.split_at(first_ue.unwrap_or_default());
+    let mut done = 0;
+    for batch in groups.chunks(IMPORT_BATCH).chain(ues.chunks(IMPORT_BATCH)) {
         send(client, file, batch)
             .with_context(|| format!("{done} commands are imported, and are safe to repeat"))?;
+        done += batch.len();
     }
     tracing::info!("{} commands are imported", script.len());
     Ok(())

@@ -12,14 +12,16 @@ use super::sample::Sample;
 use crate::ctl::show::{self, cell};
 use crate::metrics::label;
 
-const MOST_NODES: usize = 8;
+const SMALL_HEIGHT: u16 = 20;
 
 pub fn draw(frame: &mut Frame<'_>, screen: &Screen) {
     let sample = &screen.sample;
     let rows = (sample.totals.sum("workers") as u16).clamp(3, 8) + 3;
+    // On a small screen the cluster gets only its title.
+    let spare = usize::from(frame.area().height.saturating_sub(SMALL_HEIGHT)) / 2;
     let nodes = sample.cluster.as_ref().map_or(0, |cluster| {
-        cluster.as_ref().map_or(0, |cluster| show::items(&cluster["nodes"]).len().min(MOST_NODES))
-            + 3
+        let count = cluster.as_ref().map_or(0, |cluster| show::items(&cluster["nodes"]).len());
+        if spare < 4 { 1 } else { spare.min(count + 3) }
     });
     let parts = [
         Constraint::Length(1),
@@ -86,13 +88,15 @@ fn draw_cluster(frame: &mut Frame<'_>, area: Rect, cluster: &Result<Value, Strin
     let cluster = match cluster {
         Ok(cluster) => cluster,
         Err(cause) => {
-            let block = Block::bordered().title(" Cluster ");
+            let block = Block::bordered().title(" Cluster unknown ");
             return frame.render_widget(Paragraph::new(cause.as_str()).red().block(block), area);
         }
     };
     let mut nodes = Vec::from_iter(show::items(&cluster["nodes"]));
     nodes.sort_by_key(|node| node["up"] == true);
-    let title = format!("Cluster of {}, seen from {}", nodes.len(), cell(&cluster["node"]));
+    let down = nodes.iter().filter(|node| node["up"] != true).count();
+    let title =
+        format!("Cluster of {}, {down} down, seen from {}", nodes.len(), cell(&cluster["node"]));
     let rows = nodes.into_iter().map(|node| {
         let style = if node["up"] == true { Style::new() } else { Style::new().red() };
         (show::NODE_FIELDS.map(|field| cell(&node[field])), style)

@@ -24,6 +24,7 @@ mod operations;
 mod outside;
 mod replay;
 mod rig;
+mod roster;
 mod scale_out;
 mod soak;
 mod store;

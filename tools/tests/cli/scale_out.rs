@@ -12,12 +12,12 @@ use crate::cluster::{ask_redis, is_active, redis};
 use crate::rig::*;
 use crate::upgrades::{RELEASE, REQUEST, replace};
 
-struct Cluster {
-    nodes: Vec<Node>,
+pub struct Cluster {
+    pub nodes: Vec<Node>,
     /// One on each node.
     radios: [Radio; 3],
-    server: Option<Peer>,
-    folder: Bench,
+    pub server: Option<Peer>,
+    pub folder: Bench,
 }
 
 /// A UE with one socket for its media and its floor control.
@@ -27,7 +27,7 @@ struct Radio {
     next: u16,
 }
 
-fn flags(index: usize) -> String {
+pub fn flags(index: usize) -> String {
     let (number, io) = (index + 1, ["auto", "portable", "auto"][index]);
     format!(
         "--cluster redis://127.0.0.1 --node n{number} --media-ip 127.0.0.{number} --workers 2 --io {io}"
@@ -35,7 +35,7 @@ fn flags(index: usize) -> String {
 }
 
 impl Cluster {
-    fn start() -> Self {
+    pub fn start() -> Self {
         isolate();
         let folder = Bench::new();
         let server = Some(redis(&folder, 6379, ""));
@@ -53,7 +53,7 @@ impl Cluster {
 
     /// One UE takes the floor, is heard by the others, and gives it up.
     #[track_caller]
-    fn turn(&mut self, talker: usize) {
+    pub fn turn(&mut self, talker: usize) {
         self.radios[talker].floor(REQUEST);
         self.radios[talker].wait_for(Granted);
         self.hear(talker);
@@ -69,13 +69,13 @@ impl Cluster {
         }
     }
 
-    fn ctl(&self, node: usize, args: &str) -> std::process::Command {
+    pub fn ctl(&self, node: usize, args: &str) -> std::process::Command {
         talkburst(
             ["ctl", "--control", &self.nodes[node].address].into_iter().chain(args.split(' ')),
         )
     }
 
-    fn wait_until_up(&self) {
+    pub fn wait_until_up(&self) {
         let is_up = |node: &Node| node.text("/v1/cluster").1.matches(r#""up":true"#).count() == 3;
         wait_until("all are up", || self.nodes.iter().all(is_up));
     }
@@ -216,7 +216,7 @@ fn any_node_takes_any_command_and_shows_the_cluster() {
     });
     let top =
         stdout(&mut talkburst(["top", "--once", "--interval", "100", "--control", &third.address]));
-    assert!(top.contains("Cluster of 3, seen from n3"), "{top}");
+    assert!(top.contains("Cluster of 3, 0 down, seen from n3"), "{top}");
     assert_eq!(line(top, "n1").unwrap(), "n1 yes 0 no 1 1 2");
 
     assert!(failure(&mut cluster.ctl(0, "cluster --forget n3"), 1).contains("is running"));

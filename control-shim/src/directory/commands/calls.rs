@@ -7,7 +7,7 @@ use talkburst_dataplane::tables::{CallId, FloorMode, Kind, Update};
 
 use crate::cluster::Name;
 use crate::command::{
-    CancelRequest, Command, EndCall, FloorControl, Outcome, PutGroup, RequestFloor, ResumeLeg,
+    CancelRequest, Command, EndCall, FloorControl, Id, Outcome, PutGroup, RequestFloor, ResumeLeg,
     SetKind, StartBroadcast, StartCall, StartPrivateCall,
 };
 use crate::directory::Directory;
@@ -164,14 +164,16 @@ impl Transaction<'_> {
             .groups
             .iter()
             .flatten()
-            .map(|id| directory.find_group("groups", id))
+            .map(|id| {
+                check_within_node(directory, id).and_then(|()| directory.find_group("groups", id))
+            })
             .collect::<Result<Vec<_>, _>>()?;
         let (mut groups, mut audience) = (BTreeSet::new(), BTreeSet::new());
         while let Some(call) = pending.pop() {
             if groups.insert(call) {
-                check_within_node(directory, call)?;
                 audience.extend(&directory.groups.links(call).members);
                 let subordinates = directory.groups[call].settings.subordinates.iter().flatten();
+                subordinates.clone().try_for_each(|id| check_within_node(directory, id))?;
                 pending.extend(subordinates.filter_map(|id| directory.groups.find(id.as_str())));
             }
         }
@@ -256,14 +258,13 @@ impl Transaction<'_> {
 }
 
 /// A broadcast that left some members out would pass for one that had reached them all.
-fn check_within_node(directory: &Directory, call: CallId) -> Result<(), Refusal> {
-    let group = &directory.groups[call];
-    let mut subordinates = group.settings.subordinates.iter().flatten().cloned().map(Name::Group);
-    let abroad = subordinates.find(|name| directory.check_home("groups", name).is_err());
-    let shared = (!group.peers().is_empty()).then(|| Name::Group(group.settings.group.clone()));
-    shared.or(abroad).map_or(Ok(()), |name| {
+fn check_within_node(directory: &Directory, id: &Id) -> Result<(), Refusal> {
+    let has_guests =
+        directory.reach_of(id).is_some_and(|(call, _)| !directory.groups[call].peers().is_empty());
+    if has_guests || directory.check_home("groups", &Name::Group(id.clone())).is_err() {
         let cause =
-            format!("{name} reaches other nodes; call a group of the kind `broadcast` instead");
-        Err(Refusal::field(Code::Conflict, "groups", cause))
-    })
+            format!("{id:?} reaches other nodes; call a group of the kind `broadcast` instead");
+        return Err(Refusal::field(Code::Conflict, "groups", cause));
+    }
+    Ok(())
 }

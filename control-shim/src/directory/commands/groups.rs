@@ -67,9 +67,8 @@ impl Transaction<'_> {
         if let Some(old) = &old
             && (old.floor_mode() != mode || old.is_hosted() && old_home != Some(home))
         {
-            if members
-                .iter()
-                .any(|&ue| directory.affiliation(ue, call).is_some_and(|own| own.leg.is_some()))
+            if directory.groups.links(call).own_legs > 0
+                || old.visits().any(|(_, visit)| visit.has_own_legs)
             {
                 return Err(Refusal::field(
                     Code::Conflict,
@@ -93,8 +92,19 @@ impl Transaction<'_> {
         let concerns_members =
             old.is_some_and(|old| terms(&old.settings) != terms(&group.settings));
         let members = if concerns_members { members.clone() } else { Vec::new() };
+        let is_copy = group.host().is_some();
         self.edit(Edit::Group(call, Some(group.into())));
-        members.into_iter().try_for_each(|member| self.publish_affiliation(member, call))
+        members.into_iter().try_for_each(|member| match self.publish_affiliation(member, call) {
+            // The host has taken the settings, and one member must not keep them from the others.
+            Err(refusal) if is_copy => {
+                tracing::error!(
+                    "{refusal}; it is de-affiliated, since the group's host has changed that"
+                );
+                self.deaffiliate(member, call);
+                Ok(())
+            }
+            published => published,
+        })
     }
 
     pub fn remove_group(&mut self, call: CallId) {

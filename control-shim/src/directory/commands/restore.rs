@@ -139,13 +139,10 @@ impl Transaction<'_> {
             leg.map(|leg| directory.check_worker(leg.port, worker)).transpose()?;
             affiliated = Affiliated::new(settings, leg);
         }
-        // From its third member on a worker, a group's routing stays as it is.
-        if directory
-            .groups
-            .links(call)
-            .members_on
-            .get(usize::from(worker))
-            .is_none_or(|&count| count < 2)
+        // From its third member on a worker, and its second own leg, a group's routing stays as it is.
+        let links = directory.groups.links(call);
+        if links.members_on.get(usize::from(worker)).is_none_or(|&count| count < 2)
+            || affiliated.leg.is_some() && links.own_legs == 0
         {
             self.planner.involve(directory, call, worker);
         }

@@ -23,7 +23,7 @@ impl Transaction<'_> {
         self.effects.errands.push((host.clone(), command.clone()));
         // Members' own legs go on without the host, and their emergency must not wait for it.
         let groups = &self.directory.groups;
-        if groups.find(set.call.as_str()).is_some_and(|call| !groups[call].is_hosted()) {
+        if groups.find(set.call.as_str()).is_some_and(|call| groups.links(call).own_legs > 0) {
             self.set_kind(set)?;
         }
         Ok(Outcome::default())

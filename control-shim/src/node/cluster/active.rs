@@ -7,7 +7,8 @@ use std::thread::sleep;
 use talkburst_dataplane::worker::Workers;
 
 use super::connection::{Connection, PATIENCE, Word};
-use super::{Fault, Seat};
+use super::{Fault, Seat, Version};
+use crate::cluster::Name;
 use crate::controller::Controller;
 use crate::node::Handle;
 use crate::node::handle::Ending;
@@ -22,9 +23,9 @@ pub struct Writer {
 
 /// Renews the lease until the node ends. While Redis is away it stays in charge: calls must go on.
 pub fn hold(seat: &Arc<Seat>, node: &Handle) {
-    let (mut connection, keep) = (Connection::default(), seat.url.keep.as_millis().to_string());
+    let mut connection = Connection::default();
     while !node.has_stopped() {
-        let fault = match connection.step(seat, "renew", &[&keep]) {
+        let fault = match renew(seat, &mut connection) {
             Ok((Word::Ok, _)) => None,
             Ok((Word::Lacking, _)) => {
                 let seat = seat.clone();
@@ -56,19 +57,21 @@ pub fn bridge(seat: Arc<Seat>) -> mpsc::Sender<()> {
     std::thread::spawn(move || {
         let mut connection = Connection::default();
         while dropped.recv_timeout(seat.url.lease / 8) == Err(RecvTimeoutError::Timeout) {
-            let _ = connection.step(&seat, "renew", &[&seat.url.keep.as_millis().to_string()]);
+            let _ = renew(&seat, &mut connection);
         }
     });
     leash
+}
+
+fn renew(seat: &Seat, connection: &mut Connection) -> redis::RedisResult<(Word, Version)> {
+    connection.step(seat, "renew", &[&seat.url.keep.as_millis().to_string()])
 }
 
 /// Replaces all that Redis has with this process's rows, unless that has been done meanwhile.
 fn refill(seat: &Seat, controller: &mut Controller<Workers>) {
     let mut connection = Connection::default();
     let mut refill = || -> Result<(), Fault> {
-        if connection.step(seat, "renew", &[&seat.url.keep.as_millis().to_string()])?.0
-            != Word::Lacking
-        {
+        if renew(seat, &mut connection)?.0 != Word::Lacking {
             return Ok(());
         }
         let mut count = 0;
@@ -97,26 +100,35 @@ impl Writer {
         Self { seat, connection: Connection::default() }
     }
 
-    fn try_write(&mut self, rows: &[Row]) -> Result<(), Fault> {
+    /// False if another node has just taken one of its ids.
+    fn try_write(&mut self, rows: &[Row]) -> Result<bool, Fault> {
         let (Self { seat, connection }, json) = (self, encode(rows));
         // The connection may have ended while it was idle. A write is safe to repeat.
         let written = connection.step(seat, "write", &[&json]);
-        match written.or_else(|error| {
+        let version = match written.or_else(|error| {
             if error.is_timeout() { Err(error) } else { connection.step(seat, "write", &[&json]) }
         })? {
-            (Word::Ok, version) => seat.change(|tenure| tenure.version = version),
+            (Word::Ok, version) => version,
             (Word::Lacking, _) => return Err(LACKING.into()),
-            (Word::Taken, _) => return Err("another node has just taken one of these ids".into()),
+            (Word::Taken, _) => return Ok(false),
             _ => return Err("another process has taken charge".into()),
-        }
-        let wanted @ 1.. = seat.url.replicas else { return Ok(()) };
-        let wait = redis::cmd("WAIT").arg(wanted).arg(PATIENCE.as_millis() as u64 / 2).clone();
-        match connection.with(seat, |connection| wait.query::<u8>(connection))? {
-            reached if reached < wanted => {
-                Err(format!("only {reached} of {wanted} replicas answer").into())
+        };
+        if let wanted @ 1.. = seat.url.replicas {
+            let wait = redis::cmd("WAIT").arg(wanted).arg(PATIENCE.as_millis() as u64 / 2).clone();
+            let reached = connection.with(seat, |connection| wait.query::<u8>(connection))?;
+            if reached < wanted {
+                return Err(format!("only {reached} of {wanted} replicas answer").into());
             }
-            _ => Ok(()),
         }
+        seat.change(|tenure| tenure.version = version);
+        // Other nodes see such rows from the next renewal on, and must before the command is answered.
+        if rows
+            .iter()
+            .any(|Row(key, _)| matches!(key, Key::Roster(Name::Group(_) | Name::Visit(_))))
+        {
+            let _ = renew(seat, connection);
+        }
+        Ok(true)
     }
 }
 
@@ -124,7 +136,10 @@ impl Store for Writer {
     fn write(&mut self, rows: &[Row]) -> Result<(), String> {
         // The control thread is not to wait for a Redis that is known to be away.
         self.seat.fault().map_or(Ok(()), Err)?;
-        self.try_write(rows).map_err(|cause| self.seat.blame(&cause))
+        let is_written = self.try_write(rows).map_err(|cause| self.seat.blame(&cause))?;
+        is_written
+            .then_some(())
+            .ok_or_else(|| "another node has just taken one of the ids".to_owned())
     }
 }
 

@@ -12,10 +12,9 @@ use super::{Seat, Version};
 pub const PATIENCE: Duration = Duration::from_millis(500);
 /// How long a thread waits for something to do before it looks whether the node has stopped.
 pub const GLANCE: Duration = Duration::from_millis(100);
-/// The keys that all nodes share: a hash of their summaries, the set of those that were deleted, and a
-/// stream of the groups whose rows have changed.
-pub const NODES: &str = "talkburst:nodes";
-pub const GONE: &str = "talkburst:gone";
+/// The keys that all nodes share: a hash of their summaries, the set of those that were deleted, a stream
+/// of the groups whose rows have changed, and a sign that some node's rows are lost.
+pub const SHARED: [&str; 4] = ["talkburst:nodes", "talkburst:gone", NEWS, "talkburst:refilling"];
 pub const NEWS: &str = "talkburst:news";
 /// Redis takes at least this much in a second.
 const BYTES_A_SECOND: f64 = 4e6;
@@ -75,10 +74,10 @@ impl Connection {
     /// Takes one step of the script.
     pub fn step(&mut self, seat: &Seat, step: &str, args: &[&str]) -> RedisResult<(Word, Version)> {
         let (mut call, tenure) = (SCRIPT.prepare_invoke(), seat.tenure());
-        for key in ["lease", "version", "rows", "changes", "draft", "whole", "standbys"] {
+        for key in ["lease", "version", "rows", "changes", "draft", "whole", "former", "standbys"] {
             call.key(seat.key(key));
         }
-        call.key(&[NODES, GONE, NEWS])
+        call.key(&SHARED)
             .arg(step)
             .arg(seat.name.as_str())
             .arg(&tenure.token)

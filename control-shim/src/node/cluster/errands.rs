@@ -24,6 +24,8 @@ use crate::{Code, Refusal};
 const PICK_UP: Duration = Duration::from_secs(3);
 const ANSWER: Duration = Duration::from_secs(20);
 
+const MOST_ORDERS: isize = 10_000;
+
 type Answer = Result<Box<RawValue>, Refusal>;
 
 #[derive(Serialize, Deserialize)]
@@ -49,8 +51,14 @@ impl Errand {
         Self(without_nulls(json!(Parcel { from: seat.name.clone(), reply, task })).to_string())
     }
 
-    pub fn post(&self, node: &Id, connection: &mut redis::Connection) -> RedisResult<()> {
-        push(connection, "RPUSH", &key(node, "errands"), &self.0)
+    fn post(&self, node: &Id, connection: &mut redis::Connection) -> RedisResult<()> {
+        push(connection, &key(node, "errands"), &self.0)
+    }
+
+    /// For one that nobody waits for. It has been promised to a dialog, so it stays until it is done.
+    pub fn leave(&self, node: &Id, connection: &mut redis::Connection) -> RedisResult<()> {
+        let orders = key(node, "orders");
+        redis::pipe().rpush(&orders, &self.0).ltrim(&orders, -MOST_ORDERS, -1).exec(connection)
     }
 }
 
@@ -63,7 +71,7 @@ impl Seat {
         self.borrow(|connection| errand.post(node, connection))?;
         let (began, mut is_taken) = (Instant::now(), false);
         while began.elapsed() < ANSWER {
-            if let Some(answer) = self.borrow(|connection| pop(connection, &reply))? {
+            if let Some((_, answer)) = self.borrow(|connection| pop(connection, &[&reply]))? {
                 return serde_json::from_str(&answer).map_err(|error| {
                     unanswered(format!("gave an answer that cannot be read: {error}"))
                 })?;
@@ -97,8 +105,10 @@ fn serve_one(
     runtime: &Runtime,
     connection: &mut Connection,
 ) -> Result<(), Fault> {
-    let (inbox, began) = (key(&seat.name, "errands"), Instant::now());
-    let Some(text) = connection.with(seat, |connection| pop(connection, &inbox))? else {
+    let (lists, began) = ([seat.key("orders"), seat.key("errands")], Instant::now());
+    let Some((list, text)) =
+        connection.with(seat, |connection| pop(connection, &[&lists[0], &lists[1]]))?
+    else {
         return Ok(());
     };
     let Parcel::<&RawValue> { from, reply, task } = serde_json::from_str(&text)?;
@@ -106,7 +116,7 @@ fn serve_one(
         let _serving = node.enter().await?;
         Some(match serde_json::from_str(task.get()) {
             // This process was paused, and the sender may have gone on to other commands.
-            _ if began.elapsed() > ANSWER / 2 => {
+            _ if reply.is_some() && began.elapsed() > ANSWER / 2 => {
                 Err(Refusal::new(Code::Unavailable, "the request came too late"))
             }
             Ok(Task::Show(item, id)) => {
@@ -119,13 +129,16 @@ fn serve_one(
         })
     });
     match (answer, reply) {
-        // The process that takes this one's place will do it.
-        (None, _) => {
-            connection.with(seat, |connection| push(connection, "LPUSH", &inbox, &text))?
+        // For a later try, or for the process that takes this one's place.
+        (None, _) | (Some(Err(Refusal { code: Code::Unavailable, .. })), None) => {
+            connection.with(seat, |connection| {
+                redis::cmd("LPUSH").arg(&list).arg(&text).exec(connection)
+            })?;
+            sleep(GLANCE);
         }
         (Some(answer), Some(reply)) => {
             let answer = serde_json::to_string(&answer)?;
-            connection.with(seat, |connection| push(connection, "RPUSH", &reply, &answer))?;
+            connection.with(seat, |connection| push(connection, &reply, &answer))?;
         }
         (Some(Err(refusal)), None) => {
             tracing::warn!("refused a command from node {from:?}: {refusal}")
@@ -146,14 +159,16 @@ async fn execute(node: &Handle, from: &Id, batch: Arc<[Command]>) -> Answer {
 }
 
 /// A list that nobody reads goes, so that an old command is never carried out.
-fn push(connection: &mut redis::Connection, end: &str, list: &str, text: &str) -> RedisResult<()> {
+fn push(connection: &mut redis::Connection, list: &str, text: &str) -> RedisResult<()> {
     let mut request = redis::pipe();
-    request.atomic().cmd(end).arg(list).arg(text).pexpire(list, 2 * PICK_UP.as_millis() as i64);
+    request.atomic().rpush(list, text).pexpire(list, 2 * PICK_UP.as_millis() as i64);
     request.exec(connection)
 }
 
-fn pop(connection: &mut redis::Connection, list: &str) -> RedisResult<Option<String>> {
-    let popped: Option<(String, String)> =
-        redis::cmd("BLPOP").arg(list).arg(GLANCE.as_secs_f64()).query(connection)?;
-    Ok(popped.map(|(_, text)| text))
+/// The first entry of the first list that has one, with that list's key.
+fn pop(
+    connection: &mut redis::Connection,
+    lists: &[&str],
+) -> RedisResult<Option<(String, String)>> {
+    redis::cmd("BLPOP").arg(lists).arg(GLANCE.as_secs_f64()).query(connection)
 }

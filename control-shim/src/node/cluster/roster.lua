@@ -1,5 +1,5 @@
 -- What a node reads of the others, and the one thing that it may do to them.
-local nodes, gone, news = KEYS[1], KEYS[2], KEYS[3]
+local nodes, gone, news, refilling = unpack(KEYS)
 local step = ARGV[1]
 
 local function key(node, part)
@@ -14,11 +14,13 @@ if step == 'look_up' then
   local found, whole = {}, redis.call('SMEMBERS', gone)
   for _, node in ipairs(redis.call('HKEYS', nodes)) do
     whole[#whole + 1] = is_whole(node) and node or nil
-    for index, row in ipairs(redis.call('HMGET', key(node, 'rows'), unpack(ARGV, 2))) do
-      found[#found + 1] = row and { index - 1, node, row } or nil
+    local former = redis.call('EXISTS', key(node, 'former')) == 1 and redis.call('HMGET', key(node, 'former'), unpack(ARGV, 2)) or {}
+    for index, latest in ipairs(redis.call('HMGET', key(node, 'rows'), unpack(ARGV, 2))) do
+      local row = former[index] or latest
+      found[#found + 1] = row and row ~= '' and { index - 1, node, row } or nil
     end
   end
-  return { found, whole }
+  return { found, whole, redis.call('EXISTS', refilling) }
 elseif step == 'survey' then
   local all, now = {}, redis.call('TIME')[1]
   for _, node in ipairs(redis.call('HKEYS', nodes)) do
@@ -37,7 +39,9 @@ end
 -- A later epoch without rows, so that a process that still has them lets them go.
 local epoch = redis.call('HINCRBY', key(node, 'version'), 'epoch', 1)
 redis.call('HSET', key(node, 'version'), 'count', 0)
-redis.call('UNLINK', key(node, 'rows'), key(node, 'changes'), key(node, 'draft'), key(node, 'errands'))
+for _, part in ipairs({ 'rows', 'former', 'changes', 'draft', 'errands', 'orders' }) do
+  redis.call('UNLINK', key(node, part))
+end
 redis.call('XADD', key(node, 'changes'), '*', 'after', 'none', 'version', string.format('%d-0', epoch), 'rows', '[]')
 redis.call('SADD', gone, node)
 redis.call('XADD', news, '*', 'node', node)

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime::Runtime;
 use utoipa::ToSchema;
 
-use super::connection::{Connection, GLANCE, GONE, NEWS, NODES};
+use super::connection::{Connection, GLANCE, NEWS, SHARED};
 use super::errands::{Errand, Task};
 use super::{Fault, Seat};
 use crate::cluster::{Found, Name, Roster};
@@ -50,8 +50,9 @@ struct Summary {
     ues: usize,
     /// Those that it is the home of.
     groups: usize,
-    /// For each of its groups and copies, the nodes at the other end.
     trunks: usize,
+    /// The nodes at their other ends.
+    peers: Vec<Id>,
     dialogs: usize,
     draining: bool,
 }
@@ -82,10 +83,12 @@ impl Roster for RedisRoster {
         for (start, page) in (0..).step_by(PAGE).zip(names.chunks(PAGE)) {
             let keys =
                 Vec::from_iter(page.iter().map(|name| Key::Roster(name.clone()).to_string()));
-            let (rows, whole): (Vec<(usize, String, String)>, Vec<String>) =
+            let (rows, whole, is_refilling): (Vec<(usize, String, String)>, Vec<String>, bool) =
                 self.connection.promptly(&self.seat, |own| invoke(own, "look_up", &keys))?;
             let whole = BTreeSet::from_iter(whole.iter().filter_map(|node| node.parse().ok()));
-            let all = found.get_or_insert_with(|| Found { rows: Vec::new(), whole: whole.clone() });
+            let all =
+                found.get_or_insert_with(|| Found { whole: whole.clone(), ..Found::default() });
+            all.is_refilling |= is_refilling;
             all.whole.retain(|node| whole.contains(node));
             all.rows.extend(
                 rows.into_iter().filter_map(|(index, node, row)| {
@@ -98,7 +101,7 @@ impl Roster for RedisRoster {
 
     fn pass_on(&mut self, node: &Id, command: Command) -> Result<(), String> {
         let errand = Errand::new(&self.seat, Task::Batch([command].into()), None);
-        self.connection.promptly(&self.seat, |connection| errand.post(node, connection))
+        self.connection.promptly(&self.seat, |connection| errand.leave(node, connection))
     }
 }
 
@@ -208,7 +211,8 @@ impl Summary {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             ues: directory.ues.len(),
             groups: directory.groups.len().saturating_sub(directory.cluster.copies),
-            trunks: directory.cluster.trunks,
+            trunks: directory.cluster.trunks(),
+            peers: directory.cluster.peers.keys().cloned().collect(),
             dialogs,
             draining: directory.draining,
         }
@@ -220,5 +224,5 @@ fn invoke<T: FromRedisValue>(
     step: &str,
     args: impl ToRedisArgs,
 ) -> RedisResult<T> {
-    SCRIPT.key(&[NODES, GONE, NEWS]).arg(step).arg(args).invoke(connection)
+    SCRIPT.key(&SHARED).arg(step).arg(args).invoke(connection)
 }

@@ -1,7 +1,7 @@
 -- Every change to a node's keys. Only the holder of the lease can make one.
 --
 -- A version is an epoch, which grows whenever another process takes charge, and a count of writes.
-local lease, version, rows, changes, draft, whole, standbys, nodes, gone, news = unpack(KEYS)
+local lease, version, rows, changes, draft, whole, former, standbys, nodes, gone, news, refilling = unpack(KEYS)
 local step, name, token, own_epoch, own_count, lease_ms, sent_at, first, second = unpack(ARGV)
 own_epoch, own_count = tonumber(own_epoch), tonumber(own_count)
 
@@ -38,15 +38,30 @@ local function is_taken(written)
   end
 end
 
--- Of visits, and of groups that may have some.
-local function tell_changes(written)
+-- A write may land and yet be taken back, if its writer never hears of that. Other nodes cannot take back
+-- what they do about a visit, or about a group that may have one. So they see such a row as it was, until
+-- the writer shows that it knows of the write.
+local function keep_former(written)
   for _, row in ipairs(written) do
-    local kind, group = row[1]:match('^(9[78])%-%a+/(.*)')
+    local kind = row[1]:match('^9[78]')
     local before = kind and redis.call('HGET', rows, row[1])
     if kind and (before or kind == '98') and (before or cjson.null) ~= row[2] then
-      tell('group', group)
+      redis.call('HSETNX', former, row[1], before or '')
     end
   end
+end
+
+local function confirm()
+  for _, row in ipairs(redis.call('HKEYS', former)) do
+    tell('group', row:match('/(.*)'))
+  end
+  redis.call('DEL', former)
+end
+
+-- Other nodes may have lost theirs too, and get this long to notice.
+local function lack()
+  redis.call('DEL', whole)
+  redis.call('SET', refilling, 1, 'PX', 1000)
 end
 
 local function put(hash, written)
@@ -85,6 +100,7 @@ if step == 'seek' then
   hold(next_epoch)
   redis.call('ZREM', standbys, token)
   if epoch ~= own_epoch or count ~= own_count then
+    lack()
     return answer('lacking')
   end
   publish(string.format('%d-%d', epoch, count), next_epoch, 0, '[]')
@@ -105,6 +121,12 @@ end
 
 if step == 'describe' then
   redis.call('HSET', nodes, name, first)
+  -- So that one which was down when Redis lost its data is seen to be down.
+  for _, peer in ipairs(cjson.decode(first).peers) do
+    if redis.call('SISMEMBER', gone, peer) == 0 then
+      redis.call('HSETNX', nodes, peer, '{}')
+    end
+  end
   return answer('ok')
 elseif step ~= 'renew' then
   -- One that its sender has given up on must not land after those that followed it.
@@ -123,23 +145,26 @@ elseif step == 'replace' then
   if redis.call('HLEN', draft) ~= tonumber(first) then
     return answer('lacking')
   end
-  redis.call('UNLINK', rows)
+  redis.call('UNLINK', rows, former)
   redis.call('RENAME', draft, rows)
   publish('none', own_epoch, own_count + 1, '[]')
 elseif epoch < own_epoch or count < own_count then
   -- Redis has lost writes, in a failover or a restart.
-  redis.call('DEL', whole)
+  lack()
   return answer('lacking')
 elseif step == 'write' then
   local written = cjson.decode(first)
   if is_taken(written) then
     return answer('taken')
   end
-  tell_changes(written)
+  keep_former(written)
   put(rows, written)
   publish(string.format('%d-%d', epoch, count), epoch, count + 1, first)
 else
   redis.call('XTRIM', changes, 'MINID', string.format('%d', now_ms() - first))
+  if count == own_count then
+    confirm()
+  end
   -- While this key lasts, other nodes believe that a row that is missing has been deleted.
   if not redis.call('SET', whole, 1, 'PX', lease_ms, 'GET') then
     tell()

@@ -60,6 +60,8 @@ pub struct Participant {
     pub rights: FloorRights,
     /// Whether it spoke in SIP, and so will not repeat itself if the answer is lost.
     pub implicit: bool,
+    /// Whether its node, which is a guest, has other members. The host may not have been told yet.
+    pub has_company: bool,
 }
 
 /// Which members of a leg a message is for.

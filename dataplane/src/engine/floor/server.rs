@@ -280,7 +280,9 @@ impl Server {
                 request.priority > turn.request.priority
                     && u16::from(request.priority) >= self.rules.preempt_from
             }
-            (None, Gate::Alone) => return cx.deny(party, DenyCause::OnlyOneParticipant),
+            (None, Gate::Alone) if !request.from.has_company => {
+                return cx.deny(party, DenyCause::OnlyOneParticipant);
+            }
             (None, _) => false,
         };
         // A repeat keeps its place, unless it asks for another priority.

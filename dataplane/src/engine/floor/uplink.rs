@@ -81,7 +81,8 @@ impl Engine {
     ) -> Result<(), DropReason> {
         self.tap_up(ue, call, Channel::Floor, &bytes);
         let identity = self.terminal(ue).profile.identity.clone();
-        let from = Participant { party: self.party(ue), identity, rights, implicit };
+        let from =
+            Participant { party: self.party(ue), identity, rights, implicit, has_company: false };
         match message.kind() {
             MessageType::Acknowledge => return self.acknowledge_session(ue, call, message),
             _ if !self.is_managed(&stake) => return Err(DropReason::NoFloorControl),

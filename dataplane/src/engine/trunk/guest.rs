@@ -9,9 +9,9 @@ use crate::engine::ingress::Audio;
 use crate::engine::relay::Body;
 use crate::engine::state::LegId;
 use crate::monitor::{DropReason, EndCause};
-use crate::tables::{CallId, FloorMode, UeId, WorkerId};
+use crate::tables::{CallId, Gate, UeId, WorkerId};
 use crate::wire::floor::Message;
-use crate::wire::trunk::{Down, Frame, Petition, Says, Status, Up};
+use crate::wire::trunk::{Down, Frame, Orders, Petition, Says, Status, Up};
 use crate::wire::{Endpoint, MAX_PACKET, RtpHeader};
 
 impl Engine {
@@ -22,10 +22,12 @@ impl Engine {
     pub(in crate::engine) fn message_to_host(
         &mut self,
         leg: LegId,
-        Participant { party, identity, rights, implicit }: Participant,
+        Participant { party, identity, rights, implicit, .. }: Participant,
         message: &[u8],
     ) {
-        let petition = Petition { rights, implicit, identity: &identity, message };
+        let has_company =
+            self.calls[self.legs[leg].call].routing.is_some_and(|own| own.gate != Gate::Alone);
+        let petition = Petition { rights, implicit, has_company, identity: &identity, message };
         if petition.size() > MAX_PACKET {
             return self.monitor.count_drop(DropReason::Oversized);
         }
@@ -71,7 +73,7 @@ impl Engine {
                 let audio = self.audio_in_frame(leg, source, body, party, is_codec)?;
                 // Ordinary media may have been overtaken by a later status, and so tells nothing.
                 if kind.is_urgent() {
-                    self.hear_status(leg, Status::Runs(kind), true);
+                    self.hear_status(leg, Status::Runs(kind), None);
                 }
                 if self.has_just_ended_hosted(call) {
                     return Err(DropReason::CallGone);
@@ -81,8 +83,8 @@ impl Engine {
             }
             Down::ToOne => Addressee::One(party.ok_or(DropReason::Malformed)?),
             Down::ToAll => Addressee::AllBut(party),
-            Down::Status(status) => {
-                self.hear_status(leg, status, false);
+            Down::Status(status, orders) => {
+                self.hear_status(leg, status, Some(orders));
                 let call = &self.calls[call];
                 if body.is_empty() || !call.is_running() || body == call.announcement {
                     return Ok(());
@@ -97,6 +99,7 @@ impl Engine {
 
     /// Brings this worker's call into line with the host's.
     pub(in crate::engine) fn follow_status(&mut self, id: CallId, status: Status) {
+        self.tap_status(id, if let Status::Runs(kind) = status { Some(kind) } else { None });
         match status {
             Status::Runs(kind) if kind != self.calls[id].kind() => self.set_kind(id, kind),
             Status::Runs(_) => self.note_activity(id),
@@ -117,26 +120,29 @@ impl Engine {
         Ok(Audio { source, header, bytes, talker, codec, multicast: false })
     }
 
-    /// The host of a hosted floor has the last word, and a guest's hang timer is for when it falls silent.
-    /// Where members may have legs of their own, the host knows only a part of the call. Then its
-    /// word counts where it is news, and its silence neither ends the call nor lowers its kind.
-    fn hear_status(&mut self, leg: LegId, status: Status, with_media: bool) {
-        let id = self.legs[leg].call;
-        let trunking = self.legs[leg].trunking.as_mut();
-        let before = trunking.and_then(|trunking| trunking.status.replace(status));
+    /// The host has the last word, and a guest's hang timer is for when it falls silent. But where
+    /// members have legs of their own, the host knows only a part of the call. Then its word counts if it
+    /// is an order or news, and its silence neither ends the call nor lowers its kind.
+    ///
+    /// Media says nothing of `orders`.
+    fn hear_status(&mut self, leg: LegId, status: Status, orders: Option<Orders>) {
+        let (id, with_media) = (self.legs[leg].call, orders.is_none());
+        let Some(trunking) = &mut self.legs[leg].trunking else { return };
+        let before = trunking.status.replace(status);
+        let is_order = orders.is_some_and(|new| {
+            trunking.orders.replace(new).is_some_and(|old| old != new && new != Orders::default())
+        });
         let call = &self.calls[id];
-        let knows_all = call.profile.floor == FloorMode::Local;
+        let knows_all = call.routing.is_none_or(|routing| !routing.has_own_legs);
         let follows = match status {
-            Status::Runs(_) if knows_all && !with_media => true,
+            Status::Runs(_) if is_order || knows_all && !with_media => true,
             Status::Runs(_) if !call.is_running() => with_media || before != Some(status),
             Status::Runs(kind) if kind < call.kind() => {
                 knows_all || matches!(before, Some(Status::Runs(earlier)) if earlier > kind)
             }
             Status::Runs(kind) => kind > call.kind(),
             Status::Over(_) if !call.is_running() => false,
-            Status::Over(cause) => {
-                knows_all || cause != EndCause::HangTimer && matches!(before, Some(Status::Runs(_)))
-            }
+            Status::Over(cause) => knows_all || is_order && cause != EndCause::HangTimer,
         };
         if follows {
             self.tell_followers(id, || Body::Status(status));

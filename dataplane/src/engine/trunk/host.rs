@@ -8,7 +8,7 @@ use crate::engine::floor::{Addressee, Floor, Participant, Party};
 use crate::engine::ingress::Audio;
 use crate::engine::state::LegId;
 use crate::monitor::{DropReason, EndCause};
-use crate::tables::{NodeId, UeId, WorkerId};
+use crate::tables::{CallId, NodeId, UeId, WorkerId};
 use crate::wire::Endpoint;
 use crate::wire::floor::Message;
 use crate::wire::trunk::{Down, Frame, Petition, Says, Status, Up};
@@ -44,6 +44,16 @@ impl Engine {
         }
     }
 
+    /// To be called before a command sets a call's kind or ends it. Guests obey that, even if it is no
+    /// change here.
+    pub(in crate::engine) fn note_order(&mut self, call: CallId) {
+        let leg = &mut self.legs[self.calls[call].shared_leg()];
+        if let Some(trunking) = leg.trunking.as_mut().filter(|own| !own.is_guest) {
+            trunking.orders.get_or_insert_default().count();
+            trunking.status = None;
+        }
+    }
+
     /// With the latest Taken or Idle, for a guest that is new or has missed it.
     pub(super) fn tell_status(&mut self, id: LegId, only: Option<NodeId>) {
         let leg = &mut self.legs[id];
@@ -54,9 +64,10 @@ impl Engine {
             _ => Status::Over(EndCause::HangTimer),
         };
         trunking.status = Some(status);
+        let status = Down::Status(status, trunking.orders.unwrap_or_default());
         let announcement = self.stationery.copy(&call.announcement).unwrap_or_default();
         let talker = leg.floor.as_deref().and_then(Floor::talker);
-        self.tell_guests(id, Lane::Leading, only, (Down::Status(status), talker), &announcement);
+        self.tell_guests(id, Lane::Leading, only, (status, talker), &announcement);
     }
 
     pub(super) fn hear_guest(
@@ -85,9 +96,9 @@ impl Engine {
                 // Without room for its name, a UE still gets its turn.
                 let name = Some(petition.identity).filter(|name| name.len() <= NAME_SIZE);
                 let identity = name.and_then(|name| self.switchboard.names.copy(name));
-                let Petition { rights, implicit, .. } = petition;
-                let from =
-                    Participant { party, identity: identity.unwrap_or_default(), rights, implicit };
+                let (identity, Petition { rights, implicit, has_company, .. }) =
+                    (identity.unwrap_or_default(), petition);
+                let from = Participant { party, identity, rights, implicit, has_company };
                 self.take_uplink(leg, from, body.slice_ref(message.as_bytes()));
             }
             (Up::Left, Some(party)) => self.take_leave(leg, party),

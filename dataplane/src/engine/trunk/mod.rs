@@ -20,7 +20,7 @@ use super::state::LegId;
 use crate::Time;
 use crate::monitor::{DropReason, EndCause};
 use crate::tables::{CallId, Channel, NodeId, SocketId, TrunkKey, Trunks};
-use crate::wire::trunk::{Frame, Says, Status};
+use crate::wire::trunk::{Frame, Orders, Says, Status};
 use crate::wire::{Endpoint, Head, MAX_PACKET};
 
 const BEAT: Duration = Duration::from_secs(1);
@@ -36,6 +36,7 @@ pub struct Trunking {
     is_guest: bool,
     /// What the host has last told, or a guest has last heard.
     status: Option<Status>,
+    orders: Option<Orders>,
     /// Floor messages that wait until the host is known to have the trunk. A request that was made in
     /// SIP is not repeated.
     early: Vec<(Time, Party, Bytes)>,
@@ -89,13 +90,22 @@ impl Engine {
             self.switchboard.routes.remove(&route);
         }
         if let Some(trunks) = trunks.filter(|trunks| !trunks.peers.is_empty()).cloned() {
-            let fresh = || (None, Vec::with_capacity(if is_guest { EARLY_MESSAGES } else { 0 }));
-            let (status, early) = old.map_or_else(fresh, |old| (old.status, old.early));
+            let fresh =
+                || (None, None, Vec::with_capacity(if is_guest { EARLY_MESSAGES } else { 0 }));
+            let (status, orders, early) =
+                old.map_or_else(fresh, |old| (old.status, old.orders, old.early));
             // After a failover all groups come at once, and their beats must not.
             let next_beat =
                 Some(self.now + BEAT.mul_f64((self.egress.random() % 1000) as f64 / 1e3));
-            let new =
-                Trunking { trunks, is_guest, status, early, next_beat, next_rebuke: Time::ZERO };
+            let new = Trunking {
+                trunks,
+                is_guest,
+                status,
+                orders,
+                early,
+                next_beat,
+                next_rebuke: Time::ZERO,
+            };
             self.switchboard.routes.extend(new.routes().map(|(route, node)| (route, (leg, node))));
             self.legs[leg].trunking = Some(new.into());
             self.stationery.stock();
