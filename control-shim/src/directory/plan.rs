@@ -102,6 +102,8 @@ impl Planner {
 
     pub fn finish(self, directory: &mut Directory) -> Plan {
         let mut changes: Vec<_> = (0..directory.workers()).map(|_| Change::default()).collect();
+        let share = self.updates.len() / changes.len();
+        changes.iter_mut().for_each(|change| change.updates.reserve(share));
         let mut tell = |worker: WorkerId, update| changes[usize::from(worker)].updates.push(update);
         for (target, update) in self.updates {
             match target {

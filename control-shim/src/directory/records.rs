@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 use talkburst_dataplane::requests::Policy;
 use talkburst_dataplane::tables::{
     self, Accept, CallId, CallProfile, FloorMode, FloorRules, Inlet, LockRelease, PortId,
@@ -60,7 +61,7 @@ pub struct AdHoc {
 pub struct GroupLinks {
     pub members: Vec<UeKey>,
     /// How many of them each worker has.
-    pub members_on: Vec<u32>,
+    pub members_on: SmallVec<[u32; 4]>,
     /// How many of them have a leg of their own.
     pub own_legs: u32,
 }

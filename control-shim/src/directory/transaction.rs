@@ -174,7 +174,7 @@ impl Directory {
         }
     }
 
-    fn link(&mut self, ue: UeKey, call: CallId) {
+    pub(super) fn link(&mut self, ue: UeKey, call: CallId) {
         let ((worker, _), workers) = (self.locate(ue), self.workers());
         let group = self.groups.links_mut(call);
         self.ues.links_mut(ue).groups.push((call, group.members.len() as u32));

@@ -146,7 +146,11 @@ impl Transaction<'_> {
         {
             self.planner.involve(directory, call, worker);
         }
-        directory.edit(Edit::Affiliation(key, call, Some(affiliated)));
+        if own.is_none() && directory.affiliation(key, call).is_none() {
+            directory.link(key, call);
+        } else {
+            directory.edit(Edit::Affiliation(key, call, Some(affiliated)));
+        }
         self.planner
             .tell(worker, Update::Affiliate(ue, call, directory.terms_of(key, call, affiliated)));
         Ok(())
