@@ -9,8 +9,10 @@ mod routes;
 mod server;
 
 use axum::extract::DefaultBodyLimit;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
 use axum::routing::{delete, get, post};
-use axum::{Json, Router, middleware};
+use axum::{Router, middleware};
 use utoipa::OpenApi;
 
 pub use server::serve;
@@ -52,6 +54,12 @@ const MAX_BODY: usize = 32 << 20;
 )]
 struct Api;
 
+async fn description() -> impl IntoResponse {
+    let json = Api::openapi().to_json().expect("the description is JSON");
+    // utoipa calls a `u32` an int32, into which a generated client could not put half of all SSRCs.
+    ([(CONTENT_TYPE, "application/json")], json.replace(r#":"int32""#, r#":"int64""#))
+}
+
 fn router(node: Handle) -> Router {
     Router::new()
         .route("/v1/commands", post(routes::commands))
@@ -71,7 +79,7 @@ fn router(node: Handle) -> Router {
         .route("/v1/events", get(routes::events))
         .route("/v1/captures", post(routes::capture))
         .route("/metrics", get(metrics::metrics))
-        .route("/openapi.json", get(|| async { Json(Api::openapi()) }))
+        .route("/openapi.json", get(description))
         .route("/v1/cluster", get(cluster::cluster))
         .route("/v1/cluster/{node}", delete(cluster::forget))
         .route("/v1/node", get(operations::status))

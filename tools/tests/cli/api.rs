@@ -186,6 +186,8 @@ fn the_api_description_is_whole_and_its_routes_exist() {
     let description = node.get("/openapi.json");
     let paths = description["paths"].as_object().unwrap();
     assert_eq!(paths.len(), 24);
+    let ssrc = &description["components"]["schemas"]["Affiliate"]["properties"]["floor_ssrc"];
+    assert_eq!(ssrc["format"], "int64", "an SSRC does not fit a signed 32-bit number");
     assert!(node.text("/v1/cluster").1.contains("the node is in no cluster"));
     let plain = paths.iter().filter(|(path, _)| *path != "/v1/cluster");
     for (path, _) in plain.filter(|(_, methods)| methods.get("get").is_some()) {
