@@ -84,3 +84,17 @@ fn a_named_port_is_shared_only_by_different_sources() {
     assert_eq!(rig.try_run(put("c", None, 40_000)).unwrap_err().code, Code::Conflict);
     assert_eq!(rig.try_run(put("c", None, 40_001)).unwrap_err().code, Code::InvalidCommand);
 }
+
+#[test]
+fn a_port_that_a_peer_on_the_nodes_own_host_has_named_is_passed_over_until_all_such_have_left() {
+    let mut rig = Rig::new(1);
+    let groups =
+        |count| (0..count).map(|index| json!({"op": "put_group", "group": address(index)}));
+    let named = ports(&mut Rig::new(1), groups(6384)).into_iter().max().unwrap();
+    let ue = |id| json!({"op": "put_ue", "ue": id, "media": named});
+    rig.run(json!([ue("a"), ue("b"), {"op": "remove_ue", "ue": "a"}]));
+    assert!(!ports(&mut rig, groups(6382)).contains(&named));
+    assert_eq!(rig.try_run(groups(6383).collect()).unwrap_err().code, Code::NoPorts);
+    rig.run(json!([{"op": "remove_ue", "ue": "b"}]));
+    assert!(ports(&mut rig, groups(6384)).contains(&named));
+}

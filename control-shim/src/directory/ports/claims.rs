@@ -3,23 +3,68 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
 use talkburst_dataplane::tables::{Channel, Inlet, PortId};
 use talkburst_dataplane::wire::Endpoint;
 
-/// The last part is the source's port, or 0 for every port of its host.
-#[derive(Default)]
-pub struct Claims(BTreeSet<(IpAddr, PortId, Channel, u16)>);
+pub struct Claims {
+    all: BTreeSet<Claim>,
+    own_ips: BTreeSet<IpAddr>,
+    /// The sources on those, each with its number of claims.
+    neighbours: HashMap<Endpoint, u32>,
+}
+
+/// Plain integers, which compare much faster than addresses.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Claim {
+    /// The low half of the address first, as it nearly always decides.
+    host: (u64, u64),
+    ipv6: bool,
+    port: PortId,
+    channel: Channel,
+    /// The source's port, or 0 for every port of its host.
+    number: u16,
+}
+
+impl Claim {
+    fn new(port: PortId, channel: Channel, source: Endpoint) -> Self {
+        let bits = match source.ip {
+            IpAddr::V4(ip) => ip.to_bits().into(),
+            IpAddr::V6(ip) => ip.to_bits(),
+        };
+        Self {
+            host: (bits as u64, (bits >> 64) as u64),
+            ipv6: source.ip.is_ipv6(),
+            port,
+            channel,
+            number: source.port,
+        }
+    }
+}
 
 impl Claims {
+    pub fn new(own_ips: BTreeSet<IpAddr>) -> Self {
+        Self { all: BTreeSet::new(), own_ips, neighbours: HashMap::new() }
+    }
+
     pub fn insert(&mut self, inlet: Inlet) {
-        self.0.extend(
-            inlet.sources().map(|(channel, source)| (source.ip, inlet.port, channel, source.port)),
-        );
+        for (channel, source) in inlet.sources() {
+            if self.all.insert(Claim::new(inlet.port, channel, source))
+                && self.own_ips.contains(&source.ip)
+            {
+                *self.neighbours.entry(source).or_default() += 1;
+            }
+        }
     }
 
     pub fn remove(&mut self, inlet: Inlet) {
         for (channel, source) in inlet.sources() {
-            self.0.remove(&(source.ip, inlet.port, channel, source.port));
+            if self.all.remove(&Claim::new(inlet.port, channel, source))
+                && let Entry::Occupied(claims) = self.neighbours.entry(source)
+            {
+                claims.replace_entry_with(|_, count| (count > 1).then(|| count - 1));
+            }
         }
     }
 
@@ -30,27 +75,26 @@ impl Claims {
     }
 
     pub fn is_free(&self, port: PortId, channel: Channel, source: Endpoint) -> bool {
-        let claim = |number| (source.ip, port, channel, number);
-        match source.port {
-            0 => self.0.range(claim(0)..=claim(u16::MAX)).next().is_none(),
-            number => !self.0.contains(&claim(0)) && !self.0.contains(&claim(number)),
-        }
+        let claim = Claim::new(port, channel, source);
+        let [whole_host, last] = [0, u16::MAX].map(|number| Claim { number, ..claim });
+        let Some(first) = self.all.range(whole_host..).next().filter(|&&first| first <= last)
+        else {
+            return true;
+        };
+        claim != whole_host && *first != whole_host && !self.all.contains(&claim)
     }
 
-    /// Whether a peer has this very address.
-    pub fn is_claimed(&self, source: Endpoint) -> bool {
-        let mut takers = [Channel::Media, Channel::Floor]
-            .into_iter()
-            .flat_map(|channel| self.takers(source, channel).map(move |port| (port, channel)));
-        takers.any(|(port, channel)| self.0.contains(&(source.ip, port, channel, source.port)))
+    /// Whether a peer has this very address, on one of the node's own IPs.
+    pub fn is_a_neighbours(&self, address: Endpoint) -> bool {
+        self.neighbours.contains_key(&address)
     }
 
     /// The ports that take packets from `source`.
     pub fn takers(&self, source: Endpoint, channel: Channel) -> impl Iterator<Item = PortId> {
         let first_from = move |index: usize| {
-            let &(ip, port, ..) =
-                self.0.range((source.ip, index.into(), Channel::Media, 0)..).next()?;
-            (ip == source.ip).then_some(port)
+            let least = Claim::new(index.into(), Channel::Media, Endpoint::host(source.ip));
+            let next = self.all.range(least..).next()?;
+            ((next.host, next.ipv6) == (least.host, least.ipv6)).then_some(next.port)
         };
         let of_host =
             std::iter::successors(first_from(0), move |&port| first_from(usize::from(port) + 1));

@@ -77,7 +77,7 @@ struct Pool {
 
 impl Ports {
     pub fn new(interfaces: Interfaces, range: PortRange, binder: Binder) -> Self {
-        let (ports, free, by_address, claims, shared, changed) = Default::default();
+        let (ports, free, by_address, shared, changed) = Default::default();
         let all = interfaces.access.iter().chain(&interfaces.core);
         let ips =
             BTreeSet::from_iter(all.flat_map(|interface| [interface.bound, interface.advertised]));
@@ -85,7 +85,7 @@ impl Ports {
             interfaces,
             range,
             binder,
-            own: OwnAddresses::new(ips),
+            own: OwnAddresses::new(ips.clone()),
             lanes: Lanes::new(1),
             unbound: BTreeSet::new(),
             bind_fault: None,
@@ -94,7 +94,7 @@ impl Ports {
             ports,
             free,
             by_address,
-            claims,
+            claims: Claims::new(ips),
             shared,
             changed,
         }
