@@ -14,8 +14,10 @@ use crate::traffic::wait_until;
 use crate::workload::{Shape, Workload};
 
 const PER_SECOND: u32 = 2000;
-/// Set-ups in one step. A proxy has as many requests open as it has processes.
-const AT_ONCE: u32 = 10;
+/// Set-ups come so many at a time, whether or not the node has answered those before.
+const STEP: u32 = 10;
+/// A proxy has as many set-ups under way as it has processes. The rest wait.
+const AT_ONCE: u32 = 30;
 /// How many are up at any time. Each is a leg to a controlling server, and a user has three.
 const LIVE: u32 = 1500;
 const PER_USER: u32 = 3;
@@ -92,17 +94,20 @@ pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
 impl Proxy {
     /// Returns the set-ups a second.
     fn churn(&mut self, length: Duration) -> anyhow::Result<f64> {
-        let (start, step) = (Instant::now(), Duration::from_secs(1) * AT_ONCE / PER_SECOND);
-        let steps = length.div_duration_f64(step) as u32;
-        for number in 1..=steps {
-            let dialogs = self.next..self.next + AT_ONCE;
+        let (start, step) = (Instant::now(), Duration::from_secs(1) * STEP / PER_SECOND);
+        let (mut done, steps) = (0, length.div_duration_f64(step) as u32);
+        while done < steps {
+            let due = steps.min(start.elapsed().div_duration_f64(step) as u32 + 1);
+            let taken = due.saturating_sub(done).clamp(1, AT_ONCE / STEP);
+            let dialogs = self.next..self.next + taken * STEP;
             self.next = dialogs.end;
             self.exchange(&Vec::from_iter(dialogs.clone().map(offer)))?;
             let old = dialogs.clone().filter_map(|dialog| dialog.checked_sub(LIVE));
             self.exchange(&Vec::from_iter(dialogs.map(answer).chain(old.map(delete))))?;
-            wait_until(start + step * number);
+            done += taken;
+            wait_until(start + step * done);
         }
-        Ok(f64::from(steps * AT_ONCE) / start.elapsed().as_secs_f64())
+        Ok(f64::from(steps * STEP) / start.elapsed().as_secs_f64())
     }
 
     fn exchange(&mut self, requests: &[Vec<u8>]) -> anyhow::Result<()> {
