@@ -40,11 +40,7 @@ pub fn serve(listener: std::net::TcpListener, node: &Handle) -> io::Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let (listener, router) = (TcpListener::from_std(listener)?, super::router(node.clone()));
         loop {
-            let _serving = tokio::select! {
-                biased;
-                () = node.stopped() => return Ok(()),
-                guard = node.doors.enter() => guard,
-            };
+            let Some(_serving) = node.enter().await else { return Ok(()) };
             let mut connections = JoinSet::new();
             loop {
                 tokio::select! {

@@ -103,11 +103,7 @@ impl Writer {
     /// False if another node has just taken one of its ids.
     fn try_write(&mut self, rows: &[Row]) -> Result<bool, Fault> {
         let (Self { seat, connection }, json) = (self, encode(rows));
-        // The connection may have ended while it was idle. A write is safe to repeat.
-        let written = connection.step(seat, "write", &[&json]);
-        let version = match written.or_else(|error| {
-            if error.is_timeout() { Err(error) } else { connection.step(seat, "write", &[&json]) }
-        })? {
+        let version = match connection.with_retry(|own| own.step(seat, "write", &[&json]))? {
             (Word::Ok, version) => version,
             (Word::Lacking, _) => return Err(LACKING.into()),
             (Word::Taken, _) => return Ok(false),

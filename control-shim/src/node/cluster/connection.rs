@@ -55,20 +55,19 @@ impl Connection {
         Ok(outcome)
     }
 
-    /// For one that has been idle, and so may have ended, and that is not to wait for a Redis that is
-    /// known to be away. `work` must be safe to repeat.
+    /// For one that has been idle, and so may have ended. `work` must be safe to repeat.
+    pub fn with_retry<T>(&mut self, work: impl Fn(&mut Self) -> RedisResult<T>) -> RedisResult<T> {
+        work(self).or_else(|error| if error.is_timeout() { Err(error) } else { work(self) })
+    }
+
+    /// The same for one that is not to wait for a Redis that is known to be away.
     pub fn promptly<T>(
         &mut self,
         seat: &Seat,
         work: impl Fn(&mut redis::Connection) -> RedisResult<T>,
     ) -> Result<T, String> {
         seat.fault().map_or(Ok(()), Err)?;
-        let again = |error: RedisError, own: &mut Self| {
-            if error.is_timeout() { Err(error) } else { own.with(seat, &work) }
-        };
-        self.with(seat, &work)
-            .or_else(|error| again(error, self))
-            .map_err(|error| seat.blame(&error))
+        self.with_retry(|own| own.with(seat, &work)).map_err(|error| seat.blame(&error))
     }
 
     /// Takes one step of the script.
