@@ -144,6 +144,8 @@ fn a_failed_send_costs_one_datagram(mut rig: Rig<impl Driver>) {
 }
 
 fn a_detached_port_is_free_at_once_and_its_slot_clean(mut rig: Rig<impl Driver>) {
+    // On older kernels, a receive that stays armed can hold on to other sockets.
+    rig.attach(1);
     for _ in 0..20 {
         let (id, address) = rig.attach(0);
         rig.peer.send_to(b"new", address).unwrap();

@@ -4,6 +4,9 @@
 //! thread is inside `io_uring_enter`. With `MSG_DONTWAIT` a send succeeds or fails during its
 //! submission and is never retried. So between calls the kernel touches none of our memory.
 //!
+//! Sockets are not registered as fixed files. Up to Linux 6.12, a multishot receive on one fixed
+//! file keeps every file that is unregistered after it open, and so its port bound.
+//!
 //! Zero-copy sends are left out: at the size of a voice packet they cost more than the copy.
 
 mod buffer_ring;
@@ -15,9 +18,8 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use io_uring::types::{Fd, Fixed, RecvMsgOut, SubmitArgs, Timespec};
+use io_uring::types::{Fd, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
-use rustix::process::{Resource, getrlimit};
 
 use super::message::{Envelope, SockAddr, empty_header};
 use super::socket::Slots;
@@ -29,8 +31,6 @@ use buffer_ring::BufferRing;
 
 const SUBMISSIONS: u32 = 2 * SLICE as u32;
 const COMPLETIONS: u32 = 4096;
-/// Every port of one IPv4 and one IPv6 address.
-const MAX_SOCKETS: u64 = 1 << 17;
 /// Receives armed per turn. Arming thousands at once would mostly fail for want of buffers.
 const ARMS_PER_TURN: usize = SLICE;
 
@@ -43,6 +43,7 @@ pub struct Uring {
     ring: IoUring,
     buffers: BufferRing,
     pool: BufferPool,
+    sockets: Slots<Arc<UdpSocket>>,
     /// Whether each attached socket has a receive running.
     armed: Slots<bool>,
     /// The sockets that have none, in the order in which they get one.
@@ -77,8 +78,6 @@ impl Uring {
             .build(SUBMISSIONS)?;
         // A filter may allow the set-up and refuse the use; find that out while there is a choice.
         ring.submit()?;
-        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        ring.submitter().register_files_sparse(descriptors.min(MAX_SOCKETS) as u32)?;
         // SAFETY: the kernel receives only inside calls on `ring`, and `buffers` goes with it.
         let buffers = unsafe { BufferRing::register(&ring, ring_buffers) }?;
         let mut layout = Box::new(empty_header());
@@ -87,6 +86,7 @@ impl Uring {
             ring,
             buffers,
             pool,
+            sockets: Slots::new(),
             armed: Slots::new(),
             unarmed: VecDeque::new(),
             listens: true,
@@ -115,8 +115,11 @@ impl Uring {
         }
         for _ in 0..ARMS_PER_TURN.min(self.buffers.len()) {
             let Some(id) = self.unarmed.pop_front() else { break };
-            let receive =
-                opcode::RecvMsgMulti::new(Fixed(id.slot()), &*self.layout, buffer_ring::GROUP);
+            let receive = opcode::RecvMsgMulti::new(
+                descriptor(&self.sockets, id),
+                &*self.layout,
+                buffer_ring::GROUP,
+            );
             // SAFETY: `layout` is boxed and lives as long as the ring.
             unsafe { self.push(&receive.build().user_data(id.slot().into())) }?;
             *self.armed.entry(id) = Some(true);
@@ -125,13 +128,12 @@ impl Uring {
     }
 
     fn disarm(&mut self, id: SocketId) -> io::Result<()> {
-        if self.armed.get(id) == Some(&true) {
+        // A cancellation misses a receive that is between two of its steps, so it is repeated.
+        while self.armed.get(id) == Some(&true) {
             let cancel = opcode::AsyncCancel::new(id.slot().into()).build().user_data(CANCEL);
             // SAFETY: a cancellation points to no memory.
             unsafe { self.push(&cancel) }?;
-            while self.armed.get(id) == Some(&true) {
-                self.enter(None)?;
-            }
+            self.enter(None)?;
         }
         Ok(())
     }
@@ -228,7 +230,7 @@ impl Uring {
 
 impl Driver for Uring {
     fn attach(&mut self, id: SocketId, socket: Arc<UdpSocket>) -> io::Result<()> {
-        self.ring.submitter().register_files_update(id.slot(), &[socket.as_raw_fd()])?;
+        *self.sockets.entry(id) = Some(socket);
         *self.armed.entry(id) = Some(false);
         self.unarmed.reserve(self.armed.span() - self.unarmed.len());
         self.unarmed.push_back(id);
@@ -248,7 +250,7 @@ impl Driver for Uring {
                 self.unarmed.remove(index);
             }
             self.received.retain(|datagram| datagram.socket != id);
-            self.ring.submitter().register_files_update(id.slot(), &[-1])?;
+            *self.sockets.entry(id) = None;
         }
         Ok(())
     }
@@ -274,7 +276,7 @@ impl Driver for Uring {
         let mut count = 0;
         let mut queue = self.ring.submission();
         for (datagram, (envelope, header)) in datagrams.zip(&mut self.outbound) {
-            let socket = Fixed(datagram.from.slot());
+            let socket = descriptor(&self.sockets, datagram.from);
             let entry = if datagram.head.is_none() {
                 let address_len = envelope.address.set(datagram.to);
                 opcode::Send::new(socket, datagram.body.as_ptr(), datagram.body.len() as u32)
@@ -306,4 +308,9 @@ impl Driver for Uring {
         self.buffers.empty_into(&mut self.pool);
         Ok(self.pool)
     }
+}
+
+/// The kernel refuses that of a socket that is not attached.
+fn descriptor(sockets: &Slots<Arc<UdpSocket>>, id: SocketId) -> Fd {
+    Fd(sockets.get(id).map_or(-1, |socket| socket.as_raw_fd()))
 }
