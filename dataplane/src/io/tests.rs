@@ -69,6 +69,16 @@ fn a_queue_longer_than_the_pool_arrives_whole(mut rig: Rig<impl Driver>) {
     rig.finish();
 }
 
+fn empty_datagrams_come_together_like_any_others(mut rig: Rig<impl Driver>) {
+    let (_, address) = rig.attach(0);
+    (1..POOL).for_each(|_| _ = rig.peer.send_to(b"", address).unwrap());
+    rig.peer.send_to(b"voice", address).unwrap();
+    let turn = rig.driver.receive(Some(PATIENCE)).unwrap();
+    let lengths = Vec::from_iter(turn.map(|datagram| datagram.bytes.len()));
+    assert_eq!(lengths, [0, 0, 0, 0, 0, 0, 0, 5]);
+    rig.finish();
+}
+
 fn a_flooded_socket_does_not_starve_another(mut rig: Rig<impl Driver>) {
     let ((_, flooded), (quiet_id, quiet)) = (rig.attach(0), rig.attach(1));
     (0..200).for_each(|_| _ = rig.peer.send_to(b"flood", flooded).unwrap());
@@ -190,6 +200,7 @@ macro_rules! for_each_driver {
 
 for_each_driver!(
     a_queue_longer_than_the_pool_arrives_whole,
+    empty_datagrams_come_together_like_any_others,
     a_flooded_socket_does_not_starve_another,
     an_empty_pool_pauses_without_loss_or_spin,
     more_ready_sockets_than_buffers_are_all_served,

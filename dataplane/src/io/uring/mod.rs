@@ -48,6 +48,8 @@ pub struct Uring {
     armed: Slots<bool>,
     /// The sockets that have none, in the order in which they get one.
     unarmed: VecDeque<SocketId>,
+    /// Whether a receive has ended on a datagram, and so may have left others in its socket.
+    ended_early: bool,
     listens: bool,
     doorbell: OwnedFd,
     doorbell_armed: bool,
@@ -89,6 +91,7 @@ impl Uring {
             sockets: Slots::new(),
             armed: Slots::new(),
             unarmed: VecDeque::new(),
+            ended_early: false,
             listens: true,
             doorbell: doorbell.as_fd().try_clone_to_owned()?,
             doorbell_armed: false,
@@ -201,6 +204,7 @@ impl Uring {
         if !cqueue::more(completion.flags()) {
             *self.armed.entry(socket) = Some(false);
             self.unarmed.push_back(socket);
+            self.ended_early |= completion.result() >= 0;
         }
         let Some(mut buffer) =
             cqueue::buffer_select(completion.flags()).and_then(|id| self.buffers.take(id))
@@ -268,6 +272,12 @@ impl Driver for Uring {
                 _ => Some(Duration::ZERO),
             };
             self.enter([timeout, longest].into_iter().flatten().min())?;
+        }
+        // An empty datagram ends a multishot receive. With one turn for each, a run of keep-alives
+        // would hold up the voice behind it. Every round takes a buffer, so this ends.
+        while std::mem::take(&mut self.ended_early) {
+            self.arm()?;
+            self.enter(Some(Duration::ZERO))?;
         }
         Ok(self.received.drain(..))
     }
