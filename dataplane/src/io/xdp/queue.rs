@@ -1,8 +1,9 @@
 //! An AF_XDP socket that sends on one queue of a device.
 //!
 //! In copy mode a system call sends only part of the ring, and stops at a frame that the device
-//! drops. Sending all and counting the drops takes the ring's own indices and each call's error,
-//! which the AF_XDP crates keep to themselves.
+//! drops. Before Linux 6.17 it also keeps the ring's index back until it has reached the end.
+//! Sending all and counting the drops takes that index and each call's error, which the AF_XDP
+//! crates keep to themselves.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -31,6 +32,8 @@ const RECEIVE_CHUNKS: u32 = 8192;
 const BIND_PATIENCE: Duration = Duration::from_secs(2);
 /// `XDP_MAX_TX_SKB_BUDGET`: how many frames a call may send in copy mode. Since Linux 6.17.
 const COPY_BUDGET: libc::c_int = 9;
+/// What a call sends where that cannot be set.
+const FIXED_BUDGET: u32 = 32;
 
 const _: () = assert!(3 * STAGGER + FRAME <= CHUNK);
 
@@ -39,6 +42,8 @@ const _: () = assert!(3 * STAGGER + FRAME <= CHUNK);
 pub struct TxQueue {
     socket: OwnedFd,
     zero_copy: bool,
+    /// The most frames that one call sends in copy mode.
+    budget: u32,
     frames: Mapping,
     /// Offsets into `frames` that the kernel does not have.
     free: Vec<u64>,
@@ -49,6 +54,8 @@ pub struct TxQueue {
     completed: u32,
     /// How far into `tx` the kernel was last seen to be.
     taken: u32,
+    /// Frames beyond `taken` that the device has dropped.
+    dropped_ahead: usize,
 }
 
 /// What became of the frames that were queued.
@@ -106,8 +113,8 @@ impl TxQueue {
             }
             std::thread::sleep(Duration::from_millis(10));
         }
-        // Older kernels refuse this, and only need more calls.
-        let _ = set_option(&socket, libc::SOL_XDP, COPY_BUDGET, SEND_CHUNKS);
+        let budget = set_option(&socket, libc::SOL_XDP, COPY_BUDGET, SEND_CHUNKS)
+            .map_or(FIXED_BUDGET, |()| SEND_CHUNKS);
         crate::io::socket::enlarge_buffers(&socket)?;
 
         let free = (0..SEND_CHUNKS as usize)
@@ -116,6 +123,7 @@ impl TxQueue {
         Ok(Self {
             socket,
             zero_copy,
+            budget,
             frames,
             free,
             tx,
@@ -123,6 +131,7 @@ impl TxQueue {
             produced: 0,
             completed: 0,
             taken: 0,
+            dropped_ahead: 0,
         })
     }
 
@@ -149,21 +158,21 @@ impl TxQueue {
             return flushed;
         }
         self.tx.producer().store(self.produced, Release);
+        // EAGAIN may mean a spent budget or a full device. After this many calls it is the device.
+        let mut calls_left = self.produced.wrapping_sub(self.taken).div_ceil(self.budget);
         while self.taken != self.produced {
             let result =
                 if self.zero_copy && !self.tx.needs_wakeup() { Ok(0) } else { self.wake() };
-            // In zero-copy mode the device takes the frames in its own time.
-            let taken =
-                if self.zero_copy { self.produced } else { self.tx.consumer().load(Acquire) };
-            let count = taken.wrapping_sub(std::mem::replace(&mut self.taken, taken)) as usize;
-            if count == 0 {
-                // A device that is down will be woken by the next frame after it comes up.
-                flushed.try_again = matches!(result, Ok(_) | Err(Errno::AGAIN | Errno::NOBUFS));
+            let dropped = usize::from(result == Err(Errno::BUSY) && !self.zero_copy);
+            flushed.dropped += dropped;
+            flushed.sent += self.note_taken(dropped);
+            calls_left -= u32::from(dropped == 0);
+            // A device that is down will be woken by the next frame after it comes up.
+            let is_up = matches!(result, Ok(_) | Err(Errno::AGAIN | Errno::NOBUFS | Errno::BUSY));
+            if calls_left == 0 || !is_up {
+                flushed.try_again = is_up && self.taken != self.produced;
                 break;
             }
-            let dropped = usize::from(result == Err(Errno::BUSY));
-            flushed.sent += count - dropped;
-            flushed.dropped += dropped;
         }
         self.reclaim();
         flushed
@@ -172,6 +181,16 @@ impl TxQueue {
     /// Tells the driver that there may be frames. Fails if it is in no state to send any.
     pub(super) fn wake(&self) -> Result<usize, Errno> {
         send(&self.socket, &[], SendFlags::DONTWAIT)
+    }
+
+    /// Follows the kernel through `tx`. Returns how many more frames have been sent.
+    fn note_taken(&mut self, dropped: usize) -> usize {
+        // In zero-copy mode the device takes the frames in its own time.
+        let taken = if self.zero_copy { self.produced } else { self.tx.consumer().load(Acquire) };
+        let count = taken.wrapping_sub(std::mem::replace(&mut self.taken, taken)) as usize;
+        let dropped = self.dropped_ahead + dropped;
+        self.dropped_ahead = dropped.saturating_sub(count);
+        count.saturating_sub(dropped)
     }
 
     fn reclaim(&mut self) {
