@@ -23,7 +23,7 @@ const _: () = assert!(LinkHeader::CAPACITY + IPV6_HEADER + UDP_HEADER + MAX_PACK
 /// The socket that a frame pretends to come from.
 #[derive(Clone, Copy, Debug)]
 pub struct Origin {
-    address: Endpoint,
+    pub address: Endpoint,
     traffic_class: u8,
 }
 

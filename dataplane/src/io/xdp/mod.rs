@@ -86,11 +86,11 @@ impl Driver for Xdp {
         let mut framer = Framer::default();
         let mut by_socket = SmallVec::<[_; SLICE]>::new();
         for datagram in datagrams {
-            let hop = finder.find(datagram.to.ip).filter(|hop| hop.carries(&datagram));
+            let origin = self.origins.get(datagram.from);
+            let hop = origin.and_then(|origin| finder.find(origin.address.ip, datagram.to.ip));
+            let hop = hop.filter(|hop| hop.carries(&datagram));
             let queue = hop.and_then(|hop| queues[hop.device].as_mut());
-            let (Some(hop), Some(queue), Some(origin)) =
-                (hop, queue, self.origins.get(datagram.from))
-            else {
+            let (Some(origin), Some(hop), Some(queue)) = (origin, hop, queue) else {
                 by_socket.push(datagram);
                 continue;
             };

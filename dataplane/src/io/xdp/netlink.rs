@@ -125,10 +125,13 @@ fn vlan_tag(info: &LinkInfo) -> Option<(u16, u16)> {
 }
 
 fn address(message: &AddressMessage) -> Option<(IpAddr, u32)> {
-    message.attributes.iter().find_map(|attribute| match attribute {
-        AddressAttribute::Address(ip) => Some((*ip, message.header.index)),
+    // Where an address has a peer, `Address` is the peer's and `Local` is the host's.
+    let ranked = message.attributes.iter().filter_map(|attribute| match attribute {
+        AddressAttribute::Local(ip) => Some((0, *ip)),
+        AddressAttribute::Address(ip) => Some((1, *ip)),
         _ => None,
-    })
+    });
+    ranked.min().map(|(_, ip)| (ip, message.header.index))
 }
 
 /// `None` for a rule that cannot match a packet of ours.
@@ -235,6 +238,14 @@ mod tests {
     use netlink_packet_route::link::VlanProtocol;
 
     use super::*;
+
+    #[test]
+    fn an_address_with_a_peer_is_the_hosts_own() {
+        let [own, peer] = [9, 2].map(|host| IpAddr::from([192, 0, 2, host]));
+        let mut message = AddressMessage::default();
+        message.attributes = vec![AddressAttribute::Address(peer), AddressAttribute::Local(own)];
+        assert_eq!(address(&message), Some((own, 0)));
+    }
 
     #[test]
     fn a_vlan_interface_names_its_parent_and_tag() {

@@ -71,10 +71,13 @@ pub struct Neighbour {
 /// The next hop of every destination. With none, the datagram takes the socket path.
 #[derive(Debug, Default)]
 pub struct Paths {
-    /// For IPv4 and for IPv6: the first address of each range, and its index in `hops`.
-    ranges: [Vec<(u128, Option<usize>)>; 2],
+    /// Rules may route each of the node's addresses differently.
+    by_source: Vec<(IpAddr, Ranges)>,
     hops: Vec<Hop>,
 }
+
+/// The first address of each range of destinations, and its index in `hops`.
+type Ranges = Vec<(u128, Option<usize>)>;
 
 #[derive(Debug)]
 pub struct Hop {
@@ -86,10 +89,10 @@ pub struct Hop {
     refresh_due: AtomicBool,
 }
 
-/// Looks destinations up, and remembers the last range.
+/// Looks destinations up, and remembers the last source and range.
 pub struct Finder<'a> {
     paths: &'a Paths,
-    last: Option<(bool, RangeInclusive<u128>, Option<&'a Hop>)>,
+    last: Option<(IpAddr, RangeInclusive<u128>, Option<&'a Hop>)>,
 }
 
 impl Network {
@@ -160,7 +163,7 @@ impl Paths {
                     }
                 }
             }
-            paths.ranges[usize::from(source.is_ipv6())] = ranges.into_iter().collect();
+            paths.by_source.push((source, ranges.into_iter().collect()));
         }
         paths
     }
@@ -178,24 +181,24 @@ impl Paths {
 
 impl<'a> Finder<'a> {
     #[inline]
-    pub fn find(&mut self, ip: IpAddr) -> Option<&'a Hop> {
-        if ip.is_multicast() {
-            // A default route covers it, yet it does not go to that route's gateway.
+    pub fn find(&mut self, from: IpAddr, to: IpAddr) -> Option<&'a Hop> {
+        if to.is_multicast() || to.is_ipv4() != from.is_ipv4() {
+            // A default route covers multicast, yet that does not go to the route's gateway.
             return None;
         }
-        let address = number(ip);
-        if let Some((v6, range, hop)) = &self.last
-            && *v6 == ip.is_ipv6()
+        let address = number(to);
+        if let Some((source, range, hop)) = &self.last
+            && *source == from
             && range.contains(&address)
         {
             return *hop;
         }
-        let ranges = &self.paths.ranges[usize::from(ip.is_ipv6())];
+        let (_, ranges) = self.paths.by_source.iter().find(|(source, _)| *source == from)?;
         let after = ranges.partition_point(|&(start, _)| start <= address);
         let (start, hop) = ranges[after.checked_sub(1)?];
         let end = ranges.get(after).map_or(u128::MAX, |&(next, _)| next - 1);
         let hop = hop.map(|index| &self.paths.hops[index]);
-        self.last = Some((ip.is_ipv6(), start..=end, hop));
+        self.last = Some((from, start..=end, hop));
         hop
     }
 }
@@ -320,7 +323,7 @@ mod tests {
         for &(to, mac) in expected {
             let tags: &[_] = if mac == Some(4) { &[(0x88a8, 5), (0x8100, 6)] } else { &[] };
             let header = mac.and_then(|mac| LinkHeader::new([mac; 6], [9; 6], tags, ip(to)));
-            assert_eq!(finder.find(ip(to)).map(|hop| hop.link), header, "{to}");
+            assert_eq!(finder.find(ip("10.0.0.1"), ip(to)).map(|hop| hop.link), header, "{to}");
         }
     }
 
@@ -350,6 +353,18 @@ mod tests {
         check(&network, &[("10.0.0.1", None), ("10.1.1.0", Some(3)), ("11.0.0.0", Some(2))]);
         network.rules[2].from = prefix("10.0.0.1/32");
         check(&network, &[("10.1.1.0", Some(3)), ("11.0.0.0", None)]);
+    }
+
+    #[test]
+    fn each_source_address_has_its_own_paths() {
+        let mut network = network();
+        network.rules.insert(1, Rule { from: prefix("10.0.0.1/32"), table: Some(7) });
+        let paths = Paths::new(&network, &[ip("10.0.0.1"), ip("10.0.0.9")], &[1]);
+        let (mut finder, to) = (paths.finder(), ip("10.9.0.1"));
+        for (from, mac) in [("10.0.0.1", Some(3)), ("10.0.0.9", Some(2)), ("10.0.0.7", None)] {
+            let header = mac.and_then(|mac| LinkHeader::new([mac; 6], [9; 6], &[], to));
+            assert_eq!(finder.find(ip(from), to).map(|hop| hop.link), header, "{from}");
+        }
     }
 
     #[test]
