@@ -2,10 +2,11 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::os::fd::RawFd;
 use std::time::Duration;
 
 use hashbrown::HashMap;
-use rustix::io::Errno;
+use rustix::io::{Errno, fcntl_dupfd_cloexec};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use talkburst_dataplane::io::{DriverKind, Dscp, XdpSettings, bind, bind_floating};
@@ -17,6 +18,9 @@ use super::NodeError;
 use crate::config::{Config, Io};
 use crate::directory::{Binder, Interface, Interfaces, Ports};
 
+/// For connections, and the node's own files.
+const SPARE_DESCRIPTORS: u64 = 1024;
+
 /// Where the node's threads run.
 pub struct Cpus {
     /// The CPU of each worker.
@@ -25,10 +29,15 @@ pub struct Cpus {
     pub shim: Vec<usize>,
 }
 
-/// Each port pair takes two descriptors, and the usual soft limit is only 1,024.
-pub fn raise_descriptor_limit() {
+/// Each port pair takes up to four descriptors, and the usual soft limit is only 1,024.
+pub fn make_room_for_descriptors(config: &Config) {
     let maximum = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    // Whichever thread makes the kernel's table grow waits for milliseconds. Workers open sockets
+    // too, so it is grown now.
+    let needed = 2 * config.ports.unwrap_or_default().numbers().len() as u64 + SPARE_DESCRIPTORS;
+    let highest = needed.min(maximum.unwrap_or(u64::MAX).saturating_sub(1));
+    let _ = fcntl_dupfd_cloexec(io::stderr(), highest as RawFd);
 }
 
 /// Opens sockets, but for those that are `inherited`.

@@ -145,7 +145,7 @@ impl Node {
     fn launch(config: Config, running: Option<SocketAddr>) -> Result<Self, NodeError> {
         let (access, config) = (Access::new(&config)?, Arc::new(config));
         let seat = Seat::new(&config)?;
-        host::raise_descriptor_limit();
+        host::make_room_for_descriptors(&config);
         let meet = |running| {
             Successor::meet(running, &config).map_err(|error| {
                 NodeError::Takeover(io::Error::other(format!("the node at {running}: {error}")))

@@ -49,10 +49,43 @@ impl SockAddr {
     }
 }
 
+/// The control message that names a datagram's source address: `IP_PKTINFO` or `IPV6_PKTINFO`.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct SourceAddress {
+    // The fields of the kernel's `cmsghdr`.
+    length: usize,
+    level: libc::c_int,
+    kind: libc::c_int,
+    info: [u8; size_of::<libc::in6_pktinfo>()],
+}
+
+impl SourceAddress {
+    /// No message at all.
+    pub const NONE: Self = Self { length: 0, level: 0, kind: 0, info: [0; _] };
+
+    pub fn new(ip: IpAddr) -> Self {
+        let mut info = Self::NONE.info;
+        let (level, kind, size) = match ip {
+            IpAddr::V4(ip) => {
+                let offset = std::mem::offset_of!(libc::in_pktinfo, ipi_spec_dst);
+                info[offset..][..4].copy_from_slice(&ip.octets());
+                (libc::IPPROTO_IP, libc::IP_PKTINFO, size_of::<libc::in_pktinfo>())
+            }
+            IpAddr::V6(ip) => {
+                info[..16].copy_from_slice(&ip.octets());
+                (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, info.len())
+            }
+        };
+        Self { length: std::mem::offset_of!(Self, info) + size, level, kind, info }
+    }
+}
+
 /// What a `msghdr` points to, for one datagram in either direction.
 #[derive(Clone, Copy, Debug)]
 pub struct Envelope {
-    pub address: SockAddr,
+    address: SockAddr,
+    source: SourceAddress,
     head: [u8; Head::LEN],
     parts: [libc::iovec; 2],
 }
@@ -60,13 +93,14 @@ pub struct Envelope {
 impl Envelope {
     pub const EMPTY: Self = Self {
         address: SockAddr([0; SockAddr::CAPACITY]),
+        source: SourceAddress::NONE,
         head: [0; Head::LEN],
         parts: [libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 }; 2],
     };
 
     /// A header that sends `datagram`. It points into `self` and into the datagram.
     #[inline]
-    pub fn outgoing(&mut self, datagram: Datagram<'_>) -> libc::msghdr {
+    pub fn outgoing(&mut self, datagram: Datagram<'_>, source: SourceAddress) -> libc::msghdr {
         let address_len = self.address.set(datagram.to);
         if let Some(head) = datagram.head {
             self.head = head.to_bytes();
@@ -75,7 +109,11 @@ impl Envelope {
             iov_base: part.as_ptr().cast_mut().cast(),
             iov_len: part.len(),
         });
-        self.header(address_len, usize::from(datagram.head.is_none()))
+        self.source = source;
+        let mut header = self.header(address_len, usize::from(datagram.head.is_none()));
+        header.msg_control = (&raw mut self.source).cast();
+        header.msg_controllen = source.length as _;
+        header
     }
 
     /// A header that receives into `buffer`. It points into `self`.

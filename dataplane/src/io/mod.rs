@@ -8,6 +8,7 @@ mod mapping;
 mod message;
 mod portable;
 mod socket;
+mod socket_table;
 mod uring;
 mod xdp;
 
@@ -76,7 +77,8 @@ pub(crate) trait Driver {
     fn close(self) -> io::Result<BufferPool>;
 }
 
-/// A failed send is never repeated: the queue it waits for may stay full, and the audio is ageing.
+/// Only a send that a full socket refused is repeated, and only once: any other queue may stay full,
+/// and the audio is ageing.
 fn count_send_error(monitor: &Monitor, errno: i32) {
     monitor.count_drop(match errno {
         libc::EAGAIN | libc::ENOBUFS => DropReason::SendBufferFull,

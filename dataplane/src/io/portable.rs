@@ -11,8 +11,8 @@ use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
 use rustix::io::Errno;
 
 use super::buffers::{BUFFER_SIZE, Buffer};
-use super::message::{Envelope, empty_header};
-use super::socket::Slots;
+use super::message::{Envelope, SourceAddress, empty_header};
+use super::socket_table::SocketTable;
 use super::{BufferPool, Doorbell, Driver, STARVED_NAP, check, count_send_error};
 use crate::engine::{Datagram, Received, SLICE};
 use crate::monitor::{DropReason, Monitor};
@@ -30,7 +30,7 @@ pub struct Portable {
     /// What each socket is watched for.
     interest: EventFlags,
     next_in_line: usize,
-    sockets: Slots<Arc<UdpSocket>>,
+    sockets: SocketTable,
     pool: BufferPool,
     /// The buffers that `inbound` points to, index for index.
     posted: Vec<Buffer>,
@@ -59,7 +59,7 @@ impl Portable {
             ready: Vec::with_capacity(TURN),
             interest: EventFlags::IN,
             next_in_line: 0,
-            sockets: Slots::new(),
+            sockets: SocketTable::new(),
             pool,
             posted: Vec::with_capacity(BATCH),
             inbound: Messages::new(BATCH),
@@ -80,7 +80,7 @@ impl Portable {
 
     fn read(&mut self, id: SocketId, limit: usize) {
         self.post_buffers();
-        let Some(socket) = self.sockets.get(id) else { return };
+        let Some(socket) = self.sockets.receiver(id) else { return };
         let (headers, count) = (self.inbound.headers.as_mut_ptr(), limit.min(self.posted.len()));
         // SAFETY: each of the first `count` headers points to its own envelope and posted buffer.
         let result = check(unsafe {
@@ -116,21 +116,22 @@ impl Portable {
     ///
     /// The datagrams that those messages point to must still be alive.
     unsafe fn flush(&mut self, from: SocketId, count: usize) {
-        let Some(socket) = self.sockets.get(from) else {
-            return self.monitor.drops(DropReason::SendFailed).add(count);
-        };
         let mut done = 0;
         while done < count {
+            let Some((socket, _)) = self.sockets.sender(from) else {
+                return self.monitor.drops(DropReason::SendFailed).add(count);
+            };
             let rest = &mut self.outbound.headers[done..count];
             // SAFETY: the headers point to their envelopes, and the caller vouches for the rest.
-            match check(unsafe {
-                libc::sendmmsg(socket.as_raw_fd(), rest.as_mut_ptr(), rest.len() as _, 0)
-            }) {
+            match check(unsafe { libc::sendmmsg(socket, rest.as_mut_ptr(), rest.len() as _, 0) }) {
                 Ok(sent) => {
                     self.monitor.sent.add(sent);
                     done += sent;
                 }
                 // The call stops at a message that fails, and names the error if that came first.
+                Err(error)
+                    if error.kind() == io::ErrorKind::WouldBlock
+                        && self.sockets.replace_sender(from) => {}
                 Err(error) => {
                     count_send_error(&self.monitor, error.raw_os_error().unwrap_or(0));
                     done += 1;
@@ -143,27 +144,21 @@ impl Portable {
 impl Driver for Portable {
     fn attach(&mut self, id: SocketId, socket: Arc<UdpSocket>) -> io::Result<()> {
         epoll::add(&self.epoll, &*socket, EventData::new_u64(id.slot().into()), self.interest)?;
-        *self.sockets.entry(id) = Some(socket);
-        Ok(())
+        self.sockets.insert(id, socket)
     }
 
     fn listen(&mut self, listens: bool) -> io::Result<()> {
         let interest = if listens { EventFlags::IN } else { EventFlags::empty() };
         if std::mem::replace(&mut self.interest, interest) != interest {
-            for (id, socket) in self.sockets.iter() {
-                epoll::modify(
-                    &self.epoll,
-                    &**socket,
-                    EventData::new_u64(id.slot().into()),
-                    interest,
-                )?;
+            for (id, socket) in self.sockets.receivers() {
+                epoll::modify(&self.epoll, socket, EventData::new_u64(id.slot().into()), interest)?;
             }
         }
         Ok(())
     }
 
     fn detach(&mut self, id: SocketId) -> io::Result<()> {
-        if let Some(socket) = self.sockets.entry(id).take() {
+        if let Some(socket) = self.sockets.remove(id) {
             epoll::delete(&self.epoll, &*socket)?;
         }
         Ok(())
@@ -203,12 +198,14 @@ impl Driver for Portable {
     }
 
     fn send<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) -> io::Result<()> {
+        self.sockets.begin_slice();
         let mut datagrams = datagrams.peekable();
         while let Some(from) = datagrams.peek().map(|first| first.from) {
+            let source = self.sockets.sender(from).map_or(SourceAddress::NONE, |(_, own)| own);
             let mut count = 0;
             while let Some(datagram) = datagrams.next_if(|next| next.from == from) {
                 self.outbound.headers[count].msg_hdr =
-                    self.outbound.envelopes[count].outgoing(datagram);
+                    self.outbound.envelopes[count].outgoing(datagram, source);
                 count += 1;
             }
             // SAFETY: the datagrams live for `'a`, which outlasts this call.

@@ -1,18 +1,38 @@
 //! Opens the node's UDP sockets.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 
-use socket2::{Domain, Protocol, Socket, Type};
+use socket2::{Domain, Protocol, SockRef, Socket, Type};
 
 use crate::tables::SocketId;
+use crate::wire::Endpoint;
 
 /// A limit, not an allocation. It covers a fan-out that leaves faster than the link drains.
 const SOCKET_BUFFER: libc::c_int = 8 << 20;
 
 /// By default multicast stops at the first router, and a multicast gateway may be further off.
 const MULTICAST_HOPS: u32 = 32;
+
+/// What senders are bound to: the dummy address of RFC 7600, and a discard address of RFC 6666.
+const UNUSED_V4: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 0, 8));
+const UNUSED_V6: IpAddr = IpAddr::V6(Ipv6Addr::new(0x100, 0, 0, 0, 0, 0, 0, 8));
+
+/// What a socket's datagrams say of their source, whichever way they leave.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Origin {
+    pub address: Endpoint,
+    pub traffic_class: u8,
+}
+
+impl Origin {
+    pub fn of(socket: &UdpSocket) -> io::Result<Self> {
+        let (address, options) = (Endpoint::from(socket.local_addr()?), SockRef::from(socket));
+        let class = if address.ip.is_ipv4() { options.tos_v4() } else { options.tclass_v6() }?;
+        Ok(Self { address, traffic_class: class as u8 })
+    }
+}
 
 /// A Differentiated Services code point.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,10 +63,32 @@ pub fn bind_floating(address: SocketAddr, dscp: Dscp) -> io::Result<UdpSocket> {
 }
 
 fn open(address: SocketAddr, dscp: Dscp, floats: bool) -> io::Result<UdpSocket> {
-    let kind = Type::DGRAM.nonblocking();
-    let socket = Socket::new(Domain::for_address(address), kind, Some(Protocol::UDP))?;
-    if address.is_ipv4() {
-        socket.set_tos_v4(dscp.traffic_class().into())?;
+    let socket = unbound(address.ip(), dscp.traffic_class(), floats)?;
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
+/// A socket that sends from the port of `origin`, and receives nothing.
+pub(super) fn open_sender(Origin { address, traffic_class }: Origin) -> io::Result<Socket> {
+    let (unused, level, report_errors) = match address.ip {
+        IpAddr::V4(_) => (UNUSED_V4, libc::IPPROTO_IP, libc::IP_RECVERR),
+        IpAddr::V6(_) => (UNUSED_V6, libc::IPPROTO_IPV6, libc::IPV6_RECVERR),
+    };
+    let socket = unbound(address.ip, traffic_class, true)?;
+    set_option(&socket, level, report_errors, 1)?;
+    // Errors that the send itself returns are also queued, and nobody reads them there.
+    socket.set_recv_buffer_size(0)?;
+    // Each of the host's addresses may have a sender with this port.
+    socket.set_reuse_address(true)?;
+    socket.bind(&SocketAddr::new(unused, address.port).into())?;
+    Ok(socket)
+}
+
+fn unbound(ip: IpAddr, traffic_class: u8, floats: bool) -> io::Result<Socket> {
+    let domain = if ip.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 };
+    let socket = Socket::new(domain, Type::DGRAM.nonblocking(), Some(Protocol::UDP))?;
+    if ip.is_ipv4() {
+        socket.set_tos_v4(traffic_class.into())?;
         socket.set_multicast_ttl_v4(MULTICAST_HOPS)?;
         // A packet that may never be fragmented needs no identification, and choosing one is a
         // tenth of the kernel's work. Voice is far below any MTU.
@@ -54,13 +96,12 @@ fn open(address: SocketAddr, dscp: Dscp, floats: bool) -> io::Result<UdpSocket> 
     } else {
         socket.set_only_v6(true)?;
         socket.set_multicast_hops_v6(MULTICAST_HOPS)?;
-        socket.set_tclass_v6(dscp.traffic_class().into())?;
+        socket.set_tclass_v6(traffic_class.into())?;
     }
     enlarge_buffers(&socket)?;
     // It holds for either IP version.
     socket.set_freebind_v4(floats)?;
-    socket.bind(&address.into())?;
-    Ok(socket.into())
+    Ok(socket)
 }
 
 /// How many datagrams the kernel has dropped at a socket, mostly because its buffer was full.
@@ -116,6 +157,11 @@ impl<T> Slots<T> {
     #[inline]
     pub fn get(&self, id: SocketId) -> Option<&T> {
         self.0.get(id.slot() as usize)?.as_ref()
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, id: SocketId) -> Option<&mut T> {
+        self.0.get_mut(id.slot() as usize)?.as_mut()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (SocketId, &T)> {

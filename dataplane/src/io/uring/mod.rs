@@ -14,15 +14,16 @@ mod buffer_ring;
 use std::collections::VecDeque;
 use std::io;
 use std::net::UdpSocket;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
 use io_uring::types::{Fd, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
 
-use super::message::{Envelope, SockAddr, empty_header};
-use super::socket::Slots;
+use super::message::{Envelope, SockAddr, SourceAddress, empty_header};
+use super::socket::{Origin, Slots};
+use super::socket_table::SocketTable;
 use super::{BufferPool, Doorbell, Driver, STARVED_NAP, count_send_error};
 use crate::engine::{Datagram, Received, SLICE};
 use crate::monitor::{DropReason, Monitor};
@@ -36,14 +37,17 @@ const ARMS_PER_TURN: usize = SLICE;
 
 // The user data of a receive is its socket's slot. These lie above any slot.
 const DOORBELL: u64 = u64::MAX;
-const SEND: u64 = u64::MAX - 1;
-const CANCEL: u64 = u64::MAX - 2;
+const CANCEL: u64 = u64::MAX - 1;
+/// Plus the datagram's place in its slice.
+const SEND: u64 = 1 << 32;
+/// The kernel refuses it, as it would the descriptor of a socket that has been closed.
+const NO_SOCKET: RawFd = -1;
 
 pub struct Uring {
     ring: IoUring,
     buffers: BufferRing,
     pool: BufferPool,
-    sockets: Slots<Arc<UdpSocket>>,
+    sockets: SocketTable,
     /// Whether each attached socket has a receive running.
     armed: Slots<bool>,
     /// The sockets that have none, in the order in which they get one.
@@ -55,9 +59,27 @@ pub struct Uring {
     doorbell_armed: bool,
     /// Tells every multishot receive how much of a buffer to set aside for the source address.
     layout: Box<libc::msghdr>,
-    outbound: Box<[(Envelope, libc::msghdr)]>,
+    outbound: Box<[Outbound]>,
+    /// The places in the slice of the sends that have failed, each with its error.
+    failed: Vec<(usize, i32)>,
     received: Vec<Received>,
     monitor: Arc<Monitor>,
+}
+
+/// A datagram of the slice, kept so that it can be submitted again.
+#[derive(Clone, Copy)]
+struct Outbound {
+    from: SocketId,
+    envelope: Envelope,
+    header: libc::msghdr,
+}
+
+impl Outbound {
+    #[inline]
+    fn entry(&self, place: usize, socket: RawFd) -> squeue::Entry {
+        let send = opcode::SendMsg::new(Fd(socket), &self.header).flags(libc::MSG_DONTWAIT as u32);
+        send.build().flags(squeue::Flags::SKIP_SUCCESS).user_data(SEND + place as u64)
+    }
 }
 
 impl Uring {
@@ -84,11 +106,16 @@ impl Uring {
         let buffers = unsafe { BufferRing::register(&ring, ring_buffers) }?;
         let mut layout = Box::new(empty_header());
         layout.msg_namelen = SockAddr::CAPACITY as libc::socklen_t;
+        let unused = Outbound {
+            from: SocketId::from_slot(0),
+            envelope: Envelope::EMPTY,
+            header: empty_header(),
+        };
         Ok(Self {
             ring,
             buffers,
             pool,
-            sockets: Slots::new(),
+            sockets: SocketTable::new(),
             armed: Slots::new(),
             unarmed: VecDeque::new(),
             ended_early: false,
@@ -96,10 +123,16 @@ impl Uring {
             doorbell: doorbell.as_fd().try_clone_to_owned()?,
             doorbell_armed: false,
             layout,
-            outbound: vec![(Envelope::EMPTY, empty_header()); SLICE].into(),
+            outbound: vec![unused; SLICE].into(),
+            failed: Vec::with_capacity(SLICE),
             received: Vec::with_capacity(ring_buffers.into()),
             monitor,
         })
+    }
+
+    #[inline]
+    pub(super) fn origin(&self, id: SocketId) -> Option<&Origin> {
+        self.sockets.origin(id)
     }
 
     /// A receive that finds no buffer ends at once, so they are armed only while there are some.
@@ -118,11 +151,8 @@ impl Uring {
         }
         for _ in 0..ARMS_PER_TURN.min(self.buffers.len()) {
             let Some(id) = self.unarmed.pop_front() else { break };
-            let receive = opcode::RecvMsgMulti::new(
-                descriptor(&self.sockets, id),
-                &*self.layout,
-                buffer_ring::GROUP,
-            );
+            let socket = Fd(self.sockets.receiver(id).map_or(NO_SOCKET, AsRawFd::as_raw_fd));
+            let receive = opcode::RecvMsgMulti::new(socket, &*self.layout, buffer_ring::GROUP);
             // SAFETY: `layout` is boxed and lives as long as the ring.
             unsafe { self.push(&receive.build().user_data(id.slot().into())) }?;
             *self.armed.entry(id) = Some(true);
@@ -151,9 +181,7 @@ impl Uring {
     }
 
     /// Submits all that is queued, waits for a completion if asked to, and handles what has come.
-    /// Returns how many sends failed.
-    fn enter(&mut self, timeout: Option<Duration>) -> io::Result<usize> {
-        let mut failed_sends = 0;
+    fn enter(&mut self, timeout: Option<Duration>) -> io::Result<()> {
         loop {
             let result = match timeout {
                 None => self.ring.submit_and_wait(1),
@@ -176,27 +204,49 @@ impl Uring {
             {
                 return Err(error);
             }
-            failed_sends += self.reap();
-            if self.ring.submission().is_empty() {
-                return Ok(failed_sends);
+            self.reap();
+            // A send's failure may be among the completions that found no room.
+            let queue = self.ring.submission();
+            if queue.is_empty() && !queue.cq_overflow() {
+                return Ok(());
             }
         }
     }
 
-    fn reap(&mut self) -> usize {
-        let mut failed_sends = 0;
+    fn reap(&mut self) {
         loop {
-            let Some(completion) = self.ring.completion().next() else { return failed_sends };
+            let Some(completion) = self.ring.completion().next() else { return };
             match completion.user_data() {
                 DOORBELL => self.doorbell_armed = cqueue::more(completion.flags()),
-                SEND => {
-                    count_send_error(&self.monitor, -completion.result());
-                    failed_sends += 1;
-                }
                 CANCEL => {}
+                send @ SEND.. => self.failed.push(((send - SEND) as usize, -completion.result())),
                 slot => self.complete_receive(SocketId::from_slot(slot as u32), &completion),
             }
         }
+    }
+
+    /// Repeats on new senders what full ones have refused. Counts the sends that fail for good, and
+    /// returns their number.
+    ///
+    /// # Safety
+    ///
+    /// The datagrams of the slice must still be alive.
+    #[cold]
+    unsafe fn resolve_failures(&mut self) -> io::Result<usize> {
+        for (place, _) in self.failed.iter().filter(|(_, errno)| *errno == libc::EAGAIN) {
+            self.sockets.replace_sender(self.outbound[*place].from);
+        }
+        let mut queue = self.ring.submission();
+        for (place, _) in self.failed.extract_if(.., |(_, errno)| *errno == libc::EAGAIN) {
+            let outbound = &self.outbound[place];
+            let socket = self.sockets.sender(outbound.from).map_or(NO_SOCKET, |(own, _)| own);
+            // SAFETY: the caller's promise, and `enter` below completes the send.
+            unsafe { queue.push(&outbound.entry(place, socket)) }.map_err(io::Error::other)?;
+        }
+        drop(queue);
+        self.enter(Some(Duration::ZERO))?;
+        self.failed.iter().for_each(|&(_, errno)| count_send_error(&self.monitor, errno));
+        Ok(self.failed.drain(..).len())
     }
 
     #[inline]
@@ -234,7 +284,7 @@ impl Uring {
 
 impl Driver for Uring {
     fn attach(&mut self, id: SocketId, socket: Arc<UdpSocket>) -> io::Result<()> {
-        *self.sockets.entry(id) = Some(socket);
+        self.sockets.insert(id, socket)?;
         *self.armed.entry(id) = Some(false);
         self.unarmed.reserve(self.armed.span() - self.unarmed.len());
         self.unarmed.push_back(id);
@@ -254,7 +304,7 @@ impl Driver for Uring {
                 self.unarmed.remove(index);
             }
             self.received.retain(|datagram| datagram.socket != id);
-            *self.sockets.entry(id) = None;
+            self.sockets.remove(id);
         }
         Ok(())
     }
@@ -283,30 +333,26 @@ impl Driver for Uring {
     }
 
     fn send<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) -> io::Result<()> {
+        self.sockets.begin_slice();
         let mut count = 0;
         let mut queue = self.ring.submission();
-        for (datagram, (envelope, header)) in datagrams.zip(&mut self.outbound) {
-            let socket = descriptor(&self.sockets, datagram.from);
-            let entry = if datagram.head.is_none() {
-                let address_len = envelope.address.set(datagram.to);
-                opcode::Send::new(socket, datagram.body.as_ptr(), datagram.body.len() as u32)
-                    .dest_addr((&raw const envelope.address).cast())
-                    .dest_addr_len(address_len)
-                    .flags(libc::MSG_DONTWAIT)
-                    .build()
-            } else {
-                *header = envelope.outgoing(datagram);
-                opcode::SendMsg::new(socket, header).flags(libc::MSG_DONTWAIT as u32).build()
-            };
+        for (datagram, outbound) in datagrams.zip(&mut self.outbound) {
+            let (socket, source) =
+                self.sockets.sender(datagram.from).unwrap_or((NO_SOCKET, SourceAddress::NONE));
+            outbound.from = datagram.from;
+            outbound.header = outbound.envelope.outgoing(datagram, source);
             // SAFETY: the datagram and its envelope outlive `enter` below, which completes the
             // send. If that fails the driver is dropped, and the entry is never submitted.
-            unsafe { queue.push(&entry.flags(squeue::Flags::SKIP_SUCCESS).user_data(SEND)) }
-                .map_err(io::Error::other)?;
+            unsafe { queue.push(&outbound.entry(count, socket)) }.map_err(io::Error::other)?;
             count += 1;
         }
         drop(queue);
-        let failed = self.enter(Some(Duration::ZERO))?;
-        self.monitor.sent.add(count - failed.min(count));
+        self.enter(Some(Duration::ZERO))?;
+        if !self.failed.is_empty() {
+            // SAFETY: the datagrams live for `'a`, which outlasts this call.
+            count = count.saturating_sub(unsafe { self.resolve_failures() }?);
+        }
+        self.monitor.sent.add(count);
         Ok(())
     }
 
@@ -318,9 +364,4 @@ impl Driver for Uring {
         self.buffers.empty_into(&mut self.pool);
         Ok(self.pool)
     }
-}
-
-/// The kernel refuses that of a socket that is not attached.
-fn descriptor(sockets: &Slots<Arc<UdpSocket>>, id: SocketId) -> Fd {
-    Fd(sockets.get(id).map_or(-1, |socket| socket.as_raw_fd()))
 }

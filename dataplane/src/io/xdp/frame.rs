@@ -2,14 +2,12 @@
 
 #![forbid(unsafe_code)]
 
-use std::io;
-use std::net::{IpAddr, UdpSocket};
-
-use socket2::SockRef;
+use std::net::IpAddr;
 
 use super::queue::FRAME;
 use crate::engine::Datagram;
-use crate::wire::{Endpoint, Head, MAX_PACKET};
+use crate::io::socket::Origin;
+use crate::wire::{Head, MAX_PACKET};
 
 const UDP: u8 = 17;
 const UDP_HEADER: usize = 8;
@@ -19,13 +17,6 @@ const HOP_LIMIT: u8 = 64;
 const DONT_FRAGMENT: u8 = 0x40;
 
 const _: () = assert!(LinkHeader::CAPACITY + IPV6_HEADER + UDP_HEADER + MAX_PACKET <= FRAME);
-
-/// The socket that a frame pretends to come from.
-#[derive(Clone, Copy, Debug)]
-pub struct Origin {
-    pub address: Endpoint,
-    traffic_class: u8,
-}
 
 /// An Ethernet header with up to two VLAN tags.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,14 +36,6 @@ pub struct Framer<'a> {
 /// A running Internet checksum (RFC 1071), taken in the host's byte order.
 #[derive(Clone, Copy, Default)]
 struct Sum(u64);
-
-impl Origin {
-    pub fn of(socket: &UdpSocket) -> io::Result<Self> {
-        let (address, options) = (Endpoint::from(socket.local_addr()?), SockRef::from(socket));
-        let class = if address.ip.is_ipv4() { options.tos_v4() } else { options.tclass_v6() }?;
-        Ok(Self { address, traffic_class: class as u8 })
-    }
-}
 
 impl LinkHeader {
     const CAPACITY: usize = 22;
@@ -178,6 +161,7 @@ mod tests {
 
     use super::*;
     use crate::tables::{Channel, SocketId};
+    use crate::wire::Endpoint;
     use crate::wire::RtpHeader;
 
     proptest! {

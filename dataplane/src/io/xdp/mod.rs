@@ -24,12 +24,11 @@ pub use queue::TxQueue;
 pub use uplink::XdpSettings;
 pub(crate) use uplink::{Lane, Uplink};
 
-use super::socket::Slots;
 use super::{BufferPool, Driver, Uring};
 use crate::engine::{Datagram, Received, SLICE};
 use crate::monitor::{DropReason, Monitor};
 use crate::tables::SocketId;
-use frame::{Framer, Origin};
+use frame::Framer;
 #[cfg(not(feature = "bench"))]
 use queue::TxQueue;
 
@@ -38,7 +37,6 @@ const RETRY: Duration = Duration::from_micros(200);
 
 pub(crate) struct Xdp {
     sockets: Uring,
-    origins: Slots<Origin>,
     /// Without one, all takes the socket path.
     lane: Option<Lane>,
     monitor: Arc<Monitor>,
@@ -46,18 +44,16 @@ pub(crate) struct Xdp {
 
 impl Xdp {
     pub fn new(sockets: Uring, monitor: Arc<Monitor>) -> Self {
-        Self { sockets, origins: Slots::new(), lane: None, monitor }
+        Self { sockets, lane: None, monitor }
     }
 }
 
 impl Driver for Xdp {
     fn attach(&mut self, id: SocketId, socket: Arc<UdpSocket>) -> io::Result<()> {
-        *self.origins.entry(id) = Some(Origin::of(&socket)?);
         self.sockets.attach(id, socket)
     }
 
     fn detach(&mut self, id: SocketId) -> io::Result<()> {
-        *self.origins.entry(id) = None;
         self.sockets.detach(id)
     }
 
@@ -86,7 +82,7 @@ impl Driver for Xdp {
         let mut framer = Framer::default();
         let mut by_socket = SmallVec::<[_; SLICE]>::new();
         for datagram in datagrams {
-            let origin = self.origins.get(datagram.from);
+            let origin = self.sockets.origin(datagram.from);
             let hop = origin.and_then(|origin| finder.find(origin.address.ip, datagram.to.ip));
             let hop = hop.filter(|hop| hop.carries(&datagram));
             let queue = hop.and_then(|hop| queues[hop.device].as_mut());
