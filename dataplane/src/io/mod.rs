@@ -38,6 +38,9 @@ use crate::tables::SocketId;
 /// How long a driver with no free buffer sleeps before it looks for returned ones.
 const STARVED_NAP: Duration = Duration::from_millis(1);
 
+/// How soon to look again at a device that has no room.
+pub(crate) const DEVICE_RETRY: Duration = Duration::from_micros(200);
+
 /// The way a worker talks to the kernel.
 #[derive(Clone, Debug, strum::Display)]
 #[strum(serialize_all = "snake_case")]
@@ -69,6 +72,11 @@ pub(crate) trait Driver {
 
     /// Waits until there are datagrams, the doorbell rings or `timeout` passes.
     fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>>;
+
+    /// Whether a slice that is sent now would find room, or room is not worth waiting for.
+    fn has_room(&mut self) -> bool {
+        true
+    }
 
     /// Sends at most a [`SLICE`](crate::engine::SLICE) of datagrams, without waiting for room.
     fn send<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) -> io::Result<()>;

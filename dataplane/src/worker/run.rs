@@ -11,7 +11,7 @@ use super::mailbox::{Mailbox, Reply, Request};
 use super::pace::Pace;
 use super::{Change, Settings};
 use crate::engine::Engine;
-use crate::io::{BufferPool, Driver, DriverKind, Portable, Uring, Xdp};
+use crate::io::{BufferPool, DEVICE_RETRY, Driver, DriverKind, Portable, Uring, Xdp};
 use crate::monitor::{DropReason, Reporter};
 use crate::tables::{WorkerId, WorkerSet};
 use crate::{Clock, Time};
@@ -30,6 +30,7 @@ struct Worker<'a, D> {
     driver: D,
     pace: Pace,
     frozen: bool,
+    waits_for_room: bool,
     mailbox: &'a Mailbox,
     launch: &'a Launch,
 }
@@ -59,8 +60,15 @@ impl Launch {
 
     fn serve(&self, engine: Engine, driver: impl Driver) -> io::Result<BufferPool> {
         let pace = Pace::new(self.settings.batch_time);
-        let mut worker =
-            Worker { engine, driver, pace, frozen: false, mailbox: self.mailbox(), launch: self };
+        let mut worker = Worker {
+            engine,
+            driver,
+            pace,
+            frozen: false,
+            waits_for_room: false,
+            mailbox: self.mailbox(),
+            launch: self,
+        };
         worker.reply(Reply::Ready);
         while worker.turn()? {}
         worker.send_all()?;
@@ -96,7 +104,11 @@ impl<D: Driver> Worker<'_, D> {
             self.engine.receive_relayed(packet);
         }
         self.relay();
-        self.send()?;
+        // Copies are better off in the engine's queue, which sheds by rank, than lost at a full device.
+        self.waits_for_room = self.engine.has_backlog() && !self.driver.has_room();
+        if !self.waits_for_room {
+            self.send()?;
+        }
         match request {
             None => {}
             Some(Request::Apply(change)) => self.apply(change)?,
@@ -117,7 +129,7 @@ impl<D: Driver> Worker<'_, D> {
     /// Waits if there is nothing to do. Returns the time then, and how many datagrams came.
     fn receive(&mut self) -> io::Result<(Time, usize)> {
         let Mailbox { doorbell, monitor, .. } = self.mailbox;
-        let mut timeout = Some(Duration::ZERO);
+        let mut timeout = Some(if self.waits_for_room { DEVICE_RETRY } else { Duration::ZERO });
         if !self.engine.has_backlog() {
             let now = Clock.now();
             let pause = self.pace.pause(now);
@@ -171,7 +183,11 @@ impl<D: Driver> Worker<'_, D> {
 
     fn send_all(&mut self) -> io::Result<()> {
         while self.engine.has_backlog() {
-            self.send()?;
+            if self.driver.has_room() {
+                self.send()?;
+            } else {
+                std::thread::sleep(DEVICE_RETRY);
+            }
         }
         Ok(())
     }

@@ -24,16 +24,13 @@ pub use queue::TxQueue;
 pub use uplink::XdpSettings;
 pub(crate) use uplink::{Lane, Uplink};
 
-use super::{BufferPool, Driver, Uring};
+use super::{BufferPool, DEVICE_RETRY, Driver, Uring};
 use crate::engine::{Datagram, Received, SLICE};
 use crate::monitor::{DropReason, Monitor};
 use crate::tables::SocketId;
 use frame::Framer;
 #[cfg(not(feature = "bench"))]
 use queue::TxQueue;
-
-/// How soon to try again when a device has no room for the frames that are queued.
-const RETRY: Duration = Duration::from_micros(200);
 
 pub(crate) struct Xdp {
     sockets: Uring,
@@ -45,6 +42,15 @@ pub(crate) struct Xdp {
 impl Xdp {
     pub fn new(sockets: Uring, monitor: Arc<Monitor>) -> Self {
         Self { sockets, lane: None, monitor }
+    }
+
+    /// Returns once the devices have taken the queued frames, or have stalled.
+    fn drain(&mut self) {
+        let Some(Lane { queues, .. }) = &mut self.lane else { return };
+        while flush(queues, &self.monitor) && queues.iter_mut().flatten().any(TxQueue::is_draining)
+        {
+            std::thread::sleep(DEVICE_RETRY);
+        }
     }
 }
 
@@ -58,6 +64,10 @@ impl Driver for Xdp {
     }
 
     fn listen(&mut self, listens: bool) -> io::Result<()> {
+        // What a successor sends must not overtake these frames.
+        if !listens {
+            self.drain();
+        }
         self.sockets.listen(listens)
     }
 
@@ -69,8 +79,14 @@ impl Driver for Xdp {
 
     fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>> {
         let waits = self.lane.as_mut().is_some_and(|lane| flush(&mut lane.queues, &self.monitor));
-        let retry = waits.then_some(RETRY);
+        let retry = waits.then_some(DEVICE_RETRY);
         self.sockets.receive([timeout, retry].into_iter().flatten().min())
+    }
+
+    fn has_room(&mut self) -> bool {
+        let Some(Lane { queues, .. }) = &mut self.lane else { return true };
+        flush(queues, &self.monitor);
+        !queues.iter_mut().flatten().any(|queue| queue.is_worth_waiting_for(SLICE))
     }
 
     fn send<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) -> io::Result<()> {
@@ -102,7 +118,8 @@ impl Driver for Xdp {
         if by_socket.is_empty() { Ok(()) } else { self.sockets.send(by_socket.drain(..)) }
     }
 
-    fn close(self) -> io::Result<BufferPool> {
+    fn close(mut self) -> io::Result<BufferPool> {
+        self.drain();
         self.sockets.close()
     }
 }

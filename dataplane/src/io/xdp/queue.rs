@@ -28,6 +28,8 @@ const STAGGER: usize = 128;
 const SEND_CHUNKS: u32 = 1024;
 /// In zero-copy mode the queue also receives into our memory, and must be able to fill its ring.
 const RECEIVE_CHUNKS: u32 = 8192;
+/// A device that takes no frame for this long is no longer waited for.
+const STALL: Duration = Duration::from_millis(50);
 /// A queue stays busy for a moment after its last owner has gone.
 const BIND_PATIENCE: Duration = Duration::from_secs(2);
 /// `XDP_MAX_TX_SKB_BUDGET`: how many frames a call may send in copy mode. Since Linux 6.17.
@@ -56,6 +58,8 @@ pub struct TxQueue {
     taken: u32,
     /// Frames beyond `taken` that the device has dropped.
     dropped_ahead: usize,
+    /// Since when it has been waited for without `completed` moving, and the value of that.
+    waited_for: Option<(Instant, u32)>,
 }
 
 /// What became of the frames that were queued.
@@ -132,6 +136,7 @@ impl TxQueue {
             completed: 0,
             taken: 0,
             dropped_ahead: 0,
+            waited_for: None,
         })
     }
 
@@ -176,6 +181,26 @@ impl TxQueue {
         }
         self.reclaim();
         flushed
+    }
+
+    /// Whether `count` more frames have to wait for a device that is still making room.
+    #[inline]
+    pub(super) fn is_worth_waiting_for(&mut self, count: usize) -> bool {
+        if self.free.len() < count {
+            self.reclaim();
+        }
+        self.free.len() < count && self.makes_progress()
+    }
+
+    /// The same for the frames that it has yet to take.
+    pub(super) fn is_draining(&mut self) -> bool {
+        self.taken != self.produced && self.makes_progress()
+    }
+
+    fn makes_progress(&mut self) -> bool {
+        self.waited_for.take_if(|(_, completed)| *completed != self.completed);
+        let (since, _) = self.waited_for.get_or_insert_with(|| (Instant::now(), self.completed));
+        since.elapsed() < STALL
     }
 
     /// Tells the driver that there may be frames. Fails if it is in no state to send any.
