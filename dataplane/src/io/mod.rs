@@ -6,6 +6,7 @@ mod buffers;
 mod doorbell;
 mod mapping;
 mod message;
+mod netlink;
 mod portable;
 mod socket;
 mod socket_table;

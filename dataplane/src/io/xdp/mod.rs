@@ -5,7 +5,7 @@
 //! destinations, other devices, unusual routes. So the kernel has the last word on each of those.
 
 mod frame;
-mod netlink;
+mod network;
 mod pass_program;
 mod paths;
 mod queue;

@@ -16,7 +16,7 @@ use rustix::io::Errno;
 
 use super::paths::{Link, Network, Paths};
 use super::queue::TxQueue;
-use super::{netlink, pass_program};
+use super::{network, pass_program};
 
 /// How often each neighbour gets a datagram by the socket path.
 const REFRESH: Duration = Duration::from_secs(1);
@@ -69,8 +69,8 @@ struct Follower {
 impl Uplink {
     pub fn open(settings: &XdpSettings, workers: usize) -> io::Result<(Self, Vec<Lane>)> {
         // Before the first reading, so that no change falls between the two.
-        let changes = netlink::subscribe()?;
-        let network = netlink::read()?;
+        let changes = network::subscribe()?;
+        let network = network::read()?;
         let devices = devices(&network, settings)?;
         if devices.is_empty() {
             tracing::warn!(
@@ -126,7 +126,7 @@ impl Follower {
                 thread::sleep(SETTLE);
                 // What changed does not matter, nor whether notices were lost: all is read again.
                 while self.changes.recv(&mut &mut [0; 64][..], 0).is_ok() {}
-                let reading = netlink::read();
+                let reading = network::read();
                 outdated = reading.is_err();
                 let network = reading.unwrap_or_else(|error| {
                     tracing::warn!("cannot read the routes, so all takes the socket path: {error}");

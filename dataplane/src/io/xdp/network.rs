@@ -5,7 +5,6 @@
 use std::io;
 use std::net::IpAddr;
 
-use netlink_packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
 use netlink_packet_route::link::{
     InfoData, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
@@ -18,10 +17,11 @@ use netlink_packet_route::route::{
 };
 use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
-use netlink_sys::{Socket, SocketAddr};
 
 use super::paths::{Link, Neighbour, Network, Prefix, Route, Rule};
+use crate::io::netlink::dump;
 
 /// A socket that becomes readable when any of the tables changes.
 pub fn subscribe() -> io::Result<Socket> {
@@ -44,52 +44,23 @@ pub fn subscribe() -> io::Result<Socket> {
 }
 
 pub fn read() -> io::Result<Network> {
-    let mut socket = Socket::new(NETLINK_ROUTE)?;
-    socket.bind_auto()?;
-    socket.connect(&SocketAddr::new(0, 0))?;
     let mut network = Network::default();
-    for request in [
+    let requests = [
         Message::GetLink(LinkMessage::default()),
         Message::GetAddress(AddressMessage::default()),
         Message::GetRule(RuleMessage::default()),
         Message::GetRoute(RouteMessage::default()),
         Message::GetNeighbour(NeighbourMessage::default()),
-    ] {
-        dump(&socket, request, |message| match message {
-            Message::NewLink(message) => network.links.push(link(message)),
-            Message::NewAddress(message) => network.addresses.extend(address(&message)),
-            Message::NewRule(message) => network.rules.extend(rule(message)),
-            Message::NewRoute(message) => network.routes.extend(route(message)),
-            Message::NewNeighbour(message) => network.neighbours.extend(neighbour(message)),
-            _ => {}
-        })?;
-    }
+    ];
+    dump(requests, |message| match message {
+        Message::NewLink(message) => network.links.push(link(message)),
+        Message::NewAddress(message) => network.addresses.extend(address(&message)),
+        Message::NewRule(message) => network.rules.extend(rule(message)),
+        Message::NewRoute(message) => network.routes.extend(route(message)),
+        Message::NewNeighbour(message) => network.neighbours.extend(neighbour(message)),
+        _ => {}
+    })?;
     Ok(network)
-}
-
-fn dump(socket: &Socket, request: Message, mut visit: impl FnMut(Message)) -> io::Result<()> {
-    let mut request = NetlinkMessage::from(request);
-    request.header.flags = NLM_F_REQUEST | NLM_F_DUMP;
-    request.finalize();
-    let mut bytes = vec![0; request.buffer_len()];
-    request.serialize(&mut bytes);
-    socket.send(&bytes, 0)?;
-    loop {
-        let (datagram, _) = socket.recv_from_full()?;
-        let mut rest = &datagram[..];
-        while !rest.is_empty() {
-            let message = NetlinkMessage::<Message>::deserialize(rest).map_err(io::Error::other)?;
-            rest = rest
-                .get((message.header.length as usize).next_multiple_of(4)..)
-                .unwrap_or_default();
-            match message.payload {
-                NetlinkPayload::Done(_) => return Ok(()),
-                NetlinkPayload::Error(error) => return Err(error.to_io()),
-                NetlinkPayload::InnerMessage(message) => visit(message),
-                _ => {}
-            }
-        }
-    }
 }
 
 fn link(message: LinkMessage) -> Link {
