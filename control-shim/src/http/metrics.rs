@@ -14,6 +14,7 @@ use prometheus_client::registry::Registry;
 use rustix::time::{ClockId, clock_gettime};
 use strum::VariantArray;
 use talkburst_dataplane::engine::Rule;
+use talkburst_dataplane::io::HostLosses;
 use talkburst_dataplane::monitor::{Counter, DropReason, Histogram, Monitor};
 
 use crate::controller::Controller;
@@ -73,12 +74,12 @@ pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Re
         .await?;
     let mut registry = Registry::default();
     registry.register_collector(Box::new(Process));
-    registry.sub_registry_with_prefix("talkburst").register_collector(Box::new(Scrape {
-        node,
-        gauges,
-        totals,
-        ng,
-    }));
+    let own = registry.sub_registry_with_prefix("talkburst");
+    own.register_collector(Box::new(Scrape { node, gauges, totals, ng }));
+    // A sandbox may have no netlink or /proc, and the other metrics still hold.
+    if let Ok(Ok(losses)) = tokio::task::spawn_blocking(HostLosses::read).await {
+        own.register_collector(Box::new(Host(losses)));
+    }
     let mut body = String::new();
     prometheus_text::encode(&mut body, &registry)
         .map_err(|error| Refusal::new(Code::Unavailable, error.to_string()))?;
@@ -175,6 +176,30 @@ impl Collector for Scrape {
             .iter()
             .map(|&rule| (<&str>::from(rule), self.total(|monitor| monitor.switches(rule))));
         counters(&mut out, ("switches", "Changes in what a UE hears", "rule"), switches)
+    }
+}
+
+#[derive(Debug)]
+struct Host(HostLosses);
+
+impl Collector for Host {
+    fn encode(&self, mut out: DescriptorEncoder<'_>) -> fmt::Result {
+        let help = "Packets of any program that were dropped at the host's interfaces";
+        let mut drops = out.encode_descriptor("host_drops", help, None, MetricType::Counter)?;
+        for own in &self.0.interfaces {
+            // The encoder does not escape a label's value.
+            let name = own.name.replace(['"', '\\'], "_");
+            for (place, count) in
+                [("qdisc", own.qdisc), ("transmit", own.transmit), ("receive", own.receive)]
+            {
+                drops
+                    .encode_family(&[("interface", name.as_str()), ("place", place)])?
+                    .encode_counter::<NoLabelSet, _, u64>(&count, None)?;
+            }
+        }
+        let help = "ICMP messages that told the host of an unreachable destination";
+        out.encode_descriptor("host_unreachable", help, None, MetricType::Counter)?
+            .encode_counter::<NoLabelSet, _, u64>(&self.0.unreachable, None)
     }
 }
 

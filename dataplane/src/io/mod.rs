@@ -4,6 +4,7 @@
 
 mod buffers;
 mod doorbell;
+mod host_losses;
 mod mapping;
 mod message;
 mod netlink;
@@ -23,6 +24,7 @@ use std::time::Duration;
 
 pub(crate) use buffers::BufferPool;
 pub(crate) use doorbell::Doorbell;
+pub use host_losses::{HostLosses, InterfaceDrops};
 pub(crate) use portable::Portable;
 pub use socket::{Dscp, bind, bind_floating, kernel_drops};
 pub(crate) use uring::Uring;
