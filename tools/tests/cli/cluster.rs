@@ -39,7 +39,7 @@ pub fn ask_redis(args: &str) -> String {
 }
 
 pub fn is_active(node: &Node) -> bool {
-    node.agent.get(node.url("/readyz")).call().is_ok_and(|response| response.status() == 200)
+    node.is_ready()
 }
 
 fn takes(node: &Node, user: &str) -> bool {

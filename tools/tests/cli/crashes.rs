@@ -34,7 +34,7 @@ pub fn write(agent: &ureq::Agent, url: &str, writer: usize, acknowledged: &Atomi
 
 /// Each writer has one UE: that of its last acknowledged batch, or of the one that was under way.
 #[track_caller]
-pub fn audit(node: &Node, acknowledged: &[AtomicU64]) {
+pub fn audit(node: &Api, acknowledged: &[AtomicU64]) {
     let ues = node.get("/v1/ues")["items"].as_array().unwrap().clone();
     for (writer, last) in acknowledged.iter().enumerate() {
         let number = |ue: &Value| {

@@ -19,9 +19,14 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_talkburst");
 pub struct Node {
     child: Child,
     later_log: Arc<Mutex<String>>,
-    pub address: String,
     /// What it logged while it started.
     pub log: String,
+    pub api: Api,
+}
+
+/// A node's API, whoever has started the node.
+pub struct Api {
+    pub address: String,
     pub agent: ureq::Agent,
 }
 
@@ -37,6 +42,22 @@ pub struct Talker {
     pub to: SocketAddr,
     tag: u8,
     next: u16,
+}
+
+/// Makes a test of each function for each driver, whose name it is given.
+macro_rules! on_each_driver {
+    ($($io:ident)*: $needs:literal $tests:tt) => {
+        $(mod $io { $crate::rig::on_each_driver!(@ $io $needs $tests); })*
+    };
+    (@ $io:ident $needs:literal [$($test:ident),* $(,)?]) => {
+        $(#[test] #[ignore = $needs] fn $test() { super::$test(stringify!($io)); })*
+    };
+}
+pub(crate) use on_each_driver;
+
+/// Whether this is one of the project's own guests, whose clock and services a test may change.
+pub fn is_guest() -> bool {
+    std::fs::read_to_string("/proc/cmdline").is_ok_and(|line| line.contains("talkburst_guest"))
 }
 
 /// A program with none of the settings that the environment may hold.
@@ -153,11 +174,7 @@ impl Node {
         std::thread::spawn(move || {
             stderr.lines().for_each(|line| *shared.lock().unwrap() += &(line.unwrap() + "\n"))
         });
-        let agent = ureq::Agent::config_builder()
-            .http_status_as_error(false)
-            .proxy(None)
-            .timeout_global(Some(PATIENCE));
-        Self { child, later_log, address, log, agent: agent.build().into() }
+        Self { child, later_log, log, api: Api::at(&address) }
     }
 
     pub fn pid(&self) -> u32 {
@@ -198,6 +215,43 @@ impl Node {
             std::thread::sleep(Duration::from_millis(2));
         }
         self.later_log.lock().unwrap().clear();
+    }
+}
+
+impl std::ops::Deref for Node {
+    type Target = Api;
+
+    fn deref(&self) -> &Api {
+        &self.api
+    }
+}
+
+impl Api {
+    pub fn at(address: &str) -> Self {
+        Self { address: address.to_owned(), agent: Self::settings().build().into() }
+    }
+
+    pub fn with_token(address: &str, token: &str) -> Self {
+        let header = ureq::http::HeaderValue::from_str(&format!("Bearer {token}")).unwrap();
+        let authorise = move |mut request: ureq::http::Request<ureq::SendBody<'_>>,
+                              next: ureq::middleware::MiddlewareNext<'_>| {
+            request.headers_mut().insert("authorization", header.clone());
+            next.handle(request)
+        };
+        let agent = Self::settings().middleware(authorise).build().into();
+        Self { address: address.to_owned(), agent }
+    }
+
+    fn settings() -> ureq::config::ConfigBuilder<ureq::typestate::AgentScope> {
+        ureq::Agent::config_builder()
+            .http_status_as_error(false)
+            .proxy(None)
+            .timeout_global(Some(PATIENCE))
+    }
+
+    /// Whether it answers, and is ready.
+    pub fn is_ready(&self) -> bool {
+        self.agent.get(self.url("/readyz")).call().is_ok_and(|response| response.status() == 200)
     }
 
     pub fn url(&self, path: &str) -> String {

@@ -234,7 +234,7 @@ fn any_node_takes_any_command_and_shows_the_cluster() {
     wait_until("it has started again", || {
         lost.logged().contains("this process is active now") && lost.logged().contains("ready on")
     });
-    lost.address =
+    lost.api.address =
         lost.logged().split("http://").nth(1).unwrap().split(' ').next().unwrap().to_owned();
     assert_eq!((lost.metric("ues"), &lost.get("/v1/ues/cy")["home"]), (0, &json!("n2")));
 }

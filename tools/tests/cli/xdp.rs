@@ -1,63 +1,15 @@
 //! The AF_XDP driver, across a veth to real sockets in a second network namespace. Their kernel
 //! checks every address, length and checksum.
 
-use std::sync::mpsc;
-
 use serde_json::json;
 
+use crate::far_host::Far;
 use crate::forwarding::{marked_packet, three_calls_and_a_primary};
 use crate::rig::*;
 
 const NODE: &str = "--io xdp --media-ip 198.18.0.1,fd18::1";
 
-/// The far end of the wire: a thread in a namespace of its own.
-struct Far(mpsc::Sender<Box<dyn FnOnce() + Send>>);
-
-impl Far {
-    /// Moves this thread, and so the nodes that it starts, to a new namespace at the near end.
-    fn connect(queues: usize) -> Self {
-        isolate();
-        let (jobs, inbox) = mpsc::channel::<Box<dyn FnOnce() + Send>>();
-        std::thread::spawn(move || inbox.into_iter().for_each(|job| job()));
-        let far = Self(jobs);
-        let thread = far.run(move || {
-            isolate();
-            rustix::thread::gettid().as_raw_pid()
-        });
-        let queues = format!("numtxqueues {queues} numrxqueues {queues}");
-        ip(&format!("link add near {queues} type veth peer name far {queues} netns {thread}"));
-        ip("link set near up; addr add 198.18.0.1/24 dev near; addr add fd18::1/64 dev near nodad");
-        far.ip(
-            "link set far up; addr add 198.18.0.2/24 dev far; addr add fd18::2/64 dev far nodad",
-        );
-        far.ip("addr add 198.19.0.1/32 dev lo; addr add fd19::1/128 dev lo");
-        ip("route add 198.19.0.0/16 via 198.18.0.2; route add fd19::/64 via fd18::2");
-        wait_until("the wire is up", || ip("link show near").contains("state UP"));
-        far
-    }
-
-    fn run<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> T {
-        let (reply, answer) = mpsc::channel();
-        self.0.send(Box::new(move || reply.send(job()).unwrap())).unwrap();
-        answer.recv().unwrap()
-    }
-
-    fn ip(&self, commands: &'static str) {
-        self.run(|| ip(commands));
-    }
-
-    fn ue(&self, node: &Node, address: &'static str, header: &str) -> Handset {
-        let handset = self.run(|| Handset::new(address));
-        let name = format!("{address} {header}");
-        node.run(json!([
-            {"op": "put_ue", "ue": name, "media": handset.0.local_addr().unwrap(), "header": header},
-            {"op": "affiliate", "ue": name, "group": "g"},
-        ]));
-        handset
-    }
-}
-
-fn by_xdp(node: &Node) -> u64 {
+pub fn by_xdp(node: &Api) -> u64 {
     // A query passes through each worker, which has then counted all that it has sent.
     node.get("/v1/ues");
     node.metric("packets_sent_by_xdp_total")
@@ -65,7 +17,7 @@ fn by_xdp(node: &Node) -> u64 {
 
 /// Talks until a packet reaches all of `ues`, `expected` of its copies by AF_XDP.
 #[track_caller]
-fn settle(node: &Node, talker: &mut Talker, ues: &[&Handset], expected: u64) {
+pub fn settle(node: &Api, talker: &mut Talker, ues: &[&Handset], expected: u64) {
     wait_until("the copies take the expected paths", || {
         let before = by_xdp(node);
         let sent = talker.talk();
