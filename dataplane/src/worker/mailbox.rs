@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use crossbeam::queue::ArrayQueue;
@@ -25,6 +25,9 @@ pub struct Mailbox {
     pub doorbell: Doorbell,
     pub monitor: Arc<Monitor>,
     closed: AtomicBool,
+    /// How many probes there have been, and how many the worker has seen.
+    probes: AtomicU64,
+    probes_answered: AtomicU64,
 }
 
 #[derive(Debug)]
@@ -56,6 +59,8 @@ impl Mailbox {
             doorbell: Doorbell::new()?,
             monitor,
             closed: AtomicBool::new(false),
+            probes: AtomicU64::new(0),
+            probes_answered: AtomicU64::new(0),
         })
     }
 
@@ -71,7 +76,29 @@ impl Mailbox {
     }
 
     pub fn has_work(&self) -> bool {
-        !self.relayed.is_empty() || !self.requests.is_empty()
+        let is_probed = !self.has_answered(self.probes.load(Ordering::Relaxed));
+        !self.relayed.is_empty() || !self.requests.is_empty() || is_probed
+    }
+
+    /// Asks for a sign of life, and returns the number of this probe. Any thread may.
+    pub fn probe(&self) -> u64 {
+        let number = self.probes.fetch_add(1, Ordering::Relaxed) + 1;
+        self.doorbell.ring();
+        number
+    }
+
+    #[inline]
+    pub fn answer_probes(&self) {
+        let latest = self.probes.load(Ordering::Relaxed);
+        // Other workers read this line of the cache for each packet that they relay.
+        if !self.has_answered(latest) {
+            self.probes_answered.store(latest, Ordering::Relaxed);
+        }
+    }
+
+    #[inline]
+    pub fn has_answered(&self, probe: u64) -> bool {
+        self.probes_answered.load(Ordering::Relaxed) >= probe
     }
 
     /// `None` if the worker stops instead, or has stalled.

@@ -44,6 +44,10 @@ pub struct Workers {
     on_control_thread: PhantomData<*const ()>,
 }
 
+/// Tells any thread whether the workers run, without the control thread's help.
+#[derive(Clone, Debug)]
+pub struct Liveness(Arc<[Mailbox]>);
+
 /// What all workers start with.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -156,6 +160,14 @@ impl Query {
     }
 }
 
+impl Liveness {
+    /// Wakes every worker. The result says whether all have taken a turn of their loops since.
+    pub fn probe(&self) -> impl Fn() -> bool {
+        let probes = Vec::from_iter(self.0.iter().map(|mailbox| (mailbox, mailbox.probe())));
+        move || probes.iter().all(|(mailbox, probe)| mailbox.has_answered(*probe))
+    }
+}
+
 impl Workers {
     /// Starts a worker on each of `cpus`, and returns once all are ready.
     ///
@@ -208,6 +220,11 @@ impl Workers {
     /// Fails unless every worker answers.
     pub fn ping(&mut self) -> Result<(), WorkerError> {
         self.exchange(std::iter::repeat_with(|| Some(Request::Ping))).map(drop)
+    }
+
+    /// The means for other threads to see that every worker answers.
+    pub fn liveness(&self) -> Liveness {
+        Liveness(self.mailboxes.clone())
     }
 
     /// Each worker's counters and events.

@@ -120,6 +120,7 @@ impl<D: Driver> Worker<'_, D> {
             Some(Request::Ping) => self.reply(Reply::Ready),
             Some(Request::Stop) => return Ok(false),
         }
+        self.mailbox.answer_probes();
         if self.engine.take_news() {
             self.launch.control.unpark();
         }
