@@ -134,18 +134,11 @@ pub async fn readyz(
     query: Result<Query<Readiness>, QueryRejection>,
 ) -> Result<&'static str, Refusal> {
     let may_drain = query?.allow_draining.unwrap_or_default();
-    // Of two that believe themselves active, this tells which is to have the address.
-    let is_cut_off = node.seat.as_ref().is_some_and(|seat| seat.fault().is_some());
-    let ready = node.ask(move |controller| {
-        controller.keeper.check_in_charge()?;
-        controller.plane.ping()?;
-        match controller.directory.draining && !may_drain {
-            true => Err(Refusal::new(Code::Draining, "the node is draining")),
-            false if is_cut_off => Ok("ready, without Redis\n"),
-            false => Ok("ready\n"),
-        }
-    });
     let late =
         |_| Refusal::new(Code::Unavailable, "a worker or the control thread does not answer");
-    tokio::time::timeout(READY_WITHIN, ready).await.map_err(late)?
+    tokio::time::timeout(READY_WITHIN, node.alive()).await.map_err(late)??;
+    node.health.check_ready(may_drain)?;
+    // Of two that believe themselves active, this tells which is to have the address.
+    let is_cut_off = node.seat.as_ref().is_some_and(|seat| seat.fault().is_some());
+    Ok(if is_cut_off { "ready, without Redis\n" } else { "ready\n" })
 }

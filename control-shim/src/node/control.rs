@@ -28,6 +28,7 @@ pub fn run(
             break ending;
         }
         controller.plane.check()?;
+        handle.health.note_turn(controller.keeper.follows, controller.directory.draining);
         controller.now = Clock.now();
         if controller.now >= next_round {
             next_round = controller.now + ROUND;

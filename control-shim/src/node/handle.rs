@@ -13,6 +13,7 @@ use tokio::sync::{RwLock, RwLockReadGuard, broadcast, mpsc, oneshot, watch};
 
 use super::access::Access;
 use super::cluster::Seat;
+use super::health::Health;
 use crate::command::{Command, Outcome};
 use crate::controller::Controller;
 use crate::{Code, Notice, Refusal};
@@ -50,6 +51,7 @@ pub struct Shared {
     pub access: ArcSwap<Access>,
     pub seat: Option<Arc<Seat>>,
     pub doors: Doors,
+    pub health: Health,
     pub notices: broadcast::Sender<Notice>,
     pub ending: OnceLock<Ending>,
     /// Requests to the ng port from hosts that are not allowed.
@@ -86,6 +88,7 @@ impl Handle {
             access: ArcSwap::from_pointee(access),
             seat,
             doors: Doors { closed: watch::Sender::new(false), serving: RwLock::new(()) },
+            health: Health::new(workers.liveness()),
             notices: broadcast::Sender::new(NOTICE_CAPACITY),
             ending,
             ng_strangers,
@@ -104,6 +107,15 @@ impl Handle {
         let (reply, answer) = oneshot::channel();
         self.submit(Job::Other(Box::new(|controller| _ = reply.send(job(controller)))), answer)
             .await
+    }
+
+    /// Completes once no thread has stalled. Fails if the node stops first.
+    pub async fn alive(&self) -> Result<(), Refusal> {
+        tokio::select! {
+            biased;
+            () = self.stopped() => Err(stopping()),
+            () = self.health.alive(self.seat.as_deref()) => Ok(()),
+        }
     }
 
     /// Waits until the doors are open, and keeps them so. `None` if the node stops first.
@@ -177,10 +189,12 @@ impl Handle {
         // If the job cannot be sent it is dropped, and the answer says so.
         let _ = self.jobs.send(job).await;
         self.thread.unpark();
-        answer
-            .await
-            .unwrap_or_else(|_| Err(Refusal::new(Code::Unavailable, "the node is stopping")))
+        answer.await.unwrap_or_else(|_| Err(stopping()))
     }
+}
+
+fn stopping() -> Refusal {
+    Refusal::new(Code::Unavailable, "the node is stopping")
 }
 
 impl std::ops::Deref for Handle {

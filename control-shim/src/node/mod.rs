@@ -6,6 +6,7 @@ mod boot;
 mod cluster;
 mod control;
 mod handle;
+mod health;
 mod host;
 mod ng;
 mod store;
@@ -24,7 +25,7 @@ pub(crate) use cluster::{NodeView, Seat, Task};
 pub(crate) use handle::Handle;
 
 use crate::config::{Config, ConfigError};
-use crate::{Refusal, http};
+use crate::http;
 use boot::Listeners;
 use upgrade::predecessor::Predecessor;
 use upgrade::successor::Successor;
@@ -229,10 +230,9 @@ impl Remote {
         self.handle.stop();
     }
 
-    /// Returns once the control thread and every worker have answered.
+    /// Returns once every worker has answered, and the control thread has too or waits for Redis.
     pub fn probe(&self) -> Result<(), NodeError> {
-        let probed = block_on(self.handle.ask(|controller| Ok(controller.plane.ping()?)))?;
-        probed.map_err(|refusal: Refusal| NodeError::Host(refusal.message))
+        block_on(self.handle.alive())?.map_err(|refusal| NodeError::Host(refusal.message))
     }
 
     /// Takes all of a configuration that can change while the node runs, or on an error none of it.
@@ -257,7 +257,7 @@ impl Remote {
 }
 
 fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
-    Ok(tokio::runtime::Builder::new_current_thread().build()?.block_on(work))
+    Ok(tokio::runtime::Builder::new_current_thread().enable_time().build()?.block_on(work))
 }
 
 fn joined<T>(thread: JoinHandle<T>) -> io::Result<T> {

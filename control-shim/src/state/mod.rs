@@ -34,6 +34,9 @@ const LAG: Duration = Duration::from_millis(100);
 /// How long after a failure it is tried again.
 const RETRY: Duration = Duration::from_secs(1);
 
+/// Why a standby refuses a request.
+pub const STANDBY: &str = "this node is a standby";
+
 /// Where rows are kept.
 pub trait Store {
     /// Keeps all of the rows or none. After an error it may yet turn out to have kept all.
@@ -95,7 +98,7 @@ impl Keeper {
 
     pub fn check_in_charge(&self) -> Result<(), Refusal> {
         match self.follows {
-            true => Err(Refusal::new(Code::Unavailable, "this node is a standby")),
+            true => Err(Refusal::new(Code::Unavailable, STANDBY)),
             false => Ok(()),
         }
     }

@@ -29,7 +29,7 @@ pub fn hold(seat: &Arc<Seat>, node: &Handle) {
             Ok((Word::Ok, _)) => None,
             Ok((Word::Lacking, _)) => {
                 let seat = seat.clone();
-                node.offer(move |controller| refill(&seat, controller));
+                node.offer(move |controller| seat.awaited(|| refill(&seat, controller)));
                 Some(LACKING.to_owned())
             }
             Ok(_) => return node.end(Ending::Deposed),
@@ -132,7 +132,9 @@ impl Store for Writer {
     fn write(&mut self, rows: &[Row]) -> Result<(), String> {
         // The control thread is not to wait for a Redis that is known to be away.
         self.seat.fault().map_or(Ok(()), Err)?;
-        let is_written = self.try_write(rows).map_err(|cause| self.seat.blame(&cause))?;
+        let seat = self.seat.clone();
+        let is_written =
+            seat.awaited(|| self.try_write(rows)).map_err(|cause| seat.blame(&cause))?;
         is_written
             .then_some(())
             .ok_or_else(|| "another node has just taken one of the ids".to_owned())

@@ -13,6 +13,7 @@ mod standby;
 
 use std::fmt;
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::{Deserialize, Serialize};
@@ -42,6 +43,8 @@ pub struct Seat {
     /// Connections for the API's requests.
     idle: Mutex<Vec<Connection>>,
     tenure: Mutex<Tenure>,
+    /// Whether the control thread waits for Redis.
+    is_awaited: AtomicBool,
 }
 
 /// An upgrade hands it on.
@@ -93,6 +96,7 @@ impl Seat {
             name,
             idle: Mutex::default(),
             tenure: tenure.into(),
+            is_awaited: false.into(),
         };
         match Connection::default().with(&seat, |connection| redis::cmd("PING").exec(connection)) {
             Err(error) if is_lasting(&error) => refuse(&seat.blame(&error)),
@@ -113,6 +117,18 @@ impl Seat {
     /// Why the latest renewal of the lease has failed.
     pub fn fault(&self) -> Option<String> {
         self.change(|tenure| tenure.fault.clone())
+    }
+
+    pub fn is_awaited(&self) -> bool {
+        self.is_awaited.load(SeqCst)
+    }
+
+    /// All that the control thread asks of Redis goes through here, or the wait would count as a stall.
+    fn awaited<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.is_awaited.store(true, SeqCst);
+        let outcome = work();
+        self.is_awaited.store(false, SeqCst);
+        outcome
     }
 
     /// Serves on this thread until the node stops.

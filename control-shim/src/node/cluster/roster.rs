@@ -75,6 +75,13 @@ impl RedisRoster {
     pub fn new(seat: Arc<Seat>) -> Self {
         Self { seat, connection: Connection::default() }
     }
+
+    fn ask<T>(
+        &mut self,
+        work: impl Fn(&mut redis::Connection) -> RedisResult<T>,
+    ) -> Result<T, String> {
+        self.seat.awaited(|| self.connection.promptly(&self.seat, work))
+    }
 }
 
 impl Roster for RedisRoster {
@@ -84,7 +91,7 @@ impl Roster for RedisRoster {
             let keys =
                 Vec::from_iter(page.iter().map(|name| Key::Roster(name.clone()).to_string()));
             let (rows, whole, is_refilling): (Vec<(usize, String, String)>, Vec<String>, bool) =
-                self.connection.promptly(&self.seat, |own| invoke(own, "look_up", &keys))?;
+                self.ask(|own| invoke(own, "look_up", &keys))?;
             let whole = BTreeSet::from_iter(whole.iter().filter_map(|node| node.parse().ok()));
             let all =
                 found.get_or_insert_with(|| Found { whole: whole.clone(), ..Found::default() });
@@ -101,7 +108,7 @@ impl Roster for RedisRoster {
 
     fn pass_on(&mut self, node: &Id, command: Command) -> Result<(), String> {
         let errand = Errand::new(&self.seat, Task::Batch([command].into()), None);
-        self.connection.promptly(&self.seat, |connection| errand.leave(node, connection))
+        self.ask(|connection| errand.leave(node, connection))
     }
 }
 
