@@ -23,9 +23,8 @@ pub struct Writer {
 
 /// Renews the lease until the node ends. While Redis is away it stays in charge: calls must go on.
 pub fn hold(seat: &Arc<Seat>, node: &Handle) {
-    let mut connection = Connection::default();
     while !node.has_stopped() {
-        let fault = match renew(seat, &mut connection) {
+        let fault = match seat.about_lease(|connection| renew(seat, connection)) {
             Ok((Word::Ok, _)) => None,
             Ok((Word::Lacking, _)) => {
                 let seat = seat.clone();
@@ -47,7 +46,7 @@ pub fn hold(seat: &Arc<Seat>, node: &Handle) {
     }
     // So that a standby need not wait for it to lapse.
     if !matches!(node.ending.get(), Some(Ending::Replaced)) {
-        let _ = connection.step(seat, "release", &[]);
+        let _ = seat.about_lease(|connection| connection.step(seat, "release", &[]));
     }
 }
 
@@ -55,9 +54,8 @@ pub fn hold(seat: &Arc<Seat>, node: &Handle) {
 pub fn bridge(seat: Arc<Seat>) -> mpsc::Sender<()> {
     let (leash, dropped) = mpsc::channel();
     std::thread::spawn(move || {
-        let mut connection = Connection::default();
         while dropped.recv_timeout(seat.url.lease / 8) == Err(RecvTimeoutError::Timeout) {
-            let _ = renew(&seat, &mut connection);
+            let _ = seat.about_lease(|connection| renew(&seat, connection));
         }
     });
     leash

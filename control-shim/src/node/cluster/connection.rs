@@ -1,6 +1,7 @@
 //! A connection to Redis's master, which is found again after every failure.
 
 use std::sync::LazyLock;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use redis::{Client, ErrorKind, RedisError, RedisResult, Script, TlsCertificates};
@@ -101,8 +102,8 @@ impl Connection {
 fn connect(seat: &Seat) -> RedisResult<redis::Connection> {
     let url = &seat.url;
     let Some(service) = &url.service else { return open(seat, url.of_server(&url.hosts()[0])) };
-    let through = |sentinel: &String| {
-        let mut sentinel = open(seat, url.of_sentinel(sentinel))?;
+    let through = |index: usize| {
+        let mut sentinel = open(seat, url.of_sentinel(&url.hosts()[index]))?;
         let master = redis::cmd("SENTINEL")
             .arg("get-master-addr-by-name")
             .arg(service)
@@ -120,15 +121,20 @@ fn connect(seat: &Seat) -> RedisResult<redis::Connection> {
         )?;
         // A sentinel that is cut off names the master before.
         match redis::cmd("ROLE").query(&mut connection)? {
-            redis::Role::Primary { .. } => Ok(connection),
+            redis::Role::Primary { .. } => {
+                seat.sentinel.store(index, Relaxed);
+                Ok(connection)
+            }
             _ => Err(RedisError::from((
                 ErrorKind::Client,
                 "the sentinel names a server that is no master",
             ))),
         }
     };
-    let (first, others) = url.hosts().split_first().expect("a URL has a host");
-    others.iter().fold(through(first), |found, sentinel| found.or_else(|_| through(sentinel)))
+    // One that is silent takes as long to give up on as a lease lasts.
+    let (first, count) = (seat.sentinel.load(Relaxed), url.hosts().len());
+    (1..count)
+        .fold(through(first), |found, step| found.or_else(|_| through((first + step) % count)))
 }
 
 fn open(seat: &Seat, url: String) -> RedisResult<redis::Connection> {

@@ -13,7 +13,7 @@ mod standby;
 
 use std::fmt;
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::{Deserialize, Serialize};
@@ -42,6 +42,11 @@ pub struct Seat {
     authorities: Option<Vec<u8>>,
     /// Connections for the API's requests.
     idle: Mutex<Vec<Connection>>,
+    /// The connection for the lease. It is open before this process gets the lease, which would
+    /// lapse during a search for the master.
+    lease_connection: Mutex<Connection>,
+    /// The sentinel that answered last, which is asked first.
+    sentinel: AtomicUsize,
     tenure: Mutex<Tenure>,
     /// Whether the control thread waits for Redis.
     is_awaited: AtomicBool,
@@ -95,10 +100,13 @@ impl Seat {
             url,
             name,
             idle: Mutex::default(),
+            lease_connection: Mutex::default(),
+            sentinel: AtomicUsize::new(0),
             tenure: tenure.into(),
             is_awaited: false.into(),
         };
-        match Connection::default().with(&seat, |connection| redis::cmd("PING").exec(connection)) {
+        let ping = |connection: &mut redis::Connection| redis::cmd("PING").exec(connection);
+        match seat.about_lease(|connection| connection.with(&seat, ping)) {
             Err(error) if is_lasting(&error) => refuse(&seat.blame(&error)),
             _ => Ok(Some(seat.into())),
         }
@@ -147,6 +155,13 @@ impl Seat {
             active::hold(&self, node);
             Ok(())
         })
+    }
+
+    fn about_lease<T>(
+        &self,
+        work: impl Fn(&mut Connection) -> redis::RedisResult<T>,
+    ) -> redis::RedisResult<T> {
+        self.lease_connection.lock().unwrap_or_else(PoisonError::into_inner).with_retry(work)
     }
 
     fn borrow<T>(

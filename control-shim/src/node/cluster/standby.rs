@@ -87,7 +87,7 @@ impl Standby<'_> {
         }
         self.cursor = cursor;
         if since.elapsed() >= PRECEDENCE {
-            match self.connection.step(self.seat, "seek", &[])? {
+            match self.seat.about_lease(|connection| connection.step(self.seat, "seek", &[]))? {
                 (Word::Ok, version) => return self.take_charge(version),
                 (Word::Lacking, _) => {
                     return self.take_charge(Version(self.seat.tenure().version.0 + 1, 0));
