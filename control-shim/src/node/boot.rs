@@ -16,7 +16,7 @@ use super::cluster::{RedisRoster, Seat};
 use super::handle::{Handle, Job};
 use super::store::Disk;
 use super::upgrade::successor::Successor;
-use super::{NodeError, host, upgrade};
+use super::{Node, NodeError, host, upgrade};
 use crate::config::{Config, DEFAULT_CONTROL};
 use crate::controller::Controller;
 use crate::directory::Directory;
@@ -82,7 +82,7 @@ pub fn start(
     successor: Option<Successor>,
 ) -> Result<(Controller<Workers>, Receiver<Job>, Handle), NodeError> {
     let ports = host::ports(config)?;
-    let cpus = host::cpus(config, successor.as_ref().map(Successor::workers))?;
+    let cpus = host::cpus(config, successor.as_ref().and_then(Successor::workers))?;
     host::keep_to(&cpus.shim);
     let (workers, driver) = host::start_workers(config, &ports, &cpus.workers)?;
     let (jobs, inbox) = mpsc::channel(JOB_CAPACITY);
@@ -102,6 +102,11 @@ pub fn start(
     let has_predecessor = successor.is_some();
     let mut _leash = None;
     match (successor, &config.state) {
+        (Some(successor), _) if successor.replaces_standby() => {
+            controller.keeper.follows = true;
+            Node::check(config)?;
+            successor.replace_standby().map_err(NodeError::Takeover)?;
+        }
         (Some(successor), _) => {
             _leash = successor
                 .take_over(&mut controller, config, handle.seat.as_ref())

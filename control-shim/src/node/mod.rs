@@ -152,8 +152,9 @@ impl Node {
                 NodeError::Takeover(io::Error::other(format!("the node at {running}: {error}")))
             })
         };
-        let (successor, inherited) = running.map(meet).transpose()?.unzip();
-        let listeners = Listeners::open(&config, inherited.unwrap_or_default())?;
+        let (successor, inherited) = running.map(meet).transpose()?.unwrap_or_default();
+        let is_active = successor.as_ref().is_some_and(|own| !own.replaces_standby());
+        let listeners = Listeners::open(&config, inherited)?;
         let predecessor = Predecessor::new(&listeners, &config)?;
         let (address, ng) =
             (listeners.control.local_addr()?, listeners.ng.map(ng::Port::new).transpose()?);
@@ -174,7 +175,7 @@ impl Node {
         let mut node =
             Self { address, ng_address, remote, control: Some(control), servers: Vec::new() };
         let seat = node.remote.handle.seat.clone();
-        seat.map(|seat| node.spawn("cluster", move |handle| seat.serve(handle, running.is_some())))
+        seat.map(|seat| node.spawn("cluster", move |handle| seat.serve(handle, is_active)))
             .transpose()?;
         node.spawn("api", |handle| http::serve(listeners.control, handle))?;
         ng.map(|ng| node.spawn("ng", |handle| ng.serve(handle))).transpose()?;

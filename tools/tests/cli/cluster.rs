@@ -217,6 +217,83 @@ fn sentinel_replaces_the_master_under_tls_and_passwords() {
 }
 
 #[test]
+#[ignore = "needs root and Redis"]
+fn a_silent_first_sentinel_does_not_depose_an_active_in_an_upgrade() {
+    isolate();
+    let folder = Bench::new();
+    let _master = redis(&folder, 6379, "");
+    let _sentinel = redis(&folder, 26379, "sentinel monitor main 127.0.0.1 6379 1");
+    // They take a connection and say nothing. Giving up on all of them outlasts the lease.
+    let _silent = [1, 2, 3].map(|port| std::net::TcpListener::bind(("127.0.0.1", port)).unwrap());
+    let hosts = "127.0.0.1:1,127.0.0.1:2,127.0.0.1:3,127.0.0.1:26379";
+    let args = format!("--node one --cluster redis+sentinel://{hosts}/main?lease_ms=1200");
+    let mut pair = Pair::new(&args);
+    wait_until("the standby tries for the lease", || {
+        pair.active.get("/v1/cluster")["nodes"][0]["standbys"] == 1
+    });
+    let epoch = || ask_redis("HGET talkburst:{one}:version epoch");
+    let before = epoch();
+    replace(&mut pair.active, &args);
+    assert!(takes(&pair.active, "after"));
+    // Only the holder of the lease writes this, and not before it has renewed that.
+    ask_redis("DEL talkburst:{one}:whole");
+    wait_until("the lease is renewed", || ask_redis("EXISTS talkburst:{one}:whole") == "1");
+    assert_eq!(epoch(), before, "{}", pair.active.logged());
+    pair.check_audio();
+}
+
+#[test]
+#[ignore = "needs root and Redis"]
+fn a_node_stays_ready_while_it_refills_an_emptied_redis() {
+    isolate();
+    let folder = Bench::new();
+    let _redis = redis(&folder, 6379, "");
+    let node = Node::start("--cluster redis://127.0.0.1 --node one --workers 1");
+    wait_until("it has taken charge", || is_active(&node));
+    for batch in 0..10 {
+        let users = (0..5000).map(|n| json!({"op": "put_user", "user": format!("{batch}-{n}")}));
+        node.run(users.collect());
+    }
+    ask_redis("FLUSHALL");
+    // The rows gather in a draft, which takes their place once it is whole.
+    let is_refilling = || ask_redis("EXISTS talkburst:{one}:draft") == "1";
+    wait_until("the refill has begun", is_refilling);
+    assert_eq!(node.text("/readyz"), (200, "ready, without Redis\n".to_owned()));
+    assert!(is_refilling(), "the answer came only after the refill");
+    wait_until("the refill is over", || node.text("/readyz") == (200, "ready\n".to_owned()));
+}
+
+/// Has a standby start its successor, and returns that once it has the rows of the UE `ann`.
+pub fn upgrade_by_signal(standby: &mut Node) -> Orphan {
+    standby.signal(Signal::USR2);
+    assert!(standby.ended().success(), "{}", standby.logged());
+    standby.expect_log("this standby has the rows");
+    let successor = Orphan(standby.get("/v1/node")["pid"].as_i64().unwrap() as i32);
+    assert_ne!(successor.0, standby.pid() as i32);
+    assert_eq!(standby.get("/v1/node")["standby"], true);
+    standby.get("/v1/ues/ann");
+    successor
+}
+
+#[test]
+#[ignore = "needs root and Redis"]
+fn a_standby_is_upgraded_by_the_signal_and_can_then_take_charge() {
+    isolate();
+    let (folder, args) = (Bench::new(), "--cluster redis://127.0.0.1 --node one");
+    let _redis = redis(&folder, 6379, "");
+    let mut pair = Pair::new(args);
+    folder.write("bad.toml", "[[affiliations]]\nue = 'nobody'\ngroup = 'g'");
+    let (address, file) = (&pair.standby.address, folder.path("bad.toml"));
+    let bad = format!("{args} --takeover={address} --config {}", file.display());
+    assert!(failure(&mut serve(&bad), 1).contains("bad.toml:1"));
+    pair.standby.expect_log("this process goes on");
+
+    let _successor = upgrade_by_signal(&mut pair.standby);
+    assert!(is_active(&pair.active));
+    pair.fail_over();
+}
+
+#[test]
 fn a_cluster_that_is_asked_for_wrongly_is_refused_without_showing_its_password() {
     for (args, cause) in [
         ("--node one", "need each other"),

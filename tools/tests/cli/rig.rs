@@ -33,6 +33,9 @@ pub struct Api {
 /// Another program, which is stopped when dropped.
 pub struct Peer(pub Child);
 
+/// A successor that a node has started, by its process id. It is stopped when dropped.
+pub struct Orphan(pub i32);
+
 /// A UE.
 pub struct Handset(pub UdpSocket);
 
@@ -152,6 +155,12 @@ impl Drop for Peer {
             kill_process(Pid::from_child(&self.0), Signal::TERM).unwrap();
             self.0.wait().unwrap();
         }
+    }
+}
+
+impl Drop for Orphan {
+    fn drop(&mut self) {
+        let _ = kill_process(Pid::from_raw(self.0).unwrap(), Signal::TERM);
     }
 }
 

@@ -7,6 +7,8 @@
 //! 5. The successor says that it runs, and the predecessor ends.
 //!
 //! Between 4 and 5 packets wait in their sockets. If 5 never comes, the predecessor goes on.
+//!
+//! A standby has no traffic and Redis has its rows, so only steps 1 and 5 apply to it.
 
 mod link;
 pub mod predecessor;
@@ -36,6 +38,8 @@ struct Hello {
     keeping: Keeping,
     /// Which listening sockets follow.
     listeners: Vec<Listener>,
+    #[serde(default)]
+    is_standby: bool,
 }
 
 /// Where a node keeps its state, which an upgrade cannot change.

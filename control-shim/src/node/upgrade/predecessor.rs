@@ -69,13 +69,14 @@ impl Predecessor {
         tracing::info!(pid = link.peer.as_raw_pid(), "a successor has come");
         link.set_patience(PATIENCE)?;
         let homes = node.ask(|controller| {
-            controller.keeper.check_in_charge()?;
-            controller.feed_successor(true);
-            Ok(controller.directory.homes.to_list())
+            let is_standby = controller.keeper.follows;
+            controller.feed_successor(!is_standby);
+            Ok((controller.directory.homes.to_list(), is_standby))
         });
         let (listeners, sockets): (_, Vec<_>) =
             self.listeners.iter().map(|(kind, socket)| (*kind, socket.as_fd())).unzip();
-        let (homes, workers) = (homes.await.map_err(io::Error::other)?, node.monitors.len());
+        let ((homes, is_standby), workers) =
+            (homes.await.map_err(io::Error::other)?, node.monitors.len());
         link.send(&Hello {
             protocol: PROTOCOL,
             format: FORMAT,
@@ -83,8 +84,12 @@ impl Predecessor {
             homes,
             keeping: self.keeping.clone(),
             listeners,
+            is_standby,
         })?;
         link.send_descriptors(&sockets)?;
+        if is_standby {
+            return give_way(link, node).await;
+        }
         loop {
             let most = match link.receive()? {
                 Step::Page => PAGE,
@@ -106,6 +111,24 @@ impl Predecessor {
             .await
             .map_err(io::Error::other)?
     }
+}
+
+/// Ends a standby once its successor runs. Tells that whether it has.
+async fn give_way(mut link: Link, node: &Handle) -> io::Result<()> {
+    expect(&mut link, &Step::Running)?;
+    node.doors.close().await;
+    let own = node.clone();
+    let ended = node.ask(move |controller| {
+        let is_standby = controller.keeper.follows;
+        if let Err(error) = link.send(&is_standby) {
+            return Ok(Err(error));
+        } else if !is_standby {
+            return Ok(Err(io::Error::other("it has taken charge meanwhile")));
+        }
+        own.retire(Box::new(link));
+        Ok(Ok(()))
+    });
+    ended.await.map_err(io::Error::other)?
 }
 
 /// On the control thread, which does nothing else meanwhile.

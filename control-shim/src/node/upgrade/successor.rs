@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
+use rustix::process::{Pid, Signal, kill_process};
 use talkburst_dataplane::Clock;
 use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::worker::Workers;
@@ -19,7 +20,7 @@ use crate::controller::Controller;
 use crate::directory::Homes;
 use crate::node::boot::Inherited;
 use crate::node::cluster::{Leash, Seat, Tenure};
-use crate::node::host;
+use crate::node::{Node, host};
 use crate::state::{FORMAT, Key, Row};
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -35,11 +36,19 @@ pub struct Successor {
 }
 
 impl Successor {
-    /// Meets the node with a control address, and gets its listening sockets.
-    pub fn meet(control: SocketAddr, config: &Config) -> io::Result<(Self, Inherited)> {
+    /// Meets the node with a control address, and gets its listening sockets. There is no successor if
+    /// that node has ended instead, and this process is to start afresh.
+    pub fn meet(control: SocketAddr, config: &Config) -> io::Result<(Option<Self>, Inherited)> {
         let mut link = Link::connect(control)?;
         link.set_patience(PATIENCE)?;
-        let hello: Hello = link.receive()?;
+        let hello: Hello = match link.receive() {
+            Err(error)
+                if error.kind() == io::ErrorKind::UnexpectedEof && config.cluster.is_some() =>
+            {
+                return Ok((None, end_old_standby(control, link.peer, config)?));
+            }
+            hello => hello?,
+        };
         if (hello.protocol, hello.format) != (PROTOCOL, FORMAT) {
             return Err(io::Error::other("it is of a version that this one cannot follow"));
         } else if hello.keeping != Keeping::of(config) {
@@ -57,12 +66,26 @@ impl Successor {
             ng: take(Listener::Ng).map(Into::into),
             upgrade: take(Listener::Upgrade).map(Into::into),
         };
-        Ok((Self { link, hello, tenure: None }, inherited))
+        Ok((Some(Self { link, hello, tenure: None }), inherited))
     }
 
-    /// The live state is by worker, so their number stays.
-    pub fn workers(&self) -> usize {
-        self.hello.workers
+    /// An active's live state is by worker, so their number stays.
+    pub fn workers(&self) -> Option<usize> {
+        (!self.hello.is_standby).then_some(self.hello.workers)
+    }
+
+    pub fn replaces_standby(&self) -> bool {
+        self.hello.is_standby
+    }
+
+    /// Returns once the standby has ended. This process then loads its rows as any new standby does.
+    pub fn replace_standby(mut self) -> io::Result<()> {
+        self.link.send(&Step::Running)?;
+        if !self.link.receive()? {
+            return Err(io::Error::other("it has taken charge meanwhile; try again"));
+        }
+        self.link.wait_for_end();
+        Ok(())
     }
 
     /// Returns once this process forwards, and the other has ended.
@@ -130,5 +153,23 @@ impl Successor {
         controller.adopt(&rows).map_err(io::Error::other)?;
         (controller.directory.draining, self.tenure) = (draining, tenure);
         Ok(rows.into_iter().map(|Row(key, _)| key).collect())
+    }
+}
+
+/// A standby of the first release hangs up on a successor, where an active greets it.
+fn end_old_standby(control: SocketAddr, process: Pid, config: &Config) -> io::Result<Inherited> {
+    // There is no way back from here.
+    Node::check(config).map_err(io::Error::other)?;
+    tracing::info!("the node is a standby that cannot hand over, so it is stopped");
+    kill_process(process, Signal::TERM)?;
+    let began = Instant::now();
+    loop {
+        match TcpListener::bind(control).and_then(|own| Ok((own, super::listen(control)?))) {
+            Ok((control, upgrade)) => {
+                return Ok(Inherited { control: Some(control), ng: None, upgrade: Some(upgrade) });
+            }
+            Err(error) if began.elapsed() > PATIENCE => return Err(error),
+            Err(_) => std::thread::sleep(Duration::from_millis(10)),
+        }
     }
 }
