@@ -132,7 +132,8 @@ fn locked_memory(config: &Config) -> Finding {
 }
 
 fn descriptors(config: &Config) -> Finding {
-    let needed = config.ports.unwrap_or_default().numbers().len() as u64 + SPARE_DESCRIPTORS;
+    // Each port has a socket that receives, and one that sends.
+    let needed = 2 * config.ports.unwrap_or_default().numbers().len() as u64 + SPARE_DESCRIPTORS;
     match getrlimit(Resource::Nofile).maximum {
         Some(limit) if limit < needed => Weak(
             format!("at most {limit}, and all of `ports` takes {needed}"),
@@ -166,7 +167,18 @@ fn ports(config: &Config) -> Finding {
 
 fn state(config: &Config) -> Finding {
     if let Some(redis) = &config.cluster {
-        return Good(format!("it is kept in Redis at {redis:?}"));
+        return match Node::check_redis(config) {
+            Ok(None) => Good(format!("Redis at {redis:?} takes every command that the node sends")),
+            Ok(Some(risk)) => Weak(
+                format!("Redis at {redis:?} works, but {risk}"),
+                "set its `maxmemory-policy` to `noeviction`".to_owned(),
+            ),
+            Err(error) => Bad(
+                error.to_string(),
+                "point `cluster` at a master of Redis 6.2 or later, with the ACL in cluster.md"
+                    .to_owned(),
+            ),
+        };
     }
     let Some(folder) = &config.state else {
         return Weak(

@@ -107,6 +107,12 @@ impl Node {
             .map_err(|refusal| config.blame(refusal))?)
     }
 
+    /// Connects to the Redis of a node in a cluster, and tries every command that the node needs on
+    /// keys that no node uses. Returns what could harm the node later, if anything.
+    pub fn check_redis(config: &Config) -> Result<Option<String>, NodeError> {
+        Seat::new(config)?.map_or(Ok(None), |seat| seat.try_redis().map_err(NodeError::State))
+    }
+
     /// The address of the ng port, if it has one.
     pub fn ng_address(&self) -> Option<SocketAddr> {
         self.ng_address

@@ -24,6 +24,7 @@ mod networks;
 mod ng;
 mod operations;
 mod outside;
+mod redis_acl;
 mod replay;
 mod rig;
 mod roster;

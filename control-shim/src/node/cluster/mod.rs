@@ -10,6 +10,7 @@ mod connection;
 mod errands;
 mod roster;
 mod standby;
+mod trial;
 
 use std::fmt;
 use std::io;
