@@ -18,6 +18,8 @@ mod node;
 mod plane;
 mod recorder;
 mod refusal;
+#[cfg(test)]
+mod round_trips;
 mod sdp;
 mod simulation;
 mod state;

@@ -20,7 +20,7 @@ use talkburst_dataplane::worker::Change;
 use utoipa::ToSchema;
 
 use crate::cluster::Name;
-use crate::command::{Address, Bounded, Id};
+use crate::command::{Address, Bounded, Id, without_nulls};
 use crate::controller::Controller;
 use crate::directory::{Directory, UeKey};
 use crate::plane::Plane;
@@ -319,12 +319,10 @@ impl Recorder {
         }
     }
 
-    fn push(&mut self, mut command: Value) {
-        command
-            .as_object_mut()
-            .into_iter()
-            .for_each(|fields| fields.retain(|key, value| !value.is_null() || key == "call"));
-        self.batches.back_mut().into_iter().for_each(|(commands, _)| commands.push(command.take()));
+    fn push(&mut self, command: Value) {
+        if let Some((commands, _)) = self.batches.back_mut() {
+            commands.push(without_nulls(command));
+        }
     }
 
     fn drain(&mut self) {

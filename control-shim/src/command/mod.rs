@@ -3,6 +3,7 @@
 mod addresses;
 mod affiliations;
 mod calls;
+mod encode;
 mod groups;
 mod keys;
 mod parse;
@@ -20,6 +21,7 @@ pub use calls::{
     CancelRequest, EndCall, RequestFloor, ResumeLeg, SetKind, StartBroadcast, StartCall,
     StartPrivateCall,
 };
+pub(crate) use encode::without_nulls;
 pub use groups::{
     FloorControl, FloorSettings, Multicast, PutGroup, PutPool, QueueSettings, RemoveGroup,
     RemovePool,
@@ -93,17 +95,6 @@ pub enum Command {
     PutRelay(Box<PutRelay>),
     /// Removes a plain relay.
     RemoveRelay(RemoveRelay),
-}
-
-impl Command {
-    /// As the audit log has it.
-    pub(crate) fn redacted(&self) -> serde_json::Value {
-        let mut fields = crate::state::without_nulls(serde_json::json!(self));
-        for secret in ["key", "salt"] {
-            fields.get_mut(secret).into_iter().for_each(|value| *value = "(hidden)".into());
-        }
-        fields
-    }
 }
 
 /// The result of one command. Most have none, and give `{}`.

@@ -21,6 +21,8 @@ use talkburst_dataplane::io::DriverKind;
 use talkburst_dataplane::worker::WorkerError;
 
 pub(crate) use access::Access;
+#[cfg(test)]
+pub(crate) use cluster::Errand;
 pub(crate) use cluster::{NodeView, Seat, Task};
 pub(crate) use handle::Handle;
 

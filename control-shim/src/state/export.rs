@@ -6,10 +6,10 @@ use hashbrown::HashSet;
 use serde_json::json;
 use talkburst_dataplane::tables::CallId;
 
-use super::rows::without_nulls;
 use crate::Refusal;
 use crate::command::{
     Bounded, Choice, Command, Id, PutGroup, PutUser, SelectGroup, SetHold, SetKind, SignIn,
+    without_nulls,
 };
 use crate::controller::Controller;
 use crate::directory::UeKey;

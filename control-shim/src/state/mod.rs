@@ -20,7 +20,7 @@ use talkburst_dataplane::Time;
 use talkburst_dataplane::tables::CallId;
 
 pub use adopt::CHUNK;
-pub use rows::{FORMAT, Key, Row, without_nulls};
+pub use rows::{FORMAT, Key, Row};
 pub use save::Sources;
 
 use crate::command::{Command, Id};

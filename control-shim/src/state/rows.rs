@@ -7,12 +7,13 @@ use std::str::FromStr;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 use serde_json::value::{RawValue, to_raw_value};
 use talkburst_dataplane::tables::{CallId, RelayId};
 
 use crate::cluster::Name;
-use crate::command::{Address, Affiliate, Id, Kind, PutGroup, PutRelay, PutUe, SetListening};
+use crate::command::{
+    Address, Affiliate, Id, Kind, PutGroup, PutRelay, PutUe, SetListening, without_nulls,
+};
 use crate::directory::{AdHoc, Berth, Hop, Reach, UeKey};
 use crate::ng::Serial;
 
@@ -190,20 +191,4 @@ impl TryFrom<String> for Key {
     fn try_from(text: String) -> Result<Self, String> {
         text.parse()
     }
-}
-
-/// Most settings are left out, and would be most of the bytes. A command's `call` must be spelt out.
-pub fn without_nulls(mut value: Value) -> Value {
-    fn strip(value: &mut Value) {
-        match value {
-            Value::Array(items) => items.iter_mut().for_each(strip),
-            Value::Object(fields) => {
-                fields.retain(|name, field| !field.is_null() || name == "call");
-                fields.values_mut().for_each(strip);
-            }
-            _ => {}
-        }
-    }
-    strip(&mut value);
-    value
 }

@@ -14,9 +14,8 @@ use tokio::runtime::Runtime;
 
 use super::connection::{Connection, GLANCE};
 use super::{Fault, Seat, key};
-use crate::command::{Command, Id};
+use crate::command::{Command, Id, without_nulls};
 use crate::node::Handle;
-use crate::state::without_nulls;
 use crate::views::Item;
 use crate::{Code, Refusal};
 
@@ -47,8 +46,18 @@ struct Parcel<T> {
 }
 
 impl Errand {
-    pub fn new(seat: &Seat, task: Task, reply: Option<String>) -> Self {
-        Self(without_nulls(json!(Parcel { from: seat.name.clone(), reply, task })).to_string())
+    pub fn new(from: &Id, task: Task, reply: Option<String>) -> Self {
+        Self(without_nulls(json!(Parcel { from: from.clone(), reply, task })).to_string())
+    }
+
+    /// A batch as the node that it is passed on to reads it.
+    #[cfg(test)]
+    pub fn round_trip(batch: Vec<Command>) -> serde_json::Result<Vec<Command>> {
+        let Self(text) = Self::new(&"one".parse().unwrap(), Task::Batch(batch), None);
+        let Task::Batch(batch) = serde_json::from_str::<Parcel<Task>>(&text)?.task else {
+            unreachable!("it was a batch");
+        };
+        Ok(batch)
     }
 
     fn post(&self, node: &Id, connection: &mut redis::Connection) -> RedisResult<()> {
@@ -66,7 +75,7 @@ impl Seat {
     /// Has another node do a task, and blocks until it has.
     pub fn send(&self, node: &Id, task: Task) -> Answer {
         let reply = key(&self.name, &format!("reply:{:032x}", fastrand::u128(..)));
-        let errand = Errand::new(self, task, Some(reply.clone()));
+        let errand = Errand::new(&self.name, task, Some(reply.clone()));
         let unanswered = |what| Refusal::new(Code::Unavailable, format!("node {node:?} {what}"));
         self.borrow(|connection| errand.post(node, connection))?;
         let (began, mut is_taken) = (Instant::now(), false);

@@ -20,6 +20,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use serde::{Deserialize, Serialize};
 
 pub use active::Writer;
+#[cfg(test)]
+pub use errands::Errand;
 pub use errands::Task;
 pub use roster::{NodeView, RedisRoster};
 

@@ -107,7 +107,7 @@ impl Roster for RedisRoster {
     }
 
     fn pass_on(&mut self, node: &Id, command: Command) -> Result<(), String> {
-        let errand = Errand::new(&self.seat, Task::Batch([command].into()), None);
+        let errand = Errand::new(&self.seat.name, Task::Batch([command].into()), None);
         self.ask(|connection| errand.leave(node, connection))
     }
 }
