@@ -8,7 +8,7 @@ use std::fmt;
 
 use serde::Deserialize;
 use serde::de::value::MapDeserializer;
-use serde::de::{DeserializeOwned, Deserializer, MapAccess, Visitor};
+use serde::de::{DeserializeOwned, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 use strum::VariantNames;
 
@@ -18,6 +18,16 @@ use crate::{Code, Refusal};
 /// The most commands in one request. Workers pause to apply a batch, so this bounds the pause.
 pub const MAX_BATCH: usize = 50_000;
 
+/// More than any command has. Noting a field takes far more memory than its text need have.
+const MAX_FIELDS: usize = 256;
+
+/// The items of a JSON array, unread. Those beyond [`MAX_BATCH`] are only counted.
+#[derive(Default)]
+struct Batch<'a> {
+    items: Vec<&'a RawValue>,
+    count: usize,
+}
+
 /// The fields of a JSON object, in order, with repeats, and with their values unread.
 struct Fields<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
 
@@ -25,14 +35,14 @@ impl Command {
     /// Reads a JSON array of commands.
     pub fn parse_batch(json: &[u8]) -> Result<Vec<Self>, Refusal> {
         let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
-        let items: Vec<&RawValue> = serde_json::from_slice(json).map_err(|error| {
+        let Batch { items, count } = serde_json::from_slice(json).map_err(|error| {
             Refusal::new(
                 Code::InvalidRequest,
                 format!("expected a JSON array of commands: {error}"),
             )
         })?;
-        if items.len() > MAX_BATCH {
-            let message = format!("a batch has at most {MAX_BATCH} commands, not {}", items.len());
+        if count > MAX_BATCH {
+            let message = format!("a batch has at most {MAX_BATCH} commands, not {count}");
             return Err(Refusal::new(Code::TooLarge, message));
         }
         let parse = |(index, item): (usize, &RawValue)| {
@@ -100,8 +110,7 @@ impl Command {
 impl<'de> Deserialize<'de> for Command {
     /// Only from JSON text.
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Self::parse(Box::<RawValue>::deserialize(deserializer)?.get())
-            .map_err(serde::de::Error::custom)
+        Self::parse(Box::<RawValue>::deserialize(deserializer)?.get()).map_err(Error::custom)
     }
 }
 
@@ -161,7 +170,34 @@ impl<'de> Visitor<'de> for Fields<'de> {
         struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
 
         while let Some((Key(key), value)) = map.next_entry()? {
+            if self.0.len() == MAX_FIELDS {
+                return Err(M::Error::custom(format!(
+                    "a command has fewer than {MAX_FIELDS} fields"
+                )));
+            }
             self.0.push((key, value));
+        }
+        Ok(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Batch<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_seq(Self::default())
+    }
+}
+
+impl<'de> Visitor<'de> for Batch<'de> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a sequence")
+    }
+
+    fn visit_seq<S: SeqAccess<'de>>(mut self, mut items: S) -> Result<Self, S::Error> {
+        while let Some(item) = items.next_element::<&RawValue>()? {
+            self.count += 1;
+            self.items.extend((self.count <= MAX_BATCH).then_some(item));
         }
         Ok(self)
     }

@@ -74,6 +74,5 @@ async fn with_seat<T: Send + 'static>(
         .seat
         .clone()
         .ok_or_else(|| Refusal::new(Code::NotFound, "the node is in no cluster"))?;
-    let done = tokio::task::spawn_blocking(move || work(&seat)).await;
-    done.map_err(|error| Refusal::new(Code::Unavailable, error.to_string()))?
+    tokio::task::spawn_blocking(move || work(&seat)).await?
 }

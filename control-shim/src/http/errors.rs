@@ -1,14 +1,14 @@
 //! Gives every failure, the framework's own included, the same JSON shape.
 
 use axum::Json;
-use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
+use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::http::header::WWW_AUTHENTICATE;
 use axum::http::{Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
+use tokio::task::JoinError;
 use utoipa::ToSchema;
 
-use super::MAX_BODY;
 use crate::{Code, Refusal};
 
 #[derive(Serialize, ToSchema)]
@@ -41,16 +41,6 @@ impl IntoResponse for Refusal {
     }
 }
 
-impl From<BytesRejection> for Refusal {
-    fn from(rejection: BytesRejection) -> Self {
-        if rejection.status() == StatusCode::PAYLOAD_TOO_LARGE {
-            too_large()
-        } else {
-            Self::new(Code::InvalidRequest, rejection.body_text())
-        }
-    }
-}
-
 impl From<QueryRejection> for Refusal {
     fn from(rejection: QueryRejection) -> Self {
         Self::new(Code::InvalidRequest, rejection.body_text())
@@ -64,8 +54,10 @@ impl From<PathRejection> for Refusal {
     }
 }
 
-pub fn too_large() -> Refusal {
-    Refusal::new(Code::TooLarge, format!("a request has at most {} MiB", MAX_BODY >> 20))
+impl From<JoinError> for Refusal {
+    fn from(error: JoinError) -> Self {
+        Self::new(Code::Unavailable, error.to_string())
+    }
 }
 
 pub async fn no_route(uri: Uri) -> Refusal {

@@ -1,5 +1,6 @@
 //! The HTTP API.
 
+mod bodies;
 mod cluster;
 mod errors;
 mod guard;
@@ -8,18 +9,15 @@ mod operations;
 mod routes;
 mod server;
 
-use axum::extract::DefaultBodyLimit;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use axum::routing::{delete, get, post};
-use axum::{Router, middleware};
+use axum::{Extension, Router, middleware};
 use utoipa::OpenApi;
 
 pub use server::serve;
 
 use crate::node::Handle;
-
-const MAX_BODY: usize = 32 << 20;
 
 #[derive(OpenApi)]
 #[openapi(
@@ -89,7 +87,7 @@ fn router(node: Handle) -> Router {
         .route("/readyz", get(operations::readyz))
         .fallback(errors::no_route)
         .method_not_allowed_fallback(errors::wrong_method)
-        .layer(DefaultBodyLimit::max(MAX_BODY))
+        .layer(Extension(bodies::Budget::default()))
         .layer(middleware::from_fn_with_state(node.clone(), guard::guard))
         .with_state(node)
 }

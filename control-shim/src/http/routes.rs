@@ -1,12 +1,11 @@
 //! The handlers. Their comments are the text of the API description.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use axum::body::{Body, Bytes};
+use axum::body::Body;
 use axum::extract::rejection::{PathRejection, QueryRejection};
-use axum::extract::{FromRequest, Path, Query, Request, State};
-use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use axum::extract::{Path, Query, State};
+use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::{Extension, Json};
@@ -16,9 +15,9 @@ use tokio_stream::wrappers::errors::BroadcastStreamRecvError::Lagged;
 use tokio_stream::wrappers::{BroadcastStream, ReceiverStream};
 use tokio_stream::{Stream, StreamExt};
 
-use super::MAX_BODY;
+use super::bodies::Budget;
 use super::cluster::pass_on;
-use super::errors::{ErrorBody, too_large};
+use super::errors::ErrorBody;
 use super::guard::Caller;
 use super::server::closing;
 use crate::command::{Command, Id, Outcome};
@@ -31,7 +30,8 @@ use crate::{Code, Happening, Notice, Refusal};
 
 /// How many lines of a capture may wait for its reader.
 const CAPTURE_BACKLOG: usize = 8192;
-const BODY_PATIENCE: Duration = Duration::from_secs(60);
+/// A longer batch is parsed on a thread of its own, so that `/readyz` need not wait for that.
+const PARSED_IN_PLACE: usize = 256 << 10;
 
 type Answer<T> = Result<Json<T>, Refusal>;
 /// It may have come from another node.
@@ -43,15 +43,19 @@ type PageQuery = Result<Query<Paging>, QueryRejection>;
 #[utoipa::path(post, path = "/v1/commands", request_body = Vec<Command>, responses(
     (status = 200, description = "One result per command", body = Vec<Outcome>),
     (status = "4XX", description = "Nothing was applied", body = ErrorBody),
+    (status = 503, description = "The node cannot take it now; it is safe to repeat", body = ErrorBody),
 ))]
 pub async fn commands(
     State(node): State<Handle>,
     Extension(caller): Extension<Caller>,
-    request: Request,
+    Extension(budget): Extension<Budget>,
+    body: Body,
 ) -> Shown {
-    let batch: Arc<[Command]> = Command::parse_batch(&body(request).await?)?.into();
+    let (json, reservation) = budget.read(body).await?;
     // In a task of its own, so that it is audited though its sender hangs up.
     let execution = tokio::spawn(async move {
+        let _reservation = reservation;
+        let batch: Arc<[Command]> = parse(json).await?.into();
         let outcomes = execute(&node, &batch).await;
         node.access.load().audit(|| {
             let mut entry = caller.entry("/v1/commands", outcomes.as_ref().map(drop));
@@ -60,27 +64,14 @@ pub async fn commands(
         });
         outcomes
     });
-    execution.await.map_err(|error| Refusal::new(Code::Unavailable, error.to_string()))?.map(Json)
+    execution.await?.map(Json)
 }
 
-async fn body(request: Request) -> Result<Bytes, Refusal> {
-    let announced = request
-        .headers()
-        .get(CONTENT_LENGTH)
-        .and_then(|length| length.to_str().ok()?.parse::<u64>().ok());
-    // A body of a few times the limit is read, since a sender that is cut off may not see the answer.
-    if announced.is_some_and(|length| length > 4 * MAX_BODY as u64) {
-        return Err(too_large());
+async fn parse(json: Vec<u8>) -> Result<Vec<Command>, Refusal> {
+    if json.len() <= PARSED_IN_PLACE {
+        return Command::parse_batch(&json);
     }
-    let late = |_| {
-        Refusal::new(
-            Code::InvalidRequest,
-            format!("the body did not come within {BODY_PATIENCE:?}"),
-        )
-    };
-    Ok(tokio::time::timeout(BODY_PATIENCE, Bytes::from_request(request, &()))
-        .await
-        .map_err(late)??)
+    tokio::task::spawn_blocking(move || Command::parse_batch(&json)).await?
 }
 
 /// Here, or on the node that has what the batch is about.
@@ -259,9 +250,10 @@ fn until_closing<S: Stream>(stream: S, node: Handle) -> impl Stream<Item = S::It
 pub async fn capture(
     State(node): State<Handle>,
     Extension(caller): Extension<Caller>,
-    request: Request,
+    Extension(budget): Extension<Budget>,
+    body: Body,
 ) -> Result<impl IntoResponse, Refusal> {
-    let capture: Capture = serde_json::from_slice(&body(request).await?)
+    let capture: Capture = serde_json::from_slice(&budget.read(body).await?.0)
         .map_err(|error| Refusal::new(Code::InvalidRequest, error.to_string()))?;
     node.access.load().audit(|| {
         let mut entry = caller.entry("/v1/captures", Ok(()));
