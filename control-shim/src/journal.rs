@@ -85,8 +85,10 @@ pub struct PastSwitch {
 }
 
 pub struct Journal {
-    /// What [`Time::ZERO`] reads as in a notice.
+    /// What [`Time::ZERO`] read as on the wall clock, when the node started.
     origin: Duration,
+    /// How far the wall clock has been set forward since.
+    step_ms: i64,
     running: HashMap<CallId, Running>,
     /// Who began each call, or last changed its kind.
     initiators: HashMap<CallId, Id>,
@@ -110,7 +112,7 @@ impl Journal {
     pub fn new(origin: Duration, publish: Box<dyn FnMut(Notice)>) -> Self {
         let (running, initiators, lost) =
             (HashMap::new(), HashMap::new(), [0; WorkerSet::CAPACITY]);
-        Self { origin, running, initiators, lost, latest: Time::ZERO, publish }
+        Self { origin, step_ms: 0, running, initiators, lost, latest: Time::ZERO, publish }
     }
 
     pub fn publish(&mut self, at: Time, happening: Happening) {
@@ -166,11 +168,27 @@ impl Journal {
         self.initiators.remove(&call);
     }
 
+    /// Notes what [`Time::ZERO`] reads as on the wall clock now.
+    pub fn follow_wall_clock(&mut self, origin: Duration) {
+        /// More than two readings of the clocks differ by when there has been no step.
+        const LEAST_STEP_MS: u64 = 5;
+        let step_ms = origin.as_millis() as i64 - self.origin.as_millis() as i64;
+        if step_ms.abs_diff(self.step_ms) >= LEAST_STEP_MS {
+            self.step_ms = step_ms;
+        }
+    }
+
+    /// An instant on the wall clock, for people and other programs to read.
     pub fn millis(&self, at: Time) -> u64 {
+        self.steady_millis(at).saturating_add_signed(self.step_ms)
+    }
+
+    /// The same as if the wall clock had never been set, for timers.
+    pub fn steady_millis(&self, at: Time) -> u64 {
         (self.origin + (at - Time::ZERO)).as_millis() as u64
     }
 
-    /// The first instant that reads as `millis`.
+    /// The first instant that reads as these steady milliseconds.
     pub fn time(&self, millis: u64) -> Time {
         Time::ZERO + Duration::from_millis(millis).saturating_sub(self.origin)
     }

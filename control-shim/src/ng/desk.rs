@@ -10,8 +10,10 @@ pub struct Desk<'a, 'd> {
     pub transaction: &'a mut Transaction<'d>,
     pub ng: &'a mut Ng,
     pub readings: &'a Readings,
-    /// The time, as notices give it.
+    /// The time for timers, which a step of the wall clock does not move.
     pub now_ms: u64,
+    /// The same instant on the wall clock, for reports.
+    pub wall_ms: u64,
     /// What the sender of this request should know, though it succeeds.
     pub warnings: Vec<String>,
 }
@@ -45,11 +47,17 @@ impl Desk<'_, '_> {
         &mut self,
         work: impl FnOnce(&mut Desk<'_, '_>) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
-        let Self { ng, readings, now_ms, warnings, .. } = self;
+        let Self { ng, readings, now_ms, wall_ms, warnings, .. } = self;
         let mark = ng.dialogs.mark();
         let result = self.transaction.attempt(|transaction| {
-            let mut desk =
-                Desk { transaction, ng, readings, now_ms: *now_ms, warnings: Vec::new() };
+            let mut desk = Desk {
+                transaction,
+                ng,
+                readings,
+                now_ms: *now_ms,
+                wall_ms: *wall_ms,
+                warnings: Vec::new(),
+            };
             work(&mut desk).inspect(|_| warnings.append(&mut desk.warnings))
         });
         result.inspect_err(|_| ng.dialogs.roll_back(mark))

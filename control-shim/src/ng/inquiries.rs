@@ -181,13 +181,13 @@ impl Desk<'_, '_> {
             all.extend(readings);
         }
         let created_ms =
-            dialogs.iter().map(|dialog| dialog.created_ms).min().unwrap_or(self.now_ms);
+            dialogs.iter().map(|dialog| dialog.created_ms).min().unwrap_or(self.wall_ms);
         let signalled_ms =
             dialogs.iter().map(|dialog| dialog.signalled_ms).max().unwrap_or(self.now_ms);
         json!(CallReport {
             created: created_ms / 1000,
             created_us: created_ms % 1000 * 1000,
-            last_signal: signalled_ms / 1000,
+            last_signal: (signalled_ms + self.wall_ms).saturating_sub(self.now_ms) / 1000,
             ssrc: Map::new(),
             tags,
             totals: [

@@ -58,7 +58,8 @@ impl Ng {
     pub fn follow_operator(&mut self, transaction: &mut Transaction<'_>, batch: &[Command]) {
         if self.dialogs.len() > 0 {
             let (readings, warnings) = (&Readings::default(), Vec::new());
-            Desk { transaction, ng: self, readings, now_ms: 0, warnings }.follow_operator(batch);
+            Desk { transaction, ng: self, readings, now_ms: 0, wall_ms: 0, warnings }
+                .follow_operator(batch);
         }
     }
 
@@ -150,9 +151,10 @@ impl<P: Plane> Controller<P> {
         readings: &Readings,
         work: impl FnOnce(&mut Desk<'_, '_>) -> R,
     ) -> Result<R, Refusal> {
-        let now_ms = self.journal.millis(self.now);
+        let (now_ms, wall_ms) =
+            (self.journal.steady_millis(self.now), self.journal.millis(self.now));
         let done = self.transact(|transaction, ng| {
-            work(&mut Desk { transaction, ng, readings, now_ms, warnings: Vec::new() })
+            work(&mut Desk { transaction, ng, readings, now_ms, wall_ms, warnings: Vec::new() })
         });
         done.map(|(result, _)| result)
     }

@@ -152,7 +152,7 @@ impl Desk<'_, '_> {
         let dialog = Dialog {
             serial: self.ng.dialogs.next_serial(),
             call_id: call_id.to_owned(),
-            created_ms: self.now_ms,
+            created_ms: self.wall_ms,
             signalled_ms: self.now_ms,
             expires_ms: None,
             confirmed: false,

@@ -4,11 +4,11 @@ use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 use std::thread::sleep;
-use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
+use talkburst_dataplane::Clock;
 use talkburst_dataplane::io::DriverKind;
 use talkburst_dataplane::worker::Workers;
-use talkburst_dataplane::{Clock, Time};
 use tokio::sync::mpsc::{self, Receiver};
 
 use super::access::Access;
@@ -87,9 +87,9 @@ pub fn start(
     let (workers, driver) = host::start_workers(config, &ports, &cpus.workers)?;
     let (jobs, inbox) = mpsc::channel(JOB_CAPACITY);
     let handle = Handle::new(driver, &workers, cpus.shim, access, jobs);
-    let origin = UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(Clock.now() - Time::ZERO);
     let notices = handle.notices.clone();
-    let journal = Journal::new(origin, Box::new(move |notice| _ = notices.send(notice)));
+    let journal =
+        Journal::new(host::wall_clock_origin(), Box::new(move |notice| _ = notices.send(notice)));
     let directory = Directory::new(handle.monitors.len(), config.defaults, ports);
     let mut controller = Controller::new(directory, workers, journal);
     (controller.ng.settings, controller.directory.limits) = (config.dialogs, config.limits);

@@ -9,7 +9,7 @@ use talkburst_dataplane::worker::Workers;
 use tokio::sync::mpsc::Receiver;
 
 use super::handle::{Ending, Handle, Job, Reply};
-use super::{Exit, NodeError};
+use super::{Exit, NodeError, host};
 use crate::command::{Command, MAX_BATCH};
 use crate::controller::Controller;
 
@@ -29,6 +29,7 @@ pub fn run(
         }
         controller.plane.check()?;
         handle.health.note_turn(controller.keeper.follows, controller.directory.draining);
+        controller.journal.follow_wall_clock(host::wall_clock_origin());
         controller.now = Clock.now();
         if controller.now >= next_round {
             next_round = controller.now + ROUND;

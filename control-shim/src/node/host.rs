@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::os::fd::RawFd;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use hashbrown::HashMap;
 use rustix::io::{Errno, fcntl_dupfd_cloexec};
@@ -13,6 +13,7 @@ use talkburst_dataplane::io::{DriverKind, Dscp, XdpSettings, bind, bind_floating
 use talkburst_dataplane::tables::WorkerSet;
 use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::worker::{Settings, WorkerError, Workers};
+use talkburst_dataplane::{Clock, Time};
 
 use super::NodeError;
 use crate::config::{Config, Io};
@@ -38,6 +39,17 @@ pub fn make_room_for_descriptors(config: &Config) {
     let needed = 2 * config.ports.unwrap_or_default().numbers().len() as u64 + SPARE_DESCRIPTORS;
     let highest = needed.min(maximum.unwrap_or(u64::MAX).saturating_sub(1));
     let _ = fcntl_dupfd_cloexec(io::stderr(), highest as RawFd);
+}
+
+/// What [`Time::ZERO`] reads as on the wall clock. It changes only when that clock is set.
+pub fn wall_clock_origin() -> Duration {
+    loop {
+        let (before, wall, after) = (Clock.now(), UNIX_EPOCH.elapsed(), Clock.now());
+        // If the thread was held up between the readings, that would look like a step.
+        if after - before < Duration::from_millis(1) {
+            return wall.unwrap_or_default().saturating_sub(before - Time::ZERO);
+        }
+    }
 }
 
 /// Opens sockets, but for those that are `inherited`.

@@ -70,7 +70,7 @@ impl<P: Plane> Controller<P> {
         let workers = self.directory.workers();
         self.directory.ports.lanes.complete(workers);
         self.keeper.mark(Key::Lanes, self.now);
-        self.ng.dialogs.restart_timeouts(self.journal.millis(self.now));
+        self.ng.dialogs.restart_timeouts(self.journal.steady_millis(self.now));
         let mut transaction = Transaction::new(&mut self.directory);
         transaction.directory.ports.bind_missing();
         let directory = &*transaction.directory;

@@ -15,8 +15,11 @@ use crate::node::Handle;
 use crate::state::{Key, Row};
 
 const POLL: Duration = Duration::from_millis(20);
-/// After Redis has been away every lease has lapsed, and the active gets this long to renew its own.
+/// After Redis has been away, or its clock has jumped, every lease has lapsed. The active gets this
+/// long to renew its own.
 const PRECEDENCE: Duration = Duration::from_millis(1500);
+/// More than two hosts' clocks drift apart between two turns.
+const CLOCK_SLACK: Duration = Duration::from_millis(50);
 const PAGE: usize = 1000;
 
 struct Standby<'a> {
@@ -30,6 +33,8 @@ struct Standby<'a> {
     has_diverged: bool,
     /// Since when Redis has answered without fail.
     in_touch: Option<Instant>,
+    /// When Redis was last asked the time, and what it said.
+    redis_clock: Option<(Instant, Duration)>,
 }
 
 /// One write.
@@ -49,6 +54,7 @@ pub fn follow(seat: &Arc<Seat>, node: &Handle, runtime: &Runtime) -> bool {
         cursor: None,
         has_diverged: false,
         in_touch: None,
+        redis_clock: None,
     };
     while !node.has_stopped() {
         match standby.turn() {
@@ -71,8 +77,7 @@ impl Standby<'_> {
             self.load()?;
         }
         let entries = self.read()?;
-        let (is_idle, since) =
-            (entries.is_empty(), *self.in_touch.get_or_insert_with(Instant::now));
+        let is_idle = entries.is_empty();
         // A version's rows are all there or none, so after any failure they are loaded afresh.
         let cursor = self.cursor.take();
         for Entry { after, version, rows } in entries {
@@ -86,7 +91,10 @@ impl Standby<'_> {
             self.seat.change(|tenure| tenure.version = version);
         }
         self.cursor = cursor;
-        if since.elapsed() >= PRECEDENCE {
+        if self.has_redis_clock_jumped()? {
+            self.in_touch = None;
+        }
+        if self.in_touch.get_or_insert_with(Instant::now).elapsed() >= PRECEDENCE {
             match self.seat.about_lease(|connection| connection.step(self.seat, "seek", &[]))? {
                 (Word::Ok, version) => return self.take_charge(version),
                 (Word::Lacking, _) => {
@@ -101,6 +109,16 @@ impl Standby<'_> {
             sleep(POLL);
         }
         Ok(false)
+    }
+
+    /// A lease lapses by Redis's wall clock, so setting that forward ends one that is being renewed.
+    fn has_redis_clock_jumped(&mut self) -> RedisResult<bool> {
+        let asked = Instant::now();
+        let (seconds, micros): (u64, u64) =
+            self.connection.with(self.seat, |connection| redis::cmd("TIME").query(connection))?;
+        let time = Duration::from_secs(seconds) + Duration::from_micros(micros);
+        let before = self.redis_clock.replace((asked, time));
+        Ok(before.is_some_and(|(then, was)| time > was + then.elapsed() + CLOCK_SLACK))
     }
 
     /// Reads the hash while it changes, and then the writes since, which make it one version again.
