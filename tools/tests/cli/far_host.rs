@@ -38,6 +38,14 @@ impl Far {
         far.configure()
     }
 
+    /// The same with the near end in the guest's first namespace, where its services run.
+    pub fn connect_guest_itself() -> Self {
+        assert!(is_guest(), "this test changes the host, so it runs only in a guest");
+        let far = Self::start();
+        ip(&format!("link set far netns {}", far.isolate()));
+        far.configure()
+    }
+
     pub fn run<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> T {
         let (reply, answer) = mpsc::channel();
         self.0.send(Box::new(move || reply.send(job()).unwrap())).unwrap();

@@ -20,6 +20,7 @@ mod insight;
 mod inspect;
 mod kamailio;
 mod load;
+mod main_job;
 mod memory;
 mod networks;
 mod ng;

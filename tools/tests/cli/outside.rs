@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::captures::Bench;
 use crate::rig::*;
 
-fn captures() -> PathBuf {
+pub fn captures() -> PathBuf {
     PathBuf::from(
         std::env::var_os("TEST_DATA").expect("TEST_DATA names the folder of outside test data"),
     )

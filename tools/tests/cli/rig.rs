@@ -79,7 +79,13 @@ pub fn talkburst<'a>(args: impl IntoIterator<Item = &'a str>) -> Command {
 }
 
 pub fn serve(args: &str) -> Command {
-    talkburst(["serve", "--control", "127.0.0.1:0"].into_iter().chain(args.split_whitespace()))
+    serve_by(BINARY, args)
+}
+
+pub fn serve_by(binary: &str, args: &str) -> Command {
+    let mut command = clean(binary);
+    command.args(["serve", "--control", "127.0.0.1:0"]).args(args.split_whitespace());
+    command
 }
 
 /// The standard output of a command that must succeed.
@@ -101,10 +107,15 @@ pub fn failure(command: &mut Command, code: i32) -> String {
 }
 
 #[track_caller]
-pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+pub fn wait_until(what: &str, condition: impl FnMut() -> bool) {
+    wait_for_as_long_as(PATIENCE, what, condition);
+}
+
+#[track_caller]
+pub fn wait_for_as_long_as(patience: Duration, what: &str, mut condition: impl FnMut() -> bool) {
     let started = Instant::now();
     while !condition() {
-        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(started.elapsed() < patience, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(2));
     }
 }
@@ -237,25 +248,25 @@ impl std::ops::Deref for Node {
 
 impl Api {
     pub fn at(address: &str) -> Self {
-        Self { address: address.to_owned(), agent: Self::settings().build().into() }
+        Self { address: address.to_owned(), agent: Self::settings(PATIENCE).build().into() }
     }
 
-    pub fn with_token(address: &str, token: &str) -> Self {
+    pub fn with_token(address: &str, token: &str, patience: Duration) -> Self {
         let header = ureq::http::HeaderValue::from_str(&format!("Bearer {token}")).unwrap();
         let authorise = move |mut request: ureq::http::Request<ureq::SendBody<'_>>,
                               next: ureq::middleware::MiddlewareNext<'_>| {
             request.headers_mut().insert("authorization", header.clone());
             next.handle(request)
         };
-        let agent = Self::settings().middleware(authorise).build().into();
+        let agent = Self::settings(patience).middleware(authorise).build().into();
         Self { address: address.to_owned(), agent }
     }
 
-    fn settings() -> ureq::config::ConfigBuilder<ureq::typestate::AgentScope> {
+    fn settings(patience: Duration) -> ureq::config::ConfigBuilder<ureq::typestate::AgentScope> {
         ureq::Agent::config_builder()
             .http_status_as_error(false)
             .proxy(None)
-            .timeout_global(Some(PATIENCE))
+            .timeout_global(Some(patience))
     }
 
     /// Whether it answers, and is ready.
@@ -339,9 +350,14 @@ pub fn extent(variable: &str, short: u64) -> u64 {
 
 /// A flag for ports that no other test takes while a node of this one is down.
 pub fn own_ports() -> String {
+    format!("--media-ip {}", own_ip())
+}
+
+/// A loopback address that no other test has.
+pub fn own_ip() -> String {
     static NEXT: AtomicU8 = AtomicU8::new(1);
     let [.., high, low] = std::process::id().to_be_bytes();
-    format!("--media-ip 127.{}.{high}.{low}", 128 + NEXT.fetch_add(1, Ordering::Relaxed))
+    format!("127.{}.{high}.{low}", 128 + NEXT.fetch_add(1, Ordering::Relaxed))
 }
 
 pub fn media(outcome: &Value) -> SocketAddr {

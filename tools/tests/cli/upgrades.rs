@@ -24,7 +24,7 @@ pub fn replace(node: &mut Node, args: &str) {
 }
 
 /// Talks until it is told to stop, and has each handset check that it gets every packet once.
-fn talk_through(
+pub fn talk_through(
     talker: &mut Talker,
     handsets: &[Handset],
     pause: Duration,
