@@ -198,10 +198,10 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn every_frame_reads_back_as_it_was_written() {
+    fn all_types() -> impl Iterator<Item = Says> {
         let kinds = Kind::VARIANTS.iter().flat_map(|&kind| {
-            [Down::Media { kind, is_codec: true }, Down::Status(Status::Runs(kind), Orders(15))]
+            let media = [true, false].map(|is_codec| Down::Media { kind, is_codec });
+            media.into_iter().chain([Down::Status(Status::Runs(kind), Orders(15))])
         });
         let causes =
             EndCause::VARIANTS.iter().map(|&cause| Down::Status(Status::Over(cause), Orders(1)));
@@ -209,9 +209,29 @@ mod tests {
         let up = [true, false]
             .map(|flag| [Up::Voice { is_codec: flag }, Up::Ask { is_new: flag }])
             .concat();
-        let up = up.into_iter().chain([Up::Message, Up::Left, Up::Cancel]).map(Says::Up);
+        down.chain(up.into_iter().chain([Up::Message, Up::Left, Up::Cancel]).map(Says::Up))
+    }
+
+    /// What the fixture calls it.
+    fn label(says: Says) -> String {
+        match says {
+            Says::Down(Down::Media { kind, is_codec }) => format!("media/{kind:?}/{is_codec}"),
+            Says::Down(Down::ToOne) => "to_one".to_owned(),
+            Says::Down(Down::ToAll) => "to_all".to_owned(),
+            Says::Down(Down::Status(Status::Runs(kind), _)) => format!("runs/{kind:?}"),
+            Says::Down(Down::Status(Status::Over(cause), _)) => format!("over/{cause:?}"),
+            Says::Up(Up::Voice { is_codec }) => format!("voice/{is_codec}"),
+            Says::Up(Up::Message) => "message".to_owned(),
+            Says::Up(Up::Left) => "left".to_owned(),
+            Says::Up(Up::Cancel) => "cancel".to_owned(),
+            Says::Up(Up::Ask { is_new }) => format!("ask/{is_new}"),
+        }
+    }
+
+    #[test]
+    fn every_frame_reads_back_as_it_was_written() {
         let key = TrunkKey::new(((1 << 25) - 1).into(), u32::MAX);
-        for says in down.chain(up) {
+        for says in all_types() {
             for ue in [None, Some((0.into(), 0.into())), Some((63.into(), (1 << 25).into()))] {
                 let frame = Frame { key, says, ue };
                 assert_eq!(Frame::parse(&frame.head().to_bytes()), Some(frame));
@@ -221,11 +241,20 @@ mod tests {
 
     /// Nodes are upgraded one at a time.
     #[test]
-    fn the_layout_stays() {
-        let says = Says::Down(Down::Media { kind: Kind::Emergency, is_codec: true });
-        let frame = Frame { key: TrunkKey::new(2.into(), 5), says, ue: Some((1.into(), 7.into())) };
-        assert_eq!(frame.head().to_bytes(), [0xc0, 0x83, 0, 0, 1, 0, 0, 5, 4, 0, 0, 8]);
+    fn the_frames_of_the_first_release_are_read_and_written_as_it_did() {
+        let (key, ue) = (TrunkKey::new(2.into(), 5), Some((1.into(), 7.into())));
+        let lines = include_str!("../../tests/fixtures/f0492f0/trunk-frames.txt").lines();
+        assert_eq!(lines.clone().count(), 30);
+        for (name, digits) in lines.map(|line| line.split_once(' ').unwrap()) {
+            let bytes = &u128::from_str_radix(digits, 16).unwrap().to_be_bytes()[16 - Head::LEN..];
+            let frame =
+                Frame { key, says: all_types().find(|&own| label(own) == name).unwrap(), ue };
+            assert_eq!((Frame::parse(bytes), &frame.head().to_bytes()[..]), (Some(frame), bytes));
+        }
+    }
 
+    #[test]
+    fn the_layout_of_a_forwarded_floor_message_stays() {
         let bytes = [0b1011, 9, 0, 3, b'a', b'n', b'n', 0x80];
         let (petition, mut written) = (Petition::parse(&bytes).unwrap(), BytesMut::new());
         let FloorRights { max_priority, queueing, authorised, .. } = petition.rights;
