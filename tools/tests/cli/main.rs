@@ -27,6 +27,7 @@ mod ng;
 mod operations;
 mod outside;
 mod redis_acl;
+mod releases;
 mod replay;
 mod rig;
 mod roster;
