@@ -47,20 +47,24 @@ fn takes(node: &Node, user: &str) -> bool {
 }
 
 /// An active with a UE that is locked to one of two calls, and a standby that has followed.
-struct Pair {
-    active: Node,
-    standby: Node,
+pub struct Pair {
+    pub active: Node,
+    pub standby: Node,
     talkers: [Talker; 2],
     handset: Handset,
 }
 
 impl Pair {
     fn new(args: &str) -> Self {
-        let active = Node::start(&format!("{args} --workers 2"));
+        Self::of([BINARY; 2], args)
+    }
+
+    pub fn of([active, standby]: [&str; 2], args: &str) -> Self {
+        let active = Node::spawn(&mut serve_by(active, &format!("{args} --workers 2")));
         wait_until("it has taken charge", || is_active(&active));
         let talkers = [("a", 1), ("b", 2)].map(|(name, tag)| active.group(name, tag, "127.0.0.1"));
         let (handset, _) = active.ue("ann", "127.0.0.1", json!({}), &["a", "b"]);
-        let standby = Node::start(&format!("{args} --workers 3"));
+        let standby = Node::spawn(&mut serve_by(standby, &format!("{args} --workers 3")));
         active.run(json!([{"op": "set_lock", "ue": "ann", "call": "b"}, {"op": "set_kind", "call": "b", "kind": "emergency"}]));
         wait_until("the standby has followed", || {
             standby.text("/v1/ues/ann").1.contains(r#""lock":"b""#)
@@ -75,7 +79,7 @@ impl Pair {
     }
 
     /// Kills the active, and returns the standby once the call goes on there.
-    fn fail_over(mut self) -> Node {
+    pub fn fail_over(mut self) -> Node {
         self.active.crash();
         wait_until("the standby has taken charge", || is_active(&self.standby));
         wait_until("it has the ports", || self.standby.metric("port_pairs_unbound") == 0);
@@ -267,11 +271,11 @@ fn a_node_stays_ready_while_it_refills_an_emptied_redis() {
 pub fn upgrade_by_signal(standby: &mut Node) -> Orphan {
     standby.signal(Signal::USR2);
     assert!(standby.ended().success(), "{}", standby.logged());
-    standby.expect_log("this standby has the rows");
+    standby.expect_log("ready on http");
     let successor = Orphan(standby.get("/v1/node")["pid"].as_i64().unwrap() as i32);
     assert_ne!(successor.0, standby.pid() as i32);
     assert_eq!(standby.get("/v1/node")["standby"], true);
-    standby.get("/v1/ues/ann");
+    wait_until("it has the rows", || standby.text("/v1/ues/ann").0 == 200);
     successor
 }
 

@@ -36,10 +36,15 @@ pub fn flags(index: usize) -> String {
 
 impl Cluster {
     pub fn start() -> Self {
+        Self::of([BINARY; 3])
+    }
+
+    pub fn of(binaries: [&str; 3]) -> Self {
         isolate();
         let folder = Bench::new();
         let server = Some(redis(&folder, 6379, ""));
-        let nodes = Vec::from_iter((0..3).map(|index| Node::start(&flags(index))));
+        let start = |index| Node::spawn(&mut serve_by(binaries[index], &flags(index)));
+        let nodes = Vec::from_iter((0..3).map(start));
         wait_until("all have taken charge", || nodes.iter().all(is_active));
         let floor =
             json!({"silence_ms": 6000, "max_talk_ms": 600_000, "idle_sends": 1, "grant_sends": 1});
@@ -181,6 +186,8 @@ fn any_node_takes_any_command_and_shows_the_cluster() {
     third.run(json!([{"op": "set_kind", "call": "g", "kind": "emergency"}]));
     first.run(json!([{"op": "set_lock", "ue": "bob", "call": "g"}]));
     first.run(json!([{"op": "set_primary", "ue": "bob", "call": null}]));
+    first.run(json!([{"op": "select_group", "ue": "bob", "group": null}]));
+    first.run(json!([{"op": "set_floor_key", "ue": "bob", "key": null}]));
     let bob = third.get("/v1/ues/bob");
     assert_eq!([&bob["home"], &bob["lock"]], ["n2", "g"]);
     wait_until("it is an emergency on all", || second.text("/v1/calls/g").1.contains("emergency"));

@@ -4,6 +4,8 @@
 //! The fixtures were written by the released binary. The tests named `*_as_it_is_written_now` have it
 //! write them again, and `KEEP_FIXTURES=1` keeps what they write.
 
+mod hand_over;
+mod live;
 mod stored;
 
 use std::path::{Path, PathBuf};
