@@ -7,6 +7,7 @@
 mod hand_over;
 mod live;
 mod stored;
+mod surface;
 
 use std::path::{Path, PathBuf};
 
