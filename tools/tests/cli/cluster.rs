@@ -222,6 +222,30 @@ fn sentinel_replaces_the_master_under_tls_and_passwords() {
 
 #[test]
 #[ignore = "needs root and Redis"]
+fn with_a_replica_a_change_is_refused_or_outlasts_both_the_active_and_the_master() {
+    isolate();
+    let folder = Bench::new();
+    let mut master = redis(&folder, 6379, "repl-diskless-sync-delay 0");
+    let _replica = redis(&folder, 6380, "replicaof 127.0.0.1 6379");
+    wait_until("the replica follows", || ask_redis("INFO replication").contains("state=online"));
+    let active = Node::start("--cluster redis://127.0.0.1?replicas=1 --node one");
+    wait_until("it takes commands", || takes(&active, "before"));
+    // As the sentinels do when they cannot reach the master.
+    ask_redis("-p 6380 REPLICAOF NO ONE");
+    assert!(!takes(&active, "cut off"));
+    active.crash();
+    master.0.kill().unwrap();
+
+    let fresh = Node::start("--cluster redis://127.0.0.1:6380 --node one");
+    wait_until("it has taken charge", || is_active(&fresh));
+    assert_eq!(
+        ["before", "cut%20off"].map(|user| fresh.text(&format!("/v1/users/{user}")).0),
+        [200, 404]
+    );
+}
+
+#[test]
+#[ignore = "needs root and Redis"]
 fn a_silent_first_sentinel_does_not_depose_an_active_in_an_upgrade() {
     isolate();
     let folder = Bench::new();

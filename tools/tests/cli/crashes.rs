@@ -1,5 +1,6 @@
 //! Nodes that die or stall.
 
+use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -87,22 +88,45 @@ fn no_acknowledged_command_is_lost_in_a_kill() {
     println!("{total} batches were acknowledged");
 }
 
+/// Stops one thread of a node.
+fn stall(node: &Node, name: &str) -> Pid {
+    let threads = std::fs::read_dir(format!("/proc/{}/task", node.pid())).unwrap();
+    let thread = threads
+        .map(|entry| entry.unwrap().path())
+        .find(|path| std::fs::read_to_string(path.join("comm")).unwrap().trim() == name)
+        .unwrap();
+    let thread = Pid::from_raw(thread.file_name().unwrap().to_str().unwrap().parse().unwrap());
+    ptrace::seize(thread, ptrace::Options::empty())
+        .and_then(|()| ptrace::interrupt(thread))
+        .unwrap();
+    waitpid(thread, Some(WaitPidFlag::__WALL)).unwrap();
+    thread
+}
+
+#[test]
+fn a_stalled_control_thread_shows_in_readyz_and_starves_the_watchdog() {
+    let folder = Bench::new();
+    let supervisor = UnixDatagram::bind(folder.path("notify")).unwrap();
+    let variables = [("NOTIFY_SOCKET", folder.path("notify")), ("WATCHDOG_USEC", "400000".into())];
+    let node = Node::spawn(serve("--workers 1").envs(variables));
+    let mut talker = node.group("g", 1, "127.0.0.1");
+    let (ue, _) = node.ue("ann", "127.0.0.1", json!({}), &["g"]);
+    supervisor.set_nonblocking(true).unwrap();
+    let feedings = || std::iter::from_fn(|| supervisor.recv(&mut [0; 64]).ok()).count();
+
+    let control = stall(&node, "control");
+    // Each of these takes a second, in which the watchdog would be fed ten times.
+    let rounds = [(); 2].map(|()| (node.text("/readyz").0, feedings()));
+    ue.expect(&talker.talk());
+    ptrace::detach(control, None).unwrap();
+    assert_eq!((rounds[0].0, rounds[1]), (503, (503, 0)));
+    wait_until("it has recovered", || node.is_ready() && feedings() > 0);
+}
+
 #[test]
 fn a_stalled_worker_shows_in_readyz_and_ends_the_process() {
     let mut node = Node::start("--workers 2");
-    let threads = std::fs::read_dir(format!("/proc/{}/task", node.pid()))
-        .unwrap()
-        .map(|entry| entry.unwrap().path());
-    let worker = threads
-        .into_iter()
-        .find(|path| std::fs::read_to_string(path.join("comm")).unwrap() == "worker-1\n")
-        .unwrap();
-    let worker = Pid::from_raw(worker.file_name().unwrap().to_str().unwrap().parse().unwrap());
-    ptrace::seize(worker, ptrace::Options::empty())
-        .and_then(|()| ptrace::interrupt(worker))
-        .unwrap();
-    waitpid(worker, Some(WaitPidFlag::__WALL)).unwrap();
-
+    let worker = stall(&node, "worker-1");
     assert_eq!([node.text("/readyz").0, node.text("/healthz").0], [503, 200]);
     node.expect_log("worker 1 failed: it gave no answer");
     waitpid(worker, Some(WaitPidFlag::__WALL)).unwrap();
