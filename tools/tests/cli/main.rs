@@ -14,6 +14,7 @@ mod floating;
 mod floor;
 mod forwarding;
 mod gstreamer;
+mod guests;
 mod harness;
 mod hosts;
 mod insight;
