@@ -5,29 +5,22 @@
 
 #![forbid(unsafe_code)]
 
-mod admission;
 mod cluster;
-pub mod command;
 pub mod config;
-mod controller;
-mod directory;
+mod core;
 mod http;
-mod journal;
-mod ng;
 mod node;
-mod plane;
-mod recorder;
-mod refusal;
 #[cfg(test)]
 mod round_trips;
-mod sdp;
+mod runtime;
 mod simulation;
-mod state;
+mod store;
 pub mod text;
-mod views;
 
-pub use journal::{Happening, Notice};
-pub use node::{Exit, Node, NodeError, Remote};
-pub use refusal::{Code, Refusal};
-pub use sdp::{Announced, Payload};
+pub use node::{Exit, Node, Remote};
+pub use runtime::NodeError;
 pub use simulation::{Emitted, SimulatedRoster, Simulation};
+
+pub use crate::core::api::{Code, Refusal, command};
+pub use crate::core::engines::journal::{Happening, Notice};
+pub use crate::core::sdp::{Announced, Payload};

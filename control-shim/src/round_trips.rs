@@ -10,9 +10,9 @@ use serde_json::{Map, Value, json};
 use strum::VariantNames;
 use utoipa::OpenApi;
 
-use crate::command::{Command, without_nulls};
-use crate::node::Errand;
-use crate::state::{Key, Row};
+use crate::cluster::Errand;
+use crate::core::api::command::{Command, without_nulls};
+use crate::core::persist::{Key, Row};
 
 #[derive(OpenApi)]
 #[openapi(components(schemas(Command)))]

@@ -1,57 +1,218 @@
-//! What the nodes of a cluster know of each other. Free of I/O and clocks.
+//! An active process and its standbys, which share a name and a Redis.
 //!
-//! Each UE, user and group has one node for its home. That node says so in a row, which is written with
-//! the others of the same change, so the [`Roster`] of all nodes' rows is as true as they are. A node
-//! with members of another's group has a copy of the group, and a row that has the host open a trunk.
+//! Redis has the node's rows in a hash, each write for a while in a stream, and the lease. The
+//! [`active`] renews the lease and is the only writer; a [`standby`] follows the stream, and takes charge
+//! when the lease lapses. `scripts.lua` has every rule that they must agree on. An active also follows
+//! the [`roster`] of nodes with other names, and does their [`errands`].
 
-mod consult;
-mod names;
+mod active;
+mod connection;
+mod errands;
+mod roster;
+mod standby;
+mod trial;
 
-use std::collections::BTreeSet;
+use std::fmt;
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::{Deserialize, Serialize};
-use talkburst_dataplane::tables::TrunkKey;
 
-pub use names::Name;
+pub use active::Writer;
+#[cfg(test)]
+pub use errands::Errand;
+pub use errands::Task;
+pub use roster::{NodeView, RedisRoster};
 
-use crate::command::{Address, Command, Id, PutGroup};
+use crate::config::{Config, RedisUrl};
+use crate::core::api::command::Id;
+use crate::core::api::{Code, Refusal};
+use crate::runtime::{Handle, NodeError, StopsTheNode};
+use connection::Connection;
 
-/// The rows that nodes keep for each other.
-pub trait Roster {
-    fn look_up(&mut self, names: &[Name]) -> Result<Found, String>;
-    /// Has another node run a command soon.
-    fn pass_on(&mut self, node: &Id, command: Command) -> Result<(), String>;
+type Fault = Box<dyn std::error::Error>;
+pub type Leash = std::sync::mpsc::Sender<()>;
+
+/// The epoch, and the count of writes in it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Version(u64, u64);
+
+/// This process's place among those of its name.
+pub struct Seat {
+    url: RedisUrl,
+    pub name: Id,
+    authorities: Option<Vec<u8>>,
+    /// Connections for the API's requests.
+    idle: Mutex<Vec<Connection>>,
+    /// The connection for the lease. It is open before this process gets the lease, which would
+    /// lapse during a search for the master.
+    lease_connection: Mutex<Connection>,
+    /// The sentinel that answered last, which is asked first.
+    sentinel: AtomicUsize,
+    tenure: Mutex<Tenure>,
+    /// Whether the control thread waits for Redis.
+    is_awaited: AtomicBool,
 }
 
-#[derive(Debug, Default)]
-pub struct Found {
-    /// The index of a name, a node that has a row for it, and that row.
-    pub rows: Vec<(usize, Id, String)>,
-    /// The nodes whose rows are known to be all there. Of any other, a missing row means nothing.
-    pub whole: BTreeSet<Id>,
-    /// Whether rows have been lost, which their nodes are about to write again.
-    pub is_refilling: bool,
+/// An upgrade hands it on.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Tenure {
+    /// What the lease holds while it is this process's.
+    token: String,
+    /// That of the rows in its tables.
+    version: Version,
+    /// Why Redis takes no write, as far as the latest renewal could tell.
+    fault: Option<String>,
 }
 
-/// A host's row for a group.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Listing {
-    pub settings: PutGroup,
-    /// Whether it is a private call or a broadcast, which nobody can join.
-    pub is_closed: bool,
-    pub key: TrunkKey,
-    pub address: Address,
+impl Seat {
+    /// `None` for a node that is in no cluster. Fails for what trying again cannot mend.
+    pub fn new(config: &Config) -> Result<Option<Arc<Self>>, NodeError> {
+        let refuse = |cause: &str| Err(NodeError::Host(cause.to_owned()));
+        let is_plain = |name: &str| {
+            (1..=64).contains(&name.len())
+                && name.bytes().all(|own| own.is_ascii_alphanumeric() || b"-_.".contains(&own))
+        };
+        let (url, name) = match (&config.cluster, &config.node) {
+            (None, None) => return Ok(None),
+            (Some(_), Some(_)) if config.state.is_some() => {
+                return refuse(
+                    "a node in a `cluster` keeps its state in Redis, and takes no `state`",
+                );
+            }
+            (Some(url), Some(name)) if is_plain(name) => {
+                (url.clone(), name.parse().map_err(NodeError::Host)?)
+            }
+            (Some(_), Some(_)) => {
+                return refuse("`node` is 1 to 64 letters, digits, dots, dashes and underscores");
+            }
+            _ => return refuse("`cluster` and `node` need each other"),
+        };
+        let read = |path| {
+            std::fs::read(path)
+                .map_err(|error| NodeError::Host(format!("cannot read Redis's `ca`: {error}")))
+        };
+        let tenure = Tenure {
+            token: format!("{:032x}", fastrand::u128(..)),
+            version: Version::default(),
+            fault: None,
+        };
+        let seat = Self {
+            authorities: url.ca.as_ref().map(read).transpose()?,
+            url,
+            name,
+            idle: Mutex::default(),
+            lease_connection: Mutex::default(),
+            sentinel: AtomicUsize::new(0),
+            tenure: tenure.into(),
+            is_awaited: false.into(),
+        };
+        let ping = |connection: &mut redis::Connection| redis::cmd("PING").exec(connection);
+        match seat.about_lease(|connection| connection.with(&seat, ping)) {
+            Err(error) if is_lasting(&error) => refuse(&seat.blame(&error)),
+            _ => Ok(Some(seat.into())),
+        }
+    }
+
+    pub fn tenure(&self) -> Tenure {
+        self.change(|tenure| tenure.clone())
+    }
+
+    /// The lease is renewed for as long as the result is kept.
+    pub fn inherit(self: &Arc<Self>, tenure: Tenure) -> Leash {
+        self.change(|own| *own = tenure);
+        active::bridge(self.clone())
+    }
+
+    /// Why the latest renewal of the lease has failed.
+    pub fn fault(&self) -> Option<String> {
+        self.change(|tenure| tenure.fault.clone())
+    }
+
+    pub fn is_awaited(&self) -> bool {
+        self.is_awaited.load(SeqCst)
+    }
+
+    /// All that the control thread asks of Redis goes through here, or the wait would count as a stall.
+    fn awaited<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.is_awaited.store(true, SeqCst);
+        let outcome = work();
+        self.is_awaited.store(false, SeqCst);
+        outcome
+    }
+
+    /// Serves on this thread until the node stops.
+    pub fn serve(self: Arc<Self>, node: &Handle, is_active: bool) -> io::Result<()> {
+        let runtime = tokio::runtime::Builder::new_current_thread().build()?;
+        if !is_active && !standby::follow(&self, node, &runtime) {
+            return Ok(());
+        }
+        std::thread::scope(|scope| {
+            let duties = [("roster", roster::follow as fn(_, _, _)), ("errands", errands::serve)];
+            for (name, duty) in duties {
+                let (seat, runtime, guard) = (&*self, &runtime, StopsTheNode(node.clone()));
+                let thread = std::thread::Builder::new().name(name.to_owned());
+                thread.spawn_scoped(scope, move || (duty(seat, node, runtime), drop(guard)))?;
+            }
+            active::hold(&self, node);
+            Ok(())
+        })
+    }
+
+    fn about_lease<T>(
+        &self,
+        work: impl Fn(&mut Connection) -> redis::RedisResult<T>,
+    ) -> redis::RedisResult<T> {
+        self.lease_connection.lock().unwrap_or_else(PoisonError::into_inner).with_retry(work)
+    }
+
+    fn borrow<T>(
+        &self,
+        work: impl Fn(&mut redis::Connection) -> redis::RedisResult<T>,
+    ) -> Result<T, Refusal> {
+        const MOST_IDLE: usize = 16;
+        let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut connection = idle().pop().unwrap_or_default();
+        let done = connection.promptly(self, work);
+        let mut idle = idle();
+        idle.push(connection);
+        idle.truncate(MOST_IDLE);
+        done.map_err(|cause| Refusal::new(Code::Unavailable, cause))
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Tenure) -> T) -> T {
+        change(&mut self.tenure.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    fn key(&self, part: &str) -> String {
+        key(&self.name, part)
+    }
+
+    fn blame(&self, cause: &dyn fmt::Display) -> String {
+        format!("cannot use Redis at {:?}: {cause}", self.url)
+    }
 }
 
-/// A guest's row for a group.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Visit {
-    pub host: Id,
-    pub key: TrunkKey,
-    pub address: Address,
-    /// Counted only as far as the group's conditions care, so that most affiliations are no news.
-    pub members: u32,
-    /// Those of its `required_members` that the guest has.
-    pub required: BTreeSet<Id>,
-    pub has_own_legs: bool,
+impl fmt::Debug for Seat {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Seat").field("name", &self.name).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Display for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.0, self.1)
+    }
+}
+
+fn key(node: &Id, part: &str) -> String {
+    format!("talkburst:{{{}}}:{part}", node.as_str())
+}
+
+fn is_lasting(error: &redis::RedisError) -> bool {
+    use redis::ErrorKind::{AuthenticationFailed, InvalidClientConfig};
+    matches!(error.kind(), AuthenticationFailed | InvalidClientConfig)
+        || error.code() == Some("NOAUTH")
+        || error.to_string().contains("certificate")
 }

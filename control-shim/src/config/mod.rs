@@ -9,11 +9,12 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use toml::Spanned;
 
-use crate::command::{
+use crate::core::api::Refusal;
+use crate::core::api::command::{
     Affiliate, Bounded, Choice, Command, LockYieldsTo, Millis, PutGroup, PutPool, PutUe, PutUser,
     QueueSettings, SignIn,
 };
-use crate::{Refusal, text};
+use crate::text;
 pub use redis_url::RedisUrl;
 use values::one_or_many;
 pub use values::{Network, PortRange, Token};

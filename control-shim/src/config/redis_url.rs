@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
 
-use crate::command;
+use crate::core::api::command;
 
 const FORMS: &str = "expected redis://[USER:PASSWORD@]HOST[:PORT][/DB], or redis+sentinel://[USER:PASSWORD@]HOST:PORT,.../SERVICE[/DB], either also as rediss";
 

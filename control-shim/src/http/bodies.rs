@@ -8,7 +8,7 @@ use axum::body::{Body, BodyDataStream, HttpBody};
 use tokio::time::timeout;
 use tokio_stream::StreamExt;
 
-use crate::{Code, Refusal};
+use crate::core::api::{Code, Refusal};
 
 const MAX_BODY: usize = 32 << 20;
 const PATIENCE: Duration = Duration::from_secs(60);

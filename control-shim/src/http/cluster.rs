@@ -9,9 +9,10 @@ use utoipa::ToSchema;
 
 use super::errors::ErrorBody;
 use super::guard::Caller;
-use crate::command::Id;
-use crate::node::{Handle, NodeView, Seat, Task};
-use crate::{Code, Refusal};
+use crate::cluster::{NodeView, Seat, Task};
+use crate::core::api::command::Id;
+use crate::core::api::{Code, Refusal};
+use crate::runtime::Handle;
 
 #[derive(Serialize, ToSchema)]
 pub struct ClusterView {

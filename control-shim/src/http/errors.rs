@@ -9,7 +9,7 @@ use serde::Serialize;
 use tokio::task::JoinError;
 use utoipa::ToSchema;
 
-use crate::{Code, Refusal};
+use crate::core::api::{Code, Refusal};
 
 #[derive(Serialize, ToSchema)]
 pub struct ErrorBody {

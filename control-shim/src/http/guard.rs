@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 
 use super::server::Origin;
 use crate::config::Role;
-use crate::node::{Access, Handle};
-use crate::{Code, Refusal};
+use crate::core::api::{Code, Refusal};
+use crate::runtime::{Access, Handle};
 
 /// Load balancers and supervisors ask these, and have no token.
 const OPEN: [&str; 2] = ["/healthz", "/readyz"];

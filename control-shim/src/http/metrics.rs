@@ -17,10 +17,10 @@ use talkburst_dataplane::engine::Rule;
 use talkburst_dataplane::io::HostLosses;
 use talkburst_dataplane::monitor::{Counter, DropReason, Histogram, Monitor};
 
-use crate::controller::Controller;
-use crate::ng::Tally;
-use crate::node::Handle;
-use crate::{Code, Refusal};
+use crate::core::api::{Code, Refusal};
+use crate::core::controller::Controller;
+use crate::core::ng::Tally;
+use crate::runtime::Handle;
 
 type Reading = fn(&Monitor) -> &Counter;
 

@@ -17,7 +17,7 @@ use utoipa::OpenApi;
 
 pub use server::serve;
 
-use crate::node::Handle;
+use crate::runtime::Handle;
 
 #[derive(OpenApi)]
 #[openapi(

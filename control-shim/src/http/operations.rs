@@ -13,8 +13,8 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::errors::ErrorBody;
 use super::guard::Caller;
-use crate::node::Handle;
-use crate::{Code, Refusal};
+use crate::core::api::{Code, Refusal};
+use crate::runtime::Handle;
 
 /// Less than a worker has before it counts as stalled, so that this shows it first.
 const READY_WITHIN: Duration = Duration::from_secs(1);

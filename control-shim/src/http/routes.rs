@@ -20,13 +20,15 @@ use super::cluster::pass_on;
 use super::errors::ErrorBody;
 use super::guard::Caller;
 use super::server::closing;
-use crate::command::{Command, Id, Outcome};
-use crate::node::{Handle, Task};
-use crate::recorder::{Capture, Recorded};
-use crate::views::{
+use crate::cluster::Task;
+use crate::core::api::command::{Command, Id, Outcome};
+use crate::core::api::{Code, Refusal};
+use crate::core::capture::{Capture, Recorded};
+use crate::core::controller::views::{
     CallView, Explanation, GroupView, Item, Page, Paging, PoolView, RelayView, UeView, UserView,
 };
-use crate::{Code, Happening, Notice, Refusal};
+use crate::core::engines::journal::{Happening, Notice};
+use crate::runtime::Handle;
 
 /// How many lines of a capture may wait for its reader.
 const CAPTURE_BACKLOG: usize = 8192;

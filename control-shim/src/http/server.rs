@@ -14,7 +14,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use crate::node::Handle;
+use crate::runtime::Handle;
 
 const MAX_CONNECTIONS: usize = 512;
 /// For a handshake, for the head of a request, and between requests.

@@ -11,16 +11,15 @@ use talkburst_dataplane::io::DriverKind;
 use talkburst_dataplane::worker::Workers;
 use tokio::sync::mpsc::{self, Receiver};
 
-use super::access::Access;
-use super::cluster::{RedisRoster, Seat};
-use super::handle::{Handle, Job};
-use super::store::Disk;
 use super::upgrade::successor::Successor;
-use super::{Node, NodeError, host, upgrade};
+use super::{Node, host, upgrade};
+use crate::cluster::{RedisRoster, Seat};
 use crate::config::{Config, DEFAULT_CONTROL};
-use crate::controller::Controller;
-use crate::directory::Directory;
-use crate::journal::Journal;
+use crate::core::controller::Controller;
+use crate::core::directory::Directory;
+use crate::core::engines::journal::Journal;
+use crate::runtime::{Access, Handle, Job, NodeError};
+use crate::store::Disk;
 
 /// Requests waiting for the control thread. Further ones wait in their connections.
 const JOB_CAPACITY: usize = 64;
@@ -145,7 +144,7 @@ fn restore(
     let disk = Disk::load(folder, |rows| controller.adopt(rows)).map_err(NodeError::State)?;
     controller.keeper.store = Some(Box::new(disk));
     controller.now = Clock.now();
-    let failed = |refusal: crate::Refusal| NodeError::State(refusal.message);
+    let failed = |refusal: crate::core::api::Refusal| NodeError::State(refusal.message);
     controller.take_charge(None).map_err(failed)?;
     let began = Instant::now();
     while let (count, Some(cause)) = controller.directory.ports.missing() {

@@ -8,10 +8,10 @@ use talkburst_dataplane::Clock;
 use talkburst_dataplane::worker::Workers;
 use tokio::sync::mpsc::Receiver;
 
-use super::handle::{Ending, Handle, Job, Reply};
-use super::{Exit, NodeError, host};
-use crate::command::{Command, MAX_BATCH};
-use crate::controller::Controller;
+use super::{Exit, host};
+use crate::core::api::command::{Command, MAX_BATCH};
+use crate::core::controller::Controller;
+use crate::runtime::{Ending, Handle, Job, NodeError, Reply};
 
 /// How often each worker has to answer, and a port that was taken is tried again.
 const ROUND: Duration = Duration::from_millis(500);

@@ -15,9 +15,9 @@ use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::worker::{Settings, WorkerError, Workers};
 use talkburst_dataplane::{Clock, Time};
 
-use super::NodeError;
 use crate::config::{Config, Io};
-use crate::directory::{Binder, Interface, Interfaces, Ports};
+use crate::core::directory::{Binder, Interface, Interfaces, Ports};
+use crate::runtime::NodeError;
 
 /// For connections, and the node's own files.
 const SPARE_DESCRIPTORS: u64 = 1024;

@@ -1,15 +1,10 @@
 //! A live node: workers, the control thread that owns the directory, and a thread for each of the
 //! HTTP API, the ng port and upgrades.
 
-mod access;
 mod boot;
-mod cluster;
 mod control;
-mod handle;
-mod health;
 mod host;
 mod ng;
-mod store;
 mod upgrade;
 
 use std::io;
@@ -18,16 +13,11 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
 use talkburst_dataplane::io::DriverKind;
-use talkburst_dataplane::worker::WorkerError;
 
-pub(crate) use access::Access;
-#[cfg(test)]
-pub(crate) use cluster::Errand;
-pub(crate) use cluster::{NodeView, Seat, Task};
-pub(crate) use handle::Handle;
-
-use crate::config::{Config, ConfigError};
+use crate::cluster::Seat;
+use crate::config::Config;
 use crate::http;
+use crate::runtime::{Access, Handle, NodeError, StopsTheNode};
 use boot::Listeners;
 use upgrade::predecessor::Predecessor;
 use upgrade::successor::Successor;
@@ -59,30 +49,6 @@ pub enum Exit {
     Replaced,
     /// A standby has taken charge. It should be started again, as one.
     Deposed,
-}
-
-/// Why a node did not start, or did not stop well.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum NodeError {
-    /// The configuration file declares something that was refused.
-    #[error(transparent)]
-    Config(#[from] ConfigError),
-    /// The settings cannot work on this host.
-    #[error("{0}")]
-    Host(String),
-    /// The store cannot be used.
-    #[error("{0}")]
-    State(String),
-    /// The running node was not replaced, and goes on.
-    #[error("cannot take over: {0}")]
-    Takeover(io::Error),
-    /// A worker failed.
-    #[error(transparent)]
-    Worker(#[from] WorkerError),
-    /// The control thread or the HTTP thread failed.
-    #[error("the control shim failed: {0}")]
-    Shim(#[from] io::Error),
 }
 
 impl Node {
@@ -221,15 +187,6 @@ impl Drop for Node {
     fn drop(&mut self) {
         self.remote.stop();
         let _ = self.join();
-    }
-}
-
-/// For a thread to hold, so that the node stops when it ends or panics.
-struct StopsTheNode(Handle);
-
-impl Drop for StopsTheNode {
-    fn drop(&mut self) {
-        self.0.stop();
     }
 }
 

@@ -11,7 +11,7 @@ use nix::sys::socket::{
 };
 use tokio::io::Interest;
 
-use super::{Access, Handle};
+use crate::runtime::{Access, Handle};
 
 /// The most requests in one transaction. It bounds the workers' pause.
 const MAX_BATCH: usize = 64;
@@ -77,7 +77,7 @@ impl Port {
                     let Some(reply) = reply else { continue };
                     // A reply that is lost is asked for again.
                     let _ = self.send(envelope, &reply);
-                    access.audit_some(|| crate::ng::audit_entry(source, &request, &reply));
+                    access.audit_some(|| crate::core::ng::audit_entry(source, &request, &reply));
                 }
             }
         })

@@ -15,13 +15,13 @@ use talkburst_dataplane::tables::{Channel, SocketId};
 use talkburst_dataplane::wire::{Endpoint, RtpError, RtpHeader};
 use talkburst_dataplane::worker::{Answer, Change, Query, WorkerError};
 
-use crate::command::{Command, Id, Outcome};
 use crate::config::{Config, Defaults};
-use crate::controller::Controller;
-use crate::directory::{Directory, Interfaces, Ports};
-use crate::journal::Journal;
-use crate::plane::Plane;
-use crate::{Notice, Refusal};
+use crate::core::api::Refusal;
+use crate::core::api::command::{Command, Id, Outcome};
+use crate::core::controller::Controller;
+use crate::core::directory::{Directory, Interfaces, Ports};
+use crate::core::engines::Plane;
+use crate::core::engines::journal::{Journal, Notice};
 pub use roster::SimulatedRoster;
 use succession::Writes;
 

@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::{Simulation, Writes};
-use crate::cluster::{Found, Name, Roster};
-use crate::command::{Command, Id};
-use crate::state::{Key, Row};
+use crate::core::api::Name;
+use crate::core::api::command::{Command, Id};
+use crate::core::directory::roster::{Found, Roster};
+use crate::core::persist::{Key, Row};
 
 /// The stores of all the nodes, and the commands on their way to each. Copies share them.
 #[doc(hidden)]

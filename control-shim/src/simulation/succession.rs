@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::{Simulation, controller};
-use crate::directory::Homes;
-use crate::state::{Key, Row, Store};
+use crate::core::directory::Homes;
+use crate::core::persist::{Key, Row, Store};
 
 /// Every write so far. Copies share them.
 #[derive(Clone, Default)]

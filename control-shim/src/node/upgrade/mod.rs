@@ -21,10 +21,10 @@ use serde::{Deserialize, Serialize};
 
 pub use link::listen;
 
-use super::cluster::{Seat, Tenure, Writer};
-use super::store::Disk;
+use crate::cluster::{Seat, Tenure, Writer};
 use crate::config::Config;
-use crate::state::{Row, Store};
+use crate::core::persist::{Row, Store};
+use crate::store::Disk;
 
 /// Of these messages, and of the live state in them.
 const PROTOCOL: u32 = 1;

@@ -12,10 +12,10 @@ use talkburst_dataplane::worker::Workers;
 use super::link::Link;
 use super::{Hello, Keeping, Listener, PROTOCOL, Rows, Step};
 use crate::config::Config;
-use crate::controller::Controller;
-use crate::node::Handle;
+use crate::core::controller::Controller;
+use crate::core::persist::FORMAT;
 use crate::node::boot::Listeners;
-use crate::state::FORMAT;
+use crate::runtime::Handle;
 
 /// Few enough that commands hardly wait for them.
 const PAGE: usize = 2000;

@@ -15,13 +15,13 @@ use talkburst_dataplane::worker::Workers;
 
 use super::link::Link;
 use super::{Hello, Keeping, Listener, PROTOCOL, Rows, Step};
+use crate::cluster::{Leash, Seat, Tenure};
 use crate::config::Config;
-use crate::controller::Controller;
-use crate::directory::Homes;
+use crate::core::controller::Controller;
+use crate::core::directory::Homes;
+use crate::core::persist::{FORMAT, Key, Row};
 use crate::node::boot::Inherited;
-use crate::node::cluster::{Leash, Seat, Tenure};
 use crate::node::{Node, host};
-use crate::state::{FORMAT, Key, Row};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 /// How many changed rows may be left for the time in which commands wait.

@@ -1,0 +1,183 @@
+//! Requests that one node passes on to another, through a list in Redis.
+//!
+//! So no node needs another's control address or token, and a request outlasts a failover.
+
+use std::sync::Arc;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use redis::RedisResult;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use serde_json::value::{RawValue, to_raw_value};
+use tokio::runtime::Runtime;
+
+use super::connection::{Connection, GLANCE};
+use super::{Fault, Seat, key};
+use crate::core::api::command::{Command, Id, without_nulls};
+use crate::core::api::{Code, Refusal};
+use crate::core::controller::views::Item;
+use crate::runtime::Handle;
+
+/// How long a node has to take a request, which is longer than a failover, and to answer it.
+const PICK_UP: Duration = Duration::from_secs(3);
+const ANSWER: Duration = Duration::from_secs(20);
+
+const MOST_ORDERS: isize = 10_000;
+
+type Answer = Result<Box<RawValue>, Refusal>;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Task {
+    Batch(Vec<Command>),
+    Show(Item, Id),
+}
+
+/// A [`Parcel`] as JSON.
+pub struct Errand(String);
+
+#[derive(Serialize, Deserialize)]
+struct Parcel<T> {
+    from: Id,
+    /// The key for the answer.
+    reply: Option<String>,
+    task: T,
+}
+
+impl Errand {
+    pub fn new(from: &Id, task: Task, reply: Option<String>) -> Self {
+        Self(without_nulls(json!(Parcel { from: from.clone(), reply, task })).to_string())
+    }
+
+    /// A batch as the node that it is passed on to reads it.
+    #[cfg(test)]
+    pub fn round_trip(batch: Vec<Command>) -> serde_json::Result<Vec<Command>> {
+        let Self(text) = Self::new(&"one".parse().unwrap(), Task::Batch(batch), None);
+        let Task::Batch(batch) = serde_json::from_str::<Parcel<Task>>(&text)?.task else {
+            unreachable!("it was a batch");
+        };
+        Ok(batch)
+    }
+
+    fn post(&self, node: &Id, connection: &mut redis::Connection) -> RedisResult<()> {
+        push(connection, &key(node, "errands"), &self.0)
+    }
+
+    /// For one that nobody waits for. It has been promised to a dialog, so it stays until it is done.
+    pub fn leave(&self, node: &Id, connection: &mut redis::Connection) -> RedisResult<()> {
+        let orders = key(node, "orders");
+        redis::pipe().rpush(&orders, &self.0).ltrim(&orders, -MOST_ORDERS, -1).exec(connection)
+    }
+}
+
+impl Seat {
+    /// Has another node do a task, and blocks until it has.
+    pub fn send(&self, node: &Id, task: Task) -> Answer {
+        let reply = key(&self.name, &format!("reply:{:032x}", fastrand::u128(..)));
+        let errand = Errand::new(&self.name, task, Some(reply.clone()));
+        let unanswered = |what| Refusal::new(Code::Unavailable, format!("node {node:?} {what}"));
+        self.borrow(|connection| errand.post(node, connection))?;
+        let (began, mut is_taken) = (Instant::now(), false);
+        while began.elapsed() < ANSWER {
+            if let Some((_, answer)) = self.borrow(|connection| pop(connection, &[&reply]))? {
+                return serde_json::from_str(&answer).map_err(|error| {
+                    unanswered(format!("gave an answer that cannot be read: {error}"))
+                })?;
+            } else if !is_taken && began.elapsed() > PICK_UP {
+                let withdraw =
+                    redis::cmd("LREM").arg(key(node, "errands")).arg(0).arg(&errand.0).clone();
+                if self.borrow(|connection| withdraw.query::<u32>(connection))? > 0 {
+                    return Err(unanswered("does not answer; nothing was changed".to_owned()));
+                }
+                is_taken = true;
+            }
+        }
+        Err(unanswered("took the request and gave no answer; it is safe to repeat".to_owned()))
+    }
+}
+
+/// Does other nodes' errands until this one stops.
+pub fn serve(seat: &Seat, node: &Handle, runtime: &Runtime) {
+    let mut connection = Connection::default();
+    while !node.has_stopped() {
+        // The holder of the lease has logged why.
+        if serve_one(seat, node, runtime, &mut connection).is_err() {
+            sleep(GLANCE);
+        }
+    }
+}
+
+fn serve_one(
+    seat: &Seat,
+    node: &Handle,
+    runtime: &Runtime,
+    connection: &mut Connection,
+) -> Result<(), Fault> {
+    let (lists, began) = ([seat.key("orders"), seat.key("errands")], Instant::now());
+    let Some((list, text)) =
+        connection.with(seat, |connection| pop(connection, &[&lists[0], &lists[1]]))?
+    else {
+        return Ok(());
+    };
+    let Parcel::<&RawValue> { from, reply, task } = serde_json::from_str(&text)?;
+    let answer = runtime.block_on(async {
+        let _serving = node.enter().await?;
+        Some(match serde_json::from_str(task.get()) {
+            // This process was paused, and the sender may have gone on to other commands.
+            _ if reply.is_some() && began.elapsed() > ANSWER / 2 => {
+                Err(Refusal::new(Code::Unavailable, "the request came too late"))
+            }
+            Ok(Task::Show(item, id)) => {
+                node.ask(move |controller| controller.show(item, &id)).await
+            }
+            Ok(Task::Batch(batch)) => execute(node, &from, batch.into()).await,
+            Err(error) => {
+                Err(Refusal::new(Code::InvalidRequest, format!("node {:?}: {error}", seat.name)))
+            }
+        })
+    });
+    match (answer, reply) {
+        // For a later try, or for the process that takes this one's place.
+        (None, _) | (Some(Err(Refusal { code: Code::Unavailable, .. })), None) => {
+            connection.with(seat, |connection| {
+                redis::cmd("LPUSH").arg(&list).arg(&text).exec(connection)
+            })?;
+            sleep(GLANCE);
+        }
+        (Some(answer), Some(reply)) => {
+            let answer = serde_json::to_string(&answer)?;
+            connection.with(seat, |connection| push(connection, &reply, &answer))?;
+        }
+        (Some(Err(refusal)), None) => {
+            tracing::warn!("refused a command from node {from:?}: {refusal}")
+        }
+        (Some(Ok(_)), None) => {}
+    }
+    Ok(())
+}
+
+async fn execute(node: &Handle, from: &Id, batch: Arc<[Command]>) -> Answer {
+    let outcomes = node.execute(batch.clone()).await;
+    node.access.load().audit(|| {
+        let result = outcomes.as_ref().map_or_else(|refusal| json!(refusal), |_| json!("ok"));
+        let commands = Vec::from_iter(batch.iter().map(Command::redacted));
+        json!({"via": "cluster", "node": from, "result": result, "commands": commands})
+    });
+    Ok(to_raw_value(&outcomes?).expect("they are JSON"))
+}
+
+/// A list that nobody reads goes, so that an old command is never carried out.
+fn push(connection: &mut redis::Connection, list: &str, text: &str) -> RedisResult<()> {
+    let mut request = redis::pipe();
+    request.atomic().rpush(list, text).pexpire(list, 2 * PICK_UP.as_millis() as i64);
+    request.exec(connection)
+}
+
+/// The first entry of the first list that has one, with that list's key.
+fn pop(
+    connection: &mut redis::Connection,
+    lists: &[&str],
+) -> RedisResult<Option<(String, String)>> {
+    redis::cmd("BLPOP").arg(lists).arg(GLANCE.as_secs_f64()).query(connection)
+}

@@ -1,0 +1,235 @@
+//! The other nodes' rows in Redis, and the thread that follows their changes.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::{Arc, LazyLock};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use redis::{FromRedisValue, RedisResult, Script, ToRedisArgs};
+use serde::{Deserialize, Serialize};
+use tokio::runtime::Runtime;
+use utoipa::ToSchema;
+
+use super::connection::{Connection, GLANCE, NEWS, SHARED};
+use super::errands::{Errand, Task};
+use super::{Fault, Seat};
+use crate::core::api::command::{Command, Id};
+use crate::core::api::{Code, Name, Refusal};
+use crate::core::directory::Directory;
+use crate::core::directory::roster::{Found, Roster};
+use crate::core::persist::Key;
+use crate::runtime::Handle;
+
+/// How many names are looked up at a time, so that Redis stays quick to renew leases.
+const PAGE: usize = 500;
+const SUMMARY_INTERVAL: Duration = Duration::from_secs(1);
+
+static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("roster.lua")));
+
+pub struct RedisRoster {
+    seat: Arc<Seat>,
+    connection: Connection,
+}
+
+/// One node of the cluster.
+#[derive(Serialize, ToSchema)]
+pub struct NodeView {
+    node: Id,
+    /// Whether a process is in charge of it, and Redis has all its rows.
+    up: bool,
+    standbys: u32,
+    #[serde(flatten)]
+    summary: Summary,
+}
+
+/// As of its last second in touch with Redis.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+struct Summary {
+    version: String,
+    ues: usize,
+    /// Those that it is the home of.
+    groups: usize,
+    trunks: usize,
+    /// The nodes at their other ends.
+    peers: Vec<Id>,
+    dialogs: usize,
+    draining: bool,
+}
+
+struct Follower<'a> {
+    seat: &'a Seat,
+    node: &'a Handle,
+    runtime: &'a Runtime,
+    connection: Connection,
+    /// The last entry of the news that it has acted on.
+    cursor: Option<String>,
+    /// How far it has come in checking all the node's groups.
+    sweep: Option<usize>,
+    next_summary: Instant,
+}
+
+type News = Vec<(String, HashMap<String, String>)>;
+
+impl RedisRoster {
+    pub fn new(seat: Arc<Seat>) -> Self {
+        Self { seat, connection: Connection::default() }
+    }
+
+    fn ask<T>(
+        &mut self,
+        work: impl Fn(&mut redis::Connection) -> RedisResult<T>,
+    ) -> Result<T, String> {
+        self.seat.awaited(|| self.connection.promptly(&self.seat, work))
+    }
+}
+
+impl Roster for RedisRoster {
+    fn look_up(&mut self, names: &[Name]) -> Result<Found, String> {
+        let mut found: Option<Found> = None;
+        for (start, page) in (0..).step_by(PAGE).zip(names.chunks(PAGE)) {
+            let keys =
+                Vec::from_iter(page.iter().map(|name| Key::Roster(name.clone()).to_string()));
+            let (rows, whole, is_refilling): (Vec<(usize, String, String)>, Vec<String>, bool) =
+                self.ask(|own| invoke(own, "look_up", &keys))?;
+            let whole = BTreeSet::from_iter(whole.iter().filter_map(|node| node.parse().ok()));
+            let all =
+                found.get_or_insert_with(|| Found { whole: whole.clone(), ..Found::default() });
+            all.is_refilling |= is_refilling;
+            all.whole.retain(|node| whole.contains(node));
+            all.rows.extend(
+                rows.into_iter().filter_map(|(index, node, row)| {
+                    Some((start + index, node.parse().ok()?, row))
+                }),
+            );
+        }
+        Ok(found.unwrap_or_default())
+    }
+
+    fn pass_on(&mut self, node: &Id, command: Command) -> Result<(), String> {
+        let errand = Errand::new(&self.seat.name, Task::Batch([command].into()), None);
+        self.ask(|connection| errand.leave(node, connection))
+    }
+}
+
+impl Seat {
+    /// Blocks.
+    pub fn survey(&self) -> Result<Vec<NodeView>, Refusal> {
+        let mut nodes: Vec<(String, bool, u32, String)> =
+            self.borrow(|connection| invoke(connection, "survey", &[""]))?;
+        nodes.sort();
+        let views = nodes.into_iter().filter_map(|(node, up, standbys, summary)| {
+            let summary = serde_json::from_str(&summary).unwrap_or_default();
+            Some(NodeView { node: node.parse().ok()?, up, standbys, summary })
+        });
+        Ok(views.collect())
+    }
+
+    /// Deletes all that a node has, unless a process is in charge of it. Blocks.
+    pub fn forget(&self, node: &Id) -> Result<(), Refusal> {
+        let word: String = self.borrow(|connection| invoke(connection, "forget", node.as_str()))?;
+        match word.as_str() {
+            "ok" => Ok(()),
+            "held" => Err(Refusal::new(
+                Code::Conflict,
+                format!("node {node:?} is running; stop it first"),
+            )),
+            _ => Err(Refusal::new(Code::NotFound, format!("there is no node {node:?}"))),
+        }
+    }
+}
+
+/// Keeps the trunks true to the roster until the node stops.
+pub fn follow(seat: &Seat, node: &Handle, runtime: &Runtime) {
+    let (connection, next_summary) = (Connection::default(), Instant::now());
+    let mut follower =
+        Follower { seat, node, runtime, connection, cursor: None, sweep: None, next_summary };
+    while !node.has_stopped() {
+        // The holder of the lease has logged why.
+        if follower.turn().is_err() {
+            follower.cursor = None;
+            sleep(GLANCE);
+        }
+    }
+}
+
+impl Follower<'_> {
+    fn turn(&mut self) -> Result<(), Fault> {
+        let (mut groups, own) = (BTreeSet::new(), self.seat.name.as_str());
+        for (_, fields) in self
+            .read()?
+            .iter()
+            .filter(|(_, fields)| fields.get("node").is_none_or(|node| node != own))
+        {
+            match fields.get("group") {
+                Some(group) => groups.extend(group.parse::<Id>()),
+                // A node has come, or has gone for good.
+                None => self.sweep = Some(0),
+            }
+        }
+        let (sweep, is_due) = (self.sweep, self.next_summary <= Instant::now());
+        if groups.is_empty() && sweep.is_none() && !is_due {
+            return Ok(());
+        }
+        let serving = self.runtime.block_on(self.node.enter()).ok_or("the node is stopping")?;
+        let summary;
+        (self.sweep, summary) = self.runtime.block_on(self.node.ask(move |controller| {
+            controller.follow_roster(groups)?;
+            let rest = sweep.map(|start| controller.sweep_roster(start, PAGE / 2)).transpose()?;
+            let summary = || Summary::of(&controller.directory, controller.ng.dialogs.len());
+            Ok((rest.flatten(), is_due.then(summary)))
+        }))?;
+        drop(serving);
+        if let Some(summary) = summary {
+            self.next_summary = Instant::now() + SUMMARY_INTERVAL;
+            self.connection.step(self.seat, "describe", &[&serde_json::to_string(&summary)?])?;
+        }
+        Ok(())
+    }
+
+    /// What is new. If the entry that it read last is gone, it may have missed some.
+    fn read(&mut self) -> RedisResult<News> {
+        let mut request = redis::pipe();
+        match (&self.cursor, self.sweep) {
+            (None, _) => request.cmd("XREVRANGE").arg(&[NEWS, "+", "-", "COUNT", "1"]),
+            (Some(cursor), sweep) => {
+                if sweep.is_none() {
+                    request.cmd("XREAD").arg("BLOCK").arg(GLANCE.as_millis() as u64);
+                    request.arg(&["COUNT", "1", "STREAMS", NEWS, cursor]).ignore();
+                }
+                request.cmd("XRANGE").arg(&[NEWS, cursor, "+", "COUNT"]).arg(PAGE)
+            }
+        };
+        let (mut news,): (News,) =
+            self.connection.with(self.seat, |connection| request.query(connection))?;
+        let before = std::mem::replace(&mut self.cursor, news.last().map(|(id, _)| id.clone()));
+        if news.is_empty() {
+            return Err((redis::ErrorKind::Client, "no node has come yet").into());
+        } else if Some(news.remove(0).0) != before {
+            self.sweep = Some(0);
+        }
+        Ok(news)
+    }
+}
+
+impl Summary {
+    fn of(directory: &Directory, dialogs: usize) -> Self {
+        Self {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            ues: directory.ues.len(),
+            groups: directory.groups.len().saturating_sub(directory.cluster.copies),
+            trunks: directory.cluster.trunks(),
+            peers: directory.cluster.peers.keys().cloned().collect(),
+            dialogs,
+            draining: directory.draining,
+        }
+    }
+}
+
+fn invoke<T: FromRedisValue>(
+    connection: &mut redis::Connection,
+    step: &str,
+    args: impl ToRedisArgs,
+) -> RedisResult<T> {
+    SCRIPT.key(&SHARED).arg(step).arg(args).invoke(connection)
+}

@@ -1,0 +1,244 @@
+//! A process without the lease: it keeps its tables warm, and tries for the lease.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use redis::RedisResult;
+use talkburst_dataplane::Clock;
+use tokio::runtime::Runtime;
+
+use super::connection::{Connection, Word};
+use super::{Fault, Seat, Version, Writer};
+use crate::core::persist::{Key, Row};
+use crate::runtime::Handle;
+
+const POLL: Duration = Duration::from_millis(20);
+/// After Redis has been away, or its clock has jumped, every lease has lapsed. The active gets this
+/// long to renew its own.
+const PRECEDENCE: Duration = Duration::from_millis(1500);
+/// More than two hosts' clocks drift apart between two turns.
+const CLOCK_SLACK: Duration = Duration::from_millis(50);
+const PAGE: usize = 1000;
+
+struct Standby<'a> {
+    seat: &'a Arc<Seat>,
+    node: &'a Handle,
+    runtime: &'a Runtime,
+    connection: Connection,
+    /// The last entry of the stream that it has read. `None` if it has to load all rows.
+    cursor: Option<String>,
+    /// Whether the active has gone on from another version than this process has.
+    has_diverged: bool,
+    /// Since when Redis has answered without fail.
+    in_touch: Option<Instant>,
+    /// When Redis was last asked the time, and what it said.
+    redis_clock: Option<(Instant, Duration)>,
+}
+
+/// One write.
+struct Entry {
+    after: String,
+    version: Version,
+    rows: Vec<Row>,
+}
+
+/// True once this process has taken charge, and false if it stops first.
+pub fn follow(seat: &Arc<Seat>, node: &Handle, runtime: &Runtime) -> bool {
+    let mut standby = Standby {
+        seat,
+        node,
+        runtime,
+        connection: Connection::default(),
+        cursor: None,
+        has_diverged: false,
+        in_touch: None,
+        redis_clock: None,
+    };
+    while !node.has_stopped() {
+        match standby.turn() {
+            Ok(true) => return true,
+            Ok(false) => {}
+            Err(_) if node.has_stopped() => {}
+            Err(cause) => {
+                tracing::warn!("{}", seat.blame(&cause));
+                standby.in_touch = None;
+                sleep(10 * POLL);
+            }
+        }
+    }
+    false
+}
+
+impl Standby<'_> {
+    fn turn(&mut self) -> Result<bool, Fault> {
+        if self.cursor.is_none() {
+            self.load()?;
+        }
+        let entries = self.read()?;
+        let is_idle = entries.is_empty();
+        // A version's rows are all there or none, so after any failure they are loaded afresh.
+        let cursor = self.cursor.take();
+        for Entry { after, version, rows } in entries {
+            if after != self.seat.tenure().version.to_string() {
+                self.has_diverged = true;
+                return Ok(false);
+            }
+            self.forget();
+            self.runtime
+                .block_on(self.node.ask(move |controller| Ok(controller.adopt(&rows))))??;
+            self.seat.change(|tenure| tenure.version = version);
+        }
+        self.cursor = cursor;
+        if self.has_redis_clock_jumped()? {
+            self.in_touch = None;
+        }
+        if self.in_touch.get_or_insert_with(Instant::now).elapsed() >= PRECEDENCE {
+            match self.seat.about_lease(|connection| connection.step(self.seat, "seek", &[]))? {
+                (Word::Ok, version) => return self.take_charge(version),
+                (Word::Lacking, _) => {
+                    return self.take_charge(Version(self.seat.tenure().version.0 + 1, 0));
+                }
+                // What it lacks has left the stream, unless it has only just been written.
+                (Word::Behind, _) if is_idle && self.peek()? == 0 => self.cursor = None,
+                _ => {}
+            }
+        }
+        if is_idle {
+            sleep(POLL);
+        }
+        Ok(false)
+    }
+
+    /// A lease lapses by Redis's wall clock, so setting that forward ends one that is being renewed.
+    fn has_redis_clock_jumped(&mut self) -> RedisResult<bool> {
+        let asked = Instant::now();
+        let (seconds, micros): (u64, u64) =
+            self.connection.with(self.seat, |connection| redis::cmd("TIME").query(connection))?;
+        let time = Duration::from_secs(seconds) + Duration::from_micros(micros);
+        let before = self.redis_clock.replace((asked, time));
+        Ok(before.is_some_and(|(then, was)| time > was + then.elapsed() + CLOCK_SLACK))
+    }
+
+    /// Reads the hash while it changes, and then the writes since, which make it one version again.
+    fn load(&mut self) -> Result<(), Fault> {
+        let (seat, mut latest) = (self.seat, BTreeMap::new());
+        let mut start = redis::pipe();
+        start.atomic().cmd("HMGET").arg(seat.key("version")).arg(&["epoch", "count"]);
+        start.cmd("XREVRANGE").arg(seat.key("changes")).arg(&["+", "-", "COUNT", "1"]);
+        let ((epoch, count), last): ((Option<u64>, Option<u64>), Vec<RawEntry>) =
+            self.connection.with(seat, |connection| start.query(connection))?;
+        let mut version = Version(epoch.unwrap_or(0), count.unwrap_or(0));
+        self.cursor = Some(last.into_iter().next().map_or("0".to_owned(), |(id, _)| id));
+        // Redis has lost writes that this process has, or has nothing new.
+        let own = seat.tenure().version;
+        if version.0 < own.0 || own != Version::default() && version <= own && !self.has_diverged {
+            return Ok(());
+        }
+        let mut loaded = || -> Result<(), Fault> {
+            let mut next = 0;
+            loop {
+                let scan = redis::cmd("HSCAN")
+                    .arg(seat.key("rows"))
+                    .arg(next)
+                    .arg("COUNT")
+                    .arg(PAGE)
+                    .clone();
+                let page: Vec<(String, String)>;
+                (next, page) =
+                    self.connection.with(seat, |connection| scan.query::<(u64, _)>(connection))?;
+                for (key, value) in page {
+                    let Row(key, value) = Row::parse(&key, Some(value))?;
+                    latest.extend((!matches!(key, Key::Roster(_))).then_some((key, value)));
+                }
+                if next == 0 {
+                    break;
+                }
+            }
+            let mut is_more = true;
+            while is_more {
+                let entries = self.read()?;
+                is_more = entries.len() == PAGE;
+                for entry in entries {
+                    if entry.after != std::mem::replace(&mut version, entry.version).to_string() {
+                        return Err("its rows were replaced while they were read".into());
+                    }
+                    latest.extend(entry.rows.into_iter().map(|Row(key, value)| (key, value)));
+                }
+            }
+            Ok(())
+        };
+        let loaded = loaded();
+        let cursor = self.cursor.take();
+        loaded?;
+        self.forget();
+        let adopted = self.node.ask(|controller| {
+            Ok(controller.forget_all().and_then(|()| controller.adopt_all(latest)))
+        });
+        self.runtime.block_on(adopted)??;
+        seat.change(|tenure| tenure.version = version);
+        (self.cursor, self.has_diverged) = (cursor, false);
+        tracing::info!("this standby has the rows of version {version}");
+        Ok(())
+    }
+
+    /// Has the tables count as no version, so that they are neither kept nor taken charge of.
+    fn forget(&self) {
+        self.seat.change(|tenure| tenure.version = Version::default());
+    }
+
+    fn read(&mut self) -> Result<Vec<Entry>, Fault> {
+        let raw = self.range()?;
+        self.cursor = raw.last().map(|(id, _)| id.clone()).or(self.cursor.take());
+        raw.iter()
+            .map(|(_, fields)| entry(fields).ok_or("an entry of the stream is not sound")?)
+            .collect()
+    }
+
+    fn peek(&mut self) -> RedisResult<usize> {
+        Ok(self.range()?.len())
+    }
+
+    fn range(&mut self) -> RedisResult<Vec<RawEntry>> {
+        let after = format!("({}", self.cursor.as_deref().unwrap_or("0"));
+        let range = redis::cmd("XRANGE")
+            .arg(self.seat.key("changes"))
+            .arg(after)
+            .arg("+")
+            .arg("COUNT")
+            .arg(PAGE)
+            .clone();
+        self.connection.with(self.seat, |connection| range.query(connection))
+    }
+
+    /// The lease is renewed meanwhile, so this does not wait for the control thread.
+    fn take_charge(&self, version: Version) -> Result<bool, Fault> {
+        self.seat.change(|tenure| tenure.version = version);
+        let (writer, node) = (Writer::new(self.seat.clone()), self.node.clone());
+        self.node.post(move |controller| {
+            controller.now = Clock.now();
+            controller.keeper.store = Some(Box::new(writer));
+            // If this fails the calls go on, and the keeper tries again.
+            let _ = controller.renew_leases();
+            match controller.take_charge(None) {
+                Ok(()) => tracing::info!("this process is active now"),
+                Err(refusal) => node.fail(refusal.message),
+            }
+            controller.declare_deferred();
+        });
+        Ok(true)
+    }
+}
+
+type RawEntry = (String, HashMap<String, String>);
+
+fn entry(fields: &HashMap<String, String>) -> Option<Result<Entry, Fault>> {
+    let (epoch, count) = fields.get("version")?.split_once('-')?;
+    let (after, version) =
+        (fields.get("after")?.clone(), Version(epoch.parse().ok()?, count.parse().ok()?));
+    let rows: Vec<(String, Option<String>)> = serde_json::from_str(fields.get("rows")?).ok()?;
+    let rows =
+        rows.into_iter().map(|(key, value)| Row::parse(&key, value)).collect::<Result<_, _>>();
+    Some(rows.map(|rows| Entry { after, version, rows }).map_err(Fault::from))
+}

@@ -1,0 +1,130 @@
+//! Counts the bearers that the calls in one pool need.
+//!
+//! A UE hears only so many ordinary calls at once, so it needs no more bearers than that however
+//! many it is in: they add up statistically. Each urgent call has a bearer of its own on top.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use talkburst_dataplane::tables::CallId;
+
+use crate::core::directory::UeKey;
+
+#[derive(Clone, Debug, Default)]
+pub struct Ledger {
+    used: u32,
+    shares: BTreeMap<UeKey, Share>,
+    holdings: BTreeMap<CallId, Holding>,
+    /// What each UE had when its changes were last taken.
+    before: BTreeMap<UeKey, u32>,
+}
+
+/// What a call needs: a bearer for each member, given with the most streams that it hears.
+pub struct Demand {
+    pub call: CallId,
+    pub dedicated: bool,
+    pub members: BTreeMap<UeKey, u32>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Share {
+    ordinary: u32,
+    dedicated: u32,
+    streams: u32,
+}
+
+#[derive(Clone, Debug)]
+struct Holding {
+    dedicated: bool,
+    ues: BTreeSet<UeKey>,
+}
+
+impl Share {
+    fn bearers(self) -> u32 {
+        self.ordinary.min(self.streams) + self.dedicated
+    }
+
+    fn calls(&mut self, dedicated: bool) -> &mut u32 {
+        if dedicated { &mut self.dedicated } else { &mut self.ordinary }
+    }
+}
+
+impl Ledger {
+    pub fn used(&self) -> u32 {
+        self.used
+    }
+
+    pub fn calls(&self) -> impl Iterator<Item = CallId> {
+        self.holdings.keys().copied()
+    }
+
+    /// The members who have no bearer for the call.
+    pub fn missing<'a>(&'a self, demand: &'a Demand) -> impl Iterator<Item = UeKey> {
+        let holding = self.holdings.get(&demand.call);
+        demand
+            .members
+            .keys()
+            .copied()
+            .filter(move |ue| holding.is_none_or(|holding| !holding.ues.contains(ue)))
+    }
+
+    /// Whether the missing members can be served without passing `limit`.
+    pub fn fits(&self, demand: &Demand, limit: u32) -> bool {
+        let needs_one = |ue: &UeKey| {
+            demand.dedicated
+                || self.shares.get(ue).map_or(0, |share| share.ordinary) < demand.members[ue]
+        };
+        let need = self.missing(demand).filter(needs_one).count() as u32;
+        need == 0 || self.used + need <= limit
+    }
+
+    /// Gives every member its bearer.
+    pub fn allocate(&mut self, demand: &Demand) {
+        let ues = demand.members.keys().copied().collect();
+        self.hold(demand, ues);
+    }
+
+    /// Frees the bearers of those who have left, and counts the others as they are now.
+    pub fn trim(&mut self, demand: &Demand) {
+        if let Some(holding) = self.holdings.get(&demand.call) {
+            self.hold(
+                demand,
+                holding.ues.iter().copied().filter(|ue| demand.members.contains_key(ue)).collect(),
+            );
+        }
+    }
+
+    pub fn release(&mut self, call: CallId) {
+        let Some(Holding { dedicated, ues }) = self.holdings.remove(&call) else { return };
+        ues.into_iter().for_each(|ue| self.change(ue, |share| *share.calls(dedicated) -= 1));
+    }
+
+    /// The UEs whose number of bearers has changed, with that number.
+    pub fn take_changes(&mut self) -> impl Iterator<Item = (UeKey, u32)> {
+        std::mem::take(&mut self.before).into_iter().filter_map(|(ue, before)| {
+            let now = self.shares.get(&ue).map_or(0, |share| share.bearers());
+            (now != before).then_some((ue, now))
+        })
+    }
+
+    fn hold(&mut self, demand: &Demand, ues: BTreeSet<UeKey>) {
+        self.release(demand.call);
+        for &ue in &ues {
+            self.change(ue, |share| {
+                *share.calls(demand.dedicated) += 1;
+                share.streams = demand.members[&ue];
+            });
+        }
+        self.holdings.insert(demand.call, Holding { dedicated: demand.dedicated, ues });
+    }
+
+    fn change(&mut self, ue: UeKey, change: impl FnOnce(&mut Share)) {
+        let share = self.shares.entry(ue).or_default();
+        let before = share.bearers();
+        self.before.entry(ue).or_insert(before);
+        change(share);
+        self.used = self.used + share.bearers() - before;
+        if share.bearers() == 0 {
+            self.shares.remove(&ue);
+        }
+    }
+}

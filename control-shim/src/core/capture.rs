@@ -1,0 +1,423 @@
+//! Turns what a worker's tap sees into packets and commands that replay to the same decisions.
+//!
+//! The record is of a smaller world than the node: one UE, with a leg of its own to a stand-in server
+//! for each of its calls. The commands come from the updates that its worker was sent, so they cover
+//! whatever a batch did to it, however indirectly, and have that worker's own times.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use talkburst_dataplane::Time;
+use talkburst_dataplane::engine::{Standing, Tap, Tapped, UeState};
+use talkburst_dataplane::tables::{
+    Admission, CallId, Channel, FloorMode, LockRelease, UeId, Update, WorkerId,
+};
+use talkburst_dataplane::wire::Endpoint;
+use talkburst_dataplane::worker::Change;
+use utoipa::ToSchema;
+
+use crate::core::api::command::{Address, Bounded, Id, without_nulls};
+use crate::core::api::{Code, Name, Refusal};
+use crate::core::controller::Controller;
+use crate::core::directory::{Directory, UeKey};
+use crate::core::engines::Plane;
+
+/// Stands in for the members in the record of a group.
+const LISTENER: Endpoint =
+    Endpoint { ip: std::net::IpAddr::V4(Ipv4Addr::new(192, 0, 2, 10)), port: 4000 };
+const NODE: Endpoint =
+    Endpoint { ip: std::net::IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), port: 20_000 };
+
+/// What to capture, and for how long.
+#[derive(Clone, Debug, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Capture {
+    /// The UE, with all its calls.
+    ue: Option<Id>,
+    /// The group, in place of a UE.
+    group: Option<Id>,
+    /// 30 by default.
+    #[schema(value_type = Option<u32>, minimum = 1, maximum = 3600)]
+    seconds: Option<Bounded<1, 3600>>,
+    /// 100000 by default.
+    #[schema(value_type = Option<u32>, minimum = 1, maximum = 10000000)]
+    max_packets: Option<Bounded<1, 10_000_000>>,
+}
+
+impl Capture {
+    pub fn subject(&self) -> Option<&Id> {
+        self.ue.as_ref().or(self.group.as_ref())
+    }
+}
+
+/// One line of a capture.
+#[derive(Debug, Serialize, ToSchema)]
+#[serde(untagged)]
+pub enum Recorded {
+    /// The first: when it began, in Unix milliseconds.
+    Start { start_ms: u64 },
+    /// A UDP datagram, with its payload in hex.
+    Packet { at_ns: u64, from: Address, to: Address, payload: String },
+    /// The commands of one instant.
+    Commands { at_ns: u64, commands: Vec<Value> },
+    /// Something that the replay will not reproduce.
+    Warning { warning: String },
+    /// The last: why it ended.
+    End { at_ns: u64, end: &'static str },
+}
+
+pub struct Recorder {
+    tap: Tap,
+    worker: WorkerId,
+    /// The UE whose choices are followed. A group's record has none.
+    ue: Option<(UeKey, UeId)>,
+    name: Id,
+    /// The calls that the record has, and the UE's addresses there.
+    calls: BTreeSet<CallId>,
+    addresses: [Endpoint; 2],
+    /// Of every call that it has had, since the tap is read after a call may have gone.
+    names: BTreeMap<CallId, Id>,
+    /// For each batch whose time is not known yet: its commands, and the calls that it adds.
+    batches: VecDeque<(Vec<Value>, Vec<CallId>)>,
+    start: Option<Time>,
+    last_ns: u64,
+    pub until: Time,
+    packets_left: u32,
+    end: Option<&'static str>,
+    /// False once its reader is gone or too far behind.
+    sink: Box<dyn FnMut(Recorded) -> bool>,
+}
+
+impl<P: Plane> Controller<P> {
+    pub fn start_capture(
+        &mut self,
+        capture: &Capture,
+        mut sink: Box<dyn FnMut(Recorded) -> bool>,
+    ) -> Result<(), Refusal> {
+        let subjects = [
+            ("ue", capture.ue.clone().map(Name::Ue)),
+            ("group", capture.group.clone().map(Name::Group)),
+        ];
+        for (field, name) in subjects {
+            name.map(|name| self.check_presence(field, &name)).transpose()?;
+        }
+        let directory = &self.directory;
+        let (key, call) = match (&capture.ue, &capture.group) {
+            (Some(ue), None) => (Some(directory.find_ue("ue", ue)?), None),
+            (None, Some(group)) => {
+                let call = directory.find_group("group", group)?;
+                // Where the media comes on members' own legs, one of them stands for all.
+                let has_leg = |&ue: &UeKey| {
+                    directory.affiliation(ue, call).is_some_and(|own| own.leg.is_some())
+                };
+                (directory.groups.links(call).members.iter().copied().find(has_leg), Some(call))
+            }
+            _ => return Err(Refusal::new(Code::InvalidRequest, "expected either `ue` or `group`")),
+        };
+        if self.recorder.is_some() {
+            return Err(Refusal::new(Code::Busy, "another capture is running"));
+        }
+        let place = key.map(|key| directory.locate(key));
+        let home = call.map(|call| directory.ports.worker(directory.groups[call].port));
+        sink(Recorded::Start { start_ms: self.journal.millis(self.now) });
+        let mut recorder = Recorder {
+            tap: Tap::new(place.map(|(_, ue)| ue), call),
+            worker: place.map(|(worker, _)| worker).or(home).expect("there is a UE or a group"),
+            ue: key.zip(place).filter(|_| call.is_none()).map(|(key, (_, ue))| (key, ue)),
+            name: capture.ue.clone().unwrap_or_else(|| "listener".parse().expect("it is an id")),
+            calls: BTreeSet::new(),
+            addresses: [LISTENER, floor_of(LISTENER)],
+            names: BTreeMap::new(),
+            batches: VecDeque::new(),
+            start: None,
+            last_ns: 0,
+            until: self.now + Duration::from_secs(capture.seconds.map_or(30, Bounded::get).into()),
+            packets_left: capture.max_packets.map_or(100_000, Bounded::get),
+            end: None,
+            sink,
+        };
+        let state =
+            self.ue_states(&Vec::from_iter(recorder.ue.map(|(key, _)| key)))?.pop().flatten();
+        recorder.open(&self.directory, call, state);
+        self.set_tap(recorder.worker, Some(recorder.tap.clone()))?;
+        self.recorder = Some(recorder);
+        Ok(())
+    }
+
+    /// Passes on what the tap has seen, and ends a capture that is over.
+    pub fn follow_capture(&mut self) -> Result<(), Refusal> {
+        let Some(recorder) = &mut self.recorder else { return Ok(()) };
+        recorder.drain();
+        let overflowed = recorder
+            .tap
+            .has_overflowed()
+            .then_some("the packets came faster than the node could record them");
+        let Some(end) = recorder
+            .end
+            .or(overflowed)
+            .or((self.now >= recorder.until).then_some("its time is up"))
+        else {
+            return Ok(());
+        };
+        let at_ns = recorder.stamp(self.now, true);
+        (recorder.sink)(Recorded::End { at_ns, end });
+        let worker = recorder.worker;
+        self.recorder = None;
+        self.set_tap(worker, None)
+    }
+
+    fn set_tap(&mut self, worker: WorkerId, tap: Option<Tap>) -> Result<(), Refusal> {
+        let mut changes: Vec<_> =
+            (0..self.directory.workers()).map(|_| Change::default()).collect();
+        changes[usize::from(worker)].updates.push(Update::Tap(tap));
+        Ok(self.plane.apply(changes)?)
+    }
+}
+
+impl Recorder {
+    /// Notes a batch on its way to the workers.
+    pub fn note(&mut self, directory: &Directory, changes: &[Change]) {
+        let change = &changes[usize::from(self.worker)];
+        if !change.is_empty() {
+            // The packets so far belong to the addresses and calls as they were.
+            self.drain();
+            self.batches.push_back(Default::default());
+            change.updates.iter().for_each(|update| self.translate(directory, update));
+        }
+    }
+
+    fn open(&mut self, directory: &Directory, call: Option<CallId>, state: Option<UeState>) {
+        self.batches.push_back(Default::default());
+        self.describe_ue(directory);
+        call.into_iter().for_each(|call| self.describe_call(directory, call));
+        let Some((state, (_, ue))) = state.zip(self.ue) else { return };
+        for verdict in &state.calls {
+            self.describe_call(directory, verdict.call);
+            verdict
+                .held
+                .then(|| self.translate(directory, &Update::SetHold(ue, verdict.call, true)));
+        }
+        let talks = state.talks_on.map(|call| Update::AssumeGrant(ue, call, None));
+        let choices = [Update::SetPrimary(ue, state.primary), Update::SetLock(ue, state.lock)];
+        choices.into_iter().chain(talks).for_each(|update| self.translate(directory, &update));
+    }
+
+    fn translate(&mut self, directory: &Directory, update: &Update) {
+        let (key, own) = self.ue.unzip();
+        let is_ours = |ue| Some(ue) == own;
+        let name = |call| directory.groups.name(call);
+        let has_fixed_lock = key
+            .and_then(|key| directory.ues.get(key))
+            .is_some_and(|ue| ue.settings.fixed_lock.is_some());
+        let (command, about) = match *update {
+            Update::PutUe(ue, _) if is_ours(ue) => return self.describe_ue(directory),
+            Update::Affiliate(ue, call, _) if is_ours(ue) => {
+                return self.describe_call(directory, call);
+            }
+            Update::PutCall(call, _) if self.calls.contains(&call) => {
+                return self.describe_call(directory, call);
+            }
+            Update::RemoveUe(ue) if is_ours(ue) => return self.end = Some("the UE was removed"),
+            Update::Deaffiliate(ue, call) if is_ours(ue) && self.calls.remove(&call) => {
+                return self
+                    .push(json!({"op": "deaffiliate", "ue": self.name, "group": name(call)}));
+            }
+            Update::RemoveCall(call) if self.calls.remove(&call) => {
+                self.end = self.end.or(own.is_none().then_some("the group was removed"));
+                return self.push(json!({"op": "remove_group", "group": name(call)}));
+            }
+            Update::SetLock(..) if has_fixed_lock => return,
+            Update::SetPrimary(ue, call) if is_ours(ue) => {
+                (json!({"op": "set_primary", "ue": self.name, "call": call.map(name)}), call)
+            }
+            Update::SetLock(ue, call) if is_ours(ue) => {
+                (json!({"op": "set_lock", "ue": self.name, "call": call.map(name)}), call)
+            }
+            Update::DropPrimary(ue, call) if is_ours(ue) => (
+                json!({"op": "set_primary", "ue": self.name, "call": null, "only": name(call)}),
+                Some(call),
+            ),
+            Update::DropLock(ue, call) if is_ours(ue) => (
+                json!({"op": "set_lock", "ue": self.name, "call": null, "only": name(call)}),
+                Some(call),
+            ),
+            Update::SetHold(ue, call, hold) if is_ours(ue) => (
+                json!({"op": "set_hold", "ue": self.name, "call": name(call), "hold": hold}),
+                Some(call),
+            ),
+            Update::AssumeGrant(ue, call, None) if is_ours(ue) => (
+                json!({"op": "request_floor", "ue": self.name, "call": name(call), "granted": true}),
+                Some(call),
+            ),
+            Update::SetKind(call, kind) => {
+                (json!({"op": "set_kind", "call": name(call), "kind": kind}), Some(call))
+            }
+            Update::SetKindUpTo(call, kind, ceiling) => (
+                json!({"op": "set_kind", "call": name(call), "kind": kind, "up_to": ceiling}),
+                Some(call),
+            ),
+            Update::EndCall(call, _) => (json!({"op": "end_call", "call": name(call)}), Some(call)),
+            Update::Admit(call, Admission::Granted) => {
+                (json!({"op": "start_call", "call": name(call)}), Some(call))
+            }
+            Update::SetBearerless(ue, _, true) if !is_ours(ue) => return,
+            Update::Admit(call, _) | Update::SetBearerless(_, call, true)
+                if self.calls.contains(&call) =>
+            {
+                return self.send(Recorded::Warning {
+                    warning: format!(
+                        "call {:?} lacked bearers or members, which a replay does not know",
+                        name(call)
+                    ),
+                });
+            }
+            _ => return,
+        };
+        if about.is_none_or(|call| self.calls.contains(&call)) {
+            self.push(command);
+        }
+    }
+
+    fn describe_ue(&mut self, directory: &Directory) {
+        let mut command = json!({"op": "put_ue", "ue": self.name, "media": Address(LISTENER)});
+        if let Some(ue) = self.ue.and_then(|(key, _)| directory.ues.get(key)) {
+            let (settings, profile) = (&ue.settings, ue.profile(&directory.defaults));
+            self.addresses = [profile.media, profile.floor.unwrap_or(floor_of(profile.media))];
+            command = json!({
+                "op": "put_ue", "ue": self.name, "media": settings.media, "floor": settings.floor, "header": profile.header,
+                "max_streams": profile.max_streams, "lock_yields_to": profile.lock_yields_to, "fixed_lock": settings.fixed_lock,
+                "lock_ends_with_conversation": profile.lock_release == LockRelease::ConversationEnd, "half_duplex": settings.half_duplex,
+            });
+        }
+        self.push(command);
+    }
+
+    fn describe_call(&mut self, directory: &Directory, call: CallId) {
+        let Some(group) = directory.groups.get(call) else { return };
+        let (name, profile) = (&group.settings.group, directory.call_profile(group));
+        let own = self.ue.and_then(|(key, _)| directory.affiliation(key, call)).unwrap_or_default();
+        let millis = |span: Duration| span.as_millis() as u64;
+        self.push(json!({
+            "op": "put_group", "group": name, "floor_control": "remote", "shared_leg": false, "kind": profile.kind,
+            "priority": profile.priority, "preempt": profile.preempt, "clock_rate": profile.clock_rate, "srtp": profile.srtp,
+            "payload_type": own.leg_payload_type.or(profile.payload_type), "codec": group.settings.codec,
+            "burst_gap_ms": millis(profile.burst_gap), "conversation_ms": millis(profile.conversation), "hang_ms": millis(profile.hang),
+        }));
+        let apart = (profile.floor == FloorMode::Open && self.ue.is_some())
+            .then_some(Address(self.addresses[0]));
+        self.push(json!({
+            "op": "affiliate", "ue": self.name, "group": name, "source": Address(server(call)), "floor_source": Address(floor_of(server(call))),
+            "bearer": own.bearer.or(apart), "receive_only": own.receive_only,
+        }));
+        if self.calls.insert(call) {
+            self.batches.back_mut().into_iter().for_each(|(_, added)| added.push(call));
+            self.names.insert(call, name.clone());
+        }
+    }
+
+    fn push(&mut self, command: Value) {
+        if let Some((commands, _)) = self.batches.back_mut() {
+            commands.push(without_nulls(command));
+        }
+    }
+
+    fn drain(&mut self) {
+        while let Some((at, tapped)) = self.tap.take().filter(|_| self.packets_left > 0) {
+            match tapped {
+                Tapped::Applied(standings) => {
+                    let is_first = self.start.is_none();
+                    let (mut commands, added) = self.batches.pop_front().unwrap_or_default();
+                    let resume = |call| {
+                        let &(_, standing) = standings.iter().find(|&&(own, _)| own == call)?;
+                        resumption(&self.name, self.names.get(&call)?, standing, is_first)
+                    };
+                    commands.extend(added.into_iter().filter_map(resume));
+                    self.send_commands(at, commands);
+                }
+                Tapped::Status(call, kind) => {
+                    let command = self.names.get(&call).map(|call| match kind {
+                        Some(kind) => json!({"op": "set_kind", "call": call, "kind": kind}),
+                        None => json!({"op": "end_call", "call": call}),
+                    });
+                    self.send_commands(at, command.into_iter().collect());
+                }
+                Tapped::Down(call, channel, bytes) => {
+                    self.send_packet(
+                        at,
+                        [server(call), floor_of(server(call))][channel as usize],
+                        &bytes,
+                    );
+                }
+                Tapped::Up(call, channel, bytes) => {
+                    if channel == Channel::Floor {
+                        // Its header SSRC means nothing to another node.
+                        self.send_commands(at, vec![json!({"op": "select_group", "ue": self.name, "group": self.names.get(&call)})]);
+                    }
+                    self.send_packet(at, self.addresses[channel as usize], &bytes);
+                }
+            }
+        }
+    }
+
+    fn send_commands(&mut self, at: Time, commands: Vec<Value>) {
+        if !commands.is_empty() {
+            let at_ns = self.stamp(at, true);
+            self.send(Recorded::Commands { at_ns, commands });
+        }
+    }
+
+    fn send_packet(&mut self, at: Time, from: Endpoint, bytes: &[u8]) {
+        let to = if from.ip.is_ipv4() {
+            NODE
+        } else {
+            Endpoint { ip: crate::simulation::IPV6.into(), ..NODE }
+        };
+        let at_ns = self.stamp(at, false);
+        self.send(Recorded::Packet {
+            at_ns,
+            from: Address(from),
+            to: Address(to),
+            payload: hex::encode(bytes),
+        });
+        self.packets_left -= 1;
+        self.end = self.end.or((self.packets_left == 0).then_some("it has its most packets"));
+    }
+
+    fn send(&mut self, recorded: Recorded) {
+        if !(self.sink)(recorded) {
+            (self.end, self.packets_left) = (Some("its reader fell behind"), 0);
+        }
+    }
+
+    /// In a replay a command acts before a packet of the same instant, so it needs a later one.
+    fn stamp(&mut self, at: Time, is_command: bool) -> u64 {
+        let earliest = self.start.map_or(0, |_| self.last_ns + u64::from(is_command));
+        self.last_ns = earliest.max((at - *self.start.get_or_insert(at)).as_nanos() as u64);
+        self.last_ns
+    }
+}
+
+/// A call that the UE joins later has yet to win its place.
+fn resumption(ue: &Id, call: &Id, standing: Standing, is_first: bool) -> Option<Value> {
+    let ((kind, idle), micros) = (standing.running?, |span: Duration| span.as_micros() as u64);
+    Some(json!({
+        "op": "resume_leg", "ue": ue, "call": call, "kind": kind, "idle_us": micros(idle), "silent_us": standing.silent.map(micros),
+        "burst_us": standing.burst.map(micros), "heard": standing.heard && is_first,
+    }))
+}
+
+/// From the range that is set aside for benchmarks.
+fn server(call: CallId) -> Endpoint {
+    let index = usize::from(call) as u32;
+    Endpoint {
+        ip: Ipv4Addr::from_bits(0xc612_0001 + index % 0x1_0000).into(),
+        port: 5000 + 2 * (index >> 16) as u16,
+    }
+}
+
+fn floor_of(media: Endpoint) -> Endpoint {
+    Endpoint { port: media.port.wrapping_add(1), ..media }
+}

@@ -1,0 +1,290 @@
+//! Joins the directory to a set of engines, live or simulated, and to a store.
+
+mod cluster;
+pub mod views;
+
+use std::ops::Range;
+
+use talkburst_dataplane::Time;
+use talkburst_dataplane::engine::{CallState, EndState, Live, UeState};
+use talkburst_dataplane::tables::{CallId, RelayId, Update, WorkerSet};
+use talkburst_dataplane::worker::Change;
+
+use crate::core::admission::{Admission, Answers, News};
+use crate::core::api::Refusal;
+use crate::core::api::command::{Command, Outcome, RequestState, Shortfall};
+use crate::core::capture::Recorder;
+use crate::core::directory::roster::Roster;
+use crate::core::directory::{Ask, Directory, Effects, Plan, Transaction, UeKey};
+use crate::core::engines::Plane;
+use crate::core::engines::journal::Journal;
+use crate::core::ng::Ng;
+use crate::core::persist::{Keeper, Key, Sources};
+
+/// A packet passes at most this many times between workers: to a floor, from it, and back.
+const HOPS: usize = 4;
+
+pub struct Controller<P> {
+    pub directory: Directory,
+    pub admission: Admission,
+    pub plane: P,
+    pub journal: Journal,
+    pub ng: Ng,
+    pub keeper: Keeper,
+    pub recorder: Option<Recorder>,
+    pub roster: Option<Box<dyn Roster>>,
+    /// The time, as its driver last gave it.
+    pub now: Time,
+}
+
+/// What became of each request for a call in a transaction, in order.
+type Requests = Vec<(Ask, Option<(RequestState, Option<Shortfall>)>)>;
+
+impl<P: Plane> Controller<P> {
+    pub fn new(directory: Directory, plane: P, journal: Journal) -> Self {
+        let (admission, ng, keeper) =
+            (Admission::new(&directory.defaults), Ng::default(), Keeper::default());
+        Self {
+            admission,
+            directory,
+            plane,
+            journal,
+            ng,
+            keeper,
+            recorder: None,
+            roster: None,
+            now: Time::ZERO,
+        }
+    }
+
+    /// Applies all of a batch or none, and returns once it is stored and the engines act on it.
+    pub fn execute(&mut self, batch: &[Command]) -> Result<Vec<Outcome>, Refusal> {
+        self.execute_all(&[batch]).pop().expect("each batch has a result")
+    }
+
+    /// The same for batches that have waited together. They share one write.
+    pub fn execute_all(&mut self, batches: &[&[Command]]) -> Vec<Result<Vec<Outcome>, Refusal>> {
+        // A write that failed may have landed, and then a batch that changes nothing here would
+        // be acknowledged though the store says otherwise.
+        let saved =
+            if self.keeper.fault.is_some() { self.save() } else { self.keeper.check_in_charge() };
+        if let Err(refusal) =
+            saved.and_then(|()| self.consult_on(batches.iter().copied().flatten()))
+        {
+            return vec![Err(refusal); batches.len()];
+        }
+        let done = self.transact(|transaction, ng| {
+            let run = |batch: &&[Command]| -> Result<(Vec<Outcome>, Range<usize>), Refusal> {
+                let first = transaction.effects.asks.len();
+                let outcomes = transaction.run_batch(batch)?;
+                ng.follow_operator(transaction, batch);
+                Ok((outcomes, first..transaction.effects.asks.len()))
+            };
+            Vec::from_iter(batches.iter().map(run))
+        });
+        let (results, requests) = match done {
+            Ok(done) => done,
+            Err(refusal) => return vec![Err(refusal); batches.len()],
+        };
+        let complete = |(mut outcomes, asks): (Vec<Outcome>, Range<usize>)| {
+            for &(ask, answer) in &requests[asks] {
+                if let Ask::Start(index) = ask {
+                    let (state, lacks) = answer.unwrap_or((RequestState::Cancelled, None));
+                    (outcomes[index].request, outcomes[index].lacks) = (Some(state), lacks);
+                }
+            }
+            outcomes
+        };
+        results.into_iter().map(|result| result.map(complete)).collect()
+    }
+
+    /// Has `work` change the directory and the dialogs, stores that, and has the engines act on it.
+    /// If it cannot be stored, it is taken back.
+    pub fn transact<R>(
+        &mut self,
+        work: impl FnOnce(&mut Transaction<'_>, &mut Ng) -> R,
+    ) -> Result<(R, Requests), Refusal> {
+        self.keeper.check_in_charge()?;
+        let Self { directory, ng, plane, journal, admission, keeper, now, .. } = self;
+        let mut transaction = Transaction::new(directory);
+        let result = work(&mut transaction, ng);
+        transaction.directory.cluster.elsewhere.clear();
+        transaction.drop_unused_copies();
+        if keeper.note(&transaction, ng, *now) {
+            let (directory, pending) = (&*transaction.directory, Some(&transaction));
+            if let Err(refusal) =
+                keeper.save(Sources { directory, pending, ng, plane, journal, admission }, *now)
+            {
+                transaction.roll_back();
+                ng.dialogs.roll_back(0);
+                self.directory.release();
+                return Err(refusal);
+            }
+        }
+        ng.dialogs.commit();
+        let ends_calls =
+            transaction.updates().any(|(_, update)| matches!(update, Update::EndCall(..)));
+        let (plan, effects) = transaction.commit();
+        self.journal.note_initiators(&effects.initiators);
+        self.apply(plan)?;
+        for (node, command) in &effects.errands {
+            if let Some(Err(cause)) =
+                self.roster.as_mut().map(|own| own.pass_on(node, command.clone()))
+            {
+                tracing::error!("node {node:?} was not told of a call's new kind: {cause}");
+            }
+        }
+        let answers = self.follow_up(&effects)?;
+        if ends_calls || !effects.asks.is_empty() {
+            // For the locks that have gone and the calls that were granted. The batch itself is stored.
+            let _ = self.save();
+        }
+        let answer = |&(call, ask): &(CallId, Ask)| (ask, answers.get(&call).copied());
+        Ok((result, effects.asks.iter().map(answer).collect()))
+    }
+
+    /// Acts on the engines' events, and on all that is due.
+    pub fn tick(&mut self) -> Result<(), Refusal> {
+        if self.keeper.follows {
+            return self.read_events();
+        }
+        self.settle()?;
+        self.expire_dialogs();
+        self.save_when_due();
+        self.follow_capture()
+    }
+
+    /// When [`tick`](Self::tick) must next be called, events aside.
+    pub fn deadline(&self) -> Option<Time> {
+        let capture = self.recorder.as_ref().map(|recorder| recorder.until);
+        let deadlines =
+            [self.admission.deadline(), self.dialog_deadline(), self.keeper.deadline(), capture];
+        deadlines.into_iter().flatten().min().filter(|_| !self.keeper.follows)
+    }
+
+    /// Binds what it can of the ports that were taken when the node took charge.
+    pub fn bind_missing(&mut self) -> Result<(), Refusal> {
+        self.transact(|transaction, _| transaction.directory.ports.bind_missing()).map(drop)
+    }
+
+    /// Stops the engines between two packets, with all that they have read sent, and says where.
+    pub fn freeze(&mut self) -> Result<Vec<Live>, Refusal> {
+        (0..=HOPS).try_for_each(|_| self.set_frozen(true))?;
+        let answers =
+            self.plane.ask(|queries| queries.iter_mut().for_each(|query| query.live = true))?;
+        Ok(answers.filter_map(|answer| answer.live).collect())
+    }
+
+    pub fn set_frozen(&mut self, frozen: bool) -> Result<(), Refusal> {
+        let mut changes = Vec::from_iter((0..self.directory.workers()).map(|_| Change::default()));
+        changes.iter_mut().for_each(|change| change.frozen = Some(frozen));
+        Ok(self.plane.apply(changes)?)
+    }
+
+    /// Has admission act on a transaction that the workers have had.
+    pub fn follow_up(&mut self, effects: &Effects) -> Result<Answers, Refusal> {
+        // What the batch has ended comes first, since it may also ask for the call again.
+        self.read_events()?;
+        self.admission.note_effects(&self.directory, effects);
+        self.settle()
+    }
+
+    /// Has admission act on the engines' events and its own deadlines, until it has no more to do.
+    /// Returns its last word on each request.
+    fn settle(&mut self) -> Result<Answers, Refusal> {
+        let mut answers = Answers::new();
+        loop {
+            self.read_events()?;
+            let decisions = self.admission.settle(&self.directory, self.now);
+            decisions
+                .happenings
+                .into_iter()
+                .for_each(|happening| self.journal.publish(self.now, happening));
+            let refused =
+                decisions.answers.iter().filter(|(_, (state, _))| *state != RequestState::Granted);
+            refused.for_each(|(&call, _)| self.keeper.mark(Key::Call(call), self.now));
+            answers.extend(decisions.answers);
+            if decisions.orders.is_empty() {
+                self.directory.release();
+                return Ok(answers);
+            }
+            let mut transaction = Transaction::new(&mut self.directory);
+            decisions.orders.into_iter().for_each(|order| transaction.obey(order));
+            self.keeper.note(&transaction, &self.ng, self.now);
+            let (plan, mut effects) = transaction.commit();
+            // Admission knows what it has ordered. Only a removal gives it more to do.
+            effects.touched.retain(|&call| self.directory.groups.get(call).is_none());
+            self.apply(plan)?;
+            self.admission.note_effects(&self.directory, &effects);
+        }
+    }
+
+    pub fn read_events(&mut self) -> Result<(), Refusal> {
+        let Self { directory, plane, journal, admission, keeper, now, .. } = self;
+        let mut lost = false;
+        for (worker, monitor) in plane.monitors().enumerate() {
+            let (news, missed) =
+                journal.read(worker.into(), monitor, directory, |key| keeper.mark(key, *now));
+            for (call, news) in news {
+                match news {
+                    News::Runs(kind) => keeper.note_running(directory, call, kind, *now),
+                    News::Ended => keeper.mark(Key::Call(call), *now),
+                    News::Wanted(_) | News::Declined => {}
+                }
+                admission.note_news(directory, call, news);
+            }
+            lost |= missed;
+        }
+        if lost {
+            keeper.mark_volatile(admission.running(), *now);
+            // The end of a call may be among them, and its bearers must not stay taken.
+            let calls =
+                Vec::from_iter(admission.running().map(|call| (call, directory.followers(call))));
+            for (&(call, _), state) in calls.iter().zip(plane.call_states(&calls)?) {
+                let running = state.filter(|state| state.last_activity.is_some());
+                if running.is_none() {
+                    journal.forget(call);
+                }
+                admission.note_news(
+                    directory,
+                    call,
+                    running.map_or(News::Ended, |state| News::Runs(state.kind)),
+                );
+            }
+        }
+        Ok(())
+    }
+
+    pub fn apply(&mut self, plan: Plan) -> Result<(), Refusal> {
+        let mut changes = self.changes_for(plan)?;
+        let requests = Plan::take_floor_requests(&mut changes);
+        for changes in [changes].into_iter().chain(requests) {
+            self.recorder.iter_mut().for_each(|recorder| recorder.note(&self.directory, &changes));
+            self.plane.apply(changes)?;
+        }
+        Ok(())
+    }
+
+    pub fn changes_for(&mut self, plan: Plan) -> Result<Vec<Change>, Refusal> {
+        let states = self.call_states(&plan.adopted_calls().collect::<Vec<_>>())?;
+        Ok(plan.into_changes(states))
+    }
+
+    pub fn ue_states(&mut self, ues: &[UeKey]) -> Result<Vec<Option<UeState>>, Refusal> {
+        Ok(self.plane.ue_states(&self.directory, ues)?)
+    }
+
+    pub fn relay_states(
+        &mut self,
+        relays: &[RelayId],
+    ) -> Result<Vec<Option<[EndState; 2]>>, Refusal> {
+        Ok(self.plane.relay_states(&self.directory, relays)?)
+    }
+
+    pub fn call_states(
+        &mut self,
+        calls: &[(CallId, WorkerSet)],
+    ) -> Result<Vec<Option<CallState>>, Refusal> {
+        Ok(self.plane.call_states(calls)?)
+    }
+}

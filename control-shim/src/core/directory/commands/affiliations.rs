@@ -1,0 +1,390 @@
+use talkburst_dataplane::tables::{
+    Affiliation, CallId, FloorMode, FloorRights, Inlet, PortId, UeId, Update,
+};
+
+use super::check_versions;
+use crate::core::api::command::{
+    Address, Affiliate, Bounded, Choice, FloorControl, Id, Outcome, Peer, Port, PutUe, SelectGroup,
+    SetHold, Side,
+};
+use crate::core::api::{Code, Refusal};
+use crate::core::directory::Directory;
+use crate::core::directory::ports::Need;
+use crate::core::directory::records::{Affiliated, Group, Ue, UeKey, leg_inlet};
+use crate::core::directory::transaction::{Edit, Transaction};
+
+/// The two things that a UE chooses one call for.
+#[derive(Clone, Copy, strum::Display)]
+#[strum(serialize_all = "lowercase")]
+pub enum Pick {
+    Primary,
+    Lock,
+}
+
+impl Transaction<'_> {
+    pub(super) fn affiliate(&mut self, settings: &Affiliate) -> Result<Outcome, Refusal> {
+        let ue = self.directory.find_ue("ue", &settings.ue)?;
+        self.fetch_group(&settings.group)?;
+        let call = self.directory.find_group("group", &settings.group)?;
+        let old = self.directory.affiliation(ue, call);
+        if old.is_none() && self.directory.groups[call].ad_hoc.is_some() {
+            return Err(Refusal::field(
+                Code::Conflict,
+                "group",
+                "nobody can join a private call or broadcast",
+            ));
+        }
+        if let Some(wanted) = settings.floor_ssrc {
+            let uses_it = |&other: &CallId| {
+                other != call
+                    && self
+                        .directory
+                        .affiliation(ue, other)
+                        .is_some_and(|own| own.floor_ssrc == Some(wanted))
+            };
+            if let Some(other) = self.calls_of(ue).into_iter().find(uses_it) {
+                let cause =
+                    format!("the UE has it for {:?} already", self.directory.groups.name(other));
+                return Err(Refusal::field(Code::Conflict, "floor_ssrc", cause));
+            }
+        }
+        let leg = self.own_leg(ue, call, settings, old.and_then(|old| old.leg))?;
+        let affiliated = Affiliated::new(settings, leg);
+        self.link(ue, call, affiliated)?;
+        if old.is_none() {
+            self.affiliate_also(ue, self.directory.groups[call].settings.chained.clone())?;
+        }
+        let addresses =
+            affiliated.leg.map(|leg| self.directory.ports.outcome(leg.port)).unwrap_or_default();
+        Ok(Outcome { floor_ssrc: Some(self.directory.floor_key(ue).ssrc(call)), ..addresses })
+    }
+
+    /// Affiliates a UE to implicit or chained groups, and to those chained to them. A group that
+    /// is gone, or that its user is no member of, is passed over: it must not keep a user out.
+    pub fn affiliate_also(&mut self, ue: UeKey, groups: Option<Box<[Id]>>) -> Result<(), Refusal> {
+        let mut pending = std::collections::VecDeque::from_iter(groups.into_iter().flatten());
+        while let Some(id) = pending.pop_front() {
+            self.fetch_group(&id)?;
+            let Some(call) = self.directory.groups.find(id.as_str()) else { continue };
+            let group = &self.directory.groups[call];
+            if group.ad_hoc.is_none()
+                && self.directory.affiliation(ue, call).is_none()
+                && self.check_membership(ue, group).is_ok()
+            {
+                pending.extend(group.settings.chained.iter().flatten().cloned());
+                self.link(ue, call, Affiliated::default())?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn deaffiliate(&mut self, ue: UeKey, call: CallId) {
+        if self.directory.affiliation(ue, call).is_some() {
+            self.unlink(ue, call);
+            self.tell_ue(ue, |ue| Update::Deaffiliate(ue, call));
+        }
+    }
+
+    pub(super) fn choose(&mut self, pick: Pick, choice: &Choice) -> Result<(), Refusal> {
+        let ue = self.directory.find_ue("ue", &choice.ue)?;
+        if let Some(fixed) = pick.fixed(&self.directory.ues[ue].settings)
+            && choice.call.as_ref() != Some(fixed)
+            && choice.only.as_ref().is_none_or(|only| only == fixed)
+        {
+            let cause = format!("the profile of UE {:?} fixes its {pick} to {fixed:?}", choice.ue);
+            return Err(Refusal::field(Code::PolicyForbids, "call", cause));
+        }
+        let [call, only] = [("call", &choice.call), ("only", &choice.only)]
+            .map(|(field, id)| id.as_ref().map(|id| self.call_of(ue, field, id)).transpose());
+        match (call?, only?, pick) {
+            (call, None, _) => self.tell_ue(ue, |ue| pick.update(ue, call)),
+            (None, Some(only), Pick::Primary) => {
+                self.tell_ue(ue, |ue| Update::DropPrimary(ue, only))
+            }
+            (None, Some(only), Pick::Lock) => self.tell_ue(ue, |ue| Update::DropLock(ue, only)),
+            _ => {
+                return Err(Refusal::field(
+                    Code::InvalidCommand,
+                    "only",
+                    "it needs `call` to be null",
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn set_hold(&mut self, hold: &SetHold) -> Result<(), Refusal> {
+        let ue = self.directory.find_ue("ue", &hold.ue)?;
+        let call = self.call_of(ue, "call", &hold.call)?;
+        self.tell_ue(ue, |ue| Update::SetHold(ue, call, hold.hold));
+        Ok(())
+    }
+
+    pub(super) fn select_group(&mut self, selection: &SelectGroup) -> Result<(), Refusal> {
+        let ue = self.directory.find_ue("ue", &selection.ue)?;
+        let call =
+            selection.group.as_ref().map(|group| self.call_of(ue, "group", group)).transpose()?;
+        self.tell_ue(ue, |ue| Update::Select(ue, call));
+        Ok(())
+    }
+
+    pub(super) fn link(
+        &mut self,
+        ue: UeKey,
+        call: CallId,
+        affiliated: Affiliated,
+    ) -> Result<(), Refusal> {
+        self.planner.involve(self.directory, call, self.directory.locate(ue).0);
+        self.edit(Edit::Affiliation(ue, call, Some(affiliated)));
+        self.check_limits(ue)?;
+        self.publish_affiliation(ue, call)?;
+        for pick in [Pick::Primary, Pick::Lock] {
+            if pick.fixed(&self.directory.ues[ue].settings)
+                == Some(self.directory.groups.name(call))
+            {
+                self.tell_ue(ue, |ue| pick.update(ue, Some(call)));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn unlink(&mut self, ue: UeKey, call: CallId) {
+        self.planner.involve(self.directory, call, self.directory.locate(ue).0);
+        self.edit(Edit::Affiliation(ue, call, None));
+        self.effects.shrunk.push(call);
+    }
+
+    /// Checks that a UE, a group and their affiliation agree, and tells the UE's worker what they
+    /// come to. Any of the three may just have changed.
+    pub(super) fn publish_affiliation(&mut self, key: UeKey, call: CallId) -> Result<(), Refusal> {
+        let own = self.directory.affiliation(key, call).unwrap_or_default();
+        self.check_affiliation(key, call, own)?;
+        let affiliation = self.directory.terms_of(key, call, own);
+
+        self.planner.involve(self.directory, call, self.directory.locate(key).0);
+        self.tell_ue(key, |ue| Update::Affiliate(ue, call, affiliation));
+        Ok(())
+    }
+
+    /// One of the UE's own calls.
+    pub(super) fn call_of(&self, ue: UeKey, field: &str, id: &Id) -> Result<CallId, Refusal> {
+        let call = self.directory.find_group(field, id)?;
+        self.directory.affiliation(ue, call).map(|_| call).ok_or_else(|| {
+            let cause = format!("UE {:?} is not affiliated to {id:?}", self.directory.ues.name(ue));
+            Refusal::field(Code::NotAffiliated, field, cause)
+        })
+    }
+
+    pub(super) fn calls_of(&self, ue: UeKey) -> Vec<CallId> {
+        self.directory.ues.links(ue).groups.iter().map(|&(call, _)| call).collect()
+    }
+
+    /// It is on the UE's own worker, so that its packets never cross between cores.
+    fn own_leg(
+        &mut self,
+        ue: UeKey,
+        call: CallId,
+        settings: &Affiliate,
+        present: Option<Inlet>,
+    ) -> Result<Option<Inlet>, Refusal> {
+        let group = &self.directory.groups[call];
+        let refuse = |field, cause| Err(Refusal::field(Code::Conflict, field, cause));
+        let Some(source) = settings.source else {
+            let of_leg = [
+                ("floor_source", settings.floor_source.is_some()),
+                ("floor_control", settings.floor_control.is_some()),
+                ("rtcp_port", settings.rtcp_port.is_some()),
+                ("source_payload_type", settings.source_payload_type.is_some()),
+            ];
+            let given = of_leg.into_iter().find(|&(_, given)| given);
+            return given.map_or(Ok(None), |(field, _)| refuse(field, "it needs a `source` too"));
+        };
+        let is_remote = leg_control(settings).unwrap_or(group.floor_mode()) == FloorMode::Remote;
+        if group.is_hosted() {
+            return refuse(
+                "source",
+                "the node hosts this group, so there is no server to have a leg to",
+            );
+        } else if settings.floor_control == Some(FloorControl::Local) {
+            return refuse("floor_control", "it must be `remote` or `none`");
+        } else if settings.floor_source.is_some() && !is_remote {
+            return refuse("floor_source", "it applies only where `floor_control` is `remote`");
+        }
+        check_versions(
+            source,
+            "source",
+            [("floor_source", settings.floor_source.map(|floor| floor.0.ip))],
+        )?;
+        let inlet = |port| leg_on(settings, group, port).expect("it has a source");
+        let need = Need::new("source", Side::Core, self.directory.locate(ue).0, inlet);
+        let [port] = self.directory.ports.rechoose([need], [present])?;
+        Ok(Some(need.on(port)))
+    }
+
+    fn check_affiliation(&self, key: UeKey, call: CallId, own: Affiliated) -> Result<(), Refusal> {
+        self.check_membership(key, &self.directory.groups[call])?;
+        let (ue, hosted) = (&self.directory.ues[key], self.directory.groups[call].is_hosted());
+        let received = payload_type(ue, &self.directory.groups[call], own);
+        let group = &self.directory.groups[call].settings;
+        let refuse = |code, field, cause: &str| {
+            Err(Refusal::field(
+                code,
+                field,
+                format!("UE {:?} in group {:?}: {cause}", ue.settings.ue, group.group),
+            ))
+        };
+        let payload_type = own.leg_payload_type.or(group.payload_type.map(Bounded::byte));
+        let srtp = group.srtp == Some(true);
+        if let Some((codec, codecs)) = group.codec.as_ref().zip(ue.settings.codecs.as_ref())
+            && !codecs.contains(codec)
+        {
+            refuse(Code::CodecMismatch, "codecs", &format!("the UE does not have {codec}"))
+        } else if own.payload_type.is_some() && payload_type.is_none() && !hosted {
+            refuse(
+                Code::Conflict,
+                "payload_type",
+                "the UE has one of its own, and the group names none to replace",
+            )
+        } else if srtp && received.is_some_and(|own| Some(own) != payload_type) {
+            refuse(
+                Code::BreaksSrtp,
+                "payload_type",
+                "end-to-end SRTP authenticates it, so it cannot be replaced",
+            )
+        } else if srtp && ue.rewrites() {
+            refuse(
+                Code::BreaksSrtp,
+                "header",
+                "end-to-end SRTP authenticates it, so it cannot be rewritten",
+            )
+        } else if own
+            .bearer
+            .is_some_and(|bearer| bearer.0.ip.is_ipv4() != ue.settings.media.0.ip.is_ipv4())
+        {
+            refuse(Code::Conflict, "bearer", "it must have the IP version of the UE's `media`")
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl Directory {
+    /// What an affiliation comes to for the UE's worker.
+    pub(super) fn terms_of(&self, key: UeKey, call: CallId, own: Affiliated) -> Affiliation {
+        let (ue, group) = (&self.ues[key], &self.groups[call]);
+        let control = own.control.unwrap_or(group.floor_mode());
+        let open = group.floor_mode() == FloorMode::Open;
+        let mut affiliation = Affiliation::default();
+        affiliation.leg = own.leg;
+        // A private call without floor control has a place of its own.
+        affiliation.bearer =
+            own.bearer.map(|bearer| bearer.0).or(open.then_some(ue.settings.media.0));
+        (affiliation.payload_type, affiliation.leg_payload_type) =
+            (payload_type(ue, group, own), own.leg_payload_type);
+        affiliation.multicast = gets_multicast(ue, group, own);
+        if control == FloorMode::Open || ue.settings.floor.is_some() {
+            let mut rights = FloorRights::default();
+            (rights.ssrc, rights.max_priority) = (own.floor_ssrc, own.max_priority);
+            (rights.queueing, rights.authorised) = (own.queueing, own.authorised);
+            (rights.control, rights.on_demand) = (own.control, own.on_demand);
+            let is_talker = group
+                .settings
+                .talkers
+                .as_ref()
+                .is_none_or(|talkers| talkers.contains(ue.identity()));
+            rights.receive_only = own.receive_only || !is_talker || control == FloorMode::Unmanaged;
+            affiliation.floor = Some(rights);
+        }
+        affiliation
+    }
+
+    /// The command that would make an affiliation as it is.
+    pub fn affiliate_command(&self, ue: UeKey, call: CallId) -> Option<Affiliate> {
+        let own = self.affiliation(ue, call)?;
+        let payload_type = |number: Option<u8>| Bounded::new(number?.into());
+        let control = |mode| {
+            if mode == FloorMode::Remote { FloorControl::Remote } else { FloorControl::None }
+        };
+        Some(Affiliate {
+            source: own.leg.and_then(|leg| leg.media.only()).map(Peer),
+            floor_source: own.leg.and_then(|leg| leg.floor.known()).map(Address),
+            rtcp_port: own.leg.and_then(|leg| Port::new(leg.rtcp_port?)),
+            floor_control: own.control.map(control),
+            source_payload_type: payload_type(own.leg_payload_type),
+            payload_type: payload_type(own.payload_type),
+            bearer: own.bearer,
+            floor_ssrc: own.floor_ssrc,
+            max_priority: own.max_priority,
+            queueing: own.queueing.then_some(true),
+            receive_only: own.receive_only.then_some(true),
+            authorised: own.authorised.then_some(true),
+            on_demand: own.on_demand.then_some(true),
+            ue: self.ues.name(ue).clone(),
+            group: self.groups.name(call).clone(),
+        })
+    }
+}
+
+impl Affiliated {
+    pub(super) fn new(settings: &Affiliate, leg: Option<Inlet>) -> Self {
+        Self {
+            leg,
+            bearer: settings.bearer,
+            payload_type: settings.payload_type.map(Bounded::byte),
+            floor_ssrc: settings.floor_ssrc,
+            max_priority: settings.max_priority,
+            queueing: settings.queueing.unwrap_or_default(),
+            receive_only: settings.receive_only.unwrap_or_default(),
+            authorised: settings.authorised.unwrap_or_default(),
+            control: leg_control(settings),
+            leg_payload_type: settings.source_payload_type.map(Bounded::byte),
+            on_demand: settings.on_demand.unwrap_or_default(),
+        }
+    }
+}
+
+/// The UE's own leg, if the affiliation has one.
+pub(super) fn leg_on(settings: &Affiliate, group: &Group, port: PortId) -> Option<Inlet> {
+    let is_remote = leg_control(settings).unwrap_or(group.floor_mode()) == FloorMode::Remote;
+    let mode = if is_remote { FloorMode::Remote } else { FloorMode::Unmanaged };
+    Some(leg_inlet(port, mode, (Some(settings.source?), settings.floor_source, settings.rtcp_port)))
+}
+
+fn leg_control(settings: &Affiliate) -> Option<FloorMode> {
+    let is_remote = settings.floor_control? == FloorControl::Remote;
+    Some(if is_remote { FloorMode::Remote } else { FloorMode::Open })
+}
+
+/// The payload type under which a UE is to get a group's codec, if the node has to see to that.
+/// In a group that the node hosts, each talker may send under another.
+fn payload_type(ue: &Ue, group: &Group, own: Affiliated) -> Option<u8> {
+    let of_group = group.settings.payload_type.map(Bounded::byte);
+    let can_map = of_group.is_some() || group.is_hosted() && group.settings.srtp != Some(true);
+    let of_ue = ue.settings.payload_type.map(Bounded::byte).filter(|_| can_map && !own.on_demand);
+    own.payload_type.or(of_ue).or(of_group.filter(|_| group.is_hosted()))
+}
+
+/// The multicast copy will do for a UE that listens to it and would get the very same packets.
+fn gets_multicast(ue: &Ue, group: &Group, own: Affiliated) -> bool {
+    let bearers = ue.listening.as_ref().map_or(&[][..], |listening| &listening.bearers);
+    group.settings.multicast.is_some_and(|multicast| bearers.contains(&multicast.tmgi))
+        && own.bearer.is_none()
+        && payload_type(ue, group, own)
+            .is_none_or(|own| Some(own) == group.settings.payload_type.map(Bounded::byte))
+}
+
+impl Pick {
+    pub fn fixed(self, settings: &PutUe) -> Option<&Id> {
+        match self {
+            Self::Primary => settings.fixed_primary.as_ref(),
+            Self::Lock => settings.fixed_lock.as_ref(),
+        }
+    }
+
+    pub fn update(self, ue: UeId, call: Option<CallId>) -> Update {
+        match self {
+            Self::Primary => Update::SetPrimary(ue, call),
+            Self::Lock => Update::SetLock(ue, call),
+        }
+    }
+}

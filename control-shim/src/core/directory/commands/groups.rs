@@ -1,0 +1,214 @@
+use talkburst_dataplane::monitor::EndCause;
+use talkburst_dataplane::tables::{CallId, Update};
+
+use super::check_versions;
+use crate::core::api::command::{FloorControl, Id, Outcome, Peer, PutGroup, PutPool, Side};
+use crate::core::api::{Code, Name, Refusal};
+use crate::core::directory::Reach;
+use crate::core::directory::ports::Need;
+use crate::core::directory::records::{AdHoc, Group};
+use crate::core::directory::transaction::{Edit, Transaction};
+
+impl Transaction<'_> {
+    pub(super) fn put_group(&mut self, settings: &PutGroup) -> Result<Outcome, Refusal> {
+        check_floor_control(settings)?;
+        check_addresses(settings)?;
+        let old = self.directory.groups.find(settings.group.as_str());
+        if old.is_some_and(|old| self.directory.groups[old].ad_hoc.is_some()) {
+            return Err(Refusal::field(
+                Code::Conflict,
+                "group",
+                "a private call or broadcast has this id",
+            ));
+        }
+        if !self.is_for_dialog {
+            self.directory.check_unclaimed("group", &Name::Group(settings.group.clone()))?;
+        }
+        let call = self.replace_group(settings, None, None)?;
+        Ok(self.directory.ports.outcome(self.directory.groups[call].port))
+    }
+
+    /// `as_guest` makes it a copy of another node's.
+    pub(super) fn replace_group(
+        &mut self,
+        settings: &PutGroup,
+        ad_hoc: Option<AdHoc>,
+        as_guest: Option<Reach>,
+    ) -> Result<CallId, Refusal> {
+        settings.pool.as_ref().map(|pool| self.directory.find_pool("pool", pool)).transpose()?;
+        let call = self.directory.groups.intern(&settings.group);
+        let present = self.directory.groups.get(call).map(Group::inlet);
+        let old_home = present.map(|inlet| self.directory.ports.worker(inlet.port));
+        let settings =
+            PutGroup { group: self.directory.groups.name(call).clone(), ..settings.clone() };
+        let reach = as_guest.or_else(|| self.reach_for(call)).map(Box::new);
+        let mut group = Group { settings, port: 0.into(), ad_hoc, reach };
+        let worker = old_home.unwrap_or((usize::from(call) % self.directory.workers()).into());
+        let mut need = Need::new("source", Side::Core, worker, |_| group.inlet());
+        let host = group.host().and(group.peers().pop()).map(|(_, address)| address.0);
+        need.peer =
+            need.peer.or(group.settings.multicast.map(|multicast| multicast.media.0)).or(host);
+        need.number = group.settings.port.map(|number| number.get() as u16);
+        [group.port] = self.directory.ports.rechoose([need], [present])?;
+        self.install_group(call, group)?;
+        self.publish_trunks(call);
+        Ok(call)
+    }
+
+    pub(super) fn install_group(&mut self, call: CallId, group: Group) -> Result<(), Refusal> {
+        let (old, mode) = (self.directory.groups.get(call).cloned(), group.floor_mode());
+        let old_home = old.as_ref().map(|old| self.directory.ports.worker(old.port));
+
+        let directory = &*self.directory;
+        let home = directory.ports.worker(group.port);
+        self.planner.involve(directory, call, home);
+        let members = &directory.groups.links(call).members;
+        if let Some(old) = &old
+            && (old.floor_mode() != mode || old.is_hosted() && old_home != Some(home))
+        {
+            if directory.groups.links(call).own_legs > 0
+                || old.visits().any(|(_, visit)| visit.has_own_legs)
+            {
+                return Err(Refusal::field(
+                    Code::Conflict,
+                    "floor_control",
+                    "it cannot change while members have legs of their own",
+                ));
+            }
+            // Whoever holds the floor has it from a server that is about to go.
+            self.planner.tell_followers(directory, call, Update::EndCall(call, EndCause::Command));
+        }
+        self.planner.tell_followers(
+            directory,
+            call,
+            Update::PutCall(call, directory.call_profile(&group).into()),
+        );
+        if let Some(old_home) = old_home.filter(|&old_home| old_home != home) {
+            self.planner.tell(old_home, Update::Listen(call, None));
+        }
+        self.planner.tell(home, Update::Listen(call, Some(group.inlet())));
+
+        let concerns_members =
+            old.is_some_and(|old| terms(&old.settings) != terms(&group.settings));
+        let members = if concerns_members { members.clone() } else { Vec::new() };
+        let is_copy = group.host().is_some();
+        self.edit(Edit::Group(call, Some(group.into())));
+        members.into_iter().try_for_each(|member| match self.publish_affiliation(member, call) {
+            // The host has taken the settings, and one member must not keep them from the others.
+            Err(refusal) if is_copy => {
+                tracing::error!(
+                    "{refusal}; it is de-affiliated, since the group's host has changed that"
+                );
+                self.deaffiliate(member, call);
+                Ok(())
+            }
+            published => published,
+        })
+    }
+
+    pub fn remove_group(&mut self, call: CallId) {
+        self.planner.tell_followers(self.directory, call, Update::RemoveCall(call));
+        while let Some(&ue) = self.directory.groups.links(call).members.last() {
+            self.unlink(ue, call);
+        }
+        self.edit(Edit::Group(call, None));
+    }
+
+    pub(super) fn put_pool(&mut self, settings: &PutPool) -> Result<(), Refusal> {
+        if settings.threshold.is_some_and(|threshold| threshold > settings.capacity) {
+            return Err(Refusal::field(
+                Code::Conflict,
+                "threshold",
+                "it cannot be above `capacity`",
+            ));
+        }
+        self.effects.pools.push(settings.pool.clone());
+        self.edit(Edit::Pool(settings.pool.clone(), Some(settings.clone())));
+        Ok(())
+    }
+
+    pub(super) fn remove_pool(&mut self, id: &Id) -> Result<(), Refusal> {
+        let groups = &self.directory.groups;
+        if let Some(user) =
+            groups.keys_from(0).find(|&call| groups[call].settings.pool.as_ref() == Some(id))
+        {
+            return Err(Refusal::field(
+                Code::Conflict,
+                "pool",
+                format!("group {:?} names it", groups.name(user)),
+            ));
+        }
+        self.effects.pools.push(id.clone());
+        self.edit(Edit::Pool(id.clone(), None));
+        Ok(())
+    }
+}
+
+/// The settings that an affiliation depends on.
+fn terms(settings: &PutGroup) -> impl PartialEq {
+    (
+        settings.srtp,
+        settings.payload_type,
+        &settings.codec,
+        &settings.talkers,
+        settings.floor_control,
+        settings.multicast.map(|multicast| multicast.tmgi),
+    )
+}
+
+/// A setting that the group's floor control would ignore is refused, so that nobody relies on it.
+fn check_floor_control(settings: &PutGroup) -> Result<(), Refusal> {
+    let only_under = [
+        ("floor_source", settings.floor_source.is_some(), FloorControl::Remote),
+        ("floor", settings.floor.is_some(), FloorControl::Local),
+        ("required_members", settings.required_members.is_some(), FloorControl::Local),
+        ("min_members", settings.min_members.is_some(), FloorControl::Local),
+        (
+            "min_members_to_continue",
+            settings.min_members_to_continue.is_some(),
+            FloorControl::Local,
+        ),
+    ];
+    if let Some(&(field, _, needed)) = only_under
+        .iter()
+        .find(|&&(_, given, needed)| given && settings.floor_control != Some(needed))
+    {
+        let needed = if needed == FloorControl::Local { "local" } else { "remote" };
+        return Err(Refusal::field(
+            Code::Conflict,
+            field,
+            format!("it applies only where `floor_control` is `{needed}`"),
+        ));
+    }
+    Ok(())
+}
+
+fn check_addresses(settings: &PutGroup) -> Result<(), Refusal> {
+    let refuse = |field, cause| Err(Refusal::field(Code::Conflict, field, cause));
+    let multicast = settings.multicast.map(|multicast| multicast.media.0);
+    if let Some(multicast) = settings.multicast {
+        check_versions(
+            Peer(multicast.media.0),
+            "media",
+            [("control", Some(multicast.control.0.ip))],
+        )?;
+    }
+    match settings.source {
+        Some(_) if settings.shared_leg == Some(false) => {
+            refuse("source", "the group has no shared leg")
+        }
+        Some(source) => {
+            let floor = settings.floor_source.map(|floor| floor.0.ip);
+            check_versions(
+                source.into(),
+                "source",
+                [("floor_source", floor), ("multicast", multicast.map(|media| media.ip))],
+            )
+        }
+        None if settings.floor_source.is_some() => {
+            refuse("floor_source", "it needs a `source` too")
+        }
+        None if settings.rtcp_port.is_some() => refuse("rtcp_port", "it needs a `source` too"),
+        None => Ok(()),
+    }
+}

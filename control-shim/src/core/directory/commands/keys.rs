@@ -1,0 +1,41 @@
+use talkburst_dataplane::tables::Update;
+use talkburst_dataplane::wire::srtcp::HopKey;
+
+use crate::core::api::command::SetFloorKey;
+use crate::core::api::{Code, Refusal};
+use crate::core::directory::records::{Hop, Keying};
+use crate::core::directory::transaction::{Edit, Transaction};
+
+impl Transaction<'_> {
+    pub(super) fn set_floor_key(&mut self, set: &SetFloorKey) -> Result<(), Refusal> {
+        let hop = match (&set.ue, &set.group) {
+            (Some(ue), None) => Hop::Ue(ue.clone()),
+            (None, Some(group)) => Hop::Group(group.clone()),
+            _ => return Err(Refusal::new(Code::InvalidCommand, "expected either `ue` or `group`")),
+        };
+        let keying = match (&set.key, &set.salt) {
+            (Some(key), Some(salt)) => {
+                let mki = set.mki.as_ref().map_or(&[][..], |mki| mki.expose());
+                let session =
+                    HopKey::derive(key.to_array(), salt.to_array(), mki, &self.directory.indexes);
+                Some(Keying { settings: set.clone(), session })
+            }
+            (Some(_), None) => {
+                return Err(Refusal::field(Code::InvalidCommand, "salt", "a key needs one"));
+            }
+            (None, _) => None,
+        };
+        let directory = &*self.directory;
+        let ue = set.ue.as_ref().and_then(|ue| directory.ues.find(ue.as_str()));
+        if let Some(call) =
+            set.group.as_ref().and_then(|group| directory.groups.find(group.as_str()))
+        {
+            let mut profile = directory.call_profile(&directory.groups[call]);
+            profile.hop_key = keying.as_ref().map(|keying| keying.session.clone());
+            self.planner.tell_followers(directory, call, Update::PutCall(call, profile.into()));
+        }
+        self.edit(Edit::Key(hop, keying));
+        ue.into_iter().for_each(|ue| self.publish_terminal(ue));
+        Ok(())
+    }
+}

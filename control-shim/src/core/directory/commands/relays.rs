@@ -1,0 +1,45 @@
+use talkburst_dataplane::tables::{Inlet, Update};
+
+use super::check_versions;
+use crate::core::api::Refusal;
+use crate::core::api::command::{Id, Outcome, PutRelay, RelayEnd};
+use crate::core::directory::ports::Need;
+use crate::core::directory::records::{Relay, relay_inlet};
+use crate::core::directory::transaction::{Edit, Transaction};
+
+impl Transaction<'_> {
+    pub(super) fn put_relay(&mut self, settings: &PutRelay) -> Result<Outcome, Refusal> {
+        let id = self.directory.relays.intern(&settings.relay);
+        let present = self.directory.relays.get(id).map(Relay::inlets);
+        let worker = present
+            .map_or((usize::from(id) % self.directory.workers()).into(), |[a, _]| {
+                self.directory.ports.worker(a.port)
+            });
+        let need = |field, end: RelayEnd, other: RelayEnd| {
+            check_versions(
+                end.media,
+                field,
+                [("rtcp", end.rtcp.map(|rtcp| rtcp.0.ip)), ("nat", end.nat)],
+            )?;
+            let mut need = Need::new(field, end.side.unwrap_or_default(), worker, |port| {
+                relay_inlet(&end, port)
+            });
+            need.likely_host = other.nat.filter(|_| end.media.known().is_none());
+            Ok::<_, Refusal>(need)
+        };
+        let (a, b) = (need("a", settings.a, settings.b), need("b", settings.b, settings.a));
+        let present: [Option<Inlet>; 2] = present.map_or([None; 2], |inlets| inlets.map(Some));
+        let ports = self.directory.ports.rechoose([a?, b?], present)?;
+        let relay = Relay { settings: settings.clone(), ports };
+        self.planner.tell(worker, Update::PutRelay(id, relay.ends().into()));
+        self.edit(Edit::Relay(id, Some(relay.into())));
+        let [a, b] = ports.map(|port| self.directory.ports.outcome(port).media);
+        Ok(Outcome { a, b, ..Outcome::default() })
+    }
+
+    pub(super) fn remove_relay(&mut self, name: &Id) {
+        let Some(id) = self.directory.relays.find(name.as_str()) else { return };
+        self.planner.tell(self.directory.relay_worker(id), Update::RemoveRelay(id));
+        self.edit(Edit::Relay(id, None));
+    }
+}

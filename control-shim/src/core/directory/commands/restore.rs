@@ -1,0 +1,171 @@
+//! Puts records back under the keys and on the ports that they had. None of it can be taken back.
+
+use std::hint::black_box;
+
+use talkburst_dataplane::tables::{CallId, PortId, RelayId, Update, WorkerId};
+
+use super::affiliations::leg_on;
+use crate::core::api::command::{Affiliate, Id, PutGroup, PutRelay, SetFloorKey};
+use crate::core::api::{Code, Refusal};
+use crate::core::directory::records::{Affiliated, Group, Hop, Relay, Ue, UeKey, relay_inlet};
+use crate::core::directory::transaction::{Edit, Transaction};
+use crate::core::directory::{Berth, Directory};
+
+impl Transaction<'_> {
+    pub fn clear_ue(&mut self, key: UeKey) {
+        if let Some(name) = self.directory.ues.get(key).map(|ue| ue.settings.ue.clone()) {
+            self.remove_ue(&name);
+        }
+    }
+
+    pub fn clear_relay(&mut self, id: RelayId) {
+        if let Some(name) = self.directory.relays.get(id).map(|relay| relay.settings.relay.clone())
+        {
+            self.remove_relay(&name);
+        }
+    }
+
+    /// A group that keeps its name keeps its members, and gives up only its sources.
+    pub fn clear_group(&mut self, call: CallId, name: Option<&Id>) {
+        let group = &self.directory.groups[call];
+        if name != Some(&group.settings.group) {
+            return self.remove_group(call);
+        }
+        let settings =
+            PutGroup { shared_leg: Some(false), rtcp_port: None, ..group.settings.clone() };
+        self.planner.tell(self.directory.ports.worker(group.port), Update::Listen(call, None));
+        self.edit(Edit::Group(call, Some(Group { settings, ..group.clone() }.into())));
+    }
+
+    pub fn restore_key(&mut self, hop: Hop, settings: Option<SetFloorKey>) -> Result<(), Refusal> {
+        let (ue, group) = match hop {
+            Hop::Ue(ue) => (Some(ue), None),
+            Hop::Group(group) => (None, Some(group)),
+        };
+        self.set_floor_key(&settings.unwrap_or(SetFloorKey {
+            ue,
+            group,
+            key: None,
+            salt: None,
+            mki: None,
+        }))
+    }
+
+    pub fn restore_group(
+        &mut self,
+        call: CallId,
+        mut group: Group,
+        berth: Berth,
+    ) -> Result<(), Refusal> {
+        let directory = &mut *self.directory;
+        let settings = &mut group.settings;
+        settings.pool.as_ref().map(|pool| directory.find_pool("pool", pool)).transpose()?;
+        settings.group = directory.groups.intern_as(call, &settings.group).ok_or_else(twice)?;
+        group.port =
+            directory.ports.reopen(berth, group.inlet(), group.settings.port.is_none())?.port;
+        self.install_group(call, group)
+    }
+
+    /// Returns its worker.
+    pub fn restore_relay(
+        &mut self,
+        id: RelayId,
+        settings: PutRelay,
+        [a, b]: [Berth; 2],
+    ) -> Result<WorkerId, Refusal> {
+        self.directory.relays.intern_as(id, &settings.relay).ok_or_else(twice)?;
+        let [a, b] = [(a, settings.a), (b, settings.b)].map(|(berth, end)| {
+            self.directory.ports.reopen(berth, relay_inlet(&end, 0.into()), true)
+        });
+        let relay = Relay { settings, ports: [a?.port, b?.port] };
+        let worker = self.directory.ports.worker(relay.ports[0]);
+        self.directory.check_worker(relay.ports[1], worker)?;
+        self.planner.tell(worker, Update::PutRelay(id, relay.ends().into()));
+        self.edit(Edit::Relay(id, Some(relay.into())));
+        Ok(worker)
+    }
+
+    pub fn restore_ue(&mut self, key: UeKey, mut ue: Ue, berth: Berth) -> Result<(), Refusal> {
+        let directory = &mut *self.directory;
+        ue.settings.ue = directory.ues.intern_as(key, &ue.settings.ue).ok_or_else(twice)?;
+        ue.user.as_ref().map(|user| directory.find_user("user", user)).transpose()?;
+        ue.port = directory.ports.reopen(berth, ue.inlet(), true)?.port;
+        directory.homes.settle(key, Some(directory.ports.worker(ue.port)));
+        let profile = ue.profile(&directory.defaults);
+        directory.edit(Edit::Ue(key, Some(ue)));
+        self.tell_ue(key, |ue| Update::PutUe(ue, profile));
+        self.publish_terminal(key);
+        Ok(())
+    }
+
+    /// Reads the rows of a UE's groups. Each is a cache miss, and this way the processor waits for
+    /// them all at once.
+    pub fn prepare_for(&mut self, key: UeKey, calls: &[usize]) {
+        let Directory { groups, ues, .. } = &mut *self.directory;
+        ues.links_mut(key).groups.reserve_exact(calls.len());
+        let rows = calls
+            .iter()
+            .filter_map(|&call| Some((groups.get(call.into())?, groups.links(call.into()))));
+        for (Group { settings, ad_hoc, .. }, links) in rows.clone() {
+            black_box((
+                settings.floor_control,
+                settings.payload_type,
+                settings.multicast.is_some(),
+                ad_hoc.is_some(),
+                links.members.len(),
+            ));
+        }
+        rows.for_each(|(_, links)| {
+            _ = black_box((links.members.last().copied(), links.members_on.first().copied()))
+        });
+    }
+
+    /// This runs twenty million times at the start of a large node.
+    pub fn restore_affiliation(
+        &mut self,
+        key: UeKey,
+        call: CallId,
+        own: Option<(&Affiliate, Option<Berth>)>,
+    ) -> Result<(), Refusal> {
+        let directory = &mut *self.directory;
+        let unknown = || Refusal::new(Code::NotFound, "it names a group that has no row");
+        let (group, (worker, ue)) =
+            (directory.groups.get(call).ok_or_else(unknown)?, directory.locate(key));
+        let mut affiliated = Affiliated::default();
+        if let Some((settings, berth)) = own {
+            let leg = leg_on(settings, group, 0.into()).zip(berth);
+            let leg =
+                leg.map(|(leg, berth)| directory.ports.reopen(berth, leg, true)).transpose()?;
+            leg.map(|leg| directory.check_worker(leg.port, worker)).transpose()?;
+            affiliated = Affiliated::new(settings, leg);
+        }
+        // From its third member on a worker, and its second own leg, a group's routing stays as it is.
+        let links = directory.groups.links(call);
+        if links.members_on.get(usize::from(worker)).is_none_or(|&count| count < 2)
+            || affiliated.leg.is_some() && links.own_legs == 0
+        {
+            self.planner.involve(directory, call, worker);
+        }
+        if own.is_none() && directory.affiliation(key, call).is_none() {
+            directory.link(key, call);
+        } else {
+            directory.edit(Edit::Affiliation(key, call, Some(affiliated)));
+        }
+        self.planner
+            .tell(worker, Update::Affiliate(ue, call, directory.terms_of(key, call, affiliated)));
+        Ok(())
+    }
+}
+
+impl Directory {
+    fn check_worker(&self, port: PortId, worker: WorkerId) -> Result<(), Refusal> {
+        match self.ports.worker(port) == worker {
+            true => Ok(()),
+            false => Err(Refusal::new(Code::Conflict, "its ports are on different workers")),
+        }
+    }
+}
+
+fn twice() -> Refusal {
+    Refusal::new(Code::Conflict, "another row has its id")
+}

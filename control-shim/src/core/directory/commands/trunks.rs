@@ -1,0 +1,125 @@
+//! Copies of other nodes' groups, and the trunks of shared ones.
+
+use std::collections::BTreeMap;
+
+use talkburst_dataplane::tables::{CallId, TrunkKey, Update};
+
+use crate::core::api::command::{Command, Id, Outcome};
+use crate::core::api::{Name, Refusal};
+use crate::core::directory::roster::{Listing, Visit};
+use crate::core::directory::transaction::{Edit, Transaction};
+use crate::core::directory::{Group, Reach, Role};
+
+impl Transaction<'_> {
+    /// Runs a command of the ng port. Any dialog may change the kind of its call, so that is passed on.
+    pub fn run_for_dialog(&mut self, command: &Command) -> Result<Outcome, Refusal> {
+        self.is_for_dialog = true;
+        let result = self.run(0, command);
+        self.is_for_dialog = false;
+        let (Command::SetKind(set), Err(Refusal { node: Some(host), .. })) = (command, &result)
+        else {
+            return result;
+        };
+        self.effects.errands.push((host.clone(), command.clone()));
+        // Members' own legs go on without the host, and their emergency must not wait for it.
+        let groups = &self.directory.groups;
+        if groups.find(set.call.as_str()).is_some_and(|call| groups.links(call).own_legs > 0) {
+            self.set_kind(set)?;
+        }
+        Ok(Outcome::default())
+    }
+
+    /// Makes a copy of a group that is about to be joined, if another node has been found to have it.
+    pub fn fetch_group(&mut self, id: &Id) -> Result<(), Refusal> {
+        let directory = &*self.directory;
+        if directory.cluster.elsewhere.is_empty() || directory.groups.find(id.as_str()).is_some() {
+            return Ok(());
+        }
+        match directory.cluster.elsewhere.get(&Name::Group(id.clone())).cloned() {
+            Some((host, Some(listing))) if !listing.is_closed => self.copy_group(host, &listing),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn copy_group(&mut self, host: Id, listing: &Listing) -> Result<(), Refusal> {
+        let reach =
+            Reach { key: listing.key, role: Role::Guest { host, address: listing.address } };
+        self.replace_group(&self.directory.as_copied(&listing.settings), None, Some(reach))
+            .map(drop)
+    }
+
+    /// A copy lasts as long as it has members.
+    pub fn drop_unused_copies(&mut self) {
+        let groups = &self.directory.groups;
+        let is_unused = |&call: &CallId| {
+            groups.get(call).and_then(Group::host).is_some()
+                && groups.links(call).members.is_empty()
+        };
+        Vec::from_iter(self.planner.touched().filter(is_unused))
+            .into_iter()
+            .for_each(|call| self.remove_group(call));
+    }
+
+    pub fn set_guests(&mut self, call: CallId, guests: BTreeMap<Id, Visit>) {
+        let mut group = self.directory.groups[call].clone();
+        let has_shrunk = |(node, old): (&Id, &Visit)| {
+            guests.get(node).is_none_or(|new| {
+                new.members < old.members || !old.required.is_subset(&new.required)
+            })
+        };
+        self.effects.shrunk.extend(group.visits().any(has_shrunk).then_some(call));
+        if let Some(reach) = &mut group.reach {
+            reach.role = Role::Host { guests };
+        }
+        self.planner.involve(self.directory, call, self.directory.ports.worker(group.port));
+        self.edit(Edit::Group(call, Some(group.into())));
+        self.publish_trunks(call);
+    }
+
+    /// Not for rows that are adopted: a process that is not in charge has no word for other nodes.
+    pub fn publish_trunks(&mut self, call: CallId) {
+        let group = &self.directory.groups[call];
+        if let Some(trunks) = group.trunks() {
+            self.planner
+                .tell(self.directory.ports.worker(group.port), Update::Trunks(call, trunks.into()));
+        }
+    }
+
+    /// The node's rows in the roster that may have changed so far.
+    pub fn roster_changes(&self) -> impl Iterator<Item = Name> {
+        let directory = &*self.directory;
+        let of_group = |call, group: Option<&Group>| {
+            group
+                .filter(|group| group.reach.is_some())
+                .map(|group| directory.roster_name(call, group))
+        };
+        let edited = self.undoings().filter_map(move |edit| match *edit {
+            Edit::Ue(ue, ref old) if old.is_none() || directory.ues.get(ue).is_none() => {
+                Some(Name::Ue(directory.ues.name(ue).clone()))
+            }
+            Edit::User(user, _) => Some(Name::User(directory.users.name(user).clone())),
+            Edit::Group(call, ref old) => {
+                of_group(call, directory.groups.get(call).or(old.as_deref()))
+            }
+            _ => None,
+        });
+        let copies = self.planner.touched().filter_map(move |call| {
+            of_group(call, directory.groups.get(call).filter(|group| group.host().is_some()))
+        });
+        directory.cluster.name.is_some().then(|| edited.chain(copies)).into_iter().flatten()
+    }
+
+    /// How a group that is put on this node is shared.
+    pub(super) fn reach_for(&mut self, call: CallId) -> Option<Reach> {
+        let before = self.directory.groups.get(call).and_then(|group| group.reach.as_deref());
+        let cluster = &mut self.directory.cluster;
+        if before.is_some() || self.is_for_dialog || cluster.name.is_none() {
+            return before.cloned();
+        }
+        cluster.serial = cluster.serial.wrapping_add(1);
+        Some(Reach {
+            key: TrunkKey::new(call, cluster.serial),
+            role: Role::Host { guests: BTreeMap::new() },
+        })
+    }
+}

@@ -1,0 +1,80 @@
+use talkburst_dataplane::tables::{TerminalProfile, Update};
+
+use super::affiliations::Pick;
+use super::check_versions;
+use crate::core::api::command::{Id, Outcome, PutUe, SetListening, Side};
+use crate::core::api::{Code, Refusal};
+use crate::core::directory::ports::Need;
+use crate::core::directory::records::{Hop, Ue, UeKey};
+use crate::core::directory::transaction::{Edit, Transaction};
+
+impl Transaction<'_> {
+    pub(super) fn put_ue(&mut self, settings: &PutUe) -> Result<Outcome, Refusal> {
+        let floor = settings.floor.map(|floor| floor.0.ip);
+        check_versions(settings.media, "media", [("floor", floor), ("nat", settings.nat)])?;
+        if floor.is_none() && settings.pre_established == Some(true) {
+            let cause = "the UE needs a `floor` address to be told of calls";
+            return Err(Refusal::field(Code::Conflict, "pre_established", cause));
+        }
+        let key = self.directory.ues.intern(&settings.ue);
+        self.directory.homes.settle(key, None);
+        let old = self.directory.ues.get(key);
+        // The registry's copy of the name, so that there is only one.
+        let settings = PutUe { ue: self.directory.ues.name(key).clone(), ..settings.clone() };
+        let (user, listening) =
+            old.map(|old| (old.user.clone(), old.listening.clone())).unwrap_or_default();
+        let mut ue = Ue { settings, port: 0.into(), user, listening };
+        let need = Need::new("media", Side::Access, self.directory.locate(key).0, |_| ue.inlet());
+        let [port] = self.directory.ports.rechoose([need], [old.map(Ue::inlet)])?;
+        ue.port = port;
+        self.replace_ue(key, ue)?;
+        for pick in [Pick::Primary, Pick::Lock] {
+            if let Some(fixed) = pick.fixed(&self.directory.ues[key].settings) {
+                let call = self.call_of(key, "call", fixed).ok();
+                self.tell_ue(key, |ue| pick.update(ue, call));
+            }
+        }
+        Ok(self.directory.ports.outcome(port))
+    }
+
+    /// Gives a UE new settings or a new user, if its calls and limits still hold with them.
+    pub(super) fn replace_ue(&mut self, key: UeKey, ue: Ue) -> Result<(), Refusal> {
+        let profile = ue.profile(&self.directory.defaults);
+        self.tell_ue(key, |ue| Update::PutUe(ue, profile));
+        self.edit(Edit::Ue(key, Some(ue)));
+        self.publish_terminal(key);
+        self.check_limits(key)?;
+        self.publish_affiliations(key)
+    }
+
+    pub(super) fn publish_terminal(&mut self, key: UeKey) {
+        let ue = &self.directory.ues[key];
+        if ue.settings.floor.is_some() {
+            let mut terminal = TerminalProfile::default();
+            terminal.identity = ue.identity().to_bytes();
+            terminal.key = self.directory.floor_key(key);
+            terminal.half_duplex = ue.settings.half_duplex.unwrap_or_default();
+            terminal.pre_established = ue.settings.pre_established.unwrap_or_default();
+            terminal.hop_key = self.directory.key(&Hop::Ue(ue.settings.ue.clone()));
+            self.tell_ue(key, |ue| Update::PutTerminal(ue, terminal));
+        }
+    }
+
+    pub(super) fn set_listening(&mut self, listening: &SetListening) -> Result<(), Refusal> {
+        let key = self.directory.find_ue("ue", &listening.ue)?;
+        let listening = (!listening.bearers.is_empty()).then(|| listening.clone().into());
+        self.edit(Edit::Ue(key, Some(Ue { listening, ..self.directory.ues[key].clone() })));
+        self.publish_affiliations(key)
+    }
+
+    fn publish_affiliations(&mut self, key: UeKey) -> Result<(), Refusal> {
+        self.calls_of(key).into_iter().try_for_each(|call| self.publish_affiliation(key, call))
+    }
+
+    pub(super) fn remove_ue(&mut self, id: &Id) {
+        let Some(ue) = self.directory.ues.find(id.as_str()) else { return };
+        self.calls_of(ue).into_iter().rev().for_each(|call| self.unlink(ue, call));
+        self.edit(Edit::Ue(ue, None));
+        self.tell_ue(ue, Update::RemoveUe);
+    }
+}

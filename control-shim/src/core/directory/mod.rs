@@ -1,0 +1,176 @@
+//! Who exists, who is affiliated to what, and on which ports. Free of I/O and clocks.
+//!
+//! The directory is the authority on what has been provisioned. What calls are doing, and each
+//! UE's primary, lock and holds, belong to the engines, since traffic and timers change them.
+
+mod commands;
+mod homes;
+mod plan;
+mod ports;
+mod records;
+mod registry;
+pub mod roster;
+mod sharing;
+mod transaction;
+
+use std::collections::BTreeMap;
+
+use hashbrown::HashMap;
+use talkburst_dataplane::tables::{
+    CallId, CallProfile, Gate, RelayId, Routing, UeId, Update, WorkerId, WorkerSet,
+};
+use talkburst_dataplane::wire::srtcp::{HopKey, Indexes};
+
+pub use homes::Homes;
+pub use plan::Plan;
+pub use ports::{Berth, Binder, Interface, Interfaces, Lanes, Ports};
+pub use records::{AdHoc, Affiliated, Group, Hop, Keying, Relay, Ue, UeKey};
+pub use sharing::{Cluster, Reach, Role};
+pub use transaction::{Ask, Edit, Effects, Transaction};
+
+use crate::config::{Defaults, Limits};
+use crate::core::api::command::{Command, Id, PutPool, PutUser};
+use crate::core::api::{Code, Refusal};
+use records::{GroupLinks, UeLinks};
+use registry::Registry;
+
+pub struct Directory {
+    pub homes: Homes,
+    pub defaults: Defaults,
+    pub limits: Limits,
+    /// Whether it takes no new UE or relay.
+    pub draining: bool,
+    /// What the configuration file declared when it was last read.
+    pub declared: Vec<Command>,
+    pub ues: Registry<UeKey, Ue, UeLinks>,
+    pub groups: Registry<CallId, Group, GroupLinks>,
+    /// By index, with the UEs that each is signed in on.
+    pub users: Registry<usize, PutUser, Vec<UeKey>>,
+    pub pools: BTreeMap<Id, PutPool>,
+    /// Only the affiliations with settings of their own. Most have none.
+    affiliations: HashMap<(UeKey, CallId), Affiliated>,
+    pub relays: Registry<RelayId, Relay, ()>,
+    pub keys: BTreeMap<Hop, Keying>,
+    pub indexes: Indexes,
+    pub ports: Ports,
+    pub cluster: Cluster,
+}
+
+/// What admission has the workers or the directory do.
+#[derive(Debug)]
+pub enum Order {
+    Call(CallId, Update),
+    SetBearerless(UeKey, CallId, bool),
+    /// Removes a private call or broadcast that is over.
+    Remove(CallId),
+}
+
+impl Directory {
+    pub fn new(workers: usize, defaults: Defaults, mut ports: Ports) -> Self {
+        ports.lanes = Lanes::new(workers);
+        let (ues, groups, users, pools, affiliations, relays, keys, indexes) = Default::default();
+        let (homes, limits, draining, declared) =
+            (Homes::new(workers), Limits::default(), false, Vec::new());
+        Self {
+            homes,
+            defaults,
+            limits,
+            draining,
+            declared,
+            ues,
+            groups,
+            users,
+            pools,
+            affiliations,
+            relays,
+            keys,
+            indexes,
+            ports,
+            cluster: Cluster::default(),
+        }
+    }
+
+    /// Frees the ids of what the last batch removed. Until then, its events can still be named.
+    pub fn release(&mut self) {
+        self.ues.release();
+        self.groups.release();
+        self.users.release();
+        self.relays.release();
+    }
+
+    pub fn workers(&self) -> usize {
+        self.homes.workers()
+    }
+
+    pub fn locate(&self, ue: UeKey) -> (WorkerId, UeId) {
+        self.homes.locate(ue)
+    }
+
+    pub fn ue_key(&self, worker: WorkerId, ue: UeId) -> UeKey {
+        self.homes.key(worker, ue)
+    }
+
+    pub fn relay_worker(&self, relay: RelayId) -> WorkerId {
+        self.ports.worker(self.relays[relay].ports[0])
+    }
+
+    pub fn key(&self, hop: &Hop) -> Option<HopKey> {
+        self.keys.get(hop).map(|keying| keying.session.clone())
+    }
+
+    /// What workers are told of a group.
+    pub fn call_profile(&self, group: &Group) -> CallProfile {
+        let mut profile = group.profile(&self.defaults);
+        profile.hop_key = self.key(&Hop::Group(group.settings.group.clone()));
+        profile
+    }
+
+    /// The workers that follow a call: the one with its port, and those with its members.
+    pub fn followers(&self, call: CallId) -> WorkerSet {
+        let Some(group) = self.groups.get(call) else { return WorkerSet::default() };
+        let counts = self.groups.links(call).members_on.iter().enumerate();
+        let with_members = counts.filter(|&(_, &count)| count > 0).map(|(worker, _)| worker.into());
+        with_members.chain([self.ports.worker(group.port)]).collect()
+    }
+
+    fn routing(&self, call: CallId) -> Option<Routing> {
+        let group = self.groups.get(call)?;
+        let gate = match group.is_hosted() {
+            true if self.headcount(call) < 2 => Gate::Alone,
+            true if group.is_conditional() => Gate::Ask,
+            _ => Gate::Open,
+        };
+        let (home, has_own_legs) =
+            (self.ports.worker(group.port), self.groups.links(call).own_legs > 0);
+        Some(Routing { home, followers: self.followers(call), gate, has_own_legs })
+    }
+
+    pub fn affiliation(&self, ue: UeKey, call: CallId) -> Option<Affiliated> {
+        self.ues.links(ue).position_in(call)?;
+        Some(self.affiliations.get(&(ue, call)).copied().unwrap_or_default())
+    }
+
+    pub fn find_ue(&self, field: &str, id: &Id) -> Result<UeKey, Refusal> {
+        self.ues.find(id.as_str()).ok_or_else(|| not_found(field, "UE", id))
+    }
+
+    pub fn find_user(&self, field: &str, id: &Id) -> Result<usize, Refusal> {
+        self.users.find(id.as_str()).ok_or_else(|| not_found(field, "user", id))
+    }
+
+    pub fn find_pool(&self, field: &str, id: &Id) -> Result<&PutPool, Refusal> {
+        self.pools.get(id).ok_or_else(|| not_found(field, "pool", id))
+    }
+
+    pub fn find_relay(&self, field: &str, id: &Id) -> Result<RelayId, Refusal> {
+        self.relays.find(id.as_str()).ok_or_else(|| not_found(field, "relay", id))
+    }
+
+    pub fn find_group(&self, field: &str, id: &Id) -> Result<CallId, Refusal> {
+        self.groups.find(id.as_str()).ok_or_else(|| not_found(field, "group", id))
+    }
+}
+
+fn not_found(field: &str, what: &str, id: &Id) -> Refusal {
+    Refusal::field(Code::NotFound, field, format!("there is no {what} {id:?}"))
+}

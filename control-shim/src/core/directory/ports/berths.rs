@@ -1,0 +1,147 @@
+//! Ports as they are stored, and how they are bound again.
+
+use std::net::UdpSocket;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use talkburst_dataplane::io::kernel_drops;
+use talkburst_dataplane::tables::{Inlet, PortId, WorkerId};
+use talkburst_dataplane::wire::Endpoint;
+
+use super::{Ports, is_exclusive};
+use crate::core::api::command::Side;
+use crate::core::api::{Code, Refusal};
+
+/// A port pair without its IP address, so that a node can move to another.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Berth {
+    pub number: u16,
+    side: Side,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    ipv6: bool,
+    /// It stands for the worker.
+    lane: usize,
+}
+
+/// The worker of each lane.
+///
+/// A UE and its legs, and all that share a port, are on one worker. A node with fewer workers joins
+/// lanes, and streams then share ports across them, so they stay joined for good.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Lanes(Vec<usize>);
+
+impl Lanes {
+    pub fn new(workers: usize) -> Self {
+        Self((0..workers).collect())
+    }
+
+    /// The same lanes on a node of this many workers.
+    pub fn folded(self, workers: usize) -> Self {
+        Self(self.0.into_iter().map(|worker| worker % workers).collect())
+    }
+
+    /// Whether each of `earlier` has the worker that it had.
+    pub fn extends(&self, earlier: &Self) -> bool {
+        self.0.starts_with(&earlier.0)
+    }
+
+    /// Gives a lane to each worker that has none.
+    pub fn complete(&mut self, workers: usize) {
+        let idle = Vec::from_iter((0..workers).filter(|worker| !self.0.contains(worker)));
+        self.0.extend(idle);
+    }
+}
+
+impl Ports {
+    pub fn berth(&self, id: PortId) -> Berth {
+        let port = self.port(id);
+        Berth {
+            number: port.address.port,
+            side: port.side,
+            ipv6: port.address.ip.is_ipv6(),
+            lane: self
+                .lanes
+                .0
+                .iter()
+                .position(|&own| own == usize::from(port.worker))
+                .expect("each worker has a lane"),
+        }
+    }
+
+    /// Gives an inlet the port that it had. One that is not open yet is left for [`Self::bind_missing`].
+    pub fn reopen(
+        &mut self,
+        berth: Berth,
+        mut inlet: Inlet,
+        shared: bool,
+    ) -> Result<Inlet, Refusal> {
+        let refuse =
+            |cause| Refusal::new(Code::Conflict, format!("it has port {}, {cause}", berth.number));
+        let interface = self.interfaces.find(berth.side, Some(!berth.ipv6));
+        let interface = interface
+            .ok_or_else(|| refuse("and the node has no address of that IP version now"))?;
+        let worker =
+            WorkerId::from(*self.lanes.0.get(berth.lane).ok_or_else(|| refuse("on no worker"))?);
+        let address = Endpoint { ip: interface.bound, port: berth.number };
+        inlet.port = match self.by_address.get(&address) {
+            Some(&id) => id,
+            None if berth.number.is_multiple_of(2) && berth.number > 0 => {
+                let id = self.register(interface, berth.number, berth.side, worker, Vec::new());
+                self.unbound.insert(id);
+                if shared && !is_exclusive(inlet) {
+                    self.shared
+                        .entry((berth.side, worker, interface.bound))
+                        .or_default()
+                        .ports
+                        .push(id);
+                }
+                id
+            }
+            None => return Err(refuse("which is not even")),
+        };
+        let port = self.port(inlet.port);
+        match (port.side, port.worker) == (berth.side, worker) && self.claims.are_free(inlet) {
+            true => Ok(inlet),
+            false => Err(refuse("which another row has in a way that rules this one out")),
+        }
+    }
+
+    /// Binds the ports that have come from a store, as far as it can.
+    pub fn bind_missing(&mut self) {
+        self.bind_fault = None;
+        for id in std::mem::take(&mut self.unbound) {
+            let address = self.port(id).address;
+            match self.bind(id, address) {
+                Ok(sockets) => {
+                    let port = self.port_mut(id);
+                    (port.sockets, port.attached) = (sockets, false);
+                    self.note_own(id, true);
+                    self.changed.push(id);
+                }
+                Err(error) => {
+                    self.bind_fault
+                        .get_or_insert_with(|| format!("cannot open {address}: {error}"));
+                    self.unbound.insert(id);
+                }
+            }
+        }
+    }
+
+    /// How many pairs wait to be bound, and why the first could not be.
+    pub fn missing(&self) -> (usize, Option<&str>) {
+        (self.unbound.len(), self.bind_fault.as_deref().filter(|_| !self.unbound.is_empty()))
+    }
+
+    pub fn sockets(&self) -> impl Iterator<Item = &Arc<UdpSocket>> {
+        self.ports.iter().flatten().flat_map(|port| &port.sockets).map(|(_, socket)| socket)
+    }
+
+    /// The datagrams that the kernel has dropped at the node's sockets, closed ones too.
+    pub fn kernel_drops(&self) -> u64 {
+        self.closed_drops + self.sockets().map(|socket| drops_at(socket)).sum::<u64>()
+    }
+}
+
+pub(super) fn drops_at(socket: &UdpSocket) -> u64 {
+    kernel_drops(socket).unwrap_or_default().into()
+}

@@ -1,0 +1,242 @@
+//! Chooses the port for a stream.
+
+use std::io;
+use std::net::IpAddr;
+
+use talkburst_dataplane::tables::{Accept, Channel, Inlet, PortId, WorkerId};
+use talkburst_dataplane::wire::Endpoint;
+
+use super::{Interface, Ports, is_exclusive};
+use crate::core::api::command::{Peer, Side};
+use crate::core::api::{Code, Refusal};
+
+/// The most streams on one port. It bounds the pause when a worker's map of them has to grow.
+const MAX_INLETS: u32 = 14_000;
+/// A worker spreads legs over this many ports before they share, so that a flood or a clump of
+/// packets fills the receive queue of few others.
+const CORE_SPREAD: usize = 64;
+/// How many shared ports to try before opening another.
+const PROBES: usize = 8;
+
+/// What a stream needs of a port.
+#[derive(Clone, Copy, Debug)]
+pub struct Need {
+    /// The field of the command to blame if there is none.
+    field: &'static str,
+    side: Side,
+    worker: WorkerId,
+    /// Its port means nothing yet.
+    inlet: Inlet,
+    /// A peer, whose IP version the port must have.
+    pub peer: Option<Endpoint>,
+    /// A host that a pending peer may well turn out to be on.
+    pub likely_host: Option<IpAddr>,
+    /// The even port, if the command names it.
+    pub number: Option<u16>,
+}
+
+impl Need {
+    pub fn new(
+        field: &'static str,
+        side: Side,
+        worker: WorkerId,
+        inlet: impl FnOnce(PortId) -> Inlet,
+    ) -> Self {
+        let inlet = inlet(0.into());
+        Self {
+            field,
+            side,
+            worker,
+            inlet,
+            peer: inlet.media.only(),
+            likely_host: None,
+            number: None,
+        }
+    }
+
+    pub fn on(mut self, port: PortId) -> Inlet {
+        self.inlet.port = port;
+        self.inlet
+    }
+}
+
+impl Ports {
+    /// Ports for streams, chosen as though their `present` inlets were free. Each keeps its port if
+    /// that will do. No inlet changes.
+    pub fn rechoose<const N: usize>(
+        &mut self,
+        needs: [Need; N],
+        present: [Option<Inlet>; N],
+    ) -> Result<[PortId; N], Refusal> {
+        present.into_iter().flatten().for_each(|inlet| self.vacate(inlet));
+        let mut chosen = Vec::with_capacity(N);
+        let outcome = needs.into_iter().zip(present).try_for_each(|(need, present)| {
+            let inlet = need.on(self.choose(need, present.map(|inlet| inlet.port))?);
+            let mut peers = [inlet.media, inlet.floor].into_iter().filter_map(Accept::known);
+            if let Some(own) = peers.find(|&peer| self.own.contains(peer)) {
+                let cause =
+                    format!("{own} is one of the node's own ports, so packets would go round");
+                return Err(Refusal::field(Code::Conflict, need.field, cause));
+            }
+            self.occupy(inlet);
+            chosen.push(inlet);
+            Ok(())
+        });
+        chosen.iter().for_each(|&inlet| self.vacate(inlet));
+        present.into_iter().flatten().for_each(|inlet| self.occupy(inlet));
+        outcome.map(|()| std::array::from_fn(|index| chosen[index].port))
+    }
+
+    fn choose(&mut self, need: Need, current: Option<PortId>) -> Result<PortId, Refusal> {
+        let interface = self.interface_for(need)?;
+        if let Some(number) = need.number {
+            return self.choose_exactly(need, interface, number);
+        } else if let Some(current) = current.filter(|&port| self.fits(port, need)) {
+            return Ok(current);
+        } else if is_exclusive(need.inlet) {
+            return self.open_next(interface, need);
+        }
+        let key = (need.side, need.worker, interface.bound);
+        let size = self.shared.entry(key).or_default().ports.len();
+        let wants_its_own = match need.inlet.media {
+            // A peer that is pending may turn out to have the address of any other.
+            Accept::Only(peer) if !peer.is_known() => {
+                self.len() < usize::from(self.range.pairs() / 2)
+            }
+            Accept::Nobody => false,
+            _ => need.side == Side::Core && size < CORE_SPREAD,
+        };
+        let probes = if wants_its_own { 0 } else { PROBES };
+        let suits = |ports: &Self, port| {
+            ports.may_join(port, need)
+                && need.inlet.nat.is_none_or(|nat| !ports.port(port).departed.contains(&nat))
+        };
+        if let Some(port) = self.probe(key, probes, suits) {
+            return Ok(port);
+        }
+        match self.open_next(interface, need) {
+            Ok(port) => {
+                let pool = self.shared.entry(key).or_default();
+                pool.next = pool.ports.len();
+                pool.ports.push(port);
+                Ok(port)
+            }
+            Err(refusal) => {
+                self.probe(key, size, |ports, port| ports.may_join(port, need)).ok_or(refusal)
+            }
+        }
+    }
+
+    fn choose_exactly(
+        &mut self,
+        need: Need,
+        interface: Interface,
+        number: u16,
+    ) -> Result<PortId, Refusal> {
+        let refuse = |code, cause: String| Refusal::field(code, "port", cause);
+        if !number.is_multiple_of(2) {
+            return Err(refuse(
+                Code::InvalidCommand,
+                format!("{number} is odd; RTP takes an even port"),
+            ));
+        }
+        let address = Endpoint { ip: interface.bound, port: number };
+        match self.by_address.get(&address) {
+            Some(&port) if self.fits(port, need) => Ok(port),
+            Some(_) => Err(refuse(
+                Code::Conflict,
+                format!("{address} is in use; only groups with different sources can share a port"),
+            )),
+            None => self.open(interface, number, need.side, need.worker).map_err(|error| {
+                refuse(
+                    Code::NoPorts,
+                    format!("cannot open {address} and the port above it: {error}"),
+                )
+            }),
+        }
+    }
+
+    fn fits(&self, id: PortId, need: Need) -> bool {
+        let port = self.port(id);
+        let has_room = if is_exclusive(need.inlet) {
+            port.inlets == 0
+        } else {
+            !port.exclusive && port.inlets < MAX_INLETS
+        };
+        port.side == need.side
+            && has_room
+            && need.peer.is_none_or(|peer| peer.ip.is_ipv4() == port.address.ip.is_ipv4())
+            && self.claims.are_free(need.on(id))
+    }
+
+    /// A pending peer has been told its port, and cannot move if its address turns out to be taken
+    /// there. So nobody joins it, and it joins no port where that is likely.
+    fn may_join(&self, id: PortId, need: Need) -> bool {
+        let lacks = |host| self.claims.is_free(id, Channel::Media, host);
+        self.fits(id, need)
+            && !self.unbound.contains(&id)
+            && (need.inlet.media == Accept::Nobody
+                || lacks(Peer::pending(self.port(id).address.ip.is_ipv4()).0))
+            && need.likely_host.map(Endpoint::host).is_none_or(lacks)
+    }
+
+    /// Legs go round the pool. UEs fill one port after another, which keeps sends in long runs.
+    fn probe(
+        &mut self,
+        key: (Side, WorkerId, IpAddr),
+        limit: usize,
+        will_do: impl Fn(&Self, PortId) -> bool,
+    ) -> Option<PortId> {
+        let pool = self.shared.get(&key)?;
+        let mut order =
+            (0..limit.min(pool.ports.len())).map(|step| (pool.next + step) % pool.ports.len());
+        let index = order.find(|&index| will_do(self, pool.ports[index]))?;
+        let pool = self.shared.get_mut(&key)?;
+        pool.next = index + usize::from(key.0 == Side::Core);
+        Some(pool.ports[index])
+    }
+
+    fn interface_for(&self, need: Need) -> Result<Interface, Refusal> {
+        let ipv4 = need.peer.map(|peer| peer.ip.is_ipv4());
+        self.interfaces.find(need.side, ipv4).ok_or_else(|| {
+            let version = if ipv4 == Some(true) { 4 } else { 6 };
+            let peer = need.peer.map_or(String::new(), |peer| Peer(peer).to_string());
+            let kind = if need.side == Side::Core { "core" } else { "media" };
+            let cause = format!("{peer} is IPv{version}, and the node has no such {kind} IP");
+            Refusal::field(Code::Conflict, need.field, cause)
+        })
+    }
+
+    fn open_next(&mut self, interface: Interface, need: Need) -> Result<PortId, Refusal> {
+        for _ in 0..self.range.pairs() {
+            let address =
+                Endpoint { ip: interface.bound, port: self.range.even_port(self.next_pair) };
+            self.next_pair += 1;
+            // A peer that has yet to bind its port must not find the node there.
+            let pair = [address, Endpoint { port: address.port + 1, ..address }];
+            let is_a_peers = |own| {
+                [need.inlet.media, need.inlet.floor].contains(&Accept::Only(own))
+                    || self.claims.is_a_neighbours(own)
+            };
+            if self.by_address.contains_key(&address) || pair.into_iter().any(is_a_peers) {
+                continue;
+            }
+            match self.open(interface, address.port, need.side, need.worker) {
+                Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
+                Err(error) => {
+                    return Err(Refusal::field(
+                        Code::NoPorts,
+                        need.field,
+                        format!("cannot open {address}: {error}"),
+                    ));
+                }
+                Ok(port) => return Ok(port),
+            }
+        }
+        let cause = format!(
+            "every port in {} is in use; streams share a port only if each has its own source address",
+            self.range
+        );
+        Err(Refusal::field(Code::NoPorts, need.field, cause))
+    }
+}

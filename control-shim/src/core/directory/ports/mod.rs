@@ -1,0 +1,295 @@
+//! Hands out the node's port pairs.
+//!
+//! A stream is known by its port and its source together, so many can share a port, and their
+//! number is not bound by the number of ports. Only a stream that takes any source needs a port
+//! to itself.
+
+mod berths;
+mod choice;
+mod claims;
+mod interfaces;
+
+use std::collections::{BTreeSet, VecDeque};
+use std::io;
+use std::net::{IpAddr, UdpSocket};
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use talkburst_dataplane::tables::{Accept, Channel, Inlet, PortId, SocketId, WorkerId};
+use talkburst_dataplane::wire::Endpoint;
+use talkburst_dataplane::worker::{Change, OwnAddresses};
+
+pub use berths::{Berth, Lanes};
+pub use choice::Need;
+pub use interfaces::{Interface, Interfaces};
+
+use crate::config::PortRange;
+use crate::core::api::command::{Address, Outcome, Side};
+use claims::Claims;
+
+/// How many departed hosts a port remembers.
+const DEPARTED: usize = 16;
+
+/// Opens a socket, or returns `None` where there is no network.
+pub type Binder = Box<dyn FnMut(Endpoint) -> io::Result<Option<UdpSocket>>>;
+
+pub struct Ports {
+    pub interfaces: Interfaces,
+    range: PortRange,
+    pub binder: Binder,
+    /// The addresses of its sockets, as they are bound and as peers are told them.
+    pub own: OwnAddresses,
+    pub lanes: Lanes,
+    unbound: BTreeSet<PortId>,
+    bind_fault: Option<String>,
+    closed_drops: u64,
+    /// Pairs are tried round and round, so that a freed port rests before it is used again and
+    /// its last packets are not taken for another call's.
+    next_pair: usize,
+    ports: Vec<Option<Port>>,
+    free: Vec<PortId>,
+    by_address: HashMap<Endpoint, PortId>,
+    claims: Claims,
+    shared: HashMap<(Side, WorkerId, IpAddr), Pool>,
+    /// Ports opened or left empty since the last settlement.
+    changed: Vec<PortId>,
+}
+
+struct Port {
+    address: Endpoint,
+    advertised: IpAddr,
+    side: Side,
+    worker: WorkerId,
+    sockets: Vec<(SocketId, Arc<UdpSocket>)>,
+    attached: bool,
+    inlets: u32,
+    exclusive: bool,
+    /// The NATs of the last peers to leave. Such a peer may still be sending, and must not be
+    /// taken for a neighbour that has come since.
+    departed: VecDeque<IpAddr>,
+}
+
+#[derive(Default)]
+struct Pool {
+    ports: Vec<PortId>,
+    next: usize,
+}
+
+impl Ports {
+    pub fn new(interfaces: Interfaces, range: PortRange, binder: Binder) -> Self {
+        let (ports, free, by_address, shared, changed) = Default::default();
+        let all = interfaces.access.iter().chain(&interfaces.core);
+        let ips =
+            BTreeSet::from_iter(all.flat_map(|interface| [interface.bound, interface.advertised]));
+        Self {
+            interfaces,
+            range,
+            binder,
+            own: OwnAddresses::new(ips.clone()),
+            lanes: Lanes::new(1),
+            unbound: BTreeSet::new(),
+            bind_fault: None,
+            closed_drops: 0,
+            next_pair: 0,
+            ports,
+            free,
+            by_address,
+            claims: Claims::new(ips),
+            shared,
+            changed,
+        }
+    }
+
+    /// How many pairs are open.
+    pub fn len(&self) -> usize {
+        self.by_address.len()
+    }
+
+    pub fn worker(&self, id: PortId) -> WorkerId {
+        self.port(id).worker
+    }
+
+    /// Where a socket is bound. `None` once the port is closed.
+    pub fn open_address(&self, socket: SocketId) -> Option<Endpoint> {
+        Some(on_channel(self.ports[usize::from(socket.port())].as_ref()?.address, socket.channel()))
+    }
+
+    /// The pair's addresses as peers are told them, as the result of a command.
+    pub fn outcome(&self, id: PortId) -> Outcome {
+        let port = self.port(id);
+        let address = |channel| {
+            Some(Address(on_channel(Endpoint { ip: port.advertised, ..port.address }, channel)))
+        };
+        Outcome {
+            media: address(Channel::Media),
+            floor: address(Channel::Floor),
+            ..Outcome::default()
+        }
+    }
+
+    /// Other nodes are on the same side of any NAT, so this is the address that is bound.
+    pub fn trunk_address(&self, id: PortId) -> Address {
+        let Port { address, advertised, .. } = *self.port(id);
+        Address(if address.ip.is_unspecified() {
+            Endpoint { ip: advertised, ..address }
+        } else {
+            address
+        })
+    }
+
+    /// The ports that take packets from `source` by name.
+    pub fn taking_from(&self, source: Endpoint, channel: Channel) -> impl Iterator<Item = PortId> {
+        self.claims.takers(source, channel)
+    }
+
+    /// The socket with this address.
+    pub fn socket_at(&self, address: Endpoint) -> Option<SocketId> {
+        let channel = if address.port.is_multiple_of(2) { Channel::Media } else { Channel::Floor };
+        Some(SocketId::new(
+            *self.by_address.get(&Endpoint { port: address.port & !1, ..address })?,
+            channel,
+        ))
+    }
+
+    /// Frees one inlet and takes another.
+    pub fn exchange(&mut self, old: Option<Inlet>, new: Option<Inlet>) {
+        if let Some(old) = old {
+            self.vacate(old);
+            if let Some(nat) =
+                old.nat.filter(|_| new.is_none_or(|new| (new.port, new.nat) != (old.port, old.nat)))
+            {
+                let departed = &mut self.port_mut(old.port).departed;
+                departed.push_front(nat);
+                departed.truncate(DEPARTED);
+            }
+        }
+        new.into_iter().for_each(|new| self.occupy(new));
+    }
+
+    /// Closes the ports that nothing uses, and tells each worker of its new and closed ones.
+    pub fn settle(&mut self, changes: &mut [Change]) {
+        for id in std::mem::take(&mut self.changed) {
+            if self.ports[usize::from(id)].as_ref().is_some_and(|port| port.inlets == 0) {
+                self.note_own(id, false);
+            }
+            let slot = &mut self.ports[usize::from(id)];
+            if let Some(port) = slot.take_if(|port| port.inlets == 0) {
+                self.unbound.remove(&id);
+                self.closed_drops +=
+                    port.sockets.iter().map(|(_, socket)| berths::drops_at(socket)).sum::<u64>();
+                if port.attached {
+                    changes[usize::from(port.worker)]
+                        .detach
+                        .extend(port.sockets.iter().map(|(id, _)| id));
+                }
+                if let Some(pool) = self.shared.get_mut(&(port.side, port.worker, port.address.ip))
+                {
+                    pool.ports.retain(|&other| other != id);
+                }
+                self.by_address.remove(&port.address);
+                self.free.push(id);
+            } else if let Some(port) = slot
+                && !std::mem::replace(&mut port.attached, true)
+            {
+                changes[usize::from(port.worker)].attach.extend(port.sockets.iter().cloned());
+            }
+        }
+    }
+
+    fn vacate(&mut self, inlet: Inlet) {
+        self.claims.remove(inlet);
+        let port = self.port_mut(inlet.port);
+        (port.inlets, port.exclusive) = (port.inlets - 1, false);
+        if port.inlets == 0 {
+            self.changed.push(inlet.port);
+        }
+    }
+
+    fn occupy(&mut self, inlet: Inlet) {
+        self.claims.insert(inlet);
+        let port = self.port_mut(inlet.port);
+        (port.inlets, port.exclusive) = (port.inlets + 1, is_exclusive(inlet));
+    }
+
+    fn open(
+        &mut self,
+        interface: Interface,
+        number: u16,
+        side: Side,
+        worker: WorkerId,
+    ) -> io::Result<PortId> {
+        let address = Endpoint { ip: interface.bound, port: number };
+        let id = self.free.last().copied().unwrap_or_else(|| self.ports.len().into());
+        let sockets = self.bind(id, address)?;
+        self.register(interface, number, side, worker, sockets);
+        self.note_own(id, true);
+        Ok(id)
+    }
+
+    fn bind(
+        &mut self,
+        id: PortId,
+        address: Endpoint,
+    ) -> io::Result<Vec<(SocketId, Arc<UdpSocket>)>> {
+        let mut sockets = Vec::new();
+        for channel in [Channel::Media, Channel::Floor] {
+            let socket = (self.binder)(on_channel(address, channel))?;
+            sockets.extend(socket.map(|socket| (SocketId::new(id, channel), Arc::new(socket))));
+        }
+        Ok(sockets)
+    }
+
+    fn note_own(&self, id: PortId, is_own: bool) {
+        let port = self.port(id);
+        for (socket, _) in &port.sockets {
+            for ip in [port.address.ip, port.advertised] {
+                self.own.set(on_channel(Endpoint { ip, ..port.address }, socket.channel()), is_own);
+            }
+        }
+    }
+
+    fn register(
+        &mut self,
+        interface: Interface,
+        number: u16,
+        side: Side,
+        worker: WorkerId,
+        sockets: Vec<(SocketId, Arc<UdpSocket>)>,
+    ) -> PortId {
+        let address = Endpoint { ip: interface.bound, port: number };
+        let id = self.free.pop().unwrap_or_else(|| {
+            self.ports.push(None);
+            (self.ports.len() - 1).into()
+        });
+        self.ports[usize::from(id)] = Some(Port {
+            address,
+            advertised: interface.advertised,
+            side,
+            worker,
+            sockets,
+            attached: false,
+            inlets: 0,
+            exclusive: false,
+            departed: VecDeque::new(),
+        });
+        self.by_address.insert(address, id);
+        self.changed.push(id);
+        id
+    }
+
+    fn port(&self, id: PortId) -> &Port {
+        self.ports[usize::from(id)].as_ref().expect("the port is open")
+    }
+
+    fn port_mut(&mut self, id: PortId) -> &mut Port {
+        self.ports[usize::from(id)].as_mut().expect("the port is open")
+    }
+}
+
+fn is_exclusive(inlet: Inlet) -> bool {
+    [inlet.media, inlet.floor].contains(&Accept::Anyone)
+}
+
+fn on_channel(media: Endpoint, channel: Channel) -> Endpoint {
+    Endpoint { port: media.port + u16::from(channel == Channel::Floor), ..media }
+}

@@ -1,0 +1,312 @@
+//! What the directory keeps of UEs, groups and affiliations, and what workers are told of each.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+use talkburst_dataplane::requests::Policy;
+use talkburst_dataplane::tables::{
+    self, Accept, CallId, CallProfile, FloorMode, FloorRules, Inlet, LockRelease, PortId,
+    Subchannel, UeProfile,
+};
+use talkburst_dataplane::wire::Endpoint;
+use talkburst_dataplane::wire::srtcp::HopKey;
+
+use super::Reach;
+use crate::config::Defaults;
+use crate::core::api::command::{
+    Address, Bounded, Command, FloorControl, FloorSettings, HeaderMode, Id, Millis, Peer, Port,
+    PutGroup, PutRelay, PutUe, QueueSettings, RelayEnd, SetFloorKey, SetListening,
+};
+use crate::core::engines::journal::History;
+
+/// A UE, node-wide.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct UeKey(u32);
+
+#[derive(Clone, Debug)]
+pub struct Ue {
+    pub settings: PutUe,
+    pub port: PortId,
+    /// Who is signed in on it.
+    pub user: Option<Id>,
+    pub listening: Option<Box<SetListening>>,
+}
+
+#[derive(Debug, Default)]
+pub struct UeLinks {
+    /// Its groups, each with the UE's index among that group's members.
+    pub groups: Vec<(CallId, u32)>,
+    pub history: History,
+}
+
+#[derive(Clone, Debug)]
+pub struct Group {
+    pub settings: PutGroup,
+    pub port: PortId,
+    pub ad_hoc: Option<AdHoc>,
+    pub reach: Option<Box<Reach>>,
+}
+
+/// A private call or a broadcast: a group that lasts for one call.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AdHoc {
+    /// The command that began it, by which a repeat is known.
+    pub start: Box<Command>,
+    /// The MCPTT ID of the one who began it.
+    pub caller: Id,
+}
+
+#[derive(Debug, Default)]
+pub struct GroupLinks {
+    pub members: Vec<UeKey>,
+    /// How many of them each worker has.
+    pub members_on: SmallVec<[u32; 4]>,
+    /// How many of them have a leg of their own.
+    pub own_legs: u32,
+}
+
+/// The settings of an affiliation.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Affiliated {
+    pub leg: Option<Inlet>,
+    pub bearer: Option<Address>,
+    pub payload_type: Option<u8>,
+    pub floor_ssrc: Option<u32>,
+    pub max_priority: Option<u8>,
+    pub queueing: bool,
+    pub receive_only: bool,
+    pub authorised: bool,
+    /// Who decides whether it talks on its own leg, if that was said.
+    pub control: Option<FloorMode>,
+    pub leg_payload_type: Option<u8>,
+    pub on_demand: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Relay {
+    pub settings: PutRelay,
+    pub ports: [PortId; 2],
+}
+
+/// What a key protects.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Hop {
+    Ue(Id),
+    Group(Id),
+}
+
+#[derive(Clone, Debug)]
+pub struct Keying {
+    pub settings: SetFloorKey,
+    pub session: HopKey,
+}
+
+impl From<usize> for UeKey {
+    fn from(index: usize) -> Self {
+        Self(index as u32)
+    }
+}
+
+impl From<UeKey> for usize {
+    fn from(key: UeKey) -> Self {
+        key.0 as usize
+    }
+}
+
+impl Ue {
+    pub fn inlet(&self) -> Inlet {
+        self.profile(&Defaults::default()).inlet()
+    }
+
+    /// Its MCPTT ID: that of its user, or else its own.
+    pub fn identity(&self) -> &Id {
+        self.user.as_ref().unwrap_or(&self.settings.ue)
+    }
+
+    pub fn max_streams(&self) -> u8 {
+        self.settings.max_streams.map_or(1, Bounded::byte)
+    }
+
+    pub fn profile(&self, defaults: &Defaults) -> UeProfile {
+        let settings = &self.settings;
+        let mut profile = UeProfile::new(self.port, settings.media.0);
+        profile.floor = settings.floor.map(|floor| floor.0);
+        (profile.rtcp_port, profile.nat) =
+            (settings.rtcp_port.map(Port::get), settings.nat.map(|nat| nat.to_canonical()));
+        profile.header = settings.header.unwrap_or_default();
+        profile.max_streams = self.max_streams();
+        profile.lock_yields_to =
+            settings.lock_yields_to.or(defaults.lock_yields_to).unwrap_or_default();
+        let with_conversation =
+            settings.lock_ends_with_conversation.or(defaults.lock_ends_with_conversation);
+        profile.lock_release = match (&settings.fixed_lock, with_conversation) {
+            (Some(_), _) => LockRelease::Never,
+            (None, Some(true)) => LockRelease::ConversationEnd,
+            (None, _) => LockRelease::CallEnd,
+        };
+        profile
+    }
+
+    pub fn rewrites(&self) -> bool {
+        self.settings.header == Some(HeaderMode::Rewrite)
+    }
+}
+
+impl UeLinks {
+    pub fn position_in(&self, call: CallId) -> Option<usize> {
+        self.groups.iter().position(|&(group, _)| group == call)
+    }
+}
+
+impl AdHoc {
+    fn is_private(&self) -> bool {
+        matches!(*self.start, Command::StartPrivateCall(_))
+    }
+}
+
+impl Group {
+    pub fn inlet(&self) -> Inlet {
+        let PutGroup { source, floor_source, rtcp_port, shared_leg, .. } = self.settings;
+        // Without a shared leg here it takes nothing from any server, like a group that the node hosts.
+        let has_none = shared_leg == Some(false) || self.host().is_some();
+        let mode = if has_none { FloorMode::Local } else { self.floor_mode() };
+        leg_inlet(self.port, mode, (source.map(Peer::from), floor_source, rtcp_port))
+    }
+
+    pub fn floor_mode(&self) -> FloorMode {
+        match self.settings.floor_control.unwrap_or_default() {
+            FloorControl::None if self.ad_hoc.is_some() => FloorMode::Open,
+            FloorControl::None => FloorMode::Unmanaged,
+            FloorControl::Remote => FloorMode::Remote,
+            FloorControl::Local => FloorMode::Local,
+        }
+    }
+
+    /// Whether the node, or another of its cluster, is its controlling function.
+    pub fn is_hosted(&self) -> bool {
+        matches!(self.floor_mode(), FloorMode::Local | FloorMode::Open)
+    }
+
+    pub fn is_private(&self) -> bool {
+        self.ad_hoc.as_ref().is_some_and(AdHoc::is_private)
+    }
+
+    /// Whether its calls have conditions to meet before they start.
+    pub fn is_conditional(&self) -> bool {
+        let settings = &self.settings;
+        // A private call or broadcast that is over must not be started again by its floor.
+        self.ad_hoc.is_some()
+            || settings.pool.is_some()
+            || settings.min_members.is_some()
+            || settings.required_members.is_some()
+    }
+
+    pub fn profile(&self, defaults: &Defaults) -> CallProfile {
+        let settings = &self.settings;
+        let time = |own: Option<Millis>, node: Option<Millis>, standard| {
+            own.or(node).map_or(standard, Duration::from)
+        };
+        let mut profile = CallProfile::default();
+        profile.kind = settings.kind.unwrap_or_default();
+        profile.priority = settings.priority.unwrap_or_default();
+        profile.preempt = settings.preempt.unwrap_or_default();
+        profile.clock_rate = settings.clock_rate.map_or(profile.clock_rate, Bounded::get);
+        profile.payload_type = settings.payload_type.map(Bounded::byte);
+        profile.srtp = settings.srtp.unwrap_or_default();
+        profile.burst_gap = time(settings.burst_gap_ms, defaults.burst_gap_ms, profile.burst_gap);
+        profile.conversation =
+            time(settings.conversation_ms, defaults.conversation_ms, profile.conversation);
+        profile.hang = time(settings.hang_ms, defaults.hang_ms, profile.hang);
+        profile.floor = self.floor_mode();
+        profile.floor_rules = floor_rules(settings.floor.unwrap_or_default());
+        profile.multicast = settings.multicast.map(|multicast| Subchannel {
+            media: multicast.media.0,
+            control: multicast.control.0,
+            tmgi: multicast.tmgi.0,
+        });
+        profile.is_guest = self.host().is_some();
+        profile.name = settings.group.to_bytes();
+        profile.caller = self
+            .ad_hoc
+            .as_ref()
+            .filter(|ad_hoc| ad_hoc.is_private())
+            .map(|ad_hoc| ad_hoc.caller.to_bytes());
+        profile
+    }
+}
+
+impl Relay {
+    pub fn inlets(&self) -> [Inlet; 2] {
+        self.ends().map(|end| end.inlet)
+    }
+
+    pub fn ends(&self) -> [tables::RelayEnd; 2] {
+        let [a, b] = self.ports;
+        [(&self.settings.a, a), (&self.settings.b, b)].map(|(end, port)| {
+            tables::RelayEnd::new(relay_inlet(end, port), end.blocked.unwrap_or_default())
+        })
+    }
+}
+
+pub fn relay_inlet(end: &RelayEnd, port: PortId) -> Inlet {
+    let above = end
+        .media
+        .known()
+        .and_then(|Address(media)| Some(Endpoint { port: media.port.checked_add(1)?, ..media }));
+    let rtcp = end.rtcp.map(|rtcp| rtcp.0).or(above);
+    let mut inlet =
+        Inlet::new(port, Accept::Only(end.media.0), rtcp.map_or(Accept::Nobody, Accept::Only));
+    inlet.nat = end.nat.map(|nat| nat.to_canonical());
+    inlet
+}
+
+/// Whose RTP, floor messages and reports a leg takes.
+pub fn leg_inlet(
+    port: PortId,
+    mode: FloorMode,
+    (source, floor, rtcp): (Option<Peer>, Option<Address>, Option<Port>),
+) -> Inlet {
+    let media = source.map_or(Accept::Anyone, |source| Accept::Only(source.0));
+    let unnamed =
+        if source.is_some_and(|source| source.known().is_none()) { media } else { Accept::Anyone };
+    let mut inlet = match mode {
+        FloorMode::Remote => {
+            Inlet::new(port, media, floor.map_or(unnamed, |floor| Accept::Only(floor.0)))
+        }
+        FloorMode::Unmanaged => Inlet::new(port, media, Accept::Nobody),
+        _ => Inlet::new(port, Accept::Nobody, Accept::Nobody),
+    };
+    inlet.rtcp_port = rtcp.map(Port::get);
+    inlet
+}
+
+fn floor_rules(settings: FloorSettings) -> FloorRules {
+    let mut rules = FloorRules::default();
+    rules.silence = settings
+        .silence_ms
+        .map_or(rules.silence, |millis| Duration::from_millis(millis.get().into()));
+    rules.max_talk = settings.max_talk_ms.map_or(rules.max_talk, Duration::from);
+    rules.grace =
+        settings.grace_ms.map_or(rules.grace, |millis| Duration::from_millis(millis.into()));
+    rules.repeat = settings.repeat_ms.map_or(rules.repeat, Duration::from);
+    rules.idle_sends = settings.idle_sends.map_or(rules.idle_sends, Bounded::byte);
+    rules.grant_sends = settings.grant_sends.map_or(rules.grant_sends, Bounded::byte);
+    rules.preempt_from =
+        settings.preempt_from.map_or(rules.preempt_from, |priority| priority.get() as u16);
+    rules.queue.size = settings.queue_size.map_or(rules.queue.size, Bounded::byte);
+    rules.queue.order = settings.queue_order.unwrap_or_default();
+    rules
+}
+
+impl From<QueueSettings> for Policy {
+    fn from(settings: QueueSettings) -> Self {
+        let mut policy = Self::default();
+        policy.size = settings.size.unwrap_or(64);
+        policy.order = settings.order.unwrap_or_default();
+        policy.service = settings.service.unwrap_or_default();
+        policy.retries = settings.retries.unwrap_or(0);
+        policy.retry_interval = settings.retry_ms.map_or(Duration::from_secs(1), Duration::from);
+        policy
+    }
+}

@@ -1,0 +1,206 @@
+//! The directory's part in a cluster: where things have their homes, and who shares each group.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
+use talkburst_dataplane::tables::{CallId, FloorKey, NodeId, TrunkKey, Trunks};
+
+use super::{Directory, Group, UeKey};
+use crate::core::api::command::{Address, Id, PutGroup};
+use crate::core::api::{Code, Name, Refusal};
+use crate::core::directory::roster::{Listing, Visit};
+use crate::core::persist::{Key, Row};
+
+#[derive(Default)]
+pub struct Cluster {
+    /// This node's. `None` if it is in no cluster.
+    pub name: Option<Id>,
+    /// Counts the groups that are put here, from a start that an earlier process is unlikely to have had.
+    pub serial: u32,
+    /// How many of the node's groups are copies.
+    pub copies: usize,
+    /// How many trunks there are to each node.
+    pub peers: BTreeMap<Id, usize>,
+    /// The homes, and any listings, that were looked up for the transaction in hand.
+    pub elsewhere: HashMap<Name, (Id, Option<Box<Listing>>)>,
+}
+
+/// How a group is shared. One that a dialog has made is not.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reach {
+    pub key: TrunkKey,
+    pub role: Role,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Host { guests: BTreeMap<Id, Visit> },
+    Guest { host: Id, address: Address },
+}
+
+impl Cluster {
+    /// Keeps the counts true as one record takes the place of another.
+    pub(super) fn exchange(&mut self, old: Option<&Group>, new: Option<&Group>) {
+        for (group, step) in
+            [(new, 1), (old, -1)].into_iter().filter_map(|(group, step)| Some((group?, step)))
+        {
+            self.copies = self.copies.wrapping_add_signed(group.host().map_or(0, |_| step));
+            for (node, _) in group.peers() {
+                let count = self.peers.entry(node.clone()).or_default();
+                *count = count.wrapping_add_signed(step);
+            }
+        }
+        self.peers.retain(|_, count| *count > 0);
+    }
+
+    pub fn trunks(&self) -> usize {
+        self.peers.values().sum()
+    }
+}
+
+impl Group {
+    /// The node that has it, if this one has only a copy.
+    pub fn host(&self) -> Option<&Id> {
+        if let Role::Guest { host, .. } = &self.reach.as_ref()?.role { Some(host) } else { None }
+    }
+
+    pub fn visits(&self) -> impl Iterator<Item = (&Id, &Visit)> {
+        let role = self.reach.as_ref().map(|reach| &reach.role);
+        let guests = if let Some(Role::Host { guests }) = role { Some(guests) } else { None };
+        guests.into_iter().flatten()
+    }
+
+    /// The nodes that it has trunks to, with their addresses.
+    pub fn peers(&self) -> Vec<(&Id, Address)> {
+        match self.reach.as_ref().map(|reach| &reach.role) {
+            Some(Role::Guest { host, address }) => vec![(host, *address)],
+            _ => self.visits().map(|(node, visit)| (node, visit.address)).collect(),
+        }
+    }
+
+    pub fn trunks(&self) -> Option<Trunks> {
+        let peers =
+            self.peers().into_iter().map(|(node, address)| (NodeId::from(number(node)), address.0));
+        Some(Trunks::new(self.reach.as_ref()?.key, peers.collect()))
+    }
+}
+
+impl Directory {
+    pub fn reach_of(&self, group: &Id) -> Option<(CallId, &Reach)> {
+        let call = self.groups.find(group.as_str())?;
+        Some((call, self.groups[call].reach.as_deref()?))
+    }
+
+    pub fn is_home_of(&self, name: &Name) -> bool {
+        match name {
+            Name::Ue(id) => self.ues.find(id.as_str()).is_some(),
+            Name::User(id) => self.users.find(id.as_str()).is_some(),
+            Name::Group(id) | Name::Visit(id) => {
+                self.reach_of(id).is_some_and(|(_, reach)| matches!(reach.role, Role::Host { .. }))
+            }
+        }
+    }
+
+    /// Refuses what another node is known to have. A group that a dialog has made here hides another's.
+    pub fn check_home(&self, field: &str, name: &Name) -> Result<(), Refusal> {
+        let own = if let Name::Group(id) = name { self.groups.find(id.as_str()) } else { None };
+        match own {
+            Some(call) => {
+                self.groups[call].host().map_or(Ok(()), |host| Err(misplaced(field, name, host)))
+            }
+            None => self.check_unclaimed(field, name),
+        }
+    }
+
+    pub fn check_unclaimed(&self, field: &str, name: &Name) -> Result<(), Refusal> {
+        self.cluster
+            .elsewhere
+            .get(name)
+            .map_or(Ok(()), |(node, _)| Err(misplaced(field, name, node)))
+    }
+
+    /// A controlling server tells the UEs on a shared leg apart by SSRC, whichever nodes they are on.
+    pub fn floor_key(&self, ue: UeKey) -> FloorKey {
+        FloorKey::new(self.cluster.name.as_ref().map_or(0, number).wrapping_add(ue.into()))
+    }
+
+    /// A group's members on all nodes. Those of other nodes count only as far as its conditions care.
+    pub fn headcount(&self, call: CallId) -> usize {
+        let guests = self.groups[call].visits().map(|(_, visit)| visit.members as usize);
+        self.groups.links(call).members.len() + guests.sum::<usize>()
+    }
+
+    /// Those of a group's required members that this node has.
+    pub fn required_here(&self, call: CallId) -> BTreeSet<Id> {
+        let Some(required) = &self.groups[call].settings.required_members else {
+            return BTreeSet::new();
+        };
+        let members = self.groups.links(call).members.iter().map(|&ue| self.ues[ue].identity());
+        members.filter(|member| required.contains(*member)).cloned().collect()
+    }
+
+    /// A host's settings as a guest has them. Ports, multicast bearers and pools are each node's own.
+    pub fn as_copied(&self, settings: &PutGroup) -> PutGroup {
+        let pool = settings.pool.clone().filter(|pool| self.pools.contains_key(pool));
+        PutGroup { port: None, multicast: None, pool, ..settings.clone() }
+    }
+
+    /// All that this node has rows in the roster for.
+    pub fn roster_names(&self) -> impl Iterator<Item = Name> {
+        let groups = self.groups.keys_from(0).filter(|&call| self.groups[call].reach.is_some());
+        let groups = groups.map(|call| self.roster_name(call, &self.groups[call]));
+        let ues = self.ues.keys_from(0).map(|ue| Name::Ue(self.ues.name(ue).clone()));
+        let users = self.users.keys_from(0).map(|user| Name::User(self.users.name(user).clone()));
+        ues.chain(users).chain(groups).filter(|_| self.cluster.name.is_some())
+    }
+
+    pub fn roster_name(&self, call: CallId, group: &Group) -> Name {
+        let id = self.groups.name(call).clone();
+        if group.host().is_some() { Name::Visit(id) } else { Name::Group(id) }
+    }
+
+    pub fn roster_row(&self, name: &Name) -> Row {
+        let key = Key::Roster(name.clone());
+        match name {
+            Name::Ue(_) | Name::User(_) => Row::new(key, self.is_home_of(name).then_some(true)),
+            Name::Group(id) => Row::new(key, self.listing(id)),
+            Name::Visit(id) => Row::new(key, self.visit(id)),
+        }
+    }
+
+    fn listing(&self, id: &Id) -> Option<Listing> {
+        let (call, &Reach { key, role: Role::Host { .. } }) = self.reach_of(id)? else {
+            return None;
+        };
+        let Group { settings, port, ad_hoc, .. } = &self.groups[call];
+        let address = self.ports.trunk_address(*port);
+        Some(Listing { settings: settings.clone(), is_closed: ad_hoc.is_some(), key, address })
+    }
+
+    fn visit(&self, id: &Id) -> Option<Visit> {
+        let (call, &Reach { key, .. }) = self.reach_of(id)?;
+        let group = &self.groups[call];
+        let enough = group.settings.min_members.max(group.settings.min_members_to_continue);
+        Some(Visit {
+            host: group.host()?.clone(),
+            key,
+            address: self.ports.trunk_address(group.port),
+            members: (self.groups.links(call).members.len() as u32).min(enough.unwrap_or(0).max(2)),
+            required: self.required_here(call),
+            has_own_legs: self.groups.links(call).own_legs > 0,
+        })
+    }
+}
+
+fn misplaced(field: &str, name: &Name, node: &Id) -> Refusal {
+    let refusal = Refusal::field(Code::WrongNode, field, format!("{name} is on node {node:?}"));
+    Refusal { node: Some(node.clone()), ..refusal }
+}
+
+/// FNV-1a of a node's name, which every process and release must agree on.
+fn number(node: &Id) -> usize {
+    let step = |hash: u32, byte: u8| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
+    node.as_str().bytes().fold(0x811c_9dc5, step) as usize
+}

@@ -1,0 +1,302 @@
+//! Turns the workers' events into named notices, and remembers each UE's last few switches.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use hashbrown::HashMap;
+use serde::Serialize;
+use talkburst_dataplane::Time;
+use talkburst_dataplane::engine::Rule;
+use talkburst_dataplane::monitor::{Activity, EndCause, Event, FloorChange, Monitor};
+use talkburst_dataplane::tables::{CallId, Channel, Kind, WorkerId, WorkerSet};
+use utoipa::ToSchema;
+
+use crate::core::admission::News;
+use crate::core::api::command::{Id, RequestState, Shortfall};
+use crate::core::directory::Directory;
+use crate::core::persist::Key;
+
+/// Something that happened, as `/v1/events` tells it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[non_exhaustive]
+pub struct Notice {
+    /// When: in Unix milliseconds on a live node, and from the start in a simulation.
+    pub at_ms: u64,
+    /// What.
+    #[serde(flatten)]
+    pub happening: Happening,
+}
+
+/// The subject of a [`Notice`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema, strum::IntoStaticStr)]
+#[serde(tag = "event", rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the variants say what their fields are")]
+pub enum Happening {
+    /// One of a UE's places went from one call, or none, to another, or none.
+    Switch { ue: Id, from: Option<Id>, to: Option<Id>, rule: Rule },
+    /// The end of a call or conversation released a UE's lock.
+    LockReleased { ue: Id, call: Id },
+    /// A call began.
+    CallStarted { call: Id, kind: Kind, initiator: Option<Id> },
+    /// A running call changed its kind.
+    KindChanged { call: Id, kind: Kind, initiator: Option<Id> },
+    /// A conversation began on a call.
+    CallActive { call: Id },
+    /// It ended, and the call waits out its hang time.
+    CallInactive { call: Id },
+    /// A call is over.
+    CallEnded { call: Id, cause: EndCause },
+    /// A request for a call, or for its late entrants' bearers, was answered.
+    Request { call: Id, state: RequestState, lacks: Option<Shortfall> },
+    /// A call lost its bearers to another.
+    Preempted { call: Id, by: Id },
+    /// A UE is now to have this many bearers from a pool, of which `used` are taken in all.
+    Bearers { pool: Id, ue: Id, bearers: u32, used: u32 },
+    /// A UE may talk.
+    FloorGranted { call: Id, ue: Id },
+    /// A UE's request waits at this position.
+    FloorQueued { call: Id, ue: Id, position: u8 },
+    /// A UE's request was denied, for the cause with this number in TS 24.380.
+    FloorDenied { call: Id, ue: Id, cause: u16 },
+    /// A UE was told to stop talking, for the cause with this number in TS 24.380.
+    FloorRevoked { call: Id, ue: Id, cause: u16 },
+    /// A UE no longer holds the floor.
+    FloorReleased { call: Id, ue: Id },
+    /// A UE refused a call on its pre-established session, or never answered.
+    Declined { call: Id, ue: Id },
+    /// A UE behind a NAT was found at another address, which its `learned` shows.
+    AddressLearned { ue: Id, channel: Channel },
+    /// This many events were lost, because they came faster than they were read.
+    Missed { count: u64 },
+}
+
+/// A UE's last few switches, oldest first.
+#[derive(Debug, Default)]
+pub struct History(pub VecDeque<PastSwitch>);
+
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct PastSwitch {
+    at_ms: u64,
+    from: Option<Id>,
+    to: Option<Id>,
+    rule: Rule,
+}
+
+pub struct Journal {
+    /// What [`Time::ZERO`] read as on the wall clock, when the node started.
+    origin: Duration,
+    /// How far the wall clock has been set forward since.
+    step_ms: i64,
+    running: HashMap<CallId, Running>,
+    /// Who began each call, or last changed its kind.
+    initiators: HashMap<CallId, Id>,
+    lost: [u64; WorkerSet::CAPACITY],
+    latest: Time,
+    publish: Box<dyn FnMut(Notice)>,
+}
+
+/// Several workers may report one call. It runs, or is active, while any of them says so.
+struct Running {
+    kind: Kind,
+    on: WorkerSet,
+    active_on: WorkerSet,
+}
+
+impl History {
+    const LENGTH: usize = 8;
+}
+
+impl Journal {
+    pub fn new(origin: Duration, publish: Box<dyn FnMut(Notice)>) -> Self {
+        let (running, initiators, lost) =
+            (HashMap::new(), HashMap::new(), [0; WorkerSet::CAPACITY]);
+        Self { origin, step_ms: 0, running, initiators, lost, latest: Time::ZERO, publish }
+    }
+
+    pub fn publish(&mut self, at: Time, happening: Happening) {
+        self.latest = at;
+        let at_ms = self.millis(at);
+        (self.publish)(Notice { at_ms, happening });
+    }
+
+    pub fn note_initiators(&mut self, initiators: &[(CallId, Option<Id>)]) {
+        for (call, initiator) in initiators {
+            match initiator {
+                Some(initiator) => self.initiators.insert(*call, initiator.clone()),
+                None => self.initiators.remove(call),
+            };
+        }
+    }
+
+    pub fn initiator(&self, call: CallId) -> Option<Id> {
+        self.initiators.get(&call).cloned()
+    }
+
+    /// Takes the events that one worker has for now. Returns what they mean for admission, and
+    /// whether any were lost. `changed` is told the rows that they outdate.
+    pub fn read(
+        &mut self,
+        worker: WorkerId,
+        monitor: &Monitor,
+        directory: &mut Directory,
+        mut changed: impl FnMut(Key),
+    ) -> (Vec<(CallId, News)>, bool) {
+        let mut news = Vec::new();
+        for (at, event) in monitor.take_events() {
+            match event {
+                Event::LockReleased(ue, _) | Event::Learned(ue, _) | Event::FlowControl(ue) => {
+                    changed(Key::Ue(directory.ue_key(worker, ue)))
+                }
+                Event::RelayLearned(relay) => changed(Key::Relay(relay)),
+                _ => {}
+            }
+            news.extend(self.interpret(worker, at, event, directory));
+        }
+        let lost = monitor.events_lost.get();
+        let count = lost - std::mem::replace(&mut self.lost[usize::from(worker)], lost);
+        if count > 0 {
+            self.publish(self.latest, Happening::Missed { count });
+        }
+        (news, count > 0)
+    }
+
+    /// Forgets a call whose end was never reported.
+    pub fn forget(&mut self, call: CallId) {
+        self.running.remove(&call);
+        self.initiators.remove(&call);
+    }
+
+    /// Notes what [`Time::ZERO`] reads as on the wall clock now.
+    pub fn follow_wall_clock(&mut self, origin: Duration) {
+        /// More than two readings of the clocks differ by when there has been no step.
+        const LEAST_STEP_MS: u64 = 5;
+        let step_ms = origin.as_millis() as i64 - self.origin.as_millis() as i64;
+        if step_ms.abs_diff(self.step_ms) >= LEAST_STEP_MS {
+            self.step_ms = step_ms;
+        }
+    }
+
+    /// An instant on the wall clock, for people and other programs to read.
+    pub fn millis(&self, at: Time) -> u64 {
+        self.steady_millis(at).saturating_add_signed(self.step_ms)
+    }
+
+    /// The same as if the wall clock had never been set, for timers.
+    pub fn steady_millis(&self, at: Time) -> u64 {
+        (self.origin + (at - Time::ZERO)).as_millis() as u64
+    }
+
+    /// The first instant that reads as these steady milliseconds.
+    pub fn time(&self, millis: u64) -> Time {
+        Time::ZERO + Duration::from_millis(millis).saturating_sub(self.origin)
+    }
+
+    fn interpret(
+        &mut self,
+        worker: WorkerId,
+        at: Time,
+        event: Event,
+        directory: &mut Directory,
+    ) -> Option<(CallId, News)> {
+        let name = |call| directory.groups.name(call).clone();
+        let ue_name = |ue| directory.ues.name(directory.ue_key(worker, ue)).clone();
+        let (happening, news) = match event {
+            Event::Switch(id, switch) => {
+                let (ue, from, to, rule) =
+                    (ue_name(id), switch.from.map(name), switch.to.map(name), switch.rule);
+                let History(history) =
+                    &mut directory.ues.links_mut(directory.ue_key(worker, id)).history;
+                if history.len() == History::LENGTH {
+                    history.pop_front();
+                }
+                history.push_back(PastSwitch {
+                    at_ms: self.millis(at),
+                    from: from.clone(),
+                    to: to.clone(),
+                    rule,
+                });
+                (Happening::Switch { ue, from, to, rule }, None)
+            }
+            Event::LockReleased(ue, call) => {
+                (Happening::LockReleased { ue: ue_name(ue), call: name(call) }, None)
+            }
+            Event::Floor(ue, call, change) => {
+                (floor_happening(name(call), ue_name(ue), change), None)
+            }
+            Event::Declined(ue, call) => (
+                Happening::Declined { call: name(call), ue: ue_name(ue) },
+                Some((call, News::Declined)),
+            ),
+            Event::Learned(ue, channel) => {
+                (Happening::AddressLearned { ue: ue_name(ue), channel }, None)
+            }
+            Event::RelayLearned(_) | Event::FlowControl(_) => return None,
+            Event::AdmissionWanted(call, wanted) => return Some((call, News::Wanted(wanted))),
+            Event::CallRuns(call, kind, activity) => {
+                self.call_runs(worker, at, (call, name(call)), kind, activity);
+                return Some((call, News::Runs(kind)));
+            }
+            Event::CallEnded(call, cause) => {
+                if let Some(running) = self.running.get_mut(&call) {
+                    (running.on, running.active_on) =
+                        (running.on.without(worker), running.active_on.without(worker));
+                    if !running.on.is_empty() {
+                        return None;
+                    }
+                }
+                self.forget(call);
+                (Happening::CallEnded { call: name(call), cause }, Some((call, News::Ended)))
+            }
+        };
+        self.publish(at, happening);
+        news
+    }
+
+    fn call_runs(
+        &mut self,
+        worker: WorkerId,
+        at: Time,
+        (id, call): (CallId, Id),
+        kind: Kind,
+        activity: Activity,
+    ) {
+        let initiator = self.initiator(id);
+        let running = self.running.entry(id).or_insert(Running {
+            kind,
+            on: WorkerSet::default(),
+            active_on: WorkerSet::default(),
+        });
+        let of_kind = if running.on.is_empty() {
+            Some(Happening::CallStarted { call: call.clone(), kind, initiator })
+        } else {
+            (running.kind != kind).then(|| Happening::KindChanged {
+                call: call.clone(),
+                kind,
+                initiator,
+            })
+        };
+        let active_on = match activity {
+            Activity::Active => running.active_on.with(worker),
+            Activity::Inactive => running.active_on.without(worker),
+        };
+        let of_activity = match (running.active_on.is_empty(), active_on.is_empty()) {
+            (true, false) => Some(Happening::CallActive { call }),
+            (false, true) => Some(Happening::CallInactive { call }),
+            _ => None,
+        };
+        *running = Running { kind, on: running.on.with(worker), active_on };
+        of_kind.into_iter().chain(of_activity).for_each(|happening| self.publish(at, happening));
+    }
+}
+
+fn floor_happening(call: Id, ue: Id, change: FloorChange) -> Happening {
+    match change {
+        FloorChange::Granted => Happening::FloorGranted { call, ue },
+        FloorChange::Queued(position) => Happening::FloorQueued { call, ue, position },
+        FloorChange::Denied(cause) => Happening::FloorDenied { call, ue, cause },
+        FloorChange::Revoked(cause) => Happening::FloorRevoked { call, ue, cause },
+        FloorChange::Released => Happening::FloorReleased { call, ue },
+    }
+}

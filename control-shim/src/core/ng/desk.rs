@@ -1,0 +1,82 @@
+//! What a request is carried out with.
+
+use super::Ng;
+use super::inquiries::Readings;
+use crate::core::api::Refusal;
+use crate::core::api::command::{Command, Outcome};
+use crate::core::directory::{Directory, Transaction};
+
+pub struct Desk<'a, 'd> {
+    pub transaction: &'a mut Transaction<'d>,
+    pub ng: &'a mut Ng,
+    pub readings: &'a Readings,
+    /// The time for timers, which a step of the wall clock does not move.
+    pub now_ms: u64,
+    /// The same instant on the wall clock, for reports.
+    pub wall_ms: u64,
+    /// What the sender of this request should know, though it succeeds.
+    pub warnings: Vec<String>,
+}
+
+/// Why a request failed.
+#[derive(Debug, thiserror::Error)]
+pub enum Fault {
+    #[error("{0}")]
+    Said(String),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// The node takes no new dialog.
+    #[error("{0}")]
+    Full(String),
+    /// There is no port for a new dialog.
+    #[error(transparent)]
+    NoPorts(Refusal),
+}
+
+impl Desk<'_, '_> {
+    pub fn directory(&self) -> &Directory {
+        self.transaction.directory
+    }
+
+    pub fn run(&mut self, command: Command) -> Result<Outcome, Refusal> {
+        self.transaction.run_for_dialog(&command)
+    }
+
+    /// Does `work`, and takes back all that it did to the directory and the dialogs if it fails.
+    pub fn attempt<T>(
+        &mut self,
+        work: impl FnOnce(&mut Desk<'_, '_>) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let Self { ng, readings, now_ms, wall_ms, warnings, .. } = self;
+        let mark = ng.dialogs.mark();
+        let result = self.transaction.attempt(|transaction| {
+            let mut desk = Desk {
+                transaction,
+                ng,
+                readings,
+                now_ms: *now_ms,
+                wall_ms: *wall_ms,
+                warnings: Vec::new(),
+            };
+            work(&mut desk).inspect(|_| warnings.append(&mut desk.warnings))
+        });
+        result.inspect_err(|_| ng.dialogs.roll_back(mark))
+    }
+
+    /// Does what the dialog can do without. False, with a warning, if it fails.
+    pub fn try_to(&mut self, work: impl FnOnce(&mut Desk<'_, '_>) -> Result<(), Fault>) -> bool {
+        self.attempt(work).map_err(|fault| self.warnings.push(fault.to_string())).is_ok()
+    }
+}
+
+impl From<String> for Fault {
+    fn from(cause: String) -> Self {
+        Self::Said(cause)
+    }
+}
+
+impl From<&str> for Fault {
+    fn from(cause: &str) -> Self {
+        Self::Said(cause.to_owned())
+    }
+}

@@ -1,0 +1,250 @@
+//! One SIP dialog, as far as its media goes.
+
+use std::net::IpAddr;
+use std::ops::{Index, IndexMut};
+use std::rc::Rc;
+
+use serde::{Deserialize, Serialize};
+use talkburst_dataplane::wire::Endpoint;
+
+use super::roles::Role;
+use crate::core::api::command::{Address, Peer, Port, Side};
+use crate::core::sdp::{Media, Sdp};
+
+/// The most early answers that are remembered beside the latest.
+const MAX_FORKS: usize = 8;
+
+/// A dialog's number, which no other on this node has had.
+pub type Serial = u64;
+
+/// Times are in milliseconds, as notices give them.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Dialog {
+    pub serial: Serial,
+    pub call_id: String,
+    pub created_ms: u64,
+    pub signalled_ms: u64,
+    pub expires_ms: Option<u64>,
+    /// Whether an answer stands, or none is needed.
+    pub confirmed: bool,
+    pub parties: [Party; 2],
+    /// Who made the latest offer.
+    pub offerer: Which,
+    /// Those who answered the first party before the second did, the latest last.
+    pub forks: Vec<Party>,
+    /// The Via branches that it was offered on, where the proxy names them.
+    pub branches: Vec<String>,
+    pub role: Role,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Which {
+    /// The party that made the first offer.
+    First,
+    Second,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Party {
+    /// Empty until it has answered.
+    pub tag: String,
+    pub side: Side,
+    /// The IP version that it is offered until it has shown its own.
+    pub ipv4: bool,
+    /// Where its signalling came from, if its addresses are to be learned.
+    pub nat: Option<IpAddr>,
+    pub blocked: bool,
+    /// Shared, since a dialog is copied for each change.
+    pub sdp: Option<Rc<Sdp>>,
+    /// How many different descriptions it has sent.
+    pub version: u64,
+    /// By `m=` line: its own addresses, and the node's address for it.
+    pub streams: Vec<Option<Stream>>,
+    pub local: Vec<Option<Address>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stream {
+    pub media: Peer,
+    pub rtcp: Option<Address>,
+}
+
+impl Dialog {
+    /// The party with a tag. An earlier fork becomes the second party again.
+    pub fn turn_to(&mut self, tag: &str) -> Which {
+        if self[Which::First].tag == tag {
+            return Which::First;
+        }
+        self.answered_by(tag);
+        Which::Second
+    }
+
+    /// Makes the holder of a tag the second party.
+    pub fn answered_by(&mut self, tag: &str) {
+        let present = self[Which::Second].clone();
+        if present.tag == tag {
+            return;
+        }
+        let earlier = self.forks.extract_if(.., |fork| fork.tag == tag).next();
+        let next = earlier.unwrap_or_else(|| Party { tag: tag.to_owned(), ..present.unanswered() });
+        self[Which::Second] = Party { local: present.local.clone(), ..next };
+        self.forks.extend((!present.tag.is_empty()).then_some(present));
+        self.forks.drain(..self.forks.len().saturating_sub(MAX_FORKS));
+    }
+
+    pub fn has_tag(&self, tag: &str) -> bool {
+        self.parties.iter().chain(&self.forks).any(|party| party.tag == tag)
+    }
+
+    /// The latest offer.
+    pub fn offer(&self) -> &Sdp {
+        self.description(self.offerer)
+    }
+
+    pub fn description(&self, author: Which) -> &Sdp {
+        self[author].sdp.as_ref().expect("an author has a description")
+    }
+
+    /// One party's description, with the node's addresses for the other.
+    pub fn relocate(&self, sdp: &mut Sdp, to: Which, keep_zeroes: bool) {
+        let address = |(media, local): (&Media, &Option<Address>)| {
+            let Address(local) = (*local)?;
+            let on_hold = keep_zeroes && sdp.host(media).is_ok_and(|host| host.is_unspecified());
+            Some(if on_hold {
+                Endpoint { ip: Peer::pending(local.ip.is_ipv4()).0.ip, ..local }
+            } else {
+                local
+            })
+        };
+        let addresses: Vec<_> = sdp.media.iter().zip(&self[to].local).map(address).collect();
+        sdp.relocate(&addresses);
+    }
+}
+
+impl Party {
+    pub fn new(tag: &str, side: Side, ipv4: bool) -> Self {
+        let (streams, local) = Default::default();
+        Self {
+            tag: tag.to_owned(),
+            side,
+            ipv4,
+            nat: None,
+            blocked: false,
+            sdp: None,
+            version: 0,
+            streams,
+            local,
+        }
+    }
+
+    /// The same place in the dialog, with nobody in it.
+    pub fn unanswered(&self) -> Self {
+        Self {
+            local: self.local.clone(),
+            blocked: self.blocked,
+            ..Self::new("", self.side, self.ipv4)
+        }
+    }
+
+    /// Takes its description. `host` stands for those in it. False if it only repeats the last.
+    pub fn describe(&mut self, sdp: Sdp, host: Option<IpAddr>) -> Result<bool, String> {
+        let stream = |(index, media): (usize, &Media)| {
+            let stream = media.is_live().then(|| self.read_stream(index, &sdp, host)).transpose();
+            stream.map_err(|fault| {
+                format!(
+                    "Stream {} of the SDP (m={}) {fault}",
+                    index + 1,
+                    media.kind.escape_default()
+                )
+            })
+        };
+        self.streams = sdp.media.iter().enumerate().map(stream).collect::<Result<_, _>>()?;
+        let is_new = self.sdp.as_deref() != Some(&sdp);
+        (self.sdp, self.version) = (Some(sdp.into()), self.version + u64::from(is_new));
+        Ok(is_new)
+    }
+
+    /// Its addresses for a stream, which are pending if it has not taken the stream up.
+    pub fn stream(&self, index: usize) -> Stream {
+        self.streams
+            .get(index)
+            .copied()
+            .flatten()
+            .unwrap_or(Stream { media: Peer::pending(self.ipv4), rtcp: None })
+    }
+
+    pub fn media(&self, index: usize) -> Option<&Media> {
+        self.sdp.as_ref()?.media.get(index).filter(|media| media.is_live())
+    }
+
+    /// The public address to learn a stream's ports at.
+    pub fn nat_of(&self, stream: Stream) -> Option<IpAddr> {
+        let (nat, Address(media)) = self.nat.zip(stream.media.known())?;
+        Some(if nat.is_ipv4() == media.ip.is_ipv4() && !nat.is_unspecified() {
+            nat
+        } else {
+            media.ip
+        })
+    }
+
+    pub fn set_local(&mut self, index: usize, address: Option<Address>) {
+        self.local.resize(self.local.len().max(index + 1), None);
+        self.local[index] = address;
+    }
+
+    fn read_stream(&self, index: usize, sdp: &Sdp, host: Option<IpAddr>) -> Result<Stream, String> {
+        let media = &sdp.media[index];
+        if media.is_layered() {
+            return Err(
+                "asks for a run of ports, and the node gives each stream one pair".to_owned()
+            );
+        }
+        let own = sdp.host(media)?;
+        let ip = match self.stream(index).media.known() {
+            // On hold, it still sends from where it was.
+            Some(Address(before)) if own.is_unspecified() => before.ip,
+            None if own.is_unspecified() => {
+                return Ok(Stream { media: Peer::pending(own.is_ipv4()), rtcp: None });
+            }
+            _ => host.unwrap_or(own),
+        };
+        let endpoint = Endpoint { ip, port: media.port };
+        let address = Address::new(endpoint)
+            .map_err(|fault| format!("has the address {endpoint}, which {fault}"))?;
+        let (port, other) = media.rtcp().unwrap_or((media.port.wrapping_add(1), None));
+        let other = other.filter(|other| {
+            host.is_none() && !other.is_unspecified() && other.is_ipv4() == ip.is_ipv4()
+        });
+        Ok(Stream {
+            media: address.into(),
+            rtcp: Address::new(Endpoint { ip: other.unwrap_or(ip), port }).ok(),
+        })
+    }
+}
+
+impl Stream {
+    pub fn rtcp_port(self) -> Option<Port> {
+        Port::new(self.rtcp?.0.port)
+    }
+}
+
+impl Which {
+    pub fn other(self) -> Self {
+        if self == Self::First { Self::Second } else { Self::First }
+    }
+}
+
+impl Index<Which> for Dialog {
+    type Output = Party;
+
+    fn index(&self, which: Which) -> &Party {
+        &self.parties[which as usize]
+    }
+}
+
+impl IndexMut<Which> for Dialog {
+    fn index_mut(&mut self, which: Which) -> &mut Party {
+        &mut self.parties[which as usize]
+    }
+}

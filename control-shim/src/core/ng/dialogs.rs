@@ -1,0 +1,157 @@
+//! The table of dialogs, which changes in steps that can be taken back.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::Hash;
+
+use hashbrown::HashMap;
+
+use super::dialog::{Dialog, Serial};
+use super::roles::Tenancy;
+use crate::core::api::command::Id;
+
+#[derive(Default)]
+pub struct Dialogs {
+    by_serial: BTreeMap<Serial, Box<Dialog>>,
+    by_call: HashMap<String, Vec<Serial>>,
+    by_user: HashMap<Id, Vec<Serial>>,
+    /// What the dialogs of each group have in common, and how many they are.
+    by_group: HashMap<Id, (Tenancy, usize)>,
+    expiries: BTreeSet<(u64, Serial)>,
+    last_serial: Serial,
+    /// What the dialogs were before each change since the last commit.
+    undo: Vec<(Serial, Option<Box<Dialog>>)>,
+}
+
+impl Dialogs {
+    pub fn len(&self) -> usize {
+        self.by_serial.len()
+    }
+
+    pub fn next_serial(&self) -> Serial {
+        self.last_serial + 1
+    }
+
+    pub fn get(&self, serial: Serial) -> Option<&Dialog> {
+        self.by_serial.get(&serial).map(Box::as_ref)
+    }
+
+    pub fn call_ids(&self) -> impl ExactSizeIterator<Item = &String> {
+        self.by_call.keys()
+    }
+
+    pub fn of_call(&self, call_id: &str) -> impl Iterator<Item = &Dialog> {
+        self.by_call.get(call_id).into_iter().flatten().filter_map(|&serial| self.get(serial))
+    }
+
+    pub fn of_user<'a>(&'a self, user: &Id) -> impl Iterator<Item = &'a Dialog> + use<'a> {
+        self.by_user.get(user).into_iter().flatten().filter_map(|&serial| self.get(serial))
+    }
+
+    pub fn tenancy(&self, group: &Id) -> Option<&Tenancy> {
+        self.by_group.get(group).map(|(tenancy, _)| tenancy)
+    }
+
+    pub fn next_expiry(&self) -> Option<u64> {
+        self.expiries.first().map(|&(at, _)| at)
+    }
+
+    pub fn expired(&self, now_ms: u64) -> Option<Serial> {
+        self.expiries.first().filter(|&&(at, _)| at <= now_ms).map(|&(_, serial)| serial)
+    }
+
+    pub fn put(&mut self, dialog: Dialog) {
+        let serial = dialog.serial;
+        let before = self.replace(serial, Some(dialog.into()));
+        self.undo.push((serial, before));
+    }
+
+    pub fn remove(&mut self, serial: Serial) -> Option<Box<Dialog>> {
+        let before = self.replace(serial, None);
+        self.undo.push((serial, before.clone()));
+        before
+    }
+
+    pub fn serials(&self) -> impl Iterator<Item = Serial> {
+        self.by_serial.keys().copied()
+    }
+
+    /// Those that have changed since the last commit.
+    pub fn changed(&self) -> impl Iterator<Item = Serial> {
+        self.undo.iter().map(|&(serial, _)| serial)
+    }
+
+    pub fn restore(&mut self, serial: Serial, dialog: Option<Dialog>) {
+        self.replace(serial, dialog.map(|dialog| Dialog { serial, ..dialog }.into()));
+    }
+
+    /// Gives each the whole of its timeout again. The wall clock may have stepped since it was stored.
+    pub fn restart_timeouts(&mut self, now_ms: u64) {
+        for (_, serial) in std::mem::take(&mut self.expiries) {
+            let Some(dialog) = self.by_serial.get_mut(&serial) else { continue };
+            let at =
+                now_ms + dialog.expires_ms.unwrap_or_default().saturating_sub(dialog.signalled_ms);
+            (dialog.signalled_ms, dialog.expires_ms) = (now_ms, Some(at));
+            self.expiries.insert((at, serial));
+        }
+    }
+
+    pub fn mark(&self) -> usize {
+        self.undo.len()
+    }
+
+    pub fn roll_back(&mut self, mark: usize) {
+        for (serial, before) in self.undo.split_off(mark).into_iter().rev() {
+            self.replace(serial, before);
+        }
+    }
+
+    pub fn commit(&mut self) {
+        self.undo = Vec::new();
+    }
+
+    fn replace(&mut self, serial: Serial, new: Option<Box<Dialog>>) -> Option<Box<Dialog>> {
+        let old = self.by_serial.remove(&serial);
+        if let Some(old) = &old {
+            unlist(&mut self.by_call, &old.call_id, serial);
+            old.role.user().into_iter().for_each(|user| unlist(&mut self.by_user, user, serial));
+            self.expiries.remove(&(old.expires_ms.unwrap_or_default(), serial));
+            if let Some(Tenancy { group, .. }) = old.role.tenancy()
+                && let Some((_, count)) = self.by_group.get_mut(group)
+            {
+                *count -= 1;
+                if *count == 0 {
+                    self.by_group.remove(group);
+                }
+            }
+        }
+        if let Some(new) = new {
+            self.last_serial = self.last_serial.max(serial);
+            list(&mut self.by_call, &new.call_id, serial);
+            new.role.user().into_iter().for_each(|user| list(&mut self.by_user, user, serial));
+            self.expiries.extend(new.expires_ms.map(|at| (at, serial)));
+            if let Some(tenancy) = new.role.tenancy() {
+                let (common, count) =
+                    self.by_group.entry(tenancy.group.clone()).or_insert((tenancy.clone(), 0));
+                common.codec = common.codec.take().or(tenancy.codec.clone());
+                common.unpublished = common.unpublished.take().or(tenancy.unpublished.clone());
+                *count += 1;
+            }
+            self.by_serial.insert(serial, new);
+        }
+        old
+    }
+}
+
+/// In the order of their serials, which a restart keeps.
+fn list<Key: Clone + Eq + Hash>(index: &mut HashMap<Key, Vec<Serial>>, key: &Key, serial: Serial) {
+    let serials = index.entry(key.clone()).or_default();
+    serials.insert(serials.partition_point(|&other| other < serial), serial);
+}
+
+fn unlist<Key: Eq + Hash>(index: &mut HashMap<Key, Vec<Serial>>, key: &Key, serial: Serial) {
+    let Some(serials) = index.get_mut(key) else { return };
+    serials.retain(|&other| other != serial);
+    if serials.is_empty() {
+        index.remove(key);
+    }
+}

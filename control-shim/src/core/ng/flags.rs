@@ -1,0 +1,225 @@
+//! What a request's flags ask for: of MCPTT, of the SDP, and of things that the node does not do.
+
+use serde::de::DeserializeOwned;
+use serde::de::value::{Error, StrDeserializer};
+
+use super::wire::Request;
+use crate::core::api::command::{Bounded, HeaderMode, Id, Kind, Side};
+use crate::core::sdp::Sdp;
+
+const MCPTT: [&str; 10] = [
+    "user",
+    "group",
+    "ue",
+    "primary",
+    "lock",
+    "select",
+    "kind",
+    "priority",
+    "header",
+    "max-streams",
+];
+const OFF: [&str; 8] = ["off", "no", "false", "0", "none", "disable", "disabled", "default"];
+
+/// Options, as lists or by themselves, and what each would need.
+const UNSUPPORTED: [(&str, &str); 24] = [
+    ("codec-transcode", "transcoding"),
+    ("codec-mask", "transcoding"),
+    ("codec-consume", "transcoding"),
+    ("transcode", "transcoding"),
+    ("always-transcode", "transcoding"),
+    ("ptime", "transcoding"),
+    ("inject-dtmf", "transcoding"),
+    ("dtmf-security", "transcoding"),
+    ("delay-buffer", "transcoding"),
+    ("t.38", "a fax gateway"),
+    ("t38", "a fax gateway"),
+    ("ice-lite", "ICE"),
+    ("webrtc", "ICE"),
+    ("dtls", "DTLS"),
+    ("osrtp", "SRTP to end at the node"),
+    ("record-call", "recording"),
+    ("siprec", "recording"),
+    ("media-echo", "echoed media"),
+    ("generate-rtcp", "RTCP reports of the node's own"),
+    ("asymmetric", "a peer that sends from one port and receives on another"),
+    ("media-handover", "a peer that moves without signalling"),
+    ("media-address", "an address for one call; --advertised-ip sets it for all"),
+    ("rtcp-mux-accept", "rtcp-mux on one side only"),
+    ("strip-extmap", "header extensions to be removed"),
+];
+
+/// The `mcptt-` flags.
+#[derive(Debug, Default)]
+pub struct Mcptt {
+    pub user: Option<Id>,
+    pub group: Option<Id>,
+    /// Whether the UE is the one that gets the first offer.
+    pub ue_answers: bool,
+    pub primary: Option<bool>,
+    pub lock: Option<bool>,
+    pub select: Option<bool>,
+    pub kind: Option<Kind>,
+    pub priority: Option<u8>,
+    pub header: Option<HeaderMode>,
+    pub max_streams: Option<Bounded<1, 128>>,
+}
+
+impl Mcptt {
+    pub fn read(request: &Request) -> Result<Self, String> {
+        let switch = |name| match request.word(name).as_deref() {
+            None => Ok(None),
+            Some("" | "1" | "true" | "yes" | "on") => Ok(Some(true)),
+            Some("0" | "false" | "no" | "off") => Ok(Some(false)),
+            Some(_) => Err(format!("`{name}`: expected 0 or 1")),
+        };
+        Ok(Self {
+            user: request.parsed("mcptt-user")?,
+            group: request.parsed("mcptt-group")?,
+            ue_answers: match request.word("mcptt-ue").as_deref() {
+                None | Some("caller") => false,
+                Some("callee") => true,
+                Some(_) => return Err("`mcptt-ue`: expected `caller` or `callee`".to_owned()),
+            },
+            primary: switch("mcptt-primary")?,
+            lock: switch("mcptt-lock")?,
+            select: switch("mcptt-select")?,
+            kind: variant(request, "mcptt-kind")?,
+            priority: request.parsed::<Bounded<0, 255>>("mcptt-priority")?.map(Bounded::byte),
+            header: variant(request, "mcptt-header")?,
+            max_streams: request.parsed("mcptt-max-streams")?,
+        })
+    }
+
+    /// Whether any of them is about a call of a UE, and so means nothing without one.
+    pub fn chooses(&self) -> bool {
+        [self.primary, self.lock, self.select].iter().any(Option::is_some) || self.kind.is_some()
+    }
+}
+
+fn variant<T: DeserializeOwned>(request: &Request, name: &str) -> Result<Option<T>, String> {
+    let read =
+        |word: String| T::deserialize(StrDeserializer::<Error>::new(&word.replace('-', "_")));
+    request.word(name).map(read).transpose().map_err(|error| format!("`{name}`: {error}"))
+}
+
+/// A script expands its variables before it splits its flags, so a SIP sender whose header is copied
+/// into one can add others. That shows as a key that stands twice.
+pub fn check_repeats(request: &Request, warnings: &mut Vec<String>) -> Result<(), String> {
+    let is_single = |name: &&str| {
+        *name == "command" || name.strip_prefix("mcptt-").is_some_and(|name| MCPTT.contains(&name))
+    };
+    if let Some(name) =
+        request.names().filter(is_single).find(|name| request.all(name).nth(1).is_some())
+    {
+        return Err(format!("`{name}` is given twice"));
+    }
+    let unknown = request
+        .names()
+        .find(|name| name.strip_prefix("mcptt-").is_some_and(|name| !MCPTT.contains(&name)));
+    warnings.extend(unknown.map(|name| format!("unknown flag {name:?}")));
+    Ok(())
+}
+
+/// The sides of the offerer and of the answerer of a plain relay.
+pub fn sides(request: &Request, warnings: &mut Vec<String>) -> [Side; 2] {
+    let bare =
+        request.names().filter(|name| ["internal", "external"].contains(name)).map(str::to_owned);
+    let mut sides = request.list("direction").chain(bare).map(|name| match name.as_str() {
+        "core" | "internal" => Side::Core,
+        "access" | "external" => Side::Access,
+        _ => {
+            warnings.push(format!("there is no interface {name:?}, only `access` and `core`"));
+            Side::Access
+        }
+    });
+    [(); 2].map(|()| sides.next().unwrap_or_default())
+}
+
+/// A request's SDP, with what its flags take out of it taken out.
+pub fn sdp(request: &Request, warnings: &mut Vec<String>) -> Result<Sdp, String> {
+    let body = request
+        .all("sdp")
+        .next()
+        .filter(|body| !body.is_empty())
+        .ok_or("No SDP body in message")?;
+    let mut sdp = Sdp::parse(body).map_err(|error| error.to_string())?;
+    check_support(request, &sdp)?;
+    if sdp.remove_ice() && request.word("ice").as_deref() != Some("remove") {
+        warnings.push("the node does not do ICE, and has removed it from the SDP".to_owned());
+    }
+    if request.has("tos") {
+        warnings.push("TOS is set for the whole node, with --dscp".to_owned());
+    }
+    if request.list("rtcp-mux").any(|word| word == "demux" || word == "reject") {
+        sdp.remove("rtcp-mux");
+    }
+    strip_codecs(request, &mut sdp)?;
+    Ok(sdp)
+}
+
+pub fn check_support(request: &Request, sdp: &Sdp) -> Result<(), String> {
+    let refuse = |name: &str, need: &str| {
+        Err(format!("`{name}` asks for {need}, which the node does not do"))
+    };
+    let is_on = |word: String| !OFF.contains(&word.as_str());
+    for (name, need) in UNSUPPORTED {
+        // DTLS's other options only say how it would be done.
+        let mut words = request.list(name).take(if name == "dtls" {
+            request.all(name).count()
+        } else {
+            usize::MAX
+        });
+        if words.any(is_on) {
+            return refuse(name, need);
+        }
+    }
+    if request.word("ice").is_some_and(|word| word != "remove" && is_on(word)) {
+        return refuse("ICE", "ICE");
+    } else if sdp.has("crypto") && request.list("sdes").next().is_some() {
+        return refuse("SDES", "SRTP to end at the node");
+    }
+    let bare = request.names().find(|name| name.contains("rtp/")).map(str::to_owned);
+    let transport = request.word("transport-protocol").or(bare).filter(|word| word != "accept");
+    let wants_mux = request.list("rtcp-mux").any(|word| word == "offer" || word == "require");
+    for media in sdp.media.iter().filter(|media| media.is_live() && media.is_rtp()) {
+        if let Some(transport) = transport
+            .as_ref()
+            .filter(|transport| !transport.eq_ignore_ascii_case(media.transport()))
+        {
+            let need = if transport.contains("tls") { "DTLS" } else { "a change of transport" };
+            return refuse(&transport.to_ascii_uppercase(), need);
+        } else if wants_mux && !media.has("rtcp-mux") {
+            return refuse("rtcp-mux", "rtcp-mux on one side only");
+        }
+    }
+    Ok(())
+}
+
+fn strip_codecs(request: &Request, sdp: &mut Sdp) -> Result<(), String> {
+    let stripped: Vec<_> = request.list("codec-strip").collect();
+    let spared: Vec<_> = request.list("codec-except").chain(request.list("codec-offer")).collect();
+    let audio = sdp
+        .media
+        .iter_mut()
+        .filter(|media| media.is_live() && media.kind == "audio" && !stripped.is_empty());
+    for media in audio {
+        let formats = media.formats();
+        media.retain_formats(|payload_type| {
+            let name = formats
+                .iter()
+                .find(|format| format.payload_type == payload_type)
+                .map_or("", |format| &format.name);
+            let is_in = |list: &[String]| {
+                list.iter().any(|entry| {
+                    entry.split('/').next().is_some_and(|own| own.eq_ignore_ascii_case(name))
+                })
+            };
+            is_in(&spared) || !is_in(&stripped) && !stripped.iter().any(|entry| entry == "all")
+        });
+        if media.is_rtp() && media.payload_types().next().is_none() {
+            return Err("`codec-strip` leaves no codec".to_owned());
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,200 @@
+//! `query`, `list` and `statistics`, in the shapes that rtpengine gives them.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use hashbrown::HashMap;
+use serde_json::{Map, Value, json};
+use strum::VariantArray;
+use talkburst_dataplane::Time;
+use talkburst_dataplane::monitor::{DropReason, Monitor};
+
+use super::desk::{Desk, Fault};
+use super::dialog::{Serial, Which};
+use super::negotiation::name;
+use super::report::{CallReport, PartyReport, Reading};
+use super::roles::{Role, relay_id};
+use super::wire::{Reply, Request};
+use crate::core::api::Refusal;
+use crate::core::controller::Controller;
+use crate::core::engines::Plane;
+
+/// The most dialogs of one call that a reply describes, and the most bytes of Call-IDs in one.
+const MAX_DESCRIBED: usize = 24;
+const MAX_LISTED: usize = 60_000;
+
+/// What the workers knew just before a batch of requests.
+#[derive(Default)]
+pub struct Readings {
+    /// By dialog and `m=` line, for each party.
+    streams: HashMap<(Serial, usize), [Reading; 2]>,
+    uptime: Duration,
+    sent: u64,
+    dropped: u64,
+}
+
+impl<P: Plane> Controller<P> {
+    pub(super) fn take_readings<'a>(
+        &mut self,
+        requests: impl Iterator<Item = &'a Request>,
+    ) -> Result<Readings, Refusal> {
+        let asking = requests.filter(|request| {
+            matches!(request.word("command").as_deref(), Some("query" | "delete"))
+        });
+        let call_ids = asking.filter_map(|request| request.text("call-id").ok()?);
+        let (mut relays, mut members, mut publishers) = (Vec::new(), Vec::new(), Vec::new());
+        let directory = &self.directory;
+        for dialog in
+            call_ids.flat_map(|call_id| self.ng.dialogs.of_call(call_id).take(MAX_DESCRIBED))
+        {
+            let relay = |index| {
+                Some((
+                    (dialog.serial, index),
+                    directory.relays.find(relay_id(dialog, index).as_str())?,
+                ))
+            };
+            relays.extend((0..dialog[Which::First].local.len()).filter_map(relay));
+            let call = dialog
+                .role
+                .tenancy()
+                .and_then(|tenancy| directory.groups.find(tenancy.group.as_str()));
+            match (&dialog.role, dialog.offer().speech()) {
+                (Role::Member(member), _) => {
+                    members.extend(
+                        directory
+                            .ues
+                            .find(member.user.as_str())
+                            .map(|ue| (((dialog.serial, member.audio), member.ue, call), ue)),
+                    );
+                }
+                (Role::Publisher(_), Some(audio)) => publishers.extend(
+                    call.map(|call| ((dialog.serial, audio), (call, directory.followers(call)))),
+                ),
+                _ => {}
+            }
+        }
+        let mut streams = HashMap::new();
+        let (keys, relays): (Vec<_>, Vec<_>) = relays.into_iter().unzip();
+        for (key, ends) in keys.into_iter().zip(self.relay_states(&relays)?) {
+            streams.extend(ends.map(|ends| {
+                (
+                    key,
+                    ends.map(|end| Reading {
+                        learned: end.learned[0],
+                        rtp: end.rtp,
+                        rtcp: end.rtcp,
+                    }),
+                )
+            }));
+        }
+        let (keys, ues): (Vec<_>, Vec<_>) = members.into_iter().unzip();
+        for ((key, ue, call), state) in keys
+            .into_iter()
+            .zip(self.ue_states(&ues)?)
+            .filter_map(|(key, state)| Some((key, state?)))
+        {
+            let pair: &mut [Reading; 2] = streams.entry(key).or_default();
+            pair[ue as usize].learned = state.learned[0];
+            pair[ue.other() as usize].rtp = state
+                .calls
+                .iter()
+                .find(|own| Some(own.call) == call)
+                .map(|own| own.traffic)
+                .unwrap_or_default();
+        }
+        let (keys, calls): (Vec<_>, Vec<_>) = publishers.into_iter().unzip();
+        for (key, state) in keys.into_iter().zip(self.call_states(&calls)?) {
+            streams.entry(key).or_default()[0].rtp =
+                state.map(|state| state.traffic).unwrap_or_default();
+        }
+        let total =
+            |count: fn(&Monitor) -> u64| self.plane.monitors().map(|monitor| count(monitor)).sum();
+        let dropped = total(|monitor| {
+            DropReason::VARIANTS.iter().map(|&reason| monitor.drops(reason).get()).sum()
+        });
+        Ok(Readings {
+            streams,
+            uptime: self.now - Time::ZERO,
+            sent: total(|monitor| monitor.sent.get()),
+            dropped,
+        })
+    }
+}
+
+impl Desk<'_, '_> {
+    /// It also carries MCPTT flags mid-call, perhaps on a SIP message of no dialog at all.
+    pub(super) fn query(&mut self, request: &Request) -> Result<Reply, Fault> {
+        let call_id = name(request, "call-id")?;
+        if !self.choose(request)? && self.ng.dialogs.of_call(call_id).next().is_none() {
+            return Err(self.unknown(call_id));
+        }
+        Ok(Reply::ok(self.describe(call_id)))
+    }
+
+    pub(super) fn list(&self, request: &Request) -> Result<Reply, Fault> {
+        let mut room = MAX_LISTED;
+        let fits = |call_id: &&String| {
+            room.checked_sub(call_id.len() + 4).map(|left| room = left).is_some()
+        };
+        let calls = self
+            .ng
+            .dialogs
+            .call_ids()
+            .take(request.parsed("limit")?.unwrap_or(32))
+            .take_while(fits);
+        Ok(Reply::ok(json!({"calls": Vec::from_iter(calls)})))
+    }
+
+    pub(super) fn statistics(&self) -> Reply {
+        let (calls, tally) = (self.ng.dialogs.call_ids().len(), self.ng.tally);
+        Reply::ok(json!({"statistics": {
+            "currentstatistics": {"sessionsown": calls, "sessionsforeign": 0, "sessionstotal": calls},
+            "totalstatistics": {
+                "uptime": self.readings.uptime.as_secs().to_string(),
+                "managedsessions": tally.opened,
+                "rejectedsessions": tally.rejected,
+                "timeoutsessions": tally.expired,
+                "relayedpackets": self.readings.sent,
+                "relayedpacketerrors": self.readings.dropped,
+            },
+        }}))
+    }
+
+    pub(super) fn describe(&self, call_id: &str) -> Value {
+        let dialogs: Vec<_> = self.ng.dialogs.of_call(call_id).take(MAX_DESCRIBED).collect();
+        let mut tags = BTreeMap::new();
+        let mut all = Vec::new();
+        for (dialog, which) in
+            dialogs.iter().flat_map(|dialog| [(dialog, Which::First), (dialog, Which::Second)])
+        {
+            let reading = |index| {
+                self.readings
+                    .streams
+                    .get(&(dialog.serial, index))
+                    .map(|pair| pair[which as usize])
+                    .unwrap_or_default()
+            };
+            let readings: Vec<_> = (0..dialog[which].local.len()).map(reading).collect();
+            if !dialog[which].tag.is_empty() {
+                tags.insert(&dialog[which].tag[..], PartyReport::new(dialog, which, &readings));
+            }
+            all.extend(readings);
+        }
+        let created_ms =
+            dialogs.iter().map(|dialog| dialog.created_ms).min().unwrap_or(self.wall_ms);
+        let signalled_ms =
+            dialogs.iter().map(|dialog| dialog.signalled_ms).max().unwrap_or(self.now_ms);
+        json!(CallReport {
+            created: created_ms / 1000,
+            created_us: created_ms % 1000 * 1000,
+            last_signal: (signalled_ms + self.wall_ms).saturating_sub(self.now_ms) / 1000,
+            ssrc: Map::new(),
+            tags,
+            totals: [
+                ("RTP", all.iter().map(|reading| reading.rtp).collect()),
+                ("RTCP", all.iter().map(|reading| reading.rtcp).collect())
+            ]
+            .into(),
+        })
+    }
+}

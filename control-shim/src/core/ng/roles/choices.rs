@@ -1,0 +1,278 @@
+//! What a UE and its proxy choose during a dialog: primary, lock, hold, kind and the floor.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::{Member, Role, Turn};
+use crate::core::api::command::{
+    Bounded, Choice, Command, Id, Kind, RequestFloor, SelectGroup, SetHold, SetKind,
+};
+use crate::core::ng::desk::{Desk, Fault};
+use crate::core::ng::dialog::{Dialog, Which};
+use crate::core::ng::flags::Mcptt;
+use crate::core::ng::negotiation::name;
+use crate::core::ng::wire::{Reply, Request};
+use crate::core::sdp::{Media, Parameters};
+
+/// OMA's parameters for primary and lock. MCPTT has none of its own.
+pub const WISHES: [&str; 2] = ["poc_sess_priority", "poc_lock"];
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Wishes {
+    /// For primary and lock.
+    picks: [Option<bool>; 2],
+    select: Option<bool>,
+}
+
+impl Desk<'_, '_> {
+    /// Acts on the flags of a query. False if they choose nothing.
+    pub fn choose(&mut self, request: &Request) -> Result<bool, Fault> {
+        let mcptt = Mcptt::read(request)?;
+        if !mcptt.chooses() {
+            return Ok(false);
+        }
+        let (user, group) = self.subject(request, &mcptt)?;
+        let wishes = Wishes { picks: [mcptt.primary, mcptt.lock], select: mcptt.select };
+        for command in wishes.commands(&user, &group).into_iter().flatten() {
+            self.run(command)?;
+        }
+        self.note_grants(&user, &group, wishes.picks);
+        if let Some(kind) = mcptt.kind {
+            self.run(Command::SetKind(SetKind {
+                call: group.clone(),
+                kind,
+                initiator: Some(user.clone()),
+                up_to: None,
+            }))?;
+            if let Some(mut dialog) = self.dialog_of(&user, Some(&group)).cloned()
+                && let Role::Member(member) = &mut dialog.role
+            {
+                member.raised = kind;
+                self.ng.dialogs.put(dialog);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Holds a UE's call, or stops a plain relay's media, or ends that.
+    pub fn block(&mut self, request: &Request, blocked: bool) -> Result<Reply, Fault> {
+        let mcptt = Mcptt::read(request)?;
+        let (call_id, tag) = (name(request, "call-id")?, request.text("from-tag")?);
+        let dialogs: Vec<_> = if mcptt.group.is_some() || mcptt.user.is_some() {
+            let (user, group) = self.subject(request, &mcptt)?;
+            let Some(dialog) = self.dialog_of(&user, Some(&group)).cloned() else {
+                self.run(Command::SetHold(SetHold { ue: user, call: group, hold: blocked }))?;
+                return Ok(Reply::ok(Value::Null));
+            };
+            vec![dialog]
+        } else {
+            let follows = |dialog: &Dialog| {
+                dialog.role.member().is_some_and(|member| member.publisher.as_deref() == tag)
+            };
+            let is_meant =
+                |dialog: &&Dialog| tag.is_none_or(|tag| dialog.has_tag(tag) || follows(dialog));
+            self.ng.dialogs.of_call(call_id).filter(is_meant).cloned().collect()
+        };
+        if dialogs.is_empty() {
+            return Err(self.unknown(call_id));
+        }
+        for mut dialog in dialogs {
+            match dialog.role.clone() {
+                Role::Member(mut member) => {
+                    dialog[member.ue.other()].blocked = blocked;
+                    member.held = None;
+                    self.follow_hold(&dialog, &mut member)?;
+                    dialog.role = Role::Member(member);
+                }
+                Role::Relay => {
+                    let meant = dialog
+                        .parties
+                        .iter_mut()
+                        .filter(|party| tag.is_none_or(|tag| party.tag == tag));
+                    meant.for_each(|party| party.blocked = blocked);
+                    self.provide_relays(&mut dialog, &[])?;
+                }
+                Role::Publisher(_) => {}
+            }
+            self.ng.dialogs.put(dialog);
+        }
+        Ok(Reply::ok(Value::Null))
+    }
+
+    /// A call is held while the UE does not receive on it, or the proxy blocks it.
+    pub(super) fn follow_hold(
+        &mut self,
+        dialog: &Dialog,
+        member: &mut Member,
+    ) -> Result<(), Fault> {
+        let ue = &dialog[member.ue];
+        let receives = ue
+            .sdp
+            .as_ref()
+            .zip(ue.media(member.audio))
+            .is_some_and(|(sdp, audio)| sdp.direction(audio).receives);
+        let hold = !receives || dialog[member.ue.other()].blocked;
+        // Only a change, so that a hold that came by another way stands.
+        if member.held.replace(hold) == Some(hold) {
+            return Ok(());
+        }
+        let directory = self.directory();
+        let key = directory.find_ue("mcptt-user", &member.user)?;
+        let calls = directory.ues.links(key).groups.iter().map(|&(call, _)| call);
+        let is_of_session =
+            |call| directory.affiliation(key, call).is_some_and(|own| !own.on_demand);
+        let calls = calls.filter(|&call| {
+            member.group().map_or(is_of_session(call), |group| directory.groups.name(call) == group)
+        });
+        let calls: Vec<_> = calls.map(|call| directory.groups.name(call).clone()).collect();
+        calls.into_iter().try_for_each(|call| {
+            Ok(self
+                .run(Command::SetHold(SetHold { ue: member.user.clone(), call, hold }))
+                .map(drop)?)
+        })
+    }
+
+    /// Acts on the flags, and on what a new description asks for. The flags have the last word.
+    pub(super) fn follow_wishes(
+        &mut self,
+        dialog: &Dialog,
+        member: &mut Member,
+        turn: Turn<'_>,
+    ) -> Result<(), Fault> {
+        let Some(group) = member.group().cloned() else {
+            let stray = turn.mcptt.chooses();
+            return if stray {
+                Err("Primary, lock and kind need `mcptt-group`".into())
+            } else {
+                Ok(())
+            };
+        };
+        if let Some(kind) = turn.mcptt.kind.filter(|&kind| kind.max(member.raised) != Kind::Normal)
+        {
+            // One who joins an emergency must not end it by saying that it knows of none.
+            let up_to = Some(kind.max(std::mem::replace(&mut member.raised, kind)));
+            self.run(Command::SetKind(SetKind {
+                call: group.clone(),
+                kind,
+                initiator: Some(member.user.clone()),
+                up_to,
+            }))?;
+        }
+        self.follow_implicit_request(dialog, member, turn, &group)?;
+        // A session refresh repeats a wish that another dialog may have overruled since.
+        let sdp =
+            dialog[member.ue].sdp.as_ref().filter(|_| turn.is_new && turn.author == member.ue);
+        let lists: Vec<_> = sdp.iter().flat_map(|sdp| &sdp.media).map(Media::parameters).collect();
+        let flags = [turn.mcptt.primary, turn.mcptt.lock];
+        member.wishes.select = turn.mcptt.select.or(member.wishes.select);
+        for ((wish, flag), name) in member.wishes.picks.iter_mut().zip(flags).zip(WISHES) {
+            let asked = lists
+                .iter()
+                .find_map(|list| list.get::<Bounded<0, 1>>(name).transpose())
+                .transpose()?;
+            *wish = flag.or(asked.map(|asked| asked.get() == 1)).or(*wish);
+        }
+        self.grant_wishes(member, &group, dialog.confirmed);
+        Ok(())
+    }
+
+    /// A call that is not answered may never be. Until then it takes no choice from another, and it
+    /// gives back those that an early answer brought.
+    fn grant_wishes(&mut self, member: &mut Member, group: &Id, is_answered: bool) {
+        let wishes = if is_answered {
+            std::mem::take(&mut member.wishes)
+        } else {
+            let had = member.granted.map(|granted| granted.then_some(true));
+            member.wishes.picks = [0, 1].map(|pick| member.wishes.picks[pick].or(had[pick]));
+            Wishes { picks: had.map(|had| had.map(|_| false)), select: None }
+        };
+        // The call goes on even if the UE's profile forbids a choice.
+        let done = wishes.commands(&member.user, group).map(|command| Some(self.try_run(command?)));
+        let outcomes = [0, 1].map(|pick| Some(wishes.picks[pick]? == done[pick]?));
+        member.granted = [0, 1].map(|pick| outcomes[pick].unwrap_or(member.granted[pick]));
+        self.note_grants(&member.user, group, outcomes);
+    }
+
+    /// Has a user's dialogs answer with what came of a choice of this group.
+    fn note_grants(&mut self, user: &Id, group: &Id, outcomes: [Option<bool>; 2]) {
+        let changed = self.ng.dialogs.of_user(user).filter_map(|dialog| {
+            let member = dialog.role.member()?;
+            let granted = [0, 1].map(|pick| match outcomes[pick] {
+                Some(outcome) if member.group() == Some(group) => outcome,
+                outcome => member.granted[pick] && outcome != Some(true),
+            });
+            let role = || Role::Member(Member { granted, ..member.clone() });
+            (granted != member.granted).then(|| Dialog { role: role(), ..dialog.clone() })
+        });
+        Vec::from_iter(changed).into_iter().for_each(|dialog| self.ng.dialogs.put(dialog));
+    }
+
+    fn follow_implicit_request(
+        &mut self,
+        dialog: &Dialog,
+        member: &Member,
+        turn: Turn<'_>,
+        group: &Id,
+    ) -> Result<(), Fault> {
+        let parameters = |which: Which| {
+            member
+                .floor
+                .and_then(|floor| dialog[which].media(floor))
+                .map_or_else(Parameters::default, Media::parameters)
+        };
+        let (offer, answer) = (parameters(member.ue), parameters(member.ue.other()));
+        let is_due = match member.has_leg {
+            true => turn.author != member.ue && answer.has("mc_granted"),
+            false => turn.author == member.ue,
+        };
+        if is_due && turn.is_new && dialog.offerer == member.ue && offer.has("mc_implicit_request")
+        {
+            self.try_run(Command::RequestFloor(RequestFloor {
+                ue: member.user.clone(),
+                call: group.clone(),
+                priority: member.allowed_priority(&offer)?,
+                granted: Some(member.has_leg),
+                audio_ssrc: answer.get("mc_ssrc")?,
+            }));
+        }
+        Ok(())
+    }
+
+    /// The user and group that a request is about: those that it names, or else its dialog's.
+    fn subject(&self, request: &Request, mcptt: &Mcptt) -> Result<(Id, Id), Fault> {
+        let (call_id, tag) = (name(request, "call-id")?, request.text("from-tag")?);
+        let members =
+            self.ng.dialogs.of_call(call_id).filter(|dialog| dialog.role.member().is_some());
+        let member = members
+            .min_by_key(|dialog| !tag.is_some_and(|tag| dialog.has_tag(tag)))
+            .and_then(|dialog| dialog.role.member());
+        let user = mcptt.user.as_ref().or(member.map(|member| &member.user));
+        match user.zip(mcptt.group.as_ref().or(member.and_then(Member::group))) {
+            Some((user, group)) => Ok((user.clone(), group.clone())),
+            None if self.ng.dialogs.of_call(call_id).next().is_none() => Err(self.unknown(call_id)),
+            None => Err(
+                "This dialog is in no group, so the request needs `mcptt-user` and `mcptt-group`"
+                    .into(),
+            ),
+        }
+    }
+}
+
+impl Wishes {
+    /// The commands for primary, lock and selected group. Giving one up leaves it alone if it is on
+    /// another call. A UE that does not multiplex talks on its selected group, so the primary is that too.
+    fn commands(self, user: &Id, group: &Id) -> [Option<Command>; 3] {
+        let Self { picks: [primary, lock], select } = self;
+        let choice = |chosen: bool| Choice {
+            ue: user.clone(),
+            call: chosen.then(|| group.clone()),
+            only: (!chosen).then(|| group.clone()),
+        };
+        let selection = SelectGroup { ue: user.clone(), group: Some(group.clone()) };
+        [
+            primary.map(choice).map(Command::SetPrimary),
+            lock.map(choice).map(Command::SetLock),
+            (select.or(primary) == Some(true)).then_some(Command::SelectGroup(selection)),
+        ]
+    }
+}

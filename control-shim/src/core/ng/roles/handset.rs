@@ -1,0 +1,228 @@
+//! The UE that all of a user's dialogs share, and what they leave of it when they end.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Member, Role, Turn};
+use crate::core::api::command::{
+    Affiliate, Bounded, Command, Deaffiliate, Id, Outcome, Peer, PutUe, RemoveUe, SetHold, SignIn,
+};
+use crate::core::ng::desk::{Desk, Fault};
+use crate::core::ng::dialog::{Dialog, Party};
+use crate::core::sdp::Format;
+
+/// A UE that the operator has put, as it is without dialogs.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Provisioned {
+    settings: PutUe,
+    signed_in: bool,
+    affiliations: Vec<Affiliate>,
+}
+
+impl Provisioned {
+    pub fn commands(&self) -> impl Iterator<Item = Command> {
+        let ue = &self.settings.ue;
+        let sign_in =
+            self.signed_in.then(|| Command::SignIn(SignIn { user: ue.clone(), ue: ue.clone() }));
+        let affiliations = self.affiliations.iter().cloned().map(Command::Affiliate);
+        [Command::PutUe(self.settings.clone())].into_iter().chain(sign_in).chain(affiliations)
+    }
+}
+
+impl Member {
+    /// Gives a UE the addresses that it has signalled in this dialog.
+    fn address(&self, party: &Party, ue: &mut PutUe) {
+        let stream = party.stream(self.audio);
+        // Its other dialogs may have floor control where this one has none.
+        let other = ue.floor.filter(|_| ue.media.0.ip == stream.media.0.ip);
+        ue.floor = self.floor.and_then(|floor| party.stream(floor).media.known()).or(other);
+        (ue.media, ue.rtcp_port, ue.nat) = (stream.media, stream.rtcp_port(), party.nat_of(stream));
+        ue.pre_established = ue.pre_established.filter(|_| ue.floor.is_some());
+    }
+}
+
+impl Desk<'_, '_> {
+    /// Keeps the dialogs true to an operator's commands, which have just run.
+    pub fn follow_operator(&mut self, batch: &[Command]) {
+        for command in batch {
+            match command {
+                Command::PutUe(settings) => self.reprovision(&settings.ue, |provisioned| {
+                    let (signed_in, affiliations) = provisioned
+                        .map(|old| (old.signed_in, old.affiliations))
+                        .unwrap_or_default();
+                    Some(Provisioned { settings: settings.clone(), signed_in, affiliations })
+                }),
+                Command::Deaffiliate(Deaffiliate { ue, group }) => self.reprovision(ue, |old| {
+                    let mut provisioned = old?;
+                    provisioned.affiliations.retain(|own| own.group != *group);
+                    Some(provisioned)
+                }),
+                Command::Affiliate(Affiliate { ue, group, .. }) => {
+                    let session = self.dialog_of(ue, None).and_then(|dialog| dialog.role.member());
+                    if session.is_some_and(|session| session.held == Some(true)) {
+                        let (ue, call) = (ue.clone(), group.clone());
+                        self.try_run(Command::SetHold(SetHold { ue, call, hold: true }));
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    pub(super) fn ue_settings(&self, user: &Id) -> Option<PutUe> {
+        let ues = &self.directory().ues;
+        ues.find(user.as_str()).map(|key| ues[key].settings.clone())
+    }
+
+    /// `None` if the UE is made for its dialogs.
+    pub(super) fn provisioned(&self, user: &Id) -> Option<Box<Provisioned>> {
+        if let Some(sibling) = self.ng.dialogs.of_user(user).find_map(|other| other.role.member()) {
+            return sibling.provisioned.clone();
+        }
+        let directory = self.directory();
+        let key = directory.ues.find(user.as_str())?;
+        let calls = directory.ues.links(key).groups.iter();
+        Some(Box::new(Provisioned {
+            settings: directory.ues[key].settings.clone(),
+            signed_in: directory.ues[key].user.is_some(),
+            affiliations: calls
+                .filter_map(|&(call, _)| directory.affiliate_command(key, call))
+                .collect(),
+        }))
+    }
+
+    /// Returns the node's addresses for the UE.
+    pub(super) fn provide_ue(
+        &mut self,
+        dialog: &Dialog,
+        member: &Member,
+        turn: Turn<'_>,
+        formats: Option<&[Format; 2]>,
+    ) -> Result<Outcome, Fault> {
+        let (party, before) = (&dialog[member.ue], self.ue_settings(&member.user));
+        let mut ue = before
+            .clone()
+            .unwrap_or_else(|| PutUe::named(member.user.clone(), Peer::pending(party.ipv4)));
+        let has_spoken = (turn.author == member.ue || before.is_none())
+            && party.stream(member.audio).media.known().is_some();
+        if has_spoken {
+            member.address(party, &mut ue);
+        }
+        (ue.header, ue.max_streams) =
+            (turn.mcptt.header.or(ue.header), turn.mcptt.max_streams.or(ue.max_streams));
+        if let (None, Some([own, _]), true) = (&member.tenancy, formats, has_spoken) {
+            if member.floor.is_none() {
+                return Err("Without `mcptt-group` this is a pre-established session, which needs an MCPTT floor control stream".into());
+            }
+            (ue.pre_established, ue.payload_type) =
+                (Some(true), Bounded::new(own.payload_type.into()));
+            ue.codecs = own.codec().map(|codec| [codec].into());
+        }
+        let has_others =
+            self.ng.dialogs.of_user(&member.user).any(|other| other.serial != dialog.serial);
+        let was_at = before.as_ref().and_then(|before| before.media.known()).filter(|_| has_others);
+        if was_at.is_some_and(|media| Some(media) != ue.media.known()) {
+            self.warnings.push(format!("all of this user's calls now go to {}", ue.media));
+        }
+        let told = self.node_for(&member.user).ok().filter(|_| has_others);
+        // Even the same settings, when the UE has sent them, make the node learn its address anew.
+        if has_spoken || before.as_ref() != Some(&ue) {
+            self.run(Command::PutUe(ue))?;
+        }
+        let node = self.node_for(&member.user)?;
+        if let Some(moved) = node.media.filter(|_| told.is_some_and(|told| told != node)) {
+            let cause = "the UE cannot talk in its other dialogs until they have a new offer";
+            self.warnings.push(format!("{cause}, since its port on the node is now {moved}"));
+        }
+        self.sign_in(member)?;
+        Ok(node)
+    }
+
+    pub(super) fn node_for(&self, user: &Id) -> Result<Outcome, Fault> {
+        let directory = self.directory();
+        Ok(directory.ports.outcome(directory.ues[directory.find_ue("mcptt-user", user)?].port))
+    }
+
+    /// Takes from the UE what only this dialog gave it.
+    pub(super) fn withdraw_ue(&mut self, dialog: &Dialog, member: &Member) {
+        let Some(before) = self.ue_settings(&member.user) else { return };
+        let is_last = self.ng.dialogs.of_user(&member.user).next().is_none();
+        let provisioned = member.provisioned.as_deref();
+        if is_last && provisioned.is_none() {
+            self.try_run(Command::RemoveUe(RemoveUe { ue: member.user.clone() }));
+            return;
+        }
+        self.withdraw_affiliations(member);
+        let (mut ue, own) = (before.clone(), provisioned.map(|provisioned| &provisioned.settings));
+        if member.tenancy.is_none() {
+            (ue.pre_established, ue.payload_type, ue.codecs) = own
+                .map(|own| (own.pre_established, own.payload_type, own.codecs.clone()))
+                .unwrap_or_default();
+        }
+        // If the UE's address was this dialog's alone, it goes back to that of the latest other.
+        let others = self.ng.dialogs.of_user(&member.user);
+        let others = others.filter_map(|other| Some((other, other.role.member()?)));
+        let latest = others
+            .map(|(other, own)| (other, own, other[own.ue].stream(own.audio).media))
+            .filter(|(.., media)| media.known().is_some())
+            .max_by_key(|(other, _, media)| (*media == ue.media, other.signalled_ms));
+        if let Some((other, own, _)) = latest {
+            if dialog[member.ue].stream(member.audio).media == ue.media {
+                own.address(&other[own.ue], &mut ue);
+            }
+        } else if let Some(own) = own {
+            ue = own.clone();
+        }
+        if ue != before {
+            self.try_run(Command::PutUe(ue));
+        }
+        if is_last && provisioned.is_some_and(|provisioned| !provisioned.signed_in) {
+            self.try_to(|desk| Ok(desk.transaction.identify(&member.user, None).map(drop)?));
+        }
+    }
+
+    /// The user's membership and limits hold in every dialog. Only a pre-established session has a
+    /// stream for its implicit groups.
+    fn sign_in(&mut self, member: &Member) -> Result<(), Fault> {
+        let (user, users) = (&member.user, &self.directory().users);
+        let Some(key) = users.find(user.as_str()) else { return Ok(()) };
+        let is_new_session = member.tenancy.is_none() && member.held.is_none();
+        let implicit = users[key].implicit_groups.clone().filter(|_| is_new_session);
+        self.transaction.identify(user, Some(user))?;
+        Ok(self.transaction.affiliate_also(self.directory().find_ue("ue", user)?, implicit)?)
+    }
+
+    /// A group's dialog carries that group, and a pre-established session all that have no dialog.
+    /// What the operator had made of them comes back.
+    fn withdraw_affiliations(&mut self, member: &Member) {
+        let (directory, user) = (self.directory(), &member.user);
+        let Some(key) = directory.ues.find(user.as_str()) else { return };
+        let is_last = self.ng.dialogs.of_user(user).next().is_none();
+        let is_ours = |group: &Id| match member.group() {
+            Some(own) => own == group || is_last && self.is_chained(own, group),
+            None => self.dialog_of(user, Some(group)).is_none(),
+        };
+        let groups = directory.ues.links(key).groups.iter();
+        let groups =
+            groups.map(|&(call, _)| directory.groups.name(call)).filter(|group| is_ours(group));
+        let provisioned = member.provisioned.iter().flat_map(|own| &own.affiliations);
+        let undo = |group: &Id| match provisioned.clone().find(|own| own.group == *group) {
+            Some(own) => Command::Affiliate(own.clone()),
+            None => Command::Deaffiliate(Deaffiliate { ue: user.clone(), group: group.clone() }),
+        };
+        Vec::from_iter(groups.map(undo)).into_iter().for_each(|command| _ = self.try_run(command));
+    }
+
+    fn is_chained(&self, group: &Id, other: &Id) -> bool {
+        let chained = self.group_settings(group).and_then(|settings| settings.chained);
+        chained.is_some_and(|chained| chained.contains(other))
+    }
+
+    fn reprovision(&mut self, ue: &Id, edit: impl Fn(Option<Provisioned>) -> Option<Provisioned>) {
+        for mut dialog in Vec::from_iter(self.ng.dialogs.of_user(ue).cloned()) {
+            if let Role::Member(member) = &mut dialog.role {
+                member.provisioned = edit(member.provisioned.take().map(|old| *old)).map(Box::new);
+                self.ng.dialogs.put(dialog);
+            }
+        }
+    }
+}

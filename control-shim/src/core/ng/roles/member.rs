@@ -1,0 +1,273 @@
+//! A UE's dialog: a leg to a controlling server, a join to a group whose media the node has, or a
+//! pre-established session.
+//!
+//! All of a user's dialogs share one UE, at the address that it signalled last.
+
+use serde::{Deserialize, Serialize};
+
+use super::choices::Wishes;
+use super::handset::Provisioned;
+use super::{Role, Tenancy, Turn};
+use crate::core::api::command::{
+    Affiliate, Bounded, Command, FloorControl, Id, Kind, Outcome, PutGroup,
+};
+use crate::core::ng::desk::{Desk, Fault};
+use crate::core::ng::dialog::{Dialog, Which};
+use crate::core::ng::flags::Mcptt;
+use crate::core::sdp::{Format, Sdp};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Member {
+    /// The id of the UE too.
+    pub user: Id,
+    pub ue: Which,
+    /// `None` if the UE was made for a dialog, and so goes with the last.
+    pub provisioned: Option<Box<Provisioned>>,
+    /// `None` for a pre-established session.
+    pub tenancy: Option<Tenancy>,
+    /// Whether the other party is a controlling server.
+    pub has_leg: bool,
+    /// The tag of the publisher that it subscribes to.
+    pub publisher: Option<String>,
+    /// The indexes of its streams.
+    pub audio: usize,
+    pub floor: Option<usize>,
+    /// The highest floor priority that the proxy allows it.
+    pub max_priority: Option<u8>,
+    /// The header SSRC with which the UE sends.
+    pub floor_ssrc: Option<u32>,
+    /// What the directory was last told.
+    pub held: Option<bool>,
+    /// The kind that this dialog has asked for, and so may end.
+    pub raised: Kind,
+    /// What waits for the first answer.
+    pub wishes: Wishes,
+    /// What came of the UE's wishes for primary and lock.
+    pub granted: [bool; 2],
+}
+
+impl Member {
+    pub fn group(&self) -> Option<&Id> {
+        self.tenancy.as_ref().map(|tenancy| &tenancy.group)
+    }
+}
+
+impl Desk<'_, '_> {
+    pub(super) fn new_member(
+        &self,
+        user: &Id,
+        group: Option<&Id>,
+        ue: Which,
+        has_leg: bool,
+    ) -> Member {
+        Member {
+            user: user.clone(),
+            ue,
+            provisioned: self.provisioned(user),
+            tenancy: group.map(|group| self.new_tenancy(group)),
+            has_leg,
+            publisher: None,
+            audio: 0,
+            floor: None,
+            max_priority: None,
+            floor_ssrc: None,
+            held: None,
+            raised: Kind::Normal,
+            wishes: Wishes::default(),
+            granted: [false; 2],
+        }
+    }
+
+    pub(super) fn provide_member(
+        &mut self,
+        dialog: &mut Dialog,
+        member: &mut Member,
+        turn: Turn<'_>,
+    ) -> Result<Sdp, Fault> {
+        let named = [
+            ("user", &turn.mcptt.user, Some(&member.user)),
+            ("group", &turn.mcptt.group, member.group()),
+        ];
+        if let Some((name, ..)) =
+            named.iter().find(|(_, given, own)| given.is_some() && given.as_ref() != *own)
+        {
+            return Err(format!("`mcptt-{name}` is not what this dialog's first offer had").into());
+        }
+        // A later offer may turn the stream off, which holds the call.
+        let off = Some(member.audio)
+            .filter(|&audio| dialog.confirmed && audio < dialog.offer().media.len());
+        member.audio = dialog.offer().speech().or(off).ok_or("The offer has no audio stream")?;
+        member.floor = dialog.offer().floor();
+        member.max_priority = turn.mcptt.priority.or(member.max_priority);
+        dialog.confirmed |= !member.has_leg && dialog.offerer == member.ue;
+        let standing = self.supersede(dialog, member);
+        let formats = self.settle_codec(dialog, member, turn.author)?;
+        let ports = match standing {
+            Some(ports) => ports,
+            None => {
+                let node = self.provide_ue(dialog, member, turn, formats.as_ref())?;
+                let leg = self.provide_affiliation(dialog, member, formats.as_ref())?;
+                self.follow_hold(dialog, member)?;
+                [node, leg.unwrap_or(node)]
+            }
+        };
+        for (which, outcome) in [member.ue, member.ue.other()].into_iter().zip(ports) {
+            dialog[which].set_local(member.audio, outcome.media);
+            member
+                .floor
+                .into_iter()
+                .for_each(|floor| dialog[which].set_local(floor, outcome.floor));
+        }
+        if member.has_leg {
+            self.provide_relays(dialog, &[Some(member.audio), member.floor])?;
+        }
+        self.follow_wishes(dialog, member, turn)?;
+        self.description(dialog, member, turn.author, formats.as_ref())
+    }
+
+    pub(super) fn withdraw_member(&mut self, dialog: &Dialog, member: &Member) {
+        let Some(mut other) = self.dialog_of(&member.user, member.group()).cloned() else {
+            return self.withdraw_ue(dialog, member);
+        };
+        // The one that waited for an answer beside it has the affiliation now.
+        if !other.confirmed {
+            let turn = Turn { author: other.offerer, is_new: false, mcptt: &Mcptt::default() };
+            self.try_to(|desk| desk.provide(&mut other, turn).map(|_| desk.ng.dialogs.put(other)));
+        }
+    }
+
+    /// A user who joins a group again has lost the dialog before, whose BYE may never come. But that
+    /// one stands until the new one is answered: then this returns its ports.
+    fn supersede(&mut self, dialog: &Dialog, member: &mut Member) -> Option<[Outcome; 2]> {
+        let is_rival = |other: &&Dialog| {
+            other.serial != dialog.serial
+                && other.role.member().is_some_and(|own| own.group() == member.group())
+        };
+        let mut ports = None;
+        for rival in Vec::from_iter(self.ng.dialogs.of_user(&member.user).filter(is_rival).cloned())
+        {
+            let own = rival.role.member()?;
+            if let Some(standing) =
+                self.ports_of(own).filter(|_| rival.confirmed && !dialog.confirmed)
+            {
+                (ports, member.floor_ssrc) = (Some(standing), own.floor_ssrc);
+            } else if rival.confirmed || rival.serial < dialog.serial {
+                member.raised = member.raised.max(own.raised);
+                self.ng.dialogs.remove(rival.serial);
+                self.warnings
+                    .push(format!("this dialog replaces that of call {:?}", rival.call_id));
+                self.withdraw_relays(&rival);
+            }
+        }
+        ports
+    }
+
+    /// The node's addresses for the UE and for the other party.
+    fn ports_of(&self, member: &Member) -> Option<[Outcome; 2]> {
+        let (directory, node) = (self.directory(), self.node_for(&member.user).ok()?);
+        if !member.has_leg {
+            return Some([node; 2]);
+        }
+        let key = directory.ues.find(member.user.as_str())?;
+        let own = directory.affiliation(key, directory.groups.find(member.group()?.as_str())?)?;
+        Some([node, directory.ports.outcome(own.leg?.port)])
+    }
+
+    /// Returns the node's addresses on the leg, if there is one.
+    fn provide_affiliation(
+        &mut self,
+        dialog: &Dialog,
+        member: &mut Member,
+        formats: Option<&[Format; 2]>,
+    ) -> Result<Option<Outcome>, Fault> {
+        let Some(tenancy) = &member.tenancy else { return Ok(None) };
+        let (ue, server) = (&dialog[member.ue], &dialog[member.ue.other()]);
+        let srtp = dialog.offer().media[member.audio].is_srtp();
+        self.provide_group(tenancy, &member.user, srtp, formats.map(|[own, _]| own))?;
+        let floor = member.floor.and_then(|floor| ue.media(floor));
+        let wishes = floor.map(|floor| floor.parameters()).unwrap_or_default();
+        let sends = ue
+            .sdp
+            .as_ref()
+            .zip(ue.media(member.audio))
+            .is_some_and(|(sdp, audio)| sdp.direction(audio).sends);
+        let mut affiliation = Affiliate::named(member.user.clone(), tenancy.group.clone());
+        affiliation.on_demand = Some(true);
+        affiliation.floor_ssrc = wishes.get("mc_floor_ssrc")?;
+        affiliation.max_priority = member.allowed_priority(&wishes)?;
+        affiliation.queueing = Some(wishes.has("mc_queueing"));
+        affiliation.receive_only = Some(!sends || !member.has_leg && floor.is_none());
+        if member.has_leg {
+            // The server is not listened to before the UE has taken the call.
+            let unanswered = server.unanswered();
+            let server = if ue.sdp.is_some() { server } else { &unanswered };
+            let stream = server.stream(member.audio);
+            let has_floor = member.floor.is_some_and(|floor| {
+                [ue, server].iter().all(|party| party.sdp.is_none() || party.media(floor).is_some())
+            });
+            (affiliation.source, affiliation.rtcp_port) = (Some(stream.media), stream.rtcp_port());
+            affiliation.floor_control =
+                Some(if has_floor { FloorControl::Remote } else { FloorControl::None });
+            affiliation.floor_source = member
+                .floor
+                .filter(|_| has_floor)
+                .and_then(|floor| server.stream(floor).media.known());
+        }
+        [affiliation.payload_type, affiliation.source_payload_type] =
+            self.payload_types(dialog, member, formats)?;
+        let outcome = self.run(Command::Affiliate(affiliation))?;
+        member.floor_ssrc = outcome.floor_ssrc;
+        Ok(member.has_leg.then_some(outcome))
+    }
+
+    /// A group that nobody has put is made, and follows what its dialogs negotiate.
+    fn provide_group(
+        &mut self,
+        tenancy: &Tenancy,
+        user: &Id,
+        srtp: bool,
+        format: Option<&Format>,
+    ) -> Result<(), Fault> {
+        let clock_rate = format.and_then(|format| Bounded::new(format.clock_rate));
+        let settings = match self.group_settings(&tenancy.group) {
+            None if tenancy.made => PutGroup {
+                floor_control: Some(FloorControl::Remote),
+                shared_leg: Some(false),
+                srtp: Some(srtp),
+                clock_rate,
+                ..PutGroup::named(tenancy.group.clone())
+            },
+            Some(old) if tenancy.made && old.shared_leg == Some(false) => {
+                // The first answer settles both.
+                let (is_settled, differs) = (old.clock_rate.is_some(), old.srtp != Some(srtp));
+                if differs && is_settled && self.has_other_members(&tenancy.group, user) {
+                    let profile = if srtp { "plain RTP" } else { "SRTP" };
+                    return Err(format!("The group's other members use {profile}").into());
+                } else if !differs && (is_settled || clock_rate.is_none()) {
+                    return Ok(());
+                }
+                PutGroup { srtp: Some(srtp), clock_rate: old.clock_rate.or(clock_rate), ..old }
+            }
+            _ => return Ok(()),
+        };
+        Ok(self.run(Command::PutGroup(settings.into())).map(drop)?)
+    }
+
+    fn has_other_members(&self, group: &Id, user: &Id) -> bool {
+        let directory = self.directory();
+        let call = directory.groups.find(group.as_str());
+        let mut members = call.into_iter().flat_map(|call| &directory.groups.links(call).members);
+        members.any(|&ue| directory.ues.name(ue) != user)
+    }
+
+    pub(super) fn group_settings(&self, group: &Id) -> Option<PutGroup> {
+        let groups = &self.directory().groups;
+        groups.find(group.as_str()).map(|call| groups[call].settings.clone())
+    }
+
+    /// The dialog of a user in a group, or of its pre-established session.
+    pub(super) fn dialog_of(&self, user: &Id, group: Option<&Id>) -> Option<&Dialog> {
+        let is_it = |dialog: &&Dialog| matches!(&dialog.role, Role::Member(member) if member.group() == group);
+        self.ng.dialogs.of_user(user).filter(is_it).max_by_key(|dialog| dialog.confirmed)
+    }
+}

@@ -1,0 +1,166 @@
+//! What a dialog is to the node, and the commands that make it so.
+
+mod choices;
+mod handset;
+mod member;
+mod publisher;
+mod relay;
+mod terms;
+
+use serde::{Deserialize, Serialize};
+
+pub use member::Member;
+pub use relay::relay_id;
+
+use super::desk::{Desk, Fault};
+use super::dialog::{Dialog, Which};
+use super::flags::Mcptt;
+use crate::core::api::command::{Codec, Command, Id, PutGroup, RemoveGroup, Side};
+use crate::core::sdp::Sdp;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    /// Each stream is a plain relay.
+    Relay,
+    /// One party is a UE.
+    Member(Member),
+    /// The first party is the source of a group's shared leg.
+    Publisher(Tenancy),
+}
+
+/// A dialog's use of a group.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Tenancy {
+    pub group: Id,
+    /// Whether the group was made for a dialog, and so goes with the last.
+    pub made: bool,
+    /// The codec that the node answered with.
+    pub codec: Option<Codec>,
+    /// The group's settings before it had a publisher.
+    pub unpublished: Option<Box<PutGroup>>,
+}
+
+/// An offer or an answer that a dialog has just taken in.
+#[derive(Clone, Copy)]
+pub struct Turn<'a> {
+    pub author: Which,
+    /// False for a repeat of the author's last description, as a session refresh is.
+    pub is_new: bool,
+    pub mcptt: &'a Mcptt,
+}
+
+impl Role {
+    pub fn user(&self) -> Option<&Id> {
+        self.member().map(|member| &member.user)
+    }
+
+    pub fn member(&self) -> Option<&Member> {
+        if let Self::Member(member) = self { Some(member) } else { None }
+    }
+
+    pub fn tenancy(&self) -> Option<&Tenancy> {
+        match self {
+            Self::Relay => None,
+            Self::Member(member) => member.tenancy.as_ref(),
+            Self::Publisher(tenancy) => Some(tenancy),
+        }
+    }
+
+    /// The side of each party, where the role decides that.
+    pub fn sides(&self) -> Option<[Side; 2]> {
+        let ue = self.member()?.ue;
+        Some(
+            [Which::First, Which::Second]
+                .map(|which| if which == ue { Side::Access } else { Side::Core }),
+        )
+    }
+
+    /// Whether the media ends at the node.
+    pub fn answers_itself(&self) -> bool {
+        [Which::First, Which::Second].into_iter().any(|offerer| self.answers_itself_to(offerer))
+    }
+
+    /// Whether an offer of this party gets the node's own answer.
+    pub fn answers_itself_to(&self, offerer: Which) -> bool {
+        match self {
+            Self::Relay => false,
+            Self::Member(member) => !member.has_leg && member.ue == offerer,
+            Self::Publisher(_) => offerer == Which::First,
+        }
+    }
+}
+
+impl Desk<'_, '_> {
+    pub fn role_for(&mut self, mcptt: &Mcptt) -> Result<Role, Fault> {
+        let Some(user) = &mcptt.user else {
+            let stray = mcptt.group.is_some() || mcptt.chooses();
+            return if stray {
+                Err("The `mcptt-` flags need `mcptt-user`".into())
+            } else {
+                Ok(Role::Relay)
+            };
+        };
+        mcptt.group.as_ref().map(|group| self.transaction.fetch_group(group)).transpose()?;
+        let group = mcptt.group.as_ref().map(|group| self.directory().groups.find(group.as_str()));
+        let has_leg = group
+            .is_some_and(|call| call.is_none_or(|call| !self.directory().groups[call].is_hosted()));
+        let ue = if mcptt.ue_answers { Which::Second } else { Which::First };
+        Ok(Role::Member(self.new_member(user, mcptt.group.as_ref(), ue, has_leg)))
+    }
+
+    /// Makes the directory match a dialog. Returns the description for the author's other party,
+    /// still without the node's addresses.
+    pub fn provide(&mut self, dialog: &mut Dialog, turn: Turn<'_>) -> Result<Sdp, Fault> {
+        match dialog.role.clone() {
+            Role::Relay if turn.mcptt.user.is_some() => {
+                Err("`mcptt-user` was not in this dialog's first offer".into())
+            }
+            Role::Relay => {
+                self.provide_relays(dialog, &[])?;
+                Ok(dialog.description(turn.author).clone())
+            }
+            Role::Member(mut member) => {
+                let sdp = self.provide_member(dialog, &mut member, turn)?;
+                dialog.role = Role::Member(member);
+                Ok(sdp)
+            }
+            Role::Publisher(mut tenancy) => {
+                let sdp = self.provide_publisher(dialog, &mut tenancy)?;
+                dialog.role = Role::Publisher(tenancy);
+                Ok(sdp)
+            }
+        }
+    }
+
+    /// Frees what a dialog had. It is no longer in the table. An operator may have removed any of
+    /// it already.
+    pub fn withdraw(&mut self, dialog: &Dialog) {
+        self.withdraw_relays(dialog);
+        match &dialog.role {
+            Role::Relay => {}
+            Role::Member(member) => self.withdraw_member(dialog, member),
+            Role::Publisher(tenancy) => self.withdraw_publisher(dialog, tenancy),
+        }
+        let Some(Tenancy { group, made: true, .. }) = dialog.role.tenancy() else { return };
+        let groups = &self.directory().groups;
+        let is_unused = groups.find(group.as_str()).is_some_and(|call| {
+            // A group that the operator has put since has a shared leg, or members of its own.
+            let is_ours = groups[call].settings.shared_leg.is_some();
+            is_ours && groups.links(call).members.is_empty()
+        });
+        if is_unused && self.ng.dialogs.tenancy(group).is_none() {
+            self.try_run(Command::RemoveGroup(RemoveGroup { group: group.clone() }));
+        }
+    }
+
+    fn new_tenancy(&self, group: &Id) -> Tenancy {
+        let made = self.directory().groups.find(group.as_str()).is_none();
+        let fresh = || Tenancy { group: group.clone(), made, codec: None, unpublished: None };
+        self.ng.dialogs.tenancy(group).cloned().unwrap_or_else(fresh)
+    }
+
+    fn try_run(&mut self, command: Command) -> bool {
+        self.try_to(|desk| Ok(desk.run(command).map(drop)?))
+    }
+}

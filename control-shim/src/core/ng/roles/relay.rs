@@ -1,0 +1,51 @@
+//! Streams that the node only passes on.
+
+use crate::core::api::command::{Command, Id, PutRelay, RelayEnd, RemoveRelay};
+use crate::core::ng::desk::{Desk, Fault};
+use crate::core::ng::dialog::{Dialog, Party, Which};
+
+pub fn relay_id(dialog: &Dialog, index: usize) -> Id {
+    format!("ng:{}:{}", dialog.serial, index + 1).parse().expect("it is short")
+}
+
+impl Desk<'_, '_> {
+    /// Gives a relay to each stream of the latest offer, `spoken_for` aside. A stream that an answer
+    /// turns down keeps its ports, since another fork may take it up.
+    pub(super) fn provide_relays(
+        &mut self,
+        dialog: &mut Dialog,
+        spoken_for: &[Option<usize>],
+    ) -> Result<(), Fault> {
+        let count = dialog.offer().media.len().max(dialog[Which::First].local.len());
+        for index in (0..count).filter(|&index| !spoken_for.contains(&Some(index))) {
+            let relay = relay_id(dialog, index);
+            let command = if dialog[dialog.offerer].media(index).is_some() {
+                let [a, b] = dialog.parties.each_ref().map(|party| end(party, index));
+                Command::PutRelay(PutRelay { relay, a, b }.into())
+            } else {
+                Command::RemoveRelay(RemoveRelay { relay })
+            };
+            let outcome = self.run(command)?;
+            dialog[Which::First].set_local(index, outcome.a);
+            dialog[Which::Second].set_local(index, outcome.b);
+        }
+        Ok(())
+    }
+
+    pub(super) fn withdraw_relays(&mut self, dialog: &Dialog) {
+        for index in 0..dialog[Which::First].local.len() {
+            self.try_run(Command::RemoveRelay(RemoveRelay { relay: relay_id(dialog, index) }));
+        }
+    }
+}
+
+fn end(party: &Party, index: usize) -> RelayEnd {
+    let stream = party.stream(index);
+    RelayEnd {
+        media: stream.media,
+        rtcp: stream.rtcp,
+        nat: party.nat_of(stream),
+        side: Some(party.side),
+        blocked: Some(party.blocked),
+    }
+}

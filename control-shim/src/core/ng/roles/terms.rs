@@ -1,0 +1,203 @@
+//! What a UE's dialog settles in SDP: the codec, its payload types and the floor control parameters.
+
+use super::Member;
+use super::choices::WISHES;
+use crate::core::api::command::{Bounded, Codec, HeaderMode, PayloadType};
+use crate::core::ng::desk::{Desk, Fault};
+use crate::core::ng::dialog::{Dialog, Which};
+use crate::core::sdp;
+use crate::core::sdp::{Direction, Format, Media, Parameters, Sdp, Termination};
+
+/// That of a group that names none.
+const CLOCK_RATE: u32 = 16_000;
+
+impl Member {
+    /// Never above what the UE asked for, nor above what the proxy allows.
+    pub(super) fn allowed_priority(&self, parameters: &Parameters) -> Result<Option<u8>, String> {
+        Ok(parameters
+            .get::<u8>("mc_priority")?
+            .map(|asked| asked.min(self.max_priority.unwrap_or(u8::MAX))))
+    }
+}
+
+impl Desk<'_, '_> {
+    /// The call's codec as the UE numbers it and as the other party does, once that is known.
+    pub(super) fn settle_codec(
+        &mut self,
+        dialog: &Dialog,
+        member: &mut Member,
+        author: Which,
+    ) -> Result<Option<[Format; 2]>, Fault> {
+        let offer = dialog.offer();
+        if offer.has("fingerprint") || offer.media[member.audio].has_layer("TLS") {
+            return Err(
+                "The offer uses DTLS, which cannot pass a node that selects between calls".into()
+            );
+        }
+        let group = member.group().and_then(|group| self.group_settings(group));
+        let fixed = group.as_ref().and_then(|group| group.codec.clone());
+        if member.has_leg {
+            if let Some((media, codec)) = dialog[author].media(member.audio).zip(fixed) {
+                choose(media, Some(&codec), CLOCK_RATE)?;
+            }
+            let answer =
+                dialog[dialog.offerer.other()].media(member.audio).filter(|_| dialog.confirmed);
+            // Until a new offer is answered, what the other party has is its last description.
+            let agreed =
+                answer.and_then(|answer| sdp::agree(&offer.media[member.audio], answer).ok()?);
+            return Ok(agreed.map(|[offered, answered]| {
+                if dialog.offerer == member.ue { [offered, answered] } else { [answered, offered] }
+            }));
+        }
+        check_terminable(offer, member.audio)?;
+        let speaker =
+            if author == member.ue || dialog.offerer == member.ue { member.ue } else { author };
+        let Some(media) = dialog[speaker].media(member.audio) else { return Ok(None) };
+        let common = member.tenancy.as_ref().and_then(|tenancy| tenancy.codec.clone());
+        let clock_rate = group.and_then(|group| group.clock_rate).map_or(CLOCK_RATE, Bounded::get);
+        let format = choose(media, fixed.or(common).as_ref(), clock_rate)?;
+        member.tenancy.iter_mut().for_each(|tenancy| tenancy.codec = format.codec());
+        let own = dialog[member.ue]
+            .media(member.audio)
+            .and_then(|own| choose(own, format.codec().as_ref(), clock_rate).ok());
+        Ok(Some([own.unwrap_or(format.clone()), format]))
+    }
+
+    /// The payload type that the UE is to get, and the one that its leg brings, where they matter.
+    pub(super) fn payload_types(
+        &mut self,
+        dialog: &Dialog,
+        member: &Member,
+        formats: Option<&[Format; 2]>,
+    ) -> Result<[Option<PayloadType>; 2], Fault> {
+        let group = member.group().and_then(|group| self.group_settings(group));
+        let srtp = dialog.offer().media[member.audio].is_srtp()
+            || group.as_ref().is_some_and(|group| group.srtp == Some(true));
+        let rewrites =
+            self.ue_settings(&member.user).is_some_and(|ue| ue.header == Some(HeaderMode::Rewrite));
+        if srtp && rewrites {
+            return Err("The UE's headers are rewritten, which would break end-to-end SRTP".into());
+        }
+        let (Some([own, other]), Some(group)) = (formats, group) else { return Ok([None; 2]) };
+        let clock_rate = group.clock_rate.map_or(CLOCK_RATE, Bounded::get);
+        if rewrites && clock_rate != own.clock_rate {
+            self.warnings.push(format!(
+                "the group's `clock_rate` is {clock_rate}, and that of {own} is {}",
+                own.clock_rate
+            ));
+        }
+        let numbers = [own, other].map(|format| Bounded::new(format.payload_type.into()));
+        let uses = |which: Which, format: &Format| {
+            dialog[which].media(member.audio).is_some_and(|media| {
+                media.payload_types().any(|number| number == format.payload_type)
+            })
+        };
+        Ok(match member.has_leg {
+            // A peer should send under its receiver's number, and some send under their own.
+            true if !srtp && !uses(member.ue, other) && !uses(member.ue.other(), own) => numbers,
+            false if !srtp => [numbers[0], None],
+            false if group.payload_type.is_some_and(|number| Some(number) != numbers[0]) => {
+                return Err("The UE's payload type is not the group's, and end-to-end SRTP forbids changing it".into());
+            }
+            _ => [None; 2],
+        })
+    }
+
+    /// What the author's other party is told.
+    pub(super) fn description(
+        &self,
+        dialog: &Dialog,
+        member: &Member,
+        author: Which,
+        formats: Option<&[Format; 2]>,
+    ) -> Result<Sdp, Fault> {
+        let ue = &dialog[member.ue];
+        let is_own_answer = dialog.role.answers_itself_to(dialog.offerer);
+        let chosen = formats.map(|[own, other]| if is_own_answer || author == member.ue { own } else { other }.payload_type);
+        let mut sdp = match chosen {
+            Some(payload_type) if is_own_answer => {
+                let Direction { sends, receives } =
+                    dialog.offer().direction(&dialog.offer().media[member.audio]);
+                let direction = Direction { sends: receives, receives: sends };
+                let (session, version, Member { audio, floor, .. }) =
+                    (dialog.serial, ue.version, member.clone());
+                dialog.offer().terminate(&Termination {
+                    session,
+                    version,
+                    audio,
+                    floor,
+                    payload_type,
+                    direction,
+                })
+            }
+            _ => dialog.description(author).clone(),
+        };
+        if let Some((audio, chosen)) =
+            sdp.media.get_mut(member.audio).zip(chosen).filter(|_| !member.has_leg)
+        {
+            audio.retain_formats(|payload_type| payload_type == chosen);
+        }
+        let to_ue = is_own_answer || author != member.ue;
+        for (index, media) in sdp.media.iter_mut().enumerate().filter(|(_, media)| media.is_live())
+        {
+            let offered =
+                ue.media(index).filter(|_| dialog.offerer == member.ue).map(Media::parameters);
+            let mut parameters = match &offered {
+                Some(offered) if is_own_answer => {
+                    let mut agreed = offered.clone();
+                    agreed.retain(|name| {
+                        ["mc_queueing", "mc_priority", "mc_implicit_request"].contains(&name)
+                    });
+                    agreed
+                }
+                _ => media.parameters(),
+            };
+            // Each leg has ports of its own, so only the UE's side multiplexes.
+            parameters.retain(|name| name != "mc_floor_ssrc" && !WISHES.contains(&name));
+            if let Some(priority) = member.allowed_priority(&parameters)? {
+                parameters.set("mc_priority", Some(priority));
+            }
+            let multiplexes = offered.as_ref().is_none_or(|offered| offered.has("mc_floor_ssrc"));
+            if to_ue && multiplexes && member.floor == Some(index) && member.floor_ssrc.is_some() {
+                parameters.set("mc_floor_ssrc", member.floor_ssrc);
+            }
+            for (name, granted) in WISHES.into_iter().zip(member.granted) {
+                if to_ue && offered.as_ref().is_some_and(|offered| offered.has(name)) {
+                    parameters.set(name, Some(u8::from(granted)));
+                }
+            }
+            media.edit_parameters(|own| *own = parameters);
+        }
+        Ok(sdp)
+    }
+}
+
+/// The node has no key of its own to answer with.
+pub(super) fn check_terminable(offer: &Sdp, audio: usize) -> Result<(), &'static str> {
+    if offer.media[audio].is_srtp() && (offer.has("crypto") || offer.has("fingerprint")) {
+        return Err(
+            "The offer has keys for one hop of SRTP; where the node answers, SRTP must be keyed end to end",
+        );
+    }
+    Ok(())
+}
+
+/// The format of a codec or, where none is fixed, the best that fits a clock rate.
+pub(super) fn choose(
+    media: &Media,
+    codec: Option<&Codec>,
+    clock_rate: u32,
+) -> Result<Format, String> {
+    let formats: Vec<_> = media.formats().into_iter().filter(Format::is_voice).collect();
+    let usable = formats
+        .iter()
+        .filter(|format| format.codec().is_some_and(|own| codec.is_none_or(|codec| *codec == own)));
+    usable.min_by_key(|format| format.clock_rate != clock_rate).cloned().ok_or_else(|| {
+        let offered: Vec<_> = formats.iter().map(Format::to_string).collect();
+        let offered =
+            if offered.is_empty() { "no voice codec".to_owned() } else { offered.join(", ") };
+        let wanted =
+            codec.map_or("a codec".to_owned(), |codec| format!("the group's codec {codec}"));
+        format!("The SDP has {offered}, and not {wanted}; the node neither transcodes nor repacks")
+    })
+}

@@ -1,0 +1,152 @@
+//! Applies what has changed among a configuration file's declarations.
+//!
+//! What stands in the file as it did is left alone, so a restart or a reload does not undo the
+//! commands since.
+
+use std::collections::BTreeSet;
+
+use hashbrown::HashSet;
+
+use crate::core::api::command::{
+    Choice, Command, Deaffiliate, Id, RemoveGroup, RemovePool, RemoveUe, RemoveUser, SignOut,
+};
+use crate::core::api::{Code, Name, Refusal};
+use crate::core::controller::Controller;
+use crate::core::directory::{Edit, Transaction};
+use crate::core::engines::Plane;
+
+impl<P: Plane> Controller<P> {
+    /// All or nothing, but for what depends on other nodes. A refusal's index is one in `wanted`.
+    pub fn declare(&mut self, wanted: Vec<Command>) -> Result<(), Refusal> {
+        if self.keeper.follows {
+            self.keeper.deferred = Some(wanted);
+            return Ok(());
+        }
+        let mut awaited = BTreeSet::new();
+        if wanted != self.directory.declared {
+            self.consult_on(wanted.iter())?;
+            let (declared, _) = self.transact(|transaction, _| {
+                transaction.attempt(|transaction| declare(transaction, &wanted))
+            })?;
+            awaited = declared?;
+        }
+        let fault = awaited.first().map(|group| {
+            format!(
+                "affiliations wait for {} groups that no node has, such as {group:?}",
+                awaited.len()
+            )
+        });
+        fault.iter().for_each(|fault| tracing::warn!("{fault}"));
+        let keeper = &mut self.keeper;
+        (keeper.deferred, keeper.awaited, keeper.config_fault) =
+            (fault.as_ref().map(|_| wanted), awaited, fault);
+        Ok(())
+    }
+
+    /// Does what has been put off, if it can be done now. Calls must go on, so a refusal is only noted.
+    pub fn declare_deferred(&mut self) {
+        let awaited = Vec::from_iter(self.keeper.awaited.iter().cloned());
+        if self.keeper.follows || !awaited.is_empty() && !self.has_any_come(&awaited) {
+            return;
+        }
+        let Some(wanted) = self.keeper.deferred.take() else { return };
+        match self.declare(wanted.clone()) {
+            Err(refusal) if refusal.code == Code::Unavailable => {
+                self.keeper.deferred = Some(wanted)
+            }
+            Err(refusal) => {
+                let fault = format!("what the configuration file declares is refused: {refusal}");
+                tracing::error!("{fault}");
+                (self.keeper.awaited, self.keeper.config_fault) = (BTreeSet::new(), Some(fault));
+            }
+            Ok(()) => {}
+        }
+    }
+
+    /// Says whether that would be refused, and changes nothing.
+    pub fn try_declaring(&mut self, wanted: Vec<Command>) -> Result<(), Refusal> {
+        let mut transaction = Transaction::new(&mut self.directory);
+        let declared = declare(&mut transaction, &wanted);
+        transaction.roll_back();
+        self.directory.release();
+        declared.map(drop)
+    }
+
+    fn has_any_come(&mut self, groups: &[Id]) -> bool {
+        let is_answered = self.consult(groups.iter().cloned().map(Name::Group).collect()).is_ok();
+        let elsewhere = std::mem::take(&mut self.directory.cluster.elsewhere);
+        let is_here = |id: &Id| self.directory.groups.find(id.as_str()).is_some();
+        is_answered && (!elsewhere.is_empty() || groups.iter().any(is_here))
+    }
+}
+
+/// Nodes start in any order, and may share a file. So in a cluster, what another node has is left to
+/// that one, and an affiliation waits for its group. Returns the groups that are waited for.
+fn declare(transaction: &mut Transaction<'_>, wanted: &[Command]) -> Result<BTreeSet<Id>, Refusal> {
+    let text = |command: &Command| serde_json::to_string(command).expect("a command is JSON");
+    let old = &transaction.directory.declared;
+    let unchanged = HashSet::<String>::from_iter(old.iter().map(text));
+    let kept =
+        HashSet::<String>::from_iter(wanted.iter().filter_map(undoing).map(|undo| text(&undo)));
+    let mut undoings = Vec::from_iter(
+        old.iter().rev().filter_map(undoing).filter(|undo| !kept.contains(&text(undo))),
+    );
+    // It may be gone already. A pool can go only once the groups have let go of it.
+    undoings.retain(|undo| {
+        transaction.run_batch(std::slice::from_ref(undo)).is_err()
+            && matches!(undo, Command::RemovePool(_))
+    });
+    let (mut declared, mut awaited) = (Vec::new(), BTreeSet::new());
+    for (index, command) in wanted.iter().enumerate() {
+        let run = |transaction: &mut Transaction<'_>| transaction.run(index, command).map(drop);
+        let done =
+            if unchanged.contains(&text(command)) { Ok(()) } else { transaction.attempt(run) };
+        let group = match command {
+            Command::Affiliate(own) => {
+                transaction.directory.ues.find(own.ue.as_str()).map(|_| &own.group)
+            }
+            Command::SetPrimary(own) | Command::SetLock(own) => {
+                own.call.as_ref().filter(|&call| awaited.contains(call))
+            }
+            _ => None,
+        };
+        let directory = &*transaction.directory;
+        let is_absent = |group: &&Id| {
+            directory.cluster.name.is_some() && directory.groups.find(group.as_str()).is_none()
+        };
+        match (done, group.filter(is_absent)) {
+            (Ok(()), _) => declared.push(command.clone()),
+            (Err(refusal), _) if refusal.code == Code::WrongNode => {
+                tracing::warn!("a declaration is left to another node: {refusal}")
+            }
+            (Err(Refusal { code: Code::NotFound, .. }), Some(group)) => {
+                _ = awaited.insert(group.clone())
+            }
+            (Err(refusal), _) => return Err(refusal.at(index)),
+        }
+    }
+    undoings.iter().try_for_each(|undo| transaction.run(0, undo).map(drop))?;
+    transaction.edit(Edit::Declared(declared));
+    Ok(awaited)
+}
+
+fn undoing(command: &Command) -> Option<Command> {
+    let clearing = |choice: &Choice| {
+        Some(Choice { ue: choice.ue.clone(), call: None, only: Some(choice.call.clone()?) })
+    };
+    Some(match command {
+        Command::PutPool(own) => Command::RemovePool(RemovePool { pool: own.pool.clone() }),
+        Command::PutGroup(own) => Command::RemoveGroup(RemoveGroup { group: own.group.clone() }),
+        Command::PutUe(own) => Command::RemoveUe(RemoveUe { ue: own.ue.clone() }),
+        Command::PutUser(own) => Command::RemoveUser(RemoveUser { user: own.user.clone() }),
+        Command::SignIn(own) => {
+            Command::SignOut(SignOut { user: own.user.clone(), ue: Some(own.ue.clone()) })
+        }
+        Command::Affiliate(own) => {
+            Command::Deaffiliate(Deaffiliate { ue: own.ue.clone(), group: own.group.clone() })
+        }
+        Command::SetPrimary(choice) => Command::SetPrimary(clearing(choice)?),
+        Command::SetLock(choice) => Command::SetLock(clearing(choice)?),
+        _ => return None,
+    })
+}

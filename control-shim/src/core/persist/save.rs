@@ -1,0 +1,406 @@
+//! Makes rows of the directory, the dialogs and the engines.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use talkburst_dataplane::Time;
+use talkburst_dataplane::engine::UeState;
+use talkburst_dataplane::tables::{CallId, RelayId, Update};
+use talkburst_dataplane::wire::Endpoint;
+
+use super::leases::Leases;
+use super::rows::{CallRow, GroupRow, Learned, RelayRow, UeRow};
+use super::{Keeper, Key, RETRY, Row};
+use crate::core::admission::Admission;
+use crate::core::api::command::{Address, Kind};
+use crate::core::api::{Code, Refusal};
+use crate::core::controller::Controller;
+use crate::core::directory::{Affiliated, Ask, Directory, Edit, Transaction, UeKey};
+use crate::core::engines::Plane;
+use crate::core::engines::journal::Journal;
+use crate::core::ng::Ng;
+
+/// The most rows that one write takes of those that only traffic has changed.
+const BACKLOG_STEP: usize = 5000;
+
+/// All that rows are made from.
+pub struct Sources<'a, P> {
+    pub directory: &'a Directory,
+    /// A transaction that the directory has had, and the engines have not.
+    pub pending: Option<&'a Transaction<'a>>,
+    pub ng: &'a Ng,
+    pub plane: &'a mut P,
+    pub journal: &'a Journal,
+    pub admission: &'a Admission,
+}
+
+/// What a UE's engine knows of it that is worth keeping.
+#[derive(Default)]
+struct Choices {
+    /// Its calls, in the order of affiliation.
+    order: Vec<CallId>,
+    primary: Option<CallId>,
+    lock: Option<CallId>,
+    selected: Option<CallId>,
+    holds: Vec<CallId>,
+    learned: [Option<Endpoint>; 2],
+}
+
+impl Keeper {
+    /// Marks the rows that a transaction changes. False if there are none.
+    pub fn note(&mut self, transaction: &Transaction<'_>, ng: &Ng, now: Time) -> bool {
+        if !self.is_wanted() {
+            return false;
+        }
+        let directory = &*transaction.directory;
+        let edited = transaction.undoings().map(|edit| match edit {
+            Edit::Ue(ue, _) | Edit::Affiliation(ue, ..) => Key::Ue(*ue),
+            Edit::Group(call, _) => Key::Group(*call),
+            Edit::User(user, _) => Key::User(directory.users.name(*user).clone()),
+            Edit::Pool(id, _) => Key::Pool(id.clone()),
+            Edit::Relay(relay, _) => Key::Relay(*relay),
+            Edit::Key(hop, _) => Key::Hop(hop.clone()),
+            Edit::Declared(_) => Key::Declared,
+        });
+        let told = transaction.updates().filter_map(|(ue, update)| match *update {
+            Update::SetKind(call, _)
+            | Update::SetKindUpTo(call, ..)
+            | Update::EndCall(call, _)
+            | Update::Admit(call, _)
+            | Update::RemoveCall(call) => Some(Key::Call(call)),
+            _ => ue.map(Key::Ue),
+        });
+        let asked = transaction.effects.asks.iter().map(|&(call, _)| Key::Call(call));
+        let mut keys = Vec::from_iter(
+            edited.chain(told).chain(asked).chain(ng.dialogs.changed().map(Key::Dialog)),
+        );
+        keys.extend(transaction.roster_changes().map(Key::Roster));
+        keys.dedup();
+        for key in &keys {
+            if let Key::Hop(hop) = key
+                && let Some(counter) = directory.key(hop).map(|key| key.counter())
+                && self.leases.is_low(&directory.indexes, counter)
+            {
+                self.mark(Key::Counter(counter), now);
+            }
+        }
+        keys.into_iter().map(|key| self.mark(key, now)).count() > 0
+    }
+
+    /// Notes an engine's word that a call runs as this kind. Most such news is of its activity.
+    pub fn note_running(&mut self, directory: &Directory, call: CallId, kind: Kind, now: Time) {
+        let of_group = directory.groups.get(call).and_then(|group| group.settings.kind);
+        let stored = self.calls.get(&call).filter(|row| row.running);
+        if stored.is_none_or(|row| row.kind.or(of_group).unwrap_or_default() != kind) {
+            self.mark(Key::Call(call), now);
+        }
+    }
+
+    /// Writes every row that has changed.
+    pub fn save<P: Plane>(
+        &mut self,
+        mut sources: Sources<'_, P>,
+        now: Time,
+    ) -> Result<(), Refusal> {
+        if self.store.is_none() || self.unsaved.is_empty() {
+            self.due = None;
+            return Ok(());
+        }
+        let indexes = &sources.directory.indexes;
+        let keys = std::mem::take(&mut self.unsaved);
+        let renewed = Vec::from_iter(keys.iter().filter_map(|key| match *key {
+            Key::Counter(counter) => Some((counter, Leases::next_limit(indexes, counter))),
+            _ => None,
+        }));
+        let rows = self.rows(&mut sources, &keys, |counter| {
+            renewed.binary_search_by_key(&counter, |&(own, _)| own).ok().map(|at| renewed[at].1)
+        })?;
+        let written = self.store.as_mut().map_or(Ok(()), |store| store.write(&rows));
+        self.writes += 1;
+        let Err(cause) = written else {
+            self.fault.take().inspect(|_| tracing::info!("the store takes changes again"));
+            self.due = None;
+            renewed
+                .into_iter()
+                .for_each(|(counter, limit)| self.leases.grant(indexes, counter, limit));
+            return Ok(());
+        };
+        // They are written again as they then are, in case this write did get through.
+        (self.unsaved, self.due, self.failures) = (keys, Some(now + RETRY), self.failures + 1);
+        if self.fault.replace(cause.clone()).is_none() {
+            tracing::error!("{cause}; calls go on, and commands are refused");
+        }
+        Err(Refusal::new(Code::Unavailable, format!("{cause}; nothing was changed")))
+    }
+
+    /// The rows of these keys, as they will be once the engines have had any pending transaction.
+    pub(super) fn rows<P: Plane>(
+        &mut self,
+        sources: &mut Sources<'_, P>,
+        keys: &BTreeSet<Key>,
+        limit: impl Fn(u16) -> Option<u32>,
+    ) -> Result<Vec<Row>, Refusal> {
+        let directory = sources.directory;
+        let (mut choices, mut calls, mut relays) =
+            (sources.choices(keys)?, sources.calls(keys)?, sources.learned_by_relays(keys)?);
+        let row = |key: &Key| match *key {
+            Key::Lanes => Row::new(key.clone(), Some(&directory.ports.lanes)),
+            Key::Declared => Row::new(key.clone(), Some(&directory.declared)),
+            Key::Pool(ref id) => Row::new(key.clone(), directory.pools.get(id)),
+            Key::Hop(ref hop) => {
+                Row::new(key.clone(), directory.keys.get(hop).map(|keying| &keying.settings))
+            }
+            Key::Counter(counter) => Row::new(key.clone(), limit(counter)),
+            Key::User(ref id) => Row::new(
+                key.clone(),
+                directory.users.find(id.as_str()).map(|user| &directory.users[user]),
+            ),
+            Key::Group(call) => Row::new(
+                key.clone(),
+                directory.groups.get(call).map(|group| GroupRow {
+                    settings: group.settings.clone(),
+                    port: directory.ports.berth(group.port),
+                    ad_hoc: group.ad_hoc.clone(),
+                    reach: group.reach.clone(),
+                }),
+            ),
+            Key::Relay(id) => Row::new(
+                key.clone(),
+                directory.relays.get(id).map(|relay| RelayRow {
+                    settings: relay.settings.clone(),
+                    ports: relay.ports.map(|port| directory.ports.berth(port)),
+                    learned: relays.remove(&id),
+                }),
+            ),
+            Key::Ue(ue) => {
+                let row = ue_row(directory, ue, choices.remove(&ue).unwrap_or_default());
+                self.note_ue(ue, row.as_ref());
+                Row::new(key.clone(), row)
+            }
+            Key::Call(call) => {
+                let row = calls.remove(&call).filter(|_| directory.groups.get(call).is_some());
+                self.note_call(call, row.clone());
+                Row::new(key.clone(), row)
+            }
+            Key::Dialog(serial) => Row::new(key.clone(), sources.ng.dialogs.get(serial)),
+            Key::Roster(ref name) => directory.roster_row(name),
+        };
+        Ok(keys.iter().map(row).collect())
+    }
+
+    pub(super) fn note_ue(&mut self, ue: UeKey, row: Option<&UeRow>) {
+        if row.is_some_and(UeRow::is_volatile) {
+            self.volatile.insert(ue)
+        } else {
+            self.volatile.remove(&ue)
+        };
+    }
+
+    pub(super) fn note_call(&mut self, call: CallId, row: Option<CallRow>) {
+        match row {
+            Some(row) => self.calls.insert(call, row),
+            None => self.calls.remove(&call),
+        };
+    }
+}
+
+impl<P: Plane> Sources<'_, P> {
+    fn choices(&mut self, keys: &BTreeSet<Key>) -> Result<BTreeMap<UeKey, Choices>, Refusal> {
+        let directory = self.directory;
+        let ues =
+            keys.iter().filter_map(|key| if let &Key::Ue(ue) = key { Some(ue) } else { None });
+        let ues = Vec::from_iter(ues.filter(|&ue| directory.ues.get(ue).is_some()));
+        let states = self.plane.ue_states(directory, &ues)?;
+        let states = states.into_iter().map(|state| state.map(Choices::from).unwrap_or_default());
+        let mut all = BTreeMap::from_iter(ues.into_iter().zip(states));
+        for (ue, update) in self.pending.iter().flat_map(|pending| pending.updates()) {
+            match (ue.and_then(|ue| all.get_mut(&ue)), update) {
+                (Some(choices), _) => choices.foresee(update),
+                // Unless the group is put again, its members' rows forget it by themselves.
+                (None, &Update::RemoveCall(call)) if directory.groups.get(call).is_some() => {
+                    all.values_mut().for_each(|choices| choices.forget(call));
+                }
+                _ => {}
+            }
+        }
+        for edit in self.pending.iter().flat_map(|pending| pending.undoings()) {
+            if let Edit::Ue(ue, Some(old)) = edit
+                && let Some(choices) = all.get_mut(ue)
+                && old.inlet() != directory.ues[*ue].inlet()
+            {
+                choices.learned = [None; 2];
+            }
+        }
+        Ok(all)
+    }
+
+    fn calls(&mut self, keys: &BTreeSet<Key>) -> Result<BTreeMap<CallId, CallRow>, Refusal> {
+        let everyone = (0..self.directory.workers()).map(Into::into).collect();
+        let calls = keys.iter().filter_map(|key| {
+            if let &Key::Call(call) = key { Some((call, everyone)) } else { None }
+        });
+        let calls = Vec::from_iter(calls);
+        let mut rows = BTreeMap::new();
+        for (&(call, _), state) in calls.iter().zip(self.plane.call_states(&calls)?) {
+            let state = state.filter(|state| state.last_activity.is_some());
+            if state.is_some() || self.admission.is_asked_for(call) {
+                let (running, initiator) = (state.is_some(), self.journal.initiator(call));
+                let (kind, suspended) =
+                    state.map(|own| (own.kind_override, own.suspended)).unwrap_or_default();
+                rows.insert(call, CallRow { running, suspended, kind, initiator });
+            }
+        }
+        let Some(pending) = self.pending else { return Ok(rows) };
+        for (_, update) in pending.updates() {
+            let (call, kind, ceiling) = match *update {
+                Update::SetKind(call, kind) => (call, kind, None),
+                Update::SetKindUpTo(call, kind, ceiling) => (call, kind, Some(ceiling)),
+                Update::EndCall(call, _) | Update::RemoveCall(call) => {
+                    rows.remove(&call);
+                    continue;
+                }
+                _ => continue,
+            };
+            let row = rows.entry(call).or_default();
+            let present =
+                row.kind.or(self.directory.groups.get(call).and_then(|group| group.settings.kind));
+            let stays = present.filter(|&present| ceiling.is_some_and(|ceiling| present > ceiling));
+            (row.running, row.kind) = (true, stays.or(Some(kind)));
+        }
+        for &(call, ask) in &pending.effects.asks {
+            match ask {
+                Ask::Start(_) => _ = rows.entry(call).or_default(),
+                Ask::Cancel if rows.get(&call).is_some_and(|row| !row.running) => {
+                    _ = rows.remove(&call)
+                }
+                Ask::Cancel => {}
+            }
+        }
+        for (call, initiator) in &pending.effects.initiators {
+            rows.entry(*call).and_modify(|row| row.initiator.clone_from(initiator));
+        }
+        Ok(rows)
+    }
+
+    fn learned_by_relays(
+        &mut self,
+        keys: &BTreeSet<Key>,
+    ) -> Result<BTreeMap<RelayId, [Learned; 2]>, Refusal> {
+        let directory = self.directory;
+        let relays =
+            keys.iter().filter_map(|key| if let &Key::Relay(id) = key { Some(id) } else { None });
+        let relays = Vec::from_iter(relays.filter(|&id| directory.relays.get(id).is_some()));
+        let states = relays.iter().zip(self.plane.relay_states(directory, &relays)?);
+        let learned = states.filter_map(|(&id, ends)| {
+            Some((id, ends?.map(|end| end.learned.map(|own| own.map(Address)))))
+        });
+        let mut all = BTreeMap::from_iter(learned);
+        for edit in self.pending.iter().flat_map(|pending| pending.undoings()) {
+            if let Edit::Relay(id, old) = edit
+                && let Some(ends) = all.get_mut(id)
+            {
+                let (old, new) =
+                    (old.as_ref().map(|old| old.inlets()), directory.relays[*id].inlets());
+                (0..2)
+                    .filter(|&end| old.is_none_or(|old| old[end] != new[end]))
+                    .for_each(|end| ends[end] = [None; 2]);
+            }
+        }
+        Ok(all)
+    }
+}
+
+impl From<UeState> for Choices {
+    fn from(UeState { primary, lock, selected, learned, calls, .. }: UeState) -> Self {
+        let holds = calls.iter().filter(|own| own.held).map(|own| own.call).collect();
+        Self {
+            order: calls.iter().map(|own| own.call).collect(),
+            primary,
+            lock,
+            selected,
+            holds,
+            learned,
+        }
+    }
+}
+
+impl Choices {
+    /// Does what the engine is about to do.
+    fn foresee(&mut self, update: &Update) {
+        match *update {
+            Update::RemoveUe(_) => *self = Self::default(),
+            Update::Deaffiliate(_, call) => self.forget(call),
+            Update::SetPrimary(_, call) => self.primary = call,
+            Update::SetLock(_, call) => self.lock = call,
+            Update::Select(_, call) => self.selected = call,
+            Update::DropPrimary(_, call) => _ = self.primary.take_if(|own| *own == call),
+            Update::DropLock(_, call) => _ = self.lock.take_if(|own| *own == call),
+            Update::SetHold(_, call, held) => {
+                self.holds.retain(|&own| own != call);
+                self.holds.extend(held.then_some(call));
+            }
+            _ => {}
+        }
+    }
+
+    fn forget(&mut self, call: CallId) {
+        for choice in [&mut self.primary, &mut self.lock, &mut self.selected] {
+            choice.take_if(|own| *own == call);
+        }
+        [&mut self.holds, &mut self.order]
+            .into_iter()
+            .for_each(|calls| calls.retain(|&own| own != call));
+    }
+}
+
+fn ue_row(directory: &Directory, key: UeKey, choices: Choices) -> Option<UeRow> {
+    let ue = directory.ues.get(key)?;
+    let mut calls = Vec::from_iter(directory.ues.links(key).groups.iter().map(|&(call, _)| call));
+    calls.sort_by_cached_key(|call| {
+        choices.order.iter().position(|own| own == call).unwrap_or(usize::MAX)
+    });
+    let number = |call: CallId| calls.contains(&call).then_some(call.into());
+    let special = calls.iter().filter_map(|&call| {
+        let own = directory.affiliation(key, call).filter(|&own| own != Affiliated::default())?;
+        let port = own.leg.map(|leg| directory.ports.berth(leg.port));
+        Some((call.into(), directory.affiliate_command(key, call)?, port))
+    });
+    Some(UeRow {
+        settings: ue.settings.clone(),
+        port: directory.ports.berth(ue.port),
+        user: ue.user.clone(),
+        listening: ue.listening.clone(),
+        groups: calls.iter().map(|&call| call.into()).collect(),
+        special: special.collect(),
+        primary: choices.primary.and_then(number),
+        lock: choices.lock.and_then(number),
+        selected: choices.selected.and_then(number),
+        holds: choices.holds.into_iter().filter_map(number).collect(),
+        learned: ue.settings.nat.map(|_| choices.learned.map(|own| own.map(Address))),
+    })
+}
+
+impl<P: Plane> Controller<P> {
+    /// Writes what is due of the rows that traffic and timers have changed.
+    pub fn save_when_due(&mut self) {
+        let (keeper, now) = (&mut self.keeper, self.now);
+        for counter in keeper.leases.running_low(&self.directory.indexes, now) {
+            keeper.mark(Key::Counter(counter), now);
+        }
+        if keeper.due.is_none_or(|due| now < due) {
+            return;
+        }
+        // Only UEs' choices stand by themselves, and can be written a part at a time.
+        let is_whole = keeper.fault.is_some()
+            || keeper.unsaved.first().is_some_and(|key| !matches!(key, Key::Ue(_)));
+        let cut = keeper.unsaved.iter().nth(BACKLOG_STEP).filter(|_| !is_whole).cloned();
+        let rest = cut.map(|cut| keeper.unsaved.split_off(&cut)).unwrap_or_default();
+        // The keeper has noted a failure, and tries again.
+        let _ = self.save();
+        rest.into_iter().for_each(|key| self.keeper.mark(key, now));
+    }
+
+    pub fn save(&mut self) -> Result<(), Refusal> {
+        let Self { directory, ng, plane, journal, admission, keeper, now, .. } = self;
+        keeper.save(Sources { directory, pending: None, ng, plane, journal, admission }, *now)
+    }
+}

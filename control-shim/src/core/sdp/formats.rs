@@ -1,0 +1,156 @@
+//! The codecs of a stream, and whether two descriptions agree on one.
+
+use super::{Media, attribute};
+use crate::core::api::command::Codec;
+
+/// The audio codecs with a payload type of their own (RFC 3551, section 6).
+const STATIC: [(u8, &str, u32); 9] = [
+    (0, "PCMU", 8000),
+    (3, "GSM", 8000),
+    (4, "G723", 8000),
+    (8, "PCMA", 8000),
+    (9, "G722", 8000),
+    (10, "L16", 44_100),
+    (11, "L16", 44_100),
+    (13, "CN", 8000),
+    (18, "G729", 8000),
+];
+
+/// One payload type of a stream.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Format {
+    pub payload_type: u8,
+    /// In capitals.
+    pub name: String,
+    pub clock_rate: u32,
+    /// How AMR is packed (RFC 4867, section 8.1). No framing can be played as another.
+    pub framing: Framing,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Framing {
+    pub octet_aligned: bool,
+    /// `crc`, `robust-sorting` and `interleaving`, each of which implies alignment.
+    options: [bool; 3],
+}
+
+impl Format {
+    pub fn fixed(payload_type: u8) -> Option<Self> {
+        let &(_, name, clock_rate) = STATIC.iter().find(|&&(number, ..)| number == payload_type)?;
+        Some(Self { payload_type, name: name.to_owned(), clock_rate, framing: Framing::default() })
+    }
+
+    /// Whether it is voice, and not something that goes with voice.
+    pub fn is_voice(&self) -> bool {
+        !["TELEPHONE-EVENT", "CN", "RED"].contains(&self.name.as_str())
+    }
+
+    /// Its name in commands. `None` for a framing that has none.
+    pub fn codec(&self) -> Option<Codec> {
+        let text = format!("{};octet-align={}", self.name, u8::from(self.framing.octet_aligned));
+        text.parse().ok().filter(|_| self.framing.options == [false; 3])
+    }
+
+    fn is_framing_of(&self, other: &Self) -> bool {
+        (&self.name, self.clock_rate) == (&other.name, other.clock_rate)
+    }
+}
+
+impl std::fmt::Display for Format {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let framing = match self.framing {
+            _ if !is_amr(&self.name) => "",
+            Framing { octet_aligned: false, .. } => "bandwidth-efficient ",
+            Framing { options: [false, false, false], .. } => "octet-aligned ",
+            _ => "checked, sorted or interleaved ",
+        };
+        write!(f, "{framing}{}", self.name.escape_default())
+    }
+}
+
+impl Media {
+    /// Its known formats, in its order of preference.
+    pub fn formats(&self) -> Vec<Format> {
+        self.payload_types().filter_map(|payload_type| self.format(payload_type)).collect()
+    }
+
+    /// Takes out the formats that are not to be kept, with the lines about them.
+    pub fn retain_formats(&mut self, keep: impl Fn(u8) -> bool) {
+        let gone: Vec<_> =
+            self.payload_types().filter(|&payload_type| !keep(payload_type)).collect();
+        if gone.is_empty() {
+            return;
+        }
+        let is_gone =
+            |word: &str| word.parse().is_ok_and(|payload_type| gone.contains(&payload_type));
+        self.rest =
+            self.words().filter(|word| !is_gone(word)).flat_map(|word| [" ", word]).collect();
+        self.lines.0.retain(|line| {
+            let value =
+                ["rtpmap", "fmtp", "rtcp-fb"].into_iter().find_map(|name| attribute(line, name));
+            !value.and_then(|value| value.split_whitespace().next()).is_some_and(is_gone)
+        });
+    }
+
+    pub fn payload_types(&self) -> impl Iterator<Item = u8> {
+        let words = self.is_rtp().then(|| self.words().skip(1)).into_iter().flatten();
+        words
+            .filter_map(|word| word.parse().ok())
+            .filter(|&payload_type| payload_type < 128)
+            .take(128)
+    }
+
+    fn format(&self, payload_type: u8) -> Option<Format> {
+        let about = |name| {
+            let mut values = self.lines.attributes(name).filter_map(|value| value.split_once(' '));
+            values
+                .find(|(subject, _)| subject.parse() == Ok(payload_type))
+                .map(|(_, rest)| rest.trim())
+        };
+        let Some(map) = about("rtpmap") else { return Format::fixed(payload_type) };
+        let mut parts = map.split('/');
+        let (name, clock_rate) =
+            (parts.next()?.to_ascii_uppercase(), parts.next()?.trim().parse().ok()?);
+        let parameters = about("fmtp")
+            .filter(|_| is_amr(&name))
+            .unwrap_or_default()
+            .to_ascii_lowercase()
+            .replace(' ', "");
+        let is_set = |name| {
+            parameters.split(';').any(|parameter| {
+                parameter.split_once('=').is_some_and(|(own, value)| own == name && value != "0")
+            })
+        };
+        let options = ["crc", "robust-sorting", "interleaving"].map(is_set);
+        let framing =
+            Framing { octet_aligned: is_set("octet-align") || options.contains(&true), options };
+        Some(Format { payload_type, name, clock_rate, framing })
+    }
+}
+
+/// The voice codec that an answer chose, as the offer and the answer each number it. An error if
+/// it chose a framing that was not offered.
+pub fn agree(offer: &Media, answer: &Media) -> Result<Option<[Format; 2]>, String> {
+    let offered = offer.formats();
+    for answered in answer.formats().into_iter().filter(Format::is_voice) {
+        let alike = offered.iter().filter(|format| format.is_framing_of(&answered));
+        match alike.min_by_key(|format| {
+            (format.framing != answered.framing, format.payload_type != answered.payload_type)
+        }) {
+            Some(format) if format.framing == answered.framing => {
+                return Ok(Some([format.clone(), answered]));
+            }
+            Some(format) => {
+                return Err(format!(
+                    "the offer has {format} and the answer {answered}; the node does not repack"
+                ));
+            }
+            None => {}
+        }
+    }
+    Ok(None)
+}
+
+fn is_amr(name: &str) -> bool {
+    matches!(name, "AMR" | "AMR-WB")
+}

@@ -1,0 +1,247 @@
+//! The way to the control thread from any other.
+
+use std::any::Any;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::thread::Thread;
+
+use arc_swap::ArcSwap;
+use talkburst_dataplane::io::DriverKind;
+use talkburst_dataplane::monitor::Monitor;
+use talkburst_dataplane::worker::Workers;
+use tokio::sync::{RwLock, RwLockReadGuard, broadcast, mpsc, oneshot, watch};
+
+use super::access::Access;
+use super::health::Health;
+use crate::cluster::Seat;
+use crate::core::api::command::{Command, Outcome};
+use crate::core::api::{Code, Refusal};
+use crate::core::controller::Controller;
+use crate::core::engines::journal::Notice;
+
+/// How far a reader of events may fall behind before it misses some.
+const NOTICE_CAPACITY: usize = 16 * 1024;
+
+pub type Reply = oneshot::Sender<Result<Vec<Outcome>, Refusal>>;
+
+type Work = Box<dyn FnOnce(&mut Controller<Workers>) + Send>;
+
+pub enum Job {
+    /// Those that wait together are stored together.
+    Batch(Arc<[Command]>, Reply),
+    Other(Work),
+}
+
+/// Why the control thread is to end.
+#[derive(Debug)]
+pub enum Ending {
+    Asked,
+    Replaced,
+    Deposed,
+    Failed(String),
+}
+
+#[derive(Clone, Debug)]
+pub struct Handle(Arc<Shared>);
+
+#[derive(Debug)]
+pub struct Shared {
+    pub driver: DriverKind,
+    pub shim_cpus: Vec<usize>,
+    pub monitors: Vec<Arc<Monitor>>,
+    pub access: ArcSwap<Access>,
+    pub seat: Option<Arc<Seat>>,
+    pub doors: Doors,
+    pub health: Health,
+    pub notices: broadcast::Sender<Notice>,
+    pub ending: OnceLock<Ending>,
+    /// Requests to the ng port from hosts that are not allowed.
+    pub ng_strangers: AtomicU64,
+    /// Connections and requests that the API has turned away before they reached a route.
+    pub turned_away: AtomicU64,
+    /// What must last until the workers have ended.
+    keepsake: Mutex<Option<Box<dyn Any + Send>>>,
+    jobs: mpsc::Sender<Job>,
+    thread: Thread,
+}
+
+/// Lets the API and the ng port take requests, except while their sockets change hands.
+#[derive(Debug)]
+pub struct Doors {
+    closed: watch::Sender<bool>,
+    serving: RwLock<()>,
+}
+
+impl Handle {
+    /// To be made on the control thread.
+    pub fn new(
+        driver: DriverKind,
+        workers: &Workers,
+        shim_cpus: Vec<usize>,
+        (access, seat): (Access, Option<Arc<Seat>>),
+        jobs: mpsc::Sender<Job>,
+    ) -> Self {
+        let (ending, ng_strangers, turned_away, keepsake) = Default::default();
+        Self(Arc::new(Shared {
+            driver,
+            shim_cpus,
+            monitors: workers.monitors().cloned().collect(),
+            access: ArcSwap::from_pointee(access),
+            seat,
+            doors: Doors { closed: watch::Sender::new(false), serving: RwLock::new(()) },
+            health: Health::new(workers.liveness()),
+            notices: broadcast::Sender::new(NOTICE_CAPACITY),
+            ending,
+            ng_strangers,
+            turned_away,
+            keepsake,
+            jobs,
+            thread: std::thread::current(),
+        }))
+    }
+
+    /// Runs `job` on the control thread.
+    pub async fn ask<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Controller<Workers>) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let (reply, answer) = oneshot::channel();
+        self.submit(Job::Other(Box::new(|controller| _ = reply.send(job(controller)))), answer)
+            .await
+    }
+
+    /// Completes once no thread has stalled. Fails if the node stops first.
+    pub async fn alive(&self) -> Result<(), Refusal> {
+        tokio::select! {
+            biased;
+            () = self.stopped() => Err(stopping()),
+            () = self.health.alive(self.seat.as_deref()) => Ok(()),
+        }
+    }
+
+    /// Waits until the doors are open, and keeps them so. `None` if the node stops first.
+    pub async fn enter(&self) -> Option<RwLockReadGuard<'_, ()>> {
+        tokio::select! {
+            biased;
+            () = self.stopped() => None,
+            serving = self.doors.enter() => Some(serving),
+        }
+    }
+
+    pub async fn execute(&self, batch: Arc<[Command]>) -> Result<Vec<Outcome>, Refusal> {
+        let (reply, answer) = oneshot::channel();
+        self.submit(Job::Batch(batch, reply), answer).await
+    }
+
+    /// Has the control thread run `job`, and waits only for room in its queue.
+    pub fn post(&self, job: impl FnOnce(&mut Controller<Workers>) + Send + 'static) {
+        let _ = self.jobs.blocking_send(Job::Other(Box::new(job)));
+        self.thread.unpark();
+    }
+
+    /// The same, unless there is no room.
+    pub fn offer(&self, job: impl FnOnce(&mut Controller<Workers>) + Send + 'static) {
+        let _ = self.jobs.try_send(Job::Other(Box::new(job)));
+        self.thread.unpark();
+    }
+
+    /// Whether the control thread has written its last.
+    pub fn has_stopped(&self) -> bool {
+        self.jobs.is_closed()
+    }
+
+    pub fn stop(&self) {
+        self.end(Ending::Asked);
+    }
+
+    pub fn fail(&self, cause: String) {
+        self.end(Ending::Failed(cause));
+    }
+
+    /// Ends a node whose place another process has taken.
+    pub fn retire(&self, keepsake: Box<dyn Any + Send>) {
+        *self.keepsake.lock().unwrap_or_else(PoisonError::into_inner) = Some(keepsake);
+        self.end(Ending::Replaced);
+    }
+
+    pub fn drop_keepsake(&self) {
+        self.keepsake.lock().unwrap_or_else(PoisonError::into_inner).take();
+    }
+
+    /// Completes once the control thread takes no more jobs.
+    pub async fn stopped(&self) {
+        self.jobs.closed().await;
+    }
+
+    pub fn count_turned_away(&self) {
+        self.turned_away.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn end(&self, ending: Ending) {
+        let _ = self.ending.set(ending);
+        self.thread.unpark();
+    }
+
+    async fn submit<T>(
+        &self,
+        job: Job,
+        answer: oneshot::Receiver<Result<T, Refusal>>,
+    ) -> Result<T, Refusal> {
+        // If the job cannot be sent it is dropped, and the answer says so.
+        let _ = self.jobs.send(job).await;
+        self.thread.unpark();
+        answer.await.unwrap_or_else(|_| Err(stopping()))
+    }
+}
+
+fn stopping() -> Refusal {
+    Refusal::new(Code::Unavailable, "the node is stopping")
+}
+
+impl std::ops::Deref for Handle {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
+}
+
+impl Doors {
+    /// Waits until they are open. They cannot close until the result is dropped.
+    pub async fn enter(&self) -> RwLockReadGuard<'_, ()> {
+        loop {
+            let _ = self.closed.subscribe().wait_for(|&closed| !closed).await;
+            let guard = self.serving.read().await;
+            if !self.are_closing() {
+                return guard;
+            }
+        }
+    }
+
+    pub fn are_closing(&self) -> bool {
+        *self.closed.borrow()
+    }
+
+    pub async fn closing(&self) {
+        let _ = self.closed.subscribe().wait_for(|&closed| closed).await;
+    }
+
+    /// Returns once every request that was taken has been answered.
+    pub async fn close(&self) {
+        self.closed.send_replace(true);
+        drop(self.serving.write().await);
+    }
+
+    pub fn open(&self) {
+        self.closed.send_replace(false);
+    }
+}
+
+/// For a thread to hold, so that the node stops when it ends or panics.
+pub struct StopsTheNode(pub Handle);
+
+impl Drop for StopsTheNode {
+    fn drop(&mut self) {
+        self.0.stop();
+    }
+}

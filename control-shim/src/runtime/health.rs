@@ -1,0 +1,63 @@
+//! Says whether the node is alive and ready, without a place in the control thread's queue.
+//!
+//! keepalived moves the node's address on this answer. So it must not depend on Redis, for which
+//! the control thread may be waiting while the workers forward as ever.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::thread::Thread;
+use std::time::Duration;
+
+use talkburst_dataplane::worker::Liveness;
+
+use crate::cluster::Seat;
+use crate::core::api::{Code, Refusal};
+use crate::core::persist::STANDBY;
+
+const POLL: Duration = Duration::from_millis(1);
+
+#[derive(Debug)]
+pub struct Health {
+    workers: Liveness,
+    control: Thread,
+    /// Counts the turns of the control thread's loop.
+    turns: AtomicU64,
+    is_standby: AtomicBool,
+    is_draining: AtomicBool,
+}
+
+impl Health {
+    /// To be made on the control thread.
+    pub fn new(workers: Liveness) -> Self {
+        let (turns, is_draining) = Default::default();
+        let control = std::thread::current();
+        Self { workers, control, turns, is_standby: true.into(), is_draining }
+    }
+
+    /// The control thread says how things stand at the start of each turn.
+    pub fn note_turn(&self, is_standby: bool, is_draining: bool) {
+        self.is_standby.store(is_standby, SeqCst);
+        self.is_draining.store(is_draining, SeqCst);
+        self.turns.fetch_add(1, SeqCst);
+    }
+
+    /// Completes once every worker has taken a turn, and the control thread has too or waits for Redis.
+    pub async fn alive(&self, seat: Option<&Seat>) {
+        let (workers_run, turns) = (self.workers.probe(), self.turns.load(SeqCst));
+        self.control.unpark();
+        let control_runs = || self.turns.load(SeqCst) > turns || seat.is_some_and(Seat::is_awaited);
+        while !(workers_run() && control_runs()) {
+            tokio::time::sleep(POLL).await;
+        }
+    }
+
+    /// Fails for a standby, and for a node that is draining unless that is allowed.
+    pub fn check_ready(&self, may_drain: bool) -> Result<(), Refusal> {
+        if self.is_standby.load(SeqCst) {
+            Err(Refusal::new(Code::Unavailable, STANDBY))
+        } else if self.is_draining.load(SeqCst) && !may_drain {
+            Err(Refusal::new(Code::Draining, "the node is draining"))
+        } else {
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! What the threads of a live node share: the way to the control thread, and who may use it.
+
+mod access;
+mod error;
+mod handle;
+mod health;
+
+pub use access::Access;
+pub use error::NodeError;
+pub use handle::{Ending, Handle, Job, Reply, StopsTheNode};

@@ -1,0 +1,188 @@
+//! The store on disk: one redb file in a folder that only its owner can read.
+
+mod held_back;
+
+use std::fs::{DirBuilder, File, OpenOptions, Permissions, TryLockError};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+
+use crate::core::persist::{CHUNK, FORMAT, Row, Store};
+use held_back::HeldBack;
+
+const FILE: &str = "state.redb";
+const META: TableDefinition<&str, u32> = TableDefinition::new("meta");
+const ROWS: TableDefinition<&str, &str> = TableDefinition::new("rows");
+/// The node has all rows in memory in a better form, so this is for the tree's upper levels.
+const CACHE: usize = 16 << 20;
+/// Opening again after a failure reads the whole file, so a stream of commands must not cause it.
+const REST: Duration = Duration::from_millis(500);
+
+type Fault = Box<dyn std::error::Error>;
+
+pub struct Disk {
+    path: PathBuf,
+    /// An error leaves a database unusable until it is opened again. Then this has its time and cause.
+    database: Result<Database, (Instant, String)>,
+    _lock: File,
+}
+
+impl Disk {
+    /// Opens the store in a folder, or makes it, and gives all its rows to `adopt`. Nothing is written
+    /// to a store that is refused, by this or by `adopt`.
+    pub fn load(
+        folder: &Path,
+        mut adopt: impl FnMut(&[Row]) -> Result<(), String>,
+    ) -> Result<Self, String> {
+        let (path, lock) = (folder.join(FILE), lock(folder)?);
+        if !path.try_exists().unwrap_or(true) {
+            create(folder, &path)
+                .map_err(|error| format!("cannot make {}: {error}", path.display()))?;
+        }
+        let mut load = || -> Result<_, Fault> {
+            let (database, file) = open(&path, true)?;
+            let reading = database.begin_read()?;
+            let mut rows = Vec::with_capacity(CHUNK);
+            for entry in reading.open_table(ROWS)?.iter()? {
+                let (key, value) = entry?;
+                rows.push(Row::parse(key.value(), Some(value.value().to_owned()))?);
+                if rows.len() == CHUNK {
+                    adopt(&std::mem::take(&mut rows))?;
+                }
+            }
+            adopt(&rows)?;
+            // On a full disk the calls go on, and the first write says so.
+            Ok(file
+                .let_through()
+                .map(|()| database)
+                .map_err(|error| (Instant::now(), cannot_write(&path, &error))))
+        };
+        let database = load().map_err(|cause| {
+            format!("cannot use {}: {cause}; the file is left as it is", path.display())
+        })?;
+        Ok(Self { path, database, _lock: lock })
+    }
+
+    /// Opens a store whose rows the node has already.
+    pub fn reopen(folder: &Path) -> Result<Self, String> {
+        let (path, lock) = (folder.join(FILE), lock(folder)?);
+        let database =
+            open_again(&path).map_err(|cause| format!("cannot use {}: {cause}", path.display()))?;
+        Ok(Self { path, database: Ok(database), _lock: lock })
+    }
+
+    fn try_write(&mut self, rows: &[Row]) -> Result<(), Fault> {
+        let database = match &self.database {
+            Ok(database) => database,
+            Err(_) => {
+                self.database = Ok(open_again(&self.path)?);
+                return self.try_write(rows);
+            }
+        };
+        let mut writing = database.begin_write()?;
+        // Otherwise damage to the latest commit would look like a torn write, and be rolled back.
+        writing.set_two_phase_commit(true);
+        let mut table = writing.open_table(ROWS)?;
+        for Row(key, value) in rows {
+            match value {
+                Some(value) => table.insert(key.to_string().as_str(), value.get())?,
+                None => table.remove(key.to_string().as_str())?,
+            };
+        }
+        drop(table);
+        Ok(writing.commit()?)
+    }
+}
+
+impl Store for Disk {
+    fn write(&mut self, rows: &[Row]) -> Result<(), String> {
+        match &self.database {
+            Err((at, cause)) if at.elapsed() < REST => Err(cause.clone()),
+            _ => self.try_write(rows).map_err(|error| {
+                let cause = cannot_write(&self.path, &*error);
+                self.database = Err((Instant::now(), cause.clone()));
+                cause
+            }),
+        }
+    }
+}
+
+/// Makes the folder if need be, and keeps other nodes out of it.
+fn lock(folder: &Path) -> Result<File, String> {
+    let blame = |error| format!("cannot use the state folder {}: {error}", folder.display());
+    DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(blame)?;
+    let file = private().create(true).open(folder.join("lock")).map_err(blame)?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(format!(
+            "another node has the state folder {}; `--takeover` replaces it",
+            folder.display()
+        )),
+        Err(TryLockError::Error(error)) => Err(blame(error)),
+    }
+}
+
+/// It takes its name once it is whole, so a file under that name that is empty is a damaged one.
+fn create(folder: &Path, path: &Path) -> Result<(), Fault> {
+    let draft = path.with_extension("new");
+    let file = HeldBack::new(private().create(true).truncate(true).open(&draft)?);
+    file.let_through()?;
+    let database = Database::builder().create_with_backend(file)?;
+    let writing = database.begin_write()?;
+    writing.open_table(META)?.insert("format", FORMAT)?;
+    writing.open_table(ROWS)?;
+    writing.commit()?;
+    database.close()?;
+    std::fs::rename(draft, path)?;
+    let parent = folder.canonicalize()?.parent().map(File::open).and_then(Result::ok);
+    Ok([File::open(folder)?].iter().chain(&parent).try_for_each(File::sync_all)?)
+}
+
+fn open(path: &Path, check: bool) -> Result<(Database, HeldBack), Fault> {
+    let file = private().open(path)?;
+    if file.metadata()?.len() == 0 {
+        return Err("it is empty, and so damaged".into());
+    }
+    // It holds keys, and may have been copied here.
+    file.set_permissions(Permissions::from_mode(0o600))?;
+    let file = HeldBack::new(file);
+    let opened = std::panic::catch_unwind(|| {
+        Database::builder()
+            .set_cache_size(CACHE)
+            .set_check_integrity_on_open(check)
+            .create_with_backend(file.clone())
+    });
+    let database = opened
+        .map_err(|_| "it is damaged")?
+        .map_err(|error| format!("it is damaged, or no store: {error}"))?;
+    let format = database
+        .begin_read()?
+        .open_table(META)
+        .ok()
+        .and_then(|meta| Some(meta.get("format").ok()??.value()));
+    match format {
+        Some(FORMAT) => Ok((database, file)),
+        Some(other) => {
+            Err(format!("it has format {other}, from a newer version, and this one reads {FORMAT}")
+                .into())
+        }
+        None => Err("it is not a Talkburst store".into()),
+    }
+}
+
+fn open_again(path: &Path) -> Result<Database, Fault> {
+    let (database, file) = open(path, false)?;
+    Ok(file.let_through().map(|()| database)?)
+}
+
+fn cannot_write(path: &Path, error: &dyn std::error::Error) -> String {
+    format!("cannot write to {}: {error}", path.display())
+}
+
+fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.read(true).write(true).mode(0o600);
+    options
+}
