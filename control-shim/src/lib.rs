@@ -21,6 +21,5 @@ pub use node::{Exit, Node, Remote};
 pub use runtime::NodeError;
 pub use simulation::{Emitted, SimulatedRoster, Simulation};
 
-pub use crate::core::api::{Code, Refusal, command};
-pub use crate::core::engines::journal::{Happening, Notice};
+pub use crate::core::api::{Code, Happening, Notice, Refusal, command};
 pub use crate::core::sdp::{Announced, Payload};

@@ -11,13 +11,14 @@ use toml::Spanned;
 
 use crate::core::api::Refusal;
 use crate::core::api::command::{
-    Affiliate, Bounded, Choice, Command, LockYieldsTo, Millis, PutGroup, PutPool, PutUe, PutUser,
-    QueueSettings, SignIn,
+    Affiliate, Bounded, Choice, Command, PutGroup, PutPool, PutUe, PutUser, SignIn,
 };
 use crate::text;
 pub use redis_url::RedisUrl;
 use values::one_or_many;
-pub use values::{Network, PortRange, Token};
+pub use values::{Network, Token};
+
+pub use crate::core::settings::{Defaults, Dialogs, Limits, PortRange};
 
 /// Where the API listens unless told otherwise.
 pub const DEFAULT_CONTROL: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 7450);
@@ -122,71 +123,6 @@ pub enum Role {
     Read,
     /// Anything.
     Control,
-}
-
-/// The most of each that a node takes.
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "the names say it")]
-pub struct Limits {
-    pub ues: usize,
-    pub groups: usize,
-    pub users: usize,
-    pub relays: usize,
-    pub pools: usize,
-    pub keys: usize,
-    /// For each UE.
-    pub affiliations: u16,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        const MANY: usize = 2_000_000;
-        Self {
-            ues: MANY,
-            groups: MANY / 2,
-            users: MANY,
-            relays: MANY / 2,
-            pools: 10_000,
-            keys: MANY,
-            affiliations: 4096,
-        }
-    }
-}
-
-/// Node-wide values for settings of UEs and groups.
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Defaults {
-    /// The silence that ends a burst.
-    pub burst_gap_ms: Option<Millis>,
-    /// The silence that ends a conversation.
-    pub conversation_ms: Option<Millis>,
-    /// The silence that ends a call.
-    pub hang_ms: Option<Millis>,
-    /// The lowest kind of call that passes a lock or a hold.
-    pub lock_yields_to: Option<LockYieldsTo>,
-    /// Whether a lock ends with the conversation.
-    pub lock_ends_with_conversation: Option<bool>,
-    /// How requests for calls wait for members.
-    pub call_queue: Option<QueueSettings>,
-}
-
-/// How the ng port treats SIP dialogs.
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Dialogs {
-    /// The most at once.
-    pub max: Option<u32>,
-    /// How long an offer waits for its first answer.
-    pub offer_timeout_ms: Option<Millis>,
-    /// How long a dialog lasts without signalling.
-    pub session_timeout_ms: Option<Millis>,
-    /// Whether the addresses of peers on the access side are learned from their packets.
-    pub learn: Option<bool>,
 }
 
 /// The choice of I/O driver.

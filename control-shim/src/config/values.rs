@@ -12,68 +12,9 @@ use crate::core::api::command;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Network(ipnet::IpNet);
 
-/// UDP ports, written `first-last`. The node uses them in pairs that start on an even port.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PortRange {
-    first_even: u16,
-    pairs: u16,
-}
-
 /// A secret that is never shown.
 #[derive(Clone)]
 pub struct Token(String);
-
-impl PortRange {
-    /// From the first port to the last.
-    pub fn numbers(self) -> std::ops::RangeInclusive<u16> {
-        self.first_even..=self.even_port(usize::from(self.pairs) - 1) + 1
-    }
-
-    pub(crate) fn pairs(self) -> u16 {
-        self.pairs
-    }
-
-    /// The even port of a pair, counting round and round the range.
-    pub(crate) fn even_port(self, pair: usize) -> u16 {
-        self.first_even + 2 * (pair % usize::from(self.pairs)) as u16
-    }
-}
-
-impl Default for PortRange {
-    /// Up to where Linux starts to hand out ephemeral ports.
-    fn default() -> Self {
-        Self { first_even: 20_000, pairs: (32_768 - 20_000) / 2 }
-    }
-}
-
-impl FromStr for PortRange {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let port =
-            |text: &str| text.trim().parse::<u16>().ok().filter(|&port| port > 0).map(u32::from);
-        let bounds = text.split_once('-').and_then(|(first, last)| port(first).zip(port(last)));
-        let (first, last) =
-            bounds.ok_or_else(|| format!("{text:?} is not a range like \"20000-32767\""))?;
-        let first_even = first.next_multiple_of(2);
-        match (last + 1).saturating_sub(first_even) / 2 {
-            0 => Err(format!("{text:?} holds no even port with the odd one above it")),
-            pairs => Ok(Self { first_even: first_even as u16, pairs: pairs as u16 }),
-        }
-    }
-}
-
-impl fmt::Display for PortRange {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{}", self.numbers().start(), self.numbers().end())
-    }
-}
-
-impl<'de> Deserialize<'de> for PortRange {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        command::from_text(deserializer)
-    }
-}
 
 impl Network {
     pub(crate) fn contains(self, ip: IpAddr) -> bool {

@@ -5,7 +5,7 @@
 //! whatever a batch did to it, however indirectly, and have that worker's own times.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -30,6 +30,8 @@ const LISTENER: Endpoint =
     Endpoint { ip: std::net::IpAddr::V4(Ipv4Addr::new(192, 0, 2, 10)), port: 4000 };
 const NODE: Endpoint =
     Endpoint { ip: std::net::IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), port: 20_000 };
+
+const NODE_V6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);
 
 /// What to capture, and for how long.
 #[derive(Clone, Debug, Deserialize, ToSchema)]
@@ -370,11 +372,7 @@ impl Recorder {
     }
 
     fn send_packet(&mut self, at: Time, from: Endpoint, bytes: &[u8]) {
-        let to = if from.ip.is_ipv4() {
-            NODE
-        } else {
-            Endpoint { ip: crate::simulation::IPV6.into(), ..NODE }
-        };
+        let to = if from.ip.is_ipv4() { NODE } else { Endpoint { ip: NODE_V6.into(), ..NODE } };
         let at_ns = self.stamp(at, false);
         self.send(Recorded::Packet {
             at_ns,

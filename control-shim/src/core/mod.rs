@@ -23,3 +23,4 @@ pub mod engines;
 pub mod ng;
 pub mod persist;
 pub mod sdp;
+pub mod settings;

@@ -22,12 +22,11 @@ use super::guard::Caller;
 use super::server::closing;
 use crate::cluster::Task;
 use crate::core::api::command::{Command, Id, Outcome};
-use crate::core::api::{Code, Refusal};
+use crate::core::api::{Code, Happening, Notice, Refusal};
 use crate::core::capture::{Capture, Recorded};
 use crate::core::controller::views::{
     CallView, Explanation, GroupView, Item, Page, Paging, PoolView, RelayView, UeView, UserView,
 };
-use crate::core::engines::journal::{Happening, Notice};
 use crate::runtime::Handle;
 
 /// How many lines of a capture may wait for its reader.

@@ -15,9 +15,8 @@ use super::access::Access;
 use super::health::Health;
 use crate::cluster::Seat;
 use crate::core::api::command::{Command, Outcome};
-use crate::core::api::{Code, Refusal};
+use crate::core::api::{Code, Notice, Refusal};
 use crate::core::controller::Controller;
-use crate::core::engines::journal::Notice;
 
 /// How far a reader of events may fall behind before it misses some.
 const NOTICE_CAPACITY: usize = 16 * 1024;

@@ -16,18 +16,18 @@ use talkburst_dataplane::wire::{Endpoint, RtpError, RtpHeader};
 use talkburst_dataplane::worker::{Answer, Change, Query, WorkerError};
 
 use crate::config::{Config, Defaults};
-use crate::core::api::Refusal;
 use crate::core::api::command::{Command, Id, Outcome};
+use crate::core::api::{Notice, Refusal};
 use crate::core::controller::Controller;
 use crate::core::directory::{Directory, Interfaces, Ports};
 use crate::core::engines::Plane;
-use crate::core::engines::journal::{Journal, Notice};
+use crate::core::engines::journal::Journal;
 pub use roster::SimulatedRoster;
 use succession::Writes;
 
 /// The simulated node's addresses, from the ranges set aside for documentation.
 const IPV4: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
-pub(crate) const IPV6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);
+const IPV6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);
 
 /// A node in virtual time. The same inputs always give the same outputs.
 pub struct Simulation {

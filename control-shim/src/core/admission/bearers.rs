@@ -7,9 +7,9 @@ use talkburst_dataplane::tables::{CallId, Update};
 
 use super::ledger::Demand;
 use super::{Call, Pool, Round};
+use crate::core::api::Happening;
 use crate::core::api::command::{Id, Shortfall};
 use crate::core::directory::Order;
-use crate::core::engines::journal::Happening;
 
 impl Round<'_> {
     /// Admits a call whose other conditions are met, or a running call's late entrants.

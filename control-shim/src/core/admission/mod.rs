@@ -19,10 +19,10 @@ use talkburst_dataplane::monitor::EndCause;
 use talkburst_dataplane::requests::{Answer, Policy, Priority, Requests, Service};
 use talkburst_dataplane::tables::{self, CallId, Kind, Update};
 
-use crate::config::Defaults;
+use crate::core::api::Happening;
 use crate::core::api::command::{Id, RequestState, Shortfall};
 use crate::core::directory::{Ask, Directory, Effects, Order, UeKey};
-use crate::core::engines::journal::Happening;
+use crate::core::settings::Defaults;
 use ledger::Ledger;
 
 pub struct Admission {

@@ -12,7 +12,7 @@ use crate::core::controller::Controller;
 use crate::core::directory::roster::{Found, Listing, Visit};
 use crate::core::directory::{Directory, Reach, Role};
 use crate::core::engines::Plane;
-use crate::core::persist::Key;
+use crate::core::persist::{Key, roster_row};
 
 /// Each name's rows, by node.
 struct Answer {
@@ -130,7 +130,7 @@ impl<P: Plane> Controller<P> {
         // The node's own rows have its address, which a restart may have changed.
         for name in &names {
             let stored = self.directory.cluster.name.as_ref().and_then(|own| answer.row(name, own));
-            if stored != self.directory.roster_row(name).1.as_ref().map(|row| row.get()) {
+            if stored != roster_row(&self.directory, name).1.as_ref().map(|row| row.get()) {
                 self.keeper.mark(Key::Roster(name.clone()), self.now);
             }
             if let (Name::Group(_), Some(rows)) = (name, answer.rows.get(name))

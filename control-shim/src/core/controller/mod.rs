@@ -223,8 +223,9 @@ impl<P: Plane> Controller<P> {
         let Self { directory, plane, journal, admission, keeper, now, .. } = self;
         let mut lost = false;
         for (worker, monitor) in plane.monitors().enumerate() {
-            let (news, missed) =
-                journal.read(worker.into(), monitor, directory, |key| keeper.mark(key, *now));
+            let (news, missed) = journal.read(worker.into(), monitor, directory, |changed| {
+                keeper.mark(changed.into(), *now)
+            });
             for (call, news) in news {
                 match news {
                     News::Runs(kind) => keeper.note_running(directory, call, kind, *now),

@@ -11,11 +11,10 @@ use crate::core::api::command::{
     Address, Bounded, FloorControl, HeaderMode, Id, Kind, LockYieldsTo, Outcome, Peer, PutGroup,
     PutPool, PutUser, RelayEnd, Tmgi,
 };
-use crate::core::api::{Code, Name, Refusal};
+use crate::core::api::{Code, Name, PastSwitch, Refusal};
 use crate::core::controller::Controller;
 use crate::core::directory::{Hop, UeKey};
 use crate::core::engines::Plane;
-use crate::core::engines::journal::PastSwitch;
 
 /// Which part of a list to show.
 #[derive(Clone, Copy, Debug, Deserialize, IntoParams)]
@@ -263,7 +262,7 @@ impl<P: Plane> Controller<P> {
             talking: verdict.talking,
             floor_ssrc: self.directory.floor_key(key).ssrc(verdict.call),
         });
-        let switches = self.directory.ues.links(key).history.0.iter().cloned().collect();
+        let switches = self.directory.ues.links(key).history.to_vec();
         Ok(Explanation { ue: id.clone(), calls: calls.collect(), switches })
     }
 

@@ -28,9 +28,9 @@ pub use records::{AdHoc, Affiliated, Group, Hop, Keying, Relay, Ue, UeKey};
 pub use sharing::{Cluster, Reach, Role};
 pub use transaction::{Ask, Edit, Effects, Transaction};
 
-use crate::config::{Defaults, Limits};
 use crate::core::api::command::{Command, Id, PutPool, PutUser};
 use crate::core::api::{Code, Refusal};
+use crate::core::settings::{Defaults, Limits};
 use records::{GroupLinks, UeLinks};
 use registry::Registry;
 

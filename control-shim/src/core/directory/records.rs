@@ -13,12 +13,12 @@ use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::wire::srtcp::HopKey;
 
 use super::Reach;
-use crate::config::Defaults;
+use crate::core::api::History;
 use crate::core::api::command::{
     Address, Bounded, Command, FloorControl, FloorSettings, HeaderMode, Id, Millis, Peer, Port,
     PutGroup, PutRelay, PutUe, QueueSettings, RelayEnd, SetFloorKey, SetListening,
 };
-use crate::core::engines::journal::History;
+use crate::core::settings::Defaults;
 
 /// A UE, node-wide.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

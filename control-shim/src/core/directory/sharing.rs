@@ -10,7 +10,6 @@ use super::{Directory, Group, UeKey};
 use crate::core::api::command::{Address, Id, PutGroup};
 use crate::core::api::{Code, Name, Refusal};
 use crate::core::directory::roster::{Listing, Visit};
-use crate::core::persist::{Key, Row};
 
 #[derive(Default)]
 pub struct Cluster {
@@ -161,16 +160,7 @@ impl Directory {
         if group.host().is_some() { Name::Visit(id) } else { Name::Group(id) }
     }
 
-    pub fn roster_row(&self, name: &Name) -> Row {
-        let key = Key::Roster(name.clone());
-        match name {
-            Name::Ue(_) | Name::User(_) => Row::new(key, self.is_home_of(name).then_some(true)),
-            Name::Group(id) => Row::new(key, self.listing(id)),
-            Name::Visit(id) => Row::new(key, self.visit(id)),
-        }
-    }
-
-    fn listing(&self, id: &Id) -> Option<Listing> {
+    pub fn listing(&self, id: &Id) -> Option<Listing> {
         let (call, &Reach { key, role: Role::Host { .. } }) = self.reach_of(id)? else {
             return None;
         };
@@ -179,7 +169,7 @@ impl Directory {
         Some(Listing { settings: settings.clone(), is_closed: ad_hoc.is_some(), key, address })
     }
 
-    fn visit(&self, id: &Id) -> Option<Visit> {
+    pub fn visit(&self, id: &Id) -> Option<Visit> {
         let (call, &Reach { key, .. }) = self.reach_of(id)?;
         let group = &self.groups[call];
         let enough = group.settings.min_members.max(group.settings.min_members_to_continue);

@@ -1,87 +1,21 @@
 //! Turns the workers' events into named notices, and remembers each UE's last few switches.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use hashbrown::HashMap;
-use serde::Serialize;
 use talkburst_dataplane::Time;
-use talkburst_dataplane::engine::Rule;
-use talkburst_dataplane::monitor::{Activity, EndCause, Event, FloorChange, Monitor};
-use talkburst_dataplane::tables::{CallId, Channel, Kind, WorkerId, WorkerSet};
-use utoipa::ToSchema;
+use talkburst_dataplane::monitor::{Activity, Event, FloorChange, Monitor};
+use talkburst_dataplane::tables::{CallId, Kind, RelayId, WorkerId, WorkerSet};
 
 use crate::core::admission::News;
-use crate::core::api::command::{Id, RequestState, Shortfall};
-use crate::core::directory::Directory;
-use crate::core::persist::Key;
+use crate::core::api::command::Id;
+use crate::core::api::{Happening, Notice, PastSwitch};
+use crate::core::directory::{Directory, UeKey};
 
-/// Something that happened, as `/v1/events` tells it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
-#[non_exhaustive]
-pub struct Notice {
-    /// When: in Unix milliseconds on a live node, and from the start in a simulation.
-    pub at_ms: u64,
-    /// What.
-    #[serde(flatten)]
-    pub happening: Happening,
-}
-
-/// The subject of a [`Notice`].
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema, strum::IntoStaticStr)]
-#[serde(tag = "event", rename_all = "snake_case")]
-#[strum(serialize_all = "snake_case")]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "the variants say what their fields are")]
-pub enum Happening {
-    /// One of a UE's places went from one call, or none, to another, or none.
-    Switch { ue: Id, from: Option<Id>, to: Option<Id>, rule: Rule },
-    /// The end of a call or conversation released a UE's lock.
-    LockReleased { ue: Id, call: Id },
-    /// A call began.
-    CallStarted { call: Id, kind: Kind, initiator: Option<Id> },
-    /// A running call changed its kind.
-    KindChanged { call: Id, kind: Kind, initiator: Option<Id> },
-    /// A conversation began on a call.
-    CallActive { call: Id },
-    /// It ended, and the call waits out its hang time.
-    CallInactive { call: Id },
-    /// A call is over.
-    CallEnded { call: Id, cause: EndCause },
-    /// A request for a call, or for its late entrants' bearers, was answered.
-    Request { call: Id, state: RequestState, lacks: Option<Shortfall> },
-    /// A call lost its bearers to another.
-    Preempted { call: Id, by: Id },
-    /// A UE is now to have this many bearers from a pool, of which `used` are taken in all.
-    Bearers { pool: Id, ue: Id, bearers: u32, used: u32 },
-    /// A UE may talk.
-    FloorGranted { call: Id, ue: Id },
-    /// A UE's request waits at this position.
-    FloorQueued { call: Id, ue: Id, position: u8 },
-    /// A UE's request was denied, for the cause with this number in TS 24.380.
-    FloorDenied { call: Id, ue: Id, cause: u16 },
-    /// A UE was told to stop talking, for the cause with this number in TS 24.380.
-    FloorRevoked { call: Id, ue: Id, cause: u16 },
-    /// A UE no longer holds the floor.
-    FloorReleased { call: Id, ue: Id },
-    /// A UE refused a call on its pre-established session, or never answered.
-    Declined { call: Id, ue: Id },
-    /// A UE behind a NAT was found at another address, which its `learned` shows.
-    AddressLearned { ue: Id, channel: Channel },
-    /// This many events were lost, because they came faster than they were read.
-    Missed { count: u64 },
-}
-
-/// A UE's last few switches, oldest first.
-#[derive(Debug, Default)]
-pub struct History(pub VecDeque<PastSwitch>);
-
-#[derive(Clone, Debug, Serialize, ToSchema)]
-pub struct PastSwitch {
-    at_ms: u64,
-    from: Option<Id>,
-    to: Option<Id>,
-    rule: Rule,
+/// A record that traffic or a timer has changed in an engine.
+pub enum Changed {
+    Ue(UeKey),
+    Relay(RelayId),
 }
 
 pub struct Journal {
@@ -102,10 +36,6 @@ struct Running {
     kind: Kind,
     on: WorkerSet,
     active_on: WorkerSet,
-}
-
-impl History {
-    const LENGTH: usize = 8;
 }
 
 impl Journal {
@@ -135,21 +65,21 @@ impl Journal {
     }
 
     /// Takes the events that one worker has for now. Returns what they mean for admission, and
-    /// whether any were lost. `changed` is told the rows that they outdate.
+    /// whether any were lost. `changed` is told the records that they outdate.
     pub fn read(
         &mut self,
         worker: WorkerId,
         monitor: &Monitor,
         directory: &mut Directory,
-        mut changed: impl FnMut(Key),
+        mut changed: impl FnMut(Changed),
     ) -> (Vec<(CallId, News)>, bool) {
         let mut news = Vec::new();
         for (at, event) in monitor.take_events() {
             match event {
                 Event::LockReleased(ue, _) | Event::Learned(ue, _) | Event::FlowControl(ue) => {
-                    changed(Key::Ue(directory.ue_key(worker, ue)))
+                    changed(Changed::Ue(directory.ue_key(worker, ue)))
                 }
-                Event::RelayLearned(relay) => changed(Key::Relay(relay)),
+                Event::RelayLearned(relay) => changed(Changed::Relay(relay)),
                 _ => {}
             }
             news.extend(self.interpret(worker, at, event, directory));
@@ -206,12 +136,8 @@ impl Journal {
             Event::Switch(id, switch) => {
                 let (ue, from, to, rule) =
                     (ue_name(id), switch.from.map(name), switch.to.map(name), switch.rule);
-                let History(history) =
-                    &mut directory.ues.links_mut(directory.ue_key(worker, id)).history;
-                if history.len() == History::LENGTH {
-                    history.pop_front();
-                }
-                history.push_back(PastSwitch {
+                let key = directory.ue_key(worker, id);
+                directory.ues.links_mut(key).history.push(PastSwitch {
                     at_ms: self.millis(at),
                     from: from.clone(),
                     to: to.clone(),

@@ -19,12 +19,12 @@ use std::net::IpAddr;
 use serde_json::json;
 use talkburst_dataplane::Time;
 
-use crate::config;
 use crate::core::api::command::{Command, Id};
 use crate::core::api::{Name, Refusal};
 use crate::core::controller::Controller;
 use crate::core::directory::Transaction;
 use crate::core::engines::Plane;
+use crate::core::settings;
 use desk::{Desk, Fault};
 pub use dialog::Serial;
 use dialogs::Dialogs;
@@ -35,7 +35,7 @@ use wire::{Cookies, Reply, Request};
 /// All that the ng port remembers.
 #[derive(Default)]
 pub struct Ng {
-    pub settings: config::Dialogs,
+    pub settings: settings::Dialogs,
     pub dialogs: Dialogs,
     pub tally: Tally,
     cookies: Cookies,

@@ -21,7 +21,7 @@ use talkburst_dataplane::tables::CallId;
 
 pub use adopt::CHUNK;
 pub use rows::{FORMAT, Key, Row};
-pub use save::Sources;
+pub use save::{Sources, roster_row};
 
 use crate::core::api::command::{Command, Id};
 use crate::core::api::{Code, Refusal};

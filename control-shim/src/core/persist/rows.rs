@@ -15,6 +15,7 @@ use crate::core::api::command::{
     Address, Affiliate, Id, Kind, PutGroup, PutRelay, PutUe, SetListening, without_nulls,
 };
 use crate::core::directory::{AdHoc, Berth, Hop, Reach, UeKey};
+use crate::core::engines::journal::Changed;
 use crate::core::ng::Serial;
 
 pub const FORMAT: u32 = 1;
@@ -176,6 +177,15 @@ impl FromStr for Key {
             })
         });
         key.ok_or_else(|| format!("{text:?} is not the key of a row"))
+    }
+}
+
+impl From<Changed> for Key {
+    fn from(changed: Changed) -> Self {
+        match changed {
+            Changed::Ue(ue) => Self::Ue(ue),
+            Changed::Relay(relay) => Self::Relay(relay),
+        }
     }
 }
 

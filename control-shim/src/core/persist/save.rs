@@ -12,7 +12,7 @@ use super::rows::{CallRow, GroupRow, Learned, RelayRow, UeRow};
 use super::{Keeper, Key, RETRY, Row};
 use crate::core::admission::Admission;
 use crate::core::api::command::{Address, Kind};
-use crate::core::api::{Code, Refusal};
+use crate::core::api::{Code, Name, Refusal};
 use crate::core::controller::Controller;
 use crate::core::directory::{Affiliated, Ask, Directory, Edit, Transaction, UeKey};
 use crate::core::engines::Plane;
@@ -182,7 +182,7 @@ impl Keeper {
                 Row::new(key.clone(), row)
             }
             Key::Dialog(serial) => Row::new(key.clone(), sources.ng.dialogs.get(serial)),
-            Key::Roster(ref name) => directory.roster_row(name),
+            Key::Roster(ref name) => roster_row(directory, name),
         };
         Ok(keys.iter().map(row).collect())
     }
@@ -402,5 +402,15 @@ impl<P: Plane> Controller<P> {
     pub fn save(&mut self) -> Result<(), Refusal> {
         let Self { directory, ng, plane, journal, admission, keeper, now, .. } = self;
         keeper.save(Sources { directory, pending: None, ng, plane, journal, admission }, *now)
+    }
+}
+
+/// What the other nodes of a cluster read about a UE, user or group of this one.
+pub fn roster_row(directory: &Directory, name: &Name) -> Row {
+    let key = Key::Roster(name.clone());
+    match name {
+        Name::Ue(_) | Name::User(_) => Row::new(key, directory.is_home_of(name).then_some(true)),
+        Name::Group(id) => Row::new(key, directory.listing(id)),
+        Name::Visit(id) => Row::new(key, directory.visit(id)),
     }
 }

@@ -17,9 +17,9 @@ use talkburst_dataplane::tables::{UeId, Update};
 use super::records::UeKey;
 use super::transaction::Transaction;
 use super::{Directory, Order};
-use crate::config::Limits;
 use crate::core::api::command::{Command, Outcome, Peer};
 use crate::core::api::{Code, Refusal};
+use crate::core::settings::Limits;
 use affiliations::Pick;
 
 impl Transaction<'_> {

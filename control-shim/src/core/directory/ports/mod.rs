@@ -23,8 +23,8 @@ pub use berths::{Berth, Lanes};
 pub use choice::Need;
 pub use interfaces::{Interface, Interfaces};
 
-use crate::config::PortRange;
 use crate::core::api::command::{Address, Outcome, Side};
+use crate::core::settings::PortRange;
 use claims::Claims;
 
 /// How many departed hosts a port remembers.

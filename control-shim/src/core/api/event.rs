@@ -1,0 +1,94 @@
+//! The events that a node publishes.
+
+use std::collections::VecDeque;
+
+use serde::Serialize;
+use talkburst_dataplane::engine::Rule;
+use talkburst_dataplane::monitor::EndCause;
+use talkburst_dataplane::tables::{Channel, Kind};
+use utoipa::ToSchema;
+
+use super::command::{Id, RequestState, Shortfall};
+
+/// Something that happened, as `/v1/events` tells it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[non_exhaustive]
+pub struct Notice {
+    /// When: in Unix milliseconds on a live node, and from the start in a simulation.
+    pub at_ms: u64,
+    /// What.
+    #[serde(flatten)]
+    pub happening: Happening,
+}
+
+/// The subject of a [`Notice`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema, strum::IntoStaticStr)]
+#[serde(tag = "event", rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the variants say what their fields are")]
+pub enum Happening {
+    /// One of a UE's places went from one call, or none, to another, or none.
+    Switch { ue: Id, from: Option<Id>, to: Option<Id>, rule: Rule },
+    /// The end of a call or conversation released a UE's lock.
+    LockReleased { ue: Id, call: Id },
+    /// A call began.
+    CallStarted { call: Id, kind: Kind, initiator: Option<Id> },
+    /// A running call changed its kind.
+    KindChanged { call: Id, kind: Kind, initiator: Option<Id> },
+    /// A conversation began on a call.
+    CallActive { call: Id },
+    /// It ended, and the call waits out its hang time.
+    CallInactive { call: Id },
+    /// A call is over.
+    CallEnded { call: Id, cause: EndCause },
+    /// A request for a call, or for its late entrants' bearers, was answered.
+    Request { call: Id, state: RequestState, lacks: Option<Shortfall> },
+    /// A call lost its bearers to another.
+    Preempted { call: Id, by: Id },
+    /// A UE is now to have this many bearers from a pool, of which `used` are taken in all.
+    Bearers { pool: Id, ue: Id, bearers: u32, used: u32 },
+    /// A UE may talk.
+    FloorGranted { call: Id, ue: Id },
+    /// A UE's request waits at this position.
+    FloorQueued { call: Id, ue: Id, position: u8 },
+    /// A UE's request was denied, for the cause with this number in TS 24.380.
+    FloorDenied { call: Id, ue: Id, cause: u16 },
+    /// A UE was told to stop talking, for the cause with this number in TS 24.380.
+    FloorRevoked { call: Id, ue: Id, cause: u16 },
+    /// A UE no longer holds the floor.
+    FloorReleased { call: Id, ue: Id },
+    /// A UE refused a call on its pre-established session, or never answered.
+    Declined { call: Id, ue: Id },
+    /// A UE behind a NAT was found at another address, which its `learned` shows.
+    AddressLearned { ue: Id, channel: Channel },
+    /// This many events were lost, because they came faster than they were read.
+    Missed { count: u64 },
+}
+
+/// A UE's last few switches, oldest first.
+#[derive(Debug, Default)]
+pub struct History(VecDeque<PastSwitch>);
+
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct PastSwitch {
+    pub at_ms: u64,
+    pub from: Option<Id>,
+    pub to: Option<Id>,
+    pub rule: Rule,
+}
+
+impl History {
+    const LENGTH: usize = 8;
+
+    pub fn push(&mut self, switch: PastSwitch) {
+        if self.0.len() == Self::LENGTH {
+            self.0.pop_front();
+        }
+        self.0.push_back(switch);
+    }
+
+    pub fn to_vec(&self) -> Vec<PastSwitch> {
+        self.0.iter().cloned().collect()
+    }
+}
