@@ -21,7 +21,6 @@ use utoipa::ToSchema;
 
 use crate::core::api::command::{Address, Bounded, Id, without_nulls};
 use crate::core::api::{Code, Name, Refusal};
-use crate::core::controller::Controller;
 use crate::core::directory::{Directory, UeKey};
 use crate::core::engines::Plane;
 
@@ -53,6 +52,28 @@ impl Capture {
     pub fn subject(&self) -> Option<&Id> {
         self.ue.as_ref().or(self.group.as_ref())
     }
+
+    /// What must be on this node, each with its field.
+    pub fn names(&self) -> impl Iterator<Item = (&'static str, Name)> {
+        let ue = self.ue.clone().map(|id| ("ue", Name::Ue(id)));
+        ue.into_iter().chain(self.group.clone().map(|id| ("group", Name::Group(id))))
+    }
+
+    /// The UE whose packets are recorded, and the call if that is the only one wanted.
+    pub fn find(&self, directory: &Directory) -> Result<(Option<UeKey>, Option<CallId>), Refusal> {
+        match (&self.ue, &self.group) {
+            (Some(ue), None) => Ok((Some(directory.find_ue("ue", ue)?), None)),
+            (None, Some(group)) => {
+                let call = directory.find_group("group", group)?;
+                // Where the media comes on members' own legs, one of them stands for all.
+                let has_leg = |&ue: &UeKey| {
+                    directory.affiliation(ue, call).is_some_and(|own| own.leg.is_some())
+                };
+                Ok((directory.groups.links(call).members.iter().copied().find(has_leg), Some(call)))
+            }
+            _ => Err(Refusal::new(Code::InvalidRequest, "expected either `ue` or `group`")),
+        }
+    }
 }
 
 /// One line of a capture.
@@ -70,6 +91,9 @@ pub enum Recorded {
     /// The last: why it ended.
     End { at_ns: u64, end: &'static str },
 }
+
+/// Takes the lines of a capture. It returns false once their reader is gone or too far behind.
+pub type Sink = Box<dyn FnMut(Recorded) -> bool>;
 
 pub struct Recorder {
     tap: Tap,
@@ -89,43 +113,22 @@ pub struct Recorder {
     pub until: Time,
     packets_left: u32,
     end: Option<&'static str>,
-    /// False once its reader is gone or too far behind.
-    sink: Box<dyn FnMut(Recorded) -> bool>,
+    sink: Sink,
 }
 
-impl<P: Plane> Controller<P> {
-    pub fn start_capture(
-        &mut self,
+impl Recorder {
+    /// Describes the subject as it stands, and has its worker begin to copy its packets.
+    pub fn start(
         capture: &Capture,
-        mut sink: Box<dyn FnMut(Recorded) -> bool>,
-    ) -> Result<(), Refusal> {
-        let subjects = [
-            ("ue", capture.ue.clone().map(Name::Ue)),
-            ("group", capture.group.clone().map(Name::Group)),
-        ];
-        for (field, name) in subjects {
-            name.map(|name| self.check_presence(field, &name)).transpose()?;
-        }
-        let directory = &self.directory;
-        let (key, call) = match (&capture.ue, &capture.group) {
-            (Some(ue), None) => (Some(directory.find_ue("ue", ue)?), None),
-            (None, Some(group)) => {
-                let call = directory.find_group("group", group)?;
-                // Where the media comes on members' own legs, one of them stands for all.
-                let has_leg = |&ue: &UeKey| {
-                    directory.affiliation(ue, call).is_some_and(|own| own.leg.is_some())
-                };
-                (directory.groups.links(call).members.iter().copied().find(has_leg), Some(call))
-            }
-            _ => return Err(Refusal::new(Code::InvalidRequest, "expected either `ue` or `group`")),
-        };
-        if self.recorder.is_some() {
-            return Err(Refusal::new(Code::Busy, "another capture is running"));
-        }
+        directory: &Directory,
+        plane: &mut impl Plane,
+        now: Time,
+        sink: Sink,
+    ) -> Result<Self, Refusal> {
+        let (key, call) = capture.find(directory)?;
         let place = key.map(|key| directory.locate(key));
         let home = call.map(|call| directory.ports.worker(directory.groups[call].port));
-        sink(Recorded::Start { start_ms: self.journal.millis(self.now) });
-        let mut recorder = Recorder {
+        let mut recorder = Self {
             tap: Tap::new(place.map(|(_, ue)| ue), call),
             worker: place.map(|(worker, _)| worker).or(home).expect("there is a UE or a group"),
             ue: key.zip(place).filter(|_| call.is_none()).map(|(key, (_, ue))| (key, ue)),
@@ -136,50 +139,41 @@ impl<P: Plane> Controller<P> {
             batches: VecDeque::new(),
             start: None,
             last_ns: 0,
-            until: self.now + Duration::from_secs(capture.seconds.map_or(30, Bounded::get).into()),
+            until: now + Duration::from_secs(capture.seconds.map_or(30, Bounded::get).into()),
             packets_left: capture.max_packets.map_or(100_000, Bounded::get),
             end: None,
             sink,
         };
-        let state =
-            self.ue_states(&Vec::from_iter(recorder.ue.map(|(key, _)| key)))?.pop().flatten();
-        recorder.open(&self.directory, call, state);
-        self.set_tap(recorder.worker, Some(recorder.tap.clone()))?;
-        self.recorder = Some(recorder);
-        Ok(())
+        let followed = Vec::from_iter(recorder.ue.map(|(key, _)| key));
+        recorder.open(directory, call, plane.ue_states(directory, &followed)?.pop().flatten());
+        recorder.set_tap(plane, Some(recorder.tap.clone()))?;
+        Ok(recorder)
     }
 
-    /// Passes on what the tap has seen, and ends a capture that is over.
-    pub fn follow_capture(&mut self) -> Result<(), Refusal> {
-        let Some(recorder) = &mut self.recorder else { return Ok(()) };
-        recorder.drain();
-        let overflowed = recorder
-            .tap
-            .has_overflowed()
-            .then_some("the packets came faster than the node could record them");
-        let Some(end) = recorder
-            .end
-            .or(overflowed)
-            .or((self.now >= recorder.until).then_some("its time is up"))
+    /// Passes on what the tap has seen. Returns true if the capture is over, and has then said why.
+    pub fn poll(&mut self, now: Time) -> bool {
+        self.drain();
+        let overflowed = "the packets came faster than the node could record them";
+        let overflowed = self.tap.has_overflowed().then_some(overflowed);
+        let Some(end) = self.end.or(overflowed).or((now >= self.until).then_some("its time is up"))
         else {
-            return Ok(());
+            return false;
         };
-        let at_ns = recorder.stamp(self.now, true);
-        (recorder.sink)(Recorded::End { at_ns, end });
-        let worker = recorder.worker;
-        self.recorder = None;
-        self.set_tap(worker, None)
+        let at_ns = self.stamp(now, true);
+        (self.sink)(Recorded::End { at_ns, end });
+        true
     }
 
-    fn set_tap(&mut self, worker: WorkerId, tap: Option<Tap>) -> Result<(), Refusal> {
-        let mut changes: Vec<_> =
-            (0..self.directory.workers()).map(|_| Change::default()).collect();
-        changes[usize::from(worker)].updates.push(Update::Tap(tap));
-        Ok(self.plane.apply(changes)?)
+    pub fn stop(self, plane: &mut impl Plane) -> Result<(), Refusal> {
+        self.set_tap(plane, None)
     }
-}
 
-impl Recorder {
+    fn set_tap(&self, plane: &mut impl Plane, tap: Option<Tap>) -> Result<(), Refusal> {
+        let mut changes = Vec::from_iter(plane.monitors().map(|_| Change::default()));
+        changes[usize::from(self.worker)].updates.push(Update::Tap(tap));
+        Ok(plane.apply(changes)?)
+    }
+
     /// Notes a batch on its way to the workers.
     pub fn note(&mut self, directory: &Directory, changes: &[Change]) {
         let change = &changes[usize::from(self.worker)];

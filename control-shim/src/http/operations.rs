@@ -62,7 +62,7 @@ pub async fn status(State(node): State<Handle>) -> Result<Json<Status>, Refusal>
             dialogs: controller.ng.dialogs.len(),
             stored: keeper.store.is_some(),
             store_fault: cut_off.or(keeper.fault.clone()),
-            config_fault: keeper.config_fault.clone(),
+            config_fault: controller.config_fault(),
             port_fault: directory.ports.missing().1.map(str::to_owned),
         })
     });

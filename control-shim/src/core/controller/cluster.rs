@@ -6,9 +6,9 @@ use hashbrown::HashSet;
 use serde::de::DeserializeOwned;
 use talkburst_dataplane::tables::CallId;
 
+use super::Controller;
 use crate::core::api::command::{Command, Id};
 use crate::core::api::{Code, Name, Refusal};
-use crate::core::controller::Controller;
 use crate::core::directory::roster::{Found, Listing, Visit};
 use crate::core::directory::{Directory, Reach, Role};
 use crate::core::engines::Plane;

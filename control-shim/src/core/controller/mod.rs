@@ -1,6 +1,11 @@
 //! Joins the directory to a set of engines, live or simulated, and to a store.
 
+mod capture;
 mod cluster;
+mod declarations;
+mod dialogs;
+mod restore;
+mod rows;
 pub mod views;
 
 use std::ops::Range;
@@ -31,6 +36,7 @@ pub struct Controller<P> {
     pub journal: Journal,
     pub ng: Ng,
     pub keeper: Keeper,
+    deferred: declarations::Deferred,
     pub recorder: Option<Recorder>,
     pub roster: Option<Box<dyn Roster>>,
     /// The time, as its driver last gave it.
@@ -51,6 +57,7 @@ impl<P: Plane> Controller<P> {
             journal,
             ng,
             keeper,
+            deferred: Default::default(),
             recorder: None,
             roster: None,
             now: Time::ZERO,
@@ -150,7 +157,8 @@ impl<P: Plane> Controller<P> {
         }
         self.settle()?;
         self.expire_dialogs();
-        self.save_when_due();
+        let (now, (keeper, sources)) = (self.now, self.sources());
+        keeper.save_when_due(sources, now);
         self.follow_capture()
     }
 

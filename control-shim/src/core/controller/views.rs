@@ -7,12 +7,12 @@ use talkburst_dataplane::monitor::Activity;
 use talkburst_dataplane::tables::{CallId, RelayId};
 use utoipa::{IntoParams, ToSchema};
 
+use super::Controller;
 use crate::core::api::command::{
     Address, Bounded, FloorControl, HeaderMode, Id, Kind, LockYieldsTo, Outcome, Peer, PutGroup,
     PutPool, PutUser, RelayEnd, Tmgi,
 };
 use crate::core::api::{Code, Name, PastSwitch, Refusal};
-use crate::core::controller::Controller;
 use crate::core::directory::{Hop, UeKey};
 use crate::core::engines::Plane;
 

@@ -15,8 +15,9 @@ use super::negotiation::name;
 use super::report::{CallReport, PartyReport, Reading};
 use super::roles::{Role, relay_id};
 use super::wire::{Reply, Request};
+use super::{Ng, Requests};
 use crate::core::api::Refusal;
-use crate::core::controller::Controller;
+use crate::core::directory::Directory;
 use crate::core::engines::Plane;
 
 /// The most dialogs of one call that a reply describes, and the most bytes of Call-IDs in one.
@@ -33,20 +34,21 @@ pub struct Readings {
     dropped: u64,
 }
 
-impl<P: Plane> Controller<P> {
-    pub(super) fn take_readings<'a>(
-        &mut self,
-        requests: impl Iterator<Item = &'a Request>,
-    ) -> Result<Readings, Refusal> {
-        let asking = requests.filter(|request| {
+impl Readings {
+    /// Asks the workers for all that the replies to some requests will report.
+    pub fn take(
+        requests: &Requests<'_>,
+        ng: &Ng,
+        directory: &Directory,
+        plane: &mut impl Plane,
+        now: Time,
+    ) -> Result<Self, Refusal> {
+        let asking = requests.readable().filter(|request| {
             matches!(request.word("command").as_deref(), Some("query" | "delete"))
         });
         let call_ids = asking.filter_map(|request| request.text("call-id").ok()?);
         let (mut relays, mut members, mut publishers) = (Vec::new(), Vec::new(), Vec::new());
-        let directory = &self.directory;
-        for dialog in
-            call_ids.flat_map(|call_id| self.ng.dialogs.of_call(call_id).take(MAX_DESCRIBED))
-        {
+        for dialog in call_ids.flat_map(|call_id| ng.dialogs.of_call(call_id).take(MAX_DESCRIBED)) {
             let relay = |index| {
                 Some((
                     (dialog.serial, index),
@@ -75,7 +77,7 @@ impl<P: Plane> Controller<P> {
         }
         let mut streams = HashMap::new();
         let (keys, relays): (Vec<_>, Vec<_>) = relays.into_iter().unzip();
-        for (key, ends) in keys.into_iter().zip(self.relay_states(&relays)?) {
+        for (key, ends) in keys.into_iter().zip(plane.relay_states(directory, &relays)?) {
             streams.extend(ends.map(|ends| {
                 (
                     key,
@@ -90,7 +92,7 @@ impl<P: Plane> Controller<P> {
         let (keys, ues): (Vec<_>, Vec<_>) = members.into_iter().unzip();
         for ((key, ue, call), state) in keys
             .into_iter()
-            .zip(self.ue_states(&ues)?)
+            .zip(plane.ue_states(directory, &ues)?)
             .filter_map(|(key, state)| Some((key, state?)))
         {
             let pair: &mut [Reading; 2] = streams.entry(key).or_default();
@@ -103,18 +105,18 @@ impl<P: Plane> Controller<P> {
                 .unwrap_or_default();
         }
         let (keys, calls): (Vec<_>, Vec<_>) = publishers.into_iter().unzip();
-        for (key, state) in keys.into_iter().zip(self.call_states(&calls)?) {
+        for (key, state) in keys.into_iter().zip(plane.call_states(&calls)?) {
             streams.entry(key).or_default()[0].rtp =
                 state.map(|state| state.traffic).unwrap_or_default();
         }
         let total =
-            |count: fn(&Monitor) -> u64| self.plane.monitors().map(|monitor| count(monitor)).sum();
+            |count: fn(&Monitor) -> u64| plane.monitors().map(|monitor| count(monitor)).sum();
         let dropped = total(|monitor| {
             DropReason::VARIANTS.iter().map(|&reason| monitor.drops(reason).get()).sum()
         });
-        Ok(Readings {
+        Ok(Self {
             streams,
-            uptime: self.now - Time::ZERO,
+            uptime: now - Time::ZERO,
             sent: total(|monitor| monitor.sent.get()),
             dropped,
         })

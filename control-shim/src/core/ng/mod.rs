@@ -21,15 +21,13 @@ use talkburst_dataplane::Time;
 
 use crate::core::api::command::{Command, Id};
 use crate::core::api::{Name, Refusal};
-use crate::core::controller::Controller;
-use crate::core::directory::Transaction;
-use crate::core::engines::Plane;
+use crate::core::directory::{Directory, Transaction};
 use crate::core::settings;
 use desk::{Desk, Fault};
 pub use dialog::Serial;
 use dialogs::Dialogs;
 use flags::Mcptt;
-use inquiries::Readings;
+pub use inquiries::Readings;
 use wire::{Cookies, Reply, Request};
 
 /// All that the ng port remembers.
@@ -52,13 +50,93 @@ pub struct Tally {
     pub expired: u64,
 }
 
+/// The datagrams that have waited together at the ng port, each parsed if it has a cookie.
+pub struct Requests<'a> {
+    datagrams: &'a [(IpAddr, Vec<u8>)],
+    parsed: Vec<Option<Result<Request, &'static str>>>,
+}
+
+/// One instant, in the three forms that dialogs need.
+#[derive(Clone, Copy, Default)]
+pub struct Now {
+    pub time: Time,
+    /// For timers. A step of the wall clock does not move it.
+    pub steady_ms: u64,
+    /// For reports.
+    pub wall_ms: u64,
+}
+
+impl<'a> Requests<'a> {
+    pub fn parse(datagrams: &'a [(IpAddr, Vec<u8>)]) -> Self {
+        let parse = |datagram| wire::split(datagram).map(|(_, payload)| Request::parse(payload));
+        Self { datagrams, parsed: datagrams.iter().map(|(_, datagram)| parse(datagram)).collect() }
+    }
+
+    /// The UEs, users and groups that they may make or join.
+    pub fn names(&self, directory: &Directory) -> Vec<Name> {
+        let mut names = Vec::new();
+        for Mcptt { user, group, .. } in self.readable().filter_map(|own| Mcptt::read(own).ok()) {
+            let profile = user.as_ref().and_then(|user| directory.users.find(user.as_str()));
+            let implicit = profile.and_then(|user| directory.users[user].implicit_groups.clone());
+            names.extend(group.into_iter().chain(implicit.into_iter().flatten()).map(Name::Group));
+            names.extend(user.into_iter().flat_map(|id| [Name::Ue(id.clone()), Name::User(id)]));
+        }
+        names
+    }
+
+    fn readable(&self) -> impl Iterator<Item = &Request> {
+        self.parsed.iter().flatten().flatten()
+    }
+}
+
 impl Ng {
+    /// Carries the requests out in `transaction`, and returns the reply to each.
+    pub fn answer(
+        &mut self,
+        transaction: &mut Transaction<'_>,
+        requests: Requests<'_>,
+        readings: &Readings,
+        now: Now,
+    ) -> Vec<Option<Vec<u8>>> {
+        let mut cookies = std::mem::take(&mut self.cookies);
+        let mut desk = self.desk(transaction, readings, now);
+        let mut replies = Vec::new();
+        for ((source, datagram), request) in requests.datagrams.iter().zip(requests.parsed) {
+            replies.push(wire::split(datagram).zip(request).map(|((cookie, payload), request)| {
+                cookies.reply(*source, datagram, now.time, || {
+                    answer(&mut desk, request).encode(cookie, payload)
+                })
+            }));
+        }
+        self.cookies = cookies;
+        replies
+    }
+
+    /// Refuses datagrams whose transaction has failed, and forgets any replies that it had for them.
+    /// `before` is the tally from before that transaction.
+    pub fn refuse(
+        &mut self,
+        datagrams: &[(IpAddr, Vec<u8>)],
+        refusal: &Refusal,
+        before: Tally,
+    ) -> Vec<Option<Vec<u8>>> {
+        self.cookies.forget((self.tally.requests - before.requests) as usize);
+        let count = datagrams.len() as u64;
+        self.tally =
+            Tally { requests: before.requests + count, errors: before.errors + count, ..before };
+        let refuse = |(cookie, payload)| Reply::error(refusal).encode(cookie, payload);
+        datagrams.iter().map(|(_, datagram)| wire::split(datagram).map(refuse)).collect()
+    }
+
+    /// Ends the dialogs whose time is up.
+    pub fn expire(&mut self, transaction: &mut Transaction<'_>, now: Now) {
+        self.desk(transaction, &Readings::default(), now).expire();
+    }
+
     /// Keeps the dialogs true to an operator's commands, which have just run in `transaction`.
     pub fn follow_operator(&mut self, transaction: &mut Transaction<'_>, batch: &[Command]) {
         if self.dialogs.len() > 0 {
-            let (readings, warnings) = (&Readings::default(), Vec::new());
-            Desk { transaction, ng: self, readings, now_ms: 0, wall_ms: 0, warnings }
-                .follow_operator(batch);
+            self.desk(transaction, &Readings::default(), Now::default()).follow_operator(batch);
         }
     }
 
@@ -72,90 +150,15 @@ impl Ng {
     pub fn has_made(&self, group: &Id) -> bool {
         self.dialogs.tenancy(group).is_some_and(|tenancy| tenancy.made)
     }
-}
 
-impl<P: Plane> Controller<P> {
-    /// The reply to each datagram, once they are all stored and the workers act on them.
-    pub fn answer_ng(&mut self, datagrams: &[(IpAddr, Vec<u8>)]) -> Vec<Option<Vec<u8>>> {
-        let (mut cookies, before) = (std::mem::take(&mut self.ng.cookies), self.ng.tally);
-        let replies = self.try_to_answer(datagrams, &mut cookies).unwrap_or_else(|refusal| {
-            let fresh = self.ng.tally.requests - before.requests;
-            cookies.forget(fresh as usize);
-            let count = datagrams.len() as u64;
-            self.ng.tally = Tally {
-                requests: before.requests + count,
-                errors: before.errors + count,
-                ..before
-            };
-            let refuse = |(cookie, payload)| Reply::error(&refusal).encode(cookie, payload);
-            datagrams.iter().map(|(_, datagram)| wire::split(datagram).map(refuse)).collect()
-        });
-        self.ng.cookies = cookies;
-        replies
-    }
-
-    fn try_to_answer(
-        &mut self,
-        datagrams: &[(IpAddr, Vec<u8>)],
-        cookies: &mut Cookies,
-    ) -> Result<Vec<Option<Vec<u8>>>, Refusal> {
-        let parts = Vec::from_iter(datagrams.iter().map(|(_, datagram)| wire::split(datagram)));
-        let requests = Vec::from_iter(
-            parts.iter().map(|parts| parts.map(|(_, payload)| Request::parse(payload))),
-        );
-        if self.roster.is_some() && !self.keeper.follows {
-            let flags = requests.iter().flatten().flatten().filter_map(|own| Mcptt::read(own).ok());
-            self.consult(flags.flat_map(|flags| self.names_in(flags)).collect())?;
-        }
-        let (readings, now) = (self.take_readings(requests.iter().flatten().flatten())?, self.now);
-        self.at_desk(&readings, |desk| {
-            let mut replies = Vec::new();
-            for (((source, datagram), parts), request) in datagrams.iter().zip(parts).zip(requests)
-            {
-                replies.push(parts.zip(request).map(|((cookie, payload), request)| {
-                    cookies.reply(*source, datagram, now, || {
-                        answer(desk, request).encode(cookie, payload)
-                    })
-                }));
-            }
-            replies
-        })
-    }
-
-    /// What a request with these flags may make or join.
-    fn names_in(&self, Mcptt { user, group, .. }: Mcptt) -> Vec<Name> {
-        let users = &self.directory.users;
-        let profile = user.as_ref().and_then(|user| users.find(user.as_str()));
-        let implicit = profile.and_then(|user| users[user].implicit_groups.clone());
-        let groups = group.into_iter().chain(implicit.into_iter().flatten()).map(Name::Group);
-        groups
-            .chain(user.into_iter().flat_map(|id| [Name::Ue(id.clone()), Name::User(id)]))
-            .collect()
-    }
-
-    /// Ends the dialogs whose time is up. While that cannot be stored, they stay.
-    pub fn expire_dialogs(&mut self) {
-        if self.dialog_deadline().is_some_and(|deadline| deadline <= self.now) {
-            let _ = self.at_desk(&Readings::default(), |desk| desk.expire());
-        }
-    }
-
-    pub fn dialog_deadline(&self) -> Option<Time> {
-        let expiry = self.ng.dialogs.next_expiry().filter(|_| self.keeper.fault.is_none());
-        expiry.map(|millis| self.journal.time(millis))
-    }
-
-    fn at_desk<R>(
-        &mut self,
-        readings: &Readings,
-        work: impl FnOnce(&mut Desk<'_, '_>) -> R,
-    ) -> Result<R, Refusal> {
-        let (now_ms, wall_ms) =
-            (self.journal.steady_millis(self.now), self.journal.millis(self.now));
-        let done = self.transact(|transaction, ng| {
-            work(&mut Desk { transaction, ng, readings, now_ms, wall_ms, warnings: Vec::new() })
-        });
-        done.map(|(result, _)| result)
+    fn desk<'a, 'd>(
+        &'a mut self,
+        transaction: &'a mut Transaction<'d>,
+        readings: &'a Readings,
+        now: Now,
+    ) -> Desk<'a, 'd> {
+        let Now { steady_ms: now_ms, wall_ms, .. } = now;
+        Desk { transaction, ng: self, readings, now_ms, wall_ms, warnings: Vec::new() }
     }
 }
 

@@ -6,12 +6,12 @@ use hashbrown::HashSet;
 use serde_json::json;
 use talkburst_dataplane::tables::CallId;
 
+use super::Sources;
 use crate::core::api::Refusal;
 use crate::core::api::command::{
     Bounded, Choice, Command, Id, PutGroup, PutUser, SelectGroup, SetHold, SetKind, SignIn,
     without_nulls,
 };
-use crate::core::controller::Controller;
 use crate::core::directory::UeKey;
 use crate::core::engines::Plane;
 
@@ -28,7 +28,7 @@ pub struct Export {
     next_ue: usize,
 }
 
-impl<P: Plane> Controller<P> {
+impl<P: Plane> Sources<'_, P> {
     /// The next part, as JSON Lines, and what to ask for the one after it.
     pub fn export(&mut self, so_far: Option<Export>) -> Result<(String, Option<Export>), Refusal> {
         let mut lines = String::new();
@@ -47,7 +47,7 @@ impl<P: Plane> Controller<P> {
     }
 
     fn begin_export(&mut self, say: &mut impl FnMut(Command)) -> Result<Export, Refusal> {
-        let (directory, mut export) = (&self.directory, Export::default());
+        let (directory, mut export) = (self.directory, Export::default());
         directory.pools.values().cloned().map(Command::PutPool).for_each(&mut *say);
         directory
             .keys
@@ -92,8 +92,8 @@ impl<P: Plane> Controller<P> {
         keys: &[UeKey],
         say: &mut impl FnMut(Command),
     ) -> Result<(), Refusal> {
-        for (&key, state) in keys.iter().zip(self.ue_states(keys)?) {
-            let (directory, Some(state)) = (&self.directory, state) else { continue };
+        for (&key, state) in keys.iter().zip(self.plane.ue_states(self.directory, keys)?) {
+            let (directory, Some(state)) = (self.directory, state) else { continue };
             let (own, ue) = (&directory.ues[key], directory.ues.name(key));
             if let Some(commands) = self.ng.provisioning_of(ue) {
                 commands.into_iter().for_each(&mut *say);

@@ -4,11 +4,10 @@
 //! has no effect. What traffic and timers change is written a moment after. The same rows fill a
 //! [`Store`] on disk, a successor in an upgrade, and a standby.
 
-mod adopt;
-mod declared;
 mod export;
 mod feed;
 mod leases;
+pub mod restore;
 mod rows;
 mod save;
 
@@ -19,16 +18,17 @@ use hashbrown::HashSet;
 use talkburst_dataplane::Time;
 use talkburst_dataplane::tables::CallId;
 
-pub use adopt::CHUNK;
+pub use export::Export;
 pub use rows::{FORMAT, Key, Row};
 pub use save::{Sources, roster_row};
 
-use crate::core::api::command::{Command, Id};
 use crate::core::api::{Code, Refusal};
 use crate::core::directory::UeKey;
 use leases::Leases;
 use rows::CallRow;
 
+/// How many rows are read or written at a time, where all of them are.
+pub const CHUNK: usize = 2000;
 /// How long what traffic has changed waits for more of its kind.
 const LAG: Duration = Duration::from_millis(100);
 /// How long after a failure it is tried again.
@@ -53,18 +53,12 @@ pub struct Keeper {
     pub fault: Option<String>,
     pub writes: u64,
     pub failures: u64,
-    /// What the configuration file declares, until a standby has taken charge and all its groups are there.
-    deferred: Option<Vec<Command>>,
-    /// The groups that it names, and that no node has yet.
-    awaited: BTreeSet<Id>,
-    /// Why not all of it is in force.
-    pub config_fault: Option<String>,
     unsaved: BTreeSet<Key>,
     /// What a successor is yet to be sent.
     unsent: Option<BTreeSet<Key>>,
     due: Option<Time>,
     /// The calls that have a row. A follower starts none of them until it takes charge.
-    calls: BTreeMap<CallId, CallRow>,
+    pub calls: BTreeMap<CallId, CallRow>,
     /// The UEs whose rows traffic can change: those with a lock, a NAT or a floor.
     volatile: HashSet<UeKey>,
     leases: Leases,

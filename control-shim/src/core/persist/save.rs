@@ -13,7 +13,6 @@ use super::{Keeper, Key, RETRY, Row};
 use crate::core::admission::Admission;
 use crate::core::api::command::{Address, Kind};
 use crate::core::api::{Code, Name, Refusal};
-use crate::core::controller::Controller;
 use crate::core::directory::{Affiliated, Ask, Directory, Edit, Transaction, UeKey};
 use crate::core::engines::Plane;
 use crate::core::engines::journal::Journal;
@@ -93,6 +92,24 @@ impl Keeper {
         if stored.is_none_or(|row| row.kind.or(of_group).unwrap_or_default() != kind) {
             self.mark(Key::Call(call), now);
         }
+    }
+
+    /// Writes what is due of the rows that traffic and timers have changed.
+    pub fn save_when_due<P: Plane>(&mut self, sources: Sources<'_, P>, now: Time) {
+        for counter in self.leases.running_low(&sources.directory.indexes, now) {
+            self.mark(Key::Counter(counter), now);
+        }
+        if self.due.is_none_or(|due| now < due) {
+            return;
+        }
+        // Only UEs' choices stand by themselves, and can be written a part at a time.
+        let is_whole = self.fault.is_some()
+            || self.unsaved.first().is_some_and(|key| !matches!(key, Key::Ue(_)));
+        let cut = self.unsaved.iter().nth(BACKLOG_STEP).filter(|_| !is_whole).cloned();
+        let rest = cut.map(|cut| self.unsaved.split_off(&cut)).unwrap_or_default();
+        // A failure has been noted, and the write is tried again.
+        let _ = self.save(sources, now);
+        rest.into_iter().for_each(|key| self.mark(key, now));
     }
 
     /// Writes every row that has changed.
@@ -377,32 +394,6 @@ fn ue_row(directory: &Directory, key: UeKey, choices: Choices) -> Option<UeRow> 
         holds: choices.holds.into_iter().filter_map(number).collect(),
         learned: ue.settings.nat.map(|_| choices.learned.map(|own| own.map(Address))),
     })
-}
-
-impl<P: Plane> Controller<P> {
-    /// Writes what is due of the rows that traffic and timers have changed.
-    pub fn save_when_due(&mut self) {
-        let (keeper, now) = (&mut self.keeper, self.now);
-        for counter in keeper.leases.running_low(&self.directory.indexes, now) {
-            keeper.mark(Key::Counter(counter), now);
-        }
-        if keeper.due.is_none_or(|due| now < due) {
-            return;
-        }
-        // Only UEs' choices stand by themselves, and can be written a part at a time.
-        let is_whole = keeper.fault.is_some()
-            || keeper.unsaved.first().is_some_and(|key| !matches!(key, Key::Ue(_)));
-        let cut = keeper.unsaved.iter().nth(BACKLOG_STEP).filter(|_| !is_whole).cloned();
-        let rest = cut.map(|cut| keeper.unsaved.split_off(&cut)).unwrap_or_default();
-        // The keeper has noted a failure, and tries again.
-        let _ = self.save();
-        rest.into_iter().for_each(|key| self.keeper.mark(key, now));
-    }
-
-    pub fn save(&mut self) -> Result<(), Refusal> {
-        let Self { directory, ng, plane, journal, admission, keeper, now, .. } = self;
-        keeper.save(Sources { directory, pending: None, ng, plane, journal, admission }, *now)
-    }
 }
 
 /// What the other nodes of a cluster read about a UE, user or group of this one.

@@ -141,7 +141,7 @@ fn finish(
     link.set_patience(HASTE)?;
     controller.save().map_err(io::Error::other)?;
     if controller.keeper.store.take().is_none() {
-        controller.mark_counters();
+        controller.keeper.mark_counters(&controller.directory, controller.now);
     }
     let Err(error) = last_steps(controller, &mut link, node) else {
         // The successor waits for the link to close, which it does when the workers have ended.

@@ -7,19 +7,30 @@ use std::collections::BTreeSet;
 
 use hashbrown::HashSet;
 
+use super::Controller;
 use crate::core::api::command::{
     Choice, Command, Deaffiliate, Id, RemoveGroup, RemovePool, RemoveUe, RemoveUser, SignOut,
 };
 use crate::core::api::{Code, Name, Refusal};
-use crate::core::controller::Controller;
 use crate::core::directory::{Edit, Transaction};
 use crate::core::engines::Plane;
+
+/// What the configuration file declares, and is not in force yet.
+#[derive(Default)]
+pub struct Deferred {
+    /// They wait until a standby has taken charge, and until all their groups exist.
+    commands: Option<Vec<Command>>,
+    /// The groups that they name, and that no node has yet.
+    awaited: BTreeSet<Id>,
+    /// Why not all of them are in force.
+    pub fault: Option<String>,
+}
 
 impl<P: Plane> Controller<P> {
     /// All or nothing, but for what depends on other nodes. A refusal's index is one in `wanted`.
     pub fn declare(&mut self, wanted: Vec<Command>) -> Result<(), Refusal> {
         if self.keeper.follows {
-            self.keeper.deferred = Some(wanted);
+            self.deferred.commands = Some(wanted);
             return Ok(());
         }
         let mut awaited = BTreeSet::new();
@@ -37,27 +48,25 @@ impl<P: Plane> Controller<P> {
             )
         });
         fault.iter().for_each(|fault| tracing::warn!("{fault}"));
-        let keeper = &mut self.keeper;
-        (keeper.deferred, keeper.awaited, keeper.config_fault) =
-            (fault.as_ref().map(|_| wanted), awaited, fault);
+        self.deferred = Deferred { commands: fault.as_ref().map(|_| wanted), awaited, fault };
         Ok(())
     }
 
     /// Does what has been put off, if it can be done now. Calls must go on, so a refusal is only noted.
     pub fn declare_deferred(&mut self) {
-        let awaited = Vec::from_iter(self.keeper.awaited.iter().cloned());
+        let awaited = Vec::from_iter(self.deferred.awaited.iter().cloned());
         if self.keeper.follows || !awaited.is_empty() && !self.has_any_come(&awaited) {
             return;
         }
-        let Some(wanted) = self.keeper.deferred.take() else { return };
+        let Some(wanted) = self.deferred.commands.take() else { return };
         match self.declare(wanted.clone()) {
             Err(refusal) if refusal.code == Code::Unavailable => {
-                self.keeper.deferred = Some(wanted)
+                self.deferred.commands = Some(wanted)
             }
             Err(refusal) => {
                 let fault = format!("what the configuration file declares is refused: {refusal}");
                 tracing::error!("{fault}");
-                (self.keeper.awaited, self.keeper.config_fault) = (BTreeSet::new(), Some(fault));
+                (self.deferred.awaited, self.deferred.fault) = (BTreeSet::new(), Some(fault));
             }
             Ok(()) => {}
         }
@@ -70,6 +79,10 @@ impl<P: Plane> Controller<P> {
         transaction.roll_back();
         self.directory.release();
         declared.map(drop)
+    }
+
+    pub fn config_fault(&self) -> Option<String> {
+        self.deferred.fault.clone()
     }
 
     fn has_any_come(&mut self, groups: &[Id]) -> bool {

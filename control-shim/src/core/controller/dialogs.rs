@@ -1,0 +1,49 @@
+//! Runs requests to the ng port, and the expiry of dialogs, as transactions.
+
+use std::net::IpAddr;
+
+use talkburst_dataplane::Time;
+
+use super::Controller;
+use crate::core::api::Refusal;
+use crate::core::engines::Plane;
+use crate::core::ng::{Now, Readings, Requests};
+
+impl<P: Plane> Controller<P> {
+    /// Returns the reply to each datagram, once they are all stored and the workers act on them.
+    pub fn answer_ng(&mut self, datagrams: &[(IpAddr, Vec<u8>)]) -> Vec<Option<Vec<u8>>> {
+        let before = self.ng.tally;
+        self.try_to_answer(Requests::parse(datagrams))
+            .unwrap_or_else(|refusal| self.ng.refuse(datagrams, &refusal, before))
+    }
+
+    /// While the store takes no changes, dialogs stay although their time is up.
+    pub(super) fn expire_dialogs(&mut self) {
+        if self.dialog_deadline().is_some_and(|deadline| deadline <= self.now) {
+            let now = self.dialog_time();
+            let _ = self.transact(|transaction, ng| ng.expire(transaction, now));
+        }
+    }
+
+    pub(super) fn dialog_deadline(&self) -> Option<Time> {
+        let expiry = self.ng.dialogs.next_expiry().filter(|_| self.keeper.fault.is_none());
+        expiry.map(|millis| self.journal.time(millis))
+    }
+
+    fn try_to_answer(&mut self, requests: Requests<'_>) -> Result<Vec<Option<Vec<u8>>>, Refusal> {
+        if self.roster.is_some() && !self.keeper.follows {
+            self.consult(requests.names(&self.directory))?;
+        }
+        let now = self.dialog_time();
+        let readings =
+            Readings::take(&requests, &self.ng, &self.directory, &mut self.plane, now.time)?;
+        let (replies, _) =
+            self.transact(|transaction, ng| ng.answer(transaction, requests, &readings, now))?;
+        Ok(replies)
+    }
+
+    fn dialog_time(&self) -> Now {
+        let Self { journal, now, .. } = self;
+        Now { time: *now, steady_ms: journal.steady_millis(*now), wall_ms: journal.millis(*now) }
+    }
+}

@@ -1,0 +1,124 @@
+//! Fills the tables from rows, and takes charge of them: after a restart, a failover or an upgrade.
+
+use std::collections::BTreeMap;
+
+use serde_json::value::RawValue;
+use talkburst_dataplane::engine::Live;
+use talkburst_dataplane::tables::{Admission, Kind, Update};
+
+use super::Controller;
+use crate::core::admission::News;
+use crate::core::api::Refusal;
+use crate::core::directory::{Ask, Effects, Transaction};
+use crate::core::engines::Plane;
+use crate::core::persist::{CHUNK, Key, Row, restore};
+
+impl<P: Plane> Controller<P> {
+    /// Empties a follower's tables.
+    pub fn forget_all(&mut self) -> Result<(), String> {
+        let removals = Vec::from_iter(self.all_keys().into_iter().map(|key| Row(key, None)));
+        self.adopt(&removals)
+    }
+
+    /// Fills empty tables with the latest value of every row.
+    pub fn adopt_all(
+        &mut self,
+        latest: BTreeMap<Key, Option<Box<RawValue>>>,
+    ) -> Result<(), String> {
+        let mut rows = latest
+            .into_iter()
+            .filter(|(_, value)| value.is_some())
+            .map(|(key, value)| Row(key, value))
+            .peekable();
+        while rows.peek().is_some() {
+            self.adopt(&Vec::from_iter(rows.by_ref().take(CHUNK)))?;
+        }
+        Ok(())
+    }
+
+    /// Takes rows in the order of their keys: the changes of one moment, or a part of a first filling.
+    /// No port is bound and no call starts until [`take_charge`](Self::take_charge).
+    pub fn adopt(&mut self, rows: &[Row]) -> Result<(), String> {
+        self.keeper.follows = true;
+        // All that changes makes room first, since two rows may have swapped names or addresses.
+        for step in [restore::make_room, restore::fill] {
+            let plan = {
+                let Self { directory, keeper, ng, .. } = self;
+                let mut transaction = Transaction::new(directory);
+                rows.iter().try_for_each(|row| step(&mut transaction, keeper, ng, row))?;
+                transaction.commit().0
+            };
+            self.ng.dialogs.commit();
+            let changes = self.changes_for(plan).map_err(|refusal| refusal.message)?;
+            self.plane.post(changes).map_err(|error| error.to_string())?;
+            self.directory.release();
+        }
+        Ok(())
+    }
+
+    /// Binds the ports, and goes on with the calls: from where each of `lives` was, or else afresh.
+    pub fn take_charge(&mut self, lives: Option<Vec<Live>>) -> Result<(), Refusal> {
+        self.keeper.follows = false;
+        let workers = self.directory.workers();
+        self.directory.ports.lanes.complete(workers);
+        self.keeper.mark(Key::Lanes, self.now);
+        self.ng.dialogs.restart_timeouts(self.journal.steady_millis(self.now));
+        let mut transaction = Transaction::new(&mut self.directory);
+        transaction.directory.ports.bind_missing();
+        let directory = &*transaction.directory;
+        self.keeper.calls.retain(|&call, _| directory.groups.get(call).is_some());
+        for (&call, row) in &self.keeper.calls {
+            transaction.effects.initiators.push((call, row.initiator.clone()));
+            match row.kind.map(|kind| Update::SetKind(call, kind)) {
+                _ if !row.running => transaction.effects.asks.push((call, Ask::Start(0))),
+                _ if lives.is_some() => {}
+                update => {
+                    let update = update.unwrap_or(Update::Admit(call, Admission::Granted));
+                    transaction.planner.tell_followers(directory, call, update);
+                }
+            }
+        }
+        let (plan, mut effects) = transaction.commit();
+        let groups = &self.directory.groups;
+        effects.pools.extend(self.directory.pools.keys().cloned());
+        self.admission.note_effects(
+            &self.directory,
+            &Effects { pools: effects.pools.clone(), ..Effects::default() },
+        );
+        for call in groups.keys_from(0).filter(|&call| groups[call].is_conditional()) {
+            let (row, own) = (self.keeper.calls.get(&call), groups[call].settings.kind);
+            let admitted = row.filter(|row| row.running && !row.suspended);
+            let kind = admitted.map(|row| row.kind.or(own).unwrap_or_default());
+            if kind.is_some() || row.is_none() && own == Some(Kind::Emergency) {
+                self.admission.inherit(&self.directory, call, kind, self.now);
+            }
+        }
+        // A private call or broadcast that was over, and not yet removed.
+        let ad_hoc = groups.keys_from(0).filter(|&call| groups[call].ad_hoc.is_some());
+        let over = Vec::from_iter(ad_hoc.filter(|call| !self.keeper.calls.contains_key(call)));
+        self.journal.note_initiators(&effects.initiators);
+        let mut changes = self.changes_for(plan)?;
+        let mut lives = lives.into_iter().flatten();
+        // No worker reads a socket until all can take what the others pass on.
+        changes
+            .iter_mut()
+            .for_each(|change| (change.live, change.frozen) = (lives.next(), Some(true)));
+        self.plane.apply(changes)?;
+        self.open_trunks()?;
+        self.set_frozen(false)?;
+        over.into_iter()
+            .for_each(|call| self.admission.note_news(&self.directory, call, News::Ended));
+        self.follow_up(&effects).map(drop)
+    }
+
+    /// Only once the calls stand as they did, since the other nodes are told at once how they stand.
+    fn open_trunks(&mut self) -> Result<(), Refusal> {
+        let groups = &self.directory.groups;
+        let trunked =
+            Vec::from_iter(groups.keys_from(0).filter(|&call| !groups[call].peers().is_empty()));
+        let mut transaction = Transaction::new(&mut self.directory);
+        trunked.into_iter().for_each(|call| transaction.publish_trunks(call));
+        let (plan, _) = transaction.commit();
+        self.apply(plan)
+    }
+}
