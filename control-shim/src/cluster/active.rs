@@ -73,7 +73,7 @@ fn refill(seat: &Seat, controller: &mut Controller<Workers>) {
         }
         let mut count = 0;
         let mut all = controller.all_keys();
-        all.extend(controller.directory.roster_names().map(Key::Roster));
+        all.extend(controller.directory().roster_names().map(Key::Roster));
         for keys in all.chunks(CHUNK) {
             let mut rows = controller.rows_of(keys)?;
             rows.retain(|Row(_, value)| value.is_some());

@@ -176,7 +176,7 @@ impl Follower<'_> {
         (self.sweep, summary) = self.runtime.block_on(self.node.ask(move |controller| {
             controller.follow_roster(groups)?;
             let rest = sweep.map(|start| controller.sweep_roster(start, PAGE / 2)).transpose()?;
-            let summary = || Summary::of(&controller.directory, controller.ng.dialogs.len());
+            let summary = || Summary::of(controller.directory(), controller.status().dialogs);
             Ok((rest.flatten(), is_due.then(summary)))
         }))?;
         drop(serving);

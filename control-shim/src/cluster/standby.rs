@@ -217,8 +217,8 @@ impl Standby<'_> {
         self.seat.change(|tenure| tenure.version = version);
         let (writer, node) = (Writer::new(self.seat.clone()), self.node.clone());
         self.node.post(move |controller| {
-            controller.now = Clock.now();
-            controller.keeper.store = Some(Box::new(writer));
+            controller.set_now(Clock.now());
+            controller.replace_store(Some(Box::new(writer)));
             // If this fails the calls go on, and the keeper tries again.
             let _ = controller.renew_leases();
             match controller.take_charge(None) {

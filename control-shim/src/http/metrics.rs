@@ -18,7 +18,6 @@ use talkburst_dataplane::io::HostLosses;
 use talkburst_dataplane::monitor::{Counter, DropReason, Histogram, Monitor};
 
 use crate::core::api::{Code, Refusal};
-use crate::core::controller::Controller;
 use crate::core::ng::Tally;
 use crate::runtime::Handle;
 
@@ -38,13 +37,14 @@ pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Re
     let is_cut_off = node.seat.as_ref().is_some_and(|seat| seat.fault().is_some());
     let turned_away = node.turned_away.load(Relaxed);
     let (gauges, totals, ng) = node
-        .ask(move |Controller { directory, ng, keeper, .. }| {
+        .ask(move |controller| {
+            let (directory, status) = (controller.directory(), controller.status());
             let gauges = [
                 ("ues", "UEs provisioned", directory.ues.len()),
                 ("groups", "Groups provisioned", directory.groups.len()),
                 ("trunks", "Trunks to other nodes", directory.cluster.trunks()),
                 ("relays", "Plain relays", directory.relays.len()),
-                ("dialogs", "SIP dialogs that the ng port follows", ng.dialogs.len()),
+                ("dialogs", "SIP dialogs that the ng port follows", status.dialogs),
                 ("port_pairs", "Port pairs open", directory.ports.len()),
                 (
                     "port_pairs_unbound",
@@ -52,11 +52,11 @@ pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Re
                     directory.ports.missing().0,
                 ),
                 ("draining", "1 while the node takes no new UE", directory.draining.into()),
-                ("standby", "1 while the node follows another", keeper.follows.into()),
+                ("standby", "1 while the node follows another", controller.is_standby().into()),
                 (
                     "store_failing",
                     "1 while the store takes no changes",
-                    (is_cut_off || keeper.fault.is_some()).into(),
+                    (is_cut_off || status.store_fault.is_some()).into(),
                 ),
             ];
             let totals = [
@@ -65,11 +65,11 @@ pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Re
                     "Datagrams that the kernel dropped at the media sockets",
                     directory.ports.kernel_drops(),
                 ),
-                ("store_writes", "Writes to the store", keeper.writes),
-                ("store_failures", "Writes to the store that failed", keeper.failures),
+                ("store_writes", "Writes to the store", status.store_writes),
+                ("store_failures", "Writes to the store that failed", status.store_failures),
                 ("api_turned_away", "Connections and requests that were not let in", turned_away),
             ];
-            Ok((gauges, totals, ng.tally))
+            Ok((gauges, totals, status.ng))
         })
         .await?;
     let mut registry = Registry::default();

@@ -52,17 +52,17 @@ pub struct Readiness {
 pub async fn status(State(node): State<Handle>) -> Result<Json<Status>, Refusal> {
     let cut_off = node.seat.as_ref().and_then(|seat| seat.fault());
     let status = node.ask(|controller| {
-        let (directory, keeper) = (&controller.directory, &controller.keeper);
+        let (directory, status) = (controller.directory(), controller.status());
         Ok(Status {
             version: env!("CARGO_PKG_VERSION"),
             pid: std::process::id(),
-            standby: keeper.follows,
+            standby: controller.is_standby(),
             draining: directory.draining,
             ues: directory.ues.len(),
-            dialogs: controller.ng.dialogs.len(),
-            stored: keeper.store.is_some(),
-            store_fault: cut_off.or(keeper.fault.clone()),
-            config_fault: controller.config_fault(),
+            dialogs: status.dialogs,
+            stored: controller.has_store(),
+            store_fault: cut_off.or(status.store_fault),
+            config_fault: status.config_fault,
             port_fault: directory.ports.missing().1.map(str::to_owned),
         })
     });
@@ -92,8 +92,11 @@ async fn set_draining(
     caller: Extension<Caller>,
     draining: bool,
 ) -> Result<Json<Status>, Refusal> {
-    node.ask(move |controller| Ok(std::mem::replace(&mut controller.directory.draining, draining)))
-        .await?;
+    node.ask(move |controller| {
+        controller.set_draining(draining);
+        Ok(())
+    })
+    .await?;
     node.access.load().audit(|| {
         caller.entry(if draining { "POST /v1/drain" } else { "DELETE /v1/drain" }, Ok(()))
     });

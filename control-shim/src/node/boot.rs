@@ -91,18 +91,17 @@ pub fn start(
         Journal::new(host::wall_clock_origin(), Box::new(move |notice| _ = notices.send(notice)));
     let directory = Directory::new(handle.monitors.len(), config.defaults, ports);
     let mut controller = Controller::new(directory, workers, journal);
-    (controller.ng.settings, controller.directory.limits) = (config.dialogs, config.limits);
+    controller.configure(config.limits, config.dialogs);
     if let Some(seat) = &handle.seat {
-        let cluster = &mut controller.directory.cluster;
-        (cluster.name, cluster.serial) = (Some(seat.name.clone()), fastrand::u32(..));
-        controller.roster = Some(Box::new(RedisRoster::new(seat.clone())));
+        let roster = Box::new(RedisRoster::new(seat.clone()));
+        controller.join_cluster(seat.name.clone(), fastrand::u32(..), roster);
     }
 
     let has_predecessor = successor.is_some();
     let mut _leash = None;
     match (successor, &config.state) {
         (Some(successor), _) if successor.replaces_standby() => {
-            controller.keeper.follows = true;
+            controller.become_standby();
             Node::check(config)?;
             successor.replace_standby().map_err(NodeError::Takeover)?;
         }
@@ -112,14 +111,15 @@ pub fn start(
                 .map_err(NodeError::Takeover)?
         }
         (None, Some(folder)) => restore(&mut controller, folder)?,
-        (None, None) => controller.keeper.follows = handle.seat.is_some(),
+        (None, None) if handle.seat.is_some() => controller.become_standby(),
+        (None, None) => {}
     }
-    controller.now = Clock.now();
+    controller.set_now(Clock.now());
     let declared =
         controller.declare(config.commands()).map_err(|refusal| config.blame(refusal).into());
     let opened = declared.and_then(|()| {
         open_uplink(
-            &mut controller.plane,
+            controller.engines_mut().0,
             &handle.driver,
             has_predecessor || config.state.is_some(),
         )
@@ -142,12 +142,12 @@ fn restore(
     folder: &std::path::Path,
 ) -> Result<(), NodeError> {
     let disk = Disk::load(folder, |rows| controller.adopt(rows)).map_err(NodeError::State)?;
-    controller.keeper.store = Some(Box::new(disk));
-    controller.now = Clock.now();
+    controller.replace_store(Some(Box::new(disk)));
+    controller.set_now(Clock.now());
     let failed = |refusal: crate::core::api::Refusal| NodeError::State(refusal.message);
     controller.take_charge(None).map_err(failed)?;
     let began = Instant::now();
-    while let (count, Some(cause)) = controller.directory.ports.missing() {
+    while let (count, Some(cause)) = controller.directory().ports.missing() {
         if began.elapsed() > TEARDOWN {
             tracing::error!("{cause}; {count} port pairs are silent until they can be opened");
             break;

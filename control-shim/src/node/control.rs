@@ -27,15 +27,15 @@ pub fn run(
         if let Some(ending) = handle.ending.get() {
             break ending;
         }
-        controller.plane.check()?;
-        handle.health.note_turn(controller.keeper.follows, controller.directory.draining);
-        controller.journal.follow_wall_clock(host::wall_clock_origin());
-        controller.now = Clock.now();
-        if controller.now >= next_round {
-            next_round = controller.now + ROUND;
-            controller.plane.ping()?;
+        controller.engines_mut().0.check()?;
+        handle.health.note_turn(controller.is_standby(), controller.directory().draining);
+        controller.follow_wall_clock(host::wall_clock_origin());
+        controller.set_now(Clock.now());
+        if controller.now() >= next_round {
+            next_round = controller.now() + ROUND;
+            controller.engines_mut().0.ping()?;
             controller.declare_deferred();
-            if controller.directory.ports.missing().1.is_some() {
+            if controller.directory().ports.missing().1.is_some() {
                 let _ = controller.bind_missing();
             }
         }
@@ -54,9 +54,7 @@ pub fn run(
     // The keeper has logged a failure, and every acknowledged command is stored already.
     let _ = controller.read_events().and_then(|()| controller.save());
     drop(inbox);
-    // Its queue may hold receive buffers.
-    controller.recorder = None;
-    let stopped = controller.plane.stop();
+    let stopped = controller.into_engines().stop();
     handle.drop_keepsake();
     match ending {
         Ending::Failed(cause) => Err(NodeError::Host(cause.clone())),
@@ -77,7 +75,7 @@ fn execute_together(
         match inbox.try_recv().ok() {
             // Without a write to share, the workers are better off with short pauses.
             Some(Job::Batch(batch, reply))
-                if controller.keeper.store.is_some() && size + batch.len() <= MAX_BATCH / 10 =>
+                if controller.has_store() && size + batch.len() <= MAX_BATCH / 10 =>
             {
                 size += batch.len();
                 jobs.push((batch, reply));

@@ -209,12 +209,9 @@ impl Remote {
         (guarded.control, guarded.ng) = (self.started_with.control, self.started_with.ng);
         let (access, commands, dialogs, limits) =
             (Access::new(&guarded)?, config.commands(), config.dialogs, config.limits);
-        let declared = block_on(self.handle.ask(move |controller| {
-            let before = std::mem::replace(&mut controller.directory.limits, limits);
-            controller.declare(commands).inspect_err(|_| controller.directory.limits = before)?;
-            controller.ng.settings = dialogs;
-            Ok(())
-        }))?;
+        let declared = block_on(
+            self.handle.ask(move |controller| controller.reload(limits, dialogs, commands)),
+        )?;
         declared.map_err(|refusal| config.blame(refusal))?;
         access.audit(|| serde_json::json!({"via": "reload"}));
         self.handle.access.store(access.into());

@@ -82,19 +82,19 @@ impl Simulation {
 
     /// Moves time on to `now`, through every deadline on the way. Time never moves back.
     pub fn advance(&mut self, now: Time) {
-        while self.controller.now < now {
+        while self.controller.now() < now {
             let own = self.controller.deadline();
-            let Controller { plane: Engines(engines), now: time, .. } = &mut self.controller;
-            let deadlines = engines.iter().filter_map(Engine::deadline).chain(own);
-            *time = deadlines.fold(now, Time::min);
-            engines.iter_mut().for_each(|engine| engine.advance(*time));
+            let (Engines(engines), _) = self.controller.engines_mut();
+            let next = engines.iter().filter_map(Engine::deadline).chain(own).fold(now, Time::min);
+            engines.iter_mut().for_each(|engine| engine.advance(next));
+            self.controller.set_now(next);
             self.flush();
         }
     }
 
     /// The time.
     pub fn now(&self) -> Time {
-        self.controller.now
+        self.controller.now()
     }
 
     /// Applies all of a batch or none.
@@ -113,7 +113,7 @@ impl Simulation {
 
     /// Gives a datagram to every leg and UE that has `source` as its address. False if none has.
     pub fn receive(&mut self, source: Endpoint, payload: &[u8]) -> bool {
-        let ports = &self.controller.directory.ports;
+        let ports = &self.controller.directory().ports;
         let channel = if RtpHeader::parse(payload, true) == Err(RtpError::Rtcp) {
             Channel::Floor
         } else {
@@ -134,7 +134,7 @@ impl Simulation {
     /// Gives a datagram to one of the node's addresses. False if it has no such address.
     pub fn receive_at(&mut self, address: Endpoint, source: Endpoint, payload: &[u8]) -> bool {
         self.controller
-            .directory
+            .directory()
             .ports
             .socket_at(address)
             .map(|socket| self.deliver(socket, source, payload))
@@ -160,17 +160,18 @@ impl Simulation {
 
     /// How many port pairs the node has open.
     pub fn open_ports(&self) -> usize {
-        self.controller.directory.ports.len()
+        self.controller.directory().ports.len()
     }
 
     /// Each worker's counters.
     pub fn monitors(&self) -> impl Iterator<Item = &Arc<Monitor>> {
-        self.controller.plane.monitors()
+        self.controller.engines().monitors()
     }
 
     fn deliver(&mut self, socket: SocketId, source: Endpoint, payload: &[u8]) {
-        let worker = self.controller.directory.ports.worker(socket.port());
-        self.controller.plane.0[usize::from(worker)].receive(Received {
+        let worker = self.controller.directory().ports.worker(socket.port());
+        let (Engines(engines), _) = self.controller.engines_mut();
+        engines[usize::from(worker)].receive(Received {
             socket,
             source,
             bytes: Bytes::copy_from_slice(payload),
@@ -179,15 +180,15 @@ impl Simulation {
     }
 
     fn flush(&mut self) {
-        self.controller.plane.relay();
+        self.controller.engines_mut().0.relay();
         self.controller.tick().expect("simulated workers do not fail");
-        let Controller { directory, plane: Engines(engines), now, .. } = &mut self.controller;
+        let (now, (Engines(engines), directory)) = (self.now(), self.controller.engines_mut());
         for engine in engines {
             while engine.has_backlog() {
                 engine.send(|slice| {
                     self.emitted.extend(slice.filter_map(|datagram| {
                         let from = directory.ports.open_address(datagram.from)?;
-                        Some(Emitted { at: *now, from, to: datagram.to, bytes: datagram.to_vec() })
+                        Some(Emitted { at: now, from, to: datagram.to, bytes: datagram.to_vec() })
                     }));
                 });
             }
@@ -201,26 +202,37 @@ fn controller(
     publish: mpsc::Sender<Notice>,
     now: Time,
 ) -> Controller<Engines> {
-    let engines = (0..workers)
+    let directory = directory(workers, config, Interfaces::plain(&[IPV4.into(), IPV6.into()]));
+    controller_of(directory, config, publish, now)
+}
+
+fn directory(workers: usize, config: &Config, interfaces: Interfaces) -> Directory {
+    let ports = Ports::new(interfaces, config.ports.unwrap_or_default(), Box::new(|_| Ok(None)));
+    Directory::new(workers, config.defaults, ports)
+}
+
+fn controller_of(
+    directory: Directory,
+    config: &Config,
+    publish: mpsc::Sender<Notice>,
+    now: Time,
+) -> Controller<Engines> {
+    let engines = (0..directory.workers())
         .map(|worker| Engine::new(worker.into(), (worker as u64) << 32, Reporter::default()));
     let mut engines = Vec::from_iter(engines);
     engines.iter_mut().for_each(|engine| engine.advance(now));
-    let interfaces = Interfaces::plain(&[IPV4.into(), IPV6.into()]);
-    let ports = Ports::new(interfaces, config.ports.unwrap_or_default(), Box::new(|_| Ok(None)));
     let journal = Journal::new(Duration::ZERO, Box::new(move |notice| _ = publish.send(notice)));
-    let mut controller =
-        Controller::new(Directory::new(workers, config.defaults, ports), Engines(engines), journal);
-    (controller.ng.settings, controller.directory.limits, controller.now) =
-        (config.dialogs, config.limits, now);
+    let mut controller = Controller::new(directory, Engines(engines), journal);
+    controller.configure(config.limits, config.dialogs);
+    controller.set_now(now);
     controller
 }
 
 /// Whether an empty node with these addresses would take what a configuration declares.
 pub fn try_declaring(config: &Config, interfaces: Interfaces) -> Result<(), Refusal> {
-    let mut controller = controller(1, config, mpsc::channel().0, Time::ZERO);
-    controller.directory.ports.interfaces = interfaces;
-    controller.directory.cluster.name = config.node.as_ref().and_then(|name| name.parse().ok());
-    controller.try_declaring(config.commands())
+    let mut directory = directory(1, config, interfaces);
+    directory.cluster.name = config.node.as_ref().and_then(|name| name.parse().ok());
+    controller_of(directory, config, mpsc::channel().0, Time::ZERO).try_declaring(config.commands())
 }
 
 impl Engines {

@@ -59,8 +59,7 @@ impl Simulation {
 
     pub(super) fn take_seat(&mut self) {
         let Some((name, roster)) = self.cluster.clone() else { return };
-        let cluster = &mut self.controller.directory.cluster;
-        (cluster.name, cluster.serial) = (Some(name), (self.writes.0.borrow().len() as u32) << 8);
-        self.controller.roster = Some(Box::new(roster));
+        let serial = (self.writes.0.borrow().len() as u32) << 8;
+        self.controller.join_cluster(name, serial, Box::new(roster));
     }
 }

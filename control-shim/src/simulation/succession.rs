@@ -23,8 +23,8 @@ impl Store for Writes {
 impl Simulation {
     /// Gives an empty node a store.
     pub fn keep_state(&mut self) {
-        self.controller.keeper.store = Some(Box::new(self.writes.clone()));
-        self.controller.keeper.mark(Key::Lanes, self.controller.now);
+        self.controller.replace_store(Some(Box::new(self.writes.clone())));
+        self.controller.mark_unsaved([Key::Lanes]);
     }
 
     /// Has a new node go on from the store.
@@ -42,7 +42,7 @@ impl Simulation {
 
     /// Has a standby of the same size go on, which has followed each write.
     pub fn fail_over(&mut self) {
-        self.go_on(self.controller.directory.workers());
+        self.go_on(self.controller.directory().workers());
     }
 
     fn go_on(&mut self, workers: usize) {
@@ -65,18 +65,18 @@ impl Simulation {
     pub fn upgrade(&mut self) {
         let old = &mut self.controller;
         old.save().expect("it is simulated");
-        let store = old.keeper.store.take();
+        let store = old.replace_store(None);
         old.feed_successor(true);
         let lives = old.freeze().expect("it is simulated");
         self.flush();
         let old = &mut self.controller;
         let (rows, _) = old.rows_for_successor(usize::MAX).expect("it is simulated");
-        let (workers, homes) = (old.directory.workers(), old.directory.homes.to_list());
+        let (workers, homes) = (old.directory().workers(), old.directory().homes.to_list());
         self.replace_controller(workers);
         let new = &mut self.controller;
-        new.directory.homes = Homes::from_list(workers, &homes).expect("they are its own");
+        new.inherit_homes(Homes::from_list(workers, &homes).expect("they are its own"));
         new.adopt(&through_json(&rows)).expect("the rows are sound");
-        new.keeper.store = store;
+        new.replace_store(store);
         new.renew_leases()
             .and_then(|()| new.take_charge(Some(through_json(&lives))))
             .expect("it is simulated");
@@ -84,7 +84,7 @@ impl Simulation {
     }
 
     fn replace_controller(&mut self, workers: usize) {
-        let now = self.controller.now;
+        let now = self.controller.now();
         self.controller = controller(workers, &self.config, self.publish.clone(), now);
         self.take_seat();
     }

@@ -30,7 +30,7 @@ enum Amendment {
 
 impl<P: Plane> Controller<P> {
     /// Finds the homes of all that some commands may need, for the transaction that follows.
-    pub fn consult_on<'a>(
+    pub(super) fn consult_on<'a>(
         &mut self,
         commands: impl Iterator<Item = &'a Command>,
     ) -> Result<(), Refusal> {
@@ -65,7 +65,7 @@ impl<P: Plane> Controller<P> {
     }
 
     /// The same for names. Groups bring in those that are chained or subordinate to them.
-    pub fn consult(&mut self, mut names: Vec<Name>) -> Result<(), Refusal> {
+    pub(super) fn consult(&mut self, mut names: Vec<Name>) -> Result<(), Refusal> {
         let (mut seen, mut elsewhere) = (HashSet::new(), hashbrown::HashMap::new());
         while self.roster.is_some() && !names.is_empty() {
             names.retain(|name| seen.insert(name.clone()));
@@ -111,7 +111,7 @@ impl<P: Plane> Controller<P> {
     }
 
     /// Refuses with `wrong_node` what only another node has.
-    pub fn check_presence(&mut self, field: &str, name: &Name) -> Result<(), Refusal> {
+    pub(super) fn check_presence(&mut self, field: &str, name: &Name) -> Result<(), Refusal> {
         if matches!(name, Name::Group(id) if self.directory.groups.find(id.as_str()).is_some()) {
             return Ok(());
         }

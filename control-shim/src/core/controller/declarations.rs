@@ -81,10 +81,6 @@ impl<P: Plane> Controller<P> {
         declared.map(drop)
     }
 
-    pub fn config_fault(&self) -> Option<String> {
-        self.deferred.fault.clone()
-    }
-
     fn has_any_come(&mut self, groups: &[Id]) -> bool {
         let is_answered = self.consult(groups.iter().cloned().map(Name::Group).collect()).is_ok();
         let elsewhere = std::mem::take(&mut self.directory.cluster.elsewhere);

@@ -1,5 +1,6 @@
 //! Joins the directory to a set of engines, live or simulated, and to a store.
 
+mod adapters;
 mod capture;
 mod cluster;
 mod declarations;
@@ -30,17 +31,17 @@ use crate::core::persist::{Keeper, Key, Sources};
 const HOPS: usize = 4;
 
 pub struct Controller<P> {
-    pub directory: Directory,
-    pub admission: Admission,
-    pub plane: P,
-    pub journal: Journal,
-    pub ng: Ng,
-    pub keeper: Keeper,
+    directory: Directory,
+    admission: Admission,
+    plane: P,
+    journal: Journal,
+    ng: Ng,
+    keeper: Keeper,
     deferred: declarations::Deferred,
-    pub recorder: Option<Recorder>,
-    pub roster: Option<Box<dyn Roster>>,
+    recorder: Option<Recorder>,
+    roster: Option<Box<dyn Roster>>,
     /// The time, as its driver last gave it.
-    pub now: Time,
+    now: Time,
 }
 
 /// What became of each request for a call in a transaction, in order.
@@ -107,7 +108,7 @@ impl<P: Plane> Controller<P> {
 
     /// Has `work` change the directory and the dialogs, stores that, and has the engines act on it.
     /// If it cannot be stored, it is taken back.
-    pub fn transact<R>(
+    fn transact<R>(
         &mut self,
         work: impl FnOnce(&mut Transaction<'_>, &mut Ng) -> R,
     ) -> Result<(R, Requests), Refusal> {
@@ -190,7 +191,7 @@ impl<P: Plane> Controller<P> {
     }
 
     /// Has admission act on a transaction that the workers have had.
-    pub fn follow_up(&mut self, effects: &Effects) -> Result<Answers, Refusal> {
+    fn follow_up(&mut self, effects: &Effects) -> Result<Answers, Refusal> {
         // What the batch has ended comes first, since it may also ask for the call again.
         self.read_events()?;
         self.admission.note_effects(&self.directory, effects);
@@ -264,7 +265,7 @@ impl<P: Plane> Controller<P> {
         Ok(())
     }
 
-    pub fn apply(&mut self, plan: Plan) -> Result<(), Refusal> {
+    fn apply(&mut self, plan: Plan) -> Result<(), Refusal> {
         let mut changes = self.changes_for(plan)?;
         let requests = Plan::take_floor_requests(&mut changes);
         for changes in [changes].into_iter().chain(requests) {
@@ -274,23 +275,20 @@ impl<P: Plane> Controller<P> {
         Ok(())
     }
 
-    pub fn changes_for(&mut self, plan: Plan) -> Result<Vec<Change>, Refusal> {
+    fn changes_for(&mut self, plan: Plan) -> Result<Vec<Change>, Refusal> {
         let states = self.call_states(&plan.adopted_calls().collect::<Vec<_>>())?;
         Ok(plan.into_changes(states))
     }
 
-    pub fn ue_states(&mut self, ues: &[UeKey]) -> Result<Vec<Option<UeState>>, Refusal> {
+    fn ue_states(&mut self, ues: &[UeKey]) -> Result<Vec<Option<UeState>>, Refusal> {
         Ok(self.plane.ue_states(&self.directory, ues)?)
     }
 
-    pub fn relay_states(
-        &mut self,
-        relays: &[RelayId],
-    ) -> Result<Vec<Option<[EndState; 2]>>, Refusal> {
+    fn relay_states(&mut self, relays: &[RelayId]) -> Result<Vec<Option<[EndState; 2]>>, Refusal> {
         Ok(self.plane.relay_states(&self.directory, relays)?)
     }
 
-    pub fn call_states(
+    fn call_states(
         &mut self,
         calls: &[(CallId, WorkerSet)],
     ) -> Result<Vec<Option<CallState>>, Refusal> {

@@ -69,9 +69,9 @@ impl Predecessor {
         tracing::info!(pid = link.peer.as_raw_pid(), "a successor has come");
         link.set_patience(PATIENCE)?;
         let homes = node.ask(|controller| {
-            let is_standby = controller.keeper.follows;
+            let is_standby = controller.is_standby();
             controller.feed_successor(!is_standby);
-            Ok((controller.directory.homes.to_list(), is_standby))
+            Ok((controller.directory().homes.to_list(), is_standby))
         });
         let (listeners, sockets): (_, Vec<_>) =
             self.listeners.iter().map(|(kind, socket)| (*kind, socket.as_fd())).unzip();
@@ -119,7 +119,7 @@ async fn give_way(mut link: Link, node: &Handle) -> io::Result<()> {
     node.doors.close().await;
     let own = node.clone();
     let ended = node.ask(move |controller| {
-        let is_standby = controller.keeper.follows;
+        let is_standby = controller.is_standby();
         if let Err(error) = link.send(&is_standby) {
             return Ok(Err(error));
         } else if !is_standby {
@@ -140,8 +140,8 @@ fn finish(
 ) -> io::Result<()> {
     link.set_patience(HASTE)?;
     controller.save().map_err(io::Error::other)?;
-    if controller.keeper.store.take().is_none() {
-        controller.keeper.mark_counters(&controller.directory, controller.now);
+    if controller.replace_store(None).is_none() {
+        controller.mark_counters();
     }
     let Err(error) = last_steps(controller, &mut link, node) else {
         // The successor waits for the link to close, which it does when the workers have ended.
@@ -158,12 +158,12 @@ fn finish(
     let began = Instant::now();
     loop {
         match keeping.reopen(node.seat.as_ref()) {
-            Ok(store) => break controller.keeper.store = store,
+            Ok(store) => break drop(controller.replace_store(store)),
             Err(cause) if began.elapsed() > HASTE => break node.fail(cause),
             Err(_) => std::thread::sleep(HASTE / 100),
         }
     }
-    controller.now = Clock.now();
+    controller.set_now(Clock.now());
     controller.outlive_successor();
     Err(error)
 }
@@ -179,7 +179,7 @@ fn last_steps(
     link.send(&rows(controller, node, usize::MAX)?)?;
     link.send(&lives)?;
     link.send_descriptors(&Vec::from_iter(
-        controller.directory.ports.sockets().map(|socket| socket.as_fd()),
+        controller.directory().ports.sockets().map(|socket| socket.as_fd()),
     ))?;
     expect(link, &Step::Running)
 }
@@ -187,7 +187,7 @@ fn last_steps(
 fn rows(controller: &mut Controller<Workers>, node: &Handle, most: usize) -> io::Result<Rows> {
     let (rows, complete) = controller.rows_for_successor(most).map_err(io::Error::other)?;
     let tenure = node.seat.as_ref().map(|seat| seat.tenure());
-    Ok(Rows { rows, complete, draining: controller.directory.draining, tenure })
+    Ok(Rows { rows, complete, draining: controller.directory().draining, tenure })
 }
 
 fn expect(link: &mut Link, step: &Step) -> io::Result<()> {

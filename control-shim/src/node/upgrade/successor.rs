@@ -96,8 +96,8 @@ impl Successor {
         seat: Option<&Arc<Seat>>,
     ) -> io::Result<Option<Leash>> {
         let homes = Homes::from_list(self.hello.workers, &self.hello.homes);
-        controller.directory.homes =
-            homes.ok_or_else(|| io::Error::other("its list of UEs is not sound"))?;
+        controller
+            .inherit_homes(homes.ok_or_else(|| io::Error::other("its list of UEs is not sound"))?);
         self.fill(controller)?;
         for _ in 0..MOST_CATCH_UPS {
             if self.follow(controller, &Step::CatchUp)?.len() <= NEARLY_THERE {
@@ -111,7 +111,7 @@ impl Successor {
 
         let mut unsaved = self.follow(controller, &Step::LetGo)?;
         let leash = seat.zip(self.tenure.take()).map(|(seat, tenure)| seat.inherit(tenure));
-        controller.keeper.store = self.hello.keeping.reopen(seat).map_err(io::Error::other)?;
+        controller.replace_store(self.hello.keeping.reopen(seat).map_err(io::Error::other)?);
         controller.renew_leases().map_err(io::Error::other)?;
 
         unsaved.extend(self.follow(controller, &Step::Freeze)?);
@@ -119,11 +119,11 @@ impl Successor {
         let sockets = self.link.receive_descriptors()?.into_iter().map(UdpSocket::from);
         let sockets = sockets.map(|socket| Ok((Endpoint::from(socket.local_addr()?), socket)));
         let inherited = host::binder(config, sockets.collect::<io::Result<HashMap<_, _>>>()?);
-        let own = std::mem::replace(&mut controller.directory.ports.binder, inherited);
-        controller.now = Clock.now();
+        let own = controller.replace_binder(inherited);
+        controller.set_now(Clock.now());
         controller.take_charge(Some(lives)).map_err(io::Error::other)?;
-        controller.directory.ports.binder = own;
-        unsaved.into_iter().for_each(|key| controller.keeper.mark(key, controller.now));
+        drop(controller.replace_binder(own));
+        controller.mark_unsaved(unsaved);
         self.link.send(&Step::Running)?;
         self.link.wait_for_end();
         Ok(leash)
@@ -151,7 +151,8 @@ impl Successor {
         self.link.send(step)?;
         let Rows { rows, draining, tenure, .. } = self.link.receive()?;
         controller.adopt(&rows).map_err(io::Error::other)?;
-        (controller.directory.draining, self.tenure) = (draining, tenure);
+        controller.set_draining(draining);
+        self.tenure = tenure;
         Ok(rows.into_iter().map(|Row(key, _)| key).collect())
     }
 }

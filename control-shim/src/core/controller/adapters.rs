@@ -1,0 +1,140 @@
+//! What an adapter may read of the controller, and plug into it: a clock, a store and a cluster.
+//!
+//! All that changes the tables goes through commands, ng requests or rows, and not through here.
+
+use std::time::Duration;
+
+use talkburst_dataplane::Time;
+
+use super::Controller;
+use crate::core::api::Refusal;
+use crate::core::api::command::{Command, Id};
+use crate::core::directory::roster::Roster;
+use crate::core::directory::{Binder, Directory, Homes};
+use crate::core::engines::Plane;
+use crate::core::ng::Tally;
+use crate::core::persist::{Key, Store};
+use crate::core::settings::{Dialogs, Limits};
+
+/// How the parts beside the directory stand.
+pub struct Status {
+    pub dialogs: usize,
+    pub ng: Tally,
+    pub store_writes: u64,
+    pub store_failures: u64,
+    /// Why the latest write to the store has failed.
+    pub store_fault: Option<String>,
+    /// Why not all that the configuration file declares is in force.
+    pub config_fault: Option<String>,
+}
+
+impl<P: Plane> Controller<P> {
+    pub fn directory(&self) -> &Directory {
+        &self.directory
+    }
+
+    pub fn status(&self) -> Status {
+        Status {
+            dialogs: self.ng.dialogs.len(),
+            ng: self.ng.tally,
+            store_writes: self.keeper.writes,
+            store_failures: self.keeper.failures,
+            store_fault: self.keeper.fault.clone(),
+            config_fault: self.deferred.fault.clone(),
+        }
+    }
+
+    pub fn engines(&self) -> &P {
+        &self.plane
+    }
+
+    /// The directory comes too, since a driver needs it to name what the engines send.
+    pub fn engines_mut(&mut self) -> (&mut P, &Directory) {
+        (&mut self.plane, &self.directory)
+    }
+
+    /// Drops all else first, since a running capture may hold the workers' receive buffers.
+    pub fn into_engines(self) -> P {
+        self.plane
+    }
+
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    pub fn set_now(&mut self, now: Time) {
+        self.now = now;
+    }
+
+    /// Notes what [`Time::ZERO`] reads as on the wall clock now.
+    pub fn follow_wall_clock(&mut self, origin: Duration) {
+        self.journal.follow_wall_clock(origin);
+    }
+
+    /// Takes the settings that can change while the node runs.
+    pub fn configure(&mut self, limits: Limits, dialogs: Dialogs) {
+        (self.directory.limits, self.ng.settings) = (limits, dialogs);
+    }
+
+    /// The same with a file's declarations, which the new limits apply to. A refusal changes nothing.
+    pub fn reload(
+        &mut self,
+        limits: Limits,
+        dialogs: Dialogs,
+        declared: Vec<Command>,
+    ) -> Result<(), Refusal> {
+        let before = std::mem::replace(&mut self.directory.limits, limits);
+        self.declare(declared).inspect_err(|_| self.directory.limits = before)?;
+        self.ng.settings = dialogs;
+        Ok(())
+    }
+
+    pub fn set_draining(&mut self, draining: bool) {
+        self.directory.draining = draining;
+    }
+
+    /// `serial` is where the keys of its groups start. An earlier process must not have had it.
+    pub fn join_cluster(&mut self, name: Id, serial: u32, roster: Box<dyn Roster>) {
+        (self.directory.cluster.name, self.directory.cluster.serial) = (Some(name), serial);
+        self.roster = Some(roster);
+    }
+
+    /// Whether its rows come from elsewhere, so that it refuses every change.
+    pub fn is_standby(&self) -> bool {
+        self.keeper.follows
+    }
+
+    /// It stays one until it [takes charge](Self::take_charge).
+    pub fn become_standby(&mut self) {
+        self.keeper.follows = true;
+    }
+
+    pub fn has_store(&self) -> bool {
+        self.keeper.store.is_some()
+    }
+
+    /// Returns the store that it had.
+    pub fn replace_store(&mut self, store: Option<Box<dyn Store>>) -> Option<Box<dyn Store>> {
+        std::mem::replace(&mut self.keeper.store, store)
+    }
+
+    /// Has some rows written with the next save.
+    pub fn mark_unsaved(&mut self, keys: impl IntoIterator<Item = Key>) {
+        keys.into_iter().for_each(|key| self.keeper.mark(key, self.now));
+    }
+
+    /// Gives a successor the limits of the SRTCP counters, which it would otherwise find in a store.
+    pub fn mark_counters(&mut self) {
+        self.keeper.mark_counters(&self.directory, self.now);
+    }
+
+    /// Takes a predecessor's assignment of UEs to workers. It must come before any row.
+    pub fn inherit_homes(&mut self, homes: Homes) {
+        self.directory.homes = homes;
+    }
+
+    /// Changes how ports are opened, and returns the way that it had.
+    pub fn replace_binder(&mut self, binder: Binder) -> Binder {
+        std::mem::replace(&mut self.directory.ports.binder, binder)
+    }
+}
