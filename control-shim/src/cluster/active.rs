@@ -27,7 +27,7 @@ pub fn hold(seat: &Arc<Seat>, node: &Handle) {
             Ok((Word::Ok, _)) => None,
             Ok((Word::Lacking, _)) => {
                 let seat = seat.clone();
-                node.offer(move |controller| seat.awaited(|| refill(&seat, controller)));
+                node.offer(move |controller| seat.redis_wait.during(|| refill(&seat, controller)));
                 Some(LACKING.to_owned())
             }
             Ok(_) => return node.end(Ending::Deposed),
@@ -131,7 +131,7 @@ impl Store for Writer {
         self.seat.fault().map_or(Ok(()), Err)?;
         let seat = self.seat.clone();
         let is_written =
-            seat.awaited(|| self.try_write(rows)).map_err(|cause| seat.blame(&cause))?;
+            seat.redis_wait.during(|| self.try_write(rows)).map_err(|cause| seat.blame(&cause))?;
         is_written
             .then_some(())
             .ok_or_else(|| "another node has just taken one of the ids".to_owned())

@@ -14,7 +14,7 @@ mod trial;
 
 use std::fmt;
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::{Deserialize, Serialize};
@@ -28,7 +28,7 @@ pub use roster::{NodeView, RedisRoster};
 use crate::config::{Config, RedisUrl};
 use crate::core::api::command::Id;
 use crate::core::api::{Code, Refusal};
-use crate::runtime::{Handle, NodeError, StopsTheNode};
+use crate::runtime::{Handle, NodeError, RedisWait, StopsTheNode};
 use connection::Connection;
 
 type Fault = Box<dyn std::error::Error>;
@@ -51,8 +51,7 @@ pub struct Seat {
     /// The sentinel that answered last, which is asked first.
     sentinel: AtomicUsize,
     tenure: Mutex<Tenure>,
-    /// Whether the control thread waits for Redis.
-    is_awaited: AtomicBool,
+    pub redis_wait: RedisWait,
 }
 
 /// An upgrade hands it on.
@@ -106,7 +105,7 @@ impl Seat {
             lease_connection: Mutex::default(),
             sentinel: AtomicUsize::new(0),
             tenure: tenure.into(),
-            is_awaited: false.into(),
+            redis_wait: RedisWait::default(),
         };
         let ping = |connection: &mut redis::Connection| redis::cmd("PING").exec(connection);
         match seat.about_lease(|connection| connection.with(&seat, ping)) {
@@ -128,18 +127,6 @@ impl Seat {
     /// Why the latest renewal of the lease has failed.
     pub fn fault(&self) -> Option<String> {
         self.change(|tenure| tenure.fault.clone())
-    }
-
-    pub fn is_awaited(&self) -> bool {
-        self.is_awaited.load(SeqCst)
-    }
-
-    /// All that the control thread asks of Redis goes through here, or the wait would count as a stall.
-    fn awaited<T>(&self, work: impl FnOnce() -> T) -> T {
-        self.is_awaited.store(true, SeqCst);
-        let outcome = work();
-        self.is_awaited.store(false, SeqCst);
-        outcome
     }
 
     /// Serves on this thread until the node stops.

@@ -80,7 +80,7 @@ impl RedisRoster {
         &mut self,
         work: impl Fn(&mut redis::Connection) -> RedisResult<T>,
     ) -> Result<T, String> {
-        self.seat.awaited(|| self.connection.promptly(&self.seat, work))
+        self.seat.redis_wait.during(|| self.connection.promptly(&self.seat, work))
     }
 }
 

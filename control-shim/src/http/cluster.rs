@@ -1,5 +1,7 @@
 //! The handlers that are about other nodes. Their comments are the text of the API description.
 
+use std::sync::Arc;
+
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::{Extension, Json};
@@ -14,6 +16,10 @@ use crate::core::api::command::Id;
 use crate::core::api::{Code, Refusal};
 use crate::runtime::Handle;
 
+/// The way to the other nodes, if this one is in a cluster.
+#[derive(Clone)]
+pub struct Cluster(pub Option<Arc<Seat>>);
+
 #[derive(Serialize, ToSchema)]
 pub struct ClusterView {
     /// The one that answers.
@@ -27,9 +33,9 @@ pub struct ClusterView {
     (status = 404, description = "The node is in none", body = ErrorBody),
     (status = 503, description = "Redis is away", body = ErrorBody),
 ))]
-pub async fn cluster(State(node): State<Handle>) -> Result<Json<ClusterView>, Refusal> {
+pub async fn cluster(nodes: Extension<Cluster>) -> Result<Json<ClusterView>, Refusal> {
     let survey = |seat: &Seat| Ok(ClusterView { node: seat.name.clone(), nodes: seat.survey()? });
-    with_seat(&node, survey).await.map(Json)
+    nodes.with_seat(survey).await.map(Json)
 }
 
 /// Deletes a node that has stopped for good, with its UEs, users and groups.
@@ -41,6 +47,7 @@ pub async fn cluster(State(node): State<Handle>) -> Result<Json<ClusterView>, Re
 ))]
 pub async fn forget(
     node: State<Handle>,
+    nodes: Extension<Cluster>,
     Extension(caller): Extension<Caller>,
     name: Result<Path<Id>, PathRejection>,
 ) -> Result<Json<ClusterView>, Refusal> {
@@ -51,29 +58,34 @@ pub async fn forget(
         access.audit(|| caller.entry(&route, result.as_ref().copied()));
         result
     };
-    with_seat(&node, forget).await?;
-    cluster(node).await
+    nodes.with_seat(forget).await?;
+    cluster(nodes).await
 }
 
-/// Has the node that a refusal names do the task, or else gives the refusal back.
-pub async fn pass_on(
-    node: &Handle,
-    refusal: Refusal,
-    task: impl FnOnce() -> Task,
-) -> Result<Box<RawValue>, Refusal> {
-    let Some(home) = refusal.node.clone() else { return Err(refusal) };
-    let task = task();
-    with_seat(node, move |seat| seat.send(&home, task)).await
-}
+impl Cluster {
+    /// Why Redis takes no write, as far as the latest renewal of the lease could tell.
+    pub fn fault(&self) -> Option<String> {
+        self.0.as_ref()?.fault()
+    }
 
-/// Off the API's thread, since it waits for Redis.
-async fn with_seat<T: Send + 'static>(
-    node: &Handle,
-    work: impl FnOnce(&Seat) -> Result<T, Refusal> + Send + 'static,
-) -> Result<T, Refusal> {
-    let seat = node
-        .seat
-        .clone()
-        .ok_or_else(|| Refusal::new(Code::NotFound, "the node is in no cluster"))?;
-    tokio::task::spawn_blocking(move || work(&seat)).await?
+    /// Has the node that a refusal names do the task, or else gives the refusal back.
+    pub async fn pass_on(
+        &self,
+        refusal: Refusal,
+        task: impl FnOnce() -> Task,
+    ) -> Result<Box<RawValue>, Refusal> {
+        let Some(home) = refusal.node.clone() else { return Err(refusal) };
+        let task = task();
+        self.with_seat(move |seat| seat.send(&home, task)).await
+    }
+
+    /// Runs `work` off the API's thread, since it waits for Redis.
+    async fn with_seat<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Seat) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let alone = || Refusal::new(Code::NotFound, "the node is in no cluster");
+        let seat = self.0.clone().ok_or_else(alone)?;
+        tokio::task::spawn_blocking(move || work(&seat)).await?
+    }
 }

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use axum::Extension;
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
@@ -17,6 +18,7 @@ use talkburst_dataplane::engine::Rule;
 use talkburst_dataplane::io::HostLosses;
 use talkburst_dataplane::monitor::{Counter, DropReason, Histogram, Monitor};
 
+use super::cluster::Cluster;
 use crate::core::api::{Code, Refusal};
 use crate::core::ng::Tally;
 use crate::runtime::Handle;
@@ -33,8 +35,11 @@ struct Scrape {
 
 /// Counters and gauges for Prometheus.
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "The Prometheus text format", body = String)))]
-pub async fn metrics(State(node): State<Handle>) -> Result<impl IntoResponse, Refusal> {
-    let is_cut_off = node.seat.as_ref().is_some_and(|seat| seat.fault().is_some());
+pub async fn metrics(
+    State(node): State<Handle>,
+    cluster: Extension<Cluster>,
+) -> Result<impl IntoResponse, Refusal> {
+    let is_cut_off = cluster.fault().is_some();
     let turned_away = node.turned_away.load(Relaxed);
     let (gauges, totals, ng) = node
         .ask(move |controller| {

@@ -18,6 +18,7 @@ use utoipa::OpenApi;
 pub use server::serve;
 
 use crate::runtime::Handle;
+use cluster::Cluster;
 
 #[derive(OpenApi)]
 #[openapi(
@@ -58,7 +59,7 @@ async fn description() -> impl IntoResponse {
     ([(CONTENT_TYPE, "application/json")], json.replace(r#":"int32""#, r#":"int64""#))
 }
 
-fn router(node: Handle) -> Router {
+fn router(node: Handle, cluster: Cluster) -> Router {
     Router::new()
         .route("/v1/commands", post(routes::commands))
         .route("/v1/ues", get(routes::ues))
@@ -87,6 +88,7 @@ fn router(node: Handle) -> Router {
         .route("/readyz", get(operations::readyz))
         .fallback(errors::no_route)
         .method_not_allowed_fallback(errors::wrong_method)
+        .layer(Extension(cluster))
         .layer(Extension(bodies::Budget::default()))
         .layer(middleware::from_fn_with_state(node.clone(), guard::guard))
         .with_state(node)

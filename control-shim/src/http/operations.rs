@@ -11,6 +11,7 @@ use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::cluster::Cluster;
 use super::errors::ErrorBody;
 use super::guard::Caller;
 use crate::core::api::{Code, Refusal};
@@ -49,8 +50,11 @@ pub struct Readiness {
 
 /// Shows how the node stands.
 #[utoipa::path(get, path = "/v1/node", responses((status = 200, description = "The node", body = Status)))]
-pub async fn status(State(node): State<Handle>) -> Result<Json<Status>, Refusal> {
-    let cut_off = node.seat.as_ref().and_then(|seat| seat.fault());
+pub async fn status(
+    State(node): State<Handle>,
+    cluster: Extension<Cluster>,
+) -> Result<Json<Status>, Refusal> {
+    let cut_off = cluster.fault();
     let status = node.ask(|controller| {
         let (directory, status) = (controller.directory(), controller.status());
         Ok(Status {
@@ -73,22 +77,25 @@ pub async fn status(State(node): State<Handle>) -> Result<Json<Status>, Refusal>
 #[utoipa::path(post, path = "/v1/drain", responses((status = 200, description = "The node", body = Status)))]
 pub async fn drain(
     node: State<Handle>,
+    cluster: Extension<Cluster>,
     caller: Extension<Caller>,
 ) -> Result<Json<Status>, Refusal> {
-    set_draining(node, caller, true).await
+    set_draining(node, cluster, caller, true).await
 }
 
 /// Ends draining.
 #[utoipa::path(delete, path = "/v1/drain", responses((status = 200, description = "The node", body = Status)))]
 pub async fn undrain(
     node: State<Handle>,
+    cluster: Extension<Cluster>,
     caller: Extension<Caller>,
 ) -> Result<Json<Status>, Refusal> {
-    set_draining(node, caller, false).await
+    set_draining(node, cluster, caller, false).await
 }
 
 async fn set_draining(
     node: State<Handle>,
+    cluster: Extension<Cluster>,
     caller: Extension<Caller>,
     draining: bool,
 ) -> Result<Json<Status>, Refusal> {
@@ -100,7 +107,7 @@ async fn set_draining(
     node.access.load().audit(|| {
         caller.entry(if draining { "POST /v1/drain" } else { "DELETE /v1/drain" }, Ok(()))
     });
-    status(node).await
+    status(node, cluster).await
 }
 
 /// Gives the commands that provision an empty node like this one, keys included.
@@ -134,6 +141,7 @@ pub async fn healthz() -> &'static str {
 ))]
 pub async fn readyz(
     State(node): State<Handle>,
+    cluster: Extension<Cluster>,
     query: Result<Query<Readiness>, QueryRejection>,
 ) -> Result<&'static str, Refusal> {
     let may_drain = query?.allow_draining.unwrap_or_default();
@@ -142,6 +150,6 @@ pub async fn readyz(
     tokio::time::timeout(READY_WITHIN, node.alive()).await.map_err(late)??;
     node.health.check_ready(may_drain)?;
     // Of two that believe themselves active, this tells which is to have the address.
-    let is_cut_off = node.seat.as_ref().is_some_and(|seat| seat.fault().is_some());
+    let is_cut_off = cluster.fault().is_some();
     Ok(if is_cut_off { "ready, without Redis\n" } else { "ready\n" })
 }

@@ -16,7 +16,7 @@ use tokio_stream::wrappers::{BroadcastStream, ReceiverStream};
 use tokio_stream::{Stream, StreamExt};
 
 use super::bodies::Budget;
-use super::cluster::pass_on;
+use super::cluster::Cluster;
 use super::errors::ErrorBody;
 use super::guard::Caller;
 use super::server::closing;
@@ -48,6 +48,7 @@ type PageQuery = Result<Query<Paging>, QueryRejection>;
 ))]
 pub async fn commands(
     State(node): State<Handle>,
+    Extension(cluster): Extension<Cluster>,
     Extension(caller): Extension<Caller>,
     Extension(budget): Extension<Budget>,
     body: Body,
@@ -57,7 +58,7 @@ pub async fn commands(
     let execution = tokio::spawn(async move {
         let _reservation = reservation;
         let batch: Arc<[Command]> = parse(json).await?.into();
-        let outcomes = execute(&node, &batch).await;
+        let outcomes = execute(&node, &cluster, &batch).await;
         node.access.load().audit(|| {
             let mut entry = caller.entry("/v1/commands", outcomes.as_ref().map(drop));
             entry["commands"] = batch.iter().map(Command::redacted).collect();
@@ -76,12 +77,16 @@ async fn parse(json: Vec<u8>) -> Result<Vec<Command>, Refusal> {
 }
 
 /// Here, or on the node that has what the batch is about.
-async fn execute(node: &Handle, batch: &Arc<[Command]>) -> Result<Box<RawValue>, Refusal> {
+async fn execute(
+    node: &Handle,
+    cluster: &Cluster,
+    batch: &Arc<[Command]>,
+) -> Result<Box<RawValue>, Refusal> {
     let outcomes = match node.execute(batch.clone()).await {
         Ok(outcomes) => Ok(to_raw_value(&outcomes).expect("they are JSON")),
         // What is each node's own was meant for this one.
         Err(refusal) if batch.iter().any(|command| command.subjects().is_empty()) => Err(refusal),
-        Err(refusal) => pass_on(node, refusal, || Task::Batch(batch.to_vec())).await,
+        Err(refusal) => cluster.pass_on(refusal, || Task::Batch(batch.to_vec())).await,
     };
     outcomes.map_err(|mut refusal| {
         refusal.message.extend(refusal.node.as_ref().map(|_| ", and a batch runs on one node"));
@@ -89,11 +94,11 @@ async fn execute(node: &Handle, batch: &Arc<[Command]>) -> Result<Box<RawValue>,
     })
 }
 
-async fn show(node: &Handle, item: Item, id: IdPath) -> Shown {
+async fn show(node: &Handle, cluster: &Cluster, item: Item, id: IdPath) -> Shown {
     let Path(id) = id?;
     let own = id.clone();
     match node.ask(move |controller| controller.show(item, &own)).await {
-        Err(refusal) => pass_on(node, refusal, || Task::Show(item, id)).await,
+        Err(refusal) => cluster.pass_on(refusal, || Task::Show(item, id)).await,
         shown => shown,
     }
     .map(Json)
@@ -114,8 +119,8 @@ pub async fn ues(State(node): State<Handle>, paging: PageQuery) -> Answer<Page<U
     (status = 200, description = "The UE", body = UeView),
     (status = 404, description = "No such UE", body = ErrorBody),
 ))]
-pub async fn ue(State(node): State<Handle>, id: IdPath) -> Shown {
-    show(&node, Item::Ue, id).await
+pub async fn ue(State(node): State<Handle>, cluster: Extension<Cluster>, id: IdPath) -> Shown {
+    show(&node, &cluster, Item::Ue, id).await
 }
 
 /// Says for each of a UE's calls whether it is heard, and by which rule.
@@ -123,8 +128,8 @@ pub async fn ue(State(node): State<Handle>, id: IdPath) -> Shown {
     (status = 200, description = "Its calls and its last switches", body = Explanation),
     (status = 404, description = "No such UE", body = ErrorBody),
 ))]
-pub async fn explain(State(node): State<Handle>, id: IdPath) -> Shown {
-    show(&node, Item::Explanation, id).await
+pub async fn explain(State(node): State<Handle>, cluster: Extension<Cluster>, id: IdPath) -> Shown {
+    show(&node, &cluster, Item::Explanation, id).await
 }
 
 /// Lists the groups.
@@ -142,8 +147,8 @@ pub async fn groups(State(node): State<Handle>, paging: PageQuery) -> Answer<Pag
     (status = 200, description = "The group", body = GroupView),
     (status = 404, description = "No such group", body = ErrorBody),
 ))]
-pub async fn group(State(node): State<Handle>, id: IdPath) -> Shown {
-    show(&node, Item::Group, id).await
+pub async fn group(State(node): State<Handle>, cluster: Extension<Cluster>, id: IdPath) -> Shown {
+    show(&node, &cluster, Item::Group, id).await
 }
 
 /// Lists the running calls.
@@ -161,8 +166,8 @@ pub async fn calls(State(node): State<Handle>, paging: PageQuery) -> Answer<Page
     (status = 200, description = "The call", body = CallView),
     (status = 404, description = "No such call is running", body = ErrorBody),
 ))]
-pub async fn call(State(node): State<Handle>, id: IdPath) -> Shown {
-    show(&node, Item::Call, id).await
+pub async fn call(State(node): State<Handle>, cluster: Extension<Cluster>, id: IdPath) -> Shown {
+    show(&node, &cluster, Item::Call, id).await
 }
 
 /// Lists the users.
@@ -180,8 +185,8 @@ pub async fn users(State(node): State<Handle>, paging: PageQuery) -> Answer<Page
     (status = 200, description = "The user", body = UserView),
     (status = 404, description = "No such user", body = ErrorBody),
 ))]
-pub async fn user(State(node): State<Handle>, id: IdPath) -> Shown {
-    show(&node, Item::User, id).await
+pub async fn user(State(node): State<Handle>, cluster: Extension<Cluster>, id: IdPath) -> Shown {
+    show(&node, &cluster, Item::User, id).await
 }
 
 /// Lists the pools.
@@ -199,8 +204,8 @@ pub async fn pools(State(node): State<Handle>, paging: PageQuery) -> Answer<Page
     (status = 200, description = "The pool", body = PoolView),
     (status = 404, description = "No such pool", body = ErrorBody),
 ))]
-pub async fn pool(State(node): State<Handle>, id: IdPath) -> Shown {
-    show(&node, Item::Pool, id).await
+pub async fn pool(State(node): State<Handle>, cluster: Extension<Cluster>, id: IdPath) -> Shown {
+    show(&node, &cluster, Item::Pool, id).await
 }
 
 /// Lists the plain relays.
@@ -218,8 +223,8 @@ pub async fn relays(State(node): State<Handle>, paging: PageQuery) -> Answer<Pag
     (status = 200, description = "The relay", body = RelayView),
     (status = 404, description = "No such relay", body = ErrorBody),
 ))]
-pub async fn relay(State(node): State<Handle>, id: IdPath) -> Shown {
-    show(&node, Item::Relay, id).await
+pub async fn relay(State(node): State<Handle>, cluster: Extension<Cluster>, id: IdPath) -> Shown {
+    show(&node, &cluster, Item::Relay, id).await
 }
 
 /// Streams events as they happen. A reader that falls behind gets `missed` with their number.

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::{Extension, Router};
@@ -14,6 +15,8 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
+use super::cluster::Cluster;
+use crate::cluster::Seat;
 use crate::runtime::Handle;
 
 const MAX_CONNECTIONS: usize = 512;
@@ -35,10 +38,15 @@ pub struct Origin {
 }
 
 /// Serves the API on this thread until the node stops.
-pub fn serve(listener: std::net::TcpListener, node: &Handle) -> io::Result<()> {
+pub fn serve(
+    listener: std::net::TcpListener,
+    node: &Handle,
+    seat: Option<Arc<Seat>>,
+) -> io::Result<()> {
     listener.set_nonblocking(true)?;
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let (listener, router) = (TcpListener::from_std(listener)?, super::router(node.clone()));
+        let listener = TcpListener::from_std(listener)?;
+        let router = super::router(node.clone(), Cluster(seat));
         loop {
             let Some(_serving) = node.enter().await else { return Ok(()) };
             let mut connections = JoinSet::new();

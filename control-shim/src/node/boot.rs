@@ -77,7 +77,8 @@ impl Listeners {
 /// On the control thread. Returns once the node forwards.
 pub fn start(
     config: &Config,
-    access: (Access, Option<Arc<Seat>>),
+    access: Access,
+    seat: Option<&Arc<Seat>>,
     successor: Option<Successor>,
 ) -> Result<(Controller<Workers>, Receiver<Job>, Handle), NodeError> {
     let ports = host::ports(config)?;
@@ -85,14 +86,15 @@ pub fn start(
     host::keep_to(&cpus.shim);
     let (workers, driver) = host::start_workers(config, &ports, &cpus.workers)?;
     let (jobs, inbox) = mpsc::channel(JOB_CAPACITY);
-    let handle = Handle::new(driver, &workers, cpus.shim, access, jobs);
+    let redis_wait = seat.map(|seat| seat.redis_wait.clone()).unwrap_or_default();
+    let handle = Handle::new(driver, &workers, cpus.shim, access, redis_wait, jobs);
     let notices = handle.notices.clone();
     let journal =
         Journal::new(host::wall_clock_origin(), Box::new(move |notice| _ = notices.send(notice)));
     let directory = Directory::new(handle.monitors.len(), config.defaults, ports);
     let mut controller = Controller::new(directory, workers, journal);
     controller.configure(config.limits, config.dialogs);
-    if let Some(seat) = &handle.seat {
+    if let Some(seat) = seat {
         let roster = Box::new(RedisRoster::new(seat.clone()));
         controller.join_cluster(seat.name.clone(), fastrand::u32(..), roster);
     }
@@ -106,12 +108,11 @@ pub fn start(
             successor.replace_standby().map_err(NodeError::Takeover)?;
         }
         (Some(successor), _) => {
-            _leash = successor
-                .take_over(&mut controller, config, handle.seat.as_ref())
-                .map_err(NodeError::Takeover)?
+            _leash =
+                successor.take_over(&mut controller, config, seat).map_err(NodeError::Takeover)?
         }
         (None, Some(folder)) => restore(&mut controller, folder)?,
-        (None, None) if handle.seat.is_some() => controller.become_standby(),
+        (None, None) if seat.is_some() => controller.become_standby(),
         (None, None) => {}
     }
     controller.set_now(Clock.now());

@@ -129,14 +129,15 @@ impl Node {
         let (successor, inherited) = running.map(meet).transpose()?.unwrap_or_default();
         let is_active = successor.as_ref().is_some_and(|own| !own.replaces_standby());
         let listeners = Listeners::open(&config, inherited)?;
-        let predecessor = Predecessor::new(&listeners, &config)?;
+        let predecessor = Predecessor::new(&listeners, &config, seat.clone())?;
         let (address, ng) =
             (listeners.control.local_addr()?, listeners.ng.map(ng::Port::new).transpose()?);
         let ng_address = ng.as_ref().map(ng::Port::address).transpose()?;
 
-        let ((started, handle), own) = (mpsc::channel(), config.clone());
+        let ((started, handle), own, own_seat) = (mpsc::channel(), config.clone(), seat.clone());
         let control = thread::Builder::new().name("control".to_owned()).spawn(move || {
-            let (controller, inbox, handle) = boot::start(&own, (access, seat), successor)?;
+            let (controller, inbox, handle) =
+                boot::start(&own, access, own_seat.as_ref(), successor)?;
             let _ = started.send(handle.clone());
             control::run(controller, inbox, &handle)
         })?;
@@ -148,10 +149,10 @@ impl Node {
         let remote = Remote { handle, started_with: config };
         let mut node =
             Self { address, ng_address, remote, control: Some(control), servers: Vec::new() };
-        let seat = node.remote.handle.seat.clone();
-        seat.map(|seat| node.spawn("cluster", move |handle| seat.serve(handle, is_active)))
+        seat.clone()
+            .map(|seat| node.spawn("cluster", move |handle| seat.serve(handle, is_active)))
             .transpose()?;
-        node.spawn("api", |handle| http::serve(listeners.control, handle))?;
+        node.spawn("api", |handle| http::serve(listeners.control, handle, seat))?;
         ng.map(|ng| node.spawn("ng", |handle| ng.serve(handle))).transpose()?;
         predecessor.map(|own| node.spawn("upgrade", |handle| own.serve(handle))).transpose()?;
         Ok(node)

@@ -12,8 +12,7 @@ use talkburst_dataplane::worker::Workers;
 use tokio::sync::{RwLock, RwLockReadGuard, broadcast, mpsc, oneshot, watch};
 
 use super::access::Access;
-use super::health::Health;
-use crate::cluster::Seat;
+use super::health::{Health, RedisWait};
 use crate::core::api::command::{Command, Outcome};
 use crate::core::api::{Code, Notice, Refusal};
 use crate::core::controller::Controller;
@@ -49,7 +48,6 @@ pub struct Shared {
     pub shim_cpus: Vec<usize>,
     pub monitors: Vec<Arc<Monitor>>,
     pub access: ArcSwap<Access>,
-    pub seat: Option<Arc<Seat>>,
     pub doors: Doors,
     pub health: Health,
     pub notices: broadcast::Sender<Notice>,
@@ -77,7 +75,8 @@ impl Handle {
         driver: DriverKind,
         workers: &Workers,
         shim_cpus: Vec<usize>,
-        (access, seat): (Access, Option<Arc<Seat>>),
+        access: Access,
+        redis_wait: RedisWait,
         jobs: mpsc::Sender<Job>,
     ) -> Self {
         let (ending, ng_strangers, turned_away, keepsake) = Default::default();
@@ -86,9 +85,8 @@ impl Handle {
             shim_cpus,
             monitors: workers.monitors().cloned().collect(),
             access: ArcSwap::from_pointee(access),
-            seat,
             doors: Doors { closed: watch::Sender::new(false), serving: RwLock::new(()) },
-            health: Health::new(workers.liveness()),
+            health: Health::new(workers.liveness(), redis_wait),
             notices: broadcast::Sender::new(NOTICE_CAPACITY),
             ending,
             ng_strangers,
@@ -114,7 +112,7 @@ impl Handle {
         tokio::select! {
             biased;
             () = self.stopped() => Err(stopping()),
-            () = self.health.alive(self.seat.as_deref()) => Ok(()),
+            () = self.health.alive() => Ok(()),
         }
     }
 

@@ -3,20 +3,35 @@
 //! keepalived moves the node's address on this answer. So it must not depend on Redis, for which
 //! the control thread may be waiting while the workers forward as ever.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::Thread;
 use std::time::Duration;
 
 use talkburst_dataplane::worker::Liveness;
 
-use crate::cluster::Seat;
 use crate::core::api::{Code, Refusal};
 use crate::core::persist::STANDBY;
 
 const POLL: Duration = Duration::from_millis(1);
 
+/// Whether the control thread is waiting for Redis. Copies share that.
+#[derive(Clone, Debug, Default)]
+pub struct RedisWait(Arc<AtomicBool>);
+
+impl RedisWait {
+    /// All that the control thread asks of Redis goes through here, or the wait would count as a stall.
+    pub fn during<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.0.store(true, SeqCst);
+        let outcome = work();
+        self.0.store(false, SeqCst);
+        outcome
+    }
+}
+
 #[derive(Debug)]
 pub struct Health {
+    redis_wait: RedisWait,
     workers: Liveness,
     control: Thread,
     /// Counts the turns of the control thread's loop.
@@ -27,10 +42,10 @@ pub struct Health {
 
 impl Health {
     /// To be made on the control thread.
-    pub fn new(workers: Liveness) -> Self {
+    pub fn new(workers: Liveness, redis_wait: RedisWait) -> Self {
         let (turns, is_draining) = Default::default();
         let control = std::thread::current();
-        Self { workers, control, turns, is_standby: true.into(), is_draining }
+        Self { redis_wait, workers, control, turns, is_standby: true.into(), is_draining }
     }
 
     /// The control thread says how things stand at the start of each turn.
@@ -41,10 +56,10 @@ impl Health {
     }
 
     /// Completes once every worker has taken a turn, and the control thread has too or waits for Redis.
-    pub async fn alive(&self, seat: Option<&Seat>) {
+    pub async fn alive(&self) {
         let (workers_run, turns) = (self.workers.probe(), self.turns.load(SeqCst));
         self.control.unpark();
-        let control_runs = || self.turns.load(SeqCst) > turns || seat.is_some_and(Seat::is_awaited);
+        let control_runs = || self.turns.load(SeqCst) > turns || self.redis_wait.0.load(SeqCst);
         while !(workers_run() && control_runs()) {
             tokio::time::sleep(POLL).await;
         }

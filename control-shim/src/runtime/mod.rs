@@ -8,3 +8,4 @@ mod health;
 pub use access::Access;
 pub use error::NodeError;
 pub use handle::{Ending, Handle, Job, Reply, StopsTheNode};
+pub use health::RedisWait;

@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixListener;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Signal, kill_process};
@@ -11,6 +12,7 @@ use talkburst_dataplane::worker::Workers;
 
 use super::link::Link;
 use super::{Hello, Keeping, Listener, PROTOCOL, Rows, Step};
+use crate::cluster::Seat;
 use crate::config::Config;
 use crate::core::controller::Controller;
 use crate::core::persist::FORMAT;
@@ -28,11 +30,16 @@ pub struct Predecessor {
     listener: UnixListener,
     listeners: Vec<(Listener, OwnedFd)>,
     keeping: Keeping,
+    seat: Option<Arc<Seat>>,
 }
 
 impl Predecessor {
     /// `None` if the node has no socket to be found at.
-    pub fn new(own: &Listeners, config: &Config) -> io::Result<Option<Self>> {
+    pub fn new(
+        own: &Listeners,
+        config: &Config,
+        seat: Option<Arc<Seat>>,
+    ) -> io::Result<Option<Self>> {
         let Some(listener) = &own.upgrade else { return Ok(None) };
         let ng = own.ng.as_ref().map(|socket| (Listener::Ng, socket.as_fd()));
         let all = [(Listener::Control, own.control.as_fd()), (Listener::Upgrade, listener.as_fd())]
@@ -41,7 +48,12 @@ impl Predecessor {
         let listeners = all
             .map(|(kind, socket)| Ok((kind, socket.try_clone_to_owned()?)))
             .collect::<io::Result<_>>()?;
-        Ok(Some(Self { listener: listener.try_clone()?, listeners, keeping: Keeping::of(config) }))
+        Ok(Some(Self {
+            listener: listener.try_clone()?,
+            listeners,
+            keeping: Keeping::of(config),
+            seat,
+        }))
     }
 
     /// Serves successors on this thread, one at a time, until the node stops or is replaced.
@@ -97,17 +109,17 @@ impl Predecessor {
                 Step::LetGo => break,
                 Step::Freeze | Step::Running => return Err(out_of_turn()),
             };
-            let own = node.clone();
+            let seat = self.seat.clone();
             link.send(
                 &node
-                    .ask(move |controller| Ok(rows(controller, &own, most)))
+                    .ask(move |controller| Ok(rows(controller, seat.as_ref(), most)))
                     .await
                     .map_err(io::Error::other)??,
             )?;
         }
         node.doors.close().await;
-        let (keeping, own) = (self.keeping.clone(), node.clone());
-        node.ask(move |controller| Ok(finish(controller, link, &keeping, &own)))
+        let (keeping, seat, own) = (self.keeping.clone(), self.seat.clone(), node.clone());
+        node.ask(move |controller| Ok(finish(controller, link, &keeping, seat.as_ref(), &own)))
             .await
             .map_err(io::Error::other)?
     }
@@ -136,6 +148,7 @@ fn finish(
     controller: &mut Controller<Workers>,
     mut link: Link,
     keeping: &Keeping,
+    seat: Option<&Arc<Seat>>,
     node: &Handle,
 ) -> io::Result<()> {
     link.set_patience(HASTE)?;
@@ -143,7 +156,7 @@ fn finish(
     if controller.replace_store(None).is_none() {
         controller.mark_counters();
     }
-    let Err(error) = last_steps(controller, &mut link, node) else {
+    let Err(error) = last_steps(controller, &mut link, seat) else {
         // The successor waits for the link to close, which it does when the workers have ended.
         node.retire(Box::new(link));
         return Ok(());
@@ -157,7 +170,7 @@ fn finish(
     // A folder's lock goes a moment after the link, as the process ends.
     let began = Instant::now();
     loop {
-        match keeping.reopen(node.seat.as_ref()) {
+        match keeping.reopen(seat) {
             Ok(store) => break drop(controller.replace_store(store)),
             Err(cause) if began.elapsed() > HASTE => break node.fail(cause),
             Err(_) => std::thread::sleep(HASTE / 100),
@@ -171,12 +184,12 @@ fn finish(
 fn last_steps(
     controller: &mut Controller<Workers>,
     link: &mut Link,
-    node: &Handle,
+    seat: Option<&Arc<Seat>>,
 ) -> io::Result<()> {
-    link.send(&rows(controller, node, usize::MAX)?)?;
+    link.send(&rows(controller, seat, usize::MAX)?)?;
     expect(link, &Step::Freeze)?;
     let lives = controller.freeze().map_err(io::Error::other)?;
-    link.send(&rows(controller, node, usize::MAX)?)?;
+    link.send(&rows(controller, seat, usize::MAX)?)?;
     link.send(&lives)?;
     link.send_descriptors(&Vec::from_iter(
         controller.directory().ports.sockets().map(|socket| socket.as_fd()),
@@ -184,9 +197,13 @@ fn last_steps(
     expect(link, &Step::Running)
 }
 
-fn rows(controller: &mut Controller<Workers>, node: &Handle, most: usize) -> io::Result<Rows> {
+fn rows(
+    controller: &mut Controller<Workers>,
+    seat: Option<&Arc<Seat>>,
+    most: usize,
+) -> io::Result<Rows> {
     let (rows, complete) = controller.rows_for_successor(most).map_err(io::Error::other)?;
-    let tenure = node.seat.as_ref().map(|seat| seat.tenure());
+    let tenure = seat.map(|seat| seat.tenure());
     Ok(Rows { rows, complete, draining: controller.directory().draining, tenure })
 }
 
