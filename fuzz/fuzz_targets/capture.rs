@@ -3,17 +3,17 @@
 #![no_main]
 #![allow(dead_code, unused_imports, reason = "the tools use the rest")]
 
-#[path = "../../tools/src/capture/mod.rs"]
-mod capture;
-#[path = "../../tools/src/survey/mod.rs"]
-mod survey;
+#[path = "../../tools/src/pcap/mod.rs"]
+mod pcap;
+#[path = "../../tools/src/rtp/mod.rs"]
+mod rtp;
 
 use std::io::Write;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut file = tempfile::NamedTempFile::new().unwrap();
     file.write_all(bytes).unwrap();
-    let survey = capture::Input::open(file.path()).and_then(|input| survey::Survey::of(&input));
+    let survey = pcap::Input::open(file.path()).and_then(|input| rtp::Survey::of(&input));
     survey
         .iter()
         .flat_map(|survey| &survey.streams)

@@ -2,34 +2,26 @@
 
 #![forbid(unsafe_code)]
 
-mod capture;
+mod audio;
 mod client;
-mod ctl;
-mod demo;
-mod doctor;
-mod files;
-mod floor;
-mod generate;
-mod inspect;
-mod interrupt;
-mod load;
-mod logging;
-mod markup;
-mod metrics;
-mod record;
-mod replay;
+mod cmd;
+mod handset;
+mod output;
+mod pcap;
+mod process;
+mod rtp;
 mod script;
-mod serve;
-mod story;
-mod survey;
-mod table;
-mod top;
-mod ue;
+mod settings;
+mod timeline;
 
 use std::io;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
+
+use cmd::{capture, ctl, demo, doctor, generate, inspect, load, replay, serve, top, ue};
+use process::logging;
+use settings::Settings;
 
 /// A media node for mission-critical push-to-talk (3GPP MCPTT).
 #[derive(Parser)]
@@ -38,7 +30,7 @@ enum Cli {
     /// Run the node
     Serve(Box<serve::Args>),
     /// Check this host and a node's settings, and say how to mend what is wrong
-    Doctor(Box<serve::Settings>),
+    Doctor(Box<Settings>),
     /// Run a real node and real UDP clients through a short story, and show who heard what
     Demo(demo::Args),
     /// List the RTP streams in a capture
@@ -46,7 +38,7 @@ enum Cli {
     /// Run a capture through the engine, and show, play and check what each UE got
     Replay(replay::Args),
     /// Capture one UE's or one group's traffic on a running node, for `replay`
-    Capture(record::Args),
+    Capture(capture::Args),
     /// Watch a running node
     Top(top::Args),
     /// Send commands to a running node, and look at its state
@@ -71,7 +63,7 @@ fn main() -> ExitCode {
         Cli::Demo(args) => demo::run(args),
         Cli::Inspect(args) => inspect::run(&args),
         Cli::Replay(args) => replay::run(&args),
-        Cli::Capture(args) => record::run(args),
+        Cli::Capture(args) => capture::run(args),
         Cli::Top(args) => top::run(args),
         Cli::Ctl(args) => ctl::run(args),
         Cli::Load(args) => load::run(args),

@@ -1,0 +1,4 @@
+//! Converts between RTP payloads and audio files.
+
+pub mod tracks;
+pub mod wav;

@@ -1,0 +1,239 @@
+//! What each UE heard, as files that players open. Silences keep their length.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Context;
+use audio_codec_algorithms::{decode_alaw, decode_ulaw};
+use hound::WavWriter;
+use talkburst_control::Payload;
+use talkburst_control::command::{Id, PutGroup};
+use talkburst_dataplane::wire::RtpHeader;
+
+use super::wav::{G711_WAV, RATE};
+use crate::rtp::amr::{self, Amr};
+use crate::rtp::codec_name;
+
+/// A longer silence is shortened to this, lest a wrong timestamp fill the disk.
+const MAX_SILENCE: Duration = Duration::from_secs(60);
+/// Timestamps place a packet unless they are further than this from its arrival.
+const MAX_DRIFT: f64 = 2.0;
+/// How many packets wait for one that they have overtaken.
+const REORDER: usize = 16;
+
+#[derive(Clone, Copy)]
+pub enum Sound {
+    G711(fn(u8) -> i16),
+    Amr(Amr),
+    /// Telephone events and comfort noise.
+    Incidental,
+    Unknown,
+}
+
+pub struct Recordings {
+    folder: PathBuf,
+    /// By UE, call if it hears several at once, and extension.
+    tracks: BTreeMap<(Id, Option<Id>, &'static str), Track>,
+    unknown: u64,
+}
+
+/// Positions count samples of G.711, and frames of AMR.
+struct Track {
+    path: PathBuf,
+    file: Sink,
+    per_second: f64,
+    /// A stream's SSRC, one of its timestamps, and the position of that.
+    anchor: Option<(u32, u32, f64)>,
+    waiting: BTreeMap<u64, (Sound, Vec<u8>)>,
+    written: u64,
+    packets: u64,
+}
+
+enum Sink {
+    Wav(WavWriter<BufWriter<File>>),
+    Amr(BufWriter<File>),
+}
+
+impl Sound {
+    /// By what the capture says of a payload type, or else by the group's `codec`.
+    pub fn of(payload: Option<&Payload>, group: Option<&PutGroup>, payload_type: u8) -> Self {
+        let of_group = group.filter(|group| {
+            group.payload_type.is_none_or(|own| own.get() == u32::from(payload_type))
+        });
+        let name = payload.map(codec_name).or_else(|| Some(of_group?.codec.as_ref()?.to_string()));
+        let name =
+            name.filter(|_| group.is_none_or(|group| group.srtp != Some(true))).unwrap_or_default();
+        match name.split_once(';').map_or((&name[..], false), |(name, _)| (name, true)) {
+            ("PCMU", _) => Self::G711(decode_ulaw),
+            ("PCMA", _) => Self::G711(decode_alaw),
+            (name @ ("AMR" | "AMR-WB"), octet_aligned) => {
+                Self::Amr(Amr { wideband: name == "AMR-WB", octet_aligned })
+            }
+            ("TELEPHONE-EVENT" | "CN", _) => Self::Incidental,
+            _ => Self::Unknown,
+        }
+    }
+}
+
+impl Recordings {
+    pub fn new(folder: &Path) -> anyhow::Result<Self> {
+        std::fs::create_dir_all(folder)
+            .with_context(|| format!("cannot make the folder {}", folder.display()))?;
+        Ok(Self { folder: folder.to_owned(), tracks: BTreeMap::new(), unknown: 0 })
+    }
+
+    pub fn add(
+        &mut self,
+        (ue, call): (&Id, Option<&Id>),
+        sound: Sound,
+        at: Duration,
+        header: RtpHeader,
+        payload: &[u8],
+    ) -> anyhow::Result<()> {
+        let (extension, clock_rate) = match sound {
+            Sound::G711(_) => ("wav", RATE),
+            Sound::Amr(amr) if amr.frames(payload).is_some() => {
+                (if amr.wideband { "awb" } else { "amr" }, amr.clock_rate())
+            }
+            Sound::Incidental => return Ok(()),
+            Sound::Amr(_) | Sound::Unknown => {
+                self.unknown += 1;
+                return Ok(());
+            }
+        };
+        let key = (ue.clone(), call.cloned(), extension);
+        if !self.tracks.contains_key(&key) {
+            let path = self.free_path(ue, call, extension);
+            let track = Track::create(&path, sound)
+                .with_context(|| format!("cannot write {}", path.display()))?;
+            self.tracks.insert(key.clone(), track);
+        }
+        let track = self.tracks.get_mut(&key).expect("it was just made");
+        let position = track.place(at, header, clock_rate);
+        track.waiting.entry(position).or_insert_with(|| (sound, payload.to_vec()));
+        track.write(REORDER)
+    }
+
+    /// Returns the packets in each file, and those that are in none.
+    pub fn finish(self) -> anyhow::Result<Vec<(u64, String)>> {
+        let mut totals = Vec::new();
+        for mut track in self.tracks.into_values() {
+            track.write(0)?;
+            let closed = match track.file {
+                Sink::Wav(file) => file.finalize().map_err(anyhow::Error::from),
+                Sink::Amr(mut file) => file.flush().map_err(anyhow::Error::from),
+            };
+            closed.with_context(|| format!("cannot write {}", track.path.display()))?;
+            totals.push((track.packets, format!("written to {}", track.path.display())));
+        }
+        totals.push((self.unknown, "not written: encrypted, or neither G.711 nor AMR".to_owned()));
+        Ok(totals)
+    }
+
+    /// Ids are free text, and must neither leave the folder nor meet in one file.
+    fn free_path(&self, ue: &Id, call: Option<&Id>, extension: &str) -> PathBuf {
+        let safe = |id: &Id| {
+            String::from_iter(
+                id.as_str()
+                    .chars()
+                    .take(48)
+                    .map(|own| if own.is_ascii_alphanumeric() || own == '-' { own } else { '_' }),
+            )
+        };
+        let stem = Vec::from_iter([ue].into_iter().chain(call).map(safe)).join("+");
+        let mut paths = (1..).map(|number| {
+            self.folder.join(if number == 1 {
+                format!("{stem}.{extension}")
+            } else {
+                format!("{stem}.{number}.{extension}")
+            })
+        });
+        paths
+            .find(|path| self.tracks.values().all(|track| track.path != *path))
+            .expect("there is no end of numbers")
+    }
+}
+
+impl Track {
+    fn create(path: &Path, sound: Sound) -> anyhow::Result<Self> {
+        let mut file = BufWriter::new(File::create(path)?);
+        let (file, per_second) = match sound {
+            Sound::Amr(amr) => {
+                writeln!(file, "#!{}", amr.name()).map(|()| (Sink::Amr(file), 50.0))?
+            }
+            _ => (Sink::Wav(WavWriter::new(file, G711_WAV)?), RATE.into()),
+        };
+        Ok(Self {
+            path: path.to_owned(),
+            file,
+            per_second,
+            anchor: None,
+            waiting: BTreeMap::new(),
+            written: 0,
+            packets: 0,
+        })
+    }
+
+    /// Within a stream by its timestamps, so that jitter is not heard. A new stream by its arrival.
+    fn place(&mut self, at: Duration, header: RtpHeader, clock_rate: u32) -> u64 {
+        let arrival = at.as_secs_f64() * self.per_second;
+        let by_timestamp = self.anchor.filter(|&(ssrc, ..)| ssrc == header.ssrc()).map(
+            |(_, timestamp, position)| {
+                position
+                    + f64::from(header.timestamp().wrapping_sub(timestamp) as i32)
+                        / f64::from(clock_rate)
+                        * self.per_second
+            },
+        );
+        let after_last = self
+            .waiting
+            .last_key_value()
+            .map_or(0, |(&position, (sound, payload))| position + length(*sound, payload));
+        let fresh = arrival.round().max(after_last as f64);
+        let position = by_timestamp
+            .filter(|position| (position - arrival).abs() < MAX_DRIFT * self.per_second)
+            .unwrap_or(fresh);
+        self.anchor = Some((header.ssrc(), header.timestamp(), position));
+        position.round() as u64
+    }
+
+    /// Writes all but the last `keep` of the packets that wait.
+    fn write(&mut self, keep: usize) -> anyhow::Result<()> {
+        while self.waiting.len() > keep
+            && let Some((position, (sound, payload))) = self.waiting.pop_first()
+        {
+            let Some(silence) = position.checked_sub(self.written) else { continue };
+            let silence =
+                silence.min((MAX_SILENCE.as_secs_f64() * self.per_second) as u64) as usize;
+            let written = match (&mut self.file, sound) {
+                (Sink::Wav(file), Sound::G711(decode)) => {
+                    let mut samples = std::iter::repeat_n(0, silence)
+                        .chain(payload.iter().map(|&byte| decode(byte)));
+                    samples
+                        .try_for_each(|sample| file.write_sample(sample))
+                        .map_err(anyhow::Error::from)
+                }
+                (Sink::Amr(file), Sound::Amr(framing)) => {
+                    let frames = framing.frames(&payload).unwrap_or_default().concat();
+                    file.write_all(&[vec![amr::NOTHING; silence], frames].concat())
+                        .map_err(anyhow::Error::from)
+                }
+                _ => Ok(()),
+            };
+            written.with_context(|| format!("cannot write {}", self.path.display()))?;
+            (self.written, self.packets) = (position + length(sound, &payload), self.packets + 1);
+        }
+        Ok(())
+    }
+}
+
+fn length(sound: Sound, payload: &[u8]) -> u64 {
+    if let Sound::Amr(amr) = sound {
+        amr.frames(payload).unwrap_or_default().len() as u64
+    } else {
+        payload.len() as u64
+    }
+}

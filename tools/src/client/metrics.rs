@@ -1,0 +1,59 @@
+//! One reading of a node's metrics.
+
+use std::collections::BTreeMap;
+
+use super::Client;
+
+/// By name with its labels, and without the node's prefix.
+#[derive(Clone, Default)]
+pub struct Metrics(pub BTreeMap<String, f64>);
+
+impl Metrics {
+    pub fn read(client: &Client) -> anyhow::Result<Self> {
+        let text = client.text("/metrics")?;
+        let samples = text
+            .lines()
+            .filter(|line| !line.starts_with('#'))
+            .filter_map(|line| line.rsplit_once(' '));
+        Ok(Self(
+            samples
+                .filter_map(|(name, value)| {
+                    Some((name.trim_start_matches("talkburst_").to_owned(), value.parse().ok()?))
+                })
+                .collect(),
+        ))
+    }
+
+    /// The samples of a metric, each with its labels.
+    pub fn samples(&self, metric: &str) -> impl Iterator<Item = (&str, f64)> {
+        let alike = self
+            .0
+            .range(metric.to_owned()..)
+            .map_while(move |(name, &value)| Some((name.strip_prefix(metric)?, value)));
+        alike.filter(|(labels, _)| labels.is_empty() || labels.starts_with('{'))
+    }
+
+    pub fn sum(&self, metric: &str) -> f64 {
+        self.samples(metric).fold(0.0, |sum, (_, value)| sum + value)
+    }
+
+    /// How much each sample has grown.
+    pub fn since(&self, earlier: &Self) -> Self {
+        Self(
+            self.0
+                .iter()
+                .map(|(name, value)| {
+                    (name.clone(), (value - earlier.0.get(name).unwrap_or(&0.0)).max(0.0))
+                })
+                .collect(),
+        )
+    }
+}
+
+/// The value of one of a sample's labels.
+pub fn label<'a>(labels: &'a str, name: &str) -> &'a str {
+    labels
+        .split_once(&format!("{name}=\""))
+        .and_then(|(_, rest)| rest.split('"').next())
+        .unwrap_or_default()
+}

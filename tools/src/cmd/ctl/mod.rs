@@ -1,0 +1,224 @@
+//! `talkburst ctl`
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use clap::error::ErrorKind;
+use serde_json::{Map, Value};
+use talkburst_control::command::{Command, Outcome};
+use ureq::http::Method;
+
+use crate::client::{Client, Refused, Target, item_path};
+use crate::output::api_tables;
+use crate::script::{self, Entry};
+
+/// Small enough that a node with traffic is not held up.
+const IMPORT_BATCH: usize = 2000;
+
+/// Fields whose value is text even where it looks like a number.
+const TEXT_FIELDS: [&str; 15] = [
+    "relay",
+    "only",
+    "key",
+    "salt",
+    "mki",
+    "ue",
+    "group",
+    "call",
+    "fixed_primary",
+    "fixed_lock",
+    "user",
+    "caller",
+    "callee",
+    "initiator",
+    "pool",
+];
+
+const EXAMPLES: &str = "\
+Any command of the API can be given as its op and FIELD=VALUE pairs:
+  talkburst ctl put_group group=fireground priority=10
+  talkburst ctl put_ue ue=engine-7 media=127.0.0.1:4000
+  talkburst ctl affiliate ue=engine-7 group=fireground
+  talkburst ctl set_lock ue=engine-7 call=null
+  talkburst ctl put_user user=crew-1 'groups=[\"fireground\"]'";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(flatten)]
+    target: Target,
+    /// Print JSON in place of tables
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// List the UEs, or show one
+    Ues { id: Option<String> },
+    /// List the groups, or show one
+    Groups { id: Option<String> },
+    /// List the running calls, or show one
+    Calls { id: Option<String> },
+    /// List the users, or show one
+    Users { id: Option<String> },
+    /// List the pools of bearers, or show one
+    Pools { id: Option<String> },
+    /// Say which calls a UE hears, and why
+    Explain { ue: String },
+    /// Print events as they happen, as JSON Lines
+    Events,
+    /// Send a file of commands as one batch: a JSON array or JSON Lines
+    Apply {
+        /// The file, or - for standard input
+        file: PathBuf,
+    },
+    /// Show how the node stands
+    Node,
+    /// List the nodes of the cluster
+    Cluster {
+        /// First delete this node, which has stopped for good, with its UEs, users and groups
+        #[arg(long, value_name = "NODE")]
+        forget: Option<String>,
+    },
+    /// Have the node take no new UE, and no call of a user that it does not have
+    Drain {
+        /// End that
+        #[arg(long)]
+        cancel: bool,
+    },
+    /// Print the commands that provision an empty node like this one, keys included
+    Export,
+    /// Send a file of commands of any size, in several batches
+    Import {
+        /// The file, or - for standard input
+        file: PathBuf,
+    },
+    #[command(external_subcommand)]
+    Command(Vec<String>),
+}
+
+pub fn run(Args { target, json, action }: Args) -> anyhow::Result<()> {
+    let client = Client::from(target);
+    let out = &mut io::stdout().lock();
+    let (list, id, table): (_, _, fn(&mut _, &[Value]) -> _) = match action {
+        Action::Ues { id } => ("/v1/ues", id, api_tables::ues),
+        Action::Groups { id } => ("/v1/groups", id, api_tables::groups),
+        Action::Calls { id } => ("/v1/calls", id, api_tables::calls),
+        Action::Users { id } => ("/v1/users", id, api_tables::users),
+        Action::Pools { id } => ("/v1/pools", id, api_tables::pools),
+        Action::Explain { ue } => {
+            let explanation = client.get(&format!("{}/explain", item_path("/v1/ues", &ue)))?;
+            return Ok(if json {
+                writeln!(out, "{explanation:#}")
+            } else {
+                api_tables::explanation(out, &explanation)
+            }?);
+        }
+        Action::Events => {
+            client.events()?.try_for_each(|event| writeln!(out, "{event}"))?;
+            bail!("the node closed the event stream");
+        }
+        Action::Apply { file } => {
+            return print_outcomes(out, &send(&client, &file, &untimed(&file)?)?);
+        }
+        Action::Import { file } => return import(&client, &file),
+        Action::Export => {
+            let mut lines = client.download("/v1/export")?;
+            return Ok(io::copy(&mut lines, out).map(drop)?);
+        }
+        Action::Node => return Ok(writeln!(out, "{:#}", client.get("/v1/node")?)?),
+        Action::Cluster { forget } => {
+            let cluster = match forget {
+                Some(node) => client.call(Method::DELETE, &item_path("/v1/cluster", &node)),
+                None => client.get("/v1/cluster"),
+            }?;
+            return Ok(if json {
+                writeln!(out, "{cluster:#}")
+            } else {
+                api_tables::cluster(out, &cluster)
+            }?);
+        }
+        Action::Drain { cancel } => {
+            let method = if cancel { Method::DELETE } else { Method::POST };
+            return Ok(writeln!(out, "{:#}", client.call(method, "/v1/drain")?)?);
+        }
+        Action::Command(words) => {
+            let command = command(&words)
+                .map_err(|cause| clap::Error::raw(ErrorKind::InvalidValue, cause + "\n"))?;
+            return print_outcomes(out, &client.execute(&[command])?);
+        }
+    };
+    match id {
+        Some(id) => writeln!(out, "{:#}", client.get(&item_path(list, &id))?)?,
+        None if json => writeln!(out, "{:#}", Value::from(client.list(list)?))?,
+        None => table(out, &client.list(list)?)?,
+    }
+    Ok(())
+}
+
+fn import(client: &Client, file: &Path) -> anyhow::Result<()> {
+    let script = untimed(file)?;
+    // The groups go in by themselves, since the UEs of one node may wait for those of another.
+    let first_ue = script.iter().position(|entry| matches!(entry.command, Command::PutUe(_)));
+    let (groups, ues) = script.split_at(first_ue.unwrap_or_default());
+    let mut done = 0;
+    for batch in groups.chunks(IMPORT_BATCH).chain(ues.chunks(IMPORT_BATCH)) {
+        send(client, file, batch)
+            .with_context(|| format!("{done} commands are imported, and are safe to repeat"))?;
+        done += batch.len();
+    }
+    tracing::info!("{} commands are imported", script.len());
+    Ok(())
+}
+
+fn untimed(file: &Path) -> anyhow::Result<Vec<Entry>> {
+    let script = script::read(file)?;
+    if let Some(timed) = script.iter().find(|entry| !entry.at.is_zero()) {
+        bail!(
+            "{}:{}: `at_ms` is for `replay`; a batch takes effect at once",
+            file.display(),
+            timed.line
+        );
+    }
+    Ok(script)
+}
+
+fn send(client: &Client, file: &Path, script: &[Entry]) -> anyhow::Result<Vec<Outcome>> {
+    let result = client.execute(&script.iter().map(|entry| &entry.command).collect::<Vec<_>>());
+    let culprit =
+        result.as_ref().err().and_then(|error| script.get(error.downcast_ref::<Refused>()?.index?));
+    match culprit {
+        Some(entry) => result.with_context(|| format!("{}:{}", file.display(), entry.line)),
+        None => result,
+    }
+}
+
+fn print_outcomes(out: &mut impl Write, outcomes: &[impl serde::Serialize]) -> anyhow::Result<()> {
+    outcomes
+        .iter()
+        .try_for_each(|outcome| Ok(writeln!(out, "{}", serde_json::to_string(outcome)?)?))
+}
+
+/// Reads `OP FIELD=VALUE...`.
+fn command(words: &[String]) -> Result<Command, String> {
+    let Some((op, pairs)) = words.split_first() else { return Err("no command given".to_owned()) };
+    let mut fields = Map::from_iter([("op".to_owned(), op.replace('-', "_").into())]);
+    for pair in pairs {
+        let Some((field, text)) = pair.split_once('=').filter(|_| !pair.starts_with('-')) else {
+            return Err(format!("{pair:?} is not FIELD=VALUE; flags go before `{op}`"));
+        };
+        let value = match text.parse() {
+            Ok(literal @ (Value::Null | Value::String(_))) => literal,
+            Ok(literal) if !TEXT_FIELDS.contains(&field) => literal,
+            _ => text.into(),
+        };
+        if fields.insert(field.to_owned(), value).is_some() {
+            return Err(format!("`{field}`: given twice"));
+        }
+    }
+    Command::parse(&Value::from(fields).to_string()).map_err(|refusal| refusal.message)
+}

@@ -1,0 +1,103 @@
+//! `talkburst inspect`
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+
+use crate::output::file::Draft;
+use crate::output::table;
+use crate::pcap::Input;
+use crate::rtp::{Stream, Survey, codec_name};
+use crate::script;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A pcap or pcapng file, plain or in gzip, or - for standard input
+    capture: PathBuf,
+    /// Print JSON in place of a table
+    #[arg(long)]
+    json: bool,
+    /// Write the scenario that `replay` would use, as a start for your own; - prints only that
+    #[arg(long, value_name = "FILE")]
+    scenario: Option<PathBuf>,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let scenario =
+        args.scenario.as_deref().map(|path| Draft::create(path, [&args.capture])).transpose()?;
+    let survey = Survey::of(&Input::open(&args.capture)?)?;
+    survey.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    if let Some(scenario) = scenario {
+        scenario.fill(|out| out.write_all(script::default_scenario(&[&survey]).as_bytes()))?;
+    }
+    let out = &mut io::BufWriter::new(io::stdout().lock());
+    if args.scenario.as_ref().is_some_and(|path| path == "-") {
+        return Ok(());
+    } else if args.json {
+        writeln!(out, "{:#}", Value::from_iter(survey.streams.iter().map(describe)))?;
+    } else if survey.streams.is_empty() {
+        writeln!(out, "There is no RTP stream in {} frames.", survey.frames)?;
+    } else {
+        let header = [
+            "SOURCE",
+            "DESTINATION",
+            "SSRC",
+            "PAYLOAD",
+            "CLOCK",
+            "START",
+            "SECONDS",
+            "PACKETS",
+            "TWICE",
+            "LOST",
+            "MAX JITTER",
+        ];
+        table::print(out, header, survey.streams.iter().map(row))?;
+    }
+    Ok(out.flush()?)
+}
+
+fn describe(stream: &Stream) -> Value {
+    let payload = stream.main().payload.as_ref();
+    json!({
+        "src": stream.key.source.to_string(),
+        "dst": stream.key.destination.to_string(),
+        "ssrc": stream.key.ssrc,
+        "packets": stream.packets,
+        "payload_types": Vec::from_iter(stream.cargo.iter().map(|cargo| cargo.payload_type)),
+        "audio": stream.is_audio(),
+        "codec": payload.map(codec_name),
+        "codec_guessed": payload.map(|_| stream.main().is_guess),
+        "clock_rate": stream.clock_rate(),
+        "start_s": stream.first.as_secs_f64(),
+        "duration_s": (stream.last - stream.first).as_secs_f64(),
+        "duplicates": stream.quality.duplicates,
+        "lost": stream.quality.lost,
+        "max_jitter_ms": (stream.quality.max_jitter * 1e6).round() / 1e3,
+    })
+}
+
+fn row(stream: &Stream) -> [String; 11] {
+    let payloads = stream.cargo.iter().map(|cargo| match &cargo.payload {
+        Some(payload) => format!(
+            "{} {}{}",
+            cargo.payload_type,
+            codec_name(payload).escape_default(),
+            if cargo.is_guess { "?" } else { "" }
+        ),
+        None => cargo.payload_type.to_string(),
+    });
+    [
+        stream.key.source.to_string(),
+        stream.key.destination.to_string(),
+        format!("{:#010x}", stream.key.ssrc),
+        Vec::from_iter(payloads).join(", ") + if stream.is_audio() { "" } else { " (not audio)" },
+        stream.clock_rate().map_or("-".to_owned(), |rate| rate.to_string()),
+        format!("{:.3}", stream.first.as_secs_f64()),
+        format!("{:.3}", (stream.last - stream.first).as_secs_f64()),
+        stream.packets.to_string(),
+        stream.quality.duplicates.to_string(),
+        stream.quality.lost.to_string(),
+        format!("{:.1} ms", stream.quality.max_jitter * 1e3),
+    ]
+}

@@ -1,0 +1,267 @@
+//! Draws up, from a seed, who talks when and which choices change.
+//!
+//! UEs come in fleets, and all of a fleet are affiliated to the same groups. Within a fleet, the
+//! things that can move a UE take turns: in each period a burst may start, then one may end, then
+//! a conversation may end, and then choices change. No two fall close enough together to race, so
+//! there is exactly one right answer to what each UE hears.
+
+use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::ops::{Range, RangeInclusive};
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use crate::handset::FRAME;
+
+pub const MAX_UES: u32 = 1_000_000;
+/// A delay of more than this could change the order of two events.
+pub const GUARD: Duration = Duration::from_millis(60);
+
+const PERIOD: Duration = Duration::from_millis(400);
+const FRAMES_PER_PERIOD: u32 = 20;
+/// With a burst's last packet 100 ms into a period, these put its end at 100 ms, whether by Floor
+/// Release or by timer, and that of its conversation at 200 ms.
+const EXTRA_FRAMES: u32 = 6;
+pub const BURST_GAP_MS: u32 = 400;
+pub const CONVERSATION_MS: u32 = 2100;
+const CHANGE_WINDOW_MS: Range<u64> = 280..320;
+/// Changes this close together go in one batch.
+const CHANGE_TICK_MS: u64 = 2;
+/// A visitor joins a burst that has at least this long to run, and stays this long.
+const VISIT: Duration = Duration::from_millis(300);
+/// Bursts last from 0.9 to 5.7 seconds.
+const BURST_PERIODS: RangeInclusive<u32> = 2..=14;
+
+#[derive(Clone, clap::Args)]
+pub struct Shape {
+    /// The number of UEs
+    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_UES)))]
+    pub ues: u32,
+    /// Members per group: a number, or a range to draw from
+    #[arg(long, default_value = "20-200", value_name = "N|MIN-MAX", value_parser = sizes)]
+    group_size: RangeInclusive<u32>,
+    /// Groups per UE
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
+    affiliations: u32,
+    /// The share of the time that each group talks, up to 1
+    #[arg(long, default_value_t = 0.3, value_name = "SHARE", value_parser = share)]
+    talking: f64,
+    /// The share of the groups whose calls are emergencies
+    #[arg(long, default_value_t = 0.02, value_name = "SHARE", value_parser = share)]
+    emergencies: f64,
+    /// Changes of primary and lock a second
+    #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u32).range(..=100_000))]
+    churn: u32,
+    /// Further UEs a second that join a call in mid-burst, and soon leave
+    #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(..=1000))]
+    late_entries: u32,
+    /// Send as the groups' controlling servers, without floor control
+    #[arg(long)]
+    no_floor: bool,
+    /// Give the UEs rewritten headers
+    #[arg(long)]
+    pub rewrite: bool,
+    /// How long to play
+    #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u16).range(1..=3000))]
+    seconds: u16,
+    /// The same seed gives the same bursts and changes
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+pub struct Plan {
+    pub length: Duration,
+    /// Whether the node hosts the groups, and each has a UE that asks for the floor.
+    pub floor: bool,
+    pub fleets: Vec<Fleet>,
+    /// The burst that each visitor enters late. They are numbered after the other UEs.
+    pub visitors: Vec<Burst>,
+    pub groups: Vec<Group>,
+    /// Each UE's primary at the start.
+    pub primaries: Vec<u32>,
+    pub changes: BTreeMap<Duration, Vec<Change>>,
+}
+
+pub struct Fleet {
+    pub ues: Range<u32>,
+    pub groups: Range<u32>,
+    phase: Duration,
+}
+
+pub struct Group {
+    pub emergency: bool,
+    pub priority: u8,
+    pub bursts: Vec<Burst>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Burst {
+    pub start: Duration,
+    pub frames: u32,
+}
+
+#[derive(Clone, Copy)]
+pub enum Change {
+    Primary { ue: u32, group: u32 },
+    Lock { ue: u32, group: Option<u32> },
+    Join { ue: u32, group: u32 },
+    Leave { ue: u32, group: u32 },
+}
+
+impl Burst {
+    pub fn time_of(self, frame: u32) -> Duration {
+        self.start + FRAME * frame
+    }
+
+    /// Its frames that fall within a span of time.
+    pub fn frames_in(self, span: &Range<Duration>) -> Range<u32> {
+        let first_from = |time: Duration| {
+            time.saturating_sub(self.start)
+                .as_nanos()
+                .div_ceil(FRAME.as_nanos())
+                .min(self.frames.into()) as u32
+        };
+        first_from(span.start)..first_from(span.end)
+    }
+}
+
+impl Plan {
+    pub fn new(shape: &Shape) -> Self {
+        let random = &mut Rng::with_seed(shape.seed);
+        let length = Duration::from_secs(shape.seconds.into());
+        let mut plan = Self {
+            length,
+            floor: !shape.no_floor,
+            fleets: Vec::new(),
+            visitors: Vec::new(),
+            groups: Vec::new(),
+            primaries: Vec::new(),
+            changes: BTreeMap::new(),
+        };
+        while let first = plan.ues()
+            && first < shape.ues
+        {
+            let groups = plan.groups.len() as u32..plan.groups.len() as u32 + shape.affiliations;
+            let ues = first..shape.ues.min(first + random.u32(shape.group_size.clone()));
+            let phase = PERIOD.mul_f64(random.f64());
+            let mut starts = HashSet::new();
+            for _ in groups.clone() {
+                let bursts = bursts(
+                    shape.talking,
+                    phase + FRAME.mul_f64(random.f64())..length,
+                    &mut starts,
+                    random,
+                );
+                plan.groups.push(Group {
+                    emergency: random.f64() < shape.emergencies,
+                    priority: random.u8(..4),
+                    bursts,
+                });
+            }
+            plan.primaries.extend(ues.clone().map(|_| random.u32(groups.clone())));
+            plan.fleets.push(Fleet { ues, groups, phase });
+        }
+        plan.draw_changes(u64::from(shape.churn) * u64::from(shape.seconds), random);
+        plan.draw_visits(shape.late_entries * u32::from(shape.seconds), random);
+        plan
+    }
+
+    /// The UEs and the visitors.
+    pub fn listeners(&self) -> u32 {
+        self.ues() + self.visitors.len() as u32
+    }
+
+    pub fn ues(&self) -> u32 {
+        self.primaries.len() as u32
+    }
+
+    /// A visitor has one group only, so it may come at any time.
+    fn draw_visits(&mut self, count: u32, random: &mut Rng) {
+        let length = |burst: Burst| FRAME * burst.frames;
+        let bursts: Vec<_> = (0..)
+            .zip(&self.groups)
+            .flat_map(|(group, Group { bursts, .. })| {
+                bursts.iter().map(move |&burst| (group, burst))
+            })
+            .filter(|&(_, burst)| length(burst) > GUARD + VISIT)
+            .collect();
+        for _ in 0..count {
+            let Some(&(group, burst)) = random.choice(&bursts) else { return };
+            let at = burst.start + GUARD + (length(burst) - GUARD - VISIT).mul_f64(random.f64());
+            let ue = self.listeners();
+            self.changes.entry(at).or_default().push(Change::Join { ue, group });
+            self.changes.entry(at + VISIT).or_default().push(Change::Leave { ue, group });
+            self.visitors.push(burst);
+        }
+    }
+
+    /// Most move a primary. The rest set a lock, or clear the oldest one.
+    fn draw_changes(&mut self, count: u64, random: &mut Rng) {
+        let periods = self.length.div_duration_f64(PERIOD) as u32;
+        let mut locked = VecDeque::new();
+        for index in 0..count {
+            let unlock = locked.pop_front_if(|_| index % 10 == 9);
+            let ue = unlock.unwrap_or_else(|| random.u32(..self.ues()));
+            let fleet = &self.fleets[self.fleets.partition_point(|fleet| fleet.ues.end <= ue)];
+            let group = random.u32(fleet.groups.clone());
+            let change = match unlock {
+                Some(_) => Change::Lock { ue, group: None },
+                None if index % 10 < 2 => {
+                    locked.push_back(ue);
+                    Change::Lock { ue, group: Some(group) }
+                }
+                None => Change::Primary { ue, group },
+            };
+            let in_period = (fleet.phase.as_millis() as u64 + random.u64(CHANGE_WINDOW_MS))
+                % PERIOD.as_millis() as u64;
+            let at = PERIOD * (index * u64::from(periods) / count) as u32
+                + Duration::from_millis(in_period / CHANGE_TICK_MS * CHANGE_TICK_MS);
+            self.changes.entry(at).or_default().push(change);
+        }
+    }
+}
+
+/// One group's bursts within `time`. `starts` holds the periods in which the fleet has a start.
+fn bursts(
+    talking: f64,
+    time: Range<Duration>,
+    starts: &mut HashSet<u32>,
+    random: &mut Rng,
+) -> Vec<Burst> {
+    let mean_burst = f64::from(BURST_PERIODS.start() + BURST_PERIODS.end()) / 2.0;
+    let pause = |random: &mut Rng| {
+        (-(1.0 - random.f64()).ln() * mean_burst * (1.0 - talking) / talking) as u32
+    };
+    let mut period = if random.f64() < talking { 0 } else { pause(random) };
+    let mut bursts = Vec::new();
+    while time.start + PERIOD * period < time.end && talking > 0.0 {
+        if !starts.insert(period) {
+            period += 1;
+            continue;
+        }
+        let periods = if talking == 1.0 { u16::MAX.into() } else { random.u32(BURST_PERIODS) };
+        let burst = Burst {
+            start: time.start + PERIOD * period,
+            frames: periods * FRAMES_PER_PERIOD + EXTRA_FRAMES,
+        };
+        bursts.push(Burst { frames: burst.frames_in(&time).end, ..burst });
+        // Two periods on, the burst is safely over.
+        period = (period + periods).saturating_add(pause(random).max(2));
+    }
+    bursts
+}
+
+fn sizes(text: &str) -> Result<RangeInclusive<u32>, String> {
+    let (min, max) = text.split_once('-').unwrap_or((text, text));
+    match (min.parse(), max.parse()) {
+        (Ok(min @ 1..), Ok(max @ ..=MAX_UES)) if min <= max => Ok(min..=max),
+        _ => Err("expected a size like 100, or a range like 20-200".to_owned()),
+    }
+}
+
+fn share(text: &str) -> Result<f64, String> {
+    text.parse()
+        .ok()
+        .filter(|share| (0.0..=1.0).contains(share))
+        .ok_or("expected a number from 0 to 1".to_owned())
+}

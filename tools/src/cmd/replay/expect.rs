@@ -1,0 +1,160 @@
+//! What a scenario says that a UE must hear, checked on the packets that reach it.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::{Map, Value};
+use talkburst_control::command::Id;
+
+use crate::output::markup::Escaped;
+use crate::script::from_millis;
+use crate::timeline::Check;
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Expectation {
+    #[serde(skip)]
+    pub line: usize,
+    expect: Verb,
+    pub ue: Id,
+    /// Spelt out, so that a forgotten field does not expect silence.
+    #[serde(deserialize_with = "Option::deserialize")]
+    pub call: Option<Id>,
+    #[serde(default)]
+    from_ms: f64,
+    to_ms: Option<f64>,
+    #[serde(default)]
+    max_lost: u64,
+    /// Whether other calls must not be heard meanwhile.
+    only: Option<bool>,
+    #[serde(skip)]
+    tally: Tally,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Verb {
+    Hears,
+    DoesNotHear,
+}
+
+#[derive(Clone, Default)]
+struct Tally {
+    sent: u64,
+    heard: u64,
+    first_heard: Duration,
+    others: u64,
+    first_other: Option<(Duration, Option<Id>)>,
+}
+
+impl Expectation {
+    pub fn parse(line: usize, fields: Map<String, Value>) -> Result<Self, String> {
+        let parsed: Self =
+            serde_path_to_error::deserialize(Value::from(fields)).map_err(|error| {
+                match error.path().iter().next() {
+                    Some(field) if !error.inner().to_string().starts_with("unknown field") => {
+                        format!("`{field}`: {}", error.inner())
+                    }
+                    _ => error.inner().to_string(),
+                }
+            })?;
+        if parsed.from_ms < 0.0 || parsed.to_ms.is_some_and(|to_ms| to_ms <= parsed.from_ms) {
+            return Err("`from_ms` cannot be negative, and `to_ms` must come after it".to_owned());
+        } else if parsed.expect == Verb::DoesNotHear && parsed.call.is_none() {
+            return Err("`call`: `does_not_hear` needs one".to_owned());
+        }
+        Ok(Self { line, ..parsed })
+    }
+
+    /// Notes a packet of the expected call that the UE could have got.
+    pub fn sent(&mut self, at: Duration) {
+        self.tally.sent += u64::from(self.covers(at));
+    }
+
+    /// Notes a packet that the UE got, by the time at which it came in. Its call may be unknown.
+    pub fn heard(&mut self, call: Option<&Id>, at: Duration) {
+        if !self.covers(at) {
+            return;
+        }
+        let tally = &mut self.tally;
+        if call.is_some() && call == self.call.as_ref() {
+            tally.first_heard = if tally.heard == 0 { at } else { tally.first_heard };
+            tally.heard += 1;
+        } else {
+            tally.others += 1;
+            tally.first_other.get_or_insert_with(|| (at, call.cloned()));
+        }
+    }
+
+    pub fn check(&self) -> Check {
+        let Tally { sent, heard, first_heard, others, first_other } = &self.tally;
+        let verb = if self.expect == Verb::Hears { "hears" } else { "does not hear" };
+        let call = self.call.as_ref().map_or("nothing".to_owned(), Id::to_string);
+        let until = self.to_ms.map_or("on".to_owned(), |to_ms| format!("to {} s", to_ms / 1e3));
+        let intruder = first_other
+            .as_ref()
+            .filter(|_| self.only != Some(false) || self.call.is_none())
+            .map(|(at, other)| {
+                let other = other.as_ref().map_or("an unknown source".to_owned(), Id::to_string);
+                format!(
+                    "it got {others} packets of other calls, the first from {other} at {:.3} s",
+                    at.as_secs_f64()
+                )
+            });
+        let failures = match self.expect {
+            Verb::DoesNotHear => vec![(*heard > 0).then(|| {
+                format!(
+                    "it got {heard} packets of it, the first at {:.3} s",
+                    first_heard.as_secs_f64()
+                )
+            })],
+            Verb::Hears if self.call.is_none() => vec![intruder],
+            Verb::Hears if *sent == 0 => {
+                vec![Some("the call sent nothing in that time".to_owned())]
+            }
+            Verb::Hears => vec![
+                (*heard == 0 || sent.saturating_sub(*heard) > self.max_lost)
+                    .then(|| format!("it got {heard} of {sent} packets")),
+                intruder,
+            ],
+        };
+        let failure = Some(Vec::from_iter(failures.into_iter().flatten()).join("; "))
+            .filter(|failure| !failure.is_empty());
+        Check {
+            name: format!(
+                "line {}: {} {verb} {call} from {} s {until}",
+                self.line,
+                self.ue,
+                self.from_ms / 1e3
+            ),
+            failure,
+        }
+    }
+
+    fn covers(&self, at: Duration) -> bool {
+        from_millis(self.from_ms) <= at && self.to_ms.is_none_or(|to_ms| at < from_millis(to_ms))
+    }
+}
+
+pub fn write_junit(out: &mut impl Write, suite: &str, checks: &[Check]) -> io::Result<()> {
+    let (suite, failures) =
+        (Escaped(suite), checks.iter().filter(|check| check.failure.is_some()).count());
+    writeln!(out, r#"<?xml version="1.0" encoding="UTF-8"?>"#)?;
+    writeln!(
+        out,
+        r#"<testsuites><testsuite name="{suite}" tests="{}" failures="{failures}" errors="0">"#,
+        checks.len()
+    )?;
+    for Check { name, failure } in checks {
+        let failure = failure.as_ref().map_or(String::new(), |failure| {
+            format!(r#"<failure message="{}"/>"#, Escaped(failure))
+        });
+        writeln!(
+            out,
+            r#"<testcase classname="{suite}" name="{}">{failure}</testcase>"#,
+            Escaped(name)
+        )?;
+    }
+    writeln!(out, "</testsuite></testsuites>")
+}

@@ -1,0 +1,299 @@
+//! Plays into a running node, at the capture's own pace.
+//!
+//! Each address in the scenario is replaced by a socket of this process. So packets go to the node
+//! alone, and the node's go to this process alone.
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail, ensure};
+use hashbrown::HashMap;
+use rustix::event::epoll;
+use serde_json::{Value, json};
+use talkburst_control::command::Command;
+use talkburst_dataplane::wire::{Endpoint, MAX_PACKET, RtpError, RtpHeader};
+
+use super::feed::{Fed, Feed};
+use super::observer::Observer;
+use super::roster::beside;
+use super::scenario::{Batch, Scenario};
+use crate::client::{Client, Refused, item_path};
+use crate::process::interrupt;
+
+/// How long a packet from the node is kept back, so that the events before it have come too.
+const LAG: Duration = Duration::from_millis(150);
+const RUN_OUT: Duration = Duration::from_millis(500);
+/// The commands that make something, the field that names it, and the list that it is in.
+const MAKERS: [(&str, &str, &str); 6] = [
+    ("put_ue", "ue", "ues"),
+    ("put_user", "user", "users"),
+    ("put_group", "group", "groups"),
+    ("start_private_call", "call", "groups"),
+    ("start_broadcast", "call", "groups"),
+    ("put_pool", "pool", "pools"),
+];
+
+struct Stage<'a, 'o> {
+    client: &'a Client,
+    scenario: &'a Scenario,
+    batches: std::iter::Peekable<std::slice::Iter<'a, Batch>>,
+    observer: &'a mut Observer<'o>,
+    sockets: Sockets,
+    events: mpsc::Receiver<(Instant, String)>,
+    /// When each came, from where, and to which of the scenario's addresses.
+    arrivals: VecDeque<(Duration, Endpoint, Endpoint, Vec<u8>)>,
+    start: Instant,
+    interrupted: &'a AtomicBool,
+}
+
+struct Sockets {
+    ip: IpAddr,
+    epoll: OwnedFd,
+    /// Each with the address that it stands for.
+    all: Vec<(Endpoint, UdpSocket)>,
+    indexes: HashMap<Endpoint, usize>,
+}
+
+pub fn play(
+    client: &Client,
+    feed: Feed,
+    scenario: &Scenario,
+    observer: &mut Observer<'_>,
+) -> anyhow::Result<Vec<(u64, String)>> {
+    let removals = claim(client, scenario)?;
+    let (sender, events) = mpsc::channel();
+    let mut stream = client.events()?;
+    std::thread::spawn(move || stream.try_for_each(|event| sender.send((Instant::now(), event))));
+    let sockets = Sockets {
+        ip: client.local_ip()?,
+        epoll: epoll::create(epoll::CreateFlags::CLOEXEC)?,
+        all: Vec::new(),
+        indexes: HashMap::new(),
+    };
+    let (interrupted, batches) = (&*interrupt::watch()?, scenario.batches.iter().peekable());
+    let mut stage = Stage {
+        client,
+        scenario,
+        batches,
+        observer,
+        sockets,
+        events,
+        arrivals: VecDeque::new(),
+        start: Instant::now(),
+        interrupted,
+    };
+    let played = stage.run(feed);
+    let removed =
+        client.execute(&removals).context("cannot remove what the scenario put on the node");
+    played.and(removed).map(|_| Vec::new())
+}
+
+/// Checks that a scenario touches nothing of the node's own. Returns the commands that undo it.
+fn claim(client: &Client, scenario: &Scenario) -> anyhow::Result<Vec<Value>> {
+    let mut made = std::collections::BTreeSet::new();
+    for batch in &scenario.batches {
+        for (index, command) in batch.commands.iter().enumerate() {
+            let refuse = |cause: String| Err(scenario.blame(batch, Some(index), cause));
+            let fields = serde_json::to_value(command)?;
+            if matches!(
+                command,
+                Command::PutRelay(_) | Command::RemoveRelay(_) | Command::SetFloorKey(_)
+            ) || !fields["multicast"].is_null()
+            {
+                return refuse("relays, keys and multicast cannot be played live".to_owned());
+            }
+            let subject = fields["op"].as_str().map(|op| op.replace("remove_", "put_"));
+            let Some(kind) = MAKERS.iter().position(|(op, ..)| subject.as_deref() == Some(op))
+            else {
+                continue;
+            };
+            let (_, field, list) = MAKERS[kind];
+            let id = fields[field].as_str().unwrap_or_default().to_owned();
+            if made.insert((kind, id.clone()))
+                && client.find(&item_path(&format!("/v1/{list}"), &id))?.is_some()
+            {
+                return refuse(format!(
+                    "the node has {id:?} already, and a replay must not change it"
+                ));
+            }
+        }
+    }
+    let removal = |(kind, id): (usize, String)| {
+        let noun = MAKERS[kind].2.trim_end_matches('s');
+        json!({"op": format!("remove_{noun}"), noun: id})
+    };
+    Ok(made.into_iter().map(removal).collect())
+}
+
+impl Stage<'_, '_> {
+    fn run(&mut self, mut feed: Feed) -> anyhow::Result<()> {
+        // The clock starts once the node is set up.
+        self.advance(Duration::ZERO)?;
+        self.start = Instant::now();
+        let mut end = self.scenario.end();
+        while let Some(fed) = feed.next()? {
+            end = end.max(fed.at);
+            if self.observer.admits(fed) {
+                self.advance(fed.at)?;
+                self.scenario.matches.sources(fed).try_for_each(|source| self.send(fed, source))?;
+            }
+        }
+        self.advance(end)?;
+        self.wait(end.max(self.start.elapsed()) + RUN_OUT)?;
+        self.hand_over(Duration::MAX)
+    }
+
+    fn send(&mut self, fed: Fed<'_>, source: Endpoint) -> anyhow::Result<()> {
+        let (payload, mut sent) = (&fed.packet.payload, false);
+        let is_floor = RtpHeader::parse(payload, true) == Err(RtpError::Rtcp);
+        for inlet in
+            self.observer.roster.inlets(source).iter().filter(|inlet| inlet.is_floor == is_floor)
+        {
+            self.sockets
+                .of(source)?
+                .send_to(payload, inlet.node)
+                .with_context(|| format!("cannot send to the node at {}", inlet.node))?;
+            sent = true;
+        }
+        sent.then(|| self.observer.played(fed, source));
+        Ok(())
+    }
+
+    /// Waits for an instant, and gives the node the commands up to it.
+    fn advance(&mut self, to: Duration) -> anyhow::Result<()> {
+        while let Some(batch) = self.batches.next_if(|batch| batch.at <= to) {
+            self.wait(batch.at)?;
+            let commands = batch
+                .commands
+                .iter()
+                .map(|command| self.localise(command, &batch.commands))
+                .collect::<anyhow::Result<Vec<_>>>()?;
+            let outcomes = self.client.execute(&commands).map_err(|error| {
+                match error.downcast_ref::<Refused>() {
+                    Some(refused) => self.scenario.blame(batch, refused.index, refused),
+                    None => error,
+                }
+            })?;
+            self.observer.commands(&batch.commands, &outcomes);
+        }
+        self.wait(to)
+    }
+
+    fn localise(&mut self, command: &Command, batch: &[Command]) -> anyhow::Result<Value> {
+        let mut fields = serde_json::to_value(command)?;
+        let address =
+            |value: &Value| value.as_str()?.parse::<SocketAddr>().ok().map(Endpoint::from);
+        // Left to itself, the node would send floor messages to the port above one of ours.
+        let groups = batch.iter().filter_map(|command| {
+            if let Command::PutGroup(group) = command { Some(group) } else { None }
+        });
+        let mut groups =
+            groups.rev().chain(self.observer.roster.groups.values().map(|(group, _)| group));
+        let of_group = groups
+            .find(|group| fields["group"] == group.group.as_str())
+            .map(|group| json!(group.floor_control));
+        let control = if fields["floor_control"].is_null() && fields["op"] == "affiliate" {
+            of_group
+        } else {
+            fields.get("floor_control").cloned()
+        };
+        if let Some(source) = address(&fields["source"])
+            .filter(|_| fields["floor_source"].is_null() && control == Some("remote".into()))
+        {
+            fields["floor_source"] = beside(source).to_string().into();
+        }
+        for (name, value) in fields.as_object_mut().into_iter().flatten() {
+            match (name.as_str(), address(value)) {
+                ("media" | "floor" | "source" | "floor_source" | "bearer", Some(address)) => {
+                    *value = json!(self.sockets.of(address)?.local_addr()?)
+                }
+                ("nat" | "rtcp_port" | "port", _) => *value = Value::Null,
+                _ => {}
+            }
+        }
+        Ok(fields)
+    }
+
+    fn wait(&mut self, until: Duration) -> anyhow::Result<()> {
+        loop {
+            ensure!(!self.interrupted.load(Ordering::Relaxed), "interrupted");
+            let left = until.saturating_sub(self.start.elapsed());
+            self.sockets.receive(left.min(LAG), |from, to, bytes| {
+                self.arrivals.push_back((self.start.elapsed(), from, to, bytes.to_vec()))
+            })?;
+            self.hand_over(self.start.elapsed().saturating_sub(LAG))?;
+            if left.is_zero() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Shows the observer every event of this scenario's, and the packets up to a time.
+    fn hand_over(&mut self, until: Duration) -> anyhow::Result<()> {
+        while let Ok((came, text)) = self.events.try_recv() {
+            let mut event: Value = serde_json::from_str(&text)?;
+            let roster = &self.observer.roster;
+            let names = |field: &str, known: &hashbrown::HashSet<_>| {
+                event[field].as_str().is_some_and(|id| known.contains(id))
+            };
+            if event["event"] == "missed" {
+                bail!("the node had more events than it could pass on");
+            } else if names("ue", &roster.ever_ues) || names("call", &roster.ever_calls) {
+                event["at_ms"] =
+                    json!(came.saturating_duration_since(self.start).as_millis() as u64);
+                self.observer.event(event)?;
+                self.observer.flush()?;
+            }
+        }
+        while let Some((at, from, to, bytes)) = self.arrivals.pop_front_if(|(at, ..)| *at <= until)
+        {
+            self.observer.delivered(at, from, to, &bytes)?;
+        }
+        Ok(())
+    }
+}
+
+impl Sockets {
+    fn of(&mut self, address: Endpoint) -> anyhow::Result<&UdpSocket> {
+        if !self.indexes.contains_key(&address) {
+            let socket = UdpSocket::bind((self.ip, 0))
+                .with_context(|| format!("cannot open a socket to stand for {address}"))?;
+            socket.set_nonblocking(true)?;
+            epoll::add(
+                &self.epoll,
+                &socket,
+                epoll::EventData::new_u64(self.all.len() as u64),
+                epoll::EventFlags::IN,
+            )?;
+            self.indexes.insert(address, self.all.len());
+            self.all.push((address, socket));
+        }
+        Ok(&self.all[self.indexes[&address]].1)
+    }
+
+    fn receive(
+        &self,
+        patience: Duration,
+        mut take: impl FnMut(Endpoint, Endpoint, &[u8]),
+    ) -> anyhow::Result<()> {
+        let (mut ready, mut buffer) = (Vec::with_capacity(64), [0; 2 * MAX_PACKET]);
+        match epoll::wait(
+            &self.epoll,
+            rustix::buffer::spare_capacity(&mut ready),
+            Some(&patience.try_into()?),
+        ) {
+            Ok(_) | Err(rustix::io::Errno::INTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+        for (address, socket) in ready.iter().map(|event| &self.all[event.data.u64() as usize]) {
+            while let Ok((length, from)) = socket.recv_from(&mut buffer) {
+                take(from.into(), *address, &buffer[..length]);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,145 @@
+//! `talkburst replay`
+//!
+//! A [`Feed`] gives the captures' packets and a [`Scenario`] the commands. Either a [simulated](offline)
+//! or a [live] node takes them, and an [`Observer`] sees what goes in and what comes out.
+
+mod expect;
+mod feed;
+mod live;
+mod matching;
+mod observer;
+mod offline;
+mod roster;
+mod scenario;
+
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::ensure;
+use talkburst_control::config::Config;
+
+use crate::client::{Client, Credentials};
+use crate::output::file::Draft;
+use crate::pcap::Input;
+use crate::rtp::Survey;
+use crate::script;
+use feed::{Feed, Overlay};
+use observer::Observer;
+use scenario::Scenario;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A pcap or pcapng file, plain or in gzip, or - for standard input
+    capture: PathBuf,
+    /// Another capture, whose first packet comes this many milliseconds after the first's
+    #[arg(long, value_name = "CAPTURE[@MS]")]
+    overlay: Vec<Overlay>,
+    /// Commands and expectations as JSON Lines. Without it, each audio stream becomes a group, and
+    /// one UE is affiliated to all
+    #[arg(long, value_name = "FILE")]
+    scenario: Option<PathBuf>,
+    /// Take the defaults of this node configuration
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Write what the node would have sent to this pcap file
+    #[arg(long, value_name = "OUT.pcap")]
+    out: Option<PathBuf>,
+    /// Write the decisions as JSON Lines
+    #[arg(long, value_name = "FILE")]
+    log: Option<PathBuf>,
+    /// Write the outcome of the expectations as JUnit XML
+    #[arg(long, value_name = "FILE")]
+    junit: Option<PathBuf>,
+    /// Write the timeline as a web page
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+    /// Write what each UE heard into this folder: G.711 as .wav, AMR as .amr, AMR-WB as .awb
+    #[arg(long, value_name = "DIR")]
+    audio: Option<PathBuf>,
+    /// Play the payloads at their own pace into the running node with this control address
+    #[arg(long, value_name = "ADDR", conflicts_with_all = ["config", "out"])]
+    live: Option<String>,
+    #[command(flatten)]
+    credentials: Credentials,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let paths = Vec::from_iter(
+        [&args.capture].into_iter().chain(args.overlay.iter().map(|overlay| &overlay.path)),
+    );
+    let all_inputs =
+        Vec::from_iter(paths.iter().copied().chain(&args.scenario).chain(&args.config));
+    ensure!(
+        all_inputs.iter().filter(|path| **path == "-").count() <= 1,
+        "only one input can be standard input"
+    );
+    let outputs = [&args.out, &args.log, &args.junit, &args.html];
+    let named = Vec::from_iter(outputs.into_iter().flatten());
+    ensure!(
+        named.iter().enumerate().all(|(index, path)| !named[..index].contains(path)),
+        "two outputs have the same name"
+    );
+    let [out, log, junit, html] = outputs
+        .map(|path| path.as_deref().map(|path| Draft::create(path, &all_inputs)).transpose());
+    let (out, log, junit, html) = (out?, log?, junit?, html?);
+    let defaults =
+        args.config.as_deref().map(Config::load).transpose()?.unwrap_or_default().defaults;
+
+    let inputs = paths
+        .iter()
+        .map(|path| Input::open(path)?.rereadable())
+        .collect::<anyhow::Result<Vec<_>>>()?;
+    let surveys = inputs.iter().map(Survey::of).collect::<anyhow::Result<Vec<_>>>()?;
+    surveys
+        .iter()
+        .flat_map(|survey| &survey.warnings)
+        .for_each(|warning| tracing::warn!("{warning}"));
+    let scenario = match args.scenario.as_deref() {
+        Some(path) => {
+            Scenario::parse(&path.display().to_string(), &script::read_text(path)?, defaults)?
+        }
+        None => {
+            ensure!(
+                surveys
+                    .iter()
+                    .any(|survey| !survey.streams.is_empty() || survey.scenario.is_some()),
+                "there is no RTP stream in {}",
+                inputs[0].name
+            );
+            Scenario::parse(
+                "the capture's own scenario",
+                &script::default_scenario(&Vec::from_iter(&surveys)),
+                defaults,
+            )?
+        }
+    };
+
+    // An output that has standard output has it to itself.
+    let is_piped = named.iter().any(|path| *path == Path::new("-"));
+    let mut printed: BufWriter<Box<dyn Write>> =
+        BufWriter::new(if is_piped { Box::new(io::stderr()) } else { Box::new(io::stdout()) });
+    let mut observer =
+        Observer::new(&scenario, &surveys, &mut printed, log, args.audio.as_deref())?;
+    let feed = Feed::new(&inputs, &args.overlay)?;
+    let totals = match &args.live {
+        Some(address) => live::play(
+            &Client::new(address, args.credentials.clone()),
+            feed,
+            &scenario,
+            &mut observer,
+        )?,
+        None => offline::play(defaults, feed, &scenario, &mut observer, out)?,
+    };
+    let (story, checks) = observer.finish(totals)?;
+    junit
+        .map(|junit| junit.fill(|out| expect::write_junit(out, &scenario.name, &checks)))
+        .transpose()?;
+    html.map(|html| {
+        html.fill(|out| out.write_all(story.html(&inputs[0].name, &checks).as_bytes()))
+    })
+    .transpose()?;
+    printed.flush()?;
+    let failed = checks.iter().filter(|check| check.failure.is_some()).count();
+    ensure!(failed == 0, "{failed} of {} expectations are not met", checks.len());
+    Ok(())
+}

@@ -1,0 +1,295 @@
+//! Sees what goes into a node and what comes out, and tells each delivered packet by the one that it
+//! is a copy of. So what it reports rests on packets, and not on the node's own account.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::hash::BuildHasher;
+use std::io::Write;
+use std::path::Path;
+use std::time::Duration;
+
+use hashbrown::{DefaultHashBuilder, HashMap};
+use serde_json::Value;
+use talkburst_control::Payload;
+use talkburst_control::command::{Command, Id, Outcome};
+use talkburst_dataplane::wire::{Endpoint, RtpHeader};
+
+use super::expect::Expectation;
+use super::feed::Fed;
+use super::roster::Roster;
+use super::scenario::Scenario;
+use crate::audio::tracks::{Recordings, Sound};
+use crate::output::file::Draft;
+use crate::rtp::{Key, Survey};
+use crate::timeline::{Check, Event, Story};
+
+/// Longer than any copy can be on its way.
+const MEMORY: Duration = Duration::from_secs(2);
+
+pub struct Observer<'a> {
+    pub roster: Roster,
+    surveys: &'a [Survey],
+    story: Story,
+    expectations: Vec<Expectation>,
+    printed: &'a mut dyn Write,
+    log: Option<Draft>,
+    recordings: Option<Recordings>,
+    /// The recent packets of calls by a digest of their bodies, and those digests oldest first.
+    originals: HashMap<u64, VecDeque<Original<'a>>>,
+    digests: VecDeque<(Duration, u64)>,
+    hasher: DefaultHashBuilder,
+    taken: u64,
+    repeats: u64,
+    cut_short: u64,
+    sent: BTreeMap<Endpoint, u64>,
+}
+
+struct Original<'a> {
+    at: Duration,
+    call: Id,
+    /// The UE whose own leg it came on.
+    leg: Option<Id>,
+    header: RtpHeader,
+    /// `None` if it is unknown or encrypted.
+    payload: Option<&'a Payload>,
+}
+
+impl<'a> Observer<'a> {
+    pub fn new(
+        scenario: &Scenario,
+        surveys: &'a [Survey],
+        printed: &'a mut dyn Write,
+        log: Option<Draft>,
+        audio: Option<&Path>,
+    ) -> anyhow::Result<Self> {
+        let (roster, story, originals, digests, hasher, sent) = Default::default();
+        let (expectations, recordings) =
+            (scenario.expectations.clone(), audio.map(Recordings::new).transpose()?);
+        Ok(Self {
+            roster,
+            surveys,
+            story,
+            expectations,
+            printed,
+            log,
+            recordings,
+            originals,
+            digests,
+            hasher,
+            taken: 0,
+            repeats: 0,
+            cut_short: 0,
+            sent,
+        })
+    }
+
+    pub fn commands(&mut self, commands: &[Command], outcomes: &[Outcome]) {
+        self.roster.note(commands, outcomes);
+        for command in commands {
+            match command {
+                Command::PutUe(ue) => self.story.name_ue(&ue.ue),
+                Command::PutGroup(group) => self.story.name_call(&group.group),
+                _ => {}
+            }
+        }
+    }
+
+    /// Whether a captured packet is to be played.
+    pub fn admits(&mut self, Fed { packet, .. }: Fed<'_>) -> bool {
+        self.repeats += u64::from(packet.repeat);
+        self.cut_short += u64::from(!packet.repeat && !packet.is_whole());
+        !packet.repeat && packet.is_whole()
+    }
+
+    /// Notes a packet that the node was given from `source`.
+    pub fn played(&mut self, Fed { at, capture, packet }: Fed<'_>, source: Endpoint) {
+        self.taken += 1;
+        while let Some((_, digest)) = self.digests.pop_front_if(|(since, _)| *since + MEMORY < at) {
+            if self
+                .originals
+                .get_mut(&digest)
+                .is_some_and(|alike| alike.pop_front().is_some() && alike.is_empty())
+            {
+                self.originals.remove(&digest);
+            }
+        }
+        let Ok(header) = RtpHeader::parse(&packet.payload, true) else { return };
+        let stream = self.surveys[capture].stream(&Key::of(packet, header));
+        let payload = stream.and_then(|stream| stream.payload(header.payload_type()));
+        let clock_rate = stream
+            .filter(|stream| stream.main().payload_type == header.payload_type())
+            .and_then(|stream| stream.clock_rate());
+        let payload = payload.filter(|_| !stream.is_some_and(|stream| stream.is_srtp()));
+        let digest = self.hasher.hash_one(&packet.payload[RtpHeader::LEN..]);
+        for inlet in self.roster.inlets(source).iter().filter(|inlet| !inlet.is_floor) {
+            let (leg, talker) = if inlet.call.is_some() {
+                (inlet.ue.as_ref(), None)
+            } else {
+                (None, inlet.ue.as_ref())
+            };
+            let own = talker
+                .and_then(|ue| self.roster.talks_on.get(ue))
+                .filter(|call| self.roster.is_hosted(call));
+            let Some(call) = inlet.call.as_ref().or(own) else { continue };
+            self.story.talked(call, leg, at, header, clock_rate);
+            let is_for = |ue: &Id| {
+                talker != Some(ue)
+                    && leg.map_or(!self.roster.has_own_leg(ue, call), |leg| leg == ue)
+            };
+            let watching = self
+                .expectations
+                .iter_mut()
+                .filter(|expected| expected.call.as_ref() == Some(call) && is_for(&expected.ue));
+            watching.for_each(|expected| expected.sent(at));
+            self.originals.entry(digest).or_default().push_back(Original {
+                at,
+                call: call.clone(),
+                leg: leg.cloned(),
+                header,
+                payload,
+            });
+            self.digests.push_back((at, digest));
+        }
+    }
+
+    /// Notes a datagram that the node sent. The events up to its time must have been noted.
+    pub fn delivered(
+        &mut self,
+        at: Duration,
+        from: Endpoint,
+        to: Endpoint,
+        bytes: &[u8],
+    ) -> anyhow::Result<()> {
+        *self.sent.entry(to).or_default() += 1;
+        let Some((ue, header)) = self.roster.ear(from, to).zip(RtpHeader::parse(bytes, true).ok())
+        else {
+            return Ok(());
+        };
+        let alike = self
+            .originals
+            .get(&self.hasher.hash_one(&bytes[RtpHeader::LEN..]))
+            .into_iter()
+            .flatten();
+        // Silence is the same in every call. Then an unchanged header tells, or else the UE's switches.
+        let alike = alike.rev().filter(|original| {
+            original.at <= at && original.leg.as_ref().is_none_or(|leg| leg == ue)
+        });
+        let mut best = None;
+        for original in alike.take(256) {
+            let fit = (
+                original.header.with_payload_type(0) == header.with_payload_type(0),
+                self.story.was_given(ue, &original.call, at),
+            );
+            if best.is_none_or(|(best, _)| fit > best) {
+                best = Some((fit, original));
+            }
+            if fit == (true, true) {
+                break;
+            }
+        }
+        let original = best.map(|(_, original)| original);
+        let (call, at) =
+            (original.map(|original| &original.call), original.map_or(at, |original| original.at));
+        self.expectations
+            .iter_mut()
+            .filter(|expected| expected.ue == *ue)
+            .for_each(|expected| expected.heard(call, at));
+        let Some(original) = original else { return Ok(()) };
+        self.story.heard(ue, &original.call, at);
+        if let Some(recordings) = &mut self.recordings {
+            let group = self.roster.groups.get(&original.call).map(|(group, _)| &**group);
+            let mixes = self
+                .roster
+                .ues
+                .get(ue)
+                .is_some_and(|(ue, _)| ue.max_streams.is_some_and(|streams| streams.get() > 1));
+            let sound = Sound::of(original.payload, group, original.header.payload_type());
+            recordings.add(
+                (ue, mixes.then_some(&original.call)),
+                sound,
+                at,
+                original.header,
+                header.payload(bytes).unwrap_or_default(),
+            )?;
+        }
+        Ok(())
+    }
+
+    pub fn event(&mut self, json: Value) -> anyhow::Result<()> {
+        self.log.iter_mut().try_for_each(|log| writeln!(log, "{json}"))?;
+        let event: Event = serde_json::from_value(json)?;
+        if let Some((ue, call)) =
+            event.ue.clone().zip(event.call.clone()).filter(|_| event.event == "floor_granted")
+        {
+            self.roster.talks_on.insert(ue, call);
+        } else if event.event == "floor_released" {
+            event.ue.iter().for_each(|ue| _ = self.roster.talks_on.remove(ue));
+        }
+        self.story.note(&event);
+        if !event.is_routine() {
+            writeln!(
+                self.printed,
+                "{:>5}.{:03} s  {event}",
+                event.at_ms / 1000,
+                event.at_ms % 1000
+            )?;
+        }
+        Ok(())
+    }
+
+    pub fn flush(&mut self) -> std::io::Result<()> {
+        self.printed.flush()
+    }
+
+    /// Prints the timeline, the totals with the node's `drops`, and the expectations.
+    pub fn finish(mut self, drops: Vec<(u64, String)>) -> anyhow::Result<(Story, Vec<Check>)> {
+        if self.taken == 0 {
+            self.suggest_sources();
+        }
+        self.log.map(Draft::finish).transpose()?;
+        let files = self.recordings.map(Recordings::finish).transpose()?;
+        self.story.print(&mut self.printed)?;
+        let frames: u64 = self.surveys.iter().map(|survey| survey.frames).sum();
+        writeln!(
+            self.printed,
+            "\n{frames:>9}  frames read\n{:>9}  packets from groups and UEs",
+            self.taken
+        )?;
+        let skipped = [
+            (self.repeats, "skipped: captured twice"),
+            (self.cut_short, "skipped: cut short by the snap length"),
+        ];
+        let sent = self.sent.iter().map(|(to, &count)| (count, format!("sent to {to}")));
+        let totals = skipped
+            .into_iter()
+            .map(|(count, why)| (count, why.to_owned()))
+            .chain(drops)
+            .chain(sent)
+            .chain(files.into_iter().flatten());
+        totals
+            .filter(|&(count, _)| count > 0)
+            .try_for_each(|(count, what)| writeln!(self.printed, "{count:>9}  {what}"))?;
+        let checks = Vec::from_iter(self.expectations.iter().map(Expectation::check));
+        checks.first().map(|_| writeln!(self.printed)).transpose()?;
+        for Check { name, failure } in &checks {
+            match failure {
+                Some(failure) => writeln!(self.printed, "FAILED  {name}: {failure}")?,
+                None => writeln!(self.printed, "ok      {name}")?,
+            }
+        }
+        Ok((self.story, checks))
+    }
+
+    /// Tells the author of a scenario that matched nothing what it could have matched.
+    fn suggest_sources(&self) {
+        let streams = self.surveys.iter().flat_map(|survey| &survey.streams).take(10);
+        let known = Vec::from_iter(streams.map(|stream| {
+            let remark = if stream.is_audio() { "" } else { ", not audio" };
+            format!(
+                "{} to {} ({} packets{remark})",
+                stream.key.source, stream.key.destination, stream.packets
+            )
+        }));
+        let known = if known.is_empty() { "none".to_owned() } else { known.join(", ") };
+        tracing::warn!("no whole packet belongs to a group; RTP streams in the capture: {known}");
+    }
+}

@@ -1,0 +1,103 @@
+//! Plays into the engine itself, in virtual time.
+
+use std::iter::Peekable;
+use std::time::Duration;
+
+use strum::VariantArray;
+use talkburst_control::Simulation;
+use talkburst_control::config::Defaults;
+use talkburst_dataplane::Time;
+use talkburst_dataplane::monitor::DropReason;
+
+use super::feed::{Fed, Feed};
+use super::observer::Observer;
+use super::scenario::{Batch, Scenario};
+use crate::output::file::Draft;
+use crate::pcap::Writer;
+
+/// How long the engine runs on after the last input, to send what it still holds.
+const RUN_OUT: Duration = Duration::from_millis(100);
+
+struct Stage<'a, 'o> {
+    node: Simulation,
+    scenario: &'a Scenario,
+    batches: Peekable<std::slice::Iter<'a, Batch>>,
+    observer: &'a mut Observer<'o>,
+    /// The capture's clock at [`Time::ZERO`].
+    origin: Duration,
+    out: Option<Writer<Draft>>,
+}
+
+/// Returns the node's drops.
+pub fn play(
+    defaults: Defaults,
+    mut feed: Feed,
+    scenario: &Scenario,
+    observer: &mut Observer<'_>,
+    out: Option<Draft>,
+) -> anyhow::Result<Vec<(u64, String)>> {
+    let (node, out) = (Simulation::new(1, defaults), out.map(Writer::in_microseconds).transpose()?);
+    let mut stage = Stage {
+        node,
+        scenario,
+        batches: scenario.batches.iter().peekable(),
+        observer,
+        origin: feed.origin(),
+        out,
+    };
+    let mut end = scenario.end();
+    while let Some(fed) = feed.next()? {
+        end = end.max(fed.at);
+        stage.advance(fed.at)?;
+        if stage.observer.admits(fed) {
+            for source in scenario.matches.sources(fed) {
+                if stage.node.receive(source, &fed.packet.payload) {
+                    // Its time may lie before that of the packet before it.
+                    stage.observer.played(
+                        Fed { at: fed.at.max(stage.node.now() - Time::ZERO), ..fed },
+                        source,
+                    );
+                }
+            }
+        }
+    }
+    stage.advance(end + RUN_OUT)?;
+    stage.out.map(|out| out.into_inner().finish()).transpose()?;
+    let dropped = |&reason| {
+        (
+            stage.node.monitors().map(|monitor| monitor.drops(reason).get()).sum(),
+            format!("dropped: {}", <&str>::from(reason)),
+        )
+    };
+    Ok(DropReason::VARIANTS.iter().map(dropped).collect())
+}
+
+impl Stage<'_, '_> {
+    /// Runs the node up to an instant, with the commands of that instant.
+    fn advance(&mut self, to: Duration) -> anyhow::Result<()> {
+        while let Some(batch) = self.batches.next_if(|batch| batch.at <= to) {
+            self.run_to(batch.at)?;
+            let outcomes = self
+                .node
+                .execute(&batch.commands)
+                .map_err(|refusal| self.scenario.blame(batch, refusal.index, &refusal))?;
+            self.observer.commands(&batch.commands, &outcomes);
+        }
+        self.run_to(to)
+    }
+
+    fn run_to(&mut self, to: Duration) -> anyhow::Result<()> {
+        self.node.advance(Time::ZERO + to);
+        self.node
+            .notices()
+            .try_for_each(|notice| self.observer.event(serde_json::to_value(notice)?))?;
+        for sent in self.node.emitted() {
+            let at = sent.at - Time::ZERO;
+            self.observer.delivered(at, sent.from, sent.to, &sent.bytes)?;
+            self.out
+                .iter_mut()
+                .try_for_each(|out| out.write(self.origin + at, sent.from, sent.to, &sent.bytes))?;
+        }
+        Ok(())
+    }
+}

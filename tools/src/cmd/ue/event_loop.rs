@@ -1,0 +1,110 @@
+//! The soft handset's loop: sends what its turn has due, and takes in what the node sends.
+
+use std::io::{self, ErrorKind, Write};
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use talkburst_dataplane::wire::floor::messages;
+use talkburst_dataplane::wire::{MAX_PACKET, RtpHeader};
+
+use super::turn::{Output, Turn};
+use crate::audio::wav::Recording;
+use crate::handset::{self, Line};
+
+/// How soon it notices that it should stop.
+const GLANCE: Duration = Duration::from_millis(50);
+
+pub struct Handset {
+    pub socket: UdpSocket,
+    /// That of its first group. The others have the same addresses.
+    pub line: Line,
+    /// Each group, and the SSRC to send with on it.
+    pub calls: Vec<(String, u32)>,
+    pub turn: Option<Turn>,
+    pub recording: Option<Recording>,
+    pub start: Instant,
+}
+
+impl Handset {
+    pub fn run(mut self, limit: Option<Duration>, stop: &AtomicBool) -> anyhow::Result<()> {
+        let mut said = vec![String::new(); self.calls.len()];
+        let (mut heard, mut unrecorded, mut buffer) = (0, 0, [0; MAX_PACKET]);
+        while !stop.load(Relaxed) && !self.is_done(limit) {
+            self.send_due()?;
+            let Some((length, from)) = self.receive(&mut buffer)? else { continue };
+            if from == self.line.floor {
+                self.take_messages(&buffer[..length], &mut said)?;
+            } else if from == self.line.media {
+                heard += 1;
+                unrecorded += u64::from(!self.record(&buffer[..length])?);
+            }
+        }
+        eprintln!("heard {heard} packets");
+        if unrecorded > 0 {
+            eprintln!("{unrecorded} of them are not G.711, and are not in the recording");
+        }
+        self.turn.map_or(Ok(()), Turn::finish).context("it did not get to say everything")
+    }
+
+    fn is_done(&self, limit: Option<Duration>) -> bool {
+        match limit {
+            Some(limit) => self.start.elapsed() >= limit,
+            None => self.recording.is_none() && self.turn.as_ref().is_some_and(Turn::is_over),
+        }
+    }
+
+    fn send_due(&mut self) -> io::Result<()> {
+        while let Some(output) = self.turn.as_mut().and_then(|turn| turn.poll(Instant::now())) {
+            match output {
+                Output::Floor(message) => self.socket.send_to(&message, self.line.floor),
+                Output::Voice(packet) => self.socket.send_to(&packet, self.line.media),
+            }?;
+        }
+        Ok(())
+    }
+
+    /// Waits for a datagram until there is something else to do.
+    fn receive(&self, buffer: &mut [u8]) -> io::Result<Option<(usize, SocketAddr)>> {
+        let due = self.turn.as_ref().and_then(Turn::due);
+        let wait = due.map_or(GLANCE, |due| due.saturating_duration_since(Instant::now()));
+        self.socket.set_read_timeout(Some(wait.clamp(Duration::from_micros(1), GLANCE)))?;
+        match self.socket.recv_from(buffer) {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
+            {
+                Ok(None)
+            }
+            received => received.map(Some),
+        }
+    }
+
+    /// `said` holds the last line of each call, so that repeats are printed once.
+    fn take_messages(&mut self, datagram: &[u8], said: &mut [String]) -> io::Result<()> {
+        for message in messages(datagram).flatten() {
+            let index = message.ssrc() as usize;
+            let Some((group, ssrc)) = self.calls.get(index) else { continue };
+            if message.wants_ack() {
+                self.socket.send_to(&handset::ack(*ssrc, message.kind()), self.line.floor)?;
+            }
+            if let Some(turn) = self.turn.as_mut().filter(|_| index == 0) {
+                turn.hear(message, Instant::now());
+            }
+            let line = handset::describe(message);
+            if line != said[index] {
+                let seconds = self.start.elapsed().as_secs_f64();
+                writeln!(io::stdout(), "{seconds:>8.3} s  {group}: {line}")?;
+                said[index] = line;
+            }
+        }
+        Ok(())
+    }
+
+    /// False if the packet is missing from the recording.
+    fn record(&mut self, packet: &[u8]) -> anyhow::Result<bool> {
+        let Some(recording) = &mut self.recording else { return Ok(true) };
+        let Ok(header) = RtpHeader::parse(packet, false) else { return Ok(false) };
+        recording.add(header.payload_type(), header.payload(packet).unwrap_or_default())
+    }
+}

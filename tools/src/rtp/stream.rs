@@ -1,0 +1,244 @@
+//! One RTP stream: whether it is one at all, and its codec.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use talkburst_control::{Announced, Payload};
+use talkburst_dataplane::wire::{Endpoint, RtpHeader};
+
+use super::Quality;
+use super::amr::Amr;
+use crate::pcap::Packet;
+
+/// The evidence that makes a flow RTP. One textbook step gives all of it, and any plausible one a part.
+const CERTAIN: u8 = 4;
+const CLOCK_RATES: [u32; 6] = [8000, 16_000, 32_000, 44_100, 48_000, VIDEO_CLOCK];
+const VIDEO_CLOCK: u32 = 90_000;
+/// How many packets of an unknown payload type are looked into.
+const SAMPLES: u64 = 50;
+const EVENT_LEN: usize = 4;
+const EVENTS: &str = "TELEPHONE-EVENT";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Key {
+    pub source: Endpoint,
+    pub destination: Endpoint,
+    pub ssrc: u32,
+}
+
+/// The packets of one SSRC from one address to another.
+pub struct Stream {
+    pub key: Key,
+    pub first: Duration,
+    pub last: Duration,
+    /// Duplicates too.
+    pub packets: u64,
+    pub quality: Quality,
+    /// In the order in which they appear.
+    pub cargo: Vec<Cargo>,
+    /// The SDP of its receiver, or else that of its sender.
+    sdp: Option<Rc<Announced>>,
+    previous: Option<(RtpHeader, Duration)>,
+    evidence: u8,
+    /// The timestamp's steps, and the time that they took.
+    ticks: (i64, f64),
+}
+
+/// One payload type of a stream.
+pub struct Cargo {
+    pub payload_type: u8,
+    packets: u64,
+    /// What SDP or the standard says that it is, or else what it looks like.
+    pub payload: Option<Payload>,
+    pub is_guess: bool,
+    /// How many of the samples fit each framing of AMR, and how many are of an event's length.
+    amr: [u64; 4],
+    events: u64,
+}
+
+impl Key {
+    pub fn of(packet: &Packet, header: RtpHeader) -> Self {
+        Self { source: packet.source, destination: packet.destination, ssrc: header.ssrc() }
+    }
+}
+
+impl Stream {
+    pub(super) fn new(key: Key, at: Duration) -> Self {
+        let (quality, cargo, ticks) = Default::default();
+        Self {
+            key,
+            first: at,
+            last: at,
+            packets: 0,
+            quality,
+            cargo,
+            sdp: None,
+            previous: None,
+            evidence: 0,
+            ticks,
+        }
+    }
+
+    pub(super) fn describe(&mut self, announced: impl Fn(Endpoint) -> Option<Rc<Announced>>) {
+        if self.sdp.is_none() {
+            self.sdp = announced(self.key.destination).or_else(|| announced(self.key.source));
+            self.cargo.iter_mut().for_each(|cargo| cargo.look_up(self.sdp.as_deref()));
+        }
+    }
+
+    pub(super) fn add(&mut self, packet: &Packet, header: RtpHeader) {
+        (self.packets, self.last) = (self.packets + 1, self.last.max(packet.at));
+        if let Some((previous, before)) = self.previous.replace((header, packet.at)) {
+            self.weigh(
+                previous,
+                header,
+                packet.at.as_secs_f64() - before.as_secs_f64(),
+                packet.length,
+            );
+        }
+        let known = self.cargo.iter().position(|cargo| cargo.payload_type == header.payload_type());
+        let index = known.unwrap_or_else(|| {
+            self.cargo.push(Cargo::new(header.payload_type(), self.sdp.as_deref()));
+            self.cargo.len() - 1
+        });
+        self.cargo[index].add(header.payload(&packet.payload).filter(|_| packet.is_whole()));
+        let clock_rate = match &self.cargo[index].payload {
+            Some(payload) => (payload.name != EVENTS).then_some(payload.clock_rate),
+            None => self.measured_rate().filter(|_| self.ticks.1 > 1.0),
+        };
+        self.quality.add(header, packet.at, clock_rate);
+    }
+
+    /// Other traffic can begin like an RTP header, but hardly goes on like a stream of them.
+    pub(super) fn is_certain(&self) -> bool {
+        self.evidence >= CERTAIN
+    }
+
+    /// The payload type with the most packets, telephone events aside.
+    pub fn main(&self) -> &Cargo {
+        let is_voice = |cargo: &Cargo| {
+            cargo
+                .payload
+                .as_ref()
+                .is_none_or(|payload| ![EVENTS, "CN"].contains(&payload.name.as_str()))
+        };
+        self.cargo
+            .iter()
+            .max_by_key(|cargo| (is_voice(cargo), cargo.packets))
+            .expect("a stream has a packet")
+    }
+
+    pub fn payload(&self, payload_type: u8) -> Option<&Payload> {
+        self.cargo.iter().find(|cargo| cargo.payload_type == payload_type)?.payload.as_ref()
+    }
+
+    pub fn clock_rate(&self) -> Option<u32> {
+        self.main()
+            .payload
+            .as_ref()
+            .map(|payload| payload.clock_rate)
+            .or_else(|| self.measured_rate())
+    }
+
+    pub fn is_audio(&self) -> bool {
+        const STATIC_VIDEO: std::ops::RangeInclusive<u8> = 24..=34;
+        let looks_it = || {
+            self.clock_rate() != Some(VIDEO_CLOCK)
+                && !STATIC_VIDEO.contains(&self.main().payload_type)
+        };
+        self.sdp.as_ref().map_or_else(looks_it, |sdp| sdp.is_audio)
+    }
+
+    pub fn is_srtp(&self) -> bool {
+        self.sdp.as_ref().is_some_and(|sdp| sdp.is_srtp)
+    }
+
+    fn measured_rate(&self) -> Option<u32> {
+        let measured = self.ticks.0 as f64 / self.ticks.1;
+        let error = |rate: &u32| (measured / f64::from(*rate) - 1.0).abs();
+        CLOCK_RATES
+            .into_iter()
+            .min_by(|a, b| error(a).total_cmp(&error(b)))
+            .filter(|rate| error(rate) < 0.25)
+    }
+
+    fn weigh(&mut self, previous: RtpHeader, header: RtpHeader, seconds: f64, length: usize) {
+        let step = header.sequence().wrapping_sub(previous.sequence()) as i16;
+        let ticks = header.timestamp().wrapping_sub(previous.timestamp()) as i32;
+        let is_near = step.unsigned_abs() <= 100 && ticks.unsigned_abs() < 1 << 22;
+        if is_near {
+            self.ticks = (self.ticks.0 + i64::from(ticks), self.ticks.1 + seconds);
+        }
+        if self.is_certain() {
+            return;
+        }
+        let is_textbook = step == 1
+            && (40..=1 << 14).contains(&ticks)
+            && header.payload_type() == previous.payload_type();
+        self.evidence = match step {
+            // In DNS the place of the SSRC holds two small counts.
+            _ if is_textbook && (header.ssrc() & 0xff00_ff00 != 0 || self.evidence > 0) => CERTAIN,
+            1.. if is_near && self.sdp.is_some() => CERTAIN,
+            1.. if is_near && (ticks > 0 || length == RtpHeader::LEN + EVENT_LEN) => {
+                self.evidence + 1
+            }
+            _ if is_near => self.evidence,
+            _ => 0,
+        };
+    }
+}
+
+impl Cargo {
+    fn new(payload_type: u8, sdp: Option<&Announced>) -> Self {
+        let mut cargo = Self {
+            payload_type,
+            packets: 0,
+            payload: None,
+            is_guess: true,
+            amr: [0; 4],
+            events: 0,
+        };
+        cargo.look_up(sdp);
+        cargo
+    }
+
+    fn look_up(&mut self, sdp: Option<&Announced>) {
+        let announced = sdp.and_then(|sdp| {
+            sdp.payloads.iter().find(|payload| payload.payload_type == self.payload_type)
+        });
+        if let Some(payload) = announced.cloned().or_else(|| Payload::fixed(self.payload_type)) {
+            (self.payload, self.is_guess) = (Some(payload), false);
+        }
+    }
+
+    fn add(&mut self, payload: Option<&[u8]>) {
+        self.packets += 1;
+        let Some(payload) = payload.filter(|_| self.is_guess && self.packets <= SAMPLES) else {
+            return;
+        };
+        self.events += u64::from(payload.len() == EVENT_LEN);
+        self.amr
+            .iter_mut()
+            .zip(Amr::ALL)
+            .for_each(|(fits, amr)| *fits += u64::from(amr.frames(payload).is_some()));
+        let nearly_all = |count: u64| self.packets > 1 && 10 * count >= 9 * self.packets;
+        let best = Amr::ALL
+            .into_iter()
+            .zip(self.amr)
+            .max_by_key(|&(_, fits)| fits)
+            .filter(|&(_, fits)| nearly_all(fits));
+        self.payload = match best {
+            _ if self.events == self.packets => {
+                Some(Payload::new(self.payload_type, EVENTS, 8000, false))
+            }
+            best => best.map(|(amr, _)| {
+                Payload::new(self.payload_type, amr.name(), amr.clock_rate(), amr.octet_aligned)
+            }),
+        };
+    }
+}
+
+/// As commands name it.
+pub fn codec_name(payload: &Payload) -> String {
+    format!("{}{}", payload.name, if payload.octet_aligned { ";octet-align=1" } else { "" })
+}

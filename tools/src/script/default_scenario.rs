@@ -1,0 +1,71 @@
+//! The scenario of a capture that is given none.
+
+use hashbrown::HashMap;
+use serde_json::{Value, json};
+use talkburst_control::command::Codec;
+
+use crate::rtp::{Stream, Survey, codec_name};
+
+const HEAD: &str = r#"# Each audio stream is a group, and one UE is affiliated to all. Add commands with a time, and expectations:
+# {"op": "set_primary", "ue": "ue", "call": "GROUP", "at_ms": 2000}
+# {"expect": "hears", "ue": "ue", "call": "GROUP", "from_ms": 2000, "to_ms": 5000}
+{"op": "put_ue", "ue": "ue", "media": "192.0.2.10:4000"}
+"#;
+
+/// The one that a capture from a node carries, or else a group for each audio stream.
+pub fn default_scenario(surveys: &[&Survey]) -> String {
+    if let Some(own) = &surveys[0].scenario {
+        return own.clone();
+    }
+    let all = (1..)
+        .zip(surveys)
+        .flat_map(|(capture, survey)| survey.streams.iter().map(move |stream| (capture, stream)));
+    let audio = Vec::from_iter(all.filter(|(_, stream)| stream.is_audio()));
+    // The shortest name that tells a stream from the others.
+    let names = |&(capture, stream): &(usize, &Stream)| {
+        let (source, ssrc, destination) =
+            (stream.key.source, stream.key.ssrc, stream.key.destination);
+        [
+            format!("{source}"),
+            format!("{source}/{ssrc:08x}"),
+            format!("{source}/{ssrc:08x}/{destination}"),
+            format!("{source}/{ssrc:08x}/{destination}/{capture}"),
+        ]
+    };
+    let mut uses = HashMap::<_, usize>::new();
+    audio.iter().flat_map(names).for_each(|name| *uses.entry(name).or_default() += 1);
+    let group = |entry @ &(capture, stream): &(usize, &Stream)| {
+        let name = Value::from(names(entry).into_iter().find(|name| uses[name] == 1));
+        let key = stream.key;
+        let wanted = [
+            ("source", json!(key.source.to_string())),
+            ("destination", json!(key.destination.to_string())),
+            ("ssrc", json!(format!("{:#010x}", key.ssrc))),
+        ];
+        let wanted = fields(
+            wanted.into_iter().chain((surveys.len() > 1).then(|| ("capture", json!(capture)))),
+        );
+        let codec = stream
+            .main()
+            .payload
+            .as_ref()
+            .and_then(|payload| codec_name(payload).parse::<Codec>().ok());
+        let clock_rate = stream.clock_rate().filter(|rate| (1000..=192_000).contains(rate));
+        let settings = fields([
+            ("group", name.clone()),
+            ("clock_rate", json!(clock_rate)),
+            ("codec", json!(codec)),
+            ("srtp", json!(stream.is_srtp().then_some(true))),
+        ]);
+        format!(
+            "{{\"op\": \"put_group\", {settings}, \"match\": {{{wanted}}}}}\n{{\"op\": \"affiliate\", \"ue\": \"ue\", \"group\": {name}}}\n"
+        )
+    };
+    HEAD.to_owned() + &String::from_iter(audio.iter().map(group))
+}
+
+/// The inside of a JSON object, in this order and without nulls.
+fn fields<'a>(fields: impl IntoIterator<Item = (&'a str, Value)>) -> String {
+    let given = fields.into_iter().filter(|(_, value)| !value.is_null());
+    Vec::from_iter(given.map(|(name, value)| format!("\"{name}\": {value}"))).join(", ")
+}
