@@ -13,9 +13,9 @@ use std::io::Write;
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut file = tempfile::NamedTempFile::new().unwrap();
     file.write_all(bytes).unwrap();
-    let survey = pcap::Input::open(file.path()).and_then(|input| rtp::Survey::of(&input));
-    survey
+    let analysis = pcap::Input::open(file.path()).and_then(|input| rtp::StreamAnalysis::of(&input));
+    analysis
         .iter()
-        .flat_map(|survey| &survey.streams)
+        .flat_map(|analysis| &analysis.streams)
         .for_each(|stream| _ = (stream.is_audio(), stream.clock_rate()));
 });

@@ -11,20 +11,20 @@ use talkburst_dataplane::wire::floor::{
 };
 
 /// How long a handset waits for an answer (T100 and T101).
-pub const PATIENCE: Duration = Duration::from_millis(500);
+pub const RESPONSE_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// The time between a talker's packets.
 pub const FRAME: Duration = Duration::from_millis(20);
 
 /// Where a talker sends to on one call, and under which SSRC its floor messages go.
 #[derive(Clone, Copy)]
-pub struct Line {
+pub struct CallRoute {
     pub media: SocketAddr,
     pub floor: SocketAddr,
     pub floor_ssrc: u32,
 }
 
-impl Line {
+impl CallRoute {
     /// From the results of the talker's `put_ue` and `affiliate`.
     pub fn new(put: Outcome, floor_ssrc: Option<u32>) -> anyhow::Result<Self> {
         let ((media, floor), floor_ssrc) =

@@ -25,11 +25,11 @@ const MAX_DRIFT: f64 = 2.0;
 const REORDER: usize = 16;
 
 #[derive(Clone, Copy)]
-pub enum Sound {
+pub enum Encoding {
     G711(fn(u8) -> i16),
     Amr(Amr),
     /// Telephone events and comfort noise.
-    Incidental,
+    NotSpeech,
     Unknown,
 }
 
@@ -47,7 +47,7 @@ struct Track {
     per_second: f64,
     /// A stream's SSRC, one of its timestamps, and the position of that.
     anchor: Option<(u32, u32, f64)>,
-    waiting: BTreeMap<u64, (Sound, Vec<u8>)>,
+    waiting: BTreeMap<u64, (Encoding, Vec<u8>)>,
     written: u64,
     packets: u64,
 }
@@ -57,7 +57,7 @@ enum Sink {
     Amr(BufWriter<File>),
 }
 
-impl Sound {
+impl Encoding {
     /// By what the capture says of a payload type, or else by the group's `codec`.
     pub fn of(payload: Option<&Payload>, group: Option<&PutGroup>, payload_type: u8) -> Self {
         let of_group = group.filter(|group| {
@@ -72,7 +72,7 @@ impl Sound {
             (name @ ("AMR" | "AMR-WB"), octet_aligned) => {
                 Self::Amr(Amr { wideband: name == "AMR-WB", octet_aligned })
             }
-            ("TELEPHONE-EVENT" | "CN", _) => Self::Incidental,
+            ("TELEPHONE-EVENT" | "CN", _) => Self::NotSpeech,
             _ => Self::Unknown,
         }
     }
@@ -88,32 +88,32 @@ impl Recordings {
     pub fn add(
         &mut self,
         (ue, call): (&Id, Option<&Id>),
-        sound: Sound,
+        encoding: Encoding,
         at: Duration,
         header: RtpHeader,
         payload: &[u8],
     ) -> anyhow::Result<()> {
-        let (extension, clock_rate) = match sound {
-            Sound::G711(_) => ("wav", RATE),
-            Sound::Amr(amr) if amr.frames(payload).is_some() => {
+        let (extension, clock_rate) = match encoding {
+            Encoding::G711(_) => ("wav", RATE),
+            Encoding::Amr(amr) if amr.frames(payload).is_some() => {
                 (if amr.wideband { "awb" } else { "amr" }, amr.clock_rate())
             }
-            Sound::Incidental => return Ok(()),
-            Sound::Amr(_) | Sound::Unknown => {
+            Encoding::NotSpeech => return Ok(()),
+            Encoding::Amr(_) | Encoding::Unknown => {
                 self.unknown += 1;
                 return Ok(());
             }
         };
         let key = (ue.clone(), call.cloned(), extension);
         if !self.tracks.contains_key(&key) {
-            let path = self.free_path(ue, call, extension);
-            let track = Track::create(&path, sound)
+            let path = self.unused_path(ue, call, extension);
+            let track = Track::create(&path, encoding)
                 .with_context(|| format!("cannot write {}", path.display()))?;
             self.tracks.insert(key.clone(), track);
         }
         let track = self.tracks.get_mut(&key).expect("it was just made");
-        let position = track.place(at, header, clock_rate);
-        track.waiting.entry(position).or_insert_with(|| (sound, payload.to_vec()));
+        let position = track.position_of(at, header, clock_rate);
+        track.waiting.entry(position).or_insert_with(|| (encoding, payload.to_vec()));
         track.write(REORDER)
     }
 
@@ -134,7 +134,7 @@ impl Recordings {
     }
 
     /// Ids are free text, and must neither leave the folder nor meet in one file.
-    fn free_path(&self, ue: &Id, call: Option<&Id>, extension: &str) -> PathBuf {
+    fn unused_path(&self, ue: &Id, call: Option<&Id>, extension: &str) -> PathBuf {
         let safe = |id: &Id| {
             String::from_iter(
                 id.as_str()
@@ -158,10 +158,10 @@ impl Recordings {
 }
 
 impl Track {
-    fn create(path: &Path, sound: Sound) -> anyhow::Result<Self> {
+    fn create(path: &Path, encoding: Encoding) -> anyhow::Result<Self> {
         let mut file = BufWriter::new(File::create(path)?);
-        let (file, per_second) = match sound {
-            Sound::Amr(amr) => {
+        let (file, per_second) = match encoding {
+            Encoding::Amr(amr) => {
                 writeln!(file, "#!{}", amr.name()).map(|()| (Sink::Amr(file), 50.0))?
             }
             _ => (Sink::Wav(WavWriter::new(file, G711_WAV)?), RATE.into()),
@@ -178,7 +178,7 @@ impl Track {
     }
 
     /// Within a stream by its timestamps, so that jitter is not heard. A new stream by its arrival.
-    fn place(&mut self, at: Duration, header: RtpHeader, clock_rate: u32) -> u64 {
+    fn position_of(&mut self, at: Duration, header: RtpHeader, clock_rate: u32) -> u64 {
         let arrival = at.as_secs_f64() * self.per_second;
         let by_timestamp = self.anchor.filter(|&(ssrc, ..)| ssrc == header.ssrc()).map(
             |(_, timestamp, position)| {
@@ -191,7 +191,7 @@ impl Track {
         let after_last = self
             .waiting
             .last_key_value()
-            .map_or(0, |(&position, (sound, payload))| position + length(*sound, payload));
+            .map_or(0, |(&position, (encoding, payload))| position + length(*encoding, payload));
         let fresh = arrival.round().max(after_last as f64);
         let position = by_timestamp
             .filter(|position| (position - arrival).abs() < MAX_DRIFT * self.per_second)
@@ -203,35 +203,36 @@ impl Track {
     /// Writes all but the last `keep` of the packets that wait.
     fn write(&mut self, keep: usize) -> anyhow::Result<()> {
         while self.waiting.len() > keep
-            && let Some((position, (sound, payload))) = self.waiting.pop_first()
+            && let Some((position, (encoding, payload))) = self.waiting.pop_first()
         {
             let Some(silence) = position.checked_sub(self.written) else { continue };
             let silence =
                 silence.min((MAX_SILENCE.as_secs_f64() * self.per_second) as u64) as usize;
-            let written = match (&mut self.file, sound) {
-                (Sink::Wav(file), Sound::G711(decode)) => {
+            let written = match (&mut self.file, encoding) {
+                (Sink::Wav(file), Encoding::G711(decode)) => {
                     let mut samples = std::iter::repeat_n(0, silence)
                         .chain(payload.iter().map(|&byte| decode(byte)));
                     samples
                         .try_for_each(|sample| file.write_sample(sample))
                         .map_err(anyhow::Error::from)
                 }
-                (Sink::Amr(file), Sound::Amr(framing)) => {
+                (Sink::Amr(file), Encoding::Amr(framing)) => {
                     let frames = framing.frames(&payload).unwrap_or_default().concat();
-                    file.write_all(&[vec![amr::NOTHING; silence], frames].concat())
+                    file.write_all(&[vec![amr::NO_DATA_FRAME; silence], frames].concat())
                         .map_err(anyhow::Error::from)
                 }
                 _ => Ok(()),
             };
             written.with_context(|| format!("cannot write {}", self.path.display()))?;
-            (self.written, self.packets) = (position + length(sound, &payload), self.packets + 1);
+            (self.written, self.packets) =
+                (position + length(encoding, &payload), self.packets + 1);
         }
         Ok(())
     }
 }
 
-fn length(sound: Sound, payload: &[u8]) -> u64 {
-    if let Sound::Amr(amr) = sound {
+fn length(encoding: Encoding, payload: &[u8]) -> u64 {
+    if let Encoding::Amr(amr) = encoding {
         amr.frames(payload).unwrap_or_default().len() as u64
     } else {
         payload.len() as u64

@@ -16,9 +16,9 @@ use ureq::http::{self, Method, StatusCode};
 use ureq::tls::{Certificate, ClientCert, PemItem, PrivateKey, RootCerts, TlsConfig, parse_pem};
 use ureq::{Agent, Body};
 
-const PATIENCE: Option<Duration> = Some(Duration::from_secs(30));
+const TIMEOUT: Option<Duration> = Some(Duration::from_secs(30));
 
-const HUNG_UP: [ErrorKind; 3] =
+const CONNECTION_CLOSED: [ErrorKind; 3] =
     [ErrorKind::UnexpectedEof, ErrorKind::ConnectionReset, ErrorKind::BrokenPipe];
 
 /// The flags that name a running node.
@@ -68,8 +68,8 @@ impl Client {
             .proxy(None)
             .tls_config(tls.build())
             .max_redirects(0)
-            .timeout_connect(PATIENCE)
-            .timeout_recv_response(PATIENCE);
+            .timeout_connect(TIMEOUT)
+            .timeout_recv_response(TIMEOUT);
         let base = format!("{scheme}://{}", address.trim_end_matches('/'));
         Self { agent: config.build().into(), base, token }
     }
@@ -162,7 +162,9 @@ impl Client {
         let request = request.with_context(|| format!("{} is not an address", self.base))?;
         let response = self.agent.run(request.clone()).or_else(|error| match error {
             // A node closes its idle connections in an upgrade. Every request is safe to repeat.
-            ureq::Error::Io(error) if HUNG_UP.contains(&error.kind()) => self.agent.run(request),
+            ureq::Error::Io(error) if CONNECTION_CLOSED.contains(&error.kind()) => {
+                self.agent.run(request)
+            }
             other => Err(other),
         });
         let response =

@@ -12,7 +12,7 @@ use serde_json::{Map, Value, json};
 use talkburst_dataplane::wire::Endpoint;
 
 use crate::client::{Client, Target};
-use crate::output::file::Draft;
+use crate::output::file::OutputFile;
 use crate::pcap::{SCENARIO_MARK, Writer};
 use crate::process::interrupt;
 
@@ -53,7 +53,7 @@ enum Line {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let mut out = Writer::in_nanoseconds(Draft::create(&args.out, None::<&Path>)?)?;
+    let mut out = Writer::in_nanoseconds(OutputFile::create(&args.out, None::<&Path>)?)?;
     let interrupted = interrupt::watch()?;
     let request = json!({"ue": args.ue, "group": args.group, "seconds": args.seconds, "max_packets": args.max_packets});
     let mut stream = Client::from(args.target).stream("/v1/captures", &request)?;
@@ -61,7 +61,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     std::thread::spawn(move || stream.try_for_each(|line| sender.send(line)));
 
     let (mut start, mut last, mut packets) = (Duration::ZERO, Duration::ZERO, 0);
-    let note = |out: &mut Writer<Draft>, at, text: String| {
+    let note = |out: &mut Writer<OutputFile>, at, text: String| {
         out.write(at, CONTROL, CONTROL, format!("{SCENARIO_MARK}{text}\n").as_bytes())
     };
     let end = loop {

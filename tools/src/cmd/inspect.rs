@@ -5,10 +5,10 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
-use crate::output::file::Draft;
+use crate::output::file::OutputFile;
 use crate::output::table;
 use crate::pcap::Input;
-use crate::rtp::{Stream, Survey, codec_name};
+use crate::rtp::{Stream, StreamAnalysis, codec_name};
 use crate::script;
 
 #[derive(clap::Args)]
@@ -24,20 +24,25 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let scenario =
-        args.scenario.as_deref().map(|path| Draft::create(path, [&args.capture])).transpose()?;
-    let survey = Survey::of(&Input::open(&args.capture)?)?;
-    survey.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    let scenario = args
+        .scenario
+        .as_deref()
+        .map(|path| OutputFile::create(path, [&args.capture]))
+        .transpose()?;
+    let analysis = StreamAnalysis::of(&Input::open(&args.capture)?)?;
+    analysis.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     if let Some(scenario) = scenario {
-        scenario.fill(|out| out.write_all(script::default_scenario(&[&survey]).as_bytes()))?;
+        scenario.write_and_finish(|out| {
+            out.write_all(script::default_scenario(&[&analysis]).as_bytes())
+        })?;
     }
     let out = &mut io::BufWriter::new(io::stdout().lock());
     if args.scenario.as_ref().is_some_and(|path| path == "-") {
         return Ok(());
     } else if args.json {
-        writeln!(out, "{:#}", Value::from_iter(survey.streams.iter().map(describe)))?;
-    } else if survey.streams.is_empty() {
-        writeln!(out, "There is no RTP stream in {} frames.", survey.frames)?;
+        writeln!(out, "{:#}", Value::from_iter(analysis.streams.iter().map(describe)))?;
+    } else if analysis.streams.is_empty() {
+        writeln!(out, "There is no RTP stream in {} frames.", analysis.frames)?;
     } else {
         let header = [
             "SOURCE",
@@ -52,22 +57,22 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
             "LOST",
             "MAX JITTER",
         ];
-        table::print(out, header, survey.streams.iter().map(row))?;
+        table::print(out, header, analysis.streams.iter().map(row))?;
     }
     Ok(out.flush()?)
 }
 
 fn describe(stream: &Stream) -> Value {
-    let payload = stream.main().payload.as_ref();
+    let payload = stream.main_payload().payload.as_ref();
     json!({
         "src": stream.key.source.to_string(),
         "dst": stream.key.destination.to_string(),
         "ssrc": stream.key.ssrc,
         "packets": stream.packets,
-        "payload_types": Vec::from_iter(stream.cargo.iter().map(|cargo| cargo.payload_type)),
+        "payload_types": Vec::from_iter(stream.payload_types.iter().map(|stats| stats.payload_type)),
         "audio": stream.is_audio(),
         "codec": payload.map(codec_name),
-        "codec_guessed": payload.map(|_| stream.main().is_guess),
+        "codec_guessed": payload.map(|_| stream.main_payload().is_guess),
         "clock_rate": stream.clock_rate(),
         "start_s": stream.first.as_secs_f64(),
         "duration_s": (stream.last - stream.first).as_secs_f64(),
@@ -78,14 +83,14 @@ fn describe(stream: &Stream) -> Value {
 }
 
 fn row(stream: &Stream) -> [String; 11] {
-    let payloads = stream.cargo.iter().map(|cargo| match &cargo.payload {
+    let payloads = stream.payload_types.iter().map(|stats| match &stats.payload {
         Some(payload) => format!(
             "{} {}{}",
-            cargo.payload_type,
+            stats.payload_type,
             codec_name(payload).escape_default(),
-            if cargo.is_guess { "?" } else { "" }
+            if stats.is_guess { "?" } else { "" }
         ),
-        None => cargo.payload_type.to_string(),
+        None => stats.payload_type.to_string(),
     });
     [
         stream.key.source.to_string(),

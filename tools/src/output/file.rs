@@ -10,7 +10,7 @@ use anyhow::{Context, ensure};
 use tempfile::TempPath;
 
 /// A file that takes its name once it is whole. Pipes, devices and links are written directly.
-pub struct Draft {
+pub struct OutputFile {
     path: PathBuf,
     temporary: Option<TempPath>,
     file: BufWriter<File>,
@@ -22,7 +22,7 @@ pub fn is_same_file(one: &Path, other: &Path) -> bool {
     identity(one).is_some_and(|one| identity(other) == Some(one))
 }
 
-impl Draft {
+impl OutputFile {
     /// `-` is standard output.
     pub fn create(
         path: &Path,
@@ -40,10 +40,12 @@ impl Draft {
         } else if path.symlink_metadata().is_ok_and(|existing| !existing.is_file()) {
             File::create(path).map(|file| (file, None))
         } else {
-            let draft = tempfile::Builder::new()
+            let created = tempfile::Builder::new()
                 .permissions(Permissions::from_mode(0o666))
                 .tempfile_in(path.parent().unwrap_or(path));
-            draft.map(|draft| draft.into_parts()).map(|(file, temporary)| (file, Some(temporary)))
+            created
+                .map(|created| created.into_parts())
+                .map(|(file, temporary)| (file, Some(temporary)))
         };
         let (file, temporary) =
             opened.with_context(|| format!("cannot write {}", path.display()))?;
@@ -51,7 +53,10 @@ impl Draft {
     }
 
     /// Writes it in one go.
-    pub fn fill(mut self, write: impl FnOnce(&mut Self) -> io::Result<()>) -> anyhow::Result<()> {
+    pub fn write_and_finish(
+        mut self,
+        write: impl FnOnce(&mut Self) -> io::Result<()>,
+    ) -> anyhow::Result<()> {
         write(&mut self)?;
         self.finish()
     }
@@ -62,17 +67,17 @@ impl Draft {
         named.with_context(|| format!("cannot write {}", self.path.display()))
     }
 
-    fn blame(&self, error: io::Error) -> io::Error {
+    fn with_path(&self, error: io::Error) -> io::Error {
         io::Error::new(error.kind(), format!("cannot write {}: {error}", self.path.display()))
     }
 }
 
-impl Write for Draft {
+impl Write for OutputFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.file.write(bytes).map_err(|error| self.blame(error))
+        self.file.write(bytes).map_err(|error| self.with_path(error))
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.file.flush().map_err(|error| self.blame(error))
+        self.file.flush().map_err(|error| self.with_path(error))
     }
 }

@@ -14,7 +14,7 @@ use super::container::Frame;
 
 const GTP_U_PORT: u16 = 2152;
 /// A datagram that is still not whole this many fragments later never will be.
-const FRAGMENT_PATIENCE: u64 = 512;
+const MAX_FRAGMENT_AGE: u64 = 512;
 
 #[derive(Default)]
 pub struct Decoder {
@@ -102,8 +102,8 @@ impl Decoder {
 
     fn reassemble(&mut self, bytes: &[u8], interface: u32) -> Option<(IpNumber, Vec<u8>)> {
         self.fragments += 1;
-        if self.fragments.is_multiple_of(FRAGMENT_PATIENCE) {
-            self.partial.retain(|&stamp| self.fragments - stamp < FRAGMENT_PATIENCE);
+        if self.fragments.is_multiple_of(MAX_FRAGMENT_AGE) {
+            self.partial.retain(|&stamp| self.fragments - stamp < MAX_FRAGMENT_AGE);
         }
         let whole = self.partial.process_sliced_packet(
             &SlicedPacket::from_ip(bytes).ok()?,

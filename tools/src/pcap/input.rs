@@ -9,7 +9,7 @@ use anyhow::Context;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 /// A smaller file is read before a bar could be seen.
-const WORTH_A_BAR: u64 = 32 << 20;
+const PROGRESS_BAR_MIN_BYTES: u64 = 32 << 20;
 
 pub struct Input {
     pub name: String,
@@ -47,8 +47,11 @@ impl Input {
         file.rewind()?;
         let style = ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes}")
             .expect("the template is sound");
-        let bar =
-            if length < WORTH_A_BAR { ProgressBar::hidden() } else { ProgressBar::new(length) };
+        let bar = if length < PROGRESS_BAR_MIN_BYTES {
+            ProgressBar::hidden()
+        } else {
+            ProgressBar::new(length)
+        };
         Ok(Box::new(
             bar.with_style(style)
                 .with_message(self.name.clone())

@@ -18,7 +18,7 @@ pub use writer::Writer;
 
 use container::Container;
 use decode::Decoder;
-use repeats::Repeats;
+use repeats::RepeatDetector;
 
 /// A capture from a node carries its scenario, in datagrams that begin so.
 pub const SCENARIO_MARK: &str = "# talkburst scenario\n";
@@ -44,7 +44,7 @@ pub struct Reader {
     name: String,
     container: Container,
     decoder: Decoder,
-    repeats: Repeats,
+    repeats: RepeatDetector,
     packet: Packet,
     /// The time of the first frame, since 1970.
     pub origin: Option<Duration>,
@@ -57,16 +57,16 @@ pub struct Reader {
 impl Reader {
     pub fn new(input: &Input) -> anyhow::Result<Self> {
         let container = input.bytes().map_err(Into::into).and_then(Container::open);
-        let nowhere = Endpoint::host(Ipv4Addr::UNSPECIFIED.into());
+        let unspecified = Endpoint::host(Ipv4Addr::UNSPECIFIED.into());
         Ok(Self {
             name: input.name.clone(),
             container: container.with_context(|| format!("cannot read {}", input.name))?,
             decoder: Decoder::default(),
-            repeats: Repeats::default(),
+            repeats: RepeatDetector::default(),
             packet: Packet {
                 at: Duration::ZERO,
-                source: nowhere,
-                destination: nowhere,
+                source: unspecified,
+                destination: unspecified,
                 is_udp: true,
                 payload: Vec::new(),
                 length: 0,

@@ -15,13 +15,13 @@ const WINDOW: Duration = Duration::from_millis(10);
 const CAPACITY: usize = 1 << 18;
 
 #[derive(Default)]
-pub struct Repeats {
+pub struct RepeatDetector {
     /// When each recent packet was first seen, by its digest.
     recent: HashMap<u64, Duration>,
     swept: Duration,
 }
 
-impl Repeats {
+impl RepeatDetector {
     pub fn has_seen(&mut self, packet: &Packet) -> bool {
         let at = packet.at;
         if self.recent.len() == CAPACITY {

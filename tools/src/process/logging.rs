@@ -13,7 +13,7 @@ use tracing_subscriber::util::SubscriberInitExt;
 
 const WINDOW: Duration = Duration::from_secs(1);
 /// In a window, from one place in the code.
-const MOST: u64 = 10;
+const MAX_PER_WINDOW: u64 = 10;
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
 pub enum Format {
@@ -51,12 +51,12 @@ impl<S: Subscriber> Layer<S> for RateLimit {
         *count += 1;
         let count = *count;
         drop(windows);
-        if count == MOST + 1 && message.module_path() != Some(module_path!()) {
+        if count == MAX_PER_WINDOW + 1 && message.module_path() != Some(module_path!()) {
             // An event cannot be made from within another.
             std::thread::spawn(|| {
                 tracing::warn!("more lines like the last are left out for a second")
             });
         }
-        count <= MOST
+        count <= MAX_PER_WINDOW
     }
 }

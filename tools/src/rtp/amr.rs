@@ -7,7 +7,7 @@ const SPEECH_LOST: usize = 14;
 const NO_DATA: usize = 15;
 
 /// A stored frame that stands for 20 ms in which nothing came.
-pub const NOTHING: u8 = (NO_DATA as u8) << 3 | 0b100;
+pub const NO_DATA_FRAME: u8 = (NO_DATA as u8) << 3 | 0b100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Amr {
@@ -90,7 +90,7 @@ mod tests {
     #[test]
     fn both_framings_give_the_same_stored_frames() {
         // A wideband comfort noise frame, then one without data.
-        let stored = vec![vec![0x4c, 1, 2, 3, 4, 0xff], vec![NOTHING]];
+        let stored = vec![vec![0x4c, 1, 2, 3, 4, 0xff], vec![NO_DATA_FRAME]];
         let [efficient, aligned, ..] = Amr::ALL;
         assert_eq!(efficient.frames(&[0xfc, 0xdf, 1, 2, 3, 4, 0xff]), Some(stored.clone()));
         assert_eq!(aligned.frames(&[0xf0, 0xcc, 0x7c, 1, 2, 3, 4, 0xff]), Some(stored));

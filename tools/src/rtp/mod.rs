@@ -11,7 +11,7 @@ use talkburst_control::Announced;
 use talkburst_dataplane::wire::{Endpoint, RtpHeader};
 
 pub use quality::Quality;
-pub use stream::{Key, Stream, codec_name};
+pub use stream::{Stream, StreamKey, codec_name};
 
 use crate::pcap::{Input, Packet, Reader, SCENARIO_MARK};
 
@@ -20,12 +20,12 @@ use crate::pcap::{Input, Packet, Reader, SCENARIO_MARK};
 const RECENT: usize = 1 << 15;
 
 #[derive(Default)]
-pub struct Survey {
+pub struct StreamAnalysis {
     /// In the order in which they begin.
     pub streams: Vec<Stream>,
-    indexes: HashMap<Key, usize>,
-    candidates: Recent<Key, Stream>,
-    announced: Recent<Endpoint, Rc<Announced>>,
+    indexes: HashMap<StreamKey, usize>,
+    candidates: RecentMap<StreamKey, Stream>,
+    announced: RecentMap<Endpoint, Rc<Announced>>,
     /// The scenario that the capture carries, if it is from a node.
     pub scenario: Option<String>,
     pub frames: u64,
@@ -33,24 +33,24 @@ pub struct Survey {
 }
 
 /// A map that forgets what has not been put into it for long.
-struct Recent<K, V>([HashMap<K, V>; 2]);
+struct RecentMap<K, V>([HashMap<K, V>; 2]);
 
-impl Survey {
+impl StreamAnalysis {
     pub fn of(input: &Input) -> anyhow::Result<Self> {
-        let (mut survey, mut reader) = (Self::default(), Reader::new(input)?);
+        let (mut analysis, mut reader) = (Self::default(), Reader::new(input)?);
         while reader.advance()? {
-            survey.add(reader.packet(), reader.frames == 1);
+            analysis.add(reader.packet(), reader.frames == 1);
         }
-        survey.streams.sort_by_key(|stream| stream.first);
-        for (index, stream) in survey.streams.iter_mut().enumerate() {
+        analysis.streams.sort_by_key(|stream| stream.first);
+        for (index, stream) in analysis.streams.iter_mut().enumerate() {
             // The SDP may have come after the stream began.
-            stream.describe(|address| survey.announced.get(&address).cloned());
-            survey.indexes.insert(stream.key, index);
+            stream.describe(|address| analysis.announced.get(&address).cloned());
+            analysis.indexes.insert(stream.key, index);
         }
-        Ok(Self { frames: reader.frames, warnings: reader.warnings, ..survey })
+        Ok(Self { frames: reader.frames, warnings: reader.warnings, ..analysis })
     }
 
-    pub fn stream(&self, key: &Key) -> Option<&Stream> {
+    pub fn stream(&self, key: &StreamKey) -> Option<&Stream> {
         self.indexes.get(key).map(|&index| &self.streams[index])
     }
 
@@ -70,7 +70,7 @@ impl Survey {
     }
 
     fn add_rtp(&mut self, packet: &Packet, header: RtpHeader) {
-        let key = Key::of(packet, header);
+        let key = StreamKey::of(packet, header);
         if let Some(&index) = self.indexes.get(&key) {
             return self.streams[index].add(packet, header);
         }
@@ -97,13 +97,13 @@ fn sdp_in(payload: &[u8]) -> Option<&[u8]> {
     Some(&payload[start..][..lines.map(<[u8]>::len).sum()])
 }
 
-impl<K, V> Default for Recent<K, V> {
+impl<K, V> Default for RecentMap<K, V> {
     fn default() -> Self {
         Self(Default::default())
     }
 }
 
-impl<K: std::hash::Hash + Eq, V> Recent<K, V> {
+impl<K: std::hash::Hash + Eq, V> RecentMap<K, V> {
     fn get(&self, key: &K) -> Option<&V> {
         self.0.iter().find_map(|generation| generation.get(key))
     }

@@ -26,10 +26,11 @@ impl Quality {
     pub fn add(&mut self, header: RtpHeader, at: Duration, clock_rate: Option<u32>) {
         let step = self.highest.map_or(1, |highest| header.sequence().wrapping_sub(highest) as i16);
         if step > 0 || step.unsigned_abs() > MAX_STEP {
-            let goes_on = self.highest.is_some() && step.unsigned_abs() <= MAX_STEP;
+            let continues = self.highest.is_some() && step.unsigned_abs() <= MAX_STEP;
             // What lies before the start counts as seen, since it was never counted as lost.
-            self.seen = if goes_on { self.seen.unbounded_shl(step as u32) | 1 } else { u128::MAX };
-            self.lost += if goes_on { step as u64 - 1 } else { 0 };
+            self.seen =
+                if continues { self.seen.unbounded_shl(step as u32) | 1 } else { u128::MAX };
+            self.lost += if continues { step as u64 - 1 } else { 0 };
             self.highest = Some(header.sequence());
         } else {
             let bit = 1u128.unbounded_shl(step.unsigned_abs().into());

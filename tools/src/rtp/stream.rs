@@ -20,7 +20,7 @@ const EVENT_LEN: usize = 4;
 const EVENTS: &str = "TELEPHONE-EVENT";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Key {
+pub struct StreamKey {
     pub source: Endpoint,
     pub destination: Endpoint,
     pub ssrc: u32,
@@ -28,14 +28,14 @@ pub struct Key {
 
 /// The packets of one SSRC from one address to another.
 pub struct Stream {
-    pub key: Key,
+    pub key: StreamKey,
     pub first: Duration,
     pub last: Duration,
     /// Duplicates too.
     pub packets: u64,
     pub quality: Quality,
     /// In the order in which they appear.
-    pub cargo: Vec<Cargo>,
+    pub payload_types: Vec<PayloadStats>,
     /// The SDP of its receiver, or else that of its sender.
     sdp: Option<Rc<Announced>>,
     previous: Option<(RtpHeader, Duration)>,
@@ -45,7 +45,7 @@ pub struct Stream {
 }
 
 /// One payload type of a stream.
-pub struct Cargo {
+pub struct PayloadStats {
     pub payload_type: u8,
     packets: u64,
     /// What SDP or the standard says that it is, or else what it looks like.
@@ -56,22 +56,22 @@ pub struct Cargo {
     events: u64,
 }
 
-impl Key {
+impl StreamKey {
     pub fn of(packet: &Packet, header: RtpHeader) -> Self {
         Self { source: packet.source, destination: packet.destination, ssrc: header.ssrc() }
     }
 }
 
 impl Stream {
-    pub(super) fn new(key: Key, at: Duration) -> Self {
-        let (quality, cargo, ticks) = Default::default();
+    pub(super) fn new(key: StreamKey, at: Duration) -> Self {
+        let (quality, payload_types, ticks) = Default::default();
         Self {
             key,
             first: at,
             last: at,
             packets: 0,
             quality,
-            cargo,
+            payload_types,
             sdp: None,
             previous: None,
             evidence: 0,
@@ -82,27 +82,29 @@ impl Stream {
     pub(super) fn describe(&mut self, announced: impl Fn(Endpoint) -> Option<Rc<Announced>>) {
         if self.sdp.is_none() {
             self.sdp = announced(self.key.destination).or_else(|| announced(self.key.source));
-            self.cargo.iter_mut().for_each(|cargo| cargo.look_up(self.sdp.as_deref()));
+            self.payload_types.iter_mut().for_each(|stats| stats.look_up(self.sdp.as_deref()));
         }
     }
 
     pub(super) fn add(&mut self, packet: &Packet, header: RtpHeader) {
         (self.packets, self.last) = (self.packets + 1, self.last.max(packet.at));
         if let Some((previous, before)) = self.previous.replace((header, packet.at)) {
-            self.weigh(
+            self.add_evidence(
                 previous,
                 header,
                 packet.at.as_secs_f64() - before.as_secs_f64(),
                 packet.length,
             );
         }
-        let known = self.cargo.iter().position(|cargo| cargo.payload_type == header.payload_type());
+        let known =
+            self.payload_types.iter().position(|stats| stats.payload_type == header.payload_type());
         let index = known.unwrap_or_else(|| {
-            self.cargo.push(Cargo::new(header.payload_type(), self.sdp.as_deref()));
-            self.cargo.len() - 1
+            self.payload_types.push(PayloadStats::new(header.payload_type(), self.sdp.as_deref()));
+            self.payload_types.len() - 1
         });
-        self.cargo[index].add(header.payload(&packet.payload).filter(|_| packet.is_whole()));
-        let clock_rate = match &self.cargo[index].payload {
+        self.payload_types[index]
+            .add(header.payload(&packet.payload).filter(|_| packet.is_whole()));
+        let clock_rate = match &self.payload_types[index].payload {
             Some(payload) => (payload.name != EVENTS).then_some(payload.clock_rate),
             None => self.measured_rate().filter(|_| self.ticks.1 > 1.0),
         };
@@ -115,25 +117,25 @@ impl Stream {
     }
 
     /// The payload type with the most packets, telephone events aside.
-    pub fn main(&self) -> &Cargo {
-        let is_voice = |cargo: &Cargo| {
-            cargo
+    pub fn main_payload(&self) -> &PayloadStats {
+        let is_voice = |stats: &PayloadStats| {
+            stats
                 .payload
                 .as_ref()
                 .is_none_or(|payload| ![EVENTS, "CN"].contains(&payload.name.as_str()))
         };
-        self.cargo
+        self.payload_types
             .iter()
-            .max_by_key(|cargo| (is_voice(cargo), cargo.packets))
+            .max_by_key(|stats| (is_voice(stats), stats.packets))
             .expect("a stream has a packet")
     }
 
     pub fn payload(&self, payload_type: u8) -> Option<&Payload> {
-        self.cargo.iter().find(|cargo| cargo.payload_type == payload_type)?.payload.as_ref()
+        self.payload_types.iter().find(|stats| stats.payload_type == payload_type)?.payload.as_ref()
     }
 
     pub fn clock_rate(&self) -> Option<u32> {
-        self.main()
+        self.main_payload()
             .payload
             .as_ref()
             .map(|payload| payload.clock_rate)
@@ -142,11 +144,11 @@ impl Stream {
 
     pub fn is_audio(&self) -> bool {
         const STATIC_VIDEO: std::ops::RangeInclusive<u8> = 24..=34;
-        let looks_it = || {
+        let looks_like_audio = || {
             self.clock_rate() != Some(VIDEO_CLOCK)
-                && !STATIC_VIDEO.contains(&self.main().payload_type)
+                && !STATIC_VIDEO.contains(&self.main_payload().payload_type)
         };
-        self.sdp.as_ref().map_or_else(looks_it, |sdp| sdp.is_audio)
+        self.sdp.as_ref().map_or_else(looks_like_audio, |sdp| sdp.is_audio)
     }
 
     pub fn is_srtp(&self) -> bool {
@@ -162,7 +164,13 @@ impl Stream {
             .filter(|rate| error(rate) < 0.25)
     }
 
-    fn weigh(&mut self, previous: RtpHeader, header: RtpHeader, seconds: f64, length: usize) {
+    fn add_evidence(
+        &mut self,
+        previous: RtpHeader,
+        header: RtpHeader,
+        seconds: f64,
+        length: usize,
+    ) {
         let step = header.sequence().wrapping_sub(previous.sequence()) as i16;
         let ticks = header.timestamp().wrapping_sub(previous.timestamp()) as i32;
         let is_near = step.unsigned_abs() <= 100 && ticks.unsigned_abs() < 1 << 22;
@@ -172,12 +180,12 @@ impl Stream {
         if self.is_certain() {
             return;
         }
-        let is_textbook = step == 1
+        let is_regular = step == 1
             && (40..=1 << 14).contains(&ticks)
             && header.payload_type() == previous.payload_type();
         self.evidence = match step {
             // In DNS the place of the SSRC holds two small counts.
-            _ if is_textbook && (header.ssrc() & 0xff00_ff00 != 0 || self.evidence > 0) => CERTAIN,
+            _ if is_regular && (header.ssrc() & 0xff00_ff00 != 0 || self.evidence > 0) => CERTAIN,
             1.. if is_near && self.sdp.is_some() => CERTAIN,
             1.. if is_near && (ticks > 0 || length == RtpHeader::LEN + EVENT_LEN) => {
                 self.evidence + 1
@@ -188,9 +196,9 @@ impl Stream {
     }
 }
 
-impl Cargo {
+impl PayloadStats {
     fn new(payload_type: u8, sdp: Option<&Announced>) -> Self {
-        let mut cargo = Self {
+        let mut stats = Self {
             payload_type,
             packets: 0,
             payload: None,
@@ -198,8 +206,8 @@ impl Cargo {
             amr: [0; 4],
             events: 0,
         };
-        cargo.look_up(sdp);
-        cargo
+        stats.look_up(sdp);
+        stats
     }
 
     fn look_up(&mut self, sdp: Option<&Announced>) {

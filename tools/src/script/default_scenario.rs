@@ -4,7 +4,7 @@ use hashbrown::HashMap;
 use serde_json::{Value, json};
 use talkburst_control::command::Codec;
 
-use crate::rtp::{Stream, Survey, codec_name};
+use crate::rtp::{Stream, StreamAnalysis, codec_name};
 
 const HEAD: &str = r#"# Each audio stream is a group, and one UE is affiliated to all. Add commands with a time, and expectations:
 # {"op": "set_primary", "ue": "ue", "call": "GROUP", "at_ms": 2000}
@@ -13,13 +13,13 @@ const HEAD: &str = r#"# Each audio stream is a group, and one UE is affiliated t
 "#;
 
 /// The one that a capture from a node carries, or else a group for each audio stream.
-pub fn default_scenario(surveys: &[&Survey]) -> String {
-    if let Some(own) = &surveys[0].scenario {
+pub fn default_scenario(analyses: &[&StreamAnalysis]) -> String {
+    if let Some(own) = &analyses[0].scenario {
         return own.clone();
     }
-    let all = (1..)
-        .zip(surveys)
-        .flat_map(|(capture, survey)| survey.streams.iter().map(move |stream| (capture, stream)));
+    let all = (1..).zip(analyses).flat_map(|(capture, analysis)| {
+        analysis.streams.iter().map(move |stream| (capture, stream))
+    });
     let audio = Vec::from_iter(all.filter(|(_, stream)| stream.is_audio()));
     // The shortest name that tells a stream from the others.
     let names = |&(capture, stream): &(usize, &Stream)| {
@@ -43,10 +43,10 @@ pub fn default_scenario(surveys: &[&Survey]) -> String {
             ("ssrc", json!(format!("{:#010x}", key.ssrc))),
         ];
         let wanted = fields(
-            wanted.into_iter().chain((surveys.len() > 1).then(|| ("capture", json!(capture)))),
+            wanted.into_iter().chain((analyses.len() > 1).then(|| ("capture", json!(capture)))),
         );
         let codec = stream
-            .main()
+            .main_payload()
             .payload
             .as_ref()
             .and_then(|payload| codec_name(payload).parse::<Codec>().ok());

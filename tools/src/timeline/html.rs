@@ -4,7 +4,7 @@ use std::fmt::{self, Write};
 use std::ops::Range;
 use std::time::Duration;
 
-use super::{CallLane, Event, Story, UeLane, round_step};
+use super::{CallLane, Event, Timeline, UeLane, round_step};
 use crate::output::markup::Escaped;
 
 const COLOURS: [&str; 8] =
@@ -29,14 +29,14 @@ pub struct Check {
 }
 
 struct Chart<'a> {
-    story: &'a Story,
+    timeline: &'a Timeline,
     width: f64,
     svg: String,
     names: String,
     top: f64,
 }
 
-impl Story {
+impl Timeline {
     pub fn html(&self, title: &str, checks: &[Check]) -> String {
         let mut page = String::new();
         self.write_page(&mut page, title, checks).expect("a string takes any text");
@@ -56,7 +56,7 @@ impl Story {
             "<p>Each call's bursts, with its floor events above and its loss (red) and jitter (grey) below. Then what each UE received, with the rule behind each switch.</p>"
         )?;
         let width = (self.end.as_secs_f64() * PER_SECOND).clamp(WIDTHS.start, WIDTHS.end);
-        Chart { story: self, width, svg: String::new(), names: String::new(), top: RULER }
+        Chart { timeline: self, width, svg: String::new(), names: String::new(), top: RULER }
             .write(page)?;
 
         let outcome = |check: &Check| {
@@ -118,12 +118,12 @@ fn table(
 
 impl Chart<'_> {
     fn write(mut self, page: &mut String) -> fmt::Result {
-        let story = self.story;
-        for (index, (id, call)) in story.calls.lanes.iter().enumerate().take(MAX_LANES) {
+        let timeline = self.timeline;
+        for (index, (id, call)) in timeline.calls.lanes.iter().enumerate().take(MAX_LANES) {
             self.call(index, call)?;
             self.close_lane(id, &format!("call, {} packets", call.packets), CALL_HEIGHT)?;
         }
-        for (id, ue) in story.ues.lanes.iter().take(MAX_LANES) {
+        for (id, ue) in timeline.ues.lanes.iter().take(MAX_LANES) {
             let height = self.ue(ue)?;
             self.close_lane(id, &format!("UE, {} packets", ue.packets), height)?;
         }
@@ -138,8 +138,8 @@ impl Chart<'_> {
             self.width + 90.0,
             self.top
         )?;
-        let step = round_step(story.end.mul_f64(80.0 / self.width));
-        for at in (0..).map(|tick| step * tick).take_while(|&at| at <= story.end) {
+        let step = round_step(timeline.end.mul_f64(80.0 / self.width));
+        for at in (0..).map(|tick| step * tick).take_while(|&at| at <= timeline.end) {
             let (x, seconds) = (self.x(at), at.as_secs_f64());
             writeln!(
                 page,
@@ -152,7 +152,8 @@ impl Chart<'_> {
     }
 
     fn x(&self, at: Duration) -> f64 {
-        5.0 + self.width * at.min(self.story.end).div_duration_f64(self.story.end.max(super::FRAME))
+        5.0 + self.width
+            * at.min(self.timeline.end).div_duration_f64(self.timeline.end.max(super::FRAME))
     }
 
     fn close_lane(&mut self, id: impl fmt::Display, remark: &str, height: f64) -> fmt::Result {
@@ -203,8 +204,9 @@ impl Chart<'_> {
         }
         // A curve is scaled to its highest point, but is not made to look rough by a millisecond.
         let scale = (BAR - 2.0) / call.max_jitter.max(0.02);
-        let width = (self.x(super::SAMPLE_INTERVAL * (1 << call.thinned)) - self.x(Duration::ZERO))
-            .max(1.0);
+        let width = (self.x(super::SAMPLE_INTERVAL * (1 << call.halvings))
+            - self.x(Duration::ZERO))
+        .max(1.0);
         for &(at, lost, jitter) in &call.samples {
             let (x, height) = (self.x(at), jitter * scale);
             if height >= 0.5 {
@@ -242,7 +244,7 @@ impl Chart<'_> {
         }
         let bottom = first_bar + rows.len().max(1) as f64 * (BAR + 2.0);
         let mut free_from = [0.0; LABEL_ROWS];
-        for event in ue.events.iter().filter(|event| event.at() <= self.story.end) {
+        for event in ue.events.iter().filter(|event| event.at() <= self.timeline.end) {
             let (x, label) = (self.x(event.at()), event.rule.as_ref().unwrap_or(&event.event));
             // Where there is no room for a label, the line's tooltip and the table have it.
             let row = free_from.iter().position(|&from| from <= x);
@@ -269,7 +271,7 @@ impl Chart<'_> {
 
     fn bar(&mut self, call: usize, span: &Range<Duration>, y: f64, named: bool) -> fmt::Result {
         let (x, colour, id) =
-            (self.x(span.start), COLOURS[call % COLOURS.len()], &self.story.calls.lanes[call].0);
+            (self.x(span.start), COLOURS[call % COLOURS.len()], &self.timeline.calls.lanes[call].0);
         let width = (self.x(span.end) - x).max(1.0);
         let tip = format!(
             "<title>{}: {:.3} s to {:.3} s</title>",

@@ -25,7 +25,7 @@ const MAX_SAMPLES: usize = 512;
 
 /// It grows with bursts and events, and not with packets.
 #[derive(Default)]
-pub struct Story {
+pub struct Timeline {
     calls: Lanes<CallLane>,
     ues: Lanes<UeLane>,
     end: Duration,
@@ -49,7 +49,7 @@ struct CallLane {
     /// From each time on: the packets that went missing, and the highest jitter in seconds.
     samples: Vec<(Duration, u64, f64)>,
     /// How often the samples have been thinned out.
-    thinned: u32,
+    halvings: u32,
 }
 
 #[derive(Default)]
@@ -60,7 +60,7 @@ struct UeLane {
     packets: u64,
 }
 
-impl Story {
+impl Timeline {
     pub fn name_call(&mut self, call: &Id) {
         self.calls.index(call);
     }
@@ -108,7 +108,7 @@ impl Story {
     }
 
     /// Whether the switches so far give a UE a call at about some time.
-    pub fn was_given(&self, ue: &Id, call: &Id, at: Duration) -> bool {
+    pub fn was_selected(&self, ue: &Id, call: &Id, at: Duration) -> bool {
         let events =
             self.ues.indexes.get(ue).map_or(&[][..], |&index| &self.ues.lanes[index].1.events);
         let is_about = |event: &&Event| {
@@ -144,7 +144,7 @@ impl CallLane {
         let (missing, jitter) = (quality.lost.saturating_sub(before), quality.jitter);
         self.max_jitter = self.max_jitter.max(jitter);
         match self.samples.last_mut() {
-            Some((from, lost, highest)) if at < *from + SAMPLE_INTERVAL * (1 << self.thinned) => {
+            Some((from, lost, highest)) if at < *from + SAMPLE_INTERVAL * (1 << self.halvings) => {
                 (*lost, *highest) = (*lost + missing, highest.max(jitter))
             }
             _ => self.samples.push((at, missing, jitter)),
@@ -154,8 +154,8 @@ impl CallLane {
                 pair.iter()
                     .fold((pair[0].0, 0, 0.0), |sum, one| (sum.0, sum.1 + one.1, one.2.max(sum.2)))
             };
-            (self.samples, self.thinned) =
-                (self.samples.chunks(2).map(merge).collect(), (self.thinned + 1).min(24));
+            (self.samples, self.halvings) =
+                (self.samples.chunks(2).map(merge).collect(), (self.halvings + 1).min(24));
         }
     }
 }

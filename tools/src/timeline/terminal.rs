@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use talkburst_control::command::Id;
 
-use super::{Story, round_step};
+use super::{Timeline, round_step};
 
 const COLUMNS: u32 = 64;
 const TICK_EVERY: usize = 8;
@@ -14,7 +14,7 @@ const TICK_EVERY: usize = 8;
 const MAX_LANES: usize = 26;
 const MAX_LABEL: usize = 36;
 
-impl Story {
+impl Timeline {
     pub fn print(&self, out: &mut impl Write) -> io::Result<()> {
         if self.end.is_zero() {
             return Ok(());

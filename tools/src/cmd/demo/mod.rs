@@ -1,8 +1,8 @@
 //! `talkburst demo`: a real node, real sockets, and a timeline of what really arrived.
 
-mod story;
+mod results;
+mod scenario;
 mod talker;
-mod timeline;
 
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, UdpSocket};
@@ -19,10 +19,10 @@ use talkburst_dataplane::wire::RtpHeader;
 
 use crate::client::Client;
 use crate::handset::FRAME;
-use crate::output::file::Draft;
-use story::{FRAMES, GROUPS, RIVAL, UES};
+use crate::output::file::OutputFile;
+use results::Arrival;
+use scenario::{FRAMES, GROUPS, RIVAL, UES};
 use talker::Talker;
-use timeline::Arrival;
 
 /// One frame of AMR-WB at 23.85 kbit/s.
 const PAYLOAD_LEN: usize = 61;
@@ -39,7 +39,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let html = args.html.map(|path| Draft::create(&path, None::<&Path>)).transpose()?;
+    let html = args.html.map(|path| OutputFile::create(&path, None::<&Path>)).transpose()?;
     let mut config = Config::default();
     config.control = Some((Ipv4Addr::LOCALHOST, 0).into());
     config.io = args.io;
@@ -76,17 +76,19 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         heard.collect::<anyhow::Result<Vec<_>>>()
     })?;
     node.stop()?;
-    let events = timeline::read_events(&events.join().unwrap_or_default(), start)?;
-    let story = timeline::story(&arrivals, &events)?;
+    let events = results::read_events(&events.join().unwrap_or_default(), start)?;
+    let timeline = results::timeline(&arrivals, &events)?;
     html.map(|html| {
-        html.fill(|out| out.write_all(story.html("The Talkburst demo", &[]).as_bytes()))
+        html.write_and_finish(|out| {
+            out.write_all(timeline.html("The Talkburst demo", &[]).as_bytes())
+        })
     })
     .transpose()?;
 
     let out = &mut io::stdout().lock();
-    story.print(out)?;
-    timeline::print_notes(out, &events)?;
-    let (missing, wrong) = timeline::audit(&arrivals);
+    timeline.print(out)?;
+    results::print_notes(out, &events)?;
+    let (missing, wrong) = results::audit(&arrivals);
     let total: usize = arrivals.iter().map(Vec::len).sum();
     writeln!(
         out,
@@ -117,7 +119,7 @@ fn provision(client: &Client, handsets: &[UdpSocket]) -> anyhow::Result<()> {
 
 /// Acts as the users who press the buttons.
 fn play(client: &Client, talkers: &[Talker], rival: &Talker, start: Instant) -> anyhow::Result<()> {
-    let mut scenes = story::scenes().into_iter().peekable();
+    let mut scenes = scenario::scenes().into_iter().peekable();
     let mut sequences = [0u16; GROUPS.len()];
     for frame in 0..FRAMES {
         let due = FRAME * frame.into();

@@ -10,7 +10,7 @@ use talkburst_dataplane::wire::MAX_PACKET;
 use talkburst_dataplane::wire::floor::{Message, MessageType};
 
 use crate::client::Client;
-use crate::handset::{self, Line};
+use crate::handset::{self, CallRoute};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -18,7 +18,7 @@ pub struct Talker {
     name: &'static str,
     group: &'static str,
     socket: UdpSocket,
-    line: Line,
+    route: CallRoute,
 }
 
 impl Talker {
@@ -30,12 +30,17 @@ impl Talker {
             {"op": "put_ue", "ue": name, "media": address, "floor": address},
             {"op": "affiliate", "ue": name, "group": group},
         ]))?;
-        Ok(Self { name, group, socket, line: Line::new(outcomes[0], outcomes[1].floor_ssrc)? })
+        Ok(Self {
+            name,
+            group,
+            socket,
+            route: CallRoute::new(outcomes[0], outcomes[1].floor_ssrc)?,
+        })
     }
 
     /// Asks for the floor, and tells the answer. True if that is a grant.
     pub fn ask(&self, at: Duration) -> anyhow::Result<bool> {
-        self.socket.send_to(&handset::request(self.line.floor_ssrc, 0), self.line.floor)?;
+        self.socket.send_to(&handset::request(self.route.floor_ssrc, 0), self.route.floor)?;
         let mut buffer = [0; MAX_PACKET];
         loop {
             let length = self.socket.recv(&mut buffer).context("a floor request got no answer")?;
@@ -50,10 +55,10 @@ impl Talker {
     }
 
     pub fn say(&self, packet: &[u8]) -> io::Result<()> {
-        self.socket.send_to(packet, self.line.media).map(drop)
+        self.socket.send_to(packet, self.route.media).map(drop)
     }
 
     pub fn release(&self) -> io::Result<()> {
-        self.socket.send_to(&handset::release(self.line.floor_ssrc), self.line.floor).map(drop)
+        self.socket.send_to(&handset::release(self.route.floor_ssrc), self.route.floor).map(drop)
     }
 }

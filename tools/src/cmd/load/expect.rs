@@ -45,7 +45,7 @@ impl Expected {
         let execute = |node: &mut Simulation, batch: Vec<Value>| {
             anyhow::Ok(node.execute(&Command::parse_batch(&serde_json::to_vec(&batch)?)?)?)
         };
-        let lines = cast.provision(plan, false, |batch| execute(&mut node, batch))?;
+        let routes = cast.provision(plan, false, |batch| execute(&mut node, batch))?;
 
         let mut steps: Vec<_> = plan.changes.keys().map(|&at| (at, None)).collect();
         for group in 0..plan.groups.len() as u32 {
@@ -63,7 +63,7 @@ impl Expected {
             expected.note(&node, cast, None);
             match step {
                 Some((group, cue)) => {
-                    let (to, bytes) = cue.datagram(lines[group as usize], at);
+                    let (to, bytes) = cue.datagram(routes[group as usize], at);
                     node.receive_at(to.into(), cast.talker(group).local_addr()?.into(), &bytes);
                 }
                 None => {

@@ -9,7 +9,7 @@ use talkburst_control::command::Outcome;
 use talkburst_dataplane::io::{Dscp, bind};
 
 use super::plan::{BURST_GAP_MS, CONVERSATION_MS, Change, Plan};
-use crate::handset::Line;
+use crate::handset::CallRoute;
 
 /// Streams are spread over at least this many sockets, for the room in their queues.
 const SOCKETS: u32 = 64;
@@ -106,7 +106,7 @@ impl Cast {
         plan: &Plan,
         rewrite: bool,
         mut execute: impl FnMut(Vec<Value>) -> anyhow::Result<Vec<Outcome>>,
-    ) -> anyhow::Result<Vec<Line>> {
+    ) -> anyhow::Result<Vec<CallRoute>> {
         let mut groups = Vec::new();
         for number in 0..plan.groups.len() as u32 {
             groups.extend(self.put_group(plan, number)?);
@@ -115,15 +115,15 @@ impl Cast {
         for batch in batches(groups.into_iter()) {
             outcomes.extend(execute(batch)?);
         }
-        let lines =
+        let routes =
             outcomes.chunks(if plan.floor { 3 } else { 1 }).map(|outcomes| match *outcomes {
-                [_, talker, affiliation] => Line::new(talker, affiliation.floor_ssrc),
-                _ => Line::new(outcomes[0], Some(0)),
+                [_, talker, affiliation] => CallRoute::new(talker, affiliation.floor_ssrc),
+                _ => CallRoute::new(outcomes[0], Some(0)),
             });
-        let lines = lines.collect::<anyhow::Result<_>>()?;
+        let routes = routes.collect::<anyhow::Result<_>>()?;
         batches(self.put_listeners(plan, rewrite)?)
             .try_for_each(|batch| execute(batch).map(drop))?;
-        Ok(lines)
+        Ok(routes)
     }
 
     /// A group, and with floor control its talker and that one's affiliation.

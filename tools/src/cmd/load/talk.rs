@@ -14,7 +14,7 @@ use super::fleet::Cast;
 use super::plan::{Burst, Plan};
 use super::play::Start;
 use super::report::Latency;
-use crate::handset::{self, FRAME, Line};
+use crate::handset::{self, CallRoute, FRAME};
 
 /// How soon a talker whose grant is late looks again.
 const RETRY: Duration = Duration::from_millis(1);
@@ -89,11 +89,11 @@ impl Cue {
         cues.filter(|(_, cue)| plan.floor || matches!(cue, Self::Voice(_)))
     }
 
-    pub fn datagram(self, line: Line, now: Duration) -> (SocketAddr, Bytes) {
+    pub fn datagram(self, route: CallRoute, now: Duration) -> (SocketAddr, Bytes) {
         match self {
-            Self::Request => (line.floor, handset::request(line.floor_ssrc, 0)),
-            Self::Voice(packet) => (line.media, Bytes::copy_from_slice(&packet.to_bytes(now))),
-            Self::Release => (line.floor, handset::release(line.floor_ssrc)),
+            Self::Request => (route.floor, handset::request(route.floor_ssrc, 0)),
+            Self::Voice(packet) => (route.media, Bytes::copy_from_slice(&packet.to_bytes(now))),
+            Self::Release => (route.floor, handset::release(route.floor_ssrc)),
         }
     }
 }
@@ -121,7 +121,7 @@ impl Requests {
     /// A talker waits for its grant as long as a handset would, and then talks regardless.
     fn keeps_waiting(&self, group: u32, now: Duration) -> bool {
         let asked = self.open[group as usize].load(Relaxed);
-        asked != 0 && now < Duration::from_nanos(asked) + handset::PATIENCE
+        asked != 0 && now < Duration::from_nanos(asked) + handset::RESPONSE_TIMEOUT
     }
 }
 
@@ -129,7 +129,7 @@ impl Requests {
 pub fn run(
     plan: &Plan,
     cast: &Cast,
-    lines: &[Line],
+    routes: &[CallRoute],
     requests: &Requests,
     start: Start,
     stop: &AtomicBool,
@@ -156,7 +156,7 @@ pub fn run(
             Cue::Voice(_) => lag.record(now.saturating_sub(due)),
             Cue::Release => {}
         }
-        let (to, bytes) = cue.datagram(lines[group as usize], now);
+        let (to, bytes) = cue.datagram(routes[group as usize], now);
         let sent = cast.talker(group).send_to(&bytes, to);
         sent.with_context(|| format!("cannot send to the node at {to}"))?;
         queue.extend(script.peek().map(|&(due, _)| Reverse((due, group))));

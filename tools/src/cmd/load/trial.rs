@@ -18,7 +18,7 @@ use super::report::Report;
 use super::talk::{self, Requests};
 use crate::client::Client;
 use crate::client::metrics::{Metrics, label};
-use crate::handset::{FRAME, Line};
+use crate::handset::{CallRoute, FRAME};
 
 /// Time for the threads to start, and for the last packets to arrive.
 const LEAD: Duration = Duration::from_millis(50);
@@ -45,7 +45,7 @@ impl Trial {
         let execute = |batch| self.check_interrupt().and_then(|()| self.client.execute(&batch));
         let report = cast
             .provision(&plan, shape.rewrite, execute)
-            .and_then(|lines| self.play(&plan, &cast, &expected, &lines, &bar));
+            .and_then(|routes| self.play(&plan, &cast, &expected, &routes, &bar));
         bar.set_prefix("cleaning up");
         let cleaned = fleet::batches(cast.removal(&plan))
             .try_for_each(|batch| self.client.execute(&batch).map(drop));
@@ -60,7 +60,7 @@ impl Trial {
         plan: &Plan,
         cast: &Cast,
         expected: &Expected,
-        lines: &[Line],
+        routes: &[CallRoute],
         bar: &ProgressBar,
     ) -> anyhow::Result<Report> {
         let listener = Listener::new(cast)?;
@@ -73,7 +73,7 @@ impl Trial {
             let tally =
                 scope.spawn(|| listener.run(plan, expected, &requests, start, &delivered, &done));
             let lag =
-                scope.spawn(|| talk::run(plan, cast, lines, &requests, start, &self.interrupted));
+                scope.spawn(|| talk::run(plan, cast, routes, &requests, start, &self.interrupted));
             let command =
                 scope.spawn(|| play::command(plan, cast, &self.client, start, &self.interrupted));
             while !(lag.is_finished() && command.is_finished()) {

@@ -19,9 +19,9 @@ use anyhow::ensure;
 use talkburst_control::config::Config;
 
 use crate::client::{Client, Credentials};
-use crate::output::file::Draft;
+use crate::output::file::OutputFile;
 use crate::pcap::Input;
-use crate::rtp::Survey;
+use crate::rtp::StreamAnalysis;
 use crate::script;
 use feed::{Feed, Overlay};
 use observer::Observer;
@@ -80,7 +80,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         "two outputs have the same name"
     );
     let [out, log, junit, html] = outputs
-        .map(|path| path.as_deref().map(|path| Draft::create(path, &all_inputs)).transpose());
+        .map(|path| path.as_deref().map(|path| OutputFile::create(path, &all_inputs)).transpose());
     let (out, log, junit, html) = (out?, log?, junit?, html?);
     let defaults =
         args.config.as_deref().map(Config::load).transpose()?.unwrap_or_default().defaults;
@@ -89,10 +89,10 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         .iter()
         .map(|path| Input::open(path)?.rereadable())
         .collect::<anyhow::Result<Vec<_>>>()?;
-    let surveys = inputs.iter().map(Survey::of).collect::<anyhow::Result<Vec<_>>>()?;
-    surveys
+    let analyses = inputs.iter().map(StreamAnalysis::of).collect::<anyhow::Result<Vec<_>>>()?;
+    analyses
         .iter()
-        .flat_map(|survey| &survey.warnings)
+        .flat_map(|analysis| &analysis.warnings)
         .for_each(|warning| tracing::warn!("{warning}"));
     let scenario = match args.scenario.as_deref() {
         Some(path) => {
@@ -100,15 +100,15 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         }
         None => {
             ensure!(
-                surveys
+                analyses
                     .iter()
-                    .any(|survey| !survey.streams.is_empty() || survey.scenario.is_some()),
+                    .any(|analysis| !analysis.streams.is_empty() || analysis.scenario.is_some()),
                 "there is no RTP stream in {}",
                 inputs[0].name
             );
             Scenario::parse(
                 "the capture's own scenario",
-                &script::default_scenario(&Vec::from_iter(&surveys)),
+                &script::default_scenario(&Vec::from_iter(&analyses)),
                 defaults,
             )?
         }
@@ -119,7 +119,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let mut printed: BufWriter<Box<dyn Write>> =
         BufWriter::new(if is_piped { Box::new(io::stderr()) } else { Box::new(io::stdout()) });
     let mut observer =
-        Observer::new(&scenario, &surveys, &mut printed, log, args.audio.as_deref())?;
+        Observer::new(&scenario, &analyses, &mut printed, log, args.audio.as_deref())?;
     let feed = Feed::new(&inputs, &args.overlay)?;
     let totals = match &args.live {
         Some(address) => live::play(
@@ -130,12 +130,16 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         )?,
         None => offline::play(defaults, feed, &scenario, &mut observer, out)?,
     };
-    let (story, checks) = observer.finish(totals)?;
+    let (timeline, checks) = observer.finish(totals)?;
     junit
-        .map(|junit| junit.fill(|out| expect::write_junit(out, &scenario.name, &checks)))
+        .map(|junit| {
+            junit.write_and_finish(|out| expect::write_junit(out, &scenario.name, &checks))
+        })
         .transpose()?;
     html.map(|html| {
-        html.fill(|out| out.write_all(story.html(&inputs[0].name, &checks).as_bytes()))
+        html.write_and_finish(|out| {
+            out.write_all(timeline.html(&inputs[0].name, &checks).as_bytes())
+        })
     })
     .transpose()?;
     printed.flush()?;

@@ -17,21 +17,21 @@ use super::expect::Expectation;
 use super::feed::Fed;
 use super::roster::Roster;
 use super::scenario::Scenario;
-use crate::audio::tracks::{Recordings, Sound};
-use crate::output::file::Draft;
-use crate::rtp::{Key, Survey};
-use crate::timeline::{Check, Event, Story};
+use crate::audio::tracks::{Encoding, Recordings};
+use crate::output::file::OutputFile;
+use crate::rtp::{StreamAnalysis, StreamKey};
+use crate::timeline::{Check, Event, Timeline};
 
 /// Longer than any copy can be on its way.
 const MEMORY: Duration = Duration::from_secs(2);
 
 pub struct Observer<'a> {
     pub roster: Roster,
-    surveys: &'a [Survey],
-    story: Story,
+    analyses: &'a [StreamAnalysis],
+    timeline: Timeline,
     expectations: Vec<Expectation>,
     printed: &'a mut dyn Write,
-    log: Option<Draft>,
+    log: Option<OutputFile>,
     recordings: Option<Recordings>,
     /// The recent packets of calls by a digest of their bodies, and those digests oldest first.
     originals: HashMap<u64, VecDeque<Original<'a>>>,
@@ -56,18 +56,18 @@ struct Original<'a> {
 impl<'a> Observer<'a> {
     pub fn new(
         scenario: &Scenario,
-        surveys: &'a [Survey],
+        analyses: &'a [StreamAnalysis],
         printed: &'a mut dyn Write,
-        log: Option<Draft>,
+        log: Option<OutputFile>,
         audio: Option<&Path>,
     ) -> anyhow::Result<Self> {
-        let (roster, story, originals, digests, hasher, sent) = Default::default();
+        let (roster, timeline, originals, digests, hasher, sent) = Default::default();
         let (expectations, recordings) =
             (scenario.expectations.clone(), audio.map(Recordings::new).transpose()?);
         Ok(Self {
             roster,
-            surveys,
-            story,
+            analyses,
+            timeline,
             expectations,
             printed,
             log,
@@ -86,8 +86,8 @@ impl<'a> Observer<'a> {
         self.roster.note(commands, outcomes);
         for command in commands {
             match command {
-                Command::PutUe(ue) => self.story.name_ue(&ue.ue),
-                Command::PutGroup(group) => self.story.name_call(&group.group),
+                Command::PutUe(ue) => self.timeline.name_ue(&ue.ue),
+                Command::PutGroup(group) => self.timeline.name_call(&group.group),
                 _ => {}
             }
         }
@@ -113,10 +113,10 @@ impl<'a> Observer<'a> {
             }
         }
         let Ok(header) = RtpHeader::parse(&packet.payload, true) else { return };
-        let stream = self.surveys[capture].stream(&Key::of(packet, header));
+        let stream = self.analyses[capture].stream(&StreamKey::of(packet, header));
         let payload = stream.and_then(|stream| stream.payload(header.payload_type()));
         let clock_rate = stream
-            .filter(|stream| stream.main().payload_type == header.payload_type())
+            .filter(|stream| stream.main_payload().payload_type == header.payload_type())
             .and_then(|stream| stream.clock_rate());
         let payload = payload.filter(|_| !stream.is_some_and(|stream| stream.is_srtp()));
         let digest = self.hasher.hash_one(&packet.payload[RtpHeader::LEN..]);
@@ -130,7 +130,7 @@ impl<'a> Observer<'a> {
                 .and_then(|ue| self.roster.talks_on.get(ue))
                 .filter(|call| self.roster.is_hosted(call));
             let Some(call) = inlet.call.as_ref().or(own) else { continue };
-            self.story.talked(call, leg, at, header, clock_rate);
+            self.timeline.talked(call, leg, at, header, clock_rate);
             let is_for = |ue: &Id| {
                 talker != Some(ue)
                     && leg.map_or(!self.roster.has_own_leg(ue, call), |leg| leg == ue)
@@ -177,7 +177,7 @@ impl<'a> Observer<'a> {
         for original in alike.take(256) {
             let fit = (
                 original.header.with_payload_type(0) == header.with_payload_type(0),
-                self.story.was_given(ue, &original.call, at),
+                self.timeline.was_selected(ue, &original.call, at),
             );
             if best.is_none_or(|(best, _)| fit > best) {
                 best = Some((fit, original));
@@ -194,7 +194,7 @@ impl<'a> Observer<'a> {
             .filter(|expected| expected.ue == *ue)
             .for_each(|expected| expected.heard(call, at));
         let Some(original) = original else { return Ok(()) };
-        self.story.heard(ue, &original.call, at);
+        self.timeline.heard(ue, &original.call, at);
         if let Some(recordings) = &mut self.recordings {
             let group = self.roster.groups.get(&original.call).map(|(group, _)| &**group);
             let mixes = self
@@ -202,10 +202,10 @@ impl<'a> Observer<'a> {
                 .ues
                 .get(ue)
                 .is_some_and(|(ue, _)| ue.max_streams.is_some_and(|streams| streams.get() > 1));
-            let sound = Sound::of(original.payload, group, original.header.payload_type());
+            let encoding = Encoding::of(original.payload, group, original.header.payload_type());
             recordings.add(
                 (ue, mixes.then_some(&original.call)),
-                sound,
+                encoding,
                 at,
                 original.header,
                 header.payload(bytes).unwrap_or_default(),
@@ -224,7 +224,7 @@ impl<'a> Observer<'a> {
         } else if event.event == "floor_released" {
             event.ue.iter().for_each(|ue| _ = self.roster.talks_on.remove(ue));
         }
-        self.story.note(&event);
+        self.timeline.note(&event);
         if !event.is_routine() {
             writeln!(
                 self.printed,
@@ -241,14 +241,14 @@ impl<'a> Observer<'a> {
     }
 
     /// Prints the timeline, the totals with the node's `drops`, and the expectations.
-    pub fn finish(mut self, drops: Vec<(u64, String)>) -> anyhow::Result<(Story, Vec<Check>)> {
+    pub fn finish(mut self, drops: Vec<(u64, String)>) -> anyhow::Result<(Timeline, Vec<Check>)> {
         if self.taken == 0 {
             self.suggest_sources();
         }
-        self.log.map(Draft::finish).transpose()?;
+        self.log.map(OutputFile::finish).transpose()?;
         let files = self.recordings.map(Recordings::finish).transpose()?;
-        self.story.print(&mut self.printed)?;
-        let frames: u64 = self.surveys.iter().map(|survey| survey.frames).sum();
+        self.timeline.print(&mut self.printed)?;
+        let frames: u64 = self.analyses.iter().map(|analysis| analysis.frames).sum();
         writeln!(
             self.printed,
             "\n{frames:>9}  frames read\n{:>9}  packets from groups and UEs",
@@ -276,12 +276,12 @@ impl<'a> Observer<'a> {
                 None => writeln!(self.printed, "ok      {name}")?,
             }
         }
-        Ok((self.story, checks))
+        Ok((self.timeline, checks))
     }
 
     /// Tells the author of a scenario that matched nothing what it could have matched.
     fn suggest_sources(&self) {
-        let streams = self.surveys.iter().flat_map(|survey| &survey.streams).take(10);
+        let streams = self.analyses.iter().flat_map(|analysis| &analysis.streams).take(10);
         let known = Vec::from_iter(streams.map(|stream| {
             let remark = if stream.is_audio() { "" } else { ", not audio" };
             format!(

@@ -12,7 +12,7 @@ use talkburst_dataplane::monitor::DropReason;
 use super::feed::{Fed, Feed};
 use super::observer::Observer;
 use super::scenario::{Batch, Scenario};
-use crate::output::file::Draft;
+use crate::output::file::OutputFile;
 use crate::pcap::Writer;
 
 /// How long the engine runs on after the last input, to send what it still holds.
@@ -25,7 +25,7 @@ struct Stage<'a, 'o> {
     observer: &'a mut Observer<'o>,
     /// The capture's clock at [`Time::ZERO`].
     origin: Duration,
-    out: Option<Writer<Draft>>,
+    out: Option<Writer<OutputFile>>,
 }
 
 /// Returns the node's drops.
@@ -34,7 +34,7 @@ pub fn play(
     mut feed: Feed,
     scenario: &Scenario,
     observer: &mut Observer<'_>,
-    out: Option<Draft>,
+    out: Option<OutputFile>,
 ) -> anyhow::Result<Vec<(u64, String)>> {
     let (node, out) = (Simulation::new(1, defaults), out.map(Writer::in_microseconds).transpose()?);
     let mut stage = Stage {

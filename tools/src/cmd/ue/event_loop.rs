@@ -11,7 +11,7 @@ use talkburst_dataplane::wire::{MAX_PACKET, RtpHeader};
 
 use super::turn::{Output, Turn};
 use crate::audio::wav::Recording;
-use crate::handset::{self, Line};
+use crate::handset::{self, CallRoute};
 
 /// How soon it notices that it should stop.
 const GLANCE: Duration = Duration::from_millis(50);
@@ -19,7 +19,7 @@ const GLANCE: Duration = Duration::from_millis(50);
 pub struct Handset {
     pub socket: UdpSocket,
     /// That of its first group. The others have the same addresses.
-    pub line: Line,
+    pub route: CallRoute,
     /// Each group, and the SSRC to send with on it.
     pub calls: Vec<(String, u32)>,
     pub turn: Option<Turn>,
@@ -34,9 +34,9 @@ impl Handset {
         while !stop.load(Relaxed) && !self.is_done(limit) {
             self.send_due()?;
             let Some((length, from)) = self.receive(&mut buffer)? else { continue };
-            if from == self.line.floor {
+            if from == self.route.floor {
                 self.take_messages(&buffer[..length], &mut said)?;
-            } else if from == self.line.media {
+            } else if from == self.route.media {
                 heard += 1;
                 unrecorded += u64::from(!self.record(&buffer[..length])?);
             }
@@ -58,8 +58,8 @@ impl Handset {
     fn send_due(&mut self) -> io::Result<()> {
         while let Some(output) = self.turn.as_mut().and_then(|turn| turn.poll(Instant::now())) {
             match output {
-                Output::Floor(message) => self.socket.send_to(&message, self.line.floor),
-                Output::Voice(packet) => self.socket.send_to(&packet, self.line.media),
+                Output::Floor(message) => self.socket.send_to(&message, self.route.floor),
+                Output::Voice(packet) => self.socket.send_to(&packet, self.route.media),
             }?;
         }
         Ok(())
@@ -86,7 +86,7 @@ impl Handset {
             let index = message.ssrc() as usize;
             let Some((group, ssrc)) = self.calls.get(index) else { continue };
             if message.wants_ack() {
-                self.socket.send_to(&handset::ack(*ssrc, message.kind()), self.line.floor)?;
+                self.socket.send_to(&handset::ack(*ssrc, message.kind()), self.route.floor)?;
             }
             if let Some(turn) = self.turn.as_mut().filter(|_| index == 0) {
                 turn.hear(message, Instant::now());

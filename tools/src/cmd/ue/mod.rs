@@ -13,7 +13,7 @@ use talkburst_control::command::Outcome;
 
 use crate::audio::wav::{self, Recording};
 use crate::client::{Client, Target, item_path};
-use crate::handset::Line;
+use crate::handset::CallRoute;
 use crate::output::file::is_same_file;
 use crate::process::interrupt;
 use event_loop::Handset;
@@ -67,7 +67,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         let start = Instant::now();
         let handset = Handset {
             socket,
-            line: Line::new(node, floor_ssrcs.first().copied())?,
+            route: CallRoute::new(node, floor_ssrcs.first().copied())?,
             turn: speech.map(|speech| Turn::new(speech, floor_ssrcs[0], args.priority, start)),
             calls: args.groups.into_iter().zip(floor_ssrcs).collect(),
             recording,

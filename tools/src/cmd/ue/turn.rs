@@ -57,7 +57,7 @@ impl Turn {
         let due = self.due.filter(|&due| due <= now)?;
         match self.state {
             State::Asking { sent: sent @ ..SENDS } => {
-                self.enter(State::Asking { sent: sent + 1 }, Some(now + handset::PATIENCE));
+                self.enter(State::Asking { sent: sent + 1 }, Some(now + handset::RESPONSE_TIMEOUT));
                 Some(Output::Floor(handset::request(self.floor_ssrc, self.priority)))
             }
             State::Talking { ssrc, frame } => {
@@ -72,7 +72,10 @@ impl Turn {
                 Some(Output::Voice(packet))
             }
             State::Releasing { sent: sent @ ..SENDS } => {
-                self.enter(State::Releasing { sent: sent + 1 }, Some(now + handset::PATIENCE));
+                self.enter(
+                    State::Releasing { sent: sent + 1 },
+                    Some(now + handset::RESPONSE_TIMEOUT),
+                );
                 Some(Output::Floor(handset::release(self.floor_ssrc)))
             }
             State::Asking { .. } => {

@@ -8,9 +8,9 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use talkburst_control::command::Id;
 use talkburst_dataplane::wire::RtpHeader;
 
-use super::story::{GROUPS, UES};
+use super::scenario::{GROUPS, UES};
 use crate::handset::FRAME;
-use crate::timeline::{Event, Story};
+use crate::timeline::{Event, Timeline};
 
 /// Where a UE joins or leaves a call in mid-burst, packets this many frames from the cut race with
 /// its cause, and may go either way. The first and last packets of a burst get no such leeway.
@@ -34,12 +34,12 @@ pub fn read_events(lines: &[String], start: Instant) -> serde_json::Result<Vec<E
     lines.iter().map(read).collect()
 }
 
-pub fn story(arrivals: &[Vec<Arrival>], events: &[Event]) -> anyhow::Result<Story> {
-    let (mut story, id) =
-        (Story::default(), |name: &str| name.parse::<Id>().map_err(anyhow::Error::msg));
+pub fn timeline(arrivals: &[Vec<Arrival>], events: &[Event]) -> anyhow::Result<Timeline> {
+    let (mut timeline, id) =
+        (Timeline::default(), |name: &str| name.parse::<Id>().map_err(anyhow::Error::msg));
     for group in GROUPS.iter().rev() {
         for (sequence, frame) in (0..).zip(group.bursts.iter().cloned().flatten()) {
-            story.talked(
+            timeline.talked(
                 &id(group.name)?,
                 None,
                 FRAME * frame.into(),
@@ -50,15 +50,15 @@ pub fn story(arrivals: &[Vec<Arrival>], events: &[Event]) -> anyhow::Result<Stor
     }
     for (ue, arrivals) in UES.iter().zip(arrivals) {
         for arrival in arrivals {
-            story.heard(&id(ue.name)?, &id(GROUPS[arrival.group].name)?, arrival.at);
+            timeline.heard(&id(ue.name)?, &id(GROUPS[arrival.group].name)?, arrival.at);
         }
     }
     let is_shown = |event: &&Event| {
         event.is_floor()
             || event.ue.as_ref().is_none_or(|id| UES.iter().any(|ue| ue.name == id.as_str()))
     };
-    events.iter().filter(is_shown).for_each(|event| story.note(event));
-    Ok(story)
+    events.iter().filter(is_shown).for_each(|event| timeline.note(event));
+    Ok(timeline)
 }
 
 /// Prints who the UEs are, and the node's own account of the first.
