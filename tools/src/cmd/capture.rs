@@ -61,7 +61,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     std::thread::spawn(move || stream.try_for_each(|line| sender.send(line)));
 
     let (mut start, mut last, mut packets) = (Duration::ZERO, Duration::ZERO, 0);
-    let note = |out: &mut Writer<OutputFile>, at, text: String| {
+    let write_scenario_line = |out: &mut Writer<OutputFile>, at, text: String| {
         out.write(at, CONTROL, CONTROL, format!("{SCENARIO_MARK}{text}\n").as_bytes())
     };
     let end = loop {
@@ -89,15 +89,15 @@ pub fn run(args: Args) -> anyhow::Result<()> {
                 last = start + Duration::from_nanos(at_ns);
                 for mut command in commands {
                     command.insert("at_ms".to_owned(), json!(at_ns as f64 / 1e6));
-                    note(&mut out, last, Value::from(command).to_string())?;
+                    write_scenario_line(&mut out, last, Value::from(command).to_string())?;
                 }
             }
             Line::Warning { warning } => {
                 tracing::warn!("{}", warning.escape_debug());
-                note(&mut out, last, format!("# {}", warning.escape_debug()))?;
+                write_scenario_line(&mut out, last, format!("# {}", warning.escape_debug()))?;
             }
             Line::End { at_ns, end } => {
-                note(
+                write_scenario_line(
                     &mut out,
                     start + Duration::from_nanos(at_ns),
                     format!("# the capture ends: {}", end.escape_debug()),

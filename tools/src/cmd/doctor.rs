@@ -26,13 +26,13 @@ const FREE_SPACE: u64 = 1 << 30;
 
 /// What was found, and for all but the first how to mend it.
 enum Finding {
-    Good(String),
+    Pass(String),
     /// The node runs, and not as well as it could.
-    Weak(String, String),
-    Bad(String, String),
+    Warn(String, String),
+    Fail(String, String),
 }
 
-use Finding::{Bad, Good, Weak};
+use Finding::{Fail, Pass, Warn};
 
 pub fn run(settings: &Settings) -> anyhow::Result<()> {
     let resolved = settings.resolve();
@@ -45,8 +45,8 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
         (
             "configuration",
             checked.map_or_else(
-                |cause| Bad(cause, "correct that setting".to_owned()),
-                |()| Good("it is sound".to_owned()),
+                |cause| Fail(cause, "correct that setting".to_owned()),
+                |()| Pass("it is sound".to_owned()),
             ),
         ),
         ("io_uring", uring(&config)),
@@ -61,12 +61,12 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
     let out = &mut io::stdout().lock();
     for (name, finding) in &findings {
         match finding {
-            Good(found) => writeln!(out, "ok    {name}: {found}")?,
-            Weak(found, cure) => writeln!(out, "warn  {name}: {found}\n      to mend it, {cure}")?,
-            Bad(found, cure) => writeln!(out, "FAIL  {name}: {found}\n      to mend it, {cure}")?,
+            Pass(found) => writeln!(out, "ok    {name}: {found}")?,
+            Warn(found, fix) => writeln!(out, "warn  {name}: {found}\n      to mend it, {fix}")?,
+            Fail(found, fix) => writeln!(out, "FAIL  {name}: {found}\n      to mend it, {fix}")?,
         }
     }
-    let failed = findings.iter().filter(|(_, finding)| matches!(finding, Bad(..))).count();
+    let failed = findings.iter().filter(|(_, finding)| matches!(finding, Fail(..))).count();
     anyhow::ensure!(failed == 0, "{failed} of {} checks have failed", findings.len());
     Ok(())
 }
@@ -75,56 +75,56 @@ fn uring(config: &Config) -> Finding {
     let cpu = rustix::thread::sched_getcpu();
     let tried = Workers::start(&[cpu], &worker::Settings::new(DriverKind::Uring, 0))
         .and_then(Workers::stop);
-    let cure = "run Linux 6.1 or later, set kernel.io_uring_disabled=0, and allow io_uring in any seccomp profile".to_owned();
+    let fix = "run Linux 6.1 or later, set kernel.io_uring_disabled=0, and allow io_uring in any seccomp profile".to_owned();
     match (tried, config.io.unwrap_or_default()) {
-        (Ok(()), _) => Good("a worker starts on it".to_owned()),
-        (Err(_), Io::Portable) => Good("it is not available, and not needed".to_owned()),
-        (Err(error), Io::Auto) => Weak(format!("{error}, so the portable driver is used"), cure),
-        (Err(error), _) => Bad(error.to_string(), cure),
+        (Ok(()), _) => Pass("a worker starts on it".to_owned()),
+        (Err(_), Io::Portable) => Pass("it is not available, and not needed".to_owned()),
+        (Err(error), Io::Auto) => Warn(format!("{error}, so the portable driver is used"), fix),
+        (Err(error), _) => Fail(error.to_string(), fix),
     }
 }
 
 fn xdp(config: &Config) -> Finding {
     use rustix::net::{AddressFamily, SocketType, socket};
     match (socket(AddressFamily::XDP, SocketType::RAW, None), config.io) {
-        (Ok(_), _) => Good("it is available".to_owned()),
-        (Err(error), Some(Io::Xdp)) => Bad(
+        (Ok(_), _) => Pass("it is available".to_owned()),
+        (Err(error), Some(Io::Xdp)) => Fail(
             error.to_string(),
             "give the node CAP_NET_RAW, on a kernel with CONFIG_XDP_SOCKETS".to_owned(),
         ),
-        (Err(_), _) => Good("it is not available, and not needed".to_owned()),
+        (Err(_), _) => Pass("it is not available, and not needed".to_owned()),
     }
 }
 
 fn buffers() -> Finding {
     let limits =
         ["rmem_max", "wmem_max"].map(|name| sysctl(&format!("net/core/{name}")).first().copied());
-    let cure = format!(
+    let fix = format!(
         "run `sysctl -w net.core.rmem_max={SOCKET_BUFFER} net.core.wmem_max={SOCKET_BUFFER}` on the host"
     );
     match limits[0].min(limits[1]) {
-        _ if has(CapabilitySet::NET_ADMIN) => Good("CAP_NET_ADMIN lifts the limit".to_owned()),
-        Some(limit) if limit >= SOCKET_BUFFER => Good(format!("up to {} MiB", limit >> 20)),
-        Some(limit) => Weak(
+        _ if has(CapabilitySet::NET_ADMIN) => Pass("CAP_NET_ADMIN lifts the limit".to_owned()),
+        Some(limit) if limit >= SOCKET_BUFFER => Pass(format!("up to {} MiB", limit >> 20)),
+        Some(limit) => Warn(
             format!("at most {} KiB, which a fan-out or an upgrade can overflow", limit >> 10),
-            cure,
+            fix,
         ),
-        None => Weak("their limit cannot be read".to_owned(), cure),
+        None => Warn("their limit cannot be read".to_owned(), fix),
     }
 }
 
 fn locked_memory(config: &Config) -> Finding {
-    let natural = std::thread::available_parallelism().map_or(1, |cpus| cpus.get() as u64);
-    let workers = config.workers.map_or(natural, |workers| workers.get().into());
+    let available_cpus = std::thread::available_parallelism().map_or(1, |cpus| cpus.get() as u64);
+    let workers = config.workers.map_or(available_cpus, |workers| workers.get().into());
     // Twice, for the two processes of an upgrade.
     let needed =
         2 * workers * (RING_MEMORY + if config.io == Some(Io::Xdp) { XDP_MEMORY } else { 0 });
     match getrlimit(Resource::Memlock).current.filter(|_| !has(CapabilitySet::IPC_LOCK)) {
-        None => Good("it has no limit".to_owned()),
+        None => Pass("it has no limit".to_owned()),
         Some(limit) if limit >= needed => {
-            Good(format!("{} KiB, and {} are needed", limit >> 10, needed >> 10))
+            Pass(format!("{} KiB, and {} are needed", limit >> 10, needed >> 10))
         }
-        Some(limit) => Weak(
+        Some(limit) => Warn(
             format!("{} KiB, and {} are needed", limit >> 10, needed >> 10),
             format!("run `ulimit -l {}`, or set LimitMEMLOCK in the unit", needed >> 10),
         ),
@@ -135,11 +135,11 @@ fn descriptors(config: &Config) -> Finding {
     // Each port has a socket that receives, and one that sends.
     let needed = 2 * config.ports.unwrap_or_default().numbers().len() as u64 + SPARE_DESCRIPTORS;
     match getrlimit(Resource::Nofile).maximum {
-        Some(limit) if limit < needed => Weak(
+        Some(limit) if limit < needed => Warn(
             format!("at most {limit}, and all of `ports` takes {needed}"),
             format!("run `ulimit -Hn {needed}` as root, or set LimitNOFILE in the unit"),
         ),
-        _ => Good(format!("the {needed} that `ports` can take are allowed")),
+        _ => Pass(format!("the {needed} that `ports` can take are allowed")),
     }
 }
 
@@ -154,26 +154,26 @@ fn ports(config: &Config) -> Finding {
         [first, last]
             if !reserved && first <= (*own.end()).into() && last >= (*own.start()).into() =>
         {
-            Weak(
+            Warn(
                 format!(
                     "other programs are given ports of {range}, and may hold one when the node restarts"
                 ),
                 format!("run `sysctl -w net.ipv4.ip_local_reserved_ports={range}`"),
             )
         }
-        _ => Good(format!("{range} is given to no other program")),
+        _ => Pass(format!("{range} is given to no other program")),
     }
 }
 
 fn state(config: &Config) -> Finding {
     if let Some(redis) = &config.cluster {
         return match Node::check_redis(config) {
-            Ok(None) => Good(format!("Redis at {redis:?} takes every command that the node sends")),
-            Ok(Some(risk)) => Weak(
+            Ok(None) => Pass(format!("Redis at {redis:?} takes every command that the node sends")),
+            Ok(Some(risk)) => Warn(
                 format!("Redis at {redis:?} works, but {risk}"),
                 "set its `maxmemory-policy` to `noeviction`".to_owned(),
             ),
-            Err(error) => Bad(
+            Err(error) => Fail(
                 error.to_string(),
                 "point `cluster` at a master of Redis 6.2 or later, with the ACL in cluster.md"
                     .to_owned(),
@@ -181,7 +181,7 @@ fn state(config: &Config) -> Finding {
         };
     }
     let Some(folder) = &config.state else {
-        return Weak(
+        return Warn(
             "it is kept in memory, and lost in a crash".to_owned(),
             "give the node `--state DIR`".to_owned(),
         );
@@ -190,30 +190,30 @@ fn state(config: &Config) -> Finding {
         (folder.display(), folder.ancestors().find(|own| own.exists()).unwrap_or(Path::new(".")));
     let free = rustix::fs::statvfs(nearest).map_or(0, |disk| disk.f_bavail * disk.f_frsize);
     if !nearest.is_dir() || rustix::fs::access(nearest, Access::WRITE_OK).is_err() {
-        Bad(
+        Fail(
             format!("{} is no folder that this user can write to", nearest.display()),
             format!("make {name}, and give it to the node's user"),
         )
     } else if folder.metadata().is_ok_and(|own| own.permissions().mode() & 0o022 != 0) {
-        Weak(format!("others can write to {name}"), format!("run `chmod 700 {name}`"))
+        Warn(format!("others can write to {name}"), format!("run `chmod 700 {name}`"))
     } else if free < FREE_SPACE {
-        Weak(
+        Warn(
             format!("{name} has only {} MiB free", free >> 20),
             "make room, since a full disk refuses commands".to_owned(),
         )
     } else {
-        Good(format!("{name} has {} GiB free", free >> 30))
+        Pass(format!("{name} has {} GiB free", free >> 30))
     }
 }
 
 fn api(config: &Config) -> Finding {
     match config.control.filter(|control| !control.ip().to_canonical().is_loopback()) {
-        Some(control) if config.tls_cert.is_none() => Weak(
+        Some(control) if config.tls_cert.is_none() => Warn(
             format!("tokens and keys reach {control} in the clear"),
             "set `tls_cert` and `tls_key`".to_owned(),
         ),
-        Some(_) => Good("it has TLS".to_owned()),
-        None => Good("it is on loopback".to_owned()),
+        Some(_) => Pass("it has TLS".to_owned()),
+        None => Pass("it is on loopback".to_owned()),
     }
 }
 

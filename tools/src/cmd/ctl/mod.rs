@@ -123,7 +123,7 @@ pub fn run(Args { target, json, action }: Args) -> anyhow::Result<()> {
             bail!("the node closed the event stream");
         }
         Action::Apply { file } => {
-            return print_outcomes(out, &send(&client, &file, &untimed(&file)?)?);
+            return print_outcomes(out, &send(&client, &file, &read_untimed(&file)?)?);
         }
         Action::Import { file } => return import(&client, &file),
         Action::Export => {
@@ -161,7 +161,7 @@ pub fn run(Args { target, json, action }: Args) -> anyhow::Result<()> {
 }
 
 fn import(client: &Client, file: &Path) -> anyhow::Result<()> {
-    let script = untimed(file)?;
+    let script = read_untimed(file)?;
     // The groups go in by themselves, since the UEs of one node may wait for those of another.
     let first_ue = script.iter().position(|entry| matches!(entry.command, Command::PutUe(_)));
     let (groups, ues) = script.split_at(first_ue.unwrap_or_default());
@@ -175,7 +175,7 @@ fn import(client: &Client, file: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn untimed(file: &Path) -> anyhow::Result<Vec<Entry>> {
+fn read_untimed(file: &Path) -> anyhow::Result<Vec<Entry>> {
     let script = script::read(file)?;
     if let Some(timed) = script.iter().find(|entry| !entry.at.is_zero()) {
         bail!(
@@ -189,9 +189,9 @@ fn untimed(file: &Path) -> anyhow::Result<Vec<Entry>> {
 
 fn send(client: &Client, file: &Path, script: &[Entry]) -> anyhow::Result<Vec<Outcome>> {
     let result = client.execute(&script.iter().map(|entry| &entry.command).collect::<Vec<_>>());
-    let culprit =
+    let refused_entry =
         result.as_ref().err().and_then(|error| script.get(error.downcast_ref::<Refused>()?.index?));
-    match culprit {
+    match refused_entry {
         Some(entry) => result.with_context(|| format!("{}:{}", file.display(), entry.line)),
         None => result,
     }

@@ -21,7 +21,7 @@ use crate::client::Client;
 use crate::handset::FRAME;
 use crate::output::file::OutputFile;
 use results::Arrival;
-use scenario::{FRAMES, GROUPS, RIVAL, UES};
+use scenario::{FRAMES, GROUPS, SECOND_REQUESTER, UES};
 use talker::Talker;
 
 /// One frame of AMR-WB at 23.85 kbit/s.
@@ -57,9 +57,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         .map(|_| UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)))
         .collect::<io::Result<Vec<_>>>()?;
     provision(&client, &handsets)?;
-    let talkers = GROUPS.iter().map(|group| Talker::enrol(&client, group.talker, group.name));
+    let talkers = GROUPS.iter().map(|group| Talker::provision(&client, group.talker, group.name));
     let talkers = talkers.collect::<anyhow::Result<Vec<_>>>()?;
-    let rival = Talker::enrol(&client, RIVAL.0, GROUPS[GROUPS.len() - 1].name)?;
+    let second_requester =
+        Talker::provision(&client, SECOND_REQUESTER.0, GROUPS[GROUPS.len() - 1].name)?;
 
     let events = client.events()?;
     let events = thread::spawn(|| events.collect::<Vec<_>>());
@@ -67,7 +68,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let arrivals = thread::scope(|scope| {
         let listeners: Vec<_> =
             handsets.iter().map(|socket| scope.spawn(|| listen(socket, start, &over))).collect();
-        let played = play(&client, &talkers, &rival, start);
+        let played = play(&client, &talkers, &second_requester, start);
         over.store(true, Ordering::Relaxed);
         played?;
         let heard = listeners
@@ -88,7 +89,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let out = &mut io::stdout().lock();
     timeline.print(out)?;
     results::print_notes(out, &events)?;
-    let (missing, wrong) = results::audit(&arrivals);
+    let (missing, wrong) = results::count_errors(&arrivals);
     let total: usize = arrivals.iter().map(Vec::len).sum();
     writeln!(
         out,
@@ -118,25 +119,30 @@ fn provision(client: &Client, handsets: &[UdpSocket]) -> anyhow::Result<()> {
 }
 
 /// Acts as the users who press the buttons.
-fn play(client: &Client, talkers: &[Talker], rival: &Talker, start: Instant) -> anyhow::Result<()> {
-    let mut scenes = scenario::scenes().into_iter().peekable();
+fn play(
+    client: &Client,
+    talkers: &[Talker],
+    second_requester: &Talker,
+    start: Instant,
+) -> anyhow::Result<()> {
+    let mut steps = scenario::steps().into_iter().peekable();
     let mut sequences = [0u16; GROUPS.len()];
     for frame in 0..FRAMES {
         let due = FRAME * frame.into();
         thread::sleep(due.saturating_sub(start.elapsed()));
-        if let Some(scene) = scenes.next_if(|scene| scene.frame == frame) {
-            eprintln!("{:>5.1} s  {}", due.as_secs_f64(), scene.caption);
-            scene.command.map(|command| client.execute(&[command])).transpose()?;
+        if let Some(step) = steps.next_if(|step| step.frame == frame) {
+            eprintln!("{:>5.1} s  {}", due.as_secs_f64(), step.caption);
+            step.command.map(|command| client.execute(&[command])).transpose()?;
         }
-        if frame == RIVAL.1 {
-            ensure!(!rival.ask(due)?, "two UEs were granted one floor");
+        if frame == SECOND_REQUESTER.1 {
+            ensure!(!second_requester.request_floor(due)?, "two UEs were granted one floor");
         }
         for (index, (group, talker)) in GROUPS.iter().zip(talkers).enumerate() {
             let Some(burst) = group.bursts.iter().find(|burst| burst.contains(&frame)) else {
                 continue;
             };
             if frame == burst.start {
-                ensure!(talker.ask(due)?, "{} was denied an idle floor", group.talker);
+                ensure!(talker.request_floor(due)?, "{} was denied an idle floor", group.talker);
             }
             sequences[index] += 1;
             let header = RtpHeader::new(
@@ -150,7 +156,7 @@ fn play(client: &Client, talkers: &[Talker], rival: &Talker, start: Instant) -> 
             let mut packet =
                 [&header.to_bytes()[..], &[index as u8], &frame.to_be_bytes()].concat();
             packet.resize(RtpHeader::LEN + PAYLOAD_LEN, 0);
-            talker.say(&packet)?;
+            talker.send_voice(&packet)?;
             if frame + 1 == burst.end {
                 talker.release()?;
             }

@@ -72,7 +72,7 @@ pub fn print_notes(out: &mut impl Write, events: &[Event]) -> io::Result<()> {
 }
 
 /// How many packets that were due did not come, and how many came that were not due.
-pub fn audit(arrivals: &[Vec<Arrival>]) -> (usize, usize) {
+pub fn count_errors(arrivals: &[Vec<Arrival>]) -> (usize, usize) {
     let (mut missing, mut wrong) = (0, 0);
     for (ue, arrivals) in UES.iter().zip(arrivals) {
         for (group, due) in ue.due.iter().enumerate() {

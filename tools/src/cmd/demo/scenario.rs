@@ -22,7 +22,7 @@ pub struct Ue {
     pub due: [&'static [Range<u16>]; 3],
 }
 
-pub struct Scene {
+pub struct Step {
     pub frame: u16,
     pub caption: &'static str,
     /// Sent, and acknowledged, before the packets of its frame.
@@ -40,7 +40,7 @@ pub const GROUPS: [Group; 3] = [
 ];
 
 /// A UE that asks for the floor of the last group while that is taken, and when.
-pub const RIVAL: (&str, u16) = ("supply-5", 75);
+pub const SECOND_REQUESTER: (&str, u16) = ("supply-5", 75);
 
 #[allow(clippy::single_range_in_vec_init, reason = "these are lists of ranges")]
 pub const UES: [Ue; 3] = [
@@ -67,27 +67,27 @@ pub const UES: [Ue; 3] = [
     },
 ];
 
-pub fn scenes() -> [Scene; 7] {
-    let scene = |frame, caption, command| Scene { frame, caption, command };
+pub fn steps() -> [Step; 7] {
+    let step = |frame, caption, command| Step { frame, caption, command };
     [
-        scene(
+        step(
             0,
             "engine-7 makes fireground its primary",
             Some(json!({"op": "set_primary", "ue": "engine-7", "call": "fireground"})),
         ),
-        scene(25, "logistics talks: a secondary call, and the only one", None),
-        scene(150, "fireground talks: the primary takes engine-7 over", None),
-        scene(
+        step(25, "logistics talks: a secondary call, and the only one", None),
+        step(150, "fireground talks: the primary takes engine-7 over", None),
+        step(
             300,
             "engine-7 locks to logistics",
             Some(json!({"op": "set_lock", "ue": "engine-7", "call": "logistics"})),
         ),
-        scene(375, "fireground talks again: the lock holds", None),
-        scene(
+        step(375, "fireground talks again: the lock holds", None),
+        step(
             500,
             "mayday is an emergency: it breaks through, lock or no lock",
             Some(json!({"op": "set_kind", "call": "mayday", "kind": "emergency"})),
         ),
-        scene(650, "the emergency is ended", Some(json!({"op": "end_call", "call": "mayday"}))),
+        step(650, "the emergency is ended", Some(json!({"op": "end_call", "call": "mayday"}))),
     ]
 }

@@ -12,7 +12,7 @@ use talkburst_dataplane::wire::floor::{Message, MessageType};
 use crate::client::Client;
 use crate::handset::{self, CallRoute};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Talker {
     name: &'static str,
@@ -22,9 +22,13 @@ pub struct Talker {
 }
 
 impl Talker {
-    pub fn enrol(client: &Client, name: &'static str, group: &'static str) -> anyhow::Result<Self> {
+    pub fn provision(
+        client: &Client,
+        name: &'static str,
+        group: &'static str,
+    ) -> anyhow::Result<Self> {
         let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
-        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(ANSWER_TIMEOUT))?;
         let address = socket.local_addr()?;
         let outcomes = client.execute(&json!([
             {"op": "put_ue", "ue": name, "media": address, "floor": address},
@@ -39,7 +43,7 @@ impl Talker {
     }
 
     /// Asks for the floor, and tells the answer. True if that is a grant.
-    pub fn ask(&self, at: Duration) -> anyhow::Result<bool> {
+    pub fn request_floor(&self, at: Duration) -> anyhow::Result<bool> {
         self.socket.send_to(&handset::request(self.route.floor_ssrc, 0), self.route.floor)?;
         let mut buffer = [0; MAX_PACKET];
         loop {
@@ -54,7 +58,7 @@ impl Talker {
         }
     }
 
-    pub fn say(&self, packet: &[u8]) -> io::Result<()> {
+    pub fn send_voice(&self, packet: &[u8]) -> io::Result<()> {
         self.socket.send_to(packet, self.route.media).map(drop)
     }
 

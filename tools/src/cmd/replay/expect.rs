@@ -29,7 +29,7 @@ pub struct Expectation {
     /// Whether other calls must not be heard meanwhile.
     only: Option<bool>,
     #[serde(skip)]
-    tally: Tally,
+    counts: Counts,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize)]
@@ -40,7 +40,7 @@ enum Verb {
 }
 
 #[derive(Clone, Default)]
-struct Tally {
+struct Counts {
     sent: u64,
     heard: u64,
     first_heard: Duration,
@@ -69,7 +69,7 @@ impl Expectation {
 
     /// Notes a packet of the expected call that the UE could have got.
     pub fn sent(&mut self, at: Duration) {
-        self.tally.sent += u64::from(self.covers(at));
+        self.counts.sent += u64::from(self.covers(at));
     }
 
     /// Notes a packet that the UE got, by the time at which it came in. Its call may be unknown.
@@ -77,22 +77,22 @@ impl Expectation {
         if !self.covers(at) {
             return;
         }
-        let tally = &mut self.tally;
+        let counts = &mut self.counts;
         if call.is_some() && call == self.call.as_ref() {
-            tally.first_heard = if tally.heard == 0 { at } else { tally.first_heard };
-            tally.heard += 1;
+            counts.first_heard = if counts.heard == 0 { at } else { counts.first_heard };
+            counts.heard += 1;
         } else {
-            tally.others += 1;
-            tally.first_other.get_or_insert_with(|| (at, call.cloned()));
+            counts.others += 1;
+            counts.first_other.get_or_insert_with(|| (at, call.cloned()));
         }
     }
 
     pub fn check(&self) -> Check {
-        let Tally { sent, heard, first_heard, others, first_other } = &self.tally;
+        let Counts { sent, heard, first_heard, others, first_other } = &self.counts;
         let verb = if self.expect == Verb::Hears { "hears" } else { "does not hear" };
         let call = self.call.as_ref().map_or("nothing".to_owned(), Id::to_string);
         let until = self.to_ms.map_or("on".to_owned(), |to_ms| format!("to {} s", to_ms / 1e3));
-        let intruder = first_other
+        let unexpected = first_other
             .as_ref()
             .filter(|_| self.only != Some(false) || self.call.is_none())
             .map(|(at, other)| {
@@ -109,14 +109,14 @@ impl Expectation {
                     first_heard.as_secs_f64()
                 )
             })],
-            Verb::Hears if self.call.is_none() => vec![intruder],
+            Verb::Hears if self.call.is_none() => vec![unexpected],
             Verb::Hears if *sent == 0 => {
                 vec![Some("the call sent nothing in that time".to_owned())]
             }
             Verb::Hears => vec![
                 (*heard == 0 || sent.saturating_sub(*heard) > self.max_lost)
                     .then(|| format!("it got {heard} of {sent} packets")),
-                intruder,
+                unexpected,
             ],
         };
         let failure = Some(Vec::from_iter(failures.into_iter().flatten()).join("; "))

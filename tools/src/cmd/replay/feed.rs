@@ -13,23 +13,23 @@ pub struct Overlay {
     offset: Duration,
 }
 
-pub struct Feed {
+pub struct PacketFeed {
     /// Each with its offset, and whether it has a packet.
     readers: Vec<(Reader, Duration, bool)>,
     /// The one whose packet was given out last.
-    spent: Option<usize>,
+    last_read: Option<usize>,
 }
 
 /// A packet in its turn.
 #[derive(Clone, Copy)]
-pub struct Fed<'a> {
+pub struct TimedPacket<'a> {
     pub at: Duration,
     /// From 0.
     pub capture: usize,
     pub packet: &'a Packet,
 }
 
-impl Feed {
+impl PacketFeed {
     pub fn new(inputs: &[Input], overlays: &[Overlay]) -> anyhow::Result<Self> {
         let offsets =
             [Duration::ZERO].into_iter().chain(overlays.iter().map(|overlay| overlay.offset));
@@ -39,7 +39,7 @@ impl Feed {
         };
         Ok(Self {
             readers: inputs.iter().zip(offsets).map(open).collect::<anyhow::Result<_>>()?,
-            spent: None,
+            last_read: None,
         })
     }
 
@@ -49,9 +49,10 @@ impl Feed {
     }
 
     /// The earliest UDP datagram that is left.
-    pub fn next(&mut self) -> anyhow::Result<Option<Fed<'_>>> {
+    pub fn next(&mut self) -> anyhow::Result<Option<TimedPacket<'_>>> {
         loop {
-            if let Some((reader, _, has_packet)) = self.spent.map(|index| &mut self.readers[index])
+            if let Some((reader, _, has_packet)) =
+                self.last_read.map(|index| &mut self.readers[index])
             {
                 *has_packet = reader.advance()?;
             }
@@ -62,10 +63,14 @@ impl Feed {
                     (reader.packet().at.saturating_add(*offset), index)
                 })
                 .min();
-            self.spent = earliest.map(|(_, index)| index);
+            self.last_read = earliest.map(|(_, index)| index);
             let Some((at, capture)) = earliest else { return Ok(None) };
             if self.readers[capture].0.packet().is_udp {
-                return Ok(Some(Fed { at, capture, packet: self.readers[capture].0.packet() }));
+                return Ok(Some(TimedPacket {
+                    at,
+                    capture,
+                    packet: self.readers[capture].0.packet(),
+                }));
             }
         }
     }

@@ -17,16 +17,16 @@ use serde_json::{Value, json};
 use talkburst_control::command::Command;
 use talkburst_dataplane::wire::{Endpoint, MAX_PACKET, RtpError, RtpHeader};
 
-use super::feed::{Fed, Feed};
+use super::address_map::default_floor_address;
+use super::feed::{PacketFeed, TimedPacket};
 use super::observer::Observer;
-use super::roster::beside;
 use super::scenario::{Batch, Scenario};
 use crate::client::{Client, Refused, item_path};
 use crate::process::interrupt;
 
 /// How long a packet from the node is kept back, so that the events before it have come too.
-const LAG: Duration = Duration::from_millis(150);
-const RUN_OUT: Duration = Duration::from_millis(500);
+const EVENT_DELAY: Duration = Duration::from_millis(150);
+const DRAIN_TIME: Duration = Duration::from_millis(500);
 /// The commands that make something, the field that names it, and the list that it is in.
 const MAKERS: [(&str, &str, &str); 6] = [
     ("put_ue", "ue", "ues"),
@@ -37,7 +37,7 @@ const MAKERS: [(&str, &str, &str); 6] = [
     ("put_pool", "pool", "pools"),
 ];
 
-struct Stage<'a, 'o> {
+struct LivePlayer<'a, 'o> {
     client: &'a Client,
     scenario: &'a Scenario,
     batches: std::iter::Peekable<std::slice::Iter<'a, Batch>>,
@@ -60,7 +60,7 @@ struct Sockets {
 
 pub fn play(
     client: &Client,
-    feed: Feed,
+    feed: PacketFeed,
     scenario: &Scenario,
     observer: &mut Observer<'_>,
 ) -> anyhow::Result<Vec<(u64, String)>> {
@@ -75,7 +75,7 @@ pub fn play(
         indexes: HashMap::new(),
     };
     let (interrupted, batches) = (&*interrupt::watch()?, scenario.batches.iter().peekable());
-    let mut stage = Stage {
+    let mut player = LivePlayer {
         client,
         scenario,
         batches,
@@ -86,7 +86,7 @@ pub fn play(
         start: Instant::now(),
         interrupted,
     };
-    let played = stage.run(feed);
+    let played = player.run(feed);
     let removed =
         client.execute(&removals).context("cannot remove what the scenario put on the node");
     played.and(removed).map(|_| Vec::new())
@@ -97,7 +97,7 @@ fn claim(client: &Client, scenario: &Scenario) -> anyhow::Result<Vec<Value>> {
     let mut made = std::collections::BTreeSet::new();
     for batch in &scenario.batches {
         for (index, command) in batch.commands.iter().enumerate() {
-            let refuse = |cause: String| Err(scenario.blame(batch, Some(index), cause));
+            let refuse = |cause: String| Err(scenario.error_at_line(batch, Some(index), cause));
             let fields = serde_json::to_value(command)?;
             if matches!(
                 command,
@@ -129,37 +129,44 @@ fn claim(client: &Client, scenario: &Scenario) -> anyhow::Result<Vec<Value>> {
     Ok(made.into_iter().map(removal).collect())
 }
 
-impl Stage<'_, '_> {
-    fn run(&mut self, mut feed: Feed) -> anyhow::Result<()> {
+impl LivePlayer<'_, '_> {
+    fn run(&mut self, mut feed: PacketFeed) -> anyhow::Result<()> {
         // The clock starts once the node is set up.
         self.advance(Duration::ZERO)?;
         self.start = Instant::now();
         let mut end = self.scenario.end();
-        while let Some(fed) = feed.next()? {
-            end = end.max(fed.at);
-            if self.observer.admits(fed) {
-                self.advance(fed.at)?;
-                self.scenario.matches.sources(fed).try_for_each(|source| self.send(fed, source))?;
+        while let Some(timed) = feed.next()? {
+            end = end.max(timed.at);
+            if self.observer.should_play(timed) {
+                self.advance(timed.at)?;
+                self.scenario
+                    .matches
+                    .sources(timed)
+                    .try_for_each(|source| self.send(timed, source))?;
             }
         }
         self.advance(end)?;
-        self.wait(end.max(self.start.elapsed()) + RUN_OUT)?;
-        self.hand_over(Duration::MAX)
+        self.wait(end.max(self.start.elapsed()) + DRAIN_TIME)?;
+        self.report_to_observer(Duration::MAX)
     }
 
-    fn send(&mut self, fed: Fed<'_>, source: Endpoint) -> anyhow::Result<()> {
-        let (payload, mut sent) = (&fed.packet.payload, false);
+    fn send(&mut self, timed: TimedPacket<'_>, source: Endpoint) -> anyhow::Result<()> {
+        let (payload, mut sent) = (&timed.packet.payload, false);
         let is_floor = RtpHeader::parse(payload, true) == Err(RtpError::Rtcp);
-        for inlet in
-            self.observer.roster.inlets(source).iter().filter(|inlet| inlet.is_floor == is_floor)
+        for ingress in self
+            .observer
+            .addresses
+            .ingress_ports(source)
+            .iter()
+            .filter(|ingress| ingress.is_floor == is_floor)
         {
             self.sockets
                 .of(source)?
-                .send_to(payload, inlet.node)
-                .with_context(|| format!("cannot send to the node at {}", inlet.node))?;
+                .send_to(payload, ingress.node)
+                .with_context(|| format!("cannot send to the node at {}", ingress.node))?;
             sent = true;
         }
-        sent.then(|| self.observer.played(fed, source));
+        sent.then(|| self.observer.played(timed, source));
         Ok(())
     }
 
@@ -170,11 +177,11 @@ impl Stage<'_, '_> {
             let commands = batch
                 .commands
                 .iter()
-                .map(|command| self.localise(command, &batch.commands))
+                .map(|command| self.with_local_addresses(command, &batch.commands))
                 .collect::<anyhow::Result<Vec<_>>>()?;
             let outcomes = self.client.execute(&commands).map_err(|error| {
                 match error.downcast_ref::<Refused>() {
-                    Some(refused) => self.scenario.blame(batch, refused.index, refused),
+                    Some(refused) => self.scenario.error_at_line(batch, refused.index, refused),
                     None => error,
                 }
             })?;
@@ -183,7 +190,11 @@ impl Stage<'_, '_> {
         self.wait(to)
     }
 
-    fn localise(&mut self, command: &Command, batch: &[Command]) -> anyhow::Result<Value> {
+    fn with_local_addresses(
+        &mut self,
+        command: &Command,
+        batch: &[Command],
+    ) -> anyhow::Result<Value> {
         let mut fields = serde_json::to_value(command)?;
         let address =
             |value: &Value| value.as_str()?.parse::<SocketAddr>().ok().map(Endpoint::from);
@@ -192,7 +203,7 @@ impl Stage<'_, '_> {
             if let Command::PutGroup(group) = command { Some(group) } else { None }
         });
         let mut groups =
-            groups.rev().chain(self.observer.roster.groups.values().map(|(group, _)| group));
+            groups.rev().chain(self.observer.addresses.groups.values().map(|(group, _)| group));
         let of_group = groups
             .find(|group| fields["group"] == group.group.as_str())
             .map(|group| json!(group.floor_control));
@@ -204,7 +215,7 @@ impl Stage<'_, '_> {
         if let Some(source) = address(&fields["source"])
             .filter(|_| fields["floor_source"].is_null() && control == Some("remote".into()))
         {
-            fields["floor_source"] = beside(source).to_string().into();
+            fields["floor_source"] = default_floor_address(source).to_string().into();
         }
         for (name, value) in fields.as_object_mut().into_iter().flatten() {
             match (name.as_str(), address(value)) {
@@ -222,10 +233,10 @@ impl Stage<'_, '_> {
         loop {
             ensure!(!self.interrupted.load(Ordering::Relaxed), "interrupted");
             let left = until.saturating_sub(self.start.elapsed());
-            self.sockets.receive(left.min(LAG), |from, to, bytes| {
+            self.sockets.receive(left.min(EVENT_DELAY), |from, to, bytes| {
                 self.arrivals.push_back((self.start.elapsed(), from, to, bytes.to_vec()))
             })?;
-            self.hand_over(self.start.elapsed().saturating_sub(LAG))?;
+            self.report_to_observer(self.start.elapsed().saturating_sub(EVENT_DELAY))?;
             if left.is_zero() {
                 return Ok(());
             }
@@ -233,16 +244,16 @@ impl Stage<'_, '_> {
     }
 
     /// Shows the observer every event of this scenario's, and the packets up to a time.
-    fn hand_over(&mut self, until: Duration) -> anyhow::Result<()> {
+    fn report_to_observer(&mut self, until: Duration) -> anyhow::Result<()> {
         while let Ok((came, text)) = self.events.try_recv() {
             let mut event: Value = serde_json::from_str(&text)?;
-            let roster = &self.observer.roster;
+            let addresses = &self.observer.addresses;
             let names = |field: &str, known: &hashbrown::HashSet<_>| {
                 event[field].as_str().is_some_and(|id| known.contains(id))
             };
             if event["event"] == "missed" {
                 bail!("the node had more events than it could pass on");
-            } else if names("ue", &roster.ever_ues) || names("call", &roster.ever_calls) {
+            } else if names("ue", &addresses.ever_ues) || names("call", &addresses.ever_calls) {
                 event["at_ms"] =
                     json!(came.saturating_duration_since(self.start).as_millis() as u64);
                 self.observer.event(event)?;
@@ -277,14 +288,14 @@ impl Sockets {
 
     fn receive(
         &self,
-        patience: Duration,
+        timeout: Duration,
         mut take: impl FnMut(Endpoint, Endpoint, &[u8]),
     ) -> anyhow::Result<()> {
         let (mut ready, mut buffer) = (Vec::with_capacity(64), [0; 2 * MAX_PACKET]);
         match epoll::wait(
             &self.epoll,
             rustix::buffer::spare_capacity(&mut ready),
-            Some(&patience.try_into()?),
+            Some(&timeout.try_into()?),
         ) {
             Ok(_) | Err(rustix::io::Errno::INTR) => {}
             Err(error) => return Err(error.into()),

@@ -9,7 +9,7 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Deserializer, de};
 use talkburst_dataplane::wire::Endpoint;
 
-use super::feed::Fed;
+use super::feed::TimedPacket;
 
 /// All that is given must hold.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -48,7 +48,10 @@ impl Matches {
     }
 
     /// The sources that a packet is played from, its own first.
-    pub fn sources(&self, Fed { capture, packet, .. }: Fed<'_>) -> impl Iterator<Item = Endpoint> {
+    pub fn sources(
+        &self,
+        TimedPacket { capture, packet, .. }: TimedPacket<'_>,
+    ) -> impl Iterator<Item = Endpoint> {
         let keys = packet.rtp().into_iter().flat_map(|header| [Some(header.ssrc()), None]);
         let picks =
             keys.filter_map(|key| self.by_ssrc.get(&key)).flatten().filter(move |(wanted, _)| {

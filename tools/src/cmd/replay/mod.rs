@@ -1,15 +1,15 @@
 //! `talkburst replay`
 //!
-//! A [`Feed`] gives the captures' packets and a [`Scenario`] the commands. Either a [simulated](offline)
+//! A [`PacketFeed`] gives the captures' packets and a [`Scenario`] the commands. Either a [simulated](offline)
 //! or a [live] node takes them, and an [`Observer`] sees what goes in and what comes out.
 
+mod address_map;
 mod expect;
 mod feed;
 mod live;
 mod matching;
 mod observer;
 mod offline;
-mod roster;
 mod scenario;
 
 use std::io::{self, BufWriter, Write};
@@ -23,7 +23,7 @@ use crate::output::file::OutputFile;
 use crate::pcap::Input;
 use crate::rtp::StreamAnalysis;
 use crate::script;
-use feed::{Feed, Overlay};
+use feed::{Overlay, PacketFeed};
 use observer::Observer;
 use scenario::Scenario;
 
@@ -120,7 +120,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         BufWriter::new(if is_piped { Box::new(io::stderr()) } else { Box::new(io::stdout()) });
     let mut observer =
         Observer::new(&scenario, &analyses, &mut printed, log, args.audio.as_deref())?;
-    let feed = Feed::new(&inputs, &args.overlay)?;
+    let feed = PacketFeed::new(&inputs, &args.overlay)?;
     let totals = match &args.live {
         Some(address) => live::play(
             &Client::new(address, args.credentials.clone()),

@@ -13,9 +13,9 @@ use talkburst_control::Payload;
 use talkburst_control::command::{Command, Id, Outcome};
 use talkburst_dataplane::wire::{Endpoint, RtpHeader};
 
+use super::address_map::AddressMap;
 use super::expect::Expectation;
-use super::feed::Fed;
-use super::roster::Roster;
+use super::feed::TimedPacket;
 use super::scenario::Scenario;
 use crate::audio::tracks::{Encoding, Recordings};
 use crate::output::file::OutputFile;
@@ -23,10 +23,10 @@ use crate::rtp::{StreamAnalysis, StreamKey};
 use crate::timeline::{Check, Event, Timeline};
 
 /// Longer than any copy can be on its way.
-const MEMORY: Duration = Duration::from_secs(2);
+const MAX_COPY_DELAY: Duration = Duration::from_secs(2);
 
 pub struct Observer<'a> {
-    pub roster: Roster,
+    pub addresses: AddressMap,
     analyses: &'a [StreamAnalysis],
     timeline: Timeline,
     expectations: Vec<Expectation>,
@@ -61,11 +61,11 @@ impl<'a> Observer<'a> {
         log: Option<OutputFile>,
         audio: Option<&Path>,
     ) -> anyhow::Result<Self> {
-        let (roster, timeline, originals, digests, hasher, sent) = Default::default();
+        let (addresses, timeline, originals, digests, hasher, sent) = Default::default();
         let (expectations, recordings) =
             (scenario.expectations.clone(), audio.map(Recordings::new).transpose()?);
         Ok(Self {
-            roster,
+            addresses,
             analyses,
             timeline,
             expectations,
@@ -83,7 +83,7 @@ impl<'a> Observer<'a> {
     }
 
     pub fn commands(&mut self, commands: &[Command], outcomes: &[Outcome]) {
-        self.roster.note(commands, outcomes);
+        self.addresses.note(commands, outcomes);
         for command in commands {
             match command {
                 Command::PutUe(ue) => self.timeline.name_ue(&ue.ue),
@@ -94,16 +94,22 @@ impl<'a> Observer<'a> {
     }
 
     /// Whether a captured packet is to be played.
-    pub fn admits(&mut self, Fed { packet, .. }: Fed<'_>) -> bool {
+    pub fn should_play(&mut self, TimedPacket { packet, .. }: TimedPacket<'_>) -> bool {
         self.repeats += u64::from(packet.repeat);
         self.cut_short += u64::from(!packet.repeat && !packet.is_whole());
         !packet.repeat && packet.is_whole()
     }
 
     /// Notes a packet that the node was given from `source`.
-    pub fn played(&mut self, Fed { at, capture, packet }: Fed<'_>, source: Endpoint) {
+    pub fn played(
+        &mut self,
+        TimedPacket { at, capture, packet }: TimedPacket<'_>,
+        source: Endpoint,
+    ) {
         self.taken += 1;
-        while let Some((_, digest)) = self.digests.pop_front_if(|(since, _)| *since + MEMORY < at) {
+        while let Some((_, digest)) =
+            self.digests.pop_front_if(|(since, _)| *since + MAX_COPY_DELAY < at)
+        {
             if self
                 .originals
                 .get_mut(&digest)
@@ -120,20 +126,22 @@ impl<'a> Observer<'a> {
             .and_then(|stream| stream.clock_rate());
         let payload = payload.filter(|_| !stream.is_some_and(|stream| stream.is_srtp()));
         let digest = self.hasher.hash_one(&packet.payload[RtpHeader::LEN..]);
-        for inlet in self.roster.inlets(source).iter().filter(|inlet| !inlet.is_floor) {
-            let (leg, talker) = if inlet.call.is_some() {
-                (inlet.ue.as_ref(), None)
+        for ingress in
+            self.addresses.ingress_ports(source).iter().filter(|ingress| !ingress.is_floor)
+        {
+            let (leg, talker) = if ingress.call.is_some() {
+                (ingress.ue.as_ref(), None)
             } else {
-                (None, inlet.ue.as_ref())
+                (None, ingress.ue.as_ref())
             };
             let own = talker
-                .and_then(|ue| self.roster.talks_on.get(ue))
-                .filter(|call| self.roster.is_hosted(call));
-            let Some(call) = inlet.call.as_ref().or(own) else { continue };
+                .and_then(|ue| self.addresses.talks_on.get(ue))
+                .filter(|call| self.addresses.has_local_floor(call));
+            let Some(call) = ingress.call.as_ref().or(own) else { continue };
             self.timeline.talked(call, leg, at, header, clock_rate);
             let is_for = |ue: &Id| {
                 talker != Some(ue)
-                    && leg.map_or(!self.roster.has_own_leg(ue, call), |leg| leg == ue)
+                    && leg.map_or(!self.addresses.has_own_leg(ue, call), |leg| leg == ue)
             };
             let watching = self
                 .expectations
@@ -160,7 +168,8 @@ impl<'a> Observer<'a> {
         bytes: &[u8],
     ) -> anyhow::Result<()> {
         *self.sent.entry(to).or_default() += 1;
-        let Some((ue, header)) = self.roster.ear(from, to).zip(RtpHeader::parse(bytes, true).ok())
+        let Some((ue, header)) =
+            self.addresses.listener_at(from, to).zip(RtpHeader::parse(bytes, true).ok())
         else {
             return Ok(());
         };
@@ -196,9 +205,9 @@ impl<'a> Observer<'a> {
         let Some(original) = original else { return Ok(()) };
         self.timeline.heard(ue, &original.call, at);
         if let Some(recordings) = &mut self.recordings {
-            let group = self.roster.groups.get(&original.call).map(|(group, _)| &**group);
+            let group = self.addresses.groups.get(&original.call).map(|(group, _)| &**group);
             let mixes = self
-                .roster
+                .addresses
                 .ues
                 .get(ue)
                 .is_some_and(|(ue, _)| ue.max_streams.is_some_and(|streams| streams.get() > 1));
@@ -220,9 +229,9 @@ impl<'a> Observer<'a> {
         if let Some((ue, call)) =
             event.ue.clone().zip(event.call.clone()).filter(|_| event.event == "floor_granted")
         {
-            self.roster.talks_on.insert(ue, call);
+            self.addresses.talks_on.insert(ue, call);
         } else if event.event == "floor_released" {
-            event.ue.iter().for_each(|ue| _ = self.roster.talks_on.remove(ue));
+            event.ue.iter().for_each(|ue| _ = self.addresses.talks_on.remove(ue));
         }
         self.timeline.note(&event);
         if !event.is_routine() {

@@ -9,16 +9,16 @@ use talkburst_control::config::Defaults;
 use talkburst_dataplane::Time;
 use talkburst_dataplane::monitor::DropReason;
 
-use super::feed::{Fed, Feed};
+use super::feed::{PacketFeed, TimedPacket};
 use super::observer::Observer;
 use super::scenario::{Batch, Scenario};
 use crate::output::file::OutputFile;
 use crate::pcap::Writer;
 
 /// How long the engine runs on after the last input, to send what it still holds.
-const RUN_OUT: Duration = Duration::from_millis(100);
+const DRAIN_TIME: Duration = Duration::from_millis(100);
 
-struct Stage<'a, 'o> {
+struct OfflinePlayer<'a, 'o> {
     node: Simulation,
     scenario: &'a Scenario,
     batches: Peekable<std::slice::Iter<'a, Batch>>,
@@ -31,13 +31,13 @@ struct Stage<'a, 'o> {
 /// Returns the node's drops.
 pub fn play(
     defaults: Defaults,
-    mut feed: Feed,
+    mut feed: PacketFeed,
     scenario: &Scenario,
     observer: &mut Observer<'_>,
     out: Option<OutputFile>,
 ) -> anyhow::Result<Vec<(u64, String)>> {
     let (node, out) = (Simulation::new(1, defaults), out.map(Writer::in_microseconds).transpose()?);
-    let mut stage = Stage {
+    let mut player = OfflinePlayer {
         node,
         scenario,
         batches: scenario.batches.iter().peekable(),
@@ -46,33 +46,33 @@ pub fn play(
         out,
     };
     let mut end = scenario.end();
-    while let Some(fed) = feed.next()? {
-        end = end.max(fed.at);
-        stage.advance(fed.at)?;
-        if stage.observer.admits(fed) {
-            for source in scenario.matches.sources(fed) {
-                if stage.node.receive(source, &fed.packet.payload) {
+    while let Some(timed) = feed.next()? {
+        end = end.max(timed.at);
+        player.advance(timed.at)?;
+        if player.observer.should_play(timed) {
+            for source in scenario.matches.sources(timed) {
+                if player.node.receive(source, &timed.packet.payload) {
                     // Its time may lie before that of the packet before it.
-                    stage.observer.played(
-                        Fed { at: fed.at.max(stage.node.now() - Time::ZERO), ..fed },
+                    player.observer.played(
+                        TimedPacket { at: timed.at.max(player.node.now() - Time::ZERO), ..timed },
                         source,
                     );
                 }
             }
         }
     }
-    stage.advance(end + RUN_OUT)?;
-    stage.out.map(|out| out.into_inner().finish()).transpose()?;
+    player.advance(end + DRAIN_TIME)?;
+    player.out.map(|out| out.into_inner().finish()).transpose()?;
     let dropped = |&reason| {
         (
-            stage.node.monitors().map(|monitor| monitor.drops(reason).get()).sum(),
+            player.node.monitors().map(|monitor| monitor.drops(reason).get()).sum(),
             format!("dropped: {}", <&str>::from(reason)),
         )
     };
     Ok(DropReason::VARIANTS.iter().map(dropped).collect())
 }
 
-impl Stage<'_, '_> {
+impl OfflinePlayer<'_, '_> {
     /// Runs the node up to an instant, with the commands of that instant.
     fn advance(&mut self, to: Duration) -> anyhow::Result<()> {
         while let Some(batch) = self.batches.next_if(|batch| batch.at <= to) {
@@ -80,7 +80,7 @@ impl Stage<'_, '_> {
             let outcomes = self
                 .node
                 .execute(&batch.commands)
-                .map_err(|refusal| self.scenario.blame(batch, refusal.index, &refusal))?;
+                .map_err(|refusal| self.scenario.error_at_line(batch, refusal.index, &refusal))?;
             self.observer.commands(&batch.commands, &outcomes);
         }
         self.run_to(to)

@@ -10,9 +10,9 @@ use talkburst_control::command::Command;
 use talkburst_control::config::Defaults;
 use talkburst_dataplane::Time;
 
+use super::address_map::AddressMap;
 use super::expect::Expectation;
 use super::matching::{Match, Matches};
-use super::roster::Roster;
 use crate::script::{self, Entry};
 
 pub struct Scenario {
@@ -47,22 +47,22 @@ impl Scenario {
                 instant.iter().map(|entry| (entry.line, entry.command.clone())).unzip();
             scenario.batches.push(Batch { at: instant[0].at, commands, lines });
         }
-        let (mut node, mut roster) = (Simulation::new(1, defaults), Roster::default());
+        let (mut node, mut addresses) = (Simulation::new(1, defaults), AddressMap::default());
         for batch in &scenario.batches {
             node.advance(Time::ZERO + batch.at);
             match node.execute(&batch.commands) {
-                Ok(outcomes) => roster.note(&batch.commands, &outcomes),
+                Ok(outcomes) => addresses.note(&batch.commands, &outcomes),
                 // Without its traffic, a private call has ended sooner than it will.
-                Err(_) if roster.has_ad_hoc_calls() => roster.note(&batch.commands, &[]),
-                Err(refusal) => return Err(scenario.blame(batch, refusal.index, &refusal)),
+                Err(_) if addresses.has_ad_hoc_calls() => addresses.note(&batch.commands, &[]),
+                Err(refusal) => return Err(scenario.error_at_line(batch, refusal.index, &refusal)),
             }
         }
         for Expectation { line, ue, call, .. } in &scenario.expectations {
             ensure!(
-                roster.ever_ues.contains(ue),
+                addresses.ever_ues.contains(ue),
                 "{name}:{line}: `ue`: the scenario has no UE {ue:?}"
             );
-            let unknown = call.as_ref().filter(|call| !roster.ever_calls.contains(*call));
+            let unknown = call.as_ref().filter(|call| !addresses.ever_calls.contains(*call));
             unknown.map_or(Ok(()), |call| {
                 Err(anyhow!("{name}:{line}: `call`: the scenario has no call {call:?}"))
             })?;
@@ -76,7 +76,7 @@ impl Scenario {
     }
 
     /// Traces the refusal of a batch to its line.
-    pub fn blame(
+    pub fn error_at_line(
         &self,
         batch: &Batch,
         index: Option<usize>,

@@ -1,6 +1,6 @@
 //! `talkburst serve`
 
-mod supervisor;
+mod systemd;
 
 use std::net::SocketAddr;
 use std::os::unix::process::CommandExt;
@@ -35,7 +35,7 @@ pub struct Args {
 }
 
 /// Answers signals.
-struct Operator {
+struct SignalHandler {
     remote: Remote,
     settings: Settings,
     address: SocketAddr,
@@ -73,28 +73,28 @@ pub fn run(Args { settings, takeover, .. }: Args) -> anyhow::Result<()> {
     }
     let (address, successor) = (node.control_address(), Arc::default());
     tracing::info!(driver = %node.driver(), workers = node.workers(), "ready on {scheme}://{address}");
-    supervisor::say_ready(node.remote());
+    systemd::notify_ready(node.remote());
 
-    let operator = Operator {
+    let handler = SignalHandler {
         remote: node.remote(),
         settings,
         address,
         binary: binary.clone(),
         successor: Arc::clone(&successor),
     };
-    std::thread::spawn(move || signals.forever().for_each(|signal| operator.obey(signal)));
+    std::thread::spawn(move || signals.forever().for_each(|signal| handler.handle(signal)));
     let exit = node.wait()?;
     is_restarting.store(true, Ordering::SeqCst);
     match exit {
         Exit::Replaced => {
-            supervisor::say_replaced(successor.load(Ordering::Relaxed));
+            systemd::notify_replaced(successor.load(Ordering::Relaxed));
             tracing::info!("a successor has taken over");
         }
         Exit::Deposed if !is_told_to_stop.load(Ordering::SeqCst) => {
             tracing::warn!(
                 "another process has taken charge, so this one starts again as a standby"
             );
-            let error = again(&binary).exec();
+            let error = own_command(&binary).exec();
             return Err(error).with_context(|| format!("cannot start {}", binary.display()));
         }
         _ => tracing::info!("stopped"),
@@ -103,7 +103,7 @@ pub fn run(Args { settings, takeover, .. }: Args) -> anyhow::Result<()> {
 }
 
 /// This process's own command, less any takeover.
-fn again(binary: &Path) -> Command {
+fn own_command(binary: &Path) -> Command {
     let args = std::env::args_os()
         .skip(1)
         .filter(|arg| !arg.as_encoded_bytes().starts_with(b"--takeover"));
@@ -112,15 +112,15 @@ fn again(binary: &Path) -> Command {
     command
 }
 
-impl Operator {
-    fn obey(&self, signal: i32) {
+impl SignalHandler {
+    fn handle(&self, signal: i32) {
         let (outcome, what) = match signal {
             SIGHUP => (self.reload(), "the configuration stays as it was"),
             SIGUSR2 => (self.start_successor(), "there is no upgrade"),
             // The write fails too, as on a full disk.
             SIGXFSZ => return,
             _ => {
-                supervisor::say_stopping();
+                systemd::notify_stopping();
                 return self.remote.stop();
             }
         };
@@ -141,7 +141,7 @@ impl Operator {
             self.successor.load(Ordering::Relaxed) == 0,
             "a successor is starting already"
         );
-        let mut command = again(&self.binary);
+        let mut command = own_command(&self.binary);
         command.arg(format!("--takeover={}", self.address)).env_remove("WATCHDOG_PID");
         let mut child =
             command.spawn().with_context(|| format!("cannot start {}", self.binary.display()))?;

@@ -35,7 +35,7 @@ pub struct Args {
 struct Screen {
     sample: Sample,
     /// Why the sample is not fresh.
-    trouble: Option<String>,
+    sample_error: Option<String>,
     chosen: Option<String>,
     /// The id that is being typed.
     typed: Option<String>,
@@ -50,7 +50,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let mut sampler = Sampler::new(Client::from(args.target))?;
     std::thread::sleep(if args.once { interval } else { POLL });
     let sample = sampler.take(args.ue.as_deref())?;
-    let screen = Screen { sample, trouble: None, chosen: args.ue, typed: None };
+    let screen = Screen { sample, sample_error: None, chosen: args.ue, typed: None };
     if args.once {
         return print(&screen);
     }
@@ -106,8 +106,8 @@ fn interact(
             }
         }
         match samples.try_iter().last() {
-            Some(Ok(sample)) => (screen.sample, screen.trouble) = (sample, None),
-            Some(Err(error)) => screen.trouble = Some(format!("{error:#}")),
+            Some(Ok(sample)) => (screen.sample, screen.sample_error) = (sample, None),
+            Some(Err(error)) => screen.sample_error = Some(format!("{error:#}")),
             None => {}
         }
     }

@@ -63,9 +63,9 @@ pub fn draw(frame: &mut Frame<'_>, screen: &Screen) {
         &mut TableState::new().with_selected(screen.position()),
     );
     draw_explanation(frame, explanation, sample);
-    let help = match (&screen.typed, &screen.trouble) {
+    let help = match (&screen.typed, &screen.sample_error) {
         (Some(typed), _) => Line::from(format!("Explain UE: {typed}_")),
-        (None, Some(trouble)) => Line::from(trouble.as_str()).red(),
+        (None, Some(sample_error)) => Line::from(sample_error.as_str()).red(),
         (None, None) => Line::from("up, down: choose a UE   /: type its id   q: quit").dim(),
     };
     frame.render_widget(help, foot);

@@ -9,12 +9,12 @@ use anyhow::Context;
 use talkburst_dataplane::wire::floor::messages;
 use talkburst_dataplane::wire::{MAX_PACKET, RtpHeader};
 
-use super::turn::{Output, Turn};
+use super::attempt::{Output, TalkAttempt};
 use crate::audio::wav::Recording;
 use crate::handset::{self, CallRoute};
 
 /// How soon it notices that it should stop.
-const GLANCE: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct Handset {
     pub socket: UdpSocket,
@@ -22,20 +22,20 @@ pub struct Handset {
     pub route: CallRoute,
     /// Each group, and the SSRC to send with on it.
     pub calls: Vec<(String, u32)>,
-    pub turn: Option<Turn>,
+    pub attempt: Option<TalkAttempt>,
     pub recording: Option<Recording>,
     pub start: Instant,
 }
 
 impl Handset {
     pub fn run(mut self, limit: Option<Duration>, stop: &AtomicBool) -> anyhow::Result<()> {
-        let mut said = vec![String::new(); self.calls.len()];
+        let mut last_printed = vec![String::new(); self.calls.len()];
         let (mut heard, mut unrecorded, mut buffer) = (0, 0, [0; MAX_PACKET]);
         while !stop.load(Relaxed) && !self.is_done(limit) {
             self.send_due()?;
             let Some((length, from)) = self.receive(&mut buffer)? else { continue };
             if from == self.route.floor {
-                self.take_messages(&buffer[..length], &mut said)?;
+                self.take_messages(&buffer[..length], &mut last_printed)?;
             } else if from == self.route.media {
                 heard += 1;
                 unrecorded += u64::from(!self.record(&buffer[..length])?);
@@ -45,18 +45,22 @@ impl Handset {
         if unrecorded > 0 {
             eprintln!("{unrecorded} of them are not G.711, and are not in the recording");
         }
-        self.turn.map_or(Ok(()), Turn::finish).context("it did not get to say everything")
+        self.attempt.map_or(Ok(()), TalkAttempt::finish).context("it did not get to say everything")
     }
 
     fn is_done(&self, limit: Option<Duration>) -> bool {
         match limit {
             Some(limit) => self.start.elapsed() >= limit,
-            None => self.recording.is_none() && self.turn.as_ref().is_some_and(Turn::is_over),
+            None => {
+                self.recording.is_none() && self.attempt.as_ref().is_some_and(TalkAttempt::is_over)
+            }
         }
     }
 
     fn send_due(&mut self) -> io::Result<()> {
-        while let Some(output) = self.turn.as_mut().and_then(|turn| turn.poll(Instant::now())) {
+        while let Some(output) =
+            self.attempt.as_mut().and_then(|attempt| attempt.poll(Instant::now()))
+        {
             match output {
                 Output::Floor(message) => self.socket.send_to(&message, self.route.floor),
                 Output::Voice(packet) => self.socket.send_to(&packet, self.route.media),
@@ -67,9 +71,9 @@ impl Handset {
 
     /// Waits for a datagram until there is something else to do.
     fn receive(&self, buffer: &mut [u8]) -> io::Result<Option<(usize, SocketAddr)>> {
-        let due = self.turn.as_ref().and_then(Turn::due);
-        let wait = due.map_or(GLANCE, |due| due.saturating_duration_since(Instant::now()));
-        self.socket.set_read_timeout(Some(wait.clamp(Duration::from_micros(1), GLANCE)))?;
+        let due = self.attempt.as_ref().and_then(TalkAttempt::due);
+        let wait = due.map_or(POLL_INTERVAL, |due| due.saturating_duration_since(Instant::now()));
+        self.socket.set_read_timeout(Some(wait.clamp(Duration::from_micros(1), POLL_INTERVAL)))?;
         match self.socket.recv_from(buffer) {
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
@@ -81,21 +85,21 @@ impl Handset {
     }
 
     /// `said` holds the last line of each call, so that repeats are printed once.
-    fn take_messages(&mut self, datagram: &[u8], said: &mut [String]) -> io::Result<()> {
+    fn take_messages(&mut self, datagram: &[u8], last_printed: &mut [String]) -> io::Result<()> {
         for message in messages(datagram).flatten() {
             let index = message.ssrc() as usize;
             let Some((group, ssrc)) = self.calls.get(index) else { continue };
             if message.wants_ack() {
                 self.socket.send_to(&handset::ack(*ssrc, message.kind()), self.route.floor)?;
             }
-            if let Some(turn) = self.turn.as_mut().filter(|_| index == 0) {
-                turn.hear(message, Instant::now());
+            if let Some(attempt) = self.attempt.as_mut().filter(|_| index == 0) {
+                attempt.on_message(message, Instant::now());
             }
             let line = handset::describe(message);
-            if line != said[index] {
+            if line != last_printed[index] {
                 let seconds = self.start.elapsed().as_secs_f64();
                 writeln!(io::stdout(), "{seconds:>8.3} s  {group}: {line}")?;
-                said[index] = line;
+                last_printed[index] = line;
             }
         }
         Ok(())

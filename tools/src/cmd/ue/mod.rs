@@ -1,7 +1,7 @@
 //! `talkburst ue`: a soft handset that talks from one WAV file and records to another.
 
+mod attempt;
 mod event_loop;
-mod turn;
 
 use std::net::{IpAddr, UdpSocket};
 use std::path::PathBuf;
@@ -16,8 +16,8 @@ use crate::client::{Client, Target, item_path};
 use crate::handset::CallRoute;
 use crate::output::file::is_same_file;
 use crate::process::interrupt;
+use attempt::TalkAttempt;
 use event_loop::Handset;
-use turn::Turn;
 
 const EXAMPLES: &str = "\
 With a node running, in two terminals:
@@ -61,14 +61,15 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let ip = args.ip.map_or_else(|| client.local_ip(), Ok)?;
     let socket = UdpSocket::bind((ip, 0)).with_context(|| format!("cannot bind to {ip}"))?;
     let interrupted = interrupt::watch()?;
-    let (node, floor_ssrcs) = enrol(&client, &args.ue, &args.groups, &socket)?;
+    let (node, floor_ssrcs) = provision(&client, &args.ue, &args.groups, &socket)?;
 
     let used = args.record.as_deref().map(Recording::create).transpose().and_then(|recording| {
         let start = Instant::now();
         let handset = Handset {
             socket,
             route: CallRoute::new(node, floor_ssrcs.first().copied())?,
-            turn: speech.map(|speech| Turn::new(speech, floor_ssrcs[0], args.priority, start)),
+            attempt: speech
+                .map(|speech| TalkAttempt::new(speech, floor_ssrcs[0], args.priority, start)),
             calls: args.groups.into_iter().zip(floor_ssrcs).collect(),
             recording,
             start,
@@ -82,7 +83,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 
 /// Returns the node's addresses for the UE, and the SSRC to send with on each group. It asks for
 /// each group's messages under that group's index.
-fn enrol(
+fn provision(
     client: &Client,
     ue: &str,
     groups: &[String],

@@ -4,8 +4,8 @@ use sd_notify::NotifyState;
 use talkburst_control::Remote;
 
 /// Also feeds the watchdog from now on, for as long as every thread of the node answers.
-pub fn say_ready(node: Remote) {
-    say(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
+pub fn notify_ready(node: Remote) {
+    notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
     // A successor is not the process that the variables were set for.
     let timeout = std::env::var("WATCHDOG_USEC").ok().and_then(|micros| micros.parse().ok());
     let Some(timeout) = timeout.filter(|&micros| micros > 0).map(std::time::Duration::from_micros)
@@ -14,24 +14,24 @@ pub fn say_ready(node: Remote) {
     };
     std::thread::spawn(move || {
         while node.probe().is_ok() {
-            say(&[NotifyState::Watchdog]);
+            notify(&[NotifyState::Watchdog]);
             std::thread::sleep(timeout / 4);
         }
     });
 }
 
-pub fn say_stopping() {
-    say(&[NotifyState::Stopping]);
+pub fn notify_stopping() {
+    notify(&[NotifyState::Stopping]);
 }
 
 /// Before this process ends, or that would count as the end of the service. 0 is no process.
-pub fn say_replaced(successor: u32) {
+pub fn notify_replaced(successor: u32) {
     if successor != 0 {
-        say(&[NotifyState::MainPid(successor)]);
+        notify(&[NotifyState::MainPid(successor)]);
     }
 }
 
-fn say(states: &[NotifyState<'_>]) {
+fn notify(states: &[NotifyState<'_>]) {
     sd_notify::notify(states)
         .unwrap_or_else(|error| tracing::warn!("cannot notify the supervisor: {error}"));
 }

@@ -12,9 +12,9 @@ use crate::handset::{self, FRAME};
 
 const FRAME_LEN: usize = RATE as usize / 50;
 /// How often a Request or a Release is sent in all (C100 and C101).
-const SENDS: u8 = 3;
+const MAX_SENDS: u8 = 3;
 
-pub struct Turn {
+pub struct TalkAttempt {
     speech: Vec<u8>,
     floor_ssrc: u32,
     priority: u8,
@@ -27,7 +27,7 @@ pub struct Turn {
 
 #[derive(Clone, Copy)]
 enum State {
-    Asking { sent: u8 },
+    Requesting { sent: u8 },
     Talking { ssrc: u32, frame: usize },
     Releasing { sent: u8 },
     Over,
@@ -38,9 +38,9 @@ pub enum Output {
     Voice(Vec<u8>),
 }
 
-impl Turn {
+impl TalkAttempt {
     pub fn new(speech: Vec<u8>, floor_ssrc: u32, priority: u8, start: Instant) -> Self {
-        let state = State::Asking { sent: 0 };
+        let state = State::Requesting { sent: 0 };
         Self { speech, floor_ssrc, priority, state, due: Some(start), failure: None }
     }
 
@@ -56,8 +56,11 @@ impl Turn {
     pub fn poll(&mut self, now: Instant) -> Option<Output> {
         let due = self.due.filter(|&due| due <= now)?;
         match self.state {
-            State::Asking { sent: sent @ ..SENDS } => {
-                self.enter(State::Asking { sent: sent + 1 }, Some(now + handset::RESPONSE_TIMEOUT));
+            State::Requesting { sent: sent @ ..MAX_SENDS } => {
+                self.enter(
+                    State::Requesting { sent: sent + 1 },
+                    Some(now + handset::RESPONSE_TIMEOUT),
+                );
                 Some(Output::Floor(handset::request(self.floor_ssrc, self.priority)))
             }
             State::Talking { ssrc, frame } => {
@@ -71,14 +74,14 @@ impl Turn {
                 self.enter(State::Talking { ssrc, frame: frame + 1 }, Some(due + FRAME));
                 Some(Output::Voice(packet))
             }
-            State::Releasing { sent: sent @ ..SENDS } => {
+            State::Releasing { sent: sent @ ..MAX_SENDS } => {
                 self.enter(
                     State::Releasing { sent: sent + 1 },
                     Some(now + handset::RESPONSE_TIMEOUT),
                 );
                 Some(Output::Floor(handset::release(self.floor_ssrc)))
             }
-            State::Asking { .. } => {
+            State::Requesting { .. } => {
                 self.failure = Some("no answer came; has the group floor control?".to_owned());
                 self.enter(State::Over, None);
                 None
@@ -91,16 +94,16 @@ impl Turn {
     }
 
     /// Takes in a message of its call.
-    pub fn hear(&mut self, message: Message<'_>, now: Instant) {
+    pub fn on_message(&mut self, message: Message<'_>, now: Instant) {
         use MessageType::{Deny, Granted, Idle, QueuePositionInfo, QueuedRequests, Revoke, Taken};
 
         match (self.state, message.kind()) {
-            (State::Asking { .. }, Granted) => {
+            (State::Requesting { .. }, Granted) => {
                 let ssrc = message.audio_ssrc().unwrap_or(self.floor_ssrc);
                 self.enter(State::Talking { ssrc, frame: 0 }, Some(now));
             }
-            (State::Asking { .. }, QueuePositionInfo) => self.due = None,
-            (State::Asking { .. }, Deny | QueuedRequests) => {
+            (State::Requesting { .. }, QueuePositionInfo) => self.due = None,
+            (State::Requesting { .. }, Deny | QueuedRequests) => {
                 self.failure = Some(handset::describe(message));
                 self.enter(State::Over, None);
             }

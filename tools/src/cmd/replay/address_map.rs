@@ -10,7 +10,7 @@ use talkburst_control::command::{
 use talkburst_dataplane::wire::Endpoint;
 
 #[derive(Default)]
-pub struct Roster {
+pub struct AddressMap {
     pub ues: BTreeMap<Id, (PutUe, Outcome)>,
     pub groups: BTreeMap<Id, (Box<PutGroup>, Outcome)>,
     /// Only those with a leg or a bearer of their own, by UE and group.
@@ -20,13 +20,13 @@ pub struct Roster {
     pub ever_ues: HashSet<Id>,
     pub ever_calls: HashSet<Id>,
     has_ad_hoc_calls: bool,
-    inlets: HashMap<Endpoint, Vec<Inlet>>,
-    ears: HashMap<Endpoint, Vec<(Id, Option<Address>)>>,
+    ingress_ports: HashMap<Endpoint, Vec<IngressPort>>,
+    listeners: HashMap<Endpoint, Vec<(Id, Option<Address>)>>,
 }
 
 /// A place where the node takes a source's packets.
 #[derive(Clone)]
-pub struct Inlet {
+pub struct IngressPort {
     pub node: SocketAddr,
     pub is_floor: bool,
     /// A leg has a call, a UE's own leg has both, and a UE itself has only `ue`.
@@ -34,7 +34,7 @@ pub struct Inlet {
     pub ue: Option<Id>,
 }
 
-impl Roster {
+impl AddressMap {
     pub fn note(&mut self, commands: &[Command], outcomes: &[Outcome]) {
         let outcomes = outcomes.iter().copied().chain(std::iter::repeat(Outcome::default()));
         if commands
@@ -52,16 +52,16 @@ impl Roster {
         self.has_ad_hoc_calls
     }
 
-    pub fn inlets(&self, source: Endpoint) -> &[Inlet] {
-        self.inlets.get(&source).map_or(&[], Vec::as_slice)
+    pub fn ingress_ports(&self, source: Endpoint) -> &[IngressPort] {
+        self.ingress_ports.get(&source).map_or(&[], Vec::as_slice)
     }
 
     /// The UE that a datagram from one of the node's addresses is for.
-    pub fn ear(&self, from: Endpoint, to: Endpoint) -> Option<&Id> {
+    pub fn listener_at(&self, from: Endpoint, to: Endpoint) -> Option<&Id> {
         let is_own = |node: &Option<Address>| {
             node.is_some_and(|node| SocketAddr::from(node).port() == from.port)
         };
-        self.ears.get(&to)?.iter().find(|(_, node)| is_own(node)).map(|(ue, _)| ue)
+        self.listeners.get(&to)?.iter().find(|(_, node)| is_own(node)).map(|(ue, _)| ue)
     }
 
     pub fn has_own_leg(&self, ue: &Id, call: &Id) -> bool {
@@ -71,7 +71,7 @@ impl Roster {
     }
 
     /// Whether a call's talkers reach its listeners without a server in between.
-    pub fn is_hosted(&self, call: &Id) -> bool {
+    pub fn has_local_floor(&self, call: &Id) -> bool {
         self.groups
             .get(call)
             .is_none_or(|(group, _)| group.floor_control == Some(FloorControl::Local))
@@ -134,14 +134,14 @@ impl Roster {
             .ues
             .iter()
             .map(|(id, (ue, node))| (ue.media.known(), ue.floor, node, None, Some(id)));
-        self.inlets.clear();
+        self.ingress_ports.clear();
         for (media, floor, node, call, ue) in groups.chain(legs).chain(ues) {
             let (media, floor) = (media.map(endpoint), floor.map(endpoint));
-            let floor = floor.or(media.filter(|_| call.is_some()).map(beside));
+            let floor = floor.or(media.filter(|_| call.is_some()).map(default_floor_address));
             for (source, node, is_floor) in [(media, node.media, false), (floor, node.floor, true)]
             {
                 if let Some((source, node)) = source.zip(node) {
-                    self.inlets.entry(source).or_default().push(Inlet {
+                    self.ingress_ports.entry(source).or_default().push(IngressPort {
                         node: node.into(),
                         is_floor,
                         call: call.cloned(),
@@ -152,11 +152,11 @@ impl Roster {
         }
         let bearers =
             self.affiliations.iter().filter_map(|((ue, _), (own, _))| Some((own.bearer?, ue)));
-        self.ears.clear();
+        self.listeners.clear();
         for (address, ue) in
             self.ues.iter().filter_map(|(id, (ue, _))| Some((ue.media.known()?, id))).chain(bearers)
         {
-            self.ears
+            self.listeners
                 .entry(endpoint(address))
                 .or_default()
                 .push((ue.clone(), self.ues.get(ue).and_then(|(_, node)| node.media)));
@@ -165,7 +165,7 @@ impl Roster {
 }
 
 /// Where a server that is named only by its RTP address has its floor control.
-pub fn beside(media: Endpoint) -> Endpoint {
+pub fn default_floor_address(media: Endpoint) -> Endpoint {
     Endpoint { port: media.port.wrapping_add(1), ..media }
 }
 
