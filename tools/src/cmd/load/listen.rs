@@ -15,9 +15,9 @@ use rustix::buffer::spare_capacity;
 use rustix::event::epoll;
 use talkburst_dataplane::wire::floor::{Message, MessageType};
 
-use super::entry::FirstPacket;
 use super::expect::{Expected, Verdict};
-use super::fleet::Cast;
+use super::late_entry::FirstPacket;
+use super::participants::Participants;
 use super::plan::Plan;
 use super::play::Start;
 use super::report::Latency;
@@ -26,10 +26,10 @@ use super::talk::{Packet, Requests};
 const BATCH: usize = 64;
 /// The kernel stamps each packet as it arrives, so they can be collected at leisure, and the node
 /// is spared the cost of waking us.
-const NAP: Duration = Duration::from_millis(2);
+const IDLE_SLEEP: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
-pub struct Tally {
+pub struct Counts {
     pub delivered: u64,
     /// Those of them that had to arrive.
     pub due: u64,
@@ -44,22 +44,22 @@ pub struct Tally {
 }
 
 pub struct Listener<'a> {
-    cast: &'a Cast,
+    participants: &'a Participants,
     /// The listeners' sockets, and then the talkers'.
     sockets: Vec<&'a UdpSocket>,
     epoll: rustix::fd::OwnedFd,
 }
 
 impl<'a> Listener<'a> {
-    pub fn new(cast: &'a Cast) -> anyhow::Result<Self> {
+    pub fn new(participants: &'a Participants) -> anyhow::Result<Self> {
         let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
-        let sockets: Vec<_> = cast.listeners.iter().chain(&cast.talkers).collect();
+        let sockets: Vec<_> = participants.listeners.iter().chain(&participants.talkers).collect();
         for (index, &socket) in (0..).zip(&sockets) {
             setsockopt(socket, sockopt::Ipv4PacketInfo, &true)?;
             setsockopt(socket, sockopt::ReceiveTimestampns, &true)?;
             epoll::add(&epoll, socket, epoll::EventData::new_u64(index), epoll::EventFlags::IN)?;
         }
-        Ok(Self { cast, sockets, epoll })
+        Ok(Self { participants, sockets, epoll })
     }
 
     /// Runs until `done` is set and nothing is left to read.
@@ -71,8 +71,8 @@ impl<'a> Listener<'a> {
         start: Start,
         progress: &AtomicU64,
         done: &AtomicBool,
-    ) -> anyhow::Result<Tally> {
-        let mut tally = Tally::default();
+    ) -> anyhow::Result<Counts> {
+        let mut counts = Counts::default();
         let mut last = vec![None; plan.listeners() as usize];
         let mut ready = Vec::with_capacity(1024);
         let mut headers = MultiHeaders::<()>::preallocate(
@@ -82,7 +82,7 @@ impl<'a> Listener<'a> {
         let mut buffers = [[0; 128]; BATCH];
         loop {
             let finishing = done.load(Relaxed);
-            let before = tally.delivered;
+            let before = counts.delivered;
             ready.clear();
             epoll::wait(&self.epoll, spare_capacity(&mut ready), Some(&Default::default()))?;
             for socket in ready.iter().map(|event| event.data.u64() as usize) {
@@ -99,7 +99,7 @@ impl<'a> Listener<'a> {
                                 arrived = Duration::from(stamp).saturating_sub(start.wall)
                             }
                             ControlMessageOwned::Ipv4PacketInfo(info) => {
-                                ue = self.cast.ue_at(
+                                ue = self.participants.ue_at(
                                     socket,
                                     Ipv4Addr::from(info.ipi_addr.s_addr.to_ne_bytes()),
                                 );
@@ -109,32 +109,34 @@ impl<'a> Listener<'a> {
                     }
                     let bytes = message.iovs().next().unwrap_or_default();
                     if let Some(message) = Message::first(bytes) {
-                        tally.count_message(message, requests, arrived);
+                        counts.count_message(message, requests, arrived);
                         continue;
                     }
-                    tally.delivered += 1;
-                    let ue = ue.filter(|&ue| ue < last.len() && socket < self.cast.listeners.len());
+                    counts.delivered += 1;
+                    let ue = ue.filter(|&ue| {
+                        ue < last.len() && socket < self.participants.listeners.len()
+                    });
                     match ue.zip(Packet::parse(bytes)) {
                         Some((ue, (packet, _))) if last[ue].replace(packet) == Some(packet) => {
-                            tally.duplicates += 1
+                            counts.duplicates += 1
                         }
                         Some((ue, (packet, sent))) => {
                             if ue >= plan.ues() as usize {
                                 let first = FirstPacket { due: packet.due, sent, arrived };
-                                tally.entries.entry(ue as u32).or_insert(first);
+                                counts.entries.entry(ue as u32).or_insert(first);
                             }
-                            tally.count(ue, packet, expected.judge(ue, packet), arrived)
+                            counts.count(ue, packet, expected.classify(ue, packet), arrived)
                         }
-                        None => tally.wrong += 1,
+                        None => counts.wrong += 1,
                     }
                 }
             }
-            progress.store(tally.delivered, Relaxed);
+            progress.store(counts.delivered, Relaxed);
             if finishing && ready.is_empty() {
-                return Ok(tally);
+                return Ok(counts);
             }
-            if tally.delivered - before < 8 * BATCH as u64 {
-                std::thread::sleep(NAP);
+            if counts.delivered - before < 8 * BATCH as u64 {
+                std::thread::sleep(IDLE_SLEEP);
             }
         }
     }
@@ -154,7 +156,7 @@ impl<'a> Listener<'a> {
     }
 }
 
-impl Tally {
+impl Counts {
     /// A talker gets its messages under its group's number.
     fn count_message(&mut self, message: Message<'_>, requests: &Requests, arrived: Duration) {
         self.floor_messages += 1;
@@ -176,13 +178,13 @@ impl Tally {
         }
         match verdict {
             Verdict::Switch | Verdict::Due => self.due += 1,
-            Verdict::Free => {}
+            Verdict::Optional => {}
             Verdict::Wrong => self.wrong += 1,
         }
     }
 
     /// The packets that had to arrive, and the bursts that came without their first or last.
-    pub fn audit(&self, plan: &Plan, expected: &Expected) -> (u64, u64) {
+    pub fn count_due_and_clipped(&self, plan: &Plan, expected: &Expected) -> (u64, u64) {
         let (mut packets, mut clipped) = (0, 0);
         for (ue, group, burst, frames) in expected.due(plan) {
             packets += frames.len() as u64;

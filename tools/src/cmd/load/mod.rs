@@ -1,10 +1,10 @@
 //! `talkburst load`: plays talk bursts through a running node, and checks what each UE gets.
 
-mod entry;
 mod expect;
-mod fleet;
+mod late_entry;
 mod listen;
 mod output;
+mod participants;
 mod plan;
 mod play;
 mod report;
@@ -19,8 +19,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::client::{Client, Target};
 use crate::process::interrupt;
-use fleet::Network;
-use plan::Shape;
+use participants::Network;
+use plan::Parameters;
 use report::Report;
 use trial::Trial;
 
@@ -32,7 +32,7 @@ pub struct Args {
     #[command(flatten)]
     target: Target,
     #[command(flatten)]
-    shape: Shape,
+    parameters: Parameters,
     /// The local IPv4 address, or range of them, for talkers and UEs [default: 127.64.0.0/10 for a
     /// node on loopback, and else the address that faces the node]
     #[arg(long, value_name = "IP[/LEN]")]
@@ -64,9 +64,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let trial = Trial { client, network, interrupted: interrupt::watch()? };
 
     let report = match args.at_capacity {
-        Some(percent) => at_capacity(&trial, args.shape, percent),
-        None if args.find_max => find_max(&trial, args.shape),
-        None => trial.run(&args.shape),
+        Some(percent) => at_capacity(&trial, args.parameters, percent),
+        None if args.find_max => find_max(&trial, args.parameters),
+        None => trial.run(&args.parameters),
     }?;
     if let Some(folder) = &args.out {
         output::write(folder, &report)
@@ -85,17 +85,21 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn at_capacity(trial: &Trial, mut shape: Shape, percent: u32) -> anyhow::Result<Report> {
-    let most = find_max(trial, shape.clone())?;
-    shape.ues = (most.ues * percent).div_ceil(100);
-    Ok(Report { capacity_ues: Some(most.ues), next_load: most.next_load, ..trial.run(&shape)? })
+fn at_capacity(trial: &Trial, mut parameters: Parameters, percent: u32) -> anyhow::Result<Report> {
+    let most = find_max(trial, parameters.clone())?;
+    parameters.ues = (most.ues * percent).div_ceil(100);
+    Ok(Report {
+        capacity_ues: Some(most.ues),
+        next_load: most.next_load,
+        ..trial.run(&parameters)?
+    })
 }
 
 /// Doubles or halves the UEs until the outcome changes, and then narrows the gap.
-fn find_max(trial: &Trial, mut shape: Shape) -> anyhow::Result<Report> {
+fn find_max(trial: &Trial, mut parameters: Parameters) -> anyhow::Result<Report> {
     let (mut best, mut failed): (Option<Report>, Option<Report>) = (None, None);
     loop {
-        let report = trial.run(&shape)?;
+        let report = trial.run(&parameters)?;
         eprintln!(
             "{} UEs, {:.0} packets/s: {}",
             report.ues,
@@ -104,7 +108,7 @@ fn find_max(trial: &Trial, mut shape: Shape) -> anyhow::Result<Report> {
         );
         let side = if report.is_loss_free() { &mut best } else { &mut failed };
         *side = Some(report);
-        shape.ues =
+        parameters.ues =
             match (best.as_ref().map(|best| best.ues), failed.as_ref().map(|failed| failed.ues)) {
                 (Some(good), None) if good < plan::MAX_UES => plan::MAX_UES.min(2 * good),
                 (None, Some(bad)) if bad > 1 => bad / 2,

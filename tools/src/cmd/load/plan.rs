@@ -15,7 +15,7 @@ use crate::handset::FRAME;
 
 pub const MAX_UES: u32 = 1_000_000;
 /// A delay of more than this could change the order of two events.
-pub const GUARD: Duration = Duration::from_millis(60);
+pub const RACE_MARGIN: Duration = Duration::from_millis(60);
 
 const PERIOD: Duration = Duration::from_millis(400);
 const FRAMES_PER_PERIOD: u32 = 20;
@@ -28,12 +28,12 @@ const CHANGE_WINDOW_MS: Range<u64> = 280..320;
 /// Changes this close together go in one batch.
 const CHANGE_TICK_MS: u64 = 2;
 /// A visitor joins a burst that has at least this long to run, and stays this long.
-const VISIT: Duration = Duration::from_millis(300);
+const LATE_JOINER_STAY: Duration = Duration::from_millis(300);
 /// Bursts last from 0.9 to 5.7 seconds.
 const BURST_PERIODS: RangeInclusive<u32> = 2..=14;
 
 #[derive(Clone, clap::Args)]
-pub struct Shape {
+pub struct Parameters {
     /// The number of UEs
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_UES)))]
     pub ues: u32,
@@ -73,16 +73,16 @@ pub struct Plan {
     pub length: Duration,
     /// Whether the node hosts the groups, and each has a UE that asks for the floor.
     pub floor: bool,
-    pub fleets: Vec<Fleet>,
+    pub blocks: Vec<UeBlock>,
     /// The burst that each visitor enters late. They are numbered after the other UEs.
-    pub visitors: Vec<Burst>,
+    pub late_joiners: Vec<Burst>,
     pub groups: Vec<Group>,
     /// Each UE's primary at the start.
     pub primaries: Vec<u32>,
     pub changes: BTreeMap<Duration, Vec<Change>>,
 }
 
-pub struct Fleet {
+pub struct UeBlock {
     pub ues: Range<u32>,
     pub groups: Range<u32>,
     phase: Duration,
@@ -126,49 +126,50 @@ impl Burst {
 }
 
 impl Plan {
-    pub fn new(shape: &Shape) -> Self {
-        let random = &mut Rng::with_seed(shape.seed);
-        let length = Duration::from_secs(shape.seconds.into());
+    pub fn new(parameters: &Parameters) -> Self {
+        let random = &mut Rng::with_seed(parameters.seed);
+        let length = Duration::from_secs(parameters.seconds.into());
         let mut plan = Self {
             length,
-            floor: !shape.no_floor,
-            fleets: Vec::new(),
-            visitors: Vec::new(),
+            floor: !parameters.no_floor,
+            blocks: Vec::new(),
+            late_joiners: Vec::new(),
             groups: Vec::new(),
             primaries: Vec::new(),
             changes: BTreeMap::new(),
         };
         while let first = plan.ues()
-            && first < shape.ues
+            && first < parameters.ues
         {
-            let groups = plan.groups.len() as u32..plan.groups.len() as u32 + shape.affiliations;
-            let ues = first..shape.ues.min(first + random.u32(shape.group_size.clone()));
+            let groups =
+                plan.groups.len() as u32..plan.groups.len() as u32 + parameters.affiliations;
+            let ues = first..parameters.ues.min(first + random.u32(parameters.group_size.clone()));
             let phase = PERIOD.mul_f64(random.f64());
             let mut starts = HashSet::new();
             for _ in groups.clone() {
                 let bursts = bursts(
-                    shape.talking,
+                    parameters.talking,
                     phase + FRAME.mul_f64(random.f64())..length,
                     &mut starts,
                     random,
                 );
                 plan.groups.push(Group {
-                    emergency: random.f64() < shape.emergencies,
+                    emergency: random.f64() < parameters.emergencies,
                     priority: random.u8(..4),
                     bursts,
                 });
             }
             plan.primaries.extend(ues.clone().map(|_| random.u32(groups.clone())));
-            plan.fleets.push(Fleet { ues, groups, phase });
+            plan.blocks.push(UeBlock { ues, groups, phase });
         }
-        plan.draw_changes(u64::from(shape.churn) * u64::from(shape.seconds), random);
-        plan.draw_visits(shape.late_entries * u32::from(shape.seconds), random);
+        plan.draw_changes(u64::from(parameters.churn) * u64::from(parameters.seconds), random);
+        plan.draw_late_joins(parameters.late_entries * u32::from(parameters.seconds), random);
         plan
     }
 
     /// The UEs and the visitors.
     pub fn listeners(&self) -> u32 {
-        self.ues() + self.visitors.len() as u32
+        self.ues() + self.late_joiners.len() as u32
     }
 
     pub fn ues(&self) -> u32 {
@@ -176,22 +177,27 @@ impl Plan {
     }
 
     /// A visitor has one group only, so it may come at any time.
-    fn draw_visits(&mut self, count: u32, random: &mut Rng) {
+    fn draw_late_joins(&mut self, count: u32, random: &mut Rng) {
         let length = |burst: Burst| FRAME * burst.frames;
         let bursts: Vec<_> = (0..)
             .zip(&self.groups)
             .flat_map(|(group, Group { bursts, .. })| {
                 bursts.iter().map(move |&burst| (group, burst))
             })
-            .filter(|&(_, burst)| length(burst) > GUARD + VISIT)
+            .filter(|&(_, burst)| length(burst) > RACE_MARGIN + LATE_JOINER_STAY)
             .collect();
         for _ in 0..count {
             let Some(&(group, burst)) = random.choice(&bursts) else { return };
-            let at = burst.start + GUARD + (length(burst) - GUARD - VISIT).mul_f64(random.f64());
+            let at = burst.start
+                + RACE_MARGIN
+                + (length(burst) - RACE_MARGIN - LATE_JOINER_STAY).mul_f64(random.f64());
             let ue = self.listeners();
             self.changes.entry(at).or_default().push(Change::Join { ue, group });
-            self.changes.entry(at + VISIT).or_default().push(Change::Leave { ue, group });
-            self.visitors.push(burst);
+            self.changes
+                .entry(at + LATE_JOINER_STAY)
+                .or_default()
+                .push(Change::Leave { ue, group });
+            self.late_joiners.push(burst);
         }
     }
 
@@ -202,8 +208,8 @@ impl Plan {
         for index in 0..count {
             let unlock = locked.pop_front_if(|_| index % 10 == 9);
             let ue = unlock.unwrap_or_else(|| random.u32(..self.ues()));
-            let fleet = &self.fleets[self.fleets.partition_point(|fleet| fleet.ues.end <= ue)];
-            let group = random.u32(fleet.groups.clone());
+            let block = &self.blocks[self.blocks.partition_point(|block| block.ues.end <= ue)];
+            let group = random.u32(block.groups.clone());
             let change = match unlock {
                 Some(_) => Change::Lock { ue, group: None },
                 None if index % 10 < 2 => {
@@ -212,7 +218,7 @@ impl Plan {
                 }
                 None => Change::Primary { ue, group },
             };
-            let in_period = (fleet.phase.as_millis() as u64 + random.u64(CHANGE_WINDOW_MS))
+            let in_period = (block.phase.as_millis() as u64 + random.u64(CHANGE_WINDOW_MS))
                 % PERIOD.as_millis() as u64;
             let at = PERIOD * (index * u64::from(periods) / count) as u32
                 + Duration::from_millis(in_period / CHANGE_TICK_MS * CHANGE_TICK_MS);

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use super::fleet::Cast;
+use super::participants::Participants;
 use super::plan::{Change, Plan};
 use super::report::Latency;
 use crate::client::Client;
@@ -48,14 +48,14 @@ impl Start {
 /// affiliation was sent and acknowledged.
 pub fn command(
     plan: &Plan,
-    cast: &Cast,
+    participants: &Participants,
     client: &Client,
     start: Start,
     stop: &AtomicBool,
 ) -> anyhow::Result<(Latency, HashMap<u32, Range<Duration>>)> {
     let (mut latency, mut joins) = (Latency::default(), HashMap::new());
     for (&due, changes) in plan.changes.iter().take_while(|&(&due, _)| start.wait_for(due, stop)) {
-        let batch: Vec<_> = changes.iter().map(|&change| cast.command(change)).collect();
+        let batch: Vec<_> = changes.iter().map(|&change| participants.command(change)).collect();
         let sent = start.now();
         client.execute(&batch)?;
         let acknowledged = start.now();

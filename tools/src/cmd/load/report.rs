@@ -7,7 +7,7 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-use super::plan::GUARD;
+use super::plan::RACE_MARGIN;
 use crate::handset::FRAME;
 use crate::output::table;
 
@@ -175,7 +175,7 @@ impl Report {
         if self.order_in_doubt {
             writeln!(
                 out,
-                "\nSomething was over {GUARD:?} late, so the node may rightly have chosen other calls than planned."
+                "\nSomething was over {RACE_MARGIN:?} late, so the node may rightly have chosen other calls than planned."
             )?;
         }
         let Some(most) = self.capacity_ues else { return Ok(()) };

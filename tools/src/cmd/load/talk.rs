@@ -10,7 +10,7 @@ use anyhow::Context;
 use bytes::Bytes;
 use talkburst_dataplane::wire::RtpHeader;
 
-use super::fleet::Cast;
+use super::participants::Participants;
 use super::plan::{Burst, Plan};
 use super::play::Start;
 use super::report::Latency;
@@ -32,7 +32,7 @@ pub struct Packet {
 
 /// One thing that a talker sends.
 #[derive(Clone, Copy)]
-pub enum Cue {
+pub enum TalkerAction {
     Request,
     Voice(Packet),
     Release,
@@ -75,18 +75,18 @@ impl Packet {
     }
 }
 
-impl Cue {
+impl TalkerAction {
     /// A group's cues and their times, in order. A request comes a frame before the first packet,
     /// and a release right behind the last, which it may overtake.
-    pub fn script(plan: &Plan, group: u32) -> impl Iterator<Item = (Duration, Self)> {
-        let cues = plan.groups[group as usize].bursts.iter().flat_map(move |&burst| {
+    pub fn schedule(plan: &Plan, group: u32) -> impl Iterator<Item = (Duration, Self)> {
+        let actions = plan.groups[group as usize].bursts.iter().flat_map(move |&burst| {
             let packets = (0..burst.frames).map(move |frame| Packet::new(group, burst, frame));
             [(burst.start.saturating_sub(FRAME), Self::Request)]
                 .into_iter()
                 .chain(packets.map(|packet| (packet.due, Self::Voice(packet))))
                 .chain([(burst.time_of(burst.frames - 1), Self::Release)])
         });
-        cues.filter(|(_, cue)| plan.floor || matches!(cue, Self::Voice(_)))
+        actions.filter(|(_, action)| plan.floor || matches!(action, Self::Voice(_)))
     }
 
     pub fn datagram(self, route: CallRoute, now: Duration) -> (SocketAddr, Bytes) {
@@ -128,7 +128,7 @@ impl Requests {
 /// Acts as the talker of every group. Returns how late each packet went out.
 pub fn run(
     plan: &Plan,
-    cast: &Cast,
+    participants: &Participants,
     routes: &[CallRoute],
     requests: &Requests,
     start: Start,
@@ -136,30 +136,32 @@ pub fn run(
 ) -> anyhow::Result<Latency> {
     // By default a sleep may run 50 µs over, which would count as the node's latency.
     let _ = rustix::thread::set_current_timer_slack(std::num::NonZero::new(1));
-    let mut scripts: Vec<_> =
-        (0..plan.groups.len() as u32).map(|group| Cue::script(plan, group).peekable()).collect();
-    let firsts =
-        (0..).zip(&mut scripts).map(|(group, script)| Some(Reverse((script.peek()?.0, group))));
+    let mut schedules: Vec<_> = (0..plan.groups.len() as u32)
+        .map(|group| TalkerAction::schedule(plan, group).peekable())
+        .collect();
+    let firsts = (0..)
+        .zip(&mut schedules)
+        .map(|(group, schedule)| Some(Reverse((schedule.peek()?.0, group))));
     let mut queue: BinaryHeap<_> = firsts.flatten().collect();
     let mut lag = Latency::default();
     while let Some(Reverse((at, group))) = queue.pop()
         && start.wait_for(at, stop)
     {
-        let (now, script) = (start.now(), &mut scripts[group as usize]);
+        let (now, schedule) = (start.now(), &mut schedules[group as usize]);
         if requests.keeps_waiting(group, now) {
             queue.push(Reverse((now + RETRY, group)));
             continue;
         }
-        let Some((due, cue)) = script.next() else { continue };
-        match cue {
-            Cue::Request => requests.ask(group, now),
-            Cue::Voice(_) => lag.record(now.saturating_sub(due)),
-            Cue::Release => {}
+        let Some((due, action)) = schedule.next() else { continue };
+        match action {
+            TalkerAction::Request => requests.ask(group, now),
+            TalkerAction::Voice(_) => lag.record(now.saturating_sub(due)),
+            TalkerAction::Release => {}
         }
-        let (to, bytes) = cue.datagram(routes[group as usize], now);
-        let sent = cast.talker(group).send_to(&bytes, to);
+        let (to, bytes) = action.datagram(routes[group as usize], now);
+        let sent = participants.talker(group).send_to(&bytes, to);
         sent.with_context(|| format!("cannot send to the node at {to}"))?;
-        queue.extend(script.peek().map(|&(due, _)| Reverse((due, group))));
+        queue.extend(schedule.peek().map(|&(due, _)| Reverse((due, group))));
     }
     Ok(lag)
 }

@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::entry;
 use super::expect::Expected;
-use super::fleet::{self, Cast, Network};
+use super::late_entry;
 use super::listen::Listener;
-use super::plan::{GUARD, Plan, Shape};
+use super::participants::{self, Network, Participants};
+use super::plan::{Parameters, Plan, RACE_MARGIN};
 use super::play::{self, Start};
 use super::report::Report;
 use super::talk::{self, Requests};
@@ -21,7 +21,7 @@ use crate::client::metrics::{Metrics, label};
 use crate::handset::{CallRoute, FRAME};
 
 /// Time for the threads to start, and for the last packets to arrive.
-const LEAD: Duration = Duration::from_millis(50);
+const START_DELAY: Duration = Duration::from_millis(50);
 const DRAIN: Duration = Duration::from_millis(400);
 
 pub struct Trial {
@@ -31,23 +31,23 @@ pub struct Trial {
 }
 
 impl Trial {
-    pub fn run(&self, shape: &Shape) -> anyhow::Result<Report> {
-        let plan = Plan::new(shape);
-        let cast = Cast::new(&plan, self.network)?;
+    pub fn run(&self, parameters: &Parameters) -> anyhow::Result<Report> {
+        let plan = Plan::new(parameters);
+        let participants = Participants::new(&plan, self.network)?;
         let style = ProgressStyle::with_template("{prefix:>12} {wide_bar} {msg:>24}")?;
         let bar = ProgressBar::new(plan.length.as_millis() as u64)
             .with_style(style)
             .with_prefix("planning");
         bar.tick();
-        let expected = Expected::new(&plan, &cast)?;
+        let expected = Expected::new(&plan, &participants)?;
 
         bar.set_prefix("provisioning");
         let execute = |batch| self.check_interrupt().and_then(|()| self.client.execute(&batch));
-        let report = cast
-            .provision(&plan, shape.rewrite, execute)
-            .and_then(|routes| self.play(&plan, &cast, &expected, &routes, &bar));
+        let report = participants
+            .provision(&plan, parameters.rewrite, execute)
+            .and_then(|routes| self.play(&plan, &participants, &expected, &routes, &bar));
         bar.set_prefix("cleaning up");
-        let cleaned = fleet::batches(cast.removal(&plan))
+        let cleaned = participants::batches(participants.removal(&plan))
             .try_for_each(|batch| self.client.execute(&batch).map(drop));
         bar.finish_and_clear();
         let report = report?;
@@ -58,24 +58,26 @@ impl Trial {
     fn play(
         &self,
         plan: &Plan,
-        cast: &Cast,
+        participants: &Participants,
         expected: &Expected,
         routes: &[CallRoute],
         bar: &ProgressBar,
     ) -> anyhow::Result<Report> {
-        let listener = Listener::new(cast)?;
+        let listener = Listener::new(participants)?;
         let (delivered, done) = (AtomicU64::new(0), AtomicBool::new(false));
         let requests = Requests::new(plan);
         let before = Metrics::read(&self.client)?;
-        let start = Start::after(LEAD);
+        let start = Start::after(START_DELAY);
         bar.set_prefix(format!("{} UEs", plan.ues()));
-        let (tally, lag, (command, joins)) = thread::scope(|scope| {
-            let tally =
+        let (counts, lag, (command, joins)) = thread::scope(|scope| {
+            let counts =
                 scope.spawn(|| listener.run(plan, expected, &requests, start, &delivered, &done));
-            let lag =
-                scope.spawn(|| talk::run(plan, cast, routes, &requests, start, &self.interrupted));
-            let command =
-                scope.spawn(|| play::command(plan, cast, &self.client, start, &self.interrupted));
+            let lag = scope.spawn(|| {
+                talk::run(plan, participants, routes, &requests, start, &self.interrupted)
+            });
+            let command = scope.spawn(|| {
+                play::command(plan, participants, &self.client, start, &self.interrupted)
+            });
             while !(lag.is_finished() && command.is_finished()) {
                 bar.set_position(
                     Instant::now().saturating_duration_since(start.instant).as_millis() as u64,
@@ -85,12 +87,12 @@ impl Trial {
             }
             thread::sleep(DRAIN);
             done.store(true, Relaxed);
-            anyhow::Ok((joined(tally)?, joined(lag)?, joined(command)?))
+            anyhow::Ok((joined(counts)?, joined(lag)?, joined(command)?))
         })?;
         self.check_interrupt()?;
         let used = Metrics::read(&self.client)?.since(&before);
 
-        let (expected_packets, clipped_bursts) = tally.audit(plan, expected);
+        let (expected_packets, clipped_bursts) = counts.count_due_and_clipped(plan, expected);
         let generator_limit = match (listener.overflows()?, lag.percentile(99.0)) {
             (dropped @ 1.., _) => {
                 Some(format!("its sockets dropped {dropped} packets that it did not read in time"))
@@ -109,26 +111,26 @@ impl Trial {
             groups: plan.groups.len(),
             seconds,
             sent_packets: lag.count(),
-            delivered_packets: tally.delivered,
-            delivered_per_second: tally.delivered as f64 / seconds,
+            delivered_packets: counts.delivered,
+            delivered_per_second: counts.delivered as f64 / seconds,
             expected_packets,
-            lost_packets: expected_packets.saturating_sub(tally.due),
-            wrong_call_packets: tally.wrong,
-            duplicate_packets: tally.duplicates,
+            lost_packets: expected_packets.saturating_sub(counts.due),
+            wrong_call_packets: counts.wrong,
+            duplicate_packets: counts.duplicates,
             clipped_bursts,
-            floor_messages: tally.floor_messages,
-            ungranted_requests: requests.sent().saturating_sub(tally.grant.count()),
+            floor_messages: counts.floor_messages,
+            ungranted_requests: requests.sent().saturating_sub(counts.grant.count()),
             node_cpu_cores: cpu / seconds,
-            node_cpu_ns_per_packet: (tally.delivered > 0)
-                .then(|| cpu * 1e9 / tally.delivered as f64),
+            node_cpu_ns_per_packet: (counts.delivered > 0)
+                .then(|| cpu * 1e9 / counts.delivered as f64),
             node_drops: drops.collect(),
-            order_in_doubt: [&tally.forwarding, &lag, &command]
+            order_in_doubt: [&counts.forwarding, &lag, &command]
                 .iter()
-                .any(|latency| latency.percentile(100.0) > GUARD),
-            late_entry_us: entry::latency(plan, &joins, &tally.entries),
-            grant_us: tally.grant,
-            forwarding_us: tally.forwarding,
-            switch_us: tally.switch,
+                .any(|latency| latency.percentile(100.0) > RACE_MARGIN),
+            late_entry_us: late_entry::latency(plan, &joins, &counts.entries),
+            grant_us: counts.grant,
+            forwarding_us: counts.forwarding,
+            switch_us: counts.switch,
             command_us: command,
             generator_lag_us: lag,
             generator_limit,

@@ -25,7 +25,7 @@ pub struct Network {
 }
 
 /// UE number `n` listens on socket `n % len`, at address number `n / len` of the network.
-pub struct Cast {
+pub struct Participants {
     network: Network,
     /// In front of every id, so that nothing on the node is touched but our own.
     prefix: String,
@@ -67,7 +67,7 @@ impl Network {
     }
 }
 
-impl Cast {
+impl Participants {
     pub fn new(plan: &Plan, network: Network) -> anyhow::Result<Self> {
         let open = |ip: Ipv4Addr, count: u32| {
             let sockets =
@@ -168,10 +168,10 @@ impl Cast {
             })
         });
         let members =
-            plan.fleets.iter().flat_map(|fleet| fleet.ues.clone().map(move |ue| (ue, fleet)));
-        let changes = members.flat_map(|(ue, fleet)| {
+            plan.blocks.iter().flat_map(|block| block.ues.clone().map(move |ue| (ue, block)));
+        let changes = members.flat_map(|(ue, block)| {
             let primary = Change::Primary { ue, group: plan.primaries[ue as usize] };
-            fleet.groups.clone().map(move |group| Change::Join { ue, group }).chain([primary])
+            block.groups.clone().map(move |group| Change::Join { ue, group }).chain([primary])
         });
         Ok(ues.chain(changes.map(|change| self.command(change))))
     }

@@ -23,7 +23,7 @@ pub fn latency(
     entries: &HashMap<u32, FirstPacket>,
 ) -> Latency {
     let mut latency = Latency::default();
-    for (ue, &burst) in (plan.ues()..).zip(&plan.visitors) {
+    for (ue, &burst) in (plan.ues()..).zip(&plan.late_joiners) {
         if let Some((join, &FirstPacket { due, sent, arrived })) =
             joins.get(&ue).zip(entries.get(&ue))
         {
