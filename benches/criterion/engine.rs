@@ -13,12 +13,12 @@ const SIZES: [usize; 4] = [10, 100, 1000, 10_000];
 
 fn parsing(c: &mut Criterion) {
     let plain = speech(1, 1);
-    let mut laden = plain;
+    let mut extended = plain;
     // Padding, an extension of one word, and two CSRCs.
-    laden[0] |= 0x32;
-    laden[22..24].copy_from_slice(&[0, 1]);
-    laden[72] = 4;
-    for (name, packet) in [("parse/plain", plain), ("parse/csrc_extension_padding", laden)] {
+    extended[0] |= 0x32;
+    extended[22..24].copy_from_slice(&[0, 1]);
+    extended[72] = 4;
+    for (name, packet) in [("parse/plain", plain), ("parse/csrc_extension_padding", extended)] {
         assert!(RtpHeader::parse(&packet, false).is_ok());
         c.bench_function(name, |b| b.iter(|| RtpHeader::parse(black_box(&packet), false)));
     }

@@ -7,7 +7,7 @@ mod report;
 mod section;
 mod subject;
 mod traffic;
-mod wire;
+mod veth;
 mod workload;
 
 use std::path::PathBuf;

@@ -13,7 +13,7 @@ use talkburst_benches::{FRAME, PACKET_LEN, speech};
 use talkburst_dataplane::wire::RtpHeader;
 
 use crate::subject::Process;
-use crate::wire;
+use crate::veth;
 
 /// The last bytes of a packet hold the time at which it was sent.
 const STAMP: usize = PACKET_LEN - size_of::<u64>();
@@ -55,7 +55,7 @@ impl<'a> Traffic<'a> {
     /// The streams' packets are spread evenly over each frame, as those of unrelated talkers are.
     pub fn measure(&mut self, subject: &Process, length: Duration) -> anyhow::Result<Sample> {
         let frames = length.div_duration_f64(FRAME) as u32;
-        let (cpu, delivered) = (subject.cpu()?, wire::frames()?);
+        let (cpu, delivered) = (subject.cpu()?, veth::frames()?);
         let start = Instant::now();
         for frame in 0..frames {
             for (index, (socket, target)) in self.streams.iter().enumerate() {
@@ -75,7 +75,7 @@ impl<'a> Traffic<'a> {
             cpu: subject.cpu()? - cpu,
             offered: u64::from(frames) * self.streams.len() as u64,
             frames: frames.into(),
-            delivered: wire::frames()? - delivered,
+            delivered: veth::frames()? - delivered,
             latency: Histogram::new(3)?,
             gaps: 0,
         };

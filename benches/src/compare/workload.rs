@@ -2,11 +2,11 @@
 
 use std::net::{SocketAddr, UdpSocket};
 
-use crate::wire;
+use crate::veth;
 
 /// How the listeners follow the streams.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Shape {
+pub enum ListenerSetup {
     /// Each is affiliated to one group.
     Plain,
     /// The same, with rewritten headers.
@@ -30,11 +30,11 @@ const PROBED_STREAMS: usize = 20;
 pub struct Workload {
     pub streams: usize,
     pub listeners: usize,
-    pub shape: Shape,
+    pub setup: ListenerSetup,
 }
 
 /// The sockets and addresses of a workload.
-pub struct Cast {
+pub struct Endpoints {
     pub talkers: Vec<UdpSocket>,
     /// By stream.
     pub listeners: Vec<Vec<SocketAddr>>,
@@ -44,20 +44,20 @@ pub struct Cast {
 
 impl Workload {
     /// Twenty groups of a hundred.
-    pub const fn groups(shape: Shape) -> Self {
-        Self { streams: 20, listeners: 100, shape }
+    pub const fn groups(setup: ListenerSetup) -> Self {
+        Self { streams: 20, listeners: 100, setup }
     }
 
-    pub fn cast(self, probes: &[UdpSocket]) -> anyhow::Result<Cast> {
+    pub fn endpoints(self, probes: &[UdpSocket]) -> anyhow::Result<Endpoints> {
         let mut listeners: Vec<Vec<SocketAddr>> = (0..self.streams)
             .map(|stream| {
                 (0..self.listeners)
-                    .map(|index| wire::listener(stream * self.listeners + index).into())
+                    .map(|index| veth::listener(stream * self.listeners + index).into())
                     .collect()
             })
             .collect();
-        let seats: Vec<_> = match self.shape {
-            Shape::WithEmergencies => (0..EMERGENCIES)
+        let probe_positions: Vec<_> = match self.setup {
+            ListenerSetup::WithEmergencies => (0..EMERGENCIES)
                 .flat_map(|stream| (0..self.listeners).map(move |index| (stream, index)))
                 .collect(),
             // Spread evenly over the streams, and over the places in a fan-out up to the very last.
@@ -70,12 +70,12 @@ impl Workload {
                 })
                 .collect(),
         };
-        for (&(stream, index), probe) in seats.iter().zip(probes) {
+        for (&(stream, index), probe) in probe_positions.iter().zip(probes) {
             listeners[stream][index] = probe.local_addr()?;
         }
         let talkers = (0..self.streams)
-            .map(|_| UdpSocket::bind((wire::NEAR, 0)))
+            .map(|_| UdpSocket::bind((veth::NEAR, 0)))
             .collect::<Result<_, _>>()?;
-        Ok(Cast { talkers, listeners, probes: seats.len() })
+        Ok(Endpoints { talkers, listeners, probes: probe_positions.len() })
     }
 }

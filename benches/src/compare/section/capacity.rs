@@ -6,12 +6,12 @@ use anyhow::ensure;
 use serde_json::json;
 use talkburst_benches::FRAME;
 
-use super::{Bench, beside, median, micros};
+use super::{Bench, in_parallel, median, micros};
 use crate::report::Report;
 use crate::subject::{Driver, Node};
 use crate::traffic::{Sample, wait_until};
-use crate::wire;
-use crate::workload::{Shape, Workload};
+use crate::veth;
+use crate::workload::{ListenerSetup, Workload};
 
 const DRIVERS: [Driver; 3] = [Driver::Portable, Driver::Uring, Driver::Xdp];
 const GROUP_SIZE: usize = 100;
@@ -22,8 +22,8 @@ const CHANGES_PER_BATCH: u32 = 10;
 
 pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
     // A second worker needs a queue of its own. A thread of its own can move to a wire with two.
-    let search = || most_groups(&Bench { probes: wire::lay(2)?, ..*bench });
-    let ((), groups) = beside(search, || Ok(()))?;
+    let search = || most_groups(&Bench { probes: veth::create(2)?, ..*bench });
+    let ((), groups) = in_parallel(search, || Ok(()))?;
     let rows = DRIVERS.iter().zip(groups).map(|(driver, [one, two])| {
         format!(
             "`{driver}` | {} | {} | {:.2}",
@@ -56,8 +56,8 @@ fn estimate(per_worker: usize, cores: usize) -> usize {
     per_worker * (cores - 2) * 7 / 10 / 1000 * 1000
 }
 
-fn workload(streams: usize, shape: Shape) -> Workload {
-    Workload { streams, listeners: GROUP_SIZE, shape }
+fn workload(streams: usize, setup: ListenerSetup) -> Workload {
+    Workload { streams, listeners: GROUP_SIZE, setup }
 }
 
 /// For each driver, with one worker and with two, to within 5%. The searches take their steps in
@@ -68,7 +68,7 @@ fn most_groups(bench: &Bench) -> anyhow::Result<[[usize; 2]; 3]> {
         for (&driver, bounds) in DRIVERS.iter().zip(&mut bounds) {
             for (workers, (good, bad)) in (1..).zip(bounds) {
                 let middle = (*good * *bad).sqrt();
-                let attempt = || holds(bench, driver, workers, middle as usize);
+                let attempt = || is_loss_free(bench, driver, workers, middle as usize);
                 *if attempt()? || attempt()? { good } else { bad } = middle;
             }
         }
@@ -81,26 +81,31 @@ fn most_groups(bench: &Bench) -> anyhow::Result<[[usize; 2]; 3]> {
 }
 
 /// A queue can hide a short overload, so p99 must also stay under a frame.
-fn holds(bench: &Bench, driver: Driver, workers: usize, groups: usize) -> anyhow::Result<bool> {
-    let cast = workload(groups, Shape::Plain).cast(&bench.probes)?;
+fn is_loss_free(
+    bench: &Bench,
+    driver: Driver,
+    workers: usize,
+    groups: usize,
+) -> anyhow::Result<bool> {
+    let endpoints = workload(groups, ListenerSetup::Plain).endpoints(&bench.probes)?;
     let node = Node::start(driver, workers, bench.cpus)?;
-    let targets = node.provision(&cast, Shape::Plain)?;
+    let targets = node.provision(&endpoints, ListenerSetup::Plain)?;
     let sample =
-        bench.warm_up(&node.process, &cast, targets)?.measure(&node.process, bench.length)?;
-    let holds =
+        bench.warm_up(&node.process, &endpoints, targets)?.measure(&node.process, bench.length)?;
+    let is_loss_free =
         sample.delivered == sample.offered * GROUP_SIZE as u64 && sample.percentile(99.0) < FRAME;
     eprintln!(
         "`{driver}` with {workers} workers, {groups} groups: {}",
-        if holds { "holds" } else { "fails" }
+        if is_loss_free { "holds" } else { "fails" }
     );
-    Ok(holds)
+    Ok(is_loss_free)
 }
 
 fn churn(bench: &Bench, report: &mut Report, groups: usize) -> anyhow::Result<()> {
-    let cast = workload(groups, Shape::Paired).cast(&bench.probes)?;
+    let endpoints = workload(groups, ListenerSetup::Paired).endpoints(&bench.probes)?;
     let node = Node::start(Driver::Uring, 1, bench.cpus)?;
-    let targets = node.provision(&cast, Shape::Paired)?;
-    let mut traffic = bench.warm_up(&node.process, &cast, targets)?;
+    let targets = node.provision(&endpoints, ListenerSetup::Paired)?;
+    let mut traffic = bench.warm_up(&node.process, &endpoints, targets)?;
     let counts = || {
         anyhow::Ok([
             node.metric("packets_received")?,
@@ -114,7 +119,7 @@ fn churn(bench: &Bench, report: &mut Report, groups: usize) -> anyhow::Result<()
     for round in 0..bench.rounds {
         quiet.push(traffic.measure(&node.process, bench.length)?);
         let before = counts()?;
-        let (sample, achieved) = beside(
+        let (sample, achieved) = in_parallel(
             || change(&node, groups, bench.length, round as u64),
             || traffic.measure(&node.process, bench.length),
         )?;
@@ -167,10 +172,10 @@ fn change(node: &Node, groups: usize, length: Duration, seed: u64) -> anyhow::Re
 }
 
 fn overload(bench: &Bench, report: &mut Report, groups: usize) -> anyhow::Result<()> {
-    let cast = workload(groups, Shape::WithEmergencies).cast(&bench.probes)?;
+    let endpoints = workload(groups, ListenerSetup::WithEmergencies).endpoints(&bench.probes)?;
     let node = Node::start(Driver::Uring, 1, bench.cpus)?;
-    let targets = node.provision(&cast, Shape::WithEmergencies)?;
-    let mut traffic = bench.warm_up(&node.process, &cast, targets)?;
+    let targets = node.provision(&endpoints, ListenerSetup::WithEmergencies)?;
+    let mut traffic = bench.warm_up(&node.process, &endpoints, targets)?;
     let shed = || node.metric("drops_total{reason=\"shed\"}");
     let ask = || {
         let (start, mut slowest) = (Instant::now(), Duration::ZERO);
@@ -187,8 +192,8 @@ fn overload(bench: &Bench, report: &mut Report, groups: usize) -> anyhow::Result
     let (memory, shed_before) = (node.process.memory("VmRSS")?, shed()?);
     let (mut urgent_lost, mut undelivered, mut slowest) = (0, 0, Duration::ZERO);
     for _ in 0..bench.rounds {
-        let (sample, answer) = beside(ask, || traffic.measure(&node.process, bench.length))?;
-        urgent_lost += sample.frames * cast.probes as u64 - sample.latency.len();
+        let (sample, answer) = in_parallel(ask, || traffic.measure(&node.process, bench.length))?;
+        urgent_lost += sample.frames * endpoints.probes as u64 - sample.latency.len();
         undelivered += sample.offered * GROUP_SIZE as u64 - sample.delivered;
         slowest = slowest.max(answer);
     }

@@ -7,7 +7,7 @@ use crate::report::{Bar, Report};
 use crate::subject::Driver::{self, Portable, Uring, Xdp};
 use crate::subject::{Bare, Node, Rtpengine};
 use crate::traffic::{Sample, Traffic};
-use crate::workload::{LEGS_PER_UE, Shape, Workload};
+use crate::workload::{LEGS_PER_UE, ListenerSetup, Workload};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Subject {
@@ -27,18 +27,22 @@ struct Figures {
 }
 
 pub fn groups(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
-    let case = |name, subject, shape| (name, subject, Workload::groups(shape));
+    let case = |name, subject, setup| (name, subject, Workload::groups(setup));
     let cases = [
-        case("rtpengine", Subject::Rtpengine, Shape::Plain),
-        case("bare `sendmmsg` loop", Subject::Bare(Bare::Sendmmsg), Shape::Plain),
-        case("`portable`", Subject::Node(Portable), Shape::Plain),
-        case("`uring`", Subject::Node(Uring), Shape::Plain),
-        case("`uring`, `rewrite`", Subject::Node(Uring), Shape::Rewrite),
-        case("`uring`, each UE in all 20 groups", Subject::Node(Uring), Shape::AllAffiliated),
-        case("bare AF_XDP loop", Subject::Bare(Bare::Xdp), Shape::Plain),
-        case("`xdp`", Subject::Node(Xdp), Shape::Plain),
-        case("`xdp`, `rewrite`", Subject::Node(Xdp), Shape::Rewrite),
-        case("`xdp`, each UE in all 20 groups", Subject::Node(Xdp), Shape::AllAffiliated),
+        case("rtpengine", Subject::Rtpengine, ListenerSetup::Plain),
+        case("bare `sendmmsg` loop", Subject::Bare(Bare::Sendmmsg), ListenerSetup::Plain),
+        case("`portable`", Subject::Node(Portable), ListenerSetup::Plain),
+        case("`uring`", Subject::Node(Uring), ListenerSetup::Plain),
+        case("`uring`, `rewrite`", Subject::Node(Uring), ListenerSetup::Rewrite),
+        case(
+            "`uring`, each UE in all 20 groups",
+            Subject::Node(Uring),
+            ListenerSetup::AllAffiliated,
+        ),
+        case("bare AF_XDP loop", Subject::Bare(Bare::Xdp), ListenerSetup::Plain),
+        case("`xdp`", Subject::Node(Xdp), ListenerSetup::Plain),
+        case("`xdp`, `rewrite`", Subject::Node(Xdp), ListenerSetup::Rewrite),
+        case("`xdp`, each UE in all 20 groups", Subject::Node(Xdp), ListenerSetup::AllAffiliated),
     ];
     let figures =
         compare(bench, report, "20 groups of 100 listeners", "delivered", cases, |sample| {
@@ -79,8 +83,10 @@ pub fn groups(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
             );
         }
     }
-    let plain =
-        cases.iter().zip(figures).filter(|((.., workload), _)| workload.shape == Shape::Plain);
+    let plain = cases
+        .iter()
+        .zip(figures)
+        .filter(|((.., workload), _)| workload.setup == ListenerSetup::Plain);
     report.bars.extend(plain.map(|(&(name, subject, _), figures)| Bar {
         name: name.replace('`', ""),
         ours: matches!(subject, Subject::Node(_)),
@@ -91,15 +97,15 @@ pub fn groups(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
 
 pub fn legs(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
     let case =
-        |name, subject, shape| (name, subject, Workload { streams: 1000, listeners: 1, shape });
+        |name, subject, setup| (name, subject, Workload { streams: 1000, listeners: 1, setup });
     let cases = [
-        case("rtpengine", Subject::Rtpengine, Shape::Plain),
-        case("`portable`, 1:1 calls", Subject::Node(Portable), Shape::Plain),
-        case("`uring`, 1:1 calls", Subject::Node(Uring), Shape::Plain),
-        case("`xdp`, 1:1 calls", Subject::Node(Xdp), Shape::Plain),
-        case("`portable`, 10 legs per UE", Subject::Node(Portable), Shape::LegsPerUe),
-        case("`uring`, 10 legs per UE", Subject::Node(Uring), Shape::LegsPerUe),
-        case("`xdp`, 10 legs per UE", Subject::Node(Xdp), Shape::LegsPerUe),
+        case("rtpengine", Subject::Rtpengine, ListenerSetup::Plain),
+        case("`portable`, 1:1 calls", Subject::Node(Portable), ListenerSetup::Plain),
+        case("`uring`, 1:1 calls", Subject::Node(Uring), ListenerSetup::Plain),
+        case("`xdp`, 1:1 calls", Subject::Node(Xdp), ListenerSetup::Plain),
+        case("`portable`, 10 legs per UE", Subject::Node(Portable), ListenerSetup::LegsPerUe),
+        case("`uring`, 10 legs per UE", Subject::Node(Uring), ListenerSetup::LegsPerUe),
+        case("`xdp`, 10 legs per UE", Subject::Node(Xdp), ListenerSetup::LegsPerUe),
     ];
     let figures = compare(
         bench,
@@ -169,7 +175,7 @@ fn compare<const N: usize>(
 }
 
 fn measure(bench: &Bench, subject: Subject, workload: Workload) -> anyhow::Result<Sample> {
-    let cast = workload.cast(&bench.probes)?;
+    let endpoints = workload.endpoints(&bench.probes)?;
     let (process, targets) = match subject {
         Subject::Bare(bare) => {
             let process = bare.start(bench.cpus)?;
@@ -182,17 +188,17 @@ fn measure(bench: &Bench, subject: Subject, workload: Workload) -> anyhow::Resul
         }
         Subject::Rtpengine => {
             let mut rtpengine = Rtpengine::start(bench.cpus)?;
-            let targets = rtpengine.provision(&cast)?;
+            let targets = rtpengine.provision(&endpoints)?;
             (rtpengine.process, targets)
         }
         Subject::Node(driver) => {
             let node = Node::start(driver, 1, bench.cpus)?;
-            let targets = node.provision(&cast, workload.shape)?;
+            let targets = node.provision(&endpoints, workload.setup)?;
             (node.process, targets)
         }
     };
-    let sample = bench.warm_up(&process, &cast, targets)?.measure(&process, bench.length)?;
-    let heard = if workload.shape == Shape::LegsPerUe { LEGS_PER_UE } else { 1 };
+    let sample = bench.warm_up(&process, &endpoints, targets)?.measure(&process, bench.length)?;
+    let heard = if workload.setup == ListenerSetup::LegsPerUe { LEGS_PER_UE } else { 1 };
     let due = sample.offered * workload.listeners as u64 / heard as u64;
     // On a slow machine this load can be more than rtpengine's one thread carries. Its cost is
     // then that of what it did deliver, which flatters it: it never sleeps.
@@ -207,7 +213,7 @@ fn measure(bench: &Bench, subject: Subject, workload: Workload) -> anyhow::Resul
         sample.delivered
     );
     ensure!(
-        sample.latency.len() == sample.frames * cast.probes as u64,
+        sample.latency.len() == sample.frames * endpoints.probes as u64,
         "the probes missed packets"
     );
     Ok(sample)

@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 use anyhow::ensure;
 use hdrhistogram::Histogram;
 
-use super::{Bench, beside, median, micros};
+use super::{Bench, in_parallel, median, micros};
 use crate::report::Report;
 use crate::subject::ng::{NG, request, sdp};
 use crate::subject::{Driver, Node};
 use crate::traffic::wait_until;
-use crate::workload::{Shape, Workload};
+use crate::workload::{ListenerSetup, Workload};
 
 const PER_SECOND: u32 = 2000;
 /// Set-ups come so many at a time, whether or not the node has answered those before.
@@ -19,12 +19,12 @@ const STEP: u32 = 10;
 /// A proxy has as many set-ups under way as it has processes. The rest wait.
 const AT_ONCE: u32 = 30;
 /// How many are up at any time. Each is a leg to a controlling server, and a user has three.
-const LIVE: u32 = 1500;
+const OPEN_DIALOGS: u32 = 1500;
 const PER_USER: u32 = 3;
 /// Memory is compared between the ends of these. The first fills the cache of replies.
 const WARM_UP: u32 = 40_000;
 const MEASURED: u32 = 100_000;
-const LAP: Duration = Duration::from_secs(2);
+const SAMPLE_LENGTH: Duration = Duration::from_secs(2);
 
 struct Proxy {
     socket: UdpSocket,
@@ -34,11 +34,11 @@ struct Proxy {
 }
 
 pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
-    let workload = Workload::groups(Shape::Plain);
-    let cast = workload.cast(&bench.probes)?;
+    let workload = Workload::groups(ListenerSetup::Plain);
+    let endpoints = workload.endpoints(&bench.probes)?;
     let node = Node::start(Driver::Uring, 1, bench.cpus)?;
-    let targets = node.provision(&cast, Shape::Plain)?;
-    let mut traffic = bench.warm_up(&node.process, &cast, targets)?;
+    let targets = node.provision(&endpoints, ListenerSetup::Plain)?;
+    let mut traffic = bench.warm_up(&node.process, &endpoints, targets)?;
     let held = || {
         anyhow::Ok([
             node.metric("port_pairs")?,
@@ -54,7 +54,10 @@ pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
 
     let (mut lost, mut rates, mut p99s, mut memory) = (0, Vec::new(), Vec::new(), 0.0);
     while proxy.next < WARM_UP + MEASURED {
-        let (sample, rate) = beside(|| proxy.churn(LAP), || traffic.measure(&node.process, LAP))?;
+        let (sample, rate) = in_parallel(
+            || proxy.churn(SAMPLE_LENGTH),
+            || traffic.measure(&node.process, SAMPLE_LENGTH),
+        )?;
         lost +=
             (sample.offered * workload.listeners as u64).abs_diff(sample.delivered) + sample.gaps;
         rates.push(rate);
@@ -64,7 +67,8 @@ pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
         }
     }
     let growth = node.process.memory("VmRSS")? / memory;
-    (proxy.next - LIVE..proxy.next).try_for_each(|dialog| proxy.exchange(&[delete(dialog)]))?;
+    (proxy.next - OPEN_DIALOGS..proxy.next)
+        .try_for_each(|dialog| proxy.exchange(&[delete(dialog)]))?;
     let left: u64 = before.iter().zip(held()?).map(|(before, after)| before.abs_diff(after)).sum();
 
     let rate = median(rates);
@@ -102,7 +106,7 @@ impl Proxy {
             let dialogs = self.next..self.next + taken * STEP;
             self.next = dialogs.end;
             self.exchange(&Vec::from_iter(dialogs.clone().map(offer)))?;
-            let old = dialogs.clone().filter_map(|dialog| dialog.checked_sub(LIVE));
+            let old = dialogs.clone().filter_map(|dialog| dialog.checked_sub(OPEN_DIALOGS));
             self.exchange(&Vec::from_iter(dialogs.map(answer).chain(old.map(delete))))?;
             done += taken;
             wait_until(start + step * done);

@@ -8,7 +8,7 @@ use talkburst_dataplane::tables::HeaderMode;
 use super::{Bench, median};
 use crate::report::Report;
 use crate::subject::{Driver, Node};
-use crate::workload::{Shape, Workload};
+use crate::workload::{ListenerSetup, Workload};
 
 /// Copies or members per timing, whatever the size of the group.
 const WORK: usize = 2_000_000;
@@ -49,7 +49,10 @@ pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
     let mut worst = 0.0;
     for driver in [Driver::Portable, Driver::Uring, Driver::Xdp] {
         let node = Node::start(driver, 2, bench.cpus)?;
-        node.provision(&Workload::groups(Shape::Plain).cast(&bench.probes)?, Shape::Plain)?;
+        node.provision(
+            &Workload::groups(ListenerSetup::Plain).endpoints(&bench.probes)?,
+            ListenerSetup::Plain,
+        )?;
         let before = node.process.cpu()?;
         std::thread::sleep(bench.length);
         worst = f64::max(worst, (node.process.cpu()? - before).div_duration_f64(bench.length));

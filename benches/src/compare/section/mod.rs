@@ -16,8 +16,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::subject::{Cpus, Process};
 use crate::traffic::Traffic;
-use crate::wire;
-use crate::workload::Cast;
+use crate::veth;
+use crate::workload::Endpoints;
 
 /// Long enough for every listener to have settled on its call, and for the caches to be warm.
 const WARM_UP: Duration = Duration::from_millis(400);
@@ -34,17 +34,18 @@ impl Bench {
         let maximum = getrlimit(Resource::Nofile).maximum;
         setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
         rustix::thread::set_current_timer_slack(std::num::NonZero::new(1))?;
-        Ok(Self { rounds, length, cpus: Cpus::claim()?, probes: wire::lay(1)? })
+        Ok(Self { rounds, length, cpus: Cpus::choose()?, probes: veth::create(1)? })
     }
 
     /// Traffic that has been flowing for a moment.
     fn warm_up<'a>(
         &'a self,
         subject: &Process,
-        cast: &'a Cast,
+        endpoints: &'a Endpoints,
         targets: Vec<SocketAddr>,
     ) -> anyhow::Result<Traffic<'a>> {
-        let mut traffic = Traffic::new(&cast.talkers, targets, &self.probes[..cast.probes]);
+        let mut traffic =
+            Traffic::new(&endpoints.talkers, targets, &self.probes[..endpoints.probes]);
         traffic.measure(subject, WARM_UP)?;
         Ok(traffic)
     }
@@ -61,7 +62,7 @@ fn micros(span: Duration) -> f64 {
 }
 
 /// Runs `side` on another thread while `measure` runs on this one.
-fn beside<T: Send, U>(
+fn in_parallel<T: Send, U>(
     side: impl FnOnce() -> anyhow::Result<T> + Send,
     measure: impl FnOnce() -> anyhow::Result<U>,
 ) -> anyhow::Result<(U, T)> {

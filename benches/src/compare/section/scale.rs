@@ -13,7 +13,7 @@ use super::{Bench, median};
 use crate::report::Report;
 use crate::subject::{Node, Process};
 use crate::traffic::Traffic;
-use crate::wire;
+use crate::veth;
 
 const AFFILIATIONS: usize = 20;
 const UES_TO_A_GROUP: usize = 10;
@@ -107,7 +107,7 @@ fn measure(bench: &Bench, ues: usize, store: Store) -> anyhow::Result<Figures> {
     let (mut random, mut batch) = (fastrand::Rng::with_seed(1), String::new());
     for ue in 0..ues {
         let id = format!("sip:unit-{ue}@mcptt.example");
-        write!(batch, r#",{{"op":"put_ue","ue":"{id}","media":"{}"}}"#, wire::listener(ue))?;
+        write!(batch, r#",{{"op":"put_ue","ue":"{id}","media":"{}"}}"#, veth::listener(ue))?;
         // One group from each twentieth, so that a group's members lie all over the tables.
         for part in 0..AFFILIATIONS {
             let group = group_id(random.usize(..groups / AFFILIATIONS) * AFFILIATIONS + part);

@@ -13,10 +13,10 @@ use talkburst_benches::{FRAME, speech};
 use talkburst_dataplane::io::{Dscp, TxQueue, bind};
 
 use super::{Cpus, Process};
-use crate::wire;
-use crate::workload::{Shape, Workload};
+use crate::veth;
+use crate::workload::{ListenerSetup, Workload};
 
-const LOAD: Workload = Workload::groups(Shape::Plain);
+const LOAD: Workload = Workload::groups(ListenerSetup::Plain);
 /// In case the harness dies without ending it.
 const LIFETIME: Duration = Duration::from_secs(60);
 
@@ -37,12 +37,12 @@ impl Bare {
 
     pub fn run(self) -> anyhow::Result<()> {
         // Also makes sure that this is the bench wire's namespace, and no real network.
-        let device = nix::net::if_::if_nametoindex(wire::DEVICE)?;
+        let device = nix::net::if_::if_nametoindex(veth::DEVICE)?;
         let packet = speech(1, 1);
-        let listeners = (0..LOAD.streams * LOAD.listeners).map(wire::listener);
+        let listeners = (0..LOAD.streams * LOAD.listeners).map(veth::listener);
         match self {
             Self::Sendmmsg => {
-                let socket = bind((wire::NEAR, 0).into(), Dscp::EF)?;
+                let socket = bind((veth::NEAR, 0).into(), Dscp::EF)?;
                 let addresses: Vec<_> =
                     listeners.map(|address| Some(SockaddrIn::from(address))).collect();
                 let parts = vec![[IoSlice::new(&packet)]; LOAD.listeners];
@@ -63,8 +63,8 @@ impl Bare {
                 let mut queue = TxQueue::open(device, 0, false)?;
                 let frames = listeners.map(|to| {
                     let mut frame = Vec::new();
-                    let ip = PacketBuilder::ethernet2([2; 6], wire::NOBODYS_MAC).ipv4(
-                        wire::NEAR.octets(),
+                    let ip = PacketBuilder::ethernet2([2; 6], veth::UNUSED_MAC).ipv4(
+                        veth::NEAR.octets(),
                         to.ip().octets(),
                         64,
                     );

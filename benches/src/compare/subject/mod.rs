@@ -29,12 +29,12 @@ pub struct Cpus {
 
 impl Cpus {
     /// Picks two, and moves the calling thread to its own.
-    pub fn claim() -> anyhow::Result<Self> {
+    pub fn choose() -> anyhow::Result<Self> {
         let allowed = sched_getaffinity(None)?;
         let mut allowed = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu));
         let (subject, harness) =
             allowed.next().zip(allowed.next()).context("the comparison needs two CPUs")?;
-        keep_to(&[harness])?;
+        set_affinity(&[harness])?;
         Ok(Self { subject, harness })
     }
 }
@@ -43,7 +43,7 @@ impl Process {
     /// Starts a program that may use only `cpus`.
     pub fn spawn(command: &mut Command, cpus: &[usize]) -> anyhow::Result<Self> {
         let own = sched_getaffinity(None)?;
-        keep_to(cpus)?;
+        set_affinity(cpus)?;
         let child = command
             .spawn()
             .with_context(|| format!("cannot run {}", command.get_program().display()));
@@ -76,7 +76,7 @@ impl Drop for Process {
     }
 }
 
-fn keep_to(cpus: &[usize]) -> rustix::io::Result<()> {
+fn set_affinity(cpus: &[usize]) -> rustix::io::Result<()> {
     let mut set = CpuSet::new();
     cpus.iter().for_each(|&cpu| set.set(cpu));
     sched_setaffinity(None, &set)

@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 
 use super::ng::NG;
 use super::{Cpus, Process};
-use crate::wire::NEAR;
-use crate::workload::{Cast, EMERGENCIES, LEGS_PER_UE, Shape};
+use crate::veth::NEAR;
+use crate::workload::{EMERGENCIES, Endpoints, LEGS_PER_UE, ListenerSetup};
 
 const API: &str = "http://127.0.0.1:7450";
 
@@ -102,20 +102,27 @@ impl Node {
     }
 
     /// UEs and groups are named by their numbers. Returns where each talker sends.
-    pub fn provision(&self, cast: &Cast, shape: Shape) -> anyhow::Result<Vec<SocketAddr>> {
-        let sources =
-            cast.talkers.iter().map(|talker| talker.local_addr()).collect::<Result<Vec<_>, _>>()?;
-        if shape == Shape::LegsPerUe {
-            return self.provision_legs(cast, &sources);
+    pub fn provision(
+        &self,
+        endpoints: &Endpoints,
+        setup: ListenerSetup,
+    ) -> anyhow::Result<Vec<SocketAddr>> {
+        let sources = endpoints
+            .talkers
+            .iter()
+            .map(|talker| talker.local_addr())
+            .collect::<Result<Vec<_>, _>>()?;
+        if setup == ListenerSetup::LegsPerUe {
+            return self.provision_legs(endpoints, &sources);
         }
         let groups = sources.iter().enumerate().map(|(group, source)| {
-            let emergency = shape == Shape::WithEmergencies && group < EMERGENCIES;
+            let emergency = setup == ListenerSetup::WithEmergencies && group < EMERGENCIES;
             json!({"op": "put_group", "group": group.to_string(), "source": source, "kind": emergency.then_some("emergency")})
         });
         let targets = self.run(groups.collect())?;
 
         let mut commands = Vec::new();
-        let listeners = cast
+        let listeners = endpoints
             .listeners
             .iter()
             .enumerate()
@@ -123,11 +130,12 @@ impl Node {
         for (ue, (own, media)) in listeners.enumerate() {
             let (ue, header) = (
                 ue.to_string(),
-                matches!(shape, Shape::Rewrite | Shape::Paired).then_some("rewrite"),
+                matches!(setup, ListenerSetup::Rewrite | ListenerSetup::Paired)
+                    .then_some("rewrite"),
             );
-            let groups = match shape {
-                Shape::AllAffiliated => 0..sources.len(),
-                Shape::Paired => own & !1..sources.len().min((own | 1) + 1),
+            let groups = match setup {
+                ListenerSetup::AllAffiliated => 0..sources.len(),
+                ListenerSetup::Paired => own & !1..sources.len().min((own | 1) + 1),
                 _ => own..own + 1,
             };
             commands.push(json!({"op": "put_ue", "ue": ue, "media": media, "header": header}));
@@ -147,12 +155,12 @@ impl Node {
 
     fn provision_legs(
         &self,
-        cast: &Cast,
+        endpoints: &Endpoints,
         sources: &[SocketAddr],
     ) -> anyhow::Result<Vec<SocketAddr>> {
         let groups =
             (0..LEGS_PER_UE).map(|group| json!({"op": "put_group", "group": group.to_string()}));
-        let ues = cast.listeners.iter().step_by(LEGS_PER_UE).enumerate();
+        let ues = endpoints.listeners.iter().step_by(LEGS_PER_UE).enumerate();
         self.run(
             groups
                 .chain(ues.map(

@@ -8,8 +8,8 @@ use anyhow::{Context, ensure};
 
 use super::ng::{NG, request, sdp};
 use super::{Cpus, Process};
-use crate::wire::NEAR;
-use crate::workload::Cast;
+use crate::veth::NEAR;
+use crate::workload::Endpoints;
 
 /// Debian's build cannot encode AMR, and refuses to publish it unless told to accept it as it is.
 const ACCEPT_AMR: &str = "5:codecd6:acceptl6:AMR-WBee";
@@ -56,9 +56,11 @@ impl Rtpengine {
 
     /// A stream with one listener is a relayed call; one with more is published and subscribed to.
     /// Returns where each talker sends.
-    pub fn provision(&mut self, cast: &Cast) -> anyhow::Result<Vec<SocketAddr>> {
+    pub fn provision(&mut self, endpoints: &Endpoints) -> anyhow::Result<Vec<SocketAddr>> {
         let mut targets = Vec::new();
-        for (index, (talker, listeners)) in cast.talkers.iter().zip(&cast.listeners).enumerate() {
+        for (index, (talker, listeners)) in
+            endpoints.talkers.iter().zip(&endpoints.listeners).enumerate()
+        {
             let (id, talker) = (index.to_string(), talker.local_addr()?);
             let (call, from) = (("call-id", &id[..]), ("from-tag", "talker"));
             let reply = if let &[listener] = &listeners[..] {

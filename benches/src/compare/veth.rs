@@ -14,12 +14,12 @@ use talkburst_dataplane::io::{Dscp, bind};
 
 pub const DEVICE: &str = "near";
 pub const NEAR: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
-pub const NOBODYS_MAC: [u8; 6] = [2, 0, 0, 0, 0, 0x63];
+pub const UNUSED_MAC: [u8; 6] = [2, 0, 0, 0, 0, 0x63];
 const FAR: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
 const PROBES: usize = 200;
 
 /// Moves this thread, and all that it starts, to the near end of a new wire. Returns the probes.
-pub fn lay(queues: usize) -> anyhow::Result<Vec<UdpSocket>> {
+pub fn create(queues: usize) -> anyhow::Result<Vec<UdpSocket>> {
     let isolate = || {
         unshare(CloneFlags::CLONE_NEWNET)
             .context("cannot make a network namespace; use benches/compare")?;
@@ -44,11 +44,11 @@ pub fn lay(queues: usize) -> anyhow::Result<Vec<UdpSocket>> {
         (0..PROBES).map(probe).collect::<anyhow::Result<Vec<_>>>()
     });
     let probes = far_end.join().ok().context("the far end crashed")??;
-    let nobody = NOBODYS_MAC.map(|byte| format!("{byte:02x}")).join(":");
+    let unused_mac = UNUSED_MAC.map(|byte| format!("{byte:02x}")).join(":");
     ip(&format!(
         "link set lo up; link set {DEVICE} up; addr add {NEAR}/24 dev {DEVICE};
          neigh add {FAR} lladdr 02:00:00:00:00:02 dev {DEVICE};
-         neigh add 198.18.0.99 lladdr {nobody} dev {DEVICE};
+         neigh add 198.18.0.99 lladdr {unused_mac} dev {DEVICE};
          route add 198.19.0.0/16 via 198.18.0.99"
     ))?;
     Ok(probes)
