@@ -1,4 +1,5 @@
-//! A handset's side of a call: where and what it sends, and how the floor's answers read.
+//! The handset's side of floor control: builds the messages that a UE sends, and describes those
+//! that it receives. `ue`, `demo` and `load` use it to act as UEs.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -10,13 +11,14 @@ use talkburst_dataplane::wire::floor::{
     Composer, DenyCause, Field, Message, MessageType, RevokeCause,
 };
 
-/// How long a handset waits for an answer (T100 and T101).
+/// How long a handset waits for the answer to a Floor Release or a Floor Request (timers T100 and
+/// T101 of TS 24.380).
 pub const RESPONSE_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// The time between a talker's packets.
 pub const FRAME: Duration = Duration::from_millis(20);
 
-/// Where a talker sends to on one call, and under which SSRC its floor messages go.
+/// The node's addresses that a talker sends to on one call, and the SSRC of its floor messages.
 #[derive(Clone, Copy)]
 pub struct CallRoute {
     pub media: SocketAddr,
@@ -25,7 +27,7 @@ pub struct CallRoute {
 }
 
 impl CallRoute {
-    /// From the results of the talker's `put_ue` and `affiliate`.
+    /// Builds the route from the results of the talker's `put_ue` and `affiliate` commands.
     pub fn new(put: Outcome, floor_ssrc: Option<u32>) -> anyhow::Result<Self> {
         let ((media, floor), floor_ssrc) =
             put.media.zip(put.floor).zip(floor_ssrc).context("the node gave no address")?;
@@ -51,7 +53,7 @@ pub fn ack(ssrc: u32, of: MessageType) -> Bytes {
         .finish()
 }
 
-/// A message's name, with the field that matters most.
+/// Returns a message's name and its most useful field, such as the talker or the reject cause.
 pub fn describe(message: Message<'_>) -> String {
     let cause = |name: fn(u16) -> Option<&'static str>| {
         let number = message.number(Field::REJECT_CAUSE)?;

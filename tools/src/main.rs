@@ -1,4 +1,7 @@
-//! The `talkburst` command: one module per subcommand.
+//! The `talkburst` binary: parses the command line and runs one subcommand.
+//!
+//! The subcommands are in [`cmd`]. Every other top-level module is a library that they share, and
+//! no library imports `cmd`.
 
 #![forbid(unsafe_code)]
 
@@ -73,7 +76,8 @@ fn main() -> ExitCode {
     if let Some(usage) = error.downcast_ref::<clap::Error>() {
         usage.exit();
     }
-    // A bare broken pipe is stdout's: its reader, `head` for one, has seen enough.
+    // A broken pipe with no context comes from standard output. It means that the reader, such as
+    // `head`, has read all that it wants, which is not a failure.
     let closed = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
     if error.chain().len() == 1 && error.downcast_ref().is_some_and(closed) {
         return ExitCode::SUCCESS;

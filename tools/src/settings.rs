@@ -1,4 +1,4 @@
-//! The flags and variables that describe a node.
+//! The flags and environment variables that configure a node, for `serve`, `doctor` and `demo`.
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -92,7 +92,7 @@ pub fn io_parser() -> impl TypedValueParser<Value = Io> {
 }
 
 impl Settings {
-    /// Reads the file, and lays the flags and variables over it.
+    /// Reads the configuration file, and overrides its values with the flags and variables.
     pub fn resolve(&self) -> anyhow::Result<Config> {
         let args = self.clone();
         let mut config = args.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
@@ -105,7 +105,7 @@ impl Settings {
         config.tls_client_ca = args.tls_client_ca.or(config.tls_client_ca);
         config.audit_log = args.audit_log.or(config.audit_log);
         config.state = args.state.or(config.state);
-        // Read here, since clap would show a URL that is wrong, with its password.
+        // The URL is parsed here, because clap would print an invalid one with its password.
         let cluster = args
             .cluster
             .map(|url| url.parse().map_err(|cause| anyhow::anyhow!("--cluster: {cause}")));

@@ -1,4 +1,4 @@
-//! What each UE heard, as files that players open. Silences keep their length.
+//! Writes what each UE heard in a replay to audio files, with the silences between bursts.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -17,11 +17,11 @@ use super::wav::{G711_WAV, RATE};
 use crate::rtp::amr::{self, Amr};
 use crate::rtp::codec_name;
 
-/// A longer silence is shortened to this, lest a wrong timestamp fill the disk.
+/// A longer silence is shortened to this, so that a wrong timestamp cannot fill the disk.
 const MAX_SILENCE: Duration = Duration::from_secs(60);
-/// Timestamps place a packet unless they are further than this from its arrival.
+/// A packet's timestamp is ignored if it is more than this many seconds from the packet's arrival.
 const MAX_DRIFT: f64 = 2.0;
-/// How many packets wait for one that they have overtaken.
+/// How many packets are held back before writing, so that late ones can be put in order.
 const REORDER: usize = 16;
 
 #[derive(Clone, Copy)]
@@ -33,19 +33,21 @@ pub enum Encoding {
     Unknown,
 }
 
+/// The audio files of one replay, all in one folder.
 pub struct Recordings {
     folder: PathBuf,
-    /// By UE, call if it hears several at once, and extension.
+    /// The key is the UE, the call if the UE hears several at once, and the file extension.
     tracks: BTreeMap<(Id, Option<Id>, &'static str), Track>,
     unknown: u64,
 }
 
-/// Positions count samples of G.711, and frames of AMR.
+/// One audio file. A position in it counts samples for G.711, and frames for AMR.
 struct Track {
     path: PathBuf,
     file: Sink,
     per_second: f64,
-    /// A stream's SSRC, one of its timestamps, and the position of that.
+    /// The last packet's SSRC, RTP timestamp and position. The next packet is placed relative to
+    /// it.
     anchor: Option<(u32, u32, f64)>,
     waiting: BTreeMap<u64, (Encoding, Vec<u8>)>,
     written: u64,
@@ -58,7 +60,7 @@ enum Sink {
 }
 
 impl Encoding {
-    /// By what the capture says of a payload type, or else by the group's `codec`.
+    /// Uses what the capture says about the payload type, or else the group's `codec`.
     pub fn of(payload: Option<&Payload>, group: Option<&PutGroup>, payload_type: u8) -> Self {
         let of_group = group.filter(|group| {
             group.payload_type.is_none_or(|own| own.get() == u32::from(payload_type))
@@ -117,7 +119,8 @@ impl Recordings {
         track.write(REORDER)
     }
 
-    /// Returns the packets in each file, and those that are in none.
+    /// Closes the files. Returns the number of packets in each, and the number that were not
+    /// written.
     pub fn finish(self) -> anyhow::Result<Vec<(u64, String)>> {
         let mut totals = Vec::new();
         for mut track in self.tracks.into_values() {
@@ -133,7 +136,8 @@ impl Recordings {
         Ok(totals)
     }
 
-    /// Ids are free text, and must neither leave the folder nor meet in one file.
+    /// Chooses a file name. Ids are free text, so they are sanitised to keep the file inside the
+    /// folder, and numbered to keep two tracks from sharing a file.
     fn unused_path(&self, ue: &Id, call: Option<&Id>, extension: &str) -> PathBuf {
         let safe = |id: &Id| {
             String::from_iter(
@@ -177,7 +181,8 @@ impl Track {
         })
     }
 
-    /// Within a stream by its timestamps, so that jitter is not heard. A new stream by its arrival.
+    /// Returns a packet's position in the file. Within a stream the RTP timestamp decides, so that
+    /// jitter is not heard. The first packet of a stream is placed by its time of arrival.
     fn position_of(&mut self, at: Duration, header: RtpHeader, clock_rate: u32) -> u64 {
         let arrival = at.as_secs_f64() * self.per_second;
         let by_timestamp = self.anchor.filter(|&(ssrc, ..)| ssrc == header.ssrc()).map(
@@ -200,7 +205,7 @@ impl Track {
         position.round() as u64
     }
 
-    /// Writes all but the last `keep` of the packets that wait.
+    /// Writes the waiting packets, except for the last `keep` of them.
     fn write(&mut self, keep: usize) -> anyhow::Result<()> {
         while self.waiting.len() > keep
             && let Some((position, (encoding, payload))) = self.waiting.pop_first()

@@ -1,4 +1,4 @@
-//! WAV files to and from G.711.
+//! Reads a WAV file as G.711, and records G.711 to a WAV file.
 
 use std::fs::File;
 use std::io::BufWriter;
@@ -19,9 +19,10 @@ pub const G711_WAV: WavSpec = WavSpec {
 pub const PCMU: u8 = 0;
 const PCMA: u8 = 8;
 
+/// A WAV file to which payloads are appended, without the pauses between them.
 pub struct Recording(WavWriter<BufWriter<File>>);
 
-/// A file's sound as PCMU: one channel, at [`RATE`].
+/// Reads a WAV file, and converts it to PCMU with one channel at [`RATE`].
 pub fn read_speech(path: &Path) -> anyhow::Result<Vec<u8>> {
     let speech = WavReader::open(path).map_err(anyhow::Error::from).and_then(|reader| {
         let WavSpec { channels, sample_rate, bits_per_sample, sample_format } = reader.spec();
@@ -43,7 +44,8 @@ pub fn read_speech(path: &Path) -> anyhow::Result<Vec<u8>> {
     speech.with_context(|| format!("cannot read {} as a PCM WAV file", path.display()))
 }
 
-/// Each sample is the mean of those that it covers, which is filter enough for speech.
+/// Converts samples to [`RATE`]. Each output sample is the mean of the input samples that it
+/// covers, which is a good enough low-pass filter for speech.
 fn resample(samples: &[f32], rate: u32) -> impl Iterator<Item = f32> {
     let (from, to) = (rate as usize, RATE as usize);
     (0..samples.len() * to / from).map(move |index| {
@@ -62,7 +64,7 @@ impl Recording {
         Ok(Self(writer.with_context(|| format!("cannot create {}", path.display()))?))
     }
 
-    /// False if the payload is not G.711.
+    /// Appends a payload. Returns false, and writes nothing, if the payload is not G.711.
     pub fn add(&mut self, payload_type: u8, payload: &[u8]) -> anyhow::Result<bool> {
         let decode = match payload_type {
             PCMU => decode_ulaw,
@@ -70,7 +72,7 @@ impl Recording {
             _ => return Ok(false),
         };
         let written = payload.iter().try_for_each(|&byte| self.0.write_sample(decode(byte)));
-        // The header is kept true, so that the file is whole however the program ends.
+        // Flushing updates the WAV header, so the file is valid however the program ends.
         written.and_then(|()| self.0.flush()).context("cannot write the recording")?;
         Ok(true)
     }

@@ -1,10 +1,11 @@
-//! One reading of a node's metrics.
+//! Reads a node's Prometheus metrics.
 
 use std::collections::BTreeMap;
 
 use super::Client;
 
-/// By name with its labels, and without the node's prefix.
+/// One reading of all samples. A key is a metric's name and labels, without the `talkburst_`
+/// prefix.
 #[derive(Clone, Default)]
 pub struct Metrics(pub BTreeMap<String, f64>);
 
@@ -37,7 +38,7 @@ impl Metrics {
         self.samples(metric).fold(0.0, |sum, (_, value)| sum + value)
     }
 
-    /// How much each sample has grown.
+    /// Returns how much each sample has grown since an earlier reading.
     pub fn since(&self, earlier: &Self) -> Self {
         Self(
             self.0

@@ -1,4 +1,4 @@
-//! A blocking client of a node's HTTP API.
+//! A blocking client of a node's HTTP API, and the flags that say how to reach the node.
 
 pub mod metrics;
 
@@ -31,6 +31,7 @@ pub struct Target {
     credentials: Credentials,
 }
 
+/// The flags that authenticate the client to the node, and the node to the client.
 #[derive(Clone, Default, clap::Args)]
 pub struct Credentials {
     /// The node's bearer token
@@ -74,7 +75,7 @@ impl Client {
         Self { agent: config.build().into(), base, token }
     }
 
-    /// Sends a batch: anything that serialises as an array of commands.
+    /// Sends one atomic batch, which may be anything that serialises as an array of commands.
     pub fn execute(&self, batch: &impl Serialize) -> anyhow::Result<Vec<Outcome>> {
         let body = self.request(Method::POST, "/v1/commands", serde_json::to_vec(batch)?)?;
         read_json(body)
@@ -97,7 +98,7 @@ impl Client {
         Ok(self.request(Method::GET, path, Vec::new())?.read_to_string()?)
     }
 
-    /// The item at this path, if there is one.
+    /// Gets the item at this path. Returns `None` if the node answers 404.
     pub fn find(&self, path: &str) -> anyhow::Result<Option<Value>> {
         let is_absent = |refused: &Refused| refused.status == StatusCode::NOT_FOUND;
         match self.get(path) {
@@ -106,7 +107,7 @@ impl Client {
         }
     }
 
-    /// This host's address that faces the node.
+    /// Returns the local address that this host uses to reach the node.
     pub fn local_ip(&self) -> anyhow::Result<IpAddr> {
         let host = self.base.split_once("://").map_or("", |(_, host)| host);
         let facing = host.to_socket_addrs().ok().and_then(|nodes| {
@@ -125,7 +126,7 @@ impl Client {
             .ip())
     }
 
-    /// Every item of a paged list.
+    /// Gets every item of a paged list.
     pub fn list(&self, path: &str) -> anyhow::Result<Vec<Value>> {
         let mut items = Vec::new();
         let mut cursor = Some(0);
@@ -137,13 +138,13 @@ impl Client {
         Ok(items)
     }
 
-    /// Each event from now on, as JSON text.
+    /// Subscribes to the node's events, and yields each new one as JSON text.
     pub fn events(&self) -> anyhow::Result<impl Iterator<Item = String> + use<>> {
         Ok(lines(self.request(Method::GET, "/v1/events", Vec::new())?)
             .filter_map(|line| Some(line.strip_prefix("data:")?.trim().to_owned())))
     }
 
-    /// Posts a request, and gives the lines of the answer as they come.
+    /// Posts a request, and yields the lines of the response as they arrive.
     pub fn stream(
         &self,
         path: &str,
@@ -184,11 +185,12 @@ impl Client {
     }
 }
 
-/// The node's own word on why it refused a request.
+/// The error that the node returned when it refused a request.
 #[derive(Debug)]
 pub struct Refused {
     text: String,
     status: StatusCode,
+    /// The position of the refused command in its batch.
     pub index: Option<usize>,
 }
 
@@ -200,7 +202,7 @@ impl std::fmt::Display for Refused {
     }
 }
 
-/// The path of one item of a list. Ids are free text.
+/// Returns the path of one item of a list. The id is percent-encoded, because it is free text.
 pub fn item_path(list: &str, id: &str) -> String {
     format!("{list}/{}", utf8_percent_encode(id, NON_ALPHANUMERIC))
 }

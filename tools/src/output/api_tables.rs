@@ -1,4 +1,4 @@
-//! The API's answers as tables.
+//! Formats the API's JSON responses as text tables, for `ctl` and `top`.
 
 use std::io::{self, Write};
 
@@ -75,7 +75,7 @@ pub fn cell(value: &Value) -> String {
     match value {
         Value::Bool(yes) => if *yes { "yes" } else { "no" }.to_owned(),
         Value::Number(number) => number.to_string(),
-        // An id escapes control characters when it is shown.
+        // The text goes through `Id`, whose `Display` escapes control characters.
         Value::String(text) => text.parse::<Id>().map(|id| id.to_string()).unwrap_or_default(),
         Value::Array(items) if !items.is_empty() => {
             items.iter().map(cell).collect::<Vec<_>>().join(", ")

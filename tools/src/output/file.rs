@@ -1,4 +1,5 @@
-//! Output files. None destroys an input, and a command that fails leaves whatever was there.
+//! Writes output files safely: an output never overwrites an input, and a command that fails leaves
+//! an existing file as it was.
 
 use std::fs::{File, Permissions};
 use std::io::{self, BufWriter, Write};
@@ -9,21 +10,22 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use tempfile::TempPath;
 
-/// A file that takes its name once it is whole. Pipes, devices and links are written directly.
+/// An output that is written to a temporary file, which [`Self::finish`] renames to its path.
+/// Pipes, devices and symbolic links are written directly.
 pub struct OutputFile {
     path: PathBuf,
     temporary: Option<TempPath>,
     file: BufWriter<File>,
 }
 
-/// Whether two paths lead to one file that exists, by whatever links.
+/// Whether two paths name the same existing file, including through hard or symbolic links.
 pub fn is_same_file(one: &Path, other: &Path) -> bool {
     let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
     identity(one).is_some_and(|one| identity(other) == Some(one))
 }
 
 impl OutputFile {
-    /// `-` is standard output.
+    /// Fails if `path` is one of the `inputs`. The path `-` means standard output.
     pub fn create(
         path: &Path,
         inputs: impl IntoIterator<Item = impl AsRef<Path>>,
@@ -52,7 +54,7 @@ impl OutputFile {
         Ok(Self { path: path.to_owned(), temporary, file: BufWriter::new(file) })
     }
 
-    /// Writes it in one go.
+    /// Writes the whole content with `write`, and finishes the file.
     pub fn write_and_finish(
         mut self,
         write: impl FnOnce(&mut Self) -> io::Result<()>,

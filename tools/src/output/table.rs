@@ -1,4 +1,4 @@
-//! Aligned columns for the terminal.
+//! Prints text in aligned columns.
 
 use std::io::{self, Write};
 

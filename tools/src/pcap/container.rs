@@ -1,4 +1,4 @@
-//! The file formats: pcap and pcapng, plain or in gzip.
+//! Reads frames from the file formats pcap and pcapng, either plain or compressed with gzip.
 
 use std::io::{self, Read};
 use std::time::Duration;
@@ -19,7 +19,7 @@ pub enum Container {
 }
 
 pub struct Frame<'a> {
-    /// Since 1970.
+    /// The time of capture, since the Unix epoch.
     pub time: Duration,
     pub interface: u32,
     pub link: DataLink,
@@ -42,7 +42,7 @@ impl Container {
         container.context("the header of this capture is damaged or cut off")
     }
 
-    /// Shows `visit` the next frame, if there is one.
+    /// Calls `visit` with the next frame. Returns `None` at the end of the file.
     pub fn next<R>(&mut self, visit: impl FnOnce(Frame<'_>) -> R) -> anyhow::Result<Option<R>> {
         match self {
             Self::Pcap(reader) => {
@@ -51,7 +51,8 @@ impl Container {
                     PcapTsResolution::MicroSecond => Duration::from_micros(1),
                     PcapTsResolution::NanoSecond => Duration::from_nanos(1),
                 };
-                // Raw, because real files break the rules on lengths that the checked reader insists on.
+                // Packets are read raw, because real files break the length rules that the checking
+                // reader enforces.
                 Ok(reader.next_raw_packet().transpose()?.map(|packet| {
                     let time = Duration::from_secs(packet.ts_sec.into()) + tick * packet.ts_frac;
                     visit(Frame { time, interface: 0, link: header.datalink, bytes: &packet.data })
@@ -84,7 +85,8 @@ impl Container {
     }
 }
 
-/// Whether an error only says that the last record is not whole, as when the capturing was killed.
+/// Whether an error only means that the last record is incomplete, as it is when the capturing
+/// program was killed.
 pub fn is_cut_off(error: &anyhow::Error) -> bool {
     error
         .root_cause()
@@ -92,7 +94,7 @@ pub fn is_cut_off(error: &anyhow::Error) -> bool {
         .is_some_and(|error| error.kind() == io::ErrorKind::UnexpectedEof)
 }
 
-/// The first four bytes, and the whole input still to read.
+/// Returns the first four bytes, and a reader that still yields the whole input.
 fn peek(mut input: impl Read + 'static) -> anyhow::Result<([u8; 4], Box<dyn Read>)> {
     let mut magic = [0; 4];
     match input.read_exact(&mut magic) {

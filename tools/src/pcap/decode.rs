@@ -13,12 +13,12 @@ use super::Packet;
 use super::container::Frame;
 
 const GTP_U_PORT: u16 = 2152;
-/// A datagram that is still not whole this many fragments later never will be.
+/// An incomplete datagram is discarded once this many further fragments have been read.
 const MAX_FRAGMENT_AGE: u64 = 512;
 
 #[derive(Default)]
 pub struct Decoder {
-    /// By interface, and stamped with the count of fragments.
+    /// Incomplete datagrams, kept apart by interface. The fragment count serves as their timestamp.
     partial: IpDefragPool<u64, u32>,
     fragments: u64,
 }
@@ -26,7 +26,8 @@ pub struct Decoder {
 pub struct UnknownLink;
 
 impl Decoder {
-    /// Fills in the addresses and payload of `packet`. False if the frame completes none.
+    /// Fills in the addresses and payload of `packet`. Returns false if the frame yields no packet,
+    /// for example because it is not the last fragment.
     pub fn frame(&mut self, frame: &Frame<'_>, packet: &mut Packet) -> Result<bool, UnknownLink> {
         let typed = |type_at: usize, header: usize| {
             let mut ether_type =
@@ -114,7 +115,7 @@ impl Decoder {
     }
 }
 
-/// The IP packet in a G-PDU (TS 29.281, clause 5).
+/// Returns the IP packet inside a GTP-U G-PDU (TS 29.281, clause 5).
 fn tunnelled(payload: &[u8]) -> Option<&[u8]> {
     const VERSION_1: u8 = 0x30;
     const G_PDU: u8 = 0xff;

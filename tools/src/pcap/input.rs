@@ -1,4 +1,4 @@
-//! Where a capture's bytes come from.
+//! Opens a capture file or standard input, and shows progress while it is read.
 
 use std::fs::File;
 use std::io::{self, Read, Seek};
@@ -8,7 +8,7 @@ use std::path::Path;
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-/// A smaller file is read before a bar could be seen.
+/// A smaller file is read so quickly that nobody would see a progress bar.
 const PROGRESS_BAR_MIN_BYTES: u64 = 32 << 20;
 
 pub struct Input {
@@ -17,7 +17,7 @@ pub struct Input {
 }
 
 impl Input {
-    /// `-` is standard input.
+    /// Opens a capture. The path `-` means standard input.
     pub fn open(path: &Path) -> anyhow::Result<Self> {
         let (name, file) = match path == "-" {
             true => (
@@ -40,7 +40,7 @@ impl Input {
         Ok(self)
     }
 
-    /// All its bytes, with a progress bar on a terminal.
+    /// Returns a reader from the start of the capture. It shows a progress bar on a terminal.
     pub(super) fn bytes(&self) -> io::Result<Box<dyn Read>> {
         let mut file = self.file.try_clone()?;
         let Some(length) = self.length() else { return Ok(Box::new(file)) };

@@ -1,4 +1,4 @@
-//! Reads the packets in a capture, and writes captures of our own.
+//! Reads the UDP and TCP packets in a capture file, and writes capture files.
 
 mod container;
 mod decode;
@@ -20,37 +20,37 @@ use container::Container;
 use decode::Decoder;
 use repeats::RepeatDetector;
 
-/// A capture from a node carries its scenario, in datagrams that begin so.
+/// `talkburst capture` embeds a scenario in its file, in datagrams that begin with this text.
 pub const SCENARIO_MARK: &str = "# talkburst scenario\n";
 
 /// A UDP datagram, or a TCP segment.
 pub struct Packet {
-    /// Its time since the capture's first frame.
+    /// The time since the capture's first frame.
     pub at: Duration,
     pub source: Endpoint,
     pub destination: Endpoint,
     pub is_udp: bool,
     pub payload: Vec<u8>,
-    /// What the payload's length was before the snap length cut it.
+    /// The payload's original length, before the snap length truncated it.
     pub length: usize,
     /// The IPv4 identification, which tells a packet sent twice from one captured twice.
     ip_id: u16,
-    /// Whether the capture has shown this very packet before, on another interface or hop.
+    /// Whether this same packet appeared earlier in the capture, on another interface or hop.
     pub repeat: bool,
 }
 
-/// Goes through a capture in the order of the file.
+/// Reads a capture's packets in the order of the file.
 pub struct Reader {
     name: String,
     container: Container,
     decoder: Decoder,
     repeats: RepeatDetector,
     packet: Packet,
-    /// The time of the first frame, since 1970.
+    /// The time of the first frame, since the Unix epoch.
     pub origin: Option<Duration>,
     pub frames: u64,
     unknown_links: Option<(DataLink, u64)>,
-    /// What was wrong with the file, short of being unreadable.
+    /// Faults in the file that did not stop it from being read.
     pub warnings: Vec<String>,
 }
 
@@ -80,7 +80,7 @@ impl Reader {
         })
     }
 
-    /// Moves on to the next packet. False at the end.
+    /// Moves to the next packet. Returns false at the end of the capture.
     pub fn advance(&mut self) -> anyhow::Result<bool> {
         loop {
             let decoded = self.container.next(|frame| {
@@ -138,7 +138,8 @@ impl Packet {
         self.payload.len() >= self.length
     }
 
-    /// Its fixed header, if that looks like RTP's. What follows may be cut off, or encrypted.
+    /// Returns the fixed RTP header, if the payload begins like one. The rest is not checked,
+    /// because it may be truncated or encrypted.
     pub fn rtp(&self) -> Option<RtpHeader> {
         const VERSION: u8 = 0xc0;
         let &(mut fixed) =

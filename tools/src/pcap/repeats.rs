@@ -7,11 +7,12 @@ use hashbrown::HashMap;
 
 use super::Packet;
 
-/// Longer than a packet takes between two points of capture, and shorter than a voice frame, at
-/// which pace a sender repeats a packet on purpose.
+/// Two equal packets within this time are one packet captured twice. It is longer than a packet
+/// takes between two capture points. It is shorter than a voice frame, the interval at which a
+/// sender repeats a packet on purpose.
 const WINDOW: Duration = Duration::from_millis(10);
 
-/// For a capture whose clock stands still.
+/// Limits the memory used when a capture's timestamps do not advance.
 const CAPACITY: usize = 1 << 18;
 
 #[derive(Default)]

@@ -10,7 +10,7 @@ use pcap_file::pcap::{PcapHeader, PcapPacket, PcapTsResolution, PcapWriter};
 use pcap_file::{DataLink, Endianness};
 use talkburst_dataplane::wire::Endpoint;
 
-// Locally administered, so that they are nobody's.
+// These addresses are locally administered, so they belong to no real device.
 const NODE_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 const ROUTER_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
 const HOP_LIMIT: u8 = 64;
@@ -21,18 +21,18 @@ pub struct Writer<W: Write> {
 }
 
 impl<W: Write> Writer<W> {
-    /// Which every tool reads.
+    /// Uses microsecond timestamps, which every tool can read.
     pub fn in_microseconds(out: W) -> anyhow::Result<Self> {
         Self::new(out, PcapTsResolution::MicroSecond)
     }
 
-    /// Which keeps the order of what a worker does in one turn.
+    /// Uses nanosecond timestamps, which keep the order of packets in one pass of a worker's loop.
     pub fn in_nanoseconds(out: W) -> anyhow::Result<Self> {
         Self::new(out, PcapTsResolution::NanoSecond)
     }
 
     fn new(out: W, ts_resolution: PcapTsResolution) -> anyhow::Result<Self> {
-        // Spelt out, so that every host writes the same bytes.
+        // The byte order is fixed, so that every host writes the same bytes.
         let header = PcapHeader {
             datalink: DataLink::ETHERNET,
             ts_resolution,

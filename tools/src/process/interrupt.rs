@@ -1,4 +1,4 @@
-//! Ctrl-C for commands that must clean up after themselves.
+//! Catches Ctrl-C and SIGTERM for subcommands that must clean up before they exit.
 
 use std::io;
 use std::sync::Arc;
@@ -6,7 +6,8 @@ use std::sync::atomic::AtomicBool;
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-/// The first signal sets the flag. A second ends the process, for when even cleaning up hangs.
+/// Returns a flag that the first signal sets. A second signal ends the process, in case the
+/// clean-up hangs.
 pub fn watch() -> io::Result<Arc<AtomicBool>> {
     let interrupted = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {

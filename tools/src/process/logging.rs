@@ -1,4 +1,4 @@
-//! The log: text or JSON on standard error, with a limit on how often each message comes.
+//! Writes the log to standard error, as text or JSON, and limits how often each message appears.
 
 use std::collections::HashMap;
 use std::io;
@@ -12,7 +12,7 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
 const WINDOW: Duration = Duration::from_secs(1);
-/// In a window, from one place in the code.
+/// The most lines that one logging statement may write in one [`WINDOW`].
 const MAX_PER_WINDOW: u64 = 10;
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
@@ -23,7 +23,7 @@ pub enum Format {
     Json,
 }
 
-/// When each message's window began, and how often it has come since.
+/// For each logging statement, when its current window began and how often it has run since.
 #[derive(Default)]
 struct RateLimit(Mutex<HashMap<Identifier, (Instant, u64)>>);
 
@@ -52,7 +52,8 @@ impl<S: Subscriber> Layer<S> for RateLimit {
         let count = *count;
         drop(windows);
         if count == MAX_PER_WINDOW + 1 && message.module_path() != Some(module_path!()) {
-            // An event cannot be made from within another.
+            // `tracing` cannot log an event while it handles another, so a new thread logs this
+            // one.
             std::thread::spawn(|| {
                 tracing::warn!("more lines like the last are left out for a second")
             });

@@ -1,4 +1,4 @@
-//! The RTP payload of AMR and AMR-WB, and their file format (RFC 4867, sections 4 and 5).
+//! Converts RTP payloads of AMR and AMR-WB to their file format (RFC 4867, sections 4 and 5).
 
 /// The bits in a frame of each type.
 const NARROWBAND_BITS: [usize; 9] = [95, 103, 118, 134, 148, 159, 204, 244, 39];
@@ -6,7 +6,7 @@ const WIDEBAND_BITS: [usize; 10] = [132, 177, 253, 285, 317, 365, 397, 461, 477,
 const SPEECH_LOST: usize = 14;
 const NO_DATA: usize = 15;
 
-/// A stored frame that stands for 20 ms in which nothing came.
+/// A frame in the file format that stands for 20 ms without data.
 pub const NO_DATA_FRAME: u8 = (NO_DATA as u8) << 3 | 0b100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,8 +31,8 @@ impl Amr {
         if self.wideband { 16_000 } else { 8000 }
     }
 
-    /// The frames of a payload as a file stores them. `None` unless its length is exactly what its
-    /// table of contents says.
+    /// Returns a payload's frames in the file format. Returns `None` unless the payload's length is
+    /// exactly what its table of contents says.
     pub fn frames(self, payload: &[u8]) -> Option<Vec<Vec<u8>>> {
         let mut bits = Bits { payload, at: 4, aligned: self.octet_aligned };
         let mut contents = Vec::new();
@@ -73,7 +73,7 @@ impl Bits<'_> {
         }
     }
 
-    /// Up to eight bits, at the top of a byte.
+    /// Reads up to eight bits, and returns them in the high bits of a byte.
     fn take(&mut self, count: usize) -> Option<u8> {
         let (index, shift) = (self.at / 8, self.at % 8);
         self.at += count;

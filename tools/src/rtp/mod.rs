@@ -1,4 +1,4 @@
-//! Finds the RTP streams in a capture, and what they carry.
+//! Finds the RTP streams in a capture, with their codecs, loss and jitter.
 
 pub mod amr;
 mod quality;
@@ -15,24 +15,26 @@ pub use stream::{Stream, StreamKey, codec_name};
 
 use crate::pcap::{Input, Packet, Reader, SCENARIO_MARK};
 
-/// How many flows that may be RTP, and how many SDP addresses, are remembered at least. A quarter of
-/// all encrypted datagrams begin like RTP, each with an SSRC of its own.
+/// At least this many candidate streams, and this many SDP addresses, are remembered. A limit is
+/// needed because a quarter of all encrypted datagrams begin like RTP, each with a different SSRC.
 const RECENT: usize = 1 << 15;
 
+/// What one pass over a capture found.
 #[derive(Default)]
 pub struct StreamAnalysis {
-    /// In the order in which they begin.
+    /// The streams, in the order in which they begin.
     pub streams: Vec<Stream>,
     indexes: HashMap<StreamKey, usize>,
     candidates: RecentMap<StreamKey, Stream>,
     announced: RecentMap<Endpoint, Rc<Announced>>,
-    /// The scenario that the capture carries, if it is from a node.
+    /// The scenario embedded in the capture, if `talkburst capture` made it.
     pub scenario: Option<String>,
     pub frames: u64,
     pub warnings: Vec<String>,
 }
 
-/// A map that forgets what has not been put into it for long.
+/// A map of bounded size that forgets its oldest entries. It keeps two generations, and drops the
+/// older one when the newer is full.
 struct RecentMap<K, V>([HashMap<K, V>; 2]);
 
 impl StreamAnalysis {
@@ -86,7 +88,7 @@ impl StreamAnalysis {
     }
 }
 
-/// The SDP in a SIP message, up to the end of its part.
+/// Returns the SDP in a SIP message, up to the end of its MIME part.
 fn sdp_in(payload: &[u8]) -> Option<&[u8]> {
     let is_text =
         payload.iter().take(8).all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace());

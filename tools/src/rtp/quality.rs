@@ -1,22 +1,23 @@
-//! Loss, duplicates and jitter of one RTP stream (RFC 3550, section 6.4.1).
+//! Measures the loss, duplicates and jitter of one RTP stream (RFC 3550, section 6.4.1).
 
 use std::time::Duration;
 
 use talkburst_dataplane::wire::RtpHeader;
 
-/// A longer step is the source starting anew, and no loss.
+/// A larger step in the sequence number means that the source restarted, and is not counted as
+/// loss.
 const MAX_STEP: u16 = 3000;
 
 #[derive(Clone, Debug, Default)]
 pub struct Quality {
     highest: Option<u16>,
-    /// Which of the sequence numbers up to the highest have come.
+    /// A bitmap of the sequence numbers received. Bit 0 is the highest number.
     seen: u128,
-    /// Those that never came. One that comes late is taken off again.
+    /// The packets that never arrived. A packet that arrives late is subtracted again.
     pub lost: u64,
     pub duplicates: u64,
     last: Option<(Duration, u32)>,
-    /// In seconds.
+    /// The current interarrival jitter, in seconds.
     pub jitter: f64,
     pub max_jitter: f64,
 }
@@ -27,7 +28,7 @@ impl Quality {
         let step = self.highest.map_or(1, |highest| header.sequence().wrapping_sub(highest) as i16);
         if step > 0 || step.unsigned_abs() > MAX_STEP {
             let continues = self.highest.is_some() && step.unsigned_abs() <= MAX_STEP;
-            // What lies before the start counts as seen, since it was never counted as lost.
+            // Numbers before the start are marked as seen, because they were never counted as lost.
             self.seen =
                 if continues { self.seen.unbounded_shl(step as u32) | 1 } else { u128::MAX };
             self.lost += if continues { step as u64 - 1 } else { 0 };
@@ -45,7 +46,7 @@ impl Quality {
             let sent_apart =
                 f64::from(header.timestamp().wrapping_sub(timestamp) as i32) / f64::from(rate);
             let difference = (at.as_secs_f64() - before.as_secs_f64() - sent_apart).abs();
-            // More than that is a jump in the timestamps.
+            // A difference of ten seconds or more is a jump in the timestamps, and not jitter.
             if difference < 10.0 {
                 self.jitter += (difference - self.jitter) / 16.0;
                 self.max_jitter = self.max_jitter.max(self.jitter);

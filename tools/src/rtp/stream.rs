@@ -1,4 +1,4 @@
-//! One RTP stream: whether it is one at all, and its codec.
+//! Decides whether a flow of datagrams is an RTP stream, and identifies its codec.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -10,11 +10,12 @@ use super::Quality;
 use super::amr::Amr;
 use crate::pcap::Packet;
 
-/// The evidence that makes a flow RTP. One textbook step gives all of it, and any plausible one a part.
+/// The evidence score at which a flow counts as RTP. One regular step in the sequence number and
+/// timestamp reaches it at once. A step that is only plausible adds one point.
 const CERTAIN: u8 = 4;
 const CLOCK_RATES: [u32; 6] = [8000, 16_000, 32_000, 44_100, 48_000, VIDEO_CLOCK];
 const VIDEO_CLOCK: u32 = 90_000;
-/// How many packets of an unknown payload type are looked into.
+/// How many packets of an unknown payload type are examined to guess the codec.
 const SAMPLES: u64 = 50;
 const EVENT_LEN: usize = 4;
 const EVENTS: &str = "TELEPHONE-EVENT";
@@ -31,28 +32,30 @@ pub struct Stream {
     pub key: StreamKey,
     pub first: Duration,
     pub last: Duration,
-    /// Duplicates too.
+    /// The number of packets, including duplicates.
     pub packets: u64,
     pub quality: Quality,
-    /// In the order in which they appear.
+    /// The payload types, in the order in which they appear.
     pub payload_types: Vec<PayloadStats>,
-    /// The SDP of its receiver, or else that of its sender.
+    /// The SDP of the stream's receiver, or else that of its sender.
     sdp: Option<Rc<Announced>>,
     previous: Option<(RtpHeader, Duration)>,
     evidence: u8,
-    /// The timestamp's steps, and the time that they took.
+    /// The sum of the timestamp steps, and the seconds that they took. Their ratio is the clock
+    /// rate.
     ticks: (i64, f64),
 }
 
-/// One payload type of a stream.
+/// What is known about one payload type of a stream.
 pub struct PayloadStats {
     pub payload_type: u8,
     packets: u64,
-    /// What SDP or the standard says that it is, or else what it looks like.
+    /// The format according to SDP or RFC 3551, or else a guess from the payloads.
     pub payload: Option<Payload>,
     pub is_guess: bool,
-    /// How many of the samples fit each framing of AMR, and how many are of an event's length.
+    /// How many of the examined payloads fit each framing in [`Amr::ALL`].
     amr: [u64; 4],
+    /// How many of the examined payloads have the length of a telephone event.
     events: u64,
 }
 
@@ -111,12 +114,14 @@ impl Stream {
         self.quality.add(header, packet.at, clock_rate);
     }
 
-    /// Other traffic can begin like an RTP header, but hardly goes on like a stream of them.
+    /// Whether the flow is known to be RTP. Other traffic can begin like an RTP header, but its
+    /// sequence numbers and timestamps rarely advance like those of a stream.
     pub(super) fn is_certain(&self) -> bool {
         self.evidence >= CERTAIN
     }
 
-    /// The payload type with the most packets, telephone events aside.
+    /// Returns the payload type with the most packets, preferring voice to telephone events and
+    /// comfort noise.
     pub fn main_payload(&self) -> &PayloadStats {
         let is_voice = |stats: &PayloadStats| {
             stats
@@ -184,7 +189,8 @@ impl Stream {
             && (40..=1 << 14).contains(&ticks)
             && header.payload_type() == previous.payload_type();
         self.evidence = match step {
-            // In DNS the place of the SSRC holds two small counts.
+            // A DNS message has two small counts where RTP has its SSRC, so such an SSRC needs a
+            // second step as evidence.
             _ if is_regular && (header.ssrc() & 0xff00_ff00 != 0 || self.evidence > 0) => CERTAIN,
             1.. if is_near && self.sdp.is_some() => CERTAIN,
             1.. if is_near && (ticks > 0 || length == RtpHeader::LEN + EVENT_LEN) => {
@@ -246,7 +252,7 @@ impl PayloadStats {
     }
 }
 
-/// As commands name it.
+/// Returns a payload's codec as the `codec` field of a command spells it.
 pub fn codec_name(payload: &Payload) -> String {
     format!("{}{}", payload.name, if payload.octet_aligned { ";octet-align=1" } else { "" })
 }

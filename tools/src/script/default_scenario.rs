@@ -1,4 +1,4 @@
-//! The scenario of a capture that is given none.
+//! Generates the scenario that `replay` uses when none is given, and that `inspect` writes out.
 
 use hashbrown::HashMap;
 use serde_json::{Value, json};
@@ -12,7 +12,8 @@ const HEAD: &str = r#"# Each audio stream is a group, and one UE is affiliated t
 {"op": "put_ue", "ue": "ue", "media": "192.0.2.10:4000"}
 "#;
 
-/// The one that a capture from a node carries, or else a group for each audio stream.
+/// Returns the scenario embedded in the first capture, if `talkburst capture` made it. Otherwise
+/// returns a scenario with one group for each audio stream.
 pub fn default_scenario(analyses: &[&StreamAnalysis]) -> String {
     if let Some(own) = &analyses[0].scenario {
         return own.clone();
@@ -21,7 +22,7 @@ pub fn default_scenario(analyses: &[&StreamAnalysis]) -> String {
         analysis.streams.iter().map(move |stream| (capture, stream))
     });
     let audio = Vec::from_iter(all.filter(|(_, stream)| stream.is_audio()));
-    // The shortest name that tells a stream from the others.
+    // A group takes the first, and so the shortest, of these names that no other stream shares.
     let names = |&(capture, stream): &(usize, &Stream)| {
         let (source, ssrc, destination) =
             (stream.key.source, stream.key.ssrc, stream.key.destination);
@@ -64,7 +65,7 @@ pub fn default_scenario(analyses: &[&StreamAnalysis]) -> String {
     HEAD.to_owned() + &String::from_iter(audio.iter().map(group))
 }
 
-/// The inside of a JSON object, in this order and without nulls.
+/// Formats the fields of a JSON object without its braces. Keeps their order, and omits nulls.
 fn fields<'a>(fields: impl IntoIterator<Item = (&'a str, Value)>) -> String {
     let given = fields.into_iter().filter(|(_, value)| !value.is_null());
     Vec::from_iter(given.map(|(name, value)| format!("\"{name}\": {value}"))).join(", ")

@@ -1,4 +1,5 @@
-//! Files of commands: scenarios for `replay`, and batches for `ctl apply`.
+//! Reads files of commands: scenarios for `replay`, and batches for `ctl apply` and `ctl import`.
+//! Also generates the scenario for a capture that is given none.
 
 mod default_scenario;
 
@@ -13,9 +14,10 @@ use talkburst_control::text;
 
 pub use default_scenario::default_scenario;
 
+/// One command of a file, with the time at which it takes effect.
 #[derive(Clone)]
 pub struct Entry {
-    /// Its line in the file, from 1.
+    /// The command's line in the file, counted from 1.
     pub line: usize,
     pub at: Duration,
     pub command: Command,
@@ -36,7 +38,7 @@ pub fn read(path: &Path) -> anyhow::Result<Vec<Entry>> {
     each(&path.display().to_string(), &read_text(path)?, Entry::parse)
 }
 
-/// `-` is standard input.
+/// Reads a text file. The path `-` means standard input.
 pub fn read_text(path: &Path) -> anyhow::Result<String> {
     let mut bytes = Vec::new();
     if path == "-" {
@@ -47,8 +49,8 @@ pub fn read_text(path: &Path) -> anyhow::Result<String> {
     text::decode(&bytes).map_err(|error| anyhow!("{}:{}: {error}", path.display(), error.line))
 }
 
-/// Parses each of JSON Lines, in which blank lines and comments are skipped, or each item of one
-/// JSON array. `parse` is given the line's number too.
+/// Calls `parse` with the line number and the text of each item. The text is either one JSON array,
+/// or JSON Lines in which blank lines and comments are skipped.
 pub fn each<T>(
     name: &str,
     text: &str,

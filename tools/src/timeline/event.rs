@@ -1,4 +1,4 @@
-//! A node's event, whether from a simulation or from the API.
+//! Parses and displays a node's events, from a simulation or from the API.
 
 use std::fmt;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use talkburst_control::command::{Id, Kind};
 
-/// The fields that are shown, of all kinds of event together.
+/// An event of any kind, with the fields that a timeline shows.
 #[derive(Clone, Debug, Deserialize)]
 pub struct Event {
     pub at_ms: u64,
@@ -17,7 +17,7 @@ pub struct Event {
     pub to: Option<Id>,
     pub rule: Option<String>,
     pub kind: Option<Kind>,
-    /// The rest, such as a cause or a position.
+    /// All other fields, such as a cause or a queue position.
     #[serde(flatten)]
     details: serde_json::Map<String, serde_json::Value>,
 }
@@ -31,7 +31,7 @@ impl Event {
         self.event.starts_with("floor_")
     }
 
-    /// Whether it only says what the bursts already show.
+    /// Whether the event only repeats what the drawn bursts already show.
     pub fn is_routine(&self) -> bool {
         ["call_active", "call_inactive"].contains(&self.event.as_str())
     }

@@ -1,4 +1,4 @@
-//! The story as one page, without scripts or anything from elsewhere.
+//! Draws a timeline as one HTML page, with no scripts and no external resources.
 
 use std::fmt::{self, Write};
 use std::ops::Range;
@@ -11,7 +11,7 @@ const COLOURS: [&str; 8] =
     ["#2563b8", "#c2571a", "#7b3fb5", "#1b7f6b", "#a8326e", "#6b7414", "#4b5a73", "#8a5a2b"];
 const MAX_LANES: usize = 500;
 const MAX_DECISIONS: usize = 10_000;
-/// In pixels. A long story scrolls.
+/// The narrowest and widest chart. This and the sizes below are in pixels. A wide chart scrolls.
 const WIDTHS: Range<f64> = 1000.0..16_000.0;
 const PER_SECOND: f64 = 24.0;
 const RULER: f64 = 24.0;
@@ -19,10 +19,10 @@ const CALL_HEIGHT: f64 = 66.0;
 const BAR: f64 = 18.0;
 const LINE: f64 = 13.0;
 const CHARACTER: f64 = 6.3;
-/// Above a UE's bars.
+/// The rows of labels above a UE's bars.
 const LABEL_ROWS: usize = 2;
 
-/// An expectation and how it came out.
+/// The result of checking one expectation.
 pub struct Check {
     pub name: String,
     pub failure: Option<String>,
@@ -202,7 +202,8 @@ impl Chart<'_> {
                 tip(event)
             )?;
         }
-        // A curve is scaled to its highest point, but is not made to look rough by a millisecond.
+        // The jitter curve is scaled to its highest point, but to at least 20 ms, so that a
+        // millisecond of jitter does not look large.
         let scale = (BAR - 2.0) / call.max_jitter.max(0.02);
         let width = (self.x(super::SAMPLE_INTERVAL * (1 << call.halvings))
             - self.x(Duration::ZERO))
@@ -228,10 +229,10 @@ impl Chart<'_> {
         Ok(())
     }
 
-    /// Returns the lane's height.
+    /// Draws a UE's lane, and returns its height.
     fn ue(&mut self, ue: &UeLane) -> Result<f64, fmt::Error> {
         let first_bar = self.top + LINE * LABEL_ROWS as f64 + 6.0;
-        // Calls that it hears at once lie one below another.
+        // Calls that the UE hears at the same time are drawn in separate rows.
         let mut rows: Vec<Duration> = Vec::new();
         for (call, span) in &ue.heard {
             let row = rows
@@ -246,7 +247,7 @@ impl Chart<'_> {
         let mut free_from = [0.0; LABEL_ROWS];
         for event in ue.events.iter().filter(|event| event.at() <= self.timeline.end) {
             let (x, label) = (self.x(event.at()), event.rule.as_ref().unwrap_or(&event.event));
-            // Where there is no room for a label, the line's tooltip and the table have it.
+            // A label that does not fit is left out. The tooltip and the table still show it.
             let row = free_from.iter().position(|&from| from <= x);
             let y = first_bar - 4.0 - LINE * row.unwrap_or(0) as f64;
             writeln!(

@@ -1,4 +1,4 @@
-//! Who talked, who heard what, and why: what the timelines are drawn from.
+//! Records who talked, who heard what and why, and draws that as text or as HTML.
 
 mod event;
 mod html;
@@ -20,10 +20,11 @@ use crate::rtp::Quality;
 const GAP: Duration = Duration::from_millis(200);
 const FRAME: Duration = crate::handset::FRAME;
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(250);
-/// The most points of a jitter curve, and of a call's losses.
+/// The most samples of loss and jitter that are kept for one call.
 const MAX_SAMPLES: usize = 512;
 
-/// It grows with bursts and events, and not with packets.
+/// One lane, or row, for each call and each UE. Its memory grows with the number of bursts and
+/// events, and not with the number of packets.
 #[derive(Default)]
 pub struct Timeline {
     calls: Lanes<CallLane>,
@@ -31,7 +32,7 @@ pub struct Timeline {
     end: Duration,
 }
 
-/// In the order in which they were first named.
+/// Lanes by id, in the order in which the ids first appeared.
 struct Lanes<Lane> {
     lanes: Vec<(Id, Lane)>,
     indexes: HashMap<Id, usize>,
@@ -42,19 +43,19 @@ struct CallLane {
     bursts: Vec<Range<Duration>>,
     events: Vec<Event>,
     packets: u64,
-    /// Its last few streams, by SSRC and leg.
+    /// The call's most recent streams, by SSRC and leg.
     streams: Vec<((u32, Option<Id>), Quality)>,
     lost: u64,
     max_jitter: f64,
-    /// From each time on: the packets that went missing, and the highest jitter in seconds.
+    /// For each interval: its start, the packets lost in it, and its highest jitter in seconds.
     samples: Vec<(Duration, u64, f64)>,
-    /// How often the samples have been thinned out.
+    /// How often the number of samples has been halved, which doubles their interval each time.
     halvings: u32,
 }
 
 #[derive(Default)]
 struct UeLane {
-    /// Each with the index of its call.
+    /// The spans that the UE heard, each with the index of its call.
     heard: Vec<(usize, Range<Duration>)>,
     events: Vec<Event>,
     packets: u64,
@@ -69,7 +70,8 @@ impl Timeline {
         self.ues.index(ue);
     }
 
-    /// Notes a packet that came in for a call, on the shared leg or on that of a UE.
+    /// Records a packet that the node received for a call. `leg` names the UE if the packet came on
+    /// that UE's own leg, and is `None` for the shared leg.
     pub fn talked(
         &mut self,
         call: &Id,
@@ -87,12 +89,12 @@ impl Timeline {
         lane.measure((header.ssrc(), leg.cloned()), at, header, clock_rate);
     }
 
-    /// Notes a packet that a UE got.
+    /// Records a packet that a UE received.
     pub fn heard(&mut self, ue: &Id, call: &Id, at: Duration) {
         self.end = self.end.max(at + FRAME);
         let (call, lane) = (self.calls.index(call), self.ues.lane(ue));
         lane.packets += 1;
-        // No UE has more places than this.
+        // A UE never receives more calls than this at once, so the search can stop there.
         match lane.heard.iter_mut().rev().take(128).find(|(own, _)| *own == call) {
             Some((_, span)) if at < span.end + GAP => span.end = span.end.max(at + FRAME),
             _ => lane.heard.push((call, at..at + FRAME)),
@@ -107,7 +109,7 @@ impl Timeline {
         }
     }
 
-    /// Whether the switches so far give a UE a call at about some time.
+    /// Whether the switch events so far say that a UE was receiving a call at this time.
     pub fn was_selected(&self, ue: &Id, call: &Id, at: Duration) -> bool {
         let events =
             self.ues.indexes.get(ue).map_or(&[][..], |&index| &self.ues.lanes[index].1.events);
@@ -181,7 +183,8 @@ impl<Lane: Default> Lanes<Lane> {
     }
 }
 
-/// The first of 1, 2, 2.5 and 5 times a power of ten, in milliseconds, that is at least `least`.
+/// Returns the smallest round step that is at least `least`. A round step is 1, 2, 2.5 or 5 times a
+/// power of ten, in milliseconds.
 fn round_step(least: Duration) -> Duration {
     let steps = (0..12).flat_map(|power| {
         [10, 20, 25, 50].map(|step| Duration::from_millis(step * 10u64.pow(power)))

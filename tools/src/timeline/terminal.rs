@@ -1,4 +1,4 @@
-//! The story in letters.
+//! Draws a timeline as text, with one letter for each call.
 
 use std::io::{self, Write};
 use std::ops::Range;
@@ -10,7 +10,7 @@ use super::{Timeline, round_step};
 
 const COLUMNS: u32 = 64;
 const TICK_EVERY: usize = 8;
-/// One for each letter.
+/// Each call needs a letter of the alphabet.
 const MAX_LANES: usize = 26;
 const MAX_LABEL: usize = 36;
 
@@ -64,7 +64,7 @@ impl Timeline {
     }
 }
 
-/// Each call's initial, or else the first letter that is free.
+/// Gives each call its initial, or the first unused letter if that is taken.
 fn letters<'a>(calls: impl Iterator<Item = &'a Id>) -> Vec<char> {
     calls.fold(Vec::new(), |mut letters, id| {
         let initial =
