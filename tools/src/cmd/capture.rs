@@ -1,4 +1,6 @@
-//! `talkburst capture`
+//! `talkburst capture`: saves one UE's or one group's traffic on a running node to a pcap file.
+//!
+//! The file also embeds the commands that set up that UE or group, so `replay` needs no scenario.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -16,7 +18,7 @@ use crate::output::file::OutputFile;
 use crate::pcap::{SCENARIO_MARK, Writer};
 use crate::process::interrupt;
 
-/// Both ends of the datagrams that carry the scenario.
+/// The source and destination address of the datagrams that embed the scenario.
 const CONTROL: Endpoint =
     Endpoint { ip: std::net::IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), port: 7450 };
 
@@ -42,6 +44,7 @@ pub struct Args {
     out: PathBuf,
 }
 
+/// One line of the node's response to `POST /v1/captures`.
 #[derive(Deserialize)]
 #[serde(untagged)]
 enum Line {

@@ -1,4 +1,4 @@
-//! `talkburst doctor`
+//! `talkburst doctor`: checks the host and a node's settings, and says how to fix each problem.
 
 use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
@@ -14,20 +14,21 @@ use talkburst_dataplane::worker::{self, Workers};
 
 use crate::settings::Settings;
 
-/// What the node asks for.
+/// The socket buffer size that the node asks the kernel for.
 const SOCKET_BUFFER: u64 = 8 << 20;
-/// For each worker: its ring, and under `xdp` its frames.
+/// The locked memory that each worker needs for its io_uring ring.
 const RING_MEMORY: u64 = 256 << 10;
+/// The further locked memory that each worker needs for its frames, with the `xdp` driver.
 const XDP_MEMORY: u64 = 2 << 20;
-/// Connections, and the node's own files.
+/// File descriptors for API connections and the node's own files.
 const SPARE_DESCRIPTORS: u64 = 1024;
-/// About what a million UEs take in the store.
+/// About the disk space that a million UEs take in the store.
 const FREE_SPACE: u64 = 1 << 30;
 
-/// What was found, and for all but the first how to mend it.
+/// The result of one check: what was found and, unless it passed, how to fix it.
 enum Finding {
     Pass(String),
-    /// The node runs, and not as well as it could.
+    /// The node would run, but not as well as it could.
     Warn(String, String),
     Fail(String, String),
 }
@@ -116,7 +117,7 @@ fn buffers() -> Finding {
 fn locked_memory(config: &Config) -> Finding {
     let available_cpus = std::thread::available_parallelism().map_or(1, |cpus| cpus.get() as u64);
     let workers = config.workers.map_or(available_cpus, |workers| workers.get().into());
-    // Twice, for the two processes of an upgrade.
+    // The amount is doubled, because two processes run during an upgrade.
     let needed =
         2 * workers * (RING_MEMORY + if config.io == Some(Io::Xdp) { XDP_MEMORY } else { 0 });
     match getrlimit(Resource::Memlock).current.filter(|_| !has(CapabilitySet::IPC_LOCK)) {

@@ -1,4 +1,4 @@
-//! `talkburst generate`
+//! `talkburst generate`: writes shell completions and manual pages.
 
 use std::io::{self, Write};
 use std::path::PathBuf;

@@ -1,4 +1,4 @@
-//! `talkburst inspect`
+//! `talkburst inspect`: lists the RTP streams in a capture file.
 
 use std::io::{self, Write};
 use std::path::PathBuf;

@@ -1,4 +1,4 @@
-//! `talkburst ctl`
+//! `talkburst ctl`: sends commands to a running node, and shows its state.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -13,7 +13,7 @@ use crate::client::{Client, Refused, Target, item_path};
 use crate::output::api_tables;
 use crate::script::{self, Entry};
 
-/// Small enough that a node with traffic is not held up.
+/// The commands in one batch of an import. It is small enough not to delay a node's traffic.
 const IMPORT_BATCH: usize = 2000;
 
 /// Fields whose value is text even where it looks like a number.
@@ -162,7 +162,8 @@ pub fn run(Args { target, json, action }: Args) -> anyhow::Result<()> {
 
 fn import(client: &Client, file: &Path) -> anyhow::Result<()> {
     let script = read_untimed(file)?;
-    // The groups go in by themselves, since the UEs of one node may wait for those of another.
+    // The commands before the first UE go in batches of their own. In a cluster, one node's UEs may
+    // have to wait for the groups that another node imports.
     let first_ue = script.iter().position(|entry| matches!(entry.command, Command::PutUe(_)));
     let (groups, ues) = script.split_at(first_ue.unwrap_or_default());
     let mut done = 0;
@@ -203,7 +204,7 @@ fn print_outcomes(out: &mut impl Write, outcomes: &[impl serde::Serialize]) -> a
         .try_for_each(|outcome| Ok(writeln!(out, "{}", serde_json::to_string(outcome)?)?))
 }
 
-/// Reads `OP FIELD=VALUE...`.
+/// Parses the words `OP FIELD=VALUE...` as a command.
 fn command(words: &[String]) -> Result<Command, String> {
     let Some((op, pairs)) = words.split_first() else { return Err("no command given".to_owned()) };
     let mut fields = Map::from_iter([("op".to_owned(), op.replace('-', "_").into())]);

@@ -1,4 +1,5 @@
-//! `talkburst demo`: a real node, real sockets, and a timeline of what really arrived.
+//! `talkburst demo`: starts a node, plays a short scenario through it over loopback sockets, and
+//! draws a timeline of the packets that arrived.
 
 mod results;
 mod scenario;
@@ -118,7 +119,7 @@ fn provision(client: &Client, handsets: &[UdpSocket]) -> anyhow::Result<()> {
     client.execute(&batch).map(drop)
 }
 
-/// Acts as the users who press the buttons.
+/// Plays the scenario in real time: sends its commands, floor requests and voice packets.
 fn play(
     client: &Client,
     talkers: &[Talker],
@@ -152,7 +153,8 @@ fn play(
                 index as u32 + 1,
             );
             let header = if frame == burst.start { header.marked() } else { header };
-            // The payload says what it is, since the header may be rewritten.
+            // The payload carries the group and the frame number, because the node may rewrite the
+            // header.
             let mut packet =
                 [&header.to_bytes()[..], &[index as u8], &frame.to_be_bytes()].concat();
             packet.resize(RtpHeader::LEN + PAYLOAD_LEN, 0);

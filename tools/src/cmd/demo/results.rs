@@ -12,8 +12,9 @@ use super::scenario::{GROUPS, UES};
 use crate::handset::FRAME;
 use crate::timeline::{Event, Timeline};
 
-/// Where a UE joins or leaves a call in mid-burst, packets this many frames from the cut race with
-/// its cause, and may go either way. The first and last packets of a burst get no such leeway.
+/// When a UE joins or leaves a call in mid-burst, packets within this many frames of the switch
+/// race with it, and may or may not arrive. The first and last packets of a burst have no such
+/// margin.
 const RACE: u16 = 5;
 
 pub struct Arrival {
@@ -22,7 +23,7 @@ pub struct Arrival {
     pub frame: u16,
 }
 
-/// The node's events, with their times counted from `start`.
+/// Parses the node's events, and makes their times relative to `start`.
 pub fn read_events(lines: &[String], start: Instant) -> serde_json::Result<Vec<Event>> {
     let start_ms =
         UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(start.elapsed()).as_millis() as u64;
@@ -61,7 +62,7 @@ pub fn timeline(arrivals: &[Vec<Arrival>], events: &[Event]) -> anyhow::Result<T
     Ok(timeline)
 }
 
-/// Prints who the UEs are, and the node's own account of the first.
+/// Prints each UE's role, and the node's reasons for the first UE's switches.
 pub fn print_notes(out: &mut impl Write, events: &[Event]) -> io::Result<()> {
     UES.iter().try_for_each(|ue| writeln!(out, "  {} is {}.", ue.name, ue.role))?;
     writeln!(out, "\nWhy {} switched, as the node explains it", UES[0].name)?;
@@ -71,7 +72,7 @@ pub fn print_notes(out: &mut impl Write, events: &[Event]) -> io::Result<()> {
     own.try_for_each(|switch| writeln!(out, "{:>6.1} s  {switch}", switch.at().as_secs_f64()))
 }
 
-/// How many packets that were due did not come, and how many came that were not due.
+/// Returns the number of expected packets that did not arrive, and of unexpected ones that did.
 pub fn count_errors(arrivals: &[Vec<Arrival>]) -> (usize, usize) {
     let (mut missing, mut wrong) = (0, 0);
     for (ue, arrivals) in UES.iter().zip(arrivals) {

@@ -1,4 +1,4 @@
-//! The cast and the script of the demo. Time is counted in frames of 20 ms.
+//! The demo's groups, UEs and steps. Time is counted in frames of 20 ms.
 
 use std::ops::Range;
 
@@ -8,7 +8,7 @@ pub const FRAMES: u16 = 750;
 
 pub struct Group {
     pub name: &'static str,
-    /// The UE whose bursts they are.
+    /// The UE that sends the group's bursts.
     pub talker: &'static str,
     pub bursts: &'static [Range<u16>],
 }
@@ -18,14 +18,14 @@ pub struct Ue {
     pub role: &'static str,
     pub header: &'static str,
     pub max_streams: u8,
-    /// The frames of each group that the rules promise it, in the order of [`GROUPS`].
+    /// The frames that the UE must receive from each group, in the order of [`GROUPS`].
     pub due: [&'static [Range<u16>]; 3],
 }
 
 pub struct Step {
     pub frame: u16,
     pub caption: &'static str,
-    /// Sent, and acknowledged, before the packets of its frame.
+    /// A command that is sent, and acknowledged, before the packets of this frame.
     pub command: Option<Value>,
 }
 
@@ -39,7 +39,7 @@ pub const GROUPS: [Group; 3] = [
     Group { name: "logistics", talker: "supply-2", bursts: LOGISTICS },
 ];
 
-/// A UE that asks for the floor of the last group while that is taken, and when.
+/// A UE that requests the last group's floor while it is taken, and the frame in which it does.
 pub const SECOND_REQUESTER: (&str, u16) = ("supply-5", 75);
 
 #[allow(clippy::single_range_in_vec_init, reason = "these are lists of ranges")]

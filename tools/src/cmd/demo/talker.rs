@@ -42,7 +42,7 @@ impl Talker {
         })
     }
 
-    /// Asks for the floor, and tells the answer. True if that is a grant.
+    /// Requests the floor, and prints the answer. Returns true if the floor was granted.
     pub fn request_floor(&self, at: Duration) -> anyhow::Result<bool> {
         self.socket.send_to(&handset::request(self.route.floor_ssrc, 0), self.route.floor)?;
         let mut buffer = [0; MAX_PACKET];

@@ -1,4 +1,4 @@
-//! What each UE should hear: the plan, played beforehand through the engine in virtual time.
+//! Works out what each UE should hear, by first playing the plan through a simulated node.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -13,17 +13,18 @@ use super::participants::Participants;
 use super::plan::{Burst, Plan, RACE_MARGIN};
 use super::talk::{Packet, TalkerAction};
 
-/// One packet in this many keeps a burst going, which is all that the selection needs.
+/// Only one packet in this many is simulated. That keeps a burst going, which is all that call
+/// selection needs.
 const SPARSE: u32 = 15;
 
-/// For each UE, the stretches of time for which it hears one call or none.
+/// For each UE, the intervals of time in which it hears one call, or none.
 pub struct Expected(Vec<Vec<Interval>>);
 
 #[derive(Clone, Copy)]
 struct Interval {
     from: Duration,
     group: Option<u32>,
-    /// Whether it begins with the first packet of a burst.
+    /// Whether the interval begins with the first packet of a burst.
     with_burst: bool,
 }
 
@@ -31,11 +32,11 @@ struct Interval {
 pub enum Verdict {
     /// The packet must arrive, and is the one that switches the UE to its call.
     Switch,
-    /// It must arrive.
+    /// The packet must arrive.
     Due,
-    /// It races with a switch, and may go either way.
+    /// The packet races with a switch, so it may or may not arrive.
     Optional,
-    /// It must not arrive.
+    /// The packet must not arrive.
     Wrong,
 }
 
@@ -130,7 +131,8 @@ impl Expected {
         parts.filter(|(.., frames)| !frames.is_empty())
     }
 
-    /// Takes in the switches since the last look, which a packet of that time may have caused.
+    /// Records the switches since the last call. `packet` is the time of the packet that was just
+    /// played, if any, which is then what caused them.
     fn note(&mut self, node: &Simulation, participants: &Participants, packet: Option<Duration>) {
         for notice in node.notices() {
             if let Happening::Switch { ue, to, .. } = notice.happening
@@ -144,8 +146,8 @@ impl Expected {
     }
 }
 
-/// The part of a stretch in which no packet races with a switch. A burst's own first packet
-/// cannot lose that race.
+/// Returns the part of an interval in which no packet races with a switch. A burst's first packet
+/// cannot lose that race, because it causes the switch.
 fn certain(intervals: &[Interval], index: usize) -> Range<Duration> {
     let Interval { from, with_burst, .. } = intervals[index];
     let end = intervals

@@ -1,4 +1,5 @@
-//! The node's share of late entry: the time to the first packet, less the wait for one to be sent.
+//! Measures the node's share of late entry: the time from an affiliation to the UE's first packet,
+//! minus the time spent waiting for the talker to send one.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -7,7 +8,7 @@ use std::time::Duration;
 use super::plan::Plan;
 use super::report::Latency;
 
-/// The times of the first packet that a visitor got.
+/// The times of the first packet that a late joiner received.
 #[derive(Clone, Copy)]
 pub struct FirstPacket {
     pub due: Duration,
@@ -15,8 +16,8 @@ pub struct FirstPacket {
     pub arrived: Duration,
 }
 
-/// `joins` has when each visitor's affiliation was sent and acknowledged. One that heard nothing
-/// shows as loss instead.
+/// `joins` holds when each late joiner's affiliation was sent and acknowledged. A late joiner that
+/// heard nothing is left out here, and counts as loss.
 pub fn latency(
     plan: &Plan,
     joins: &HashMap<u32, Range<Duration>>,
@@ -28,7 +29,8 @@ pub fn latency(
             joins.get(&ue).zip(entries.get(&ue))
         {
             let next = burst.time_of(burst.frames_in(&(join.end..Duration::MAX)).start);
-            // If it missed the first packet after the acknowledgement, the wait ended there.
+            // If the UE missed the first packet due after the acknowledgement, the wait still ends
+            // when that packet was due.
             let wait = if due <= next { sent } else { next }.saturating_sub(join.end);
             latency.record(arrived.saturating_sub(join.start + wait));
         }

@@ -1,4 +1,4 @@
-//! Receives as every UE, and holds each packet to what was expected.
+//! Receives the packets of every UE, and checks each against what was expected.
 
 use std::collections::{HashMap, HashSet};
 use std::io::IoSliceMut;
@@ -24,14 +24,14 @@ use super::report::Latency;
 use super::talk::{Packet, Requests};
 
 const BATCH: usize = 64;
-/// The kernel stamps each packet as it arrives, so they can be collected at leisure, and the node
-/// is spared the cost of waking us.
+/// How long the listener sleeps when there is little to read. The kernel timestamps each packet on
+/// arrival, so reading late does not affect the results, and the node does not pay for waking us.
 const IDLE_SLEEP: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 pub struct Counts {
     pub delivered: u64,
-    /// Those of them that had to arrive.
+    /// How many of the delivered packets were required to arrive.
     pub due: u64,
     pub wrong: u64,
     pub duplicates: u64,
@@ -141,7 +141,7 @@ impl<'a> Listener<'a> {
         }
     }
 
-    /// Datagrams that the kernel dropped because we did not read them in time.
+    /// Counts the datagrams that the kernel dropped because the listener did not read them in time.
     pub fn overflows(&self) -> anyhow::Result<u64> {
         let inodes =
             self.sockets.iter().map(|socket| Ok(rustix::fs::fstat(socket)?.st_ino.to_string()));
@@ -157,7 +157,7 @@ impl<'a> Listener<'a> {
 }
 
 impl Counts {
-    /// A talker gets its messages under its group's number.
+    /// Counts a floor message. The SSRC of a message to a talker is the number of its group.
     fn count_message(&mut self, message: Message<'_>, requests: &Requests, arrived: Duration) {
         self.floor_messages += 1;
         if message.kind() == MessageType::Granted
@@ -183,7 +183,8 @@ impl Counts {
         }
     }
 
-    /// The packets that had to arrive, and the bursts that came without their first or last.
+    /// Returns the number of packets that had to arrive, and the number of bursts that arrived
+    /// without their first or last packet.
     pub fn count_due_and_clipped(&self, plan: &Plan, expected: &Expected) -> (u64, u64) {
         let (mut packets, mut clipped) = (0, 0);
         for (ue, group, burst, frames) in expected.due(plan) {

@@ -24,7 +24,7 @@ use plan::Parameters;
 use report::Report;
 use trial::Trial;
 
-/// The search stops when it has the limit to within this factor.
+/// The search for the highest loss-free load stops when it knows it to within this factor.
 const PRECISION: f64 = 1.1;
 
 #[derive(clap::Args)]
@@ -95,7 +95,8 @@ fn at_capacity(trial: &Trial, mut parameters: Parameters, percent: u32) -> anyho
     })
 }
 
-/// Doubles or halves the UEs until the outcome changes, and then narrows the gap.
+/// Finds the highest loss-free load. Doubles or halves the number of UEs until the outcome changes,
+/// and then bisects.
 fn find_max(trial: &Trial, mut parameters: Parameters) -> anyhow::Result<Report> {
     let (mut best, mut failed): (Option<Report>, Option<Report>) = (None, None);
     loop {

@@ -1,4 +1,4 @@
-//! The files of a run: the report, each histogram in HdrHistogram's text format, and a plot.
+//! Writes a run's files: the report, each histogram in HdrHistogram's text format, and a plot.
 
 use std::fmt::Write;
 use std::path::Path;
@@ -26,7 +26,7 @@ pub fn write(folder: &Path, report: &Report) -> anyhow::Result<()> {
     plot(&folder.join("latency.svg"), report)
 }
 
-/// In milliseconds, as the format's plotters expect.
+/// Formats a histogram in milliseconds, which is what plotters of this format expect.
 fn hgrm(Latency(histogram): &Latency) -> Result<String, std::fmt::Error> {
     let mut text = format!(
         "{:>12} {:>14} {:>10} {:>14}\n\n",

@@ -1,4 +1,4 @@
-//! The plan's UEs and groups as sockets, names and commands.
+//! Turns the plan's UEs and groups into sockets, ids and commands.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddrV4, UdpSocket};
 use std::str::FromStr;
@@ -11,23 +11,24 @@ use talkburst_dataplane::io::{Dscp, bind};
 use super::plan::{BURST_GAP_MS, CONVERSATION_MS, Change, Plan};
 use crate::handset::CallRoute;
 
-/// Streams are spread over at least this many sockets, for the room in their queues.
+/// Streams are spread over this many sockets or more, so that the receive queues have enough room.
 const SOCKETS: u32 = 64;
 
-/// Longer than any run.
+/// A timer value that is longer than any run.
 const AN_HOUR_MS: u32 = 3_600_000;
 
-/// Local IPv4 addresses.
+/// The range of local IPv4 addresses that the talkers and UEs use.
 #[derive(Clone, Copy)]
 pub struct Network {
     first: Ipv4Addr,
     count: u32,
 }
 
-/// UE number `n` listens on socket `n % len`, at address number `n / len` of the network.
+/// The sockets and ids of one run. With `len` listening sockets, UE number `n` uses socket `n %
+/// len` and address number `n / len` of the network.
 pub struct Participants {
     network: Network,
-    /// In front of every id, so that nothing on the node is touched but our own.
+    /// Begins every id, so that the run changes nothing else on the node.
     prefix: String,
     pub talkers: Vec<UdpSocket>,
     pub listeners: Vec<UdpSocket>,
@@ -55,7 +56,7 @@ impl FromStr for Network {
 }
 
 impl Network {
-    /// On loopback a wide range is ours, and elsewhere only the one address.
+    /// Returns the default range. On loopback a wide range is local, and elsewhere only `own` is.
     pub fn around(own: IpAddr) -> anyhow::Result<Self> {
         match own {
             _ if own.is_loopback() => {
@@ -95,12 +96,12 @@ impl Participants {
         )
     }
 
-    /// The number in one of our ids.
+    /// Returns the number in an id, if the id belongs to this run.
     pub fn number(&self, id: &str) -> Option<u32> {
         id.strip_prefix(&self.prefix)?.parse().ok()
     }
 
-    /// Puts the plan's groups and UEs on a node, and returns each group's line.
+    /// Creates the plan's groups and UEs on a node, and returns the route of each group's talker.
     pub fn provision(
         &self,
         plan: &Plan,
@@ -126,13 +127,14 @@ impl Participants {
         Ok(routes)
     }
 
-    /// A group, and with floor control its talker and that one's affiliation.
+    /// Returns the commands for a group. With floor control, they also create and affiliate its
+    /// talker.
     fn put_group(&self, plan: &Plan, number: u32) -> anyhow::Result<Vec<Value>> {
         let (group, address) = (&plan.groups[number as usize], self.talker(number).local_addr()?);
         let mut put = json!({
             "op": "put_group", "group": self.id(number),
             "kind": group.emergency.then_some("emergency"), "priority": group.priority,
-            // All spelt out, so that the node's own defaults do not matter.
+            // Every timer is given, so that the node's configured defaults do not affect the run.
             "burst_gap_ms": BURST_GAP_MS, "conversation_ms": CONVERSATION_MS, "hang_ms": AN_HOUR_MS,
         });
         if !plan.floor {
@@ -205,7 +207,7 @@ impl Participants {
     }
 }
 
-/// Commands in batches that hold a worker up for a few milliseconds at most.
+/// Splits commands into batches that delay a worker by a few milliseconds at most.
 pub fn batches(mut commands: impl Iterator<Item = Value>) -> impl Iterator<Item = Vec<Value>> {
     std::iter::from_fn(move || {
         Some(commands.by_ref().take(5000).collect::<Vec<_>>()).filter(|batch| !batch.is_empty())

@@ -1,9 +1,9 @@
-//! Draws up, from a seed, who talks when and which choices change.
+//! Generates a run's plan from a seed: who talks when, and when primaries and locks change.
 //!
-//! UEs come in fleets, and all of a fleet are affiliated to the same groups. Within a fleet, the
-//! things that can move a UE take turns: in each period a burst may start, then one may end, then
-//! a conversation may end, and then choices change. No two fall close enough together to race, so
-//! there is exactly one right answer to what each UE hears.
+//! UEs come in blocks, and all UEs of a block are affiliated to the same groups. Within a block,
+//! the events that can switch a UE have separate times in each period. First a burst may start,
+//! then a burst may end, then a conversation may end, and then primaries and locks change. No two
+//! are close enough to race, so there is exactly one right answer to what each UE hears.
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::ops::{Range, RangeInclusive};
@@ -19,15 +19,16 @@ pub const RACE_MARGIN: Duration = Duration::from_millis(60);
 
 const PERIOD: Duration = Duration::from_millis(400);
 const FRAMES_PER_PERIOD: u32 = 20;
-/// With a burst's last packet 100 ms into a period, these put its end at 100 ms, whether by Floor
-/// Release or by timer, and that of its conversation at 200 ms.
+/// A burst lasts whole periods plus these frames, so its last packet is 100 ms into a period. With
+/// the two timers below, the burst then ends 100 ms into a period, whether by Floor Release or by
+/// timer. Its conversation ends 200 ms into a period.
 const EXTRA_FRAMES: u32 = 6;
 pub const BURST_GAP_MS: u32 = 400;
 pub const CONVERSATION_MS: u32 = 2100;
 const CHANGE_WINDOW_MS: Range<u64> = 280..320;
 /// Changes this close together go in one batch.
 const CHANGE_TICK_MS: u64 = 2;
-/// A visitor joins a burst that has at least this long to run, and stays this long.
+/// A late joiner joins a burst that has at least this long to run, and stays this long.
 const LATE_JOINER_STAY: Duration = Duration::from_millis(300);
 /// Bursts last from 0.9 to 5.7 seconds.
 const BURST_PERIODS: RangeInclusive<u32> = 2..=14;
@@ -71,10 +72,11 @@ pub struct Parameters {
 
 pub struct Plan {
     pub length: Duration,
-    /// Whether the node hosts the groups, and each has a UE that asks for the floor.
+    /// Whether the node controls the groups' floors. Each group then has a UE that requests the
+    /// floor.
     pub floor: bool,
     pub blocks: Vec<UeBlock>,
-    /// The burst that each visitor enters late. They are numbered after the other UEs.
+    /// The burst that each late joiner enters. Late joiners are numbered after the other UEs.
     pub late_joiners: Vec<Burst>,
     pub groups: Vec<Group>,
     /// Each UE's primary at the start.
@@ -82,6 +84,7 @@ pub struct Plan {
     pub changes: BTreeMap<Duration, Vec<Change>>,
 }
 
+/// Consecutive UEs that are all affiliated to the same groups.
 pub struct UeBlock {
     pub ues: Range<u32>,
     pub groups: Range<u32>,
@@ -113,7 +116,7 @@ impl Burst {
         self.start + FRAME * frame
     }
 
-    /// Its frames that fall within a span of time.
+    /// Returns the burst's frames that fall within a span of time.
     pub fn frames_in(self, span: &Range<Duration>) -> Range<u32> {
         let first_from = |time: Duration| {
             time.saturating_sub(self.start)
@@ -167,7 +170,7 @@ impl Plan {
         plan
     }
 
-    /// The UEs and the visitors.
+    /// Returns the number of UEs, including the late joiners.
     pub fn listeners(&self) -> u32 {
         self.ues() + self.late_joiners.len() as u32
     }
@@ -176,7 +179,7 @@ impl Plan {
         self.primaries.len() as u32
     }
 
-    /// A visitor has one group only, so it may come at any time.
+    /// Adds the late joiners. Each has only one group, so it can join at any time without a race.
     fn draw_late_joins(&mut self, count: u32, random: &mut Rng) {
         let length = |burst: Burst| FRAME * burst.frames;
         let bursts: Vec<_> = (0..)
@@ -201,7 +204,7 @@ impl Plan {
         }
     }
 
-    /// Most move a primary. The rest set a lock, or clear the oldest one.
+    /// Adds the changes. Most set a UE's primary, and the rest set a lock or clear the oldest lock.
     fn draw_changes(&mut self, count: u64, random: &mut Rng) {
         let periods = self.length.div_duration_f64(PERIOD) as u32;
         let mut locked = VecDeque::new();
@@ -227,7 +230,8 @@ impl Plan {
     }
 }
 
-/// One group's bursts within `time`. `starts` holds the periods in which the fleet has a start.
+/// Generates one group's bursts within `time`. `starts` holds the periods in which a burst of the
+/// same block already starts.
 fn bursts(
     talking: f64,
     time: Range<Duration>,
@@ -251,7 +255,7 @@ fn bursts(
             frames: periods * FRAMES_PER_PERIOD + EXTRA_FRAMES,
         };
         bursts.push(Burst { frames: burst.frames_in(&time).end, ..burst });
-        // Two periods on, the burst is safely over.
+        // The pause is at least two periods, by which time the burst has certainly ended.
         period = (period + periods).saturating_add(pause(random).max(2));
     }
     bursts

@@ -1,7 +1,8 @@
-//! Keeps the plan's schedule, and sends its commands on it, whatever the node does.
+//! Keeps the plan's clock, and sends the plan's commands on schedule however the node responds.
 //!
-//! The latency of a packet or a command counts from when it was due and not from when it went out,
-//! so a stall on either side shows as latency and is never hidden by sending less.
+//! The latency of a packet or a command counts from when it was due, not from when it was sent. A
+//! stall in the node or in the generator therefore shows as latency, and is not hidden by sending
+//! less.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -13,7 +14,8 @@ use super::plan::{Change, Plan};
 use super::report::Latency;
 use crate::client::Client;
 
-/// The start of the plan, on the clock that paces it and on the one that the kernel stamps with.
+/// The start of the plan on two clocks: the monotonic one that paces the run, and the wall clock
+/// that the kernel timestamps packets with.
 #[derive(Clone, Copy)]
 pub struct Start {
     pub instant: Instant,
@@ -28,7 +30,7 @@ impl Start {
         }
     }
 
-    /// False if the run was stopped meanwhile.
+    /// Sleeps until a time in the plan. Returns false if the run was stopped meanwhile.
     pub fn wait_for(self, due: Duration, stop: &AtomicBool) -> bool {
         while let Some(left) = (self.instant + due).checked_duration_since(Instant::now())
             && !stop.load(Relaxed)
@@ -38,14 +40,14 @@ impl Start {
         !stop.load(Relaxed)
     }
 
-    /// The time in the plan.
+    /// Returns the time since the start of the plan.
     pub fn now(self) -> Duration {
         self.instant.elapsed()
     }
 }
 
-/// Makes the plan's changes. Returns how long each took to be acknowledged, and when each visitor's
-/// affiliation was sent and acknowledged.
+/// Sends the plan's changes. Returns how long each took to be acknowledged, and when each late
+/// joiner's affiliation was sent and acknowledged.
 pub fn command(
     plan: &Plan,
     participants: &Participants,

@@ -1,4 +1,4 @@
-//! What a run found.
+//! The results of a run, as JSON and as text.
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
@@ -22,7 +22,7 @@ pub struct Report {
     pub sent_packets: u64,
     pub delivered_packets: u64,
     pub delivered_per_second: f64,
-    /// Those that had to arrive. Others race with a switch, and are not judged.
+    /// The packets that had to arrive. Those that race with a switch are not counted.
     pub expected_packets: u64,
     pub lost_packets: u64,
     pub wrong_call_packets: u64,
@@ -43,12 +43,13 @@ pub struct Report {
     pub generator_limit: Option<String>,
     /// Whether something was so late that the node may have seen events in another order.
     pub order_in_doubt: bool,
-    /// After a search, the highest loss-free load, and what went wrong at the lowest that failed.
+    /// After a search, the highest loss-free number of UEs.
     pub capacity_ues: Option<u32>,
+    /// After a search, what went wrong at the lowest load that failed.
     pub next_load: Option<String>,
 }
 
-/// Nanoseconds, to three digits.
+/// A histogram of latencies in nanoseconds, with three significant digits.
 pub struct Latency(pub Histogram<u64>);
 
 impl Default for Latency {

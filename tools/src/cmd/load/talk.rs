@@ -1,4 +1,4 @@
-//! The talkers: their packets and floor messages, and when each is sent.
+//! Acts as every group's talker: sends voice packets and floor messages on schedule.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -16,17 +16,17 @@ use super::play::Start;
 use super::report::Latency;
 use crate::handset::{self, CallRoute, FRAME};
 
-/// How soon a talker whose grant is late looks again.
+/// How soon a talker checks again for a grant that has not arrived yet.
 const RETRY: Duration = Duration::from_millis(1);
-/// As long as a frame of AMR-WB at 23.85 kbit/s makes it.
+/// The length of an RTP packet with one frame of AMR-WB at 23.85 kbit/s.
 const PACKET_LEN: usize = 73;
 
-/// What a packet's payload says of it, since its header may be rewritten.
+/// Identifies a voice packet. It travels in the payload, because the node may rewrite the header.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Packet {
     pub group: u32,
     pub due: Duration,
-    /// Whether it is the first or the last of its burst.
+    /// Whether the packet is the first or the last of its burst.
     pub edge: bool,
 }
 
@@ -38,7 +38,8 @@ pub enum TalkerAction {
     Release,
 }
 
-/// For each group, when its unanswered request went out, in nanoseconds, or else 0.
+/// For each group, when its unanswered Floor Request was sent, in nanoseconds, or 0 if there is
+/// none.
 pub struct Requests {
     open: Vec<AtomicU64>,
     sent: AtomicU64,
@@ -49,7 +50,7 @@ impl Packet {
         Self { group, due: burst.time_of(frame), edge: frame == 0 || frame + 1 == burst.frames }
     }
 
-    /// `sent` is when it really goes out.
+    /// Builds the RTP packet. `sent` is the time at which it is actually sent.
     fn to_bytes(self, sent: Duration) -> [u8; PACKET_LEN] {
         let frame = (self.due.as_nanos() / FRAME.as_nanos()) as u32;
         let mut bytes = [0; PACKET_LEN];
@@ -62,7 +63,7 @@ impl Packet {
         bytes
     }
 
-    /// The packet, and when it was sent.
+    /// Reads a payload. Returns the packet, and the time at which it was sent.
     pub fn parse(bytes: &[u8]) -> Option<(Self, Duration)> {
         let (&group, rest) = bytes
             .get(RtpHeader::LEN..)
@@ -76,8 +77,8 @@ impl Packet {
 }
 
 impl TalkerAction {
-    /// A group's cues and their times, in order. A request comes a frame before the first packet,
-    /// and a release right behind the last, which it may overtake.
+    /// Returns a group's actions and their times, in order. A Floor Request comes one frame before
+    /// the first packet. A Floor Release comes right after the last packet, and may overtake it.
     pub fn schedule(plan: &Plan, group: u32) -> impl Iterator<Item = (Duration, Self)> {
         let actions = plan.groups[group as usize].bursts.iter().flat_map(move |&burst| {
             let packets = (0..burst.frames).map(move |frame| Packet::new(group, burst, frame));
@@ -107,7 +108,7 @@ impl Requests {
         self.sent.load(Relaxed)
     }
 
-    /// Closes a group's request, and returns when it went out.
+    /// Marks a group's request as answered, and returns when it was sent.
     pub fn answer(&self, group: u32) -> Option<Duration> {
         let asked = self.open.get(group as usize)?.swap(0, Relaxed);
         (asked != 0).then(|| Duration::from_nanos(asked))
@@ -134,7 +135,7 @@ pub fn run(
     start: Start,
     stop: &AtomicBool,
 ) -> anyhow::Result<Latency> {
-    // By default a sleep may run 50 µs over, which would count as the node's latency.
+    // By default a sleep may last 50 µs too long, which would count as the node's latency.
     let _ = rustix::thread::set_current_timer_slack(std::num::NonZero::new(1));
     let mut schedules: Vec<_> = (0..plan.groups.len() as u32)
         .map(|group| TalkerAction::schedule(plan, group).peekable())

@@ -1,4 +1,5 @@
-//! One run at one load: provision, play, audit, clean up.
+//! Runs one trial at one load: provisions the node, plays the plan, checks the result, and cleans
+//! up.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -20,8 +21,9 @@ use crate::client::Client;
 use crate::client::metrics::{Metrics, label};
 use crate::handset::{CallRoute, FRAME};
 
-/// Time for the threads to start, and for the last packets to arrive.
+/// The time that the threads get to start.
 const START_DELAY: Duration = Duration::from_millis(50);
+/// The time that the last packets get to arrive.
 const DRAIN: Duration = Duration::from_millis(400);
 
 pub struct Trial {

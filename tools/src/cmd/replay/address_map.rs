@@ -1,4 +1,4 @@
-//! Which address is whose, from a scenario's commands and their results.
+//! Maps addresses to UEs and calls, by following a scenario's commands and their results.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -13,10 +13,11 @@ use talkburst_dataplane::wire::Endpoint;
 pub struct AddressMap {
     pub ues: BTreeMap<Id, (PutUe, Outcome)>,
     pub groups: BTreeMap<Id, (Box<PutGroup>, Outcome)>,
-    /// Only those with a leg or a bearer of their own, by UE and group.
+    /// The affiliations that have their own leg or bearer, by UE and group.
     affiliations: BTreeMap<(Id, Id), (Affiliate, Outcome)>,
-    /// The call where each UE may talk.
+    /// The call on which each UE is currently allowed to talk.
     pub talks_on: HashMap<Id, Id>,
+    /// Every UE that the scenario has created so far, even if it was removed again.
     pub ever_ues: HashSet<Id>,
     pub ever_calls: HashSet<Id>,
     has_ad_hoc_calls: bool,
@@ -24,12 +25,12 @@ pub struct AddressMap {
     listeners: HashMap<Endpoint, Vec<(Id, Option<Address>)>>,
 }
 
-/// A place where the node takes a source's packets.
+/// A port of the node that accepts packets from some source.
 #[derive(Clone)]
 pub struct IngressPort {
     pub node: SocketAddr,
     pub is_floor: bool,
-    /// A leg has a call, a UE's own leg has both, and a UE itself has only `ue`.
+    /// A group's shared leg has only `call`. A UE has only `ue`. A UE's own leg has both.
     pub call: Option<Id>,
     pub ue: Option<Id>,
 }
@@ -56,7 +57,7 @@ impl AddressMap {
         self.ingress_ports.get(&source).map_or(&[], Vec::as_slice)
     }
 
-    /// The UE that a datagram from one of the node's addresses is for.
+    /// Returns the UE that a datagram from the node is meant for.
     pub fn listener_at(&self, from: Endpoint, to: Endpoint) -> Option<&Id> {
         let is_own = |node: &Option<Address>| {
             node.is_some_and(|node| SocketAddr::from(node).port() == from.port)
@@ -70,14 +71,14 @@ impl AddressMap {
             .is_some_and(|(own, _)| own.source.is_some())
     }
 
-    /// Whether a call's talkers reach its listeners without a server in between.
+    /// Whether the node controls the call's floor, so that voice passes through no other server.
     pub fn has_local_floor(&self, call: &Id) -> bool {
         self.groups
             .get(call)
             .is_none_or(|(group, _)| group.floor_control == Some(FloorControl::Local))
     }
 
-    /// True if it may have moved an address.
+    /// Applies one command. Returns true if it may have changed an address.
     fn note_one(&mut self, command: &Command, outcome: Outcome) -> bool {
         match command {
             Command::PutUe(ue) => {
@@ -164,7 +165,7 @@ impl AddressMap {
     }
 }
 
-/// Where a server that is named only by its RTP address has its floor control.
+/// Returns the floor control address of a server for which only the RTP address is given.
 pub fn default_floor_address(media: Endpoint) -> Endpoint {
     Endpoint { port: media.port.wrapping_add(1), ..media }
 }

@@ -1,4 +1,4 @@
-//! What a scenario says that a UE must hear, checked on the packets that reach it.
+//! Checks a scenario's expectations against the packets that reach each UE, and writes JUnit XML.
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -18,7 +18,7 @@ pub struct Expectation {
     pub line: usize,
     expect: Verb,
     pub ue: Id,
-    /// Spelt out, so that a forgotten field does not expect silence.
+    /// The field is required, even if it is null, so that forgetting it does not expect silence.
     #[serde(deserialize_with = "Option::deserialize")]
     pub call: Option<Id>,
     #[serde(default)]
@@ -26,7 +26,7 @@ pub struct Expectation {
     to_ms: Option<f64>,
     #[serde(default)]
     max_lost: u64,
-    /// Whether other calls must not be heard meanwhile.
+    /// Whether hearing any other call in this time is a failure. It is by default.
     only: Option<bool>,
     #[serde(skip)]
     counts: Counts,
@@ -67,12 +67,13 @@ impl Expectation {
         Ok(Self { line, ..parsed })
     }
 
-    /// Notes a packet of the expected call that the UE could have got.
+    /// Counts a packet of the expected call that the UE could have received.
     pub fn sent(&mut self, at: Duration) {
         self.counts.sent += u64::from(self.covers(at));
     }
 
-    /// Notes a packet that the UE got, by the time at which it came in. Its call may be unknown.
+    /// Counts a packet that the UE received. `at` is when the node received the original, and
+    /// `call` is `None` if the original is unknown.
     pub fn heard(&mut self, call: Option<&Id>, at: Duration) {
         if !self.covers(at) {
             return;

@@ -1,4 +1,4 @@
-//! The packets of several captures, laid over each other.
+//! Merges the packets of several captures in order of time.
 
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -14,17 +14,17 @@ pub struct Overlay {
 }
 
 pub struct PacketFeed {
-    /// Each with its offset, and whether it has a packet.
+    /// Each capture's reader, its time offset, and whether it has a packet left.
     readers: Vec<(Reader, Duration, bool)>,
-    /// The one whose packet was given out last.
+    /// The reader whose packet was returned last, and which must advance before the next.
     last_read: Option<usize>,
 }
 
-/// A packet in its turn.
+/// A captured packet, with its time in the replay.
 #[derive(Clone, Copy)]
 pub struct TimedPacket<'a> {
     pub at: Duration,
-    /// From 0.
+    /// The index of the packet's capture, counted from 0.
     pub capture: usize,
     pub packet: &'a Packet,
 }
@@ -43,12 +43,12 @@ impl PacketFeed {
         })
     }
 
-    /// The first capture's clock at its first packet.
+    /// Returns the time of the first capture's first frame, since the Unix epoch.
     pub fn origin(&self) -> Duration {
         self.readers[0].0.origin.unwrap_or_default()
     }
 
-    /// The earliest UDP datagram that is left.
+    /// Returns the earliest remaining UDP datagram.
     pub fn next(&mut self) -> anyhow::Result<Option<TimedPacket<'_>>> {
         loop {
             if let Some((reader, _, has_packet)) =

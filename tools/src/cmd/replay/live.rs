@@ -1,7 +1,7 @@
-//! Plays into a running node, at the capture's own pace.
+//! Plays a capture into a running node, in real time.
 //!
-//! Each address in the scenario is replaced by a socket of this process. So packets go to the node
-//! alone, and the node's go to this process alone.
+//! Each address in the scenario is replaced by a socket of this process. So this process sends only
+//! to the node, and the node sends only to this process.
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -24,7 +24,8 @@ use super::scenario::{Batch, Scenario};
 use crate::client::{Client, Refused, item_path};
 use crate::process::interrupt;
 
-/// How long a packet from the node is kept back, so that the events before it have come too.
+/// How long a packet from the node is held back from the observer, so that the events before it
+/// have time to arrive over HTTP.
 const EVENT_DELAY: Duration = Duration::from_millis(150);
 const DRAIN_TIME: Duration = Duration::from_millis(500);
 /// The commands that make something, the field that names it, and the list that it is in.
@@ -44,7 +45,8 @@ struct LivePlayer<'a, 'o> {
     observer: &'a mut Observer<'o>,
     sockets: Sockets,
     events: mpsc::Receiver<(Instant, String)>,
-    /// When each came, from where, and to which of the scenario's addresses.
+    /// Packets from the node that are held back: the time of arrival, the source, the destination
+    /// as the scenario names it, and the bytes.
     arrivals: VecDeque<(Duration, Endpoint, Endpoint, Vec<u8>)>,
     start: Instant,
     interrupted: &'a AtomicBool,
@@ -53,7 +55,7 @@ struct LivePlayer<'a, 'o> {
 struct Sockets {
     ip: IpAddr,
     epoll: OwnedFd,
-    /// Each with the address that it stands for.
+    /// Each socket, with the scenario's address that it replaces.
     all: Vec<(Endpoint, UdpSocket)>,
     indexes: HashMap<Endpoint, usize>,
 }
@@ -170,7 +172,7 @@ impl LivePlayer<'_, '_> {
         Ok(())
     }
 
-    /// Waits for an instant, and gives the node the commands up to it.
+    /// Waits until `to`, and sends the node each batch of commands that falls due on the way.
     fn advance(&mut self, to: Duration) -> anyhow::Result<()> {
         while let Some(batch) = self.batches.next_if(|batch| batch.at <= to) {
             self.wait(batch.at)?;
@@ -198,7 +200,8 @@ impl LivePlayer<'_, '_> {
         let mut fields = serde_json::to_value(command)?;
         let address =
             |value: &Value| value.as_str()?.parse::<SocketAddr>().ok().map(Endpoint::from);
-        // Left to itself, the node would send floor messages to the port above one of ours.
+        // Without a `floor_source`, the node would send floor messages to the port above our media
+        // socket's, which this process does not own.
         let groups = batch.iter().filter_map(|command| {
             if let Command::PutGroup(group) = command { Some(group) } else { None }
         });
@@ -243,7 +246,8 @@ impl LivePlayer<'_, '_> {
         }
     }
 
-    /// Shows the observer every event of this scenario's, and the packets up to a time.
+    /// Passes the observer all pending events about this scenario's UEs and calls, and then the
+    /// packets that arrived up to `until`.
     fn report_to_observer(&mut self, until: Duration) -> anyhow::Result<()> {
         while let Ok((came, text)) = self.events.try_recv() {
             let mut event: Value = serde_json::from_str(&text)?;

@@ -1,7 +1,7 @@
-//! Picks a group's packets by more than their source.
+//! Implements a scenario's `match`, which selects a group's packets by more than their source.
 //!
-//! A node knows a leg by its source alone. So each `match` gets a source of its own, which no real
-//! packet has, and the packets that it picks are played from there.
+//! A node identifies a leg by its source address alone. So each `match` gets an alias: a source
+//! address that no real packet has. The packets that it selects are played from that alias.
 
 use std::net::Ipv4Addr;
 
@@ -11,7 +11,7 @@ use talkburst_dataplane::wire::Endpoint;
 
 use super::feed::TimedPacket;
 
-/// All that is given must hold.
+/// Selects the packets that satisfy all of the given fields.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Match {
@@ -19,11 +19,11 @@ pub struct Match {
     destination: Option<std::net::SocketAddr>,
     #[serde(default, deserialize_with = "ssrc")]
     ssrc: Option<u32>,
-    /// From 1, in the order of the command line.
+    /// The capture's position on the command line, counted from 1.
     capture: Option<std::num::NonZeroUsize>,
 }
 
-/// By the SSRC that each asks for, if it does.
+/// All of a scenario's matches with their aliases, indexed by the SSRC that each requires, if any.
 #[derive(Default)]
 pub struct Matches {
     by_ssrc: HashMap<Option<u32>, Vec<(Match, Endpoint)>>,
@@ -31,7 +31,7 @@ pub struct Matches {
 }
 
 impl Matches {
-    /// Returns the source that stands for it.
+    /// Adds a match, and returns its alias.
     pub fn add(&mut self, wanted: Match) -> Result<Endpoint, &'static str> {
         if wanted == Match::default() {
             return Err("it needs a `source`, `destination`, `ssrc` or `capture`");
@@ -47,7 +47,8 @@ impl Matches {
         Ok(alias)
     }
 
-    /// The sources that a packet is played from, its own first.
+    /// Returns the sources that a packet is played from: its real one, and then each matching
+    /// alias.
     pub fn sources(
         &self,
         TimedPacket { capture, packet, .. }: TimedPacket<'_>,

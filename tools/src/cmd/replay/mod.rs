@@ -1,7 +1,7 @@
-//! `talkburst replay`
+//! `talkburst replay`: plays captures through a node, and shows and checks what each UE received.
 //!
-//! A [`PacketFeed`] gives the captures' packets and a [`Scenario`] the commands. Either a [simulated](offline)
-//! or a [live] node takes them, and an [`Observer`] sees what goes in and what comes out.
+//! A [`PacketFeed`] supplies the packets and a [`Scenario`] the commands. They go to either a
+//! [simulated](offline) or a [running](live) node. An [`Observer`] sees what goes in and comes out.
 
 mod address_map;
 mod expect;
@@ -114,7 +114,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         }
     };
 
-    // An output that has standard output has it to itself.
+    // If an output file is standard output, the report goes to standard error so as not to mix with
+    // it.
     let is_piped = named.iter().any(|path| *path == Path::new("-"));
     let mut printed: BufWriter<Box<dyn Write>> =
         BufWriter::new(if is_piped { Box::new(io::stderr()) } else { Box::new(io::stdout()) });

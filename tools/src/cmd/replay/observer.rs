@@ -1,5 +1,5 @@
-//! Sees what goes into a node and what comes out, and tells each delivered packet by the one that it
-//! is a copy of. So what it reports rests on packets, and not on the node's own account.
+//! Watches a node's input and output, and matches each delivered packet to the packet that it is a
+//! copy of. The report therefore rests on the packets, and not on what the node says that it did.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::hash::BuildHasher;
@@ -22,7 +22,7 @@ use crate::output::file::OutputFile;
 use crate::rtp::{StreamAnalysis, StreamKey};
 use crate::timeline::{Check, Event, Timeline};
 
-/// Longer than any copy can be on its way.
+/// An original is forgotten after this time, which is longer than any copy takes to arrive.
 const MAX_COPY_DELAY: Duration = Duration::from_secs(2);
 
 pub struct Observer<'a> {
@@ -33,8 +33,9 @@ pub struct Observer<'a> {
     printed: &'a mut dyn Write,
     log: Option<OutputFile>,
     recordings: Option<Recordings>,
-    /// The recent packets of calls by a digest of their bodies, and those digests oldest first.
+    /// The calls' recent packets, by a digest of their bodies.
     originals: HashMap<u64, VecDeque<Original<'a>>>,
+    /// The same digests, oldest first, so that they can be expired.
     digests: VecDeque<(Duration, u64)>,
     hasher: DefaultHashBuilder,
     taken: u64,
@@ -43,13 +44,14 @@ pub struct Observer<'a> {
     sent: BTreeMap<Endpoint, u64>,
 }
 
+/// A packet that the node received for a call.
 struct Original<'a> {
     at: Duration,
     call: Id,
-    /// The UE whose own leg it came on.
+    /// The UE on whose own leg the packet came, or `None` for the shared leg.
     leg: Option<Id>,
     header: RtpHeader,
-    /// `None` if it is unknown or encrypted.
+    /// The payload's format, or `None` if it is unknown or encrypted.
     payload: Option<&'a Payload>,
 }
 
@@ -93,14 +95,14 @@ impl<'a> Observer<'a> {
         }
     }
 
-    /// Whether a captured packet is to be played.
+    /// Whether a captured packet should be played. Repeated and truncated ones are only counted.
     pub fn should_play(&mut self, TimedPacket { packet, .. }: TimedPacket<'_>) -> bool {
         self.repeats += u64::from(packet.repeat);
         self.cut_short += u64::from(!packet.repeat && !packet.is_whole());
         !packet.repeat && packet.is_whole()
     }
 
-    /// Notes a packet that the node was given from `source`.
+    /// Records a packet that was played to the node from `source`.
     pub fn played(
         &mut self,
         TimedPacket { at, capture, packet }: TimedPacket<'_>,
@@ -159,7 +161,7 @@ impl<'a> Observer<'a> {
         }
     }
 
-    /// Notes a datagram that the node sent. The events up to its time must have been noted.
+    /// Records a datagram that the node sent. The events up to its time must be recorded first.
     pub fn delivered(
         &mut self,
         at: Duration,
@@ -178,7 +180,8 @@ impl<'a> Observer<'a> {
             .get(&self.hasher.hash_one(&bytes[RtpHeader::LEN..]))
             .into_iter()
             .flatten();
-        // Silence is the same in every call. Then an unchanged header tells, or else the UE's switches.
+        // Several originals can have the same body, as silence does in every call. An unchanged
+        // header then decides between them, or else the call that the UE was switched to.
         let alike = alike.rev().filter(|original| {
             original.at <= at && original.leg.as_ref().is_none_or(|leg| leg == ue)
         });
@@ -288,7 +291,7 @@ impl<'a> Observer<'a> {
         Ok((self.timeline, checks))
     }
 
-    /// Tells the author of a scenario that matched nothing what it could have matched.
+    /// When no packet matched the scenario, lists the streams that it could have matched.
     fn suggest_sources(&self) {
         let streams = self.analyses.iter().flat_map(|analysis| &analysis.streams).take(10);
         let known = Vec::from_iter(streams.map(|stream| {

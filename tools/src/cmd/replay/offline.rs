@@ -1,4 +1,4 @@
-//! Plays into the engine itself, in virtual time.
+//! Plays a capture into a simulated node, which runs the real engine in virtual time.
 
 use std::iter::Peekable;
 use std::time::Duration;
@@ -28,7 +28,7 @@ struct OfflinePlayer<'a, 'o> {
     out: Option<Writer<OutputFile>>,
 }
 
-/// Returns the node's drops.
+/// Plays the whole feed. Returns the node's drop count for each reason.
 pub fn play(
     defaults: Defaults,
     mut feed: PacketFeed,
@@ -52,7 +52,7 @@ pub fn play(
         if player.observer.should_play(timed) {
             for source in scenario.matches.sources(timed) {
                 if player.node.receive(source, &timed.packet.payload) {
-                    // Its time may lie before that of the packet before it.
+                    // A capture's timestamps can go backwards, but the node's clock cannot.
                     player.observer.played(
                         TimedPacket { at: timed.at.max(player.node.now() - Time::ZERO), ..timed },
                         source,
@@ -73,7 +73,7 @@ pub fn play(
 }
 
 impl OfflinePlayer<'_, '_> {
-    /// Runs the node up to an instant, with the commands of that instant.
+    /// Runs the node up to `to`, and executes every batch of commands that is due by then.
     fn advance(&mut self, to: Duration) -> anyhow::Result<()> {
         while let Some(batch) = self.batches.next_if(|batch| batch.at <= to) {
             self.run_to(batch.at)?;

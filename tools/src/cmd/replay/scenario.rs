@@ -1,4 +1,4 @@
-//! The commands of a replay in the order of their times, and what it expects.
+//! Parses a replay's scenario: its commands in order of time, and its expectations.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ use crate::script::{self, Entry};
 
 pub struct Scenario {
     pub name: String,
-    /// The commands of one instant are one batch.
+    /// Commands with the same time form one batch.
     pub batches: Vec<Batch>,
     pub matches: Matches,
     pub expectations: Vec<Expectation>,
@@ -30,7 +30,8 @@ pub struct Batch {
 }
 
 impl Scenario {
-    /// Reads it and rehearses it, so that a fault late in it shows before any output.
+    /// Parses a scenario and runs its commands on a simulated node, so that an error late in the
+    /// scenario is reported before there is any output.
     pub fn parse(name: &str, text: &str, defaults: Defaults) -> anyhow::Result<Self> {
         let mut scenario = Self {
             name: name.to_owned(),
@@ -52,7 +53,8 @@ impl Scenario {
             node.advance(Time::ZERO + batch.at);
             match node.execute(&batch.commands) {
                 Ok(outcomes) => addresses.note(&batch.commands, &outcomes),
-                // Without its traffic, a private call has ended sooner than it will.
+                // This dry run has no traffic, so a private call or a broadcast times out earlier
+                // than it will in the replay. A refusal may be due to that, and is ignored.
                 Err(_) if addresses.has_ad_hoc_calls() => addresses.note(&batch.commands, &[]),
                 Err(refusal) => return Err(scenario.error_at_line(batch, refusal.index, &refusal)),
             }
@@ -70,12 +72,12 @@ impl Scenario {
         Ok(scenario)
     }
 
-    /// The time of the last thing in it.
+    /// Returns the time of the last batch.
     pub fn end(&self) -> Duration {
         self.batches.last().map_or(Duration::ZERO, |batch| batch.at)
     }
 
-    /// Traces the refusal of a batch to its line.
+    /// Returns an error that names the scenario's line for the refused command of a batch.
     pub fn error_at_line(
         &self,
         batch: &Batch,

@@ -1,4 +1,4 @@
-//! `talkburst serve`
+//! `talkburst serve`: runs the node, and handles the signals that stop, reload and upgrade it.
 
 mod systemd;
 
@@ -34,14 +34,15 @@ pub struct Args {
     pub log_format: logging::Format,
 }
 
-/// Answers signals.
+/// Stops, reloads or upgrades the node when the process receives a signal.
 struct SignalHandler {
     remote: Remote,
     settings: Settings,
     address: SocketAddr,
-    /// Where the binary was at the start. An upgrade has put another there.
+    /// The binary's path when the process started. To upgrade, the operator installs a new binary
+    /// there.
     binary: PathBuf,
-    /// The process id of the successor that it has started, or 0.
+    /// The process id of the successor that this process has started, or 0 if there is none.
     successor: Arc<AtomicU32>,
 }
 
@@ -49,7 +50,8 @@ pub fn run(Args { settings, takeover, .. }: Args) -> anyhow::Result<()> {
     let config = settings.resolve()?;
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGUSR2, SIGXFSZ])
         .context("cannot listen for signals")?;
-    // A request to stop must not be lost to a process that is about to start again.
+    // A deposed process executes itself again. These flags make sure that a signal to stop is not
+    // lost while it does.
     let [is_told_to_stop, is_restarting] = [(); 2].map(|()| Arc::new(AtomicBool::new(false)));
     for signal in [SIGINT, SIGTERM] {
         flag::register(signal, is_told_to_stop.clone())?;
@@ -102,7 +104,7 @@ pub fn run(Args { settings, takeover, .. }: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// This process's own command, less any takeover.
+/// Returns the command that started this process, without `--takeover`.
 fn own_command(binary: &Path) -> Command {
     let args = std::env::args_os()
         .skip(1)
@@ -117,7 +119,7 @@ impl SignalHandler {
         let (outcome, what) = match signal {
             SIGHUP => (self.reload(), "the configuration stays as it was"),
             SIGUSR2 => (self.start_successor(), "there is no upgrade"),
-            // The write fails too, as on a full disk.
+            // The write that passed the file size limit fails too, and is handled like a full disk.
             SIGXFSZ => return,
             _ => {
                 systemd::notify_stopping();

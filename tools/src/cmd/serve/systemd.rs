@@ -1,12 +1,14 @@
-//! Tells systemd how the node stands. Without it, none of this does anything.
+//! Reports the node's status to systemd. These functions do nothing if systemd did not start it.
 
 use sd_notify::NotifyState;
 use talkburst_control::Remote;
 
-/// Also feeds the watchdog from now on, for as long as every thread of the node answers.
+/// Reports that the node is ready. From then on, a thread notifies the watchdog for as long as
+/// every thread of the node responds.
 pub fn notify_ready(node: Remote) {
     notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
-    // A successor is not the process that the variables were set for.
+    // The variable is read directly, because the library also checks `WATCHDOG_PID`, and a
+    // successor is not the process that systemd set it for.
     let timeout = std::env::var("WATCHDOG_USEC").ok().and_then(|micros| micros.parse().ok());
     let Some(timeout) = timeout.filter(|&micros| micros > 0).map(std::time::Duration::from_micros)
     else {
@@ -24,7 +26,8 @@ pub fn notify_stopping() {
     notify(&[NotifyState::Stopping]);
 }
 
-/// Before this process ends, or that would count as the end of the service. 0 is no process.
+/// Names the successor as the service's main process; 0 means that there is none. This must happen
+/// before this process exits, or systemd would consider the service stopped.
 pub fn notify_replaced(successor: u32) {
     if successor != 0 {
         notify(&[NotifyState::MainPid(successor)]);

@@ -1,4 +1,4 @@
-//! `talkburst top`
+//! `talkburst top`: shows a running node's workers, calls and UEs in the terminal.
 
 mod sample;
 mod view;
@@ -14,7 +14,7 @@ use ratatui::{DefaultTerminal, Terminal};
 use crate::client::{Client, Target};
 use sample::{Sample, Sampler};
 
-/// How soon a new sample is drawn while no key is pressed.
+/// How often the screen is redrawn while no key is pressed.
 const POLL: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
@@ -34,10 +34,10 @@ pub struct Args {
 
 struct Screen {
     sample: Sample,
-    /// Why the sample is not fresh.
+    /// Why the last attempt to take a sample failed.
     sample_error: Option<String>,
     chosen: Option<String>,
-    /// The id that is being typed.
+    /// The UE id that the user is typing, after pressing `/`.
     typed: Option<String>,
 }
 
@@ -71,7 +71,8 @@ fn print(screen: &Screen) -> anyhow::Result<()> {
     Ok(rows.try_for_each(|row| writeln!(io::stdout(), "{}", row.trim_end()))?)
 }
 
-/// Samples are taken on another thread, so that a node that hangs does not hang the keys.
+/// Runs the screen until the user quits. Another thread takes the samples, so that the keys still
+/// work if the node hangs.
 fn interact(
     terminal: &mut DefaultTerminal,
     mut screen: Screen,
@@ -114,7 +115,7 @@ fn interact(
 }
 
 impl Screen {
-    /// False to quit.
+    /// Handles a key. Returns false if the user quits.
     fn press(&mut self, key: KeyEvent) -> bool {
         match (&mut self.typed, key.code) {
             (_, KeyCode::Char('c')) if key.modifiers.contains(KeyModifiers::CONTROL) => {
@@ -135,7 +136,7 @@ impl Screen {
         true
     }
 
-    /// The chosen UE's place in the list.
+    /// Returns the chosen UE's index in the list.
     fn position(&self) -> Option<usize> {
         self.chosen
             .as_ref()

@@ -1,4 +1,4 @@
-//! What `top` asks a node.
+//! Fetches from a node what one screen of `top` shows.
 
 use std::time::Instant;
 
@@ -17,14 +17,15 @@ pub struct Sampler {
 
 pub struct Sample {
     pub totals: Metrics,
-    /// The growth since the sample before, and the seconds since.
+    /// How much each metric has grown in the `seconds` since the previous sample.
     pub growth: Metrics,
     pub seconds: f64,
     pub calls: Vec<Value>,
     pub ues: Vec<Value>,
-    /// `None` for a node that is in none, and an error while Redis is away.
+    /// The cluster's nodes. It is `None` if the node is not in a cluster, and an error while Redis
+    /// is unreachable.
     pub cluster: Option<Result<Value, String>>,
-    /// Or why there is none.
+    /// The node's explanation of the chosen UE, or the reason why there is none.
     pub explanation: Result<Value, String>,
 }
 
@@ -69,7 +70,8 @@ impl Sample {
         self.growth.0.get(&format!("{metric}{labels}")).unwrap_or(&0.0) / self.seconds
     }
 
-    /// The bound in seconds that this share of a worker's latest copies kept to.
+    /// Returns the latency, in seconds, that this share of a worker's copies stayed under since the
+    /// previous sample. It is the upper bound of a histogram bucket.
     pub fn latency(&self, worker: &str, share: f64) -> Option<f64> {
         let buckets = self
             .growth

@@ -84,7 +84,7 @@ fn headline(sample: &Sample) -> Line<'_> {
     Line::from(format!("Talkburst {version} on {driver}   {ues} UEs   {groups} groups   {dialogs} dialogs   CPU {cpu:.0}%   {:.0} MiB", memory / 1_048_576.0)).bold()
 }
 
-/// Those that are down come first, since not all may fit.
+/// Lists the cluster's nodes. Nodes that are down come first, because the list may not fit.
 fn draw_cluster(frame: &mut Frame<'_>, area: Rect, cluster: &Result<Value, String>) {
     let cluster = match cluster {
         Ok(cluster) => cluster,

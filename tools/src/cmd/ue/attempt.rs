@@ -1,4 +1,4 @@
-//! One press of the button: ask for the floor, talk, and let go.
+//! The state machine for one press of the talk button: request the floor, talk, and release it.
 
 use std::time::Instant;
 
@@ -11,7 +11,7 @@ use crate::audio::wav::{PCMU, RATE};
 use crate::handset::{self, FRAME};
 
 const FRAME_LEN: usize = RATE as usize / 50;
-/// How often a Request or a Release is sent in all (C100 and C101).
+/// The most times that a Floor Release or a Floor Request is sent (counters C100 and C101).
 const MAX_SENDS: u8 = 3;
 
 pub struct TalkAttempt {
@@ -19,9 +19,9 @@ pub struct TalkAttempt {
     floor_ssrc: u32,
     priority: u8,
     state: State,
-    /// When there is next something to send.
+    /// When the next packet is due.
     due: Option<Instant>,
-    /// Why the speech was not said to its end.
+    /// Why the speech was not sent completely.
     failure: Option<String>,
 }
 
@@ -52,7 +52,7 @@ impl TalkAttempt {
         matches!(self.state, State::Over)
     }
 
-    /// The next thing that is due by `now`.
+    /// Returns the next packet that is due by `now`.
     pub fn poll(&mut self, now: Instant) -> Option<Output> {
         let due = self.due.filter(|&due| due <= now)?;
         match self.state {
@@ -93,7 +93,7 @@ impl TalkAttempt {
         }
     }
 
-    /// Takes in a message of its call.
+    /// Handles a floor message of the call that the handset talks on.
     pub fn on_message(&mut self, message: Message<'_>, now: Instant) {
         use MessageType::{Deny, Granted, Idle, QueuePositionInfo, QueuedRequests, Revoke, Taken};
 
@@ -116,7 +116,7 @@ impl TalkAttempt {
         }
     }
 
-    /// An error unless all of the speech was sent.
+    /// Returns an error unless all of the speech was sent.
     pub fn finish(self) -> anyhow::Result<()> {
         match (self.failure, self.state) {
             (Some(why), _) => Err(anyhow!(why)),

@@ -1,4 +1,4 @@
-//! The soft handset's loop: sends what its turn has due, and takes in what the node sends.
+//! The soft handset's loop: sends the packets that are due, and handles those from the node.
 
 use std::io::{self, ErrorKind, Write};
 use std::net::{SocketAddr, UdpSocket};
@@ -13,14 +13,14 @@ use super::attempt::{Output, TalkAttempt};
 use crate::audio::wav::Recording;
 use crate::handset::{self, CallRoute};
 
-/// How soon it notices that it should stop.
+/// How often the loop checks whether it should stop.
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct Handset {
     pub socket: UdpSocket,
-    /// That of its first group. The others have the same addresses.
+    /// The route of the first group. The other groups use the same addresses.
     pub route: CallRoute,
-    /// Each group, and the SSRC to send with on it.
+    /// Each group's id, and the SSRC for the handset's floor messages on that group.
     pub calls: Vec<(String, u32)>,
     pub attempt: Option<TalkAttempt>,
     pub recording: Option<Recording>,
@@ -69,7 +69,7 @@ impl Handset {
         Ok(())
     }
 
-    /// Waits for a datagram until there is something else to do.
+    /// Waits for a datagram, but only until a packet is due or [`POLL_INTERVAL`] has passed.
     fn receive(&self, buffer: &mut [u8]) -> io::Result<Option<(usize, SocketAddr)>> {
         let due = self.attempt.as_ref().and_then(TalkAttempt::due);
         let wait = due.map_or(POLL_INTERVAL, |due| due.saturating_duration_since(Instant::now()));
@@ -84,7 +84,8 @@ impl Handset {
         }
     }
 
-    /// `said` holds the last line of each call, so that repeats are printed once.
+    /// Handles and prints the floor messages in a datagram. `last_printed` holds each call's last
+    /// line, so that a repeated message is printed once.
     fn take_messages(&mut self, datagram: &[u8], last_printed: &mut [String]) -> io::Result<()> {
         for message in messages(datagram).flatten() {
             let index = message.ssrc() as usize;
@@ -105,7 +106,7 @@ impl Handset {
         Ok(())
     }
 
-    /// False if the packet is missing from the recording.
+    /// Adds a packet to the recording, if there is one. Returns false if it could not be decoded.
     fn record(&mut self, packet: &[u8]) -> anyhow::Result<bool> {
         let Some(recording) = &mut self.recording else { return Ok(true) };
         let Ok(header) = RtpHeader::parse(packet, false) else { return Ok(false) };

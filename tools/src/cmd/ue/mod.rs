@@ -81,8 +81,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     used.and(removed.map(drop))
 }
 
-/// Returns the node's addresses for the UE, and the SSRC to send with on each group. It asks for
-/// each group's messages under that group's index.
+/// Creates the UE and any missing groups on the node. Returns the node's addresses for the UE, and
+/// the SSRC to send with on each group. The node is asked to use a group's index as the SSRC of its
+/// floor messages, which tells the handset what group a message is about.
 fn provision(
     client: &Client,
     ue: &str,
