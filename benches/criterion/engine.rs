@@ -1,4 +1,4 @@
-//! The engine alone: `cargo bench -p talkburst-benches`.
+//! Microbenchmarks of the engine without I/O. Run them with `cargo bench -p talkburst-benches`.
 
 #![allow(missing_docs, reason = "criterion's macros make public items")]
 
@@ -24,7 +24,7 @@ fn parsing(c: &mut Criterion) {
     }
 }
 
-/// A change of primary that switches one UE, with all its groups but the emergency talking.
+/// Times a change of primary that switches one UE, while all its groups but the emergency talk.
 fn decision(c: &mut Criterion) {
     let mut group = c.benchmark_group("decision");
     for talking in [2, 20, 100] {
@@ -64,7 +64,8 @@ fn fan_out(c: &mut Criterion) {
     }
 }
 
-/// A UE leaves a talking group and joins it again. The cost should not follow the group's size.
+/// Times a UE that leaves a talking group and rejoins. The cost should not depend on the group's
+/// size.
 fn updates_under_traffic(c: &mut Criterion) {
     let mut group = c.benchmark_group("leave_and_rejoin");
     for members in SIZES {

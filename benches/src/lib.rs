@@ -1,4 +1,4 @@
-//! An engine with no I/O around it, for the criterion benchmarks and the comparison alike.
+//! A fixture that drives the engine without I/O, for the criterion benchmarks and the comparison.
 
 #![forbid(unsafe_code)]
 
@@ -17,7 +17,7 @@ use talkburst_dataplane::wire::{Endpoint, RtpHeader};
 
 /// The time between a talker's packets.
 pub const FRAME: Duration = Duration::from_millis(20);
-/// An RTP packet with one frame of AMR-WB at 23.85 kbit/s.
+/// The length of an RTP packet with one frame of AMR-WB at 23.85 kbit/s.
 pub const PACKET_LEN: usize = 73;
 
 /// A talker's packet for one frame.
@@ -29,18 +29,20 @@ pub fn speech(ssrc: u32, frame: u32) -> [u8; PACKET_LEN] {
     packet
 }
 
-/// UEs that are all affiliated to the same groups. The last group's calls are emergencies.
+/// An engine whose UEs are all affiliated to the same groups. The last group's calls are
+/// emergencies.
 pub struct Fixture {
     engine: Engine,
     groups: usize,
     now: Time,
     frame: u32,
-    /// Made beforehand, as the drivers' are, so that no allocation is timed.
+    /// The packets are built in advance, as the drivers' buffers are, so that no allocation is
+    /// timed.
     packets: Vec<Bytes>,
 }
 
 impl Fixture {
-    /// Group 0 is talking, and every UE hears it.
+    /// Builds an engine in which group 0 is talking, and every UE hears it.
     pub fn new(ues: usize, groups: usize, header: HeaderMode) -> Self {
         let mut updates = Vec::new();
         for group in 0..groups {
@@ -82,7 +84,8 @@ impl Fixture {
         self.engine.monitor().take_events().for_each(drop);
     }
 
-    /// Moves on by a frame, and takes a packet of group 0 through. Returns the number of copies.
+    /// Advances the clock by a frame, and forwards a packet of group 0. Returns the number of
+    /// copies.
     pub fn next_frame(&mut self) -> usize {
         self.frame += 1;
         self.now = self.now + FRAME;
@@ -90,14 +93,14 @@ impl Fixture {
         self.talk(0)
     }
 
-    /// Takes a packet of a group through the engine. Returns the number of copies.
+    /// Forwards one packet of a group. Returns the number of copies.
     pub fn talk(&mut self, group: usize) -> usize {
         self.receive(group);
         self.drain()
     }
 
-    /// Times the first packet of an emergency that takes every UE from group 0, up to the point
-    /// where its copies are queued. Then puts things back.
+    /// Times the first packet of an emergency that takes every UE away from group 0, until its
+    /// copies are queued. Then ends the emergency, which restores the earlier state.
     pub fn time_burst_start(&mut self) -> Duration {
         let emergency = self.groups - 1;
         let started = Instant::now();

@@ -1,4 +1,4 @@
-//! Measures the node beside rtpengine and beside bare send loops. `benches/compare` runs it.
+//! Compares the node with rtpengine and with bare send loops. The script `benches/compare` runs it.
 
 #![forbid(unsafe_code)]
 

@@ -1,4 +1,4 @@
-//! The bar chart of CPU per packet.
+//! Draws the bar chart of CPU per packet.
 
 use std::path::Path;
 

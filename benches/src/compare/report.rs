@@ -1,4 +1,4 @@
-//! The results as Markdown, and their place in the docs.
+//! Formats the results as Markdown, and writes them into the performance page.
 
 use std::fmt::Write;
 use std::path::Path;
@@ -22,7 +22,7 @@ pub struct Report {
 pub struct Bar {
     pub name: String,
     pub ours: bool,
-    /// Its CPU per packet, where rtpengine's is 1.
+    /// The subject's CPU per packet, where rtpengine's is 1.
     pub share: f64,
 }
 
@@ -50,7 +50,7 @@ impl Report {
         Self { setting, targets: Vec::new(), tables: String::new(), bars: Vec::new() }
     }
 
-    /// Cells are divided by ` | `.
+    /// Adds a table. The cells of the header and of each row are separated by ` | `.
     pub fn table(&mut self, title: &str, header: &str, rows: impl IntoIterator<Item = String>) {
         self.tables += &table(title, header, rows);
     }

@@ -1,4 +1,4 @@
-//! Plays the talkers on a fixed schedule, and reads the probes.
+//! Sends the talkers' packets on a fixed schedule, and reads what arrived at the probes.
 
 use std::io::IoSliceMut;
 use std::net::{SocketAddr, UdpSocket};
@@ -17,9 +17,9 @@ use crate::veth;
 
 /// The last bytes of a packet hold the time at which it was sent.
 const STAMP: usize = PACKET_LEN - size_of::<u64>();
-/// Too short a gap to sleep through.
+/// A wait shorter than this is spent spinning, because a sleep would overshoot it.
 const SPIN: Duration = Duration::from_micros(40);
-/// Time for a subject to send what it has queued. Short of what would end a burst.
+/// The time that a subject gets to send what it has queued. It is too short to end a burst.
 const DRAIN: Duration = Duration::from_millis(250);
 
 pub struct Traffic<'a> {
@@ -32,12 +32,13 @@ pub struct Traffic<'a> {
 #[derive(Clone)]
 pub struct Sample {
     pub cpu: Duration,
-    /// Packets sent to the subject, and how many each talker sent.
+    /// The number of packets sent to the subject.
     pub offered: u64,
+    /// The number of packets that each talker sent.
     pub frames: u64,
-    /// Frames that crossed the wire.
+    /// The number of Ethernet frames that crossed the veth pair.
     pub delivered: u64,
-    /// From a talker's send to a probe's kernel, in nanoseconds.
+    /// The time from a talker's send to the kernel's timestamp at a probe, in nanoseconds.
     pub latency: Histogram<u64>,
     /// Breaks in the sequence numbers at the probes.
     pub gaps: u64,
@@ -52,7 +53,8 @@ impl<'a> Traffic<'a> {
         Self { streams: talkers.iter().zip(targets).collect(), probes, frame: 0 }
     }
 
-    /// The streams' packets are spread evenly over each frame, as those of unrelated talkers are.
+    /// Sends traffic for `length`, and measures the subject. The streams' packets are spread evenly
+    /// over each frame, as those of unrelated talkers are.
     pub fn measure(&mut self, subject: &Process, length: Duration) -> anyhow::Result<Sample> {
         let frames = length.div_duration_f64(FRAME) as u32;
         let (cpu, delivered) = (subject.cpu()?, veth::frames()?);
@@ -103,7 +105,8 @@ pub fn wait_until(due: Instant) {
     }
 }
 
-/// A probe is read only afterwards, so that nobody pays for waking its reader.
+/// Reads a probe's queued packets. This happens only after the measurement, so that the subject
+/// does not pay for waking a reader.
 fn read(probe: &UdpSocket, sample: &mut Sample) -> anyhow::Result<()> {
     let mut last: Option<u16> = None;
     loop {

@@ -1,8 +1,8 @@
-//! The bench wire: a veth pair between two network namespaces of our own.
+//! Builds the benchmark's network: a veth pair between two private network namespaces.
 //!
-//! Most listeners lie behind a gateway whose MAC nobody has. The far end drops their frames at
-//! once, so a sender is not charged for a receiver as it is on loopback. A few, the probes, are
-//! real sockets at the far end, and show what arrives and when.
+//! Most listeners are behind a gateway whose MAC address no device has. The far end drops their
+//! frames at once, so the sender does not pay for receiving them, as it would on loopback. A few
+//! listeners, the probes, are real sockets at the far end. They show what arrives, and when.
 
 use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
 use std::process::Command;
@@ -18,12 +18,13 @@ pub const UNUSED_MAC: [u8; 6] = [2, 0, 0, 0, 0, 0x63];
 const FAR: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
 const PROBES: usize = 200;
 
-/// Moves this thread, and all that it starts, to the near end of a new wire. Returns the probes.
+/// Creates a veth pair, and moves this thread and all that it starts to the namespace of the near
+/// end. Returns the probes.
 pub fn create(queues: usize) -> anyhow::Result<Vec<UdpSocket>> {
     let isolate = || {
         unshare(CloneFlags::CLONE_NEWNET)
             .context("cannot make a network namespace; use benches/compare")?;
-        // Or its neighbour discovery would be counted among the frames.
+        // IPv6 is disabled, because its neighbour discovery would be counted among the frames.
         let _ = std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
         anyhow::Ok(())
     };
@@ -60,7 +61,7 @@ pub fn listener(index: usize) -> SocketAddrV4 {
     SocketAddrV4::new(Ipv4Addr::new(198, 19, high, low), 4000 + 2 * (index >> 16) as u16)
 }
 
-/// How many frames have crossed the wire so far.
+/// Returns how many frames the near end has sent so far.
 pub fn frames() -> anyhow::Result<u64> {
     let table = std::fs::read_to_string("/proc/thread-self/net/dev")?;
     let row = table.lines().find_map(|line| line.trim().strip_prefix(DEVICE)?.strip_prefix(':'));

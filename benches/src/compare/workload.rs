@@ -1,23 +1,25 @@
-//! Who talks and who listens.
+//! Describes a benchmark's load: how many streams there are, and who listens to each.
 
 use std::net::{SocketAddr, UdpSocket};
 
 use crate::veth;
 
-/// How the listeners follow the streams.
+/// How the listeners are affiliated to the streams.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ListenerSetup {
-    /// Each is affiliated to one group.
+    /// Each listener is affiliated to one group.
     Plain,
-    /// The same, with rewritten headers.
+    /// As `Plain`, with rewritten headers.
     Rewrite,
-    /// Each is affiliated to every group, and has its own as primary.
+    /// Each listener is affiliated to every group, and has its own group as primary.
     AllAffiliated,
-    /// Each has rewritten headers, its own group as primary, and a second group to switch to.
+    /// Each listener has rewritten headers, its own group as primary, and a second group to switch
+    /// to.
     Paired,
     /// Each stream is one UE's own leg, and each UE has [`LEGS_PER_UE`] and hears one.
     LegsPerUe,
-    /// As `Plain`, but the first [`EMERGENCIES`] groups are emergencies, and all probes are there.
+    /// As `Plain`, but the first [`EMERGENCIES`] groups are emergencies, and all probes listen to
+    /// those.
     WithEmergencies,
 }
 
@@ -36,9 +38,9 @@ pub struct Workload {
 /// The sockets and addresses of a workload.
 pub struct Endpoints {
     pub talkers: Vec<UdpSocket>,
-    /// By stream.
+    /// The listeners' addresses, for each stream.
     pub listeners: Vec<Vec<SocketAddr>>,
-    /// How many of the probes are among them.
+    /// How many of the listeners are probes.
     pub probes: usize,
 }
 
@@ -60,7 +62,8 @@ impl Workload {
             ListenerSetup::WithEmergencies => (0..EMERGENCIES)
                 .flat_map(|stream| (0..self.listeners).map(move |index| (stream, index)))
                 .collect(),
-            // Spread evenly over the streams, and over the places in a fan-out up to the very last.
+            // The probes are spread evenly over the streams, and over the positions in a fan-out,
+            // including the last.
             _ => (0..PROBED_STREAMS)
                 .map(|probe| {
                     (

@@ -1,4 +1,4 @@
-//! The highest loss-free load, and how the node fares at half and at twice that.
+//! Finds the highest loss-free load, and measures the node at half and at twice that load.
 
 use std::time::{Duration, Instant};
 
@@ -21,7 +21,8 @@ const CHANGES_PER_SECOND: u32 = 5000;
 const CHANGES_PER_BATCH: u32 = 10;
 
 pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
-    // A second worker needs a queue of its own. A thread of its own can move to a wire with two.
+    // A second worker needs its own device queue. The search runs on a separate thread, because
+    // that thread can move to a new veth pair with two queues.
     let search = || most_groups(&Bench { probes: veth::create(2)?, ..*bench });
     let ((), groups) = in_parallel(search, || Ok(()))?;
     let rows = DRIVERS.iter().zip(groups).map(|(driver, [one, two])| {
@@ -51,7 +52,8 @@ pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
     overload(bench, report, uring * 2)
 }
 
-/// Two cores are left to the rest of the host, and the workers run at 70%. In whole thousands.
+/// Estimates a host's listeners, rounded down to thousands. It leaves two cores to the rest of the
+/// host, and runs the workers at 70%.
 fn estimate(per_worker: usize, cores: usize) -> usize {
     per_worker * (cores - 2) * 7 / 10 / 1000 * 1000
 }
@@ -60,8 +62,9 @@ fn workload(streams: usize, setup: ListenerSetup) -> Workload {
     Workload { streams, listeners: GROUP_SIZE, setup }
 }
 
-/// For each driver, with one worker and with two, to within 5%. The searches take their steps in
-/// turn, and a load that fails gets a second try, since the machine's own speed varies.
+/// Finds the most loss-free groups to within 5%, for each driver with one worker and with two. The
+/// machine's speed varies, so the searches take their steps in turn, and a load that fails is tried
+/// a second time.
 fn most_groups(bench: &Bench) -> anyhow::Result<[[usize; 2]; 3]> {
     let mut bounds = [[(FEWEST_GROUPS, MOST_GROUPS); 2]; 3];
     while bounds.as_flattened().iter().any(|(good, bad)| bad / good > 1.05) {
@@ -110,7 +113,7 @@ fn churn(bench: &Bench, report: &mut Report, groups: usize) -> anyhow::Result<()
         anyhow::Ok([
             node.metric("packets_received")?,
             node.metric("packets_sent_total")?,
-            // An overtaken copy is the last of a call that its UE has just left.
+            // Overtaken copies are not loss: each is the last of a call that its UE has just left.
             node.metric("drops")? - node.metric("drops_total{reason=\"overtaken\"}")?,
         ])
     };
@@ -149,7 +152,7 @@ fn churn(bench: &Bench, report: &mut Report, groups: usize) -> anyhow::Result<()
     Ok(())
 }
 
-/// Moves the primaries and locks of random UEs. Returns the changes made per second.
+/// Changes the primaries and locks of random UEs. Returns the changes made per second.
 fn change(node: &Node, groups: usize, length: Duration, seed: u64) -> anyhow::Result<f64> {
     let step = Duration::from_secs(1) * CHANGES_PER_BATCH / CHANGES_PER_SECOND;
     let batches = length.div_duration_f64(step) as u32;

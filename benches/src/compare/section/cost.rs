@@ -1,4 +1,4 @@
-//! CPU per packet and latency, with each subject measured in turn, round after round.
+//! Measures CPU per packet and latency. Each round measures every subject once, in turn.
 
 use anyhow::ensure;
 
@@ -19,8 +19,9 @@ enum Subject {
 /// Medians over the rounds.
 #[derive(Clone, Copy)]
 struct Figures {
-    /// Nanoseconds of CPU per packet, and the lowest and highest of the rounds.
+    /// The nanoseconds of CPU per packet.
     cost: f64,
+    /// The lowest and highest cost of any round.
     spread: (f64, f64),
     /// The 50th and 99th percentiles, in microseconds.
     latency: Option<(f64, f64)>,
@@ -127,7 +128,7 @@ pub fn legs(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Measures the cases and reports their table. The first is the one that the others are set against.
+/// Measures the cases, and adds their table to the report. The first case is the baseline.
 fn compare<const N: usize>(
     bench: &Bench,
     report: &mut Report,
@@ -180,7 +181,7 @@ fn measure(bench: &Bench, subject: Subject, workload: Workload) -> anyhow::Resul
         Subject::Bare(bare) => {
             let process = bare.start(bench.cpus)?;
             let mut silence = Traffic::new(&[], Vec::new(), &[]);
-            // With no talkers a measurement is only its wait, and the loop goes on by itself.
+            // The bare loop sends by itself, so this measurement has no talkers and only waits.
             silence.measure(&process, std::time::Duration::ZERO)?;
             let sample = silence.measure(&process, bench.length)?;
             ensure!(sample.delivered > 0, "the bare {bare} loop sent nothing");
@@ -200,8 +201,9 @@ fn measure(bench: &Bench, subject: Subject, workload: Workload) -> anyhow::Resul
     let sample = bench.warm_up(&process, &endpoints, targets)?.measure(&process, bench.length)?;
     let heard = if workload.setup == ListenerSetup::LegsPerUe { LEGS_PER_UE } else { 1 };
     let due = sample.offered * workload.listeners as u64 / heard as u64;
-    // On a slow machine this load can be more than rtpengine's one thread carries. Its cost is
-    // then that of what it did deliver, which flatters it: it never sleeps.
+    // On a slow machine, this load can be more than rtpengine's one thread can carry. Its cost is
+    // then counted over the packets that it did deliver. That favours rtpengine, because a thread
+    // that never sleeps does not pay for waking up.
     if subject == Subject::Rtpengine && (due / 2..due).contains(&sample.delivered) {
         eprintln!("rtpengine delivered only {} of {due} packets", sample.delivered);
         let offered = sample.offered * sample.delivered / due;

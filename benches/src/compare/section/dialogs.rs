@@ -1,4 +1,4 @@
-//! SIP dialogs come and go on the ng port, while the node forwards 100,000 packets a second.
+//! Sets up and ends SIP dialogs over ng, while the node forwards 100,000 packets a second.
 
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
@@ -14,14 +14,16 @@ use crate::traffic::wait_until;
 use crate::workload::{ListenerSetup, Workload};
 
 const PER_SECOND: u32 = 2000;
-/// Set-ups come so many at a time, whether or not the node has answered those before.
+/// Set-ups fall due this many at a time, whether or not the node has answered the earlier ones.
 const STEP: u32 = 10;
-/// A proxy has as many set-ups under way as it has processes. The rest wait.
+/// The most set-ups in progress. A real proxy has one for each of its processes, and the rest wait.
 const AT_ONCE: u32 = 30;
-/// How many are up at any time. Each is a leg to a controlling server, and a user has three.
+/// How many dialogs are open at any time. Each is a leg to a controlling server, and a user has
+/// three.
 const OPEN_DIALOGS: u32 = 1500;
 const PER_USER: u32 = 3;
-/// Memory is compared between the ends of these. The first fills the cache of replies.
+/// Memory is compared after these two numbers of dialogs. The warm-up fills the node's cache of
+/// replies.
 const WARM_UP: u32 = 40_000;
 const MEASURED: u32 = 100_000;
 const SAMPLE_LENGTH: Duration = Duration::from_secs(2);
@@ -29,7 +31,7 @@ const SAMPLE_LENGTH: Duration = Duration::from_secs(2);
 struct Proxy {
     socket: UdpSocket,
     next: u32,
-    /// Of a step's replies, in microseconds.
+    /// The time from sending a step's requests to each reply, in microseconds.
     latency: Histogram<u64>,
 }
 
@@ -96,7 +98,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
 }
 
 impl Proxy {
-    /// Returns the set-ups a second.
+    /// Sets up and ends dialogs for `length`. Returns the set-ups per second that it achieved.
     fn churn(&mut self, length: Duration) -> anyhow::Result<f64> {
         let (start, step) = (Instant::now(), Duration::from_secs(1) * STEP / PER_SECOND);
         let (mut done, steps) = (0, length.div_duration_f64(step) as u32);
@@ -130,7 +132,8 @@ impl Proxy {
     }
 }
 
-/// Audio and floor control, on a loopback address of a party's own. Nothing is sent there.
+/// Returns SDP for audio and floor control, on a loopback address unique to the party. Nothing is
+/// sent to that address.
 fn description(network: u32, party: u32) -> String {
     let address = SocketAddr::from((Ipv4Addr::from_bits(network + party), 4000));
     sdp(address, "sendrecv")

@@ -1,4 +1,4 @@
-//! The engine with no I/O, and a node with no traffic.
+//! Measures the engine without I/O, and the CPU use of a node without traffic.
 
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use crate::report::Report;
 use crate::subject::{Driver, Node};
 use crate::workload::{ListenerSetup, Workload};
 
-/// Copies or members per timing, whatever the size of the group.
+/// The number of copies or members that each timing covers, whatever the size of the group.
 const WORK: usize = 2_000_000;
 
 pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {

@@ -1,4 +1,4 @@
-//! `talkburst inspect` beside tshark's list of RTP streams, and on a capture of 2 GB.
+//! Compares `talkburst inspect` with tshark's list of RTP streams, and runs it on a 2 GB capture.
 
 use std::fs::File;
 use std::io::{BufWriter, Read, Seek};
@@ -15,9 +15,9 @@ use crate::report::Report;
 use crate::subject::Node;
 
 const STREAMS: u32 = 100;
-/// G.711 in 20 ms packets, with the pcap record's header.
+/// The bytes in one pcap record: a 20 ms packet of G.711, with all its headers.
 const RECORD: u64 = 230;
-/// tshark keeps all packets in memory, so it gets only the smaller.
+/// The sizes of the two captures. tshark keeps all packets in memory, so it reads only the smaller.
 const SIZES: [u64; 2] = [200_000_000, 2_000_000_000];
 
 pub fn run(report: &mut Report) -> anyhow::Result<()> {
@@ -58,7 +58,7 @@ fn write_capture(path: &Path, size: u64) -> anyhow::Result<()> {
     Ok(out.into_inner().into_inner()?.sync_all()?)
 }
 
-/// The seconds and the peak memory, in KiB, of a program that must list every stream.
+/// Runs a program that must list every stream. Returns its seconds, and its peak memory in KiB.
 fn measure(command: &mut Command) -> anyhow::Result<(f64, f64)> {
     let (mut out, started, mut peak) = (tempfile::tempfile()?, Instant::now(), 0.0);
     command.stdout(out.try_clone()?).stderr(Stdio::null());

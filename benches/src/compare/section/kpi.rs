@@ -1,4 +1,4 @@
-//! The node's share of the 3GPP KPIs, as `talkburst load` reports it at 70% of capacity.
+//! Measures the node's share of the 3GPP KPIs, with `talkburst load` at 70% of capacity.
 
 use std::process::Stdio;
 

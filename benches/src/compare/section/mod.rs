@@ -1,4 +1,4 @@
-//! The measurements, one module per kind.
+//! The sections of the comparison, one module each, and the setup that they share.
 
 pub mod capacity;
 pub mod cost;
@@ -37,7 +37,7 @@ impl Bench {
         Ok(Self { rounds, length, cpus: Cpus::choose()?, probes: veth::create(1)? })
     }
 
-    /// Traffic that has been flowing for a moment.
+    /// Starts the traffic, and runs it for [`WARM_UP`] before returning it.
     fn warm_up<'a>(
         &'a self,
         subject: &Process,

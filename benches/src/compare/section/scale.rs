@@ -1,4 +1,4 @@
-//! A million UEs, set against a tenth of that, and how long they take to come back after a kill.
+//! Compares a node of a million UEs with smaller ones, and times its restart after it is killed.
 
 use std::fmt::Write;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
@@ -17,7 +17,8 @@ use crate::veth;
 
 const AFFILIATIONS: usize = 20;
 const UES_TO_A_GROUP: usize = 10;
-/// With 200 members each, these make the 100,000 packets a second of the other sections.
+/// The number of talking groups. With 200 members each, they give the same 100,000 packets a second
+/// as the other sections.
 const TALKING: usize = 10;
 
 #[derive(Clone, Copy, PartialEq, strum::Display)]
@@ -86,7 +87,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
 fn measure(bench: &Bench, ues: usize, store: Store) -> anyhow::Result<Figures> {
     eprintln!("provisioning {ues} UEs");
     let groups = ues / UES_TO_A_GROUP;
-    // The folder for temporary files may be in memory.
+    // The store goes beside the binary, because the folder for temporary files may be in memory.
     let folder = tempfile::tempdir_in(std::env::current_exe()?.with_file_name(""))?;
     let mut server = Command::new("redis-server");
     server.args(["--bind", "127.0.0.1", "--save", ""]).current_dir(&folder).stdout(Stdio::null());
@@ -108,7 +109,8 @@ fn measure(bench: &Bench, ues: usize, store: Store) -> anyhow::Result<Figures> {
     for ue in 0..ues {
         let id = format!("sip:unit-{ue}@mcptt.example");
         write!(batch, r#",{{"op":"put_ue","ue":"{id}","media":"{}"}}"#, veth::listener(ue))?;
-        // One group from each twentieth, so that a group's members lie all over the tables.
+        // Each UE joins one random group from each of twenty sets, so that a group's members are
+        // scattered over the tables.
         for part in 0..AFFILIATIONS {
             let group = group_id(random.usize(..groups / AFFILIATIONS) * AFFILIATIONS + part);
             write!(batch, r#",{{"op":"affiliate","ue":"{id}","group":"{group}"}}"#)?;
@@ -120,7 +122,7 @@ fn measure(bench: &Bench, ues: usize, store: Store) -> anyhow::Result<Figures> {
     let commands_per_second =
         (groups + ues * (1 + AFFILIATIONS)) as f64 / started.elapsed().as_secs_f64();
 
-    // Other groups each round, and their burst starts are part of the cost.
+    // Different groups talk in each round, and their burst starts are part of the cost.
     let mut costs = Vec::new();
     for _ in 0..bench.rounds {
         let talking = random.choose_multiple(0..groups, TALKING);

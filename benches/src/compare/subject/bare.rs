@@ -1,4 +1,5 @@
-//! The limit: loops that do nothing but send, at the pace of twenty groups of a hundred.
+//! Loops that do nothing but send, at the rate of twenty groups of a hundred listeners. They show
+//! the lowest cost that a driver could reach.
 
 use std::io::IoSlice;
 use std::os::fd::AsRawFd;
@@ -17,7 +18,7 @@ use crate::veth;
 use crate::workload::{ListenerSetup, Workload};
 
 const LOAD: Workload = Workload::groups(ListenerSetup::Plain);
-/// In case the harness dies without ending it.
+/// A loop exits after this time, in case the harness dies without killing it.
 const LIFETIME: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq, ValueEnum, strum::Display)]
@@ -36,7 +37,8 @@ impl Bare {
     }
 
     pub fn run(self) -> anyhow::Result<()> {
-        // Also makes sure that this is the bench wire's namespace, and no real network.
+        // The look-up also makes sure that this is the benchmark's namespace, and not a real
+        // network.
         let device = nix::net::if_::if_nametoindex(veth::DEVICE)?;
         let packet = speech(1, 1);
         let listeners = (0..LOAD.streams * LOAD.listeners).map(veth::listener);

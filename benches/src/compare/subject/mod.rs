@@ -1,4 +1,5 @@
-//! The programs that are measured. Each runs in a process of its own, and all of it is counted.
+//! The subjects: the programs that are measured. Each runs in its own process, and the CPU time of
+//! the whole process is counted.
 
 mod bare;
 pub mod ng;
@@ -17,10 +18,10 @@ pub use bare::Bare;
 pub use node::{Driver, Node};
 pub use rtpengine::Rtpengine;
 
-/// Killed when dropped.
+/// A subject's process, which is killed when this is dropped.
 pub struct Process(Child);
 
-/// Subjects forward on one CPU, and the harness talks on another.
+/// Subjects forward on one CPU, and the harness sends on another.
 #[derive(Clone, Copy)]
 pub struct Cpus {
     pub subject: usize,
@@ -28,7 +29,7 @@ pub struct Cpus {
 }
 
 impl Cpus {
-    /// Picks two, and moves the calling thread to its own.
+    /// Chooses two CPUs, and pins the calling thread to the harness's.
     pub fn choose() -> anyhow::Result<Self> {
         let allowed = sched_getaffinity(None)?;
         let mut allowed = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu));
@@ -51,7 +52,7 @@ impl Process {
         child.map(Self)
     }
 
-    /// The CPU time of all its threads, in the kernel too.
+    /// Returns the CPU time of all the process's threads, including time in the kernel.
     pub fn cpu(&self) -> anyhow::Result<Duration> {
         Ok(clock_gettime(clock_getcpuclockid(Pid::from_raw(self.0.id() as i32))?)?.into())
     }
@@ -60,7 +61,8 @@ impl Process {
         Ok(std::fs::read_dir(format!("/proc/{}/fd", self.0.id()))?.count() as u64)
     }
 
-    /// Its resident memory in bytes: now (`VmRSS`) or at its peak (`VmHWM`).
+    /// Returns the resident memory in bytes. `field` is `VmRSS` for the current value, or `VmHWM`
+    /// for the peak.
     pub fn memory(&self, field: &str) -> anyhow::Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
         let kib =

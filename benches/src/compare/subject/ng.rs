@@ -1,10 +1,10 @@
-//! Requests in the ng protocol, which both rtpengine and the node take.
+//! Builds requests in the ng protocol, which both rtpengine and the node accept.
 
 use std::net::SocketAddr;
 
 pub const NG: &str = "127.0.0.1:2223";
 
-/// `extra` is further entries of the dictionary, in bencode.
+/// Encodes a request. `extra` holds further dictionary entries, in bencode.
 pub fn request(cookie: u32, command: &str, fields: &[(&str, &str)], extra: &str) -> Vec<u8> {
     let strings =
         [("command", command)].into_iter().chain(fields.iter().copied()).flat_map(<[_; 2]>::from);

@@ -1,4 +1,4 @@
-//! The `talkburst` binary, set up over its HTTP API.
+//! Starts the `talkburst` binary as a subject, and provisions it over its HTTP API.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -31,26 +31,26 @@ pub struct Node {
 impl Node {
     pub const BATCH: usize = 10_000;
 
-    /// The binary, with nothing from the environment.
+    /// Returns a command that runs the binary with an empty environment.
     pub fn command() -> anyhow::Result<Command> {
         let mut command = Command::new(std::env::current_exe()?.with_file_name("talkburst"));
         command.env_clear();
         Ok(command)
     }
 
-    /// A second worker has to share the harness's CPU. So do the node's control threads.
+    /// Starts a node. A second worker and the node's control threads share the harness's CPU.
     pub fn start(driver: Driver, workers: usize, cpus: Cpus) -> anyhow::Result<Self> {
         Self::start_with(Self::command()?, driver, workers, cpus)
     }
 
-    /// One `uring` worker, with a store.
+    /// Starts a node with one `uring` worker, which keeps its state in `folder`.
     pub fn stored(folder: &Path, cpus: Cpus) -> anyhow::Result<Self> {
         let mut command = Self::command()?;
         command.env("TALKBURST_STATE", folder);
         Self::start_with(command, Driver::Uring, 1, cpus)
     }
 
-    /// The same in a cluster, whose Redis is on loopback.
+    /// Starts a node with one `uring` worker, which keeps its state in a Redis on loopback.
     pub fn clustered(cpus: Cpus) -> anyhow::Result<Self> {
         let mut command = Self::command()?;
         command.env("TALKBURST_CLUSTER", "redis://127.0.0.1?keep_s=1").env("TALKBURST_NODE", "one");
@@ -86,7 +86,7 @@ impl Node {
         text(self.agent.get(format!("{API}{path}")).call()?)
     }
 
-    /// Sends a JSON array of commands, and returns that of their results.
+    /// Sends a JSON array of commands, and returns the JSON array of their results.
     pub fn post(&self, batch: &str) -> anyhow::Result<String> {
         text(self.agent.post(format!("{API}/v1/commands")).send(batch)?)
     }
@@ -101,7 +101,8 @@ impl Node {
             .sum()
     }
 
-    /// UEs and groups are named by their numbers. Returns where each talker sends.
+    /// Creates the groups and UEs, with numbers as their ids. Returns the address that each talker
+    /// sends to.
     pub fn provision(
         &self,
         endpoints: &Endpoints,
@@ -175,7 +176,7 @@ impl Node {
         self.run(legs.collect())
     }
 
-    /// Returns the media addresses among the results.
+    /// Sends commands in batches, and returns the media addresses in their results.
     pub fn run(&self, commands: Vec<Value>) -> anyhow::Result<Vec<SocketAddr>> {
         let mut addresses = Vec::new();
         for batch in commands.chunks(Self::BATCH) {

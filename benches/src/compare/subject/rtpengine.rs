@@ -1,4 +1,5 @@
-//! rtpengine in userspace with one forwarding thread, set up over its ng protocol.
+//! Starts rtpengine as a subject, in userspace with one forwarding thread, and provisions it over
+//! its ng protocol.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::process::{Command, Stdio};
@@ -54,8 +55,8 @@ impl Rtpengine {
         Ok(rtpengine)
     }
 
-    /// A stream with one listener is a relayed call; one with more is published and subscribed to.
-    /// Returns where each talker sends.
+    /// Sets up a relayed call for a stream with one listener, and a publication with subscriptions
+    /// for a stream with more. Returns the address that each talker sends to.
     pub fn provision(&mut self, endpoints: &Endpoints) -> anyhow::Result<Vec<SocketAddr>> {
         let mut targets = Vec::new();
         for (index, (talker, listeners)) in
@@ -103,7 +104,8 @@ impl Rtpengine {
         Ok(targets)
     }
 
-    /// `extra` is further entries of the dictionary, in bencode.
+    /// Sends a request, and returns the reply. `extra` holds further dictionary entries, in
+    /// bencode.
     fn ask(
         &mut self,
         command: &str,
