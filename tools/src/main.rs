@@ -32,23 +32,23 @@ use settings::Settings;
 enum Cli {
     /// Run the node
     Serve(Box<serve::Args>),
-    /// Check this host and a node's settings, and say how to mend what is wrong
+    /// Check this host and a node's settings, and say how to fix each problem
     Doctor(Box<Settings>),
-    /// Run a real node and real UDP clients through a short story, and show who heard what
+    /// Start a node, play a short scenario through it over loopback, and show who heard what
     Demo(demo::Args),
-    /// List the RTP streams in a capture
+    /// List the RTP streams in a capture file
     Inspect(inspect::Args),
-    /// Run a capture through the engine, and show, play and check what each UE got
+    /// Play a capture file through the engine, and show, record and check what each UE received
     Replay(replay::Args),
     /// Capture one UE's or one group's traffic on a running node, for `replay`
     Capture(capture::Args),
-    /// Watch a running node
+    /// Watch a running node's workers, calls and UEs
     Top(top::Args),
-    /// Send commands to a running node, and look at its state
+    /// Send commands to a running node, and show its state
     Ctl(ctl::Args),
     /// Play talk bursts through a running node, and report its speed and correctness
     Load(load::Args),
-    /// Be a handset on a running node: talk from a WAV file, record, and print floor events
+    /// Act as a handset on a running node: talk from a WAV file, record, and print floor messages
     Ue(ue::Args),
     /// Write shell completions or manual pages
     #[command(subcommand)]

@@ -16,19 +16,19 @@ pub struct Settings {
     /// The address of the HTTP API [default: 127.0.0.1:7450]
     #[arg(long, env = "TALKBURST_CONTROL", value_name = "ADDR")]
     control: Option<SocketAddr>,
-    /// The bearer token that the API asks for. Needed unless it listens on loopback
+    /// The bearer token that API clients must send. Required unless the API listens on loopback
     #[arg(long, env = "TALKBURST_TOKEN", hide_env_values = true)]
     token: Option<Token>,
-    /// A bearer token that may only read
+    /// A second bearer token, which allows only reading
     #[arg(long, env = "TALKBURST_READ_TOKEN", hide_env_values = true)]
     read_token: Option<Token>,
     /// Serve the API over TLS, with this certificate chain in PEM
     #[arg(long, env = "TALKBURST_TLS_CERT", value_name = "FILE")]
     tls_cert: Option<PathBuf>,
-    /// The certificate's private key
+    /// The private key of --tls-cert, in PEM
     #[arg(long, env = "TALKBURST_TLS_KEY", value_name = "FILE")]
     tls_key: Option<PathBuf>,
-    /// Take only clients with a certificate from these authorities
+    /// Accept only API clients whose certificate is signed by an authority in this PEM file
     #[arg(long, env = "TALKBURST_TLS_CLIENT_CA", value_name = "FILE")]
     tls_client_ca: Option<PathBuf>,
     /// Append every command to this file, as JSON Lines
@@ -37,34 +37,35 @@ pub struct Settings {
     /// Keep state in this folder [default: in memory]
     #[arg(long, env = "TALKBURST_STATE", value_name = "DIR")]
     state: Option<PathBuf>,
-    /// Keep state in this Redis, and be the active process or a standby
+    /// Keep state in this Redis, and run as the node's active process or as a standby
     #[arg(long, env = "TALKBURST_CLUSTER", value_name = "REDIS_URL", hide_env_values = true)]
     cluster: Option<String>,
-    /// The name that an active process and its standbys share
+    /// The node's name in the cluster, which its active process and its standbys share
     #[arg(long, env = "TALKBURST_NODE", value_name = "NAME")]
     node: Option<String>,
-    /// The address for media, or one of each IP version [default: 127.0.0.1,::1]
+    /// The local address for media, or one for each IP version [default: 127.0.0.1,::1]
     #[arg(long, env = "TALKBURST_MEDIA_IP", value_name = "IP", value_delimiter = ',')]
     media_ip: Vec<IpAddr>,
-    /// The address that peers are told in place of --media-ip, or one of each IP version
+    /// The address to give to peers instead of --media-ip, as behind a NAT, or one for each IP
+    /// version
     #[arg(long, env = "TALKBURST_ADVERTISED_IP", value_name = "IP", value_delimiter = ',')]
     advertised_ip: Vec<IpAddr>,
     /// The address for media to and from controlling servers [default: --media-ip]
     #[arg(long, env = "TALKBURST_CORE_IP", value_name = "IP", value_delimiter = ',')]
     core_ip: Vec<IpAddr>,
-    /// The address that controlling servers are told
+    /// The address to give to controlling servers instead of --core-ip
     #[arg(long, env = "TALKBURST_CORE_ADVERTISED_IP", value_name = "IP", value_delimiter = ',')]
     core_advertised_ip: Vec<IpAddr>,
-    /// Take rtpengine's ng protocol on this UDP address, as Kamailio sends it
+    /// Listen on this UDP address for rtpengine's ng protocol, as Kamailio sends it
     #[arg(long, env = "TALKBURST_NG", value_name = "ADDR")]
     ng: Option<SocketAddr>,
     /// The hosts or networks that may send to --ng [default: loopback]
     #[arg(long, env = "TALKBURST_NG_ALLOW", value_name = "IP[/BITS]", value_delimiter = ',')]
     ng_allow: Vec<Network>,
-    /// The UDP ports to choose from [default: 20000-32767]
+    /// The range of UDP ports for media and floor control [default: 20000-32767]
     #[arg(long, env = "TALKBURST_PORTS", value_name = "FIRST-LAST")]
     ports: Option<PortRange>,
-    /// The number of workers [default: one per CPU]
+    /// The number of worker threads that forward packets [default: one per CPU]
     #[arg(long, env = "TALKBURST_WORKERS", value_name = "N")]
     workers: Option<Bounded<1, 64>>,
     /// The CPUs to pin the workers to [default: those that the process may use]
@@ -73,16 +74,17 @@ pub struct Settings {
     /// The I/O driver [default: auto]
     #[arg(long, env = "TALKBURST_IO", value_parser = io_parser())]
     io: Option<Io>,
-    /// The interfaces for --io xdp to send on [default: those with a media IP]
+    /// The interfaces that --io xdp sends on [default: those with a media IP]
     #[arg(long, env = "TALKBURST_XDP_INTERFACES", value_name = "NAME", value_delimiter = ',')]
     xdp_interfaces: Vec<String>,
-    /// Keep --io xdp to copy mode, even where the device offers zero-copy
+    /// Make --io xdp use copy mode, even if the device supports zero-copy
     #[arg(long, env = "TALKBURST_XDP_COPY", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     xdp_copy: Option<bool>,
-    /// How long a busy worker lets packets gather, to save CPU; 0 for never [default: 200]
+    /// How long a busy worker waits to collect packets into a batch, which saves CPU; 0 turns this
+    /// off [default: 200]
     #[arg(long, env = "TALKBURST_BATCH_US", value_name = "MICROSECONDS")]
     batch_us: Option<Bounded<0, 5000>>,
-    /// The code point to mark media with [default: 46]
+    /// The DSCP value to mark media packets with [default: 46]
     #[arg(long, env = "TALKBURST_DSCP")]
     dscp: Option<Bounded<0, 63>>,
 }

@@ -22,16 +22,16 @@ use subject::Bare;
 /// Runs the side-by-side comparison, in network namespaces of its own.
 #[derive(Parser)]
 struct Args {
-    /// Run only these sections, print their tables, and leave the docs as they are
+    /// Run only these sections and print their tables, without changing the page
     #[arg(long, value_delimiter = ',')]
     only: Vec<Section>,
-    /// How often each measurement is taken, in turn with the others
+    /// How many times each measurement is taken, in turn with the others
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
-    /// The length of one measurement
+    /// The length of one measurement, in seconds
     #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..=30))]
     seconds: u8,
-    /// The page whose results a whole run rewrites. The plot goes beside it
+    /// The page into which a full run writes its results. The plot is saved beside it
     #[arg(long, default_value = "docs/performance.md")]
     page: PathBuf,
     #[arg(long, hide = true)]
@@ -42,19 +42,19 @@ struct Args {
 enum Section {
     /// CPU and latency with 20 groups of 100 listeners
     Groups,
-    /// The same with 1:1 calls and with legs per UE
+    /// CPU and latency with 1:1 calls, and with several legs per UE
     Legs,
     /// The engine alone, and an idle node
     Engine,
-    /// The highest loss-free load, command churn at half of it, and twice as much
+    /// The highest loss-free load, frequent commands at half of it, and overload at twice it
     Capacity,
     /// Request to grant and late entry, at 70% of capacity
     Kpi,
-    /// SIP dialogs coming and going beside the media
+    /// SIP dialogs being set up and ended while media flows
     Dialogs,
     /// A million UEs
     Scale,
-    /// Reading captures, beside tshark
+    /// Reading capture files, compared with tshark
     Inspect,
 }
 

@@ -24,7 +24,7 @@ const CONNECTION_CLOSED: [ErrorKind; 3] =
 /// The flags that name a running node.
 #[derive(clap::Args)]
 pub struct Target {
-    /// The node's control address, after https:// if it has TLS
+    /// The address of the node's HTTP API. Begin it with https:// if the node uses TLS
     #[arg(long, global = true, env = "TALKBURST_CONTROL", value_name = "ADDR", default_value_t = DEFAULT_CONTROL.to_string())]
     control: String,
     #[command(flatten)]
@@ -34,13 +34,14 @@ pub struct Target {
 /// The flags that authenticate the client to the node, and the node to the client.
 #[derive(Clone, Default, clap::Args)]
 pub struct Credentials {
-    /// The node's bearer token
+    /// The bearer token to send to the node
     #[arg(long, global = true, env = "TALKBURST_TOKEN", hide_env_values = true)]
     token: Option<Token>,
-    /// Use TLS, and trust the authorities in this PEM file
+    /// Use TLS, and trust the certificate authorities in this PEM file
     #[arg(long, global = true, env = "TALKBURST_CA", value_name = "FILE", value_parser = authorities)]
     ca: Option<RootCerts>,
-    /// Show the certificate in this PEM file, which has its key too
+    /// Use TLS, and present the client certificate in this PEM file, which must also hold its
+    /// private key
     #[arg(long, global = true, env = "TALKBURST_IDENTITY", value_name = "FILE", value_parser = identity)]
     identity: Option<ClientCert>,
 }

@@ -33,7 +33,7 @@ pub struct Args {
     /// Capture this group
     #[arg(long, group = "subject")]
     group: Option<String>,
-    /// Stop after this long
+    /// Stop after this many seconds
     #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u32).range(1..=3600))]
     seconds: u32,
     /// Stop after this many packets

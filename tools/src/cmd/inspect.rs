@@ -13,12 +13,13 @@ use crate::script;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A pcap or pcapng file, plain or in gzip, or - for standard input
+    /// A pcap or pcapng file, which may be compressed with gzip, or - for standard input
     capture: PathBuf,
-    /// Print JSON in place of a table
+    /// Print JSON instead of a table
     #[arg(long)]
     json: bool,
-    /// Write the scenario that `replay` would use, as a start for your own; - prints only that
+    /// Write the scenario that `replay` would use by default, as a starting point for your own.
+    /// With -, print the scenario instead of the streams
     #[arg(long, value_name = "FILE")]
     scenario: Option<PathBuf>,
 }

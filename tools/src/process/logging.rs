@@ -19,7 +19,7 @@ const MAX_PER_WINDOW: u64 = 10;
 pub enum Format {
     #[default]
     Text,
-    /// One object a line
+    /// One JSON object on each line
     Json,
 }
 

@@ -48,7 +48,7 @@ Any command of the API can be given as its op and FIELD=VALUE pairs:
 pub struct Args {
     #[command(flatten)]
     target: Target,
-    /// Print JSON in place of tables
+    /// Print JSON instead of tables
     #[arg(long, global = true)]
     json: bool,
     #[command(subcommand)]
@@ -65,34 +65,36 @@ enum Action {
     Calls { id: Option<String> },
     /// List the users, or show one
     Users { id: Option<String> },
-    /// List the pools of bearers, or show one
+    /// List the bearer pools, or show one
     Pools { id: Option<String> },
     /// Say which calls a UE hears, and why
     Explain { ue: String },
     /// Print events as they happen, as JSON Lines
     Events,
-    /// Send a file of commands as one batch: a JSON array or JSON Lines
+    /// Send a file of commands, a JSON array or JSON Lines, as one atomic batch
     Apply {
         /// The file, or - for standard input
         file: PathBuf,
     },
-    /// Show how the node stands
+    /// Show the node's status
     Node,
     /// List the nodes of the cluster
     Cluster {
-        /// First delete this node, which has stopped for good, with its UEs, users and groups
+        /// First remove this node from the cluster, with its UEs, users and groups. It must have
+        /// stopped permanently
         #[arg(long, value_name = "NODE")]
         forget: Option<String>,
     },
-    /// Have the node take no new UE, and no call of a user that it does not have
+    /// Make the node refuse new UEs, and calls from users that it does not already have
     Drain {
-        /// End that
+        /// Stop draining
         #[arg(long)]
         cancel: bool,
     },
-    /// Print the commands that provision an empty node like this one, keys included
+    /// Print the commands that would recreate this node's state on an empty node, including its
+    /// keys
     Export,
-    /// Send a file of commands of any size, in several batches
+    /// Send a file of commands of any size, such as an export, in several batches
     Import {
         /// The file, or - for standard input
         file: PathBuf,

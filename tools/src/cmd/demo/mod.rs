@@ -34,7 +34,7 @@ pub struct Args {
     /// The I/O driver [default: auto]
     #[arg(long, env = "TALKBURST_IO", value_parser = crate::settings::io_parser())]
     io: Option<Io>,
-    /// Write the timeline as a web page too
+    /// Also write the timeline to this HTML file
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
 }

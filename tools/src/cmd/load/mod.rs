@@ -33,14 +33,14 @@ pub struct Args {
     target: Target,
     #[command(flatten)]
     parameters: Parameters,
-    /// The local IPv4 address, or range of them, for talkers and UEs [default: 127.64.0.0/10 for a
-    /// node on loopback, and else the address that faces the node]
+    /// The local IPv4 address or range for talkers and UEs [default: 127.64.0.0/10 for a node on
+    /// loopback, and otherwise the address that this host uses to reach the node]
     #[arg(long, value_name = "IP[/LEN]")]
     ip: Option<Network>,
     /// Vary the number of UEs, starting from --ues, to find the highest loss-free load
     #[arg(long)]
     find_max: bool,
-    /// Find the highest loss-free load, and report a run at this share of it
+    /// Find the highest loss-free load, and then report a run at this percentage of it
     #[arg(long, value_name = "PERCENT", conflicts_with = "find_max", value_parser = clap::value_parser!(u32).range(1..=100))]
     at_capacity: Option<u32>,
     /// Print the report as JSON

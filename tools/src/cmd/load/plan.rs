@@ -38,34 +38,34 @@ pub struct Parameters {
     /// The number of UEs
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_UES)))]
     pub ues: u32,
-    /// Members per group: a number, or a range to draw from
+    /// The members of each group: a number, or a range from which sizes are chosen at random
     #[arg(long, default_value = "20-200", value_name = "N|MIN-MAX", value_parser = sizes)]
     group_size: RangeInclusive<u32>,
-    /// Groups per UE
+    /// The number of groups that each UE is affiliated to
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
     affiliations: u32,
-    /// The share of the time that each group talks, up to 1
+    /// The share of the time that each group talks, from 0 to 1
     #[arg(long, default_value_t = 0.3, value_name = "SHARE", value_parser = share)]
     talking: f64,
-    /// The share of the groups whose calls are emergencies
+    /// The share of the groups whose calls are emergencies, from 0 to 1
     #[arg(long, default_value_t = 0.02, value_name = "SHARE", value_parser = share)]
     emergencies: f64,
-    /// Changes of primary and lock a second
+    /// How many times a second some UE changes its primary or its lock
     #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u32).range(..=100_000))]
     churn: u32,
-    /// Further UEs a second that join a call in mid-burst, and soon leave
+    /// How many extra UEs a second join a call in mid-burst, and leave soon after
     #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(..=1000))]
     late_entries: u32,
-    /// Send as the groups' controlling servers, without floor control
+    /// Send voice as the groups' controlling servers would, without floor control
     #[arg(long)]
     no_floor: bool,
-    /// Give the UEs rewritten headers
+    /// Have the node rewrite the RTP headers that it sends to the UEs
     #[arg(long)]
     pub rewrite: bool,
-    /// How long to play
+    /// How many seconds to play for
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u16).range(1..=3000))]
     seconds: u16,
-    /// The same seed gives the same bursts and changes
+    /// The random seed. The same seed gives the same bursts and changes
     #[arg(long, default_value_t = 1)]
     seed: u64,
 }

@@ -29,34 +29,34 @@ use scenario::Scenario;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A pcap or pcapng file, plain or in gzip, or - for standard input
+    /// A pcap or pcapng file, which may be compressed with gzip, or - for standard input
     capture: PathBuf,
-    /// Another capture, whose first packet comes this many milliseconds after the first's
+    /// Play another capture at the same time, starting MS milliseconds after the first capture
     #[arg(long, value_name = "CAPTURE[@MS]")]
     overlay: Vec<Overlay>,
-    /// Commands and expectations as JSON Lines. Without it, each audio stream becomes a group, and
-    /// one UE is affiliated to all
+    /// A file of commands and expectations, as JSON Lines. Without it, each audio stream becomes a
+    /// group, and one UE is affiliated to all of them
     #[arg(long, value_name = "FILE")]
     scenario: Option<PathBuf>,
-    /// Take the defaults of this node configuration
+    /// Use the defaults from this node configuration file
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Write what the node would have sent to this pcap file
     #[arg(long, value_name = "OUT.pcap")]
     out: Option<PathBuf>,
-    /// Write the decisions as JSON Lines
+    /// Write the node's events to this file, as JSON Lines
     #[arg(long, value_name = "FILE")]
     log: Option<PathBuf>,
     /// Write the outcome of the expectations as JUnit XML
     #[arg(long, value_name = "FILE")]
     junit: Option<PathBuf>,
-    /// Write the timeline as a web page
+    /// Write the timeline to this HTML file
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
     /// Write what each UE heard into this folder: G.711 as .wav, AMR as .amr, AMR-WB as .awb
     #[arg(long, value_name = "DIR")]
     audio: Option<PathBuf>,
-    /// Play the payloads at their own pace into the running node with this control address
+    /// Play in real time into the running node at this control address, instead of a simulated node
     #[arg(long, value_name = "ADDR", conflicts_with_all = ["config", "out"])]
     live: Option<String>,
     #[command(flatten)]

@@ -26,10 +26,11 @@ use crate::settings::Settings;
 pub struct Args {
     #[command(flatten)]
     settings: Settings,
-    /// Take the place of the running node with this control address, without a gap [default: --control]
+    /// Take over from the running node at this control address, without interrupting calls
+    /// [default: --control]
     #[arg(long, env = "TALKBURST_TAKEOVER", value_name = "ADDR", require_equals = true)]
     takeover: Option<Option<SocketAddr>>,
-    /// How to write the log
+    /// The format of the log
     #[arg(long, env = "TALKBURST_LOG_FORMAT", default_value = "text")]
     pub log_format: logging::Format,
 }

@@ -21,10 +21,10 @@ const POLL: Duration = Duration::from_millis(50);
 pub struct Args {
     #[command(flatten)]
     target: Target,
-    /// The UE to explain [default: the first]
+    /// The UE whose call selection is explained [default: the first]
     #[arg(long)]
     ue: Option<String>,
-    /// The time between two samples
+    /// The time between two samples, in milliseconds
     #[arg(long, value_name = "MS", default_value_t = 1000, value_parser = clap::value_parser!(u64).range(100..))]
     interval: u64,
     /// Print one screen as text, and exit

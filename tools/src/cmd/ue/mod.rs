@@ -29,24 +29,26 @@ With a node running, in two terminals:
 pub struct Args {
     #[command(flatten)]
     target: Target,
-    /// Its id, which no UE on the node may have yet
+    /// The handset's UE id, which must not exist on the node yet
     ue: String,
-    /// A group to affiliate to, which is created if there is none; the first is the primary
+    /// A group to affiliate to, which is created if it does not exist. Repeat the flag for more
+    /// groups; the first is the primary
     #[arg(long = "group", value_name = "ID", required = true)]
     groups: Vec<String>,
-    /// Ask for the floor of the first group, and say this
+    /// Request the floor of the first group, and send this file as speech
     #[arg(long, value_name = "WAV")]
     talk: Option<PathBuf>,
-    /// The floor priority to ask with
+    /// The priority of the floor request
     #[arg(long, default_value_t = 0, requires = "talk")]
     priority: u8,
-    /// Write what it hears to this file, without the pauses
+    /// Record what the handset hears to this file, without the pauses
     #[arg(long, value_name = "WAV")]
     record: Option<PathBuf>,
-    /// Stop after this long [default: when it has talked, or at Ctrl-C if it records or does not talk]
+    /// Stop after this many seconds [default: after talking, or at Ctrl-C with --record or without
+    /// --talk]
     #[arg(long)]
     seconds: Option<u32>,
-    /// Its own address [default: the one that faces the node]
+    /// The handset's local address [default: the one that this host uses to reach the node]
     #[arg(long)]
     ip: Option<IpAddr>,
 }
