@@ -29,8 +29,11 @@ pub struct CallRoute {
 impl CallRoute {
     /// Builds the route from the results of the talker's `put_ue` and `affiliate` commands.
     pub fn new(put: Outcome, floor_ssrc: Option<u32>) -> anyhow::Result<Self> {
-        let ((media, floor), floor_ssrc) =
-            put.media.zip(put.floor).zip(floor_ssrc).context("the node gave no address")?;
+        let ((media, floor), floor_ssrc) = put
+            .media
+            .zip(put.floor)
+            .zip(floor_ssrc)
+            .context("the node returned no media address, floor address or floor SSRC")?;
         Ok(Self { media: media.into(), floor: floor.into(), floor_ssrc })
     }
 }

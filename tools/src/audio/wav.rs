@@ -38,7 +38,7 @@ pub fn read_speech(path: &Path) -> anyhow::Result<Vec<u8>> {
         let speech: Vec<_> = resample(&mono, sample_rate)
             .map(|level| encode_ulaw((level * 32768.0).round() as i16))
             .collect();
-        ensure!(!speech.is_empty(), "it holds no sound");
+        ensure!(!speech.is_empty(), "it contains no samples");
         Ok(speech)
     });
     speech.with_context(|| format!("cannot read {} as a PCM WAV file", path.display()))

@@ -123,7 +123,9 @@ impl Client {
             socket.connect(node).and_then(|()| socket.local_addr()).ok()
         });
         Ok(facing
-            .with_context(|| format!("cannot tell which address faces {host}; give --ip"))?
+            .with_context(|| {
+                format!("cannot find the local address that reaches {host}; set it with --ip")
+            })?
             .ip())
     }
 
@@ -133,7 +135,8 @@ impl Client {
         let mut cursor = Some(0);
         while let Some(start) = cursor {
             let mut page = self.get(&format!("{path}?limit=1000&cursor={start}"))?;
-            items.append(page["items"].as_array_mut().context("the answer is not a list")?);
+            items
+                .append(page["items"].as_array_mut().context("the node's response is not a list")?);
             cursor = page["next"].as_u64();
         }
         Ok(items)
@@ -223,7 +226,7 @@ fn certificates(pem: &[u8]) -> anyhow::Result<Vec<Certificate<'static>>> {
         Vec::from_iter(items.filter_map(|item| {
             if let PemItem::Certificate(own) = item { Some(own) } else { None }
         }));
-    anyhow::ensure!(!all.is_empty(), "it has no certificate in PEM");
+    anyhow::ensure!(!all.is_empty(), "the file contains no PEM certificate");
     Ok(all)
 }
 
@@ -233,5 +236,5 @@ fn lines(body: Body) -> impl Iterator<Item = String> {
 
 fn read_json<T: serde::de::DeserializeOwned>(body: Body) -> anyhow::Result<T> {
     serde_json::from_reader(BufReader::new(body.into_reader()))
-        .context("the answer is not that of a Talkburst node")
+        .context("the response is not from a Talkburst node")
 }

@@ -74,7 +74,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             Err(RecvTimeoutError::Disconnected) => {
                 break "the node closed the connection".to_owned();
             }
-            Ok(line) => serde_json::from_str(&line).context("the answer is not a capture")?,
+            Ok(line) => {
+                serde_json::from_str(&line).context("the node's response is not a capture")?
+            }
         };
         match line {
             Line::Start { start_ms } => start = Duration::from_millis(start_ms),

@@ -63,8 +63,8 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
     for (name, finding) in &findings {
         match finding {
             Pass(found) => writeln!(out, "ok    {name}: {found}")?,
-            Warn(found, fix) => writeln!(out, "warn  {name}: {found}\n      to mend it, {fix}")?,
-            Fail(found, fix) => writeln!(out, "FAIL  {name}: {found}\n      to mend it, {fix}")?,
+            Warn(found, fix) => writeln!(out, "warn  {name}: {found}\n      to fix it, {fix}")?,
+            Fail(found, fix) => writeln!(out, "FAIL  {name}: {found}\n      to fix it, {fix}")?,
         }
     }
     let failed = findings.iter().filter(|(_, finding)| matches!(finding, Fail(..))).count();
@@ -78,7 +78,7 @@ fn uring(config: &Config) -> Finding {
         .and_then(Workers::stop);
     let fix = "run Linux 6.1 or later, set kernel.io_uring_disabled=0, and allow io_uring in any seccomp profile".to_owned();
     match (tried, config.io.unwrap_or_default()) {
-        (Ok(()), _) => Pass("a worker starts on it".to_owned()),
+        (Ok(()), _) => Pass("a worker starts with it".to_owned()),
         (Err(_), Io::Portable) => Pass("it is not available, and not needed".to_owned()),
         (Err(error), Io::Auto) => Warn(format!("{error}, so the portable driver is used"), fix),
         (Err(error), _) => Fail(error.to_string(), fix),
@@ -123,10 +123,10 @@ fn locked_memory(config: &Config) -> Finding {
     match getrlimit(Resource::Memlock).current.filter(|_| !has(CapabilitySet::IPC_LOCK)) {
         None => Pass("it has no limit".to_owned()),
         Some(limit) if limit >= needed => {
-            Pass(format!("{} KiB, and {} are needed", limit >> 10, needed >> 10))
+            Pass(format!("{} KiB are allowed, and {} KiB are needed", limit >> 10, needed >> 10))
         }
         Some(limit) => Warn(
-            format!("{} KiB, and {} are needed", limit >> 10, needed >> 10),
+            format!("{} KiB are allowed, and {} KiB are needed", limit >> 10, needed >> 10),
             format!("run `ulimit -l {}`, or set LimitMEMLOCK in the unit", needed >> 10),
         ),
     }
@@ -137,10 +137,10 @@ fn descriptors(config: &Config) -> Finding {
     let needed = 2 * config.ports.unwrap_or_default().numbers().len() as u64 + SPARE_DESCRIPTORS;
     match getrlimit(Resource::Nofile).maximum {
         Some(limit) if limit < needed => Warn(
-            format!("at most {limit}, and all of `ports` takes {needed}"),
+            format!("at most {limit} are allowed, and using all of `ports` needs {needed}"),
             format!("run `ulimit -Hn {needed}` as root, or set LimitNOFILE in the unit"),
         ),
-        _ => Pass(format!("the {needed} that `ports` can take are allowed")),
+        _ => Pass(format!("the limit allows the {needed} that `ports` can need")),
     }
 }
 
@@ -157,19 +157,21 @@ fn ports(config: &Config) -> Finding {
         {
             Warn(
                 format!(
-                    "other programs are given ports of {range}, and may hold one when the node restarts"
+                    "{range} overlaps the ephemeral ports, so another program may hold one when the node restarts"
                 ),
                 format!("run `sysctl -w net.ipv4.ip_local_reserved_ports={range}`"),
             )
         }
-        _ => Pass(format!("{range} is given to no other program")),
+        _ => Pass(format!("the kernel takes no ephemeral ports from {range}")),
     }
 }
 
 fn state(config: &Config) -> Finding {
     if let Some(redis) = &config.cluster {
         return match Node::check_redis(config) {
-            Ok(None) => Pass(format!("Redis at {redis:?} takes every command that the node sends")),
+            Ok(None) => {
+                Pass(format!("Redis at {redis:?} accepts every command that the node sends"))
+            }
             Ok(Some(risk)) => Warn(
                 format!("Redis at {redis:?} works, but {risk}"),
                 "set its `maxmemory-policy` to `noeviction`".to_owned(),
@@ -192,15 +194,15 @@ fn state(config: &Config) -> Finding {
     let free = rustix::fs::statvfs(nearest).map_or(0, |disk| disk.f_bavail * disk.f_frsize);
     if !nearest.is_dir() || rustix::fs::access(nearest, Access::WRITE_OK).is_err() {
         Fail(
-            format!("{} is no folder that this user can write to", nearest.display()),
-            format!("make {name}, and give it to the node's user"),
+            format!("{} is not a folder that this user can write to", nearest.display()),
+            format!("create {name}, and make the node's user its owner"),
         )
     } else if folder.metadata().is_ok_and(|own| own.permissions().mode() & 0o022 != 0) {
         Warn(format!("others can write to {name}"), format!("run `chmod 700 {name}`"))
     } else if free < FREE_SPACE {
         Warn(
             format!("{name} has only {} MiB free", free >> 20),
-            "make room, since a full disk refuses commands".to_owned(),
+            "free some space, because the node refuses commands when the disk is full".to_owned(),
         )
     } else {
         Pass(format!("{name} has {} GiB free", free >> 30))
@@ -210,7 +212,7 @@ fn state(config: &Config) -> Finding {
 fn api(config: &Config) -> Finding {
     match config.control.filter(|control| !control.ip().to_canonical().is_loopback()) {
         Some(control) if config.tls_cert.is_none() => Warn(
-            format!("tokens and keys reach {control} in the clear"),
+            format!("tokens and keys are sent to {control} unencrypted"),
             "set `tls_cert` and `tls_key`".to_owned(),
         ),
         Some(_) => Pass("it has TLS".to_owned()),

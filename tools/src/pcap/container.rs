@@ -63,14 +63,16 @@ impl Container {
                     let packet = match block {
                         Block::EnhancedPacket(packet) => packet,
                         Block::SimplePacket(_) | Block::Packet(_) => {
-                            bail!("it has packet blocks of an old or untimed kind")
+                            bail!(
+                                "it has Simple or obsolete Packet Blocks, and only Enhanced Packet Blocks are supported"
+                            )
                         }
                         _ => continue,
                     };
                     let interface = packet.interface_id;
                     let described = state.interfaces().get(interface as usize);
                     let link = described
-                        .context("a packet names an interface that is not described")?
+                        .context("a packet refers to an interface that the file does not describe")?
                         .linktype;
                     return Ok(Some(visit(Frame {
                         time: packet.timestamp,

@@ -171,7 +171,7 @@ fn import(client: &Client, file: &Path) -> anyhow::Result<()> {
     let mut done = 0;
     for batch in groups.chunks(IMPORT_BATCH).chain(ues.chunks(IMPORT_BATCH)) {
         send(client, file, batch)
-            .with_context(|| format!("{done} commands are imported, and are safe to repeat"))?;
+            .with_context(|| format!("{done} commands were imported before this error, and it is safe to import the file again"))?;
         done += batch.len();
     }
     tracing::info!("{} commands are imported", script.len());

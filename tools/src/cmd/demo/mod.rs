@@ -96,7 +96,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         out,
         "\n{total} packets received: {missing} missing, {wrong} from a call that should not have been heard."
     )?;
-    ensure!(missing + wrong == 0, "the UEs did not receive what the rules promise");
+    ensure!(missing + wrong == 0, "the UEs did not receive what the selection rules require");
     Ok(())
 }
 

@@ -63,7 +63,9 @@ impl Network {
                 Ok(Self { first: Ipv4Addr::new(127, 64, 0, 1), count: 1 << 21 })
             }
             IpAddr::V4(first) => Ok(Self { first, count: 1 }),
-            IpAddr::V6(_) => bail!("cannot tell which IPv4 address faces the node; give --ip"),
+            IpAddr::V6(_) => {
+                bail!("cannot find a local IPv4 address that reaches the node; set it with --ip")
+            }
         }
     }
 }
@@ -74,7 +76,9 @@ impl Participants {
             let sockets =
                 (0..count).map(|_| bind((ip, 0).into(), Dscp::EF)).collect::<Result<Vec<_>, _>>();
             sockets.with_context(|| {
-                format!("cannot open {count} sockets on {ip}; a wider --ip needs fewer")
+                format!(
+                    "cannot open {count} sockets on {ip}; a wider range in --ip needs fewer sockets"
+                )
             })
         };
         let talkers = open(network.first, SOCKETS.min(plan.groups.len() as u32))?;

@@ -176,7 +176,7 @@ impl Report {
         if self.order_in_doubt {
             writeln!(
                 out,
-                "\nSomething was over {RACE_MARGIN:?} late, so the node may rightly have chosen other calls than planned."
+                "\nA packet or command was over {RACE_MARGIN:?} late, so the node may have been right to select other calls than planned."
             )?;
         }
         let Some(most) = self.capacity_ues else { return Ok(()) };

@@ -62,7 +62,7 @@ impl Expectation {
         if parsed.from_ms < 0.0 || parsed.to_ms.is_some_and(|to_ms| to_ms <= parsed.from_ms) {
             return Err("`from_ms` cannot be negative, and `to_ms` must come after it".to_owned());
         } else if parsed.expect == Verb::DoesNotHear && parsed.call.is_none() {
-            return Err("`call`: `does_not_hear` needs one".to_owned());
+            return Err("`call`: `does_not_hear` needs a call, not null".to_owned());
         }
         Ok(Self { line, ..parsed })
     }

@@ -256,7 +256,7 @@ impl LivePlayer<'_, '_> {
                 event[field].as_str().is_some_and(|id| known.contains(id))
             };
             if event["event"] == "missed" {
-                bail!("the node had more events than it could pass on");
+                bail!("the node dropped some of its events, so the replay cannot be checked");
             } else if names("ue", &addresses.ever_ues) || names("call", &addresses.ever_calls) {
                 event["at_ms"] =
                     json!(came.saturating_duration_since(self.start).as_millis() as u64);
@@ -275,8 +275,9 @@ impl LivePlayer<'_, '_> {
 impl Sockets {
     fn of(&mut self, address: Endpoint) -> anyhow::Result<&UdpSocket> {
         if !self.indexes.contains_key(&address) {
-            let socket = UdpSocket::bind((self.ip, 0))
-                .with_context(|| format!("cannot open a socket to stand for {address}"))?;
+            let socket = UdpSocket::bind((self.ip, 0)).with_context(|| {
+                format!("cannot open a local socket to replace the scenario's address {address}")
+            })?;
             socket.set_nonblocking(true)?;
             epoll::add(
                 &self.epoll,

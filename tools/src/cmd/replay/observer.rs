@@ -302,6 +302,8 @@ impl<'a> Observer<'a> {
             )
         }));
         let known = if known.is_empty() { "none".to_owned() } else { known.join(", ") };
-        tracing::warn!("no whole packet belongs to a group; RTP streams in the capture: {known}");
+        tracing::warn!(
+            "no complete packet in the capture matches a group of the scenario; RTP streams in the capture: {known}"
+        );
     }
 }

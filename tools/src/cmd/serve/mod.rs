@@ -21,7 +21,7 @@ use crate::settings::Settings;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "SIGHUP reads the configuration again. SIGUSR2 starts the binary anew with --takeover."
+    after_help = "SIGHUP reloads the configuration. SIGUSR2 upgrades the node: it starts the installed binary with --takeover."
 )]
 pub struct Args {
     #[command(flatten)]
@@ -119,7 +119,7 @@ impl SignalHandler {
     fn handle(&self, signal: i32) {
         let (outcome, what) = match signal {
             SIGHUP => (self.reload(), "the configuration stays as it was"),
-            SIGUSR2 => (self.start_successor(), "there is no upgrade"),
+            SIGUSR2 => (self.start_successor(), "the upgrade did not start"),
             // The write that passed the file size limit fails too, and is handled like a full disk.
             SIGXFSZ => return,
             _ => {
@@ -142,7 +142,7 @@ impl SignalHandler {
     fn start_successor(&self) -> anyhow::Result<()> {
         anyhow::ensure!(
             self.successor.load(Ordering::Relaxed) == 0,
-            "a successor is starting already"
+            "a successor is already starting"
         );
         let mut command = own_command(&self.binary);
         command.arg(format!("--takeover={}", self.address)).env_remove("WATCHDOG_PID");

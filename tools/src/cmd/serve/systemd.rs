@@ -36,5 +36,5 @@ pub fn notify_replaced(successor: u32) {
 
 fn notify(states: &[NotifyState<'_>]) {
     sd_notify::notify(states)
-        .unwrap_or_else(|error| tracing::warn!("cannot notify the supervisor: {error}"));
+        .unwrap_or_else(|error| tracing::warn!("cannot notify systemd: {error}"));
 }

@@ -82,7 +82,10 @@ impl TalkAttempt {
                 Some(Output::Floor(handset::release(self.floor_ssrc)))
             }
             State::Requesting { .. } => {
-                self.failure = Some("no answer came; has the group floor control?".to_owned());
+                self.failure = Some(
+                    "the Floor Request got no answer; does the group have floor control?"
+                        .to_owned(),
+                );
                 self.enter(State::Over, None);
                 None
             }
@@ -121,7 +124,7 @@ impl TalkAttempt {
         match (self.failure, self.state) {
             (Some(why), _) => Err(anyhow!(why)),
             (None, State::Releasing { .. } | State::Over) => Ok(()),
-            (None, _) => bail!("stopped first"),
+            (None, _) => bail!("it was stopped before the end"),
         }
     }
 

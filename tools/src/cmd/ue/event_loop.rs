@@ -45,7 +45,9 @@ impl Handset {
         if unrecorded > 0 {
             eprintln!("{unrecorded} of them are not G.711, and are not in the recording");
         }
-        self.attempt.map_or(Ok(()), TalkAttempt::finish).context("it did not get to say everything")
+        self.attempt
+            .map_or(Ok(()), TalkAttempt::finish)
+            .context("the handset did not send all of the speech")
     }
 
     fn is_done(&self, limit: Option<Duration>) -> bool {

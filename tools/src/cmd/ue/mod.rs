@@ -110,6 +110,6 @@ fn provision(
     batch.push(json!({"op": "set_primary", "ue": ue, "call": groups[0]}));
     let outcomes = client.execute(&batch)?;
     let floor_ssrcs: Vec<_> = outcomes.iter().filter_map(|outcome| outcome.floor_ssrc).collect();
-    ensure!(floor_ssrcs.len() == groups.len(), "the node gave no floor SSRC");
+    ensure!(floor_ssrcs.len() == groups.len(), "the node returned no floor SSRC");
     Ok((outcomes[0], floor_ssrcs))
 }
