@@ -32,7 +32,7 @@ struct Args {
     #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..=30))]
     seconds: u8,
     /// The page into which a full run writes its results. The plot is saved beside it
-    #[arg(long, default_value = "docs/performance.md")]
+    #[arg(long, default_value = "docs/reference/performance.md")]
     page: PathBuf,
     #[arg(long, hide = true)]
     bare_loop: Option<Bare>,

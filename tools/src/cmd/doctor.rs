@@ -178,7 +178,7 @@ fn state(config: &Config) -> Finding {
             ),
             Err(error) => Fail(
                 error.to_string(),
-                "point `cluster` at a master of Redis 6.2 or later, with the ACL in cluster.md"
+                "point `cluster` at a master of Redis 6.2 or later, with the ACL in reference/redis.md"
                     .to_owned(),
             ),
         };
