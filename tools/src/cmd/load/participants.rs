@@ -24,8 +24,8 @@ pub struct Network {
     count: u32,
 }
 
-/// The sockets and ids of one run. With `len` listening sockets, UE number `n` uses socket `n %
-/// len` and address number `n / len` of the network.
+/// The sockets and ids of one run. With `len` listening sockets, UE number `n` uses socket
+/// `n % len` and address number `n / len` of the network.
 pub struct Participants {
     network: Network,
     /// Begins every id, so that the run changes nothing else on the node.
