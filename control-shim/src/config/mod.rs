@@ -7,11 +7,12 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
+use strum::VariantArray;
 use toml::Spanned;
 
 use crate::core::api::Refusal;
 use crate::core::api::command::{
-    Affiliate, Bounded, Choice, Command, PutGroup, PutPool, PutUe, PutUser, SignIn,
+    Affiliate, Bounded, Choice, Command, Op, PutGroup, PutPool, PutUe, PutUser, SignIn,
 };
 use crate::text;
 pub use redis_url::RedisUrl;
@@ -214,27 +215,58 @@ impl Config {
         keys.into_iter().flatten().collect()
     }
 
-    /// The commands that the file declares, each with its offset in the file.
+    /// The commands that the file declares, each with its offset in the file, in the order in which they run.
     fn declarations(&self) -> impl Iterator<Item = (usize, Command)> {
+        let mut tables = Vec::from_iter(Op::VARIANTS.iter().filter_map(|&op| self.declared(op)));
+        tables.sort_by_key(|&(step, _)| step);
+        tables.into_iter().flat_map(|(_, commands)| commands)
+    }
+
+    /// The file's table for one kind of command, after its step. What an entry names has an earlier step.
+    fn declared(&self, op: Op) -> Option<(u8, Vec<(usize, Command)>)> {
         fn each<T: Clone>(
             items: &[Spanned<T>],
             command: fn(T) -> Command,
-        ) -> impl Iterator<Item = (usize, Command)> {
-            items.iter().map(move |item| (item.span().start, command(item.get_ref().clone())))
+        ) -> Vec<(usize, Command)> {
+            items.iter().map(|item| (item.span().start, command(item.get_ref().clone()))).collect()
         }
-        // Groups that name their port come first, before the node can give it to another.
-        let mut groups: Vec<_> = each(&self.groups, Command::PutGroup).collect();
-        groups.sort_by_key(
-            |(_, command)| matches!(command, Command::PutGroup(group) if group.port.is_none()),
-        );
-        each(&self.pools, Command::PutPool)
-            .chain(groups)
-            .chain(each(&self.ues, Command::PutUe))
-            .chain(each(&self.users, Command::PutUser))
-            .chain(each(&self.sign_ins, Command::SignIn))
-            .chain(each(&self.affiliations, Command::Affiliate))
-            .chain(each(&self.primaries, Command::SetPrimary))
-            .chain(each(&self.locks, Command::SetLock))
+        Some(match op {
+            Op::PutPool => (10, each(&self.pools, Command::PutPool)),
+            Op::PutGroup => {
+                // Groups that name their port come first, before the node can give it to another.
+                let mut groups = each(&self.groups, Command::PutGroup);
+                groups.sort_by_key(
+                    |(_, own)| matches!(own, Command::PutGroup(group) if group.port.is_none()),
+                );
+                (20, groups)
+            }
+            Op::PutUe => (30, each(&self.ues, Command::PutUe)),
+            Op::PutUser => (40, each(&self.users, Command::PutUser)),
+            Op::SignIn => (50, each(&self.sign_ins, Command::SignIn)),
+            Op::Affiliate => (60, each(&self.affiliations, Command::Affiliate)),
+            Op::SetPrimary => (70, each(&self.primaries, Command::SetPrimary)),
+            Op::SetLock => (80, each(&self.locks, Command::SetLock)),
+            Op::Deaffiliate
+            | Op::SetHold
+            | Op::SetKind
+            | Op::EndCall
+            | Op::RemoveUe
+            | Op::RemoveGroup
+            | Op::SelectGroup
+            | Op::SignOut
+            | Op::RemoveUser
+            | Op::StartCall
+            | Op::StartPrivateCall
+            | Op::StartBroadcast
+            | Op::CancelRequest
+            | Op::RemovePool
+            | Op::RequestFloor
+            | Op::ResumeLeg
+            | Op::SetFloorKey
+            | Op::SetListening
+            | Op::PutRelay
+            | Op::RemoveRelay => return None,
+        })
     }
 
     pub(crate) fn commands(&self) -> Vec<Command> {

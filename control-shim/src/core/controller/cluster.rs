@@ -38,27 +38,15 @@ impl<P: Plane> Controller<P> {
             return Ok(());
         }
         let (mut names, users) = (Vec::new(), &self.directory.users);
-        let groups = |ids: &Option<Box<[Id]>>| {
-            Vec::from_iter(ids.iter().flatten().cloned().map(Name::Group))
-        };
         for command in commands {
             names.extend(command.subjects().into_iter().map(|(_, name)| name));
-            match command {
-                Command::Affiliate(own) => names.push(Name::Group(own.group.clone())),
-                Command::Deaffiliate(own) => names.push(Name::Group(own.group.clone())),
-                Command::CancelRequest(own) => names.push(Name::Group(own.call.clone())),
-                Command::StartBroadcast(own) => {
-                    names.extend(own.groups.iter().flatten().cloned().map(Name::Group))
-                }
-                Command::PutGroup(own) => names.extend(groups(&own.chained)),
-                Command::PutUser(own) => names.extend(groups(&own.implicit_groups)),
-                Command::SignIn(own) => {
-                    let user = users.find(own.user.as_str());
-                    names.extend(
-                        user.into_iter().flat_map(|user| groups(&users[user].implicit_groups)),
-                    );
-                }
-                _ => {}
+            names.extend(command.other_groups().iter().cloned().map(Name::Group));
+            // Signing in affiliates to groups that only the user's profile names.
+            if let Command::SignIn(own) = command
+                && let Some(user) = users.find(own.user.as_str())
+            {
+                names
+                    .extend(users[user].implicit_groups.iter().flatten().cloned().map(Name::Group));
             }
         }
         self.consult(names)

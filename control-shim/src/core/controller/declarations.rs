@@ -8,9 +8,7 @@ use std::collections::BTreeSet;
 use hashbrown::HashSet;
 
 use super::Controller;
-use crate::core::api::command::{
-    Choice, Command, Deaffiliate, Id, RemoveGroup, RemovePool, RemoveUe, RemoveUser, SignOut,
-};
+use crate::core::api::command::{Command, Id};
 use crate::core::api::{Code, Name, Refusal};
 use crate::core::directory::{Edit, Transaction};
 use crate::core::engines::Plane;
@@ -95,10 +93,11 @@ fn declare(transaction: &mut Transaction<'_>, wanted: &[Command]) -> Result<BTre
     let text = |command: &Command| serde_json::to_string(command).expect("a command is JSON");
     let old = &transaction.directory.declared;
     let unchanged = HashSet::<String>::from_iter(old.iter().map(text));
-    let kept =
-        HashSet::<String>::from_iter(wanted.iter().filter_map(undoing).map(|undo| text(&undo)));
+    let kept = HashSet::<String>::from_iter(
+        wanted.iter().filter_map(Command::inverse).map(|undo| text(&undo)),
+    );
     let mut undoings = Vec::from_iter(
-        old.iter().rev().filter_map(undoing).filter(|undo| !kept.contains(&text(undo))),
+        old.iter().rev().filter_map(Command::inverse).filter(|undo| !kept.contains(&text(undo))),
     );
     // It may be gone already. A pool can go only once the groups have let go of it.
     undoings.retain(|undo| {
@@ -137,25 +136,4 @@ fn declare(transaction: &mut Transaction<'_>, wanted: &[Command]) -> Result<BTre
     undoings.iter().try_for_each(|undo| transaction.run(0, undo).map(drop))?;
     transaction.edit(Edit::Declared(declared));
     Ok(awaited)
-}
-
-fn undoing(command: &Command) -> Option<Command> {
-    let clearing = |choice: &Choice| {
-        Some(Choice { ue: choice.ue.clone(), call: None, only: Some(choice.call.clone()?) })
-    };
-    Some(match command {
-        Command::PutPool(own) => Command::RemovePool(RemovePool { pool: own.pool.clone() }),
-        Command::PutGroup(own) => Command::RemoveGroup(RemoveGroup { group: own.group.clone() }),
-        Command::PutUe(own) => Command::RemoveUe(RemoveUe { ue: own.ue.clone() }),
-        Command::PutUser(own) => Command::RemoveUser(RemoveUser { user: own.user.clone() }),
-        Command::SignIn(own) => {
-            Command::SignOut(SignOut { user: own.user.clone(), ue: Some(own.ue.clone()) })
-        }
-        Command::Affiliate(own) => {
-            Command::Deaffiliate(Deaffiliate { ue: own.ue.clone(), group: own.group.clone() })
-        }
-        Command::SetPrimary(choice) => Command::SetPrimary(clearing(choice)?),
-        Command::SetLock(choice) => Command::SetLock(clearing(choice)?),
-        _ => return None,
-    })
 }

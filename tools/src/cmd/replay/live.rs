@@ -3,7 +3,7 @@
 //! Each address in the scenario is replaced by a socket of this process. So this process sends only
 //! to the node, and the node sends only to this process.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,7 +14,7 @@ use anyhow::{Context, bail, ensure};
 use hashbrown::HashMap;
 use rustix::event::epoll;
 use serde_json::{Value, json};
-use talkburst_control::command::Command;
+use talkburst_control::command::{Command, Entry};
 use talkburst_dataplane::wire::{Endpoint, MAX_PACKET, RtpError, RtpHeader};
 
 use super::address_map::default_floor_address;
@@ -28,15 +28,6 @@ use crate::process::interrupt;
 /// have time to arrive over HTTP.
 const EVENT_DELAY: Duration = Duration::from_millis(150);
 const DRAIN_TIME: Duration = Duration::from_millis(500);
-/// The commands that make something, the field that names it, and the list that it is in.
-const MAKERS: [(&str, &str, &str); 6] = [
-    ("put_ue", "ue", "ues"),
-    ("put_user", "user", "users"),
-    ("put_group", "group", "groups"),
-    ("start_private_call", "call", "groups"),
-    ("start_broadcast", "call", "groups"),
-    ("put_pool", "pool", "pools"),
-];
 
 struct LivePlayer<'a, 'o> {
     client: &'a Client,
@@ -96,7 +87,7 @@ pub fn play(
 
 /// Checks that a scenario touches nothing of the node's own. Returns the commands that undo it.
 fn claim(client: &Client, scenario: &Scenario) -> anyhow::Result<Vec<Value>> {
-    let mut made = std::collections::BTreeSet::new();
+    let mut made = BTreeMap::new();
     for batch in &scenario.batches {
         for (index, command) in batch.commands.iter().enumerate() {
             let refuse = |cause: String| Err(scenario.error_at_line(batch, Some(index), cause));
@@ -108,15 +99,9 @@ fn claim(client: &Client, scenario: &Scenario) -> anyhow::Result<Vec<Value>> {
             {
                 return refuse("relays, keys and multicast cannot be played live".to_owned());
             }
-            let subject = fields["op"].as_str().map(|op| op.replace("remove_", "put_"));
-            let Some(kind) = MAKERS.iter().position(|(op, ..)| subject.as_deref() == Some(op))
-            else {
-                continue;
-            };
-            let (_, field, list) = MAKERS[kind];
-            let id = fields[field].as_str().unwrap_or_default().to_owned();
-            if made.insert((kind, id.clone()))
-                && client.find(&item_path(&format!("/v1/{list}"), &id))?.is_some()
+            let Some(Entry { list, id, removal }) = command.entry() else { continue };
+            if made.insert((list, id.clone()), json!(removal)).is_none()
+                && client.find(&item_path(&format!("/v1/{list}"), id.as_str()))?.is_some()
             {
                 return refuse(format!(
                     "the node has {id:?} already, and a replay must not change it"
@@ -124,11 +109,7 @@ fn claim(client: &Client, scenario: &Scenario) -> anyhow::Result<Vec<Value>> {
             }
         }
     }
-    let removal = |(kind, id): (usize, String)| {
-        let noun = MAKERS[kind].2.trim_end_matches('s');
-        json!({"op": format!("remove_{noun}"), noun: id})
-    };
-    Ok(made.into_iter().map(removal).collect())
+    Ok(made.into_values().collect())
 }
 
 impl LivePlayer<'_, '_> {

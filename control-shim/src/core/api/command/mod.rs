@@ -1,4 +1,7 @@
 //! The one vocabulary that changes a node's state: over HTTP, in scenarios and in configuration.
+//!
+//! This file lists the commands, and says for each what the rest of the node has to know of it. No
+//! match here has a wildcard arm, so a new command does not compile until it is in all of them.
 
 mod addresses;
 mod affiliations;
@@ -6,12 +9,13 @@ mod calls;
 mod encode;
 mod groups;
 mod keys;
+mod outcome;
 mod parse;
 mod relays;
 mod ues;
 mod values;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 pub use talkburst_dataplane::tables::{HeaderMode, Kind, LockYieldsTo};
 use utoipa::ToSchema;
 
@@ -27,16 +31,30 @@ pub use groups::{
     RemovePool,
 };
 pub use keys::{Secret, SetFloorKey};
+pub use outcome::{Outcome, RequestState, Shortfall};
 pub use parse::MAX_BATCH;
 pub use relays::{PutRelay, RelayEnd, RemoveRelay};
 pub use ues::{PutUe, PutUser, RemoveUe, RemoveUser, SetListening, SignIn, SignOut};
 pub(crate) use values::from_text;
 pub use values::{Bounded, Codec, Id, Millis, PayloadType, Port};
 
+#[doc(hidden)]
+pub use super::subject::{Entry, List};
+use super::{Name, Refusal};
+use parse::Fields;
+
 /// One change. Every command is safe to repeat.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema, strum::VariantNames)]
+#[derive(
+    Clone, Debug, PartialEq, Eq, Serialize, ToSchema, strum::VariantNames, strum::EnumDiscriminants,
+)]
 #[serde(tag = "op", rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
+#[strum_discriminants(
+    name(Op),
+    vis(pub(crate)),
+    derive(strum::EnumString, strum::VariantArray),
+    strum(serialize_all = "snake_case")
+)]
 #[non_exhaustive]
 pub enum Command {
     /// Adds a UE, or replaces its settings.
@@ -97,59 +115,201 @@ pub enum Command {
     RemoveRelay(RemoveRelay),
 }
 
-/// The result of one command. Most have none, and give `{}`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[non_exhaustive]
-pub struct Outcome {
-    /// The node's RTP address for this UE, group or leg.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub media: Option<Address>,
-    /// The node's floor control address for this UE, group or leg.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub floor: Option<Address>,
-    /// The header SSRC with which the UE sends this call's floor messages.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub floor_ssrc: Option<u32>,
-    /// The node's RTP address for end `a` of a plain relay. RTCP has the port above.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub a: Option<Address>,
-    /// The same for end `b`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub b: Option<Address>,
-    /// What became of a request for a call.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub request: Option<RequestState>,
-    /// What that request lacks, unless it was granted.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub lacks: Option<Shortfall>,
-}
+impl Command {
+    /// Reads the fields of the command that `op` names.
+    fn read(op: Op, fields: &Fields<'_>) -> Result<Self, Refusal> {
+        match op {
+            Op::PutUe => fields.read().map(Self::PutUe),
+            Op::PutGroup => fields.read().map(Self::PutGroup),
+            Op::Affiliate => fields.read().map(Self::Affiliate),
+            Op::Deaffiliate => fields.read().map(Self::Deaffiliate),
+            Op::SetPrimary => fields.read().map(Self::SetPrimary),
+            Op::SetLock => fields.read().map(Self::SetLock),
+            Op::SetHold => fields.read().map(Self::SetHold),
+            Op::SetKind => fields.read().map(Self::SetKind),
+            Op::EndCall => fields.read().map(Self::EndCall),
+            Op::RemoveUe => fields.read().map(Self::RemoveUe),
+            Op::RemoveGroup => fields.read().map(Self::RemoveGroup),
+            Op::SelectGroup => fields.read().map(Self::SelectGroup),
+            Op::PutUser => fields.read().map(Self::PutUser),
+            Op::SignIn => fields.read().map(Self::SignIn),
+            Op::SignOut => fields.read().map(Self::SignOut),
+            Op::RemoveUser => fields.read().map(Self::RemoveUser),
+            Op::StartCall => fields.read().map(Self::StartCall),
+            Op::StartPrivateCall => fields.read().map(Self::StartPrivateCall),
+            Op::StartBroadcast => fields.read().map(Self::StartBroadcast),
+            Op::CancelRequest => fields.read().map(Self::CancelRequest),
+            Op::PutPool => fields.read().map(Self::PutPool),
+            Op::RemovePool => fields.read().map(Self::RemovePool),
+            Op::RequestFloor => fields.read().map(Self::RequestFloor),
+            Op::ResumeLeg => fields.read().map(Self::ResumeLeg),
+            Op::SetFloorKey => fields.read().map(Self::SetFloorKey),
+            Op::SetListening => fields.read().map(Self::SetListening),
+            Op::PutRelay => fields.read().map(Self::PutRelay),
+            Op::RemoveRelay => fields.read().map(Self::RemoveRelay),
+        }
+    }
 
-/// Where a request for a call, or for its bearers, stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum RequestState {
-    /// The call runs.
-    Granted,
-    /// It waits in a queue.
-    Queued,
-    /// It was denied, and will be made again.
-    Retrying,
-    /// It was denied.
-    Denied,
-    /// It was withdrawn.
-    Cancelled,
-}
+    /// What must all be on the node that runs it, each with its field. A node has its own pools, plain
+    /// relays and keys of groups.
+    pub(crate) fn subjects(&self) -> Vec<(&'static str, Name)> {
+        let ue = |field, id: &Id| (field, Name::Ue(id.clone()));
+        let user = |field, id: &Id| (field, Name::User(id.clone()));
+        let group = |field, id: &Id| (field, Name::Group(id.clone()));
+        match self {
+            Self::PutUe(own) => vec![ue("ue", &own.ue)],
+            Self::RemoveUe(own) => vec![ue("ue", &own.ue)],
+            Self::Affiliate(own) => vec![ue("ue", &own.ue)],
+            Self::Deaffiliate(own) => vec![ue("ue", &own.ue)],
+            Self::SetPrimary(own) | Self::SetLock(own) => vec![ue("ue", &own.ue)],
+            Self::SetHold(own) => vec![ue("ue", &own.ue)],
+            Self::SelectGroup(own) => vec![ue("ue", &own.ue)],
+            Self::RequestFloor(own) => vec![ue("ue", &own.ue)],
+            Self::ResumeLeg(own) => vec![ue("ue", &own.ue)],
+            Self::SetListening(own) => vec![ue("ue", &own.ue)],
+            Self::SetFloorKey(own) => own.ue.iter().map(|id| ue("ue", id)).collect(),
+            Self::PutUser(own) => vec![user("user", &own.user)],
+            Self::RemoveUser(own) => vec![user("user", &own.user)],
+            Self::SignOut(own) => vec![user("user", &own.user)],
+            Self::SignIn(own) => vec![user("user", &own.user), ue("ue", &own.ue)],
+            Self::PutGroup(own) => vec![group("group", &own.group)],
+            Self::RemoveGroup(own) => vec![group("group", &own.group)],
+            Self::SetKind(own) => vec![group("call", &own.call)],
+            Self::StartCall(own) => vec![group("call", &own.call)],
+            Self::EndCall(own) => vec![group("call", &own.call)],
+            Self::CancelRequest(own) => {
+                vec![own.ue.as_ref().map_or_else(|| group("call", &own.call), |id| ue("ue", id))]
+            }
+            Self::StartPrivateCall(own) => {
+                vec![ue("caller", &own.caller), ue("callee", &own.callee), group("call", &own.call)]
+            }
+            Self::StartBroadcast(own) => [ue("ue", &own.ue), group("call", &own.call)]
+                .into_iter()
+                .chain(own.users.iter().flatten().map(|id| user("users", id)))
+                .collect(),
+            Self::PutPool(_) | Self::RemovePool(_) | Self::PutRelay(_) | Self::RemoveRelay(_) => {
+                Vec::new()
+            }
+        }
+    }
 
-/// The condition that a call does not meet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Shortfall {
-    /// One of its `required_members` is not affiliated.
-    RequiredMembers,
-    /// It has fewer than `min_members`.
-    MinMembers,
-    /// Its pool has too few bearers left.
-    Bearers,
+    /// The groups that it names beside its subjects. In a cluster they may be on other nodes.
+    pub(crate) fn other_groups(&self) -> &[Id] {
+        match self {
+            Self::Affiliate(own) => std::slice::from_ref(&own.group),
+            Self::Deaffiliate(own) => std::slice::from_ref(&own.group),
+            Self::CancelRequest(own) => std::slice::from_ref(&own.call),
+            Self::StartBroadcast(own) => own.groups.as_deref().unwrap_or_default(),
+            Self::PutGroup(own) => own.chained.as_deref().unwrap_or_default(),
+            Self::PutUser(own) => own.implicit_groups.as_deref().unwrap_or_default(),
+            Self::PutUe(_)
+            | Self::SetPrimary(_)
+            | Self::SetLock(_)
+            | Self::SetHold(_)
+            | Self::SetKind(_)
+            | Self::EndCall(_)
+            | Self::RemoveUe(_)
+            | Self::RemoveGroup(_)
+            | Self::SelectGroup(_)
+            | Self::SignIn(_)
+            | Self::SignOut(_)
+            | Self::RemoveUser(_)
+            | Self::StartCall(_)
+            | Self::StartPrivateCall(_)
+            | Self::PutPool(_)
+            | Self::RemovePool(_)
+            | Self::RequestFloor(_)
+            | Self::ResumeLeg(_)
+            | Self::SetFloorKey(_)
+            | Self::SetListening(_)
+            | Self::PutRelay(_)
+            | Self::RemoveRelay(_) => &[],
+        }
+    }
+
+    /// The item of a list that it makes, replaces or removes. A replay into a live node checks that
+    /// the node does not have it already, and removes it afterwards.
+    #[doc(hidden)]
+    pub fn entry(&self) -> Option<Entry> {
+        let entry = |list, id: &Id, removal| Some(Entry { list, id: id.clone(), removal });
+        let group =
+            |id: &Id| entry(List::Groups, id, Self::RemoveGroup(RemoveGroup { group: id.clone() }));
+        match self {
+            Self::PutUe(PutUe { ue, .. }) | Self::RemoveUe(RemoveUe { ue }) => {
+                entry(List::Ues, ue, Self::RemoveUe(RemoveUe { ue: ue.clone() }))
+            }
+            Self::PutUser(PutUser { user, .. }) | Self::RemoveUser(RemoveUser { user }) => {
+                entry(List::Users, user, Self::RemoveUser(RemoveUser { user: user.clone() }))
+            }
+            Self::PutPool(PutPool { pool, .. }) | Self::RemovePool(RemovePool { pool }) => {
+                entry(List::Pools, pool, Self::RemovePool(RemovePool { pool: pool.clone() }))
+            }
+            Self::PutGroup(own) => group(&own.group),
+            Self::RemoveGroup(own) => group(&own.group),
+            Self::StartPrivateCall(own) => group(&own.call),
+            Self::StartBroadcast(own) => group(&own.call),
+            Self::PutRelay(own) => {
+                Self::RemoveRelay(RemoveRelay { relay: own.relay.clone() }).entry()
+            }
+            Self::RemoveRelay(own) => entry(List::Relays, &own.relay, self.clone()),
+            Self::Affiliate(_)
+            | Self::Deaffiliate(_)
+            | Self::SetPrimary(_)
+            | Self::SetLock(_)
+            | Self::SetHold(_)
+            | Self::SetKind(_)
+            | Self::EndCall(_)
+            | Self::SelectGroup(_)
+            | Self::SignIn(_)
+            | Self::SignOut(_)
+            | Self::StartCall(_)
+            | Self::CancelRequest(_)
+            | Self::RequestFloor(_)
+            | Self::ResumeLeg(_)
+            | Self::SetFloorKey(_)
+            | Self::SetListening(_) => None,
+        }
+    }
+
+    /// The command that takes it back when its declaration has gone from the configuration file.
+    pub(crate) fn inverse(&self) -> Option<Self> {
+        let clearing = |choice: &Choice| {
+            Some(Choice { ue: choice.ue.clone(), call: None, only: Some(choice.call.clone()?) })
+        };
+        match self {
+            Self::PutPool(_) | Self::PutGroup(_) | Self::PutUe(_) | Self::PutUser(_) => {
+                self.entry().map(|entry| entry.removal)
+            }
+            Self::SignIn(own) => {
+                Some(Self::SignOut(SignOut { user: own.user.clone(), ue: Some(own.ue.clone()) }))
+            }
+            Self::Affiliate(own) => Some(Self::Deaffiliate(Deaffiliate {
+                ue: own.ue.clone(),
+                group: own.group.clone(),
+            })),
+            Self::SetPrimary(choice) => clearing(choice).map(Self::SetPrimary),
+            Self::SetLock(choice) => clearing(choice).map(Self::SetLock),
+            // The file cannot declare these.
+            Self::Deaffiliate(_)
+            | Self::SetHold(_)
+            | Self::SetKind(_)
+            | Self::EndCall(_)
+            | Self::RemoveUe(_)
+            | Self::RemoveGroup(_)
+            | Self::SelectGroup(_)
+            | Self::SignOut(_)
+            | Self::RemoveUser(_)
+            | Self::StartCall(_)
+            | Self::StartPrivateCall(_)
+            | Self::StartBroadcast(_)
+            | Self::CancelRequest(_)
+            | Self::RemovePool(_)
+            | Self::RequestFloor(_)
+            | Self::ResumeLeg(_)
+            | Self::SetFloorKey(_)
+            | Self::SetListening(_)
+            | Self::PutRelay(_)
+            | Self::RemoveRelay(_) => None,
+        }
+    }
 }

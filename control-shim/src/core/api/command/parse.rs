@@ -29,7 +29,7 @@ struct Batch<'a> {
 }
 
 /// The fields of a JSON object, in order, with repeats, and with their values unread.
-struct Fields<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
+pub struct Fields<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
 
 impl Command {
     /// Reads a JSON array of commands.
@@ -67,43 +67,11 @@ impl Command {
 
     fn from_fields(mut fields: Fields<'_>) -> Result<Self, Refusal> {
         let op: Option<String> = fields.take("op")?;
-        match op.as_deref() {
-            Some("put_ue") => fields.read().map(Self::PutUe),
-            Some("put_group") => fields.read().map(Self::PutGroup),
-            Some("affiliate") => fields.read().map(Self::Affiliate),
-            Some("deaffiliate") => fields.read().map(Self::Deaffiliate),
-            Some("set_primary") => fields.read().map(Self::SetPrimary),
-            Some("set_lock") => fields.read().map(Self::SetLock),
-            Some("set_hold") => fields.read().map(Self::SetHold),
-            Some("set_kind") => fields.read().map(Self::SetKind),
-            Some("end_call") => fields.read().map(Self::EndCall),
-            Some("remove_ue") => fields.read().map(Self::RemoveUe),
-            Some("remove_group") => fields.read().map(Self::RemoveGroup),
-            Some("select_group") => fields.read().map(Self::SelectGroup),
-            Some("put_user") => fields.read().map(Self::PutUser),
-            Some("sign_in") => fields.read().map(Self::SignIn),
-            Some("sign_out") => fields.read().map(Self::SignOut),
-            Some("remove_user") => fields.read().map(Self::RemoveUser),
-            Some("start_call") => fields.read().map(Self::StartCall),
-            Some("start_private_call") => fields.read().map(Self::StartPrivateCall),
-            Some("start_broadcast") => fields.read().map(Self::StartBroadcast),
-            Some("cancel_request") => fields.read().map(Self::CancelRequest),
-            Some("put_pool") => fields.read().map(Self::PutPool),
-            Some("remove_pool") => fields.read().map(Self::RemovePool),
-            Some("request_floor") => fields.read().map(Self::RequestFloor),
-            Some("resume_leg") => fields.read().map(Self::ResumeLeg),
-            Some("set_floor_key") => fields.read().map(Self::SetFloorKey),
-            Some("set_listening") => fields.read().map(Self::SetListening),
-            Some("put_relay") => fields.read().map(Self::PutRelay),
-            Some("remove_relay") => fields.read().map(Self::RemoveRelay),
-            other => {
-                let fault = other.map_or("missing".to_owned(), |op| format!("unknown op {op:?}"));
-                Err(invalid(
-                    "op",
-                    format!("{fault}; expected one of {}", Self::VARIANTS.join(", ")),
-                ))
-            }
+        if let Some(Ok(op)) = op.as_deref().map(str::parse) {
+            return Self::read(op, &fields);
         }
+        let fault = op.map_or("missing".to_owned(), |op| format!("unknown op {op:?}"));
+        Err(invalid("op", format!("{fault}; expected one of {}", Self::VARIANTS.join(", "))))
     }
 }
 
@@ -137,7 +105,7 @@ impl<'a> Fields<'a> {
         }
     }
 
-    fn read<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
+    pub fn read<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
         let fields =
             || MapDeserializer::new(self.0.iter().map(|(key, value)| (key.as_ref(), *value)));
         // Tracking the path costs time, so it is done only to explain a failure.
