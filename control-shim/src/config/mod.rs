@@ -19,7 +19,8 @@ pub use redis_url::RedisUrl;
 use values::one_or_many;
 pub use values::{Network, Token};
 
-pub use crate::core::settings::{Defaults, Dialogs, Limits, PortRange};
+pub use crate::core::directory::Limits;
+pub use crate::core::settings::{Defaults, Dialogs, PortRange};
 
 /// Where the API listens unless told otherwise.
 pub const DEFAULT_CONTROL: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 7450);

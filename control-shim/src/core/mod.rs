@@ -4,7 +4,7 @@
 //! Each module imports only those that are listed before it:
 //!
 //! - [`api`] has the types that clients see: commands, refusals and events.
-//! - [`settings`] has the node-wide defaults and limits.
+//! - [`settings`] has the node-wide defaults.
 //! - [`sdp`] reads and edits session descriptions.
 //! - [`directory`] holds what is provisioned, and changes it in transactions.
 //! - [`admission`] decides which calls may run.

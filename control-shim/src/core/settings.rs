@@ -7,37 +7,6 @@ use serde::{Deserialize, Deserializer};
 
 use crate::core::api::command::{LockYieldsTo, Millis, QueueSettings, from_text};
 
-/// The most of each that a node takes.
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "the names say it")]
-pub struct Limits {
-    pub ues: usize,
-    pub groups: usize,
-    pub users: usize,
-    pub relays: usize,
-    pub pools: usize,
-    pub keys: usize,
-    /// For each UE.
-    pub affiliations: u16,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        const MANY: usize = 2_000_000;
-        Self {
-            ues: MANY,
-            groups: MANY / 2,
-            users: MANY,
-            relays: MANY / 2,
-            pools: 10_000,
-            keys: MANY,
-            affiliations: 4096,
-        }
-    }
-}
-
 /// Node-wide values for settings of UEs and groups.
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -10,11 +10,11 @@ use super::Controller;
 use crate::core::api::Refusal;
 use crate::core::api::command::{Command, Id};
 use crate::core::directory::roster::Roster;
-use crate::core::directory::{Binder, Directory, Homes};
+use crate::core::directory::{Binder, Directory, Homes, Limits};
 use crate::core::engines::Plane;
 use crate::core::ng::Tally;
 use crate::core::persist::{Key, Store};
-use crate::core::settings::{Dialogs, Limits};
+use crate::core::settings::Dialogs;
 
 /// How the parts beside the directory stand.
 pub struct Status {

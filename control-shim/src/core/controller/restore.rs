@@ -11,7 +11,8 @@ use crate::core::admission::News;
 use crate::core::api::Refusal;
 use crate::core::directory::{Ask, Effects, Transaction};
 use crate::core::engines::Plane;
-use crate::core::persist::{CHUNK, Key, Row, restore};
+use crate::core::ng::Ng;
+use crate::core::persist::{CHUNK, Keeper, Key, Row};
 
 impl<P: Plane> Controller<P> {
     /// Empties a follower's tables.
@@ -41,18 +42,25 @@ impl<P: Plane> Controller<P> {
     pub fn adopt(&mut self, rows: &[Row]) -> Result<(), String> {
         self.keeper.follows = true;
         // All that changes makes room first, since two rows may have swapped names or addresses.
-        for step in [restore::make_room, restore::fill] {
-            let plan = {
-                let Self { directory, keeper, ng, .. } = self;
-                let mut transaction = Transaction::new(directory);
-                rows.iter().try_for_each(|row| step(&mut transaction, keeper, ng, row))?;
-                transaction.commit().0
-            };
-            self.ng.dialogs.commit();
-            let changes = self.changes_for(plan).map_err(|refusal| refusal.message)?;
-            self.plane.post(changes).map_err(|error| error.to_string())?;
-            self.directory.release();
-        }
+        self.adopt_step(|transaction, _, _| {
+            rows.iter().try_for_each(|row| row.make_room(transaction))
+        })?;
+        self.adopt_step(|transaction, keeper, ng| {
+            rows.iter().try_for_each(|row| row.restore(transaction, keeper, ng))
+        })
+    }
+
+    fn adopt_step(
+        &mut self,
+        step: impl FnOnce(&mut Transaction<'_>, &mut Keeper, &mut Ng) -> Result<(), String>,
+    ) -> Result<(), String> {
+        let mut transaction = Transaction::new(&mut self.directory);
+        step(&mut transaction, &mut self.keeper, &mut self.ng)?;
+        let (plan, _) = transaction.commit();
+        self.ng.dialogs.commit();
+        let changes = self.changes_for(plan).map_err(|refusal| refusal.message)?;
+        self.plane.post(changes).map_err(|error| error.to_string())?;
+        self.directory.release();
         Ok(())
     }
 

@@ -11,50 +11,24 @@ mod records;
 mod registry;
 pub mod roster;
 mod sharing;
+mod tables;
 mod transaction;
 
-use std::collections::BTreeMap;
-
-use hashbrown::HashMap;
 use talkburst_dataplane::tables::{
     CallId, CallProfile, Gate, RelayId, Routing, UeId, Update, WorkerId, WorkerSet,
 };
-use talkburst_dataplane::wire::srtcp::{HopKey, Indexes};
+use talkburst_dataplane::wire::srtcp::HopKey;
 
 pub use homes::Homes;
 pub use plan::Plan;
 pub use ports::{Berth, Binder, Interface, Interfaces, Lanes, Ports};
 pub use records::{AdHoc, Affiliated, Group, Hop, Keying, Relay, Ue, UeKey};
 pub use sharing::{Cluster, Reach, Role};
-pub use transaction::{Ask, Edit, Effects, Transaction};
+pub use tables::{Directory, Edit, Limits};
+pub use transaction::{Ask, Effects, Transaction};
 
-use crate::core::api::command::{Command, Id, PutPool, PutUser};
+use crate::core::api::command::{Id, PutPool};
 use crate::core::api::{Code, Refusal};
-use crate::core::settings::{Defaults, Limits};
-use records::{GroupLinks, UeLinks};
-use registry::Registry;
-
-pub struct Directory {
-    pub homes: Homes,
-    pub defaults: Defaults,
-    pub limits: Limits,
-    /// Whether it takes no new UE or relay.
-    pub draining: bool,
-    /// What the configuration file declared when it was last read.
-    pub declared: Vec<Command>,
-    pub ues: Registry<UeKey, Ue, UeLinks>,
-    pub groups: Registry<CallId, Group, GroupLinks>,
-    /// By index, with the UEs that each is signed in on.
-    pub users: Registry<usize, PutUser, Vec<UeKey>>,
-    pub pools: BTreeMap<Id, PutPool>,
-    /// Only the affiliations with settings of their own. Most have none.
-    affiliations: HashMap<(UeKey, CallId), Affiliated>,
-    pub relays: Registry<RelayId, Relay, ()>,
-    pub keys: BTreeMap<Hop, Keying>,
-    pub indexes: Indexes,
-    pub ports: Ports,
-    pub cluster: Cluster,
-}
 
 /// What admission has the workers or the directory do.
 #[derive(Debug)]
@@ -66,38 +40,6 @@ pub enum Order {
 }
 
 impl Directory {
-    pub fn new(workers: usize, defaults: Defaults, mut ports: Ports) -> Self {
-        ports.lanes = Lanes::new(workers);
-        let (ues, groups, users, pools, affiliations, relays, keys, indexes) = Default::default();
-        let (homes, limits, draining, declared) =
-            (Homes::new(workers), Limits::default(), false, Vec::new());
-        Self {
-            homes,
-            defaults,
-            limits,
-            draining,
-            declared,
-            ues,
-            groups,
-            users,
-            pools,
-            affiliations,
-            relays,
-            keys,
-            indexes,
-            ports,
-            cluster: Cluster::default(),
-        }
-    }
-
-    /// Frees the ids of what the last batch removed. Until then, its events can still be named.
-    pub fn release(&mut self) {
-        self.ues.release();
-        self.groups.release();
-        self.users.release();
-        self.relays.release();
-    }
-
     pub fn workers(&self) -> usize {
         self.homes.workers()
     }

@@ -4,9 +4,10 @@
 
 use hashbrown::HashSet;
 use serde_json::json;
+use strum::VariantArray;
 use talkburst_dataplane::tables::CallId;
 
-use super::Sources;
+use super::{Sources, Table};
 use crate::core::api::Refusal;
 use crate::core::api::command::{
     Bounded, Choice, Command, Id, PutGroup, PutUser, SelectGroup, SetHold, SetKind, SignIn,
@@ -47,12 +48,19 @@ impl<P: Plane> Sources<'_, P> {
     }
 
     fn begin_export(&mut self, say: &mut impl FnMut(Command)) -> Result<Export, Refusal> {
-        let (directory, mut export) = (self.directory, Export::default());
-        directory.pools.values().cloned().map(Command::PutPool).for_each(&mut *say);
-        directory
-            .keys
-            .values()
-            .for_each(|keying| say(Command::SetFloorKey(keying.settings.clone())));
+        let (mut tables, mut export) = (Table::VARIANTS.to_vec(), Export::default());
+        // The users' profiles name groups.
+        tables.swap(Table::User as usize, Table::Group as usize);
+        tables.into_iter().try_for_each(|table| table.export(self, &mut export, say))?;
+        Ok(export)
+    }
+
+    pub(super) fn export_groups(
+        &mut self,
+        export: &mut Export,
+        say: &mut impl FnMut(Command),
+    ) -> Result<(), Refusal> {
+        let directory = self.directory;
         let calls = directory.groups.keys_from(0).filter(|&call| self.is_provisioned(call));
         let calls = Vec::from_iter(calls.map(|call| (call, directory.followers(call))));
         for (&(call, _), state) in calls.iter().zip(self.plane.call_states(&calls)?) {
@@ -73,6 +81,11 @@ impl<P: Plane> Sources<'_, P> {
                 kind.map(|kind| Command::SetKind(SetKind { call, kind, initiator, up_to: None })),
             );
         }
+        Ok(())
+    }
+
+    pub(super) fn export_users(&self, export: &mut Export, say: &mut impl FnMut(Command)) {
+        let directory = self.directory;
         for user in directory.users.keys_from(0).map(|user| &directory.users[user]) {
             say(Command::PutUser(PutUser { implicit_groups: None, ..user.clone() }));
             export.users.insert(user.user.clone());
@@ -80,10 +93,6 @@ impl<P: Plane> Sources<'_, P> {
                 .last
                 .extend(user.implicit_groups.is_some().then(|| Command::PutUser(user.clone())));
         }
-        let relays = directory.relays.keys_from(0).map(|relay| &directory.relays[relay].settings);
-        let relays = relays.filter(|relay| !relay.relay.as_str().starts_with("ng:"));
-        relays.for_each(|relay| say(Command::PutRelay(relay.clone().into())));
-        Ok(export)
     }
 
     fn export_ues(

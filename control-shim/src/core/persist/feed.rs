@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use strum::VariantArray;
 use talkburst_dataplane::Time;
 
 use super::leases::Leases;
-use super::{Keeper, Key, Row, Sources};
+use super::{Keeper, Key, Row, Sources, Table};
 use crate::core::admission::Admission;
 use crate::core::api::Refusal;
 use crate::core::directory::Directory;
@@ -75,18 +76,7 @@ impl Keeper {
 
     /// In order.
     pub fn all_keys<P>(&self, sources: &Sources<'_, P>) -> Vec<Key> {
-        let Directory { pools, keys, users, groups, relays, ues, .. } = sources.directory;
-        let all = [Key::Lanes, Key::Declared]
-            .into_iter()
-            .chain(pools.keys().cloned().map(Key::Pool))
-            .chain(keys.keys().cloned().map(Key::Hop))
-            .chain(self.counters(sources.directory))
-            .chain(users.keys_from(0).map(|user| Key::User(users.name(user).clone())))
-            .chain(groups.keys_from(0).map(Key::Group))
-            .chain(relays.keys_from(0).map(Key::Relay))
-            .chain(ues.keys_from(0).map(Key::Ue))
-            .chain(sources.admission.live().chain(self.calls.keys().copied()).map(Key::Call))
-            .chain(sources.ng.dialogs.serials().map(Key::Dialog));
+        let all = Table::VARIANTS.iter().flat_map(|table| table.keys(self, sources));
         BTreeSet::from_iter(all).into_iter().collect()
     }
 }

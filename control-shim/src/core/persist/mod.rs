@@ -7,9 +7,10 @@
 mod export;
 mod feed;
 mod leases;
-pub mod restore;
+mod restore;
 mod rows;
 mod save;
+mod tables;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -19,8 +20,9 @@ use talkburst_dataplane::Time;
 use talkburst_dataplane::tables::CallId;
 
 pub use export::Export;
-pub use rows::{FORMAT, Key, Row};
+pub use rows::{FORMAT, Row};
 pub use save::{Sources, roster_row};
+pub use tables::{Key, Table};
 
 use crate::core::api::{Code, Refusal};
 use crate::core::directory::UeKey;

@@ -1,46 +1,20 @@
-//! The stored format: keys that sort in the order in which rows depend on each other, and JSON.
+//! The values of rows, which are JSON.
 //!
 //! A field that is added must be optional. Any other change needs a new [`FORMAT`] and a migration.
 
 use std::fmt;
-use std::str::FromStr;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
-use talkburst_dataplane::tables::{CallId, RelayId};
 
-use crate::core::api::Name;
+use super::Key;
 use crate::core::api::command::{
     Address, Affiliate, Id, Kind, PutGroup, PutRelay, PutUe, SetListening, without_nulls,
 };
-use crate::core::directory::{AdHoc, Berth, Hop, Reach, UeKey};
-use crate::core::engines::journal::Changed;
-use crate::core::ng::Serial;
+use crate::core::directory::{AdHoc, Berth, Reach};
 
 pub const FORMAT: u32 = 1;
-
-/// UEs and groups keep their numbers for life, since floor SSRCs are made from them.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(into = "String", try_from = "String")]
-pub enum Key {
-    /// Which worker the ports of each lane are on.
-    Lanes,
-    /// The commands that the configuration file declared.
-    Declared,
-    Pool(Id),
-    Hop(Hop),
-    /// The limit of an SRTCP counter.
-    Counter(u16),
-    User(Id),
-    Group(CallId),
-    Relay(RelayId),
-    Ue(UeKey),
-    Call(CallId),
-    Dialog(Serial),
-    /// What other nodes read. It follows from the rows above.
-    Roster(Name),
-}
 
 /// `None` removes it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -119,86 +93,5 @@ impl Row {
     pub fn parse(key: &str, value: Option<String>) -> Result<Self, String> {
         let value = value.map(RawValue::from_string).transpose();
         Ok(Self(key.parse()?, value.map_err(|error| format!("row {key:?}: {error}"))?))
-    }
-}
-
-impl fmt::Display for Key {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Lanes => write!(f, "05-lanes/"),
-            Self::Declared => write!(f, "10-declared/"),
-            Self::Pool(id) => write!(f, "20-pool/{}", id.as_str()),
-            Self::Hop(Hop::Ue(id)) => write!(f, "30-ue-key/{}", id.as_str()),
-            Self::Hop(Hop::Group(id)) => write!(f, "31-group-key/{}", id.as_str()),
-            Self::Counter(counter) => write!(f, "35-counter/{counter:05}"),
-            Self::User(id) => write!(f, "40-user/{}", id.as_str()),
-            Self::Group(call) => write!(f, "50-group/{:010}", usize::from(*call)),
-            Self::Relay(relay) => write!(f, "60-relay/{:010}", usize::from(*relay)),
-            Self::Ue(ue) => write!(f, "70-ue/{:010}", usize::from(*ue)),
-            Self::Call(call) => write!(f, "80-call/{:010}", usize::from(*call)),
-            Self::Dialog(serial) => write!(f, "90-dialog/{serial:020}"),
-            Self::Roster(Name::Ue(id)) => write!(f, "95-ue/{}", id.as_str()),
-            Self::Roster(Name::User(id)) => write!(f, "96-user/{}", id.as_str()),
-            Self::Roster(Name::Group(id)) => write!(f, "97-group/{}", id.as_str()),
-            Self::Roster(Name::Visit(id)) => write!(f, "98-visit/{}", id.as_str()),
-        }
-    }
-}
-
-impl FromStr for Key {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        /// Far more than a node can hold. Tables are as long as their highest number.
-        const MAX_INDEX: usize = 1 << 25;
-        let key = text.split_once('/').and_then(|(table, name)| {
-            let (id, index) = (
-                || name.parse().ok(),
-                || name.parse::<usize>().ok().filter(|&index| index < MAX_INDEX),
-            );
-            Some(match table {
-                "05-lanes" => Self::Lanes,
-                "10-declared" => Self::Declared,
-                "20-pool" => Self::Pool(id()?),
-                "30-ue-key" => Self::Hop(Hop::Ue(id()?)),
-                "31-group-key" => Self::Hop(Hop::Group(id()?)),
-                "35-counter" => Self::Counter(name.parse().ok()?),
-                "40-user" => Self::User(id()?),
-                "50-group" => Self::Group(index()?.into()),
-                "60-relay" => Self::Relay(index()?.into()),
-                "70-ue" => Self::Ue(index()?.into()),
-                "80-call" => Self::Call(index()?.into()),
-                "90-dialog" => Self::Dialog(name.parse().ok()?),
-                "95-ue" => Self::Roster(Name::Ue(id()?)),
-                "96-user" => Self::Roster(Name::User(id()?)),
-                "97-group" => Self::Roster(Name::Group(id()?)),
-                "98-visit" => Self::Roster(Name::Visit(id()?)),
-                _ => return None,
-            })
-        });
-        key.ok_or_else(|| format!("{text:?} is not the key of a row"))
-    }
-}
-
-impl From<Changed> for Key {
-    fn from(changed: Changed) -> Self {
-        match changed {
-            Changed::Ue(ue) => Self::Ue(ue),
-            Changed::Relay(relay) => Self::Relay(relay),
-        }
-    }
-}
-
-impl From<Key> for String {
-    fn from(key: Key) -> Self {
-        key.to_string()
-    }
-}
-
-impl TryFrom<String> for Key {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
     }
 }

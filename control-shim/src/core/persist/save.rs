@@ -13,7 +13,7 @@ use super::{Keeper, Key, RETRY, Row};
 use crate::core::admission::Admission;
 use crate::core::api::command::{Address, Kind};
 use crate::core::api::{Code, Name, Refusal};
-use crate::core::directory::{Affiliated, Ask, Directory, Edit, Transaction, UeKey};
+use crate::core::directory::{Affiliated, Ask, Directory, Edit, Group, Transaction, UeKey};
 use crate::core::engines::Plane;
 use crate::core::engines::journal::Journal;
 use crate::core::ng::Ng;
@@ -44,6 +44,47 @@ struct Choices {
     learned: [Option<Endpoint>; 2],
 }
 
+/// Makes the rows of some keys, with what the engines have said about those keys.
+pub(super) struct RowMaker<'a> {
+    pub directory: &'a Directory,
+    pub ng: &'a Ng,
+    /// The limit to store for an SRTCP counter.
+    pub limit: &'a dyn Fn(u16) -> Option<u32>,
+    keeper: &'a mut Keeper,
+    choices: BTreeMap<UeKey, Choices>,
+    calls: BTreeMap<CallId, CallRow>,
+    learned: BTreeMap<RelayId, [Learned; 2]>,
+}
+
+impl RowMaker<'_> {
+    pub fn group(&self, call: CallId) -> Option<GroupRow> {
+        let Group { settings, port, ad_hoc, reach } = self.directory.groups.get(call)?.clone();
+        Some(GroupRow { settings, port: self.directory.ports.berth(port), ad_hoc, reach })
+    }
+
+    pub fn relay(&mut self, id: RelayId) -> Option<RelayRow> {
+        let relay = self.directory.relays.get(id)?;
+        let ports = relay.ports.map(|port| self.directory.ports.berth(port));
+        Some(RelayRow {
+            settings: relay.settings.clone(),
+            ports,
+            learned: self.learned.remove(&id),
+        })
+    }
+
+    pub fn ue(&mut self, ue: UeKey) -> Option<UeRow> {
+        let row = ue_row(self.directory, ue, self.choices.remove(&ue).unwrap_or_default());
+        self.keeper.note_ue(ue, row.as_ref());
+        row
+    }
+
+    pub fn call(&mut self, call: CallId) -> Option<CallRow> {
+        let row = self.calls.remove(&call).filter(|_| self.directory.groups.get(call).is_some());
+        self.keeper.note_call(call, row.clone());
+        row
+    }
+}
+
 impl Keeper {
     /// Marks the rows that a transaction changes. False if there are none.
     pub fn note(&mut self, transaction: &Transaction<'_>, ng: &Ng, now: Time) -> bool {
@@ -51,15 +92,7 @@ impl Keeper {
             return false;
         }
         let directory = &*transaction.directory;
-        let edited = transaction.undoings().map(|edit| match edit {
-            Edit::Ue(ue, _) | Edit::Affiliation(ue, ..) => Key::Ue(*ue),
-            Edit::Group(call, _) => Key::Group(*call),
-            Edit::User(user, _) => Key::User(directory.users.name(*user).clone()),
-            Edit::Pool(id, _) => Key::Pool(id.clone()),
-            Edit::Relay(relay, _) => Key::Relay(*relay),
-            Edit::Key(hop, _) => Key::Hop(hop.clone()),
-            Edit::Declared(_) => Key::Declared,
-        });
+        let edited = transaction.undoings().map(|edit| Key::of_edit(directory, edit));
         let told = transaction.updates().filter_map(|(ue, update)| match *update {
             Update::SetKind(call, _)
             | Update::SetKindUpTo(call, ..)
@@ -156,52 +189,16 @@ impl Keeper {
         keys: &BTreeSet<Key>,
         limit: impl Fn(u16) -> Option<u32>,
     ) -> Result<Vec<Row>, Refusal> {
-        let directory = sources.directory;
-        let (mut choices, mut calls, mut relays) =
-            (sources.choices(keys)?, sources.calls(keys)?, sources.learned_by_relays(keys)?);
-        let row = |key: &Key| match *key {
-            Key::Lanes => Row::new(key.clone(), Some(&directory.ports.lanes)),
-            Key::Declared => Row::new(key.clone(), Some(&directory.declared)),
-            Key::Pool(ref id) => Row::new(key.clone(), directory.pools.get(id)),
-            Key::Hop(ref hop) => {
-                Row::new(key.clone(), directory.keys.get(hop).map(|keying| &keying.settings))
-            }
-            Key::Counter(counter) => Row::new(key.clone(), limit(counter)),
-            Key::User(ref id) => Row::new(
-                key.clone(),
-                directory.users.find(id.as_str()).map(|user| &directory.users[user]),
-            ),
-            Key::Group(call) => Row::new(
-                key.clone(),
-                directory.groups.get(call).map(|group| GroupRow {
-                    settings: group.settings.clone(),
-                    port: directory.ports.berth(group.port),
-                    ad_hoc: group.ad_hoc.clone(),
-                    reach: group.reach.clone(),
-                }),
-            ),
-            Key::Relay(id) => Row::new(
-                key.clone(),
-                directory.relays.get(id).map(|relay| RelayRow {
-                    settings: relay.settings.clone(),
-                    ports: relay.ports.map(|port| directory.ports.berth(port)),
-                    learned: relays.remove(&id),
-                }),
-            ),
-            Key::Ue(ue) => {
-                let row = ue_row(directory, ue, choices.remove(&ue).unwrap_or_default());
-                self.note_ue(ue, row.as_ref());
-                Row::new(key.clone(), row)
-            }
-            Key::Call(call) => {
-                let row = calls.remove(&call).filter(|_| directory.groups.get(call).is_some());
-                self.note_call(call, row.clone());
-                Row::new(key.clone(), row)
-            }
-            Key::Dialog(serial) => Row::new(key.clone(), sources.ng.dialogs.get(serial)),
-            Key::Roster(ref name) => roster_row(directory, name),
+        let mut maker = RowMaker {
+            choices: sources.choices(keys)?,
+            calls: sources.calls(keys)?,
+            learned: sources.learned_by_relays(keys)?,
+            directory: sources.directory,
+            ng: sources.ng,
+            limit: &limit,
+            keeper: self,
         };
-        Ok(keys.iter().map(row).collect())
+        Ok(keys.iter().map(|key| key.row(&mut maker)).collect())
     }
 
     pub(super) fn note_ue(&mut self, ue: UeKey, row: Option<&UeRow>) {

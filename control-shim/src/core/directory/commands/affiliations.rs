@@ -8,10 +8,10 @@ use crate::core::api::command::{
     SetHold, Side,
 };
 use crate::core::api::{Code, Refusal};
-use crate::core::directory::Directory;
 use crate::core::directory::ports::Need;
 use crate::core::directory::records::{Affiliated, Group, Ue, UeKey, leg_inlet};
-use crate::core::directory::transaction::{Edit, Transaction};
+use crate::core::directory::transaction::Transaction;
+use crate::core::directory::{Directory, Edit};
 
 /// The two things that a UE chooses one call for.
 #[derive(Clone, Copy, strum::Display)]

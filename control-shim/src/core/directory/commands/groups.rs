@@ -4,10 +4,10 @@ use talkburst_dataplane::tables::{CallId, Update};
 use super::check_versions;
 use crate::core::api::command::{FloorControl, Id, Outcome, Peer, PutGroup, PutPool, Side};
 use crate::core::api::{Code, Name, Refusal};
-use crate::core::directory::Reach;
 use crate::core::directory::ports::Need;
 use crate::core::directory::records::{AdHoc, Group};
-use crate::core::directory::transaction::{Edit, Transaction};
+use crate::core::directory::transaction::Transaction;
+use crate::core::directory::{Edit, Reach};
 
 impl Transaction<'_> {
     pub(super) fn put_group(&mut self, settings: &PutGroup) -> Result<Outcome, Refusal> {

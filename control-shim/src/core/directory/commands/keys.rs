@@ -3,8 +3,9 @@ use talkburst_dataplane::wire::srtcp::HopKey;
 
 use crate::core::api::command::SetFloorKey;
 use crate::core::api::{Code, Refusal};
+use crate::core::directory::Edit;
 use crate::core::directory::records::{Hop, Keying};
-use crate::core::directory::transaction::{Edit, Transaction};
+use crate::core::directory::transaction::Transaction;
 
 impl Transaction<'_> {
     pub(super) fn set_floor_key(&mut self, set: &SetFloorKey) -> Result<(), Refusal> {

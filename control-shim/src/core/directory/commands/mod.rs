@@ -14,12 +14,11 @@ use std::net::IpAddr;
 
 use talkburst_dataplane::tables::{UeId, Update};
 
+use super::Order;
 use super::records::UeKey;
 use super::transaction::Transaction;
-use super::{Directory, Order};
 use crate::core::api::command::{Command, Outcome, Peer};
 use crate::core::api::{Code, Refusal};
-use crate::core::settings::Limits;
 use affiliations::Pick;
 
 impl Transaction<'_> {
@@ -39,9 +38,13 @@ impl Transaction<'_> {
             let mut subjects = command.subjects().into_iter();
             subjects.try_for_each(|(field, name)| self.directory.check_home(field, &name))?;
         }
-        let sizes = self.directory.sizes();
+        let (sizes, ues) = (self.directory.sizes(), self.directory.ues.len());
         let outcome = self.carry_out(index, command)?;
-        self.directory.check_growth(sizes).map(|()| outcome)
+        self.directory.check_growth(sizes)?;
+        if self.directory.draining && self.directory.ues.len() > ues {
+            return Err(Refusal::new(Code::Draining, "the node is draining, and takes no new UE"));
+        }
+        Ok(outcome)
     }
 
     fn carry_out(&mut self, index: usize, command: &Command) -> Result<Outcome, Refusal> {
@@ -106,42 +109,6 @@ impl Transaction<'_> {
     fn tell_ue(&mut self, ue: UeKey, update: impl FnOnce(UeId) -> Update) {
         let (worker, ue) = self.directory.locate(ue);
         self.planner.tell(worker, update(ue));
-    }
-}
-
-impl Directory {
-    fn sizes(&self) -> [usize; 6] {
-        [
-            self.ues.len(),
-            self.relays.len(),
-            self.groups.len(),
-            self.users.len(),
-            self.pools.len(),
-            self.keys.len(),
-        ]
-    }
-
-    /// A table that is over its limit may stay so, and may not grow.
-    fn check_growth(&self, before: [usize; 6]) -> Result<(), Refusal> {
-        let Limits { ues, relays, groups, users, pools, keys, .. } = self.limits;
-        let tables = [
-            ("ues", ues),
-            ("relays", relays),
-            ("groups", groups),
-            ("users", users),
-            ("pools", pools),
-            ("keys", keys),
-        ];
-        for (index, (size, (name, limit))) in self.sizes().into_iter().zip(tables).enumerate() {
-            if size > before[index] && size > limit {
-                let cause = format!("the node has its limit of {limit} {name} (`limits.{name}`)");
-                return Err(Refusal::new(Code::LimitReached, cause));
-            }
-        }
-        match self.draining && self.ues.len() > before[0] {
-            true => Err(Refusal::new(Code::Draining, "the node is draining, and takes no new UE")),
-            false => Ok(()),
-        }
     }
 }
 

@@ -3,9 +3,10 @@ use talkburst_dataplane::tables::{Inlet, Update};
 use super::check_versions;
 use crate::core::api::Refusal;
 use crate::core::api::command::{Id, Outcome, PutRelay, RelayEnd};
+use crate::core::directory::Edit;
 use crate::core::directory::ports::Need;
 use crate::core::directory::records::{Relay, relay_inlet};
-use crate::core::directory::transaction::{Edit, Transaction};
+use crate::core::directory::transaction::Transaction;
 
 impl Transaction<'_> {
     pub(super) fn put_relay(&mut self, settings: &PutRelay) -> Result<Outcome, Refusal> {

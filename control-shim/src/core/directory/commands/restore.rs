@@ -8,8 +8,8 @@ use super::affiliations::leg_on;
 use crate::core::api::command::{Affiliate, Id, PutGroup, PutRelay, SetFloorKey};
 use crate::core::api::{Code, Refusal};
 use crate::core::directory::records::{Affiliated, Group, Hop, Relay, Ue, UeKey, relay_inlet};
-use crate::core::directory::transaction::{Edit, Transaction};
-use crate::core::directory::{Berth, Directory};
+use crate::core::directory::transaction::Transaction;
+use crate::core::directory::{Berth, Directory, Edit};
 
 impl Transaction<'_> {
     pub fn clear_ue(&mut self, key: UeKey) {

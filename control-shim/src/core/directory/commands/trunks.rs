@@ -7,8 +7,8 @@ use talkburst_dataplane::tables::{CallId, TrunkKey, Update};
 use crate::core::api::command::{Command, Id, Outcome};
 use crate::core::api::{Name, Refusal};
 use crate::core::directory::roster::{Listing, Visit};
-use crate::core::directory::transaction::{Edit, Transaction};
-use crate::core::directory::{Group, Reach, Role};
+use crate::core::directory::transaction::Transaction;
+use crate::core::directory::{Edit, Group, Reach, Role};
 
 impl Transaction<'_> {
     /// Runs a command of the ng port. Any dialog may change the kind of its call, so that is passed on.

@@ -4,9 +4,10 @@ use super::affiliations::Pick;
 use super::check_versions;
 use crate::core::api::command::{Id, Outcome, PutUe, SetListening, Side};
 use crate::core::api::{Code, Refusal};
+use crate::core::directory::Edit;
 use crate::core::directory::ports::Need;
 use crate::core::directory::records::{Hop, Ue, UeKey};
-use crate::core::directory::transaction::{Edit, Transaction};
+use crate::core::directory::transaction::Transaction;
 
 impl Transaction<'_> {
     pub(super) fn put_ue(&mut self, settings: &PutUe) -> Result<Outcome, Refusal> {

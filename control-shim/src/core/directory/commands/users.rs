@@ -3,8 +3,9 @@ use talkburst_dataplane::tables::FloorMode;
 
 use crate::core::api::command::{Id, PutUser, SignIn, SignOut};
 use crate::core::api::{Code, Refusal};
+use crate::core::directory::Edit;
 use crate::core::directory::records::{Group, Ue, UeKey};
-use crate::core::directory::transaction::{Edit, Transaction};
+use crate::core::directory::transaction::Transaction;
 
 impl Transaction<'_> {
     /// A user who is no longer a member of a group is de-affiliated from it.
