@@ -5,22 +5,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use redis::{Client, ErrorKind, RedisError, RedisResult, Script, TlsCertificates};
+use strum::VariantArray;
 use talkburst_dataplane::{Clock, Time};
 
+use super::layout::{NodeKey, SharedKey, script};
 use super::{Seat, Version};
 
 /// For a connection, and for the answer to a small request.
 pub const PATIENCE: Duration = Duration::from_millis(500);
 /// How long a thread waits for something to do before it looks whether the node has stopped.
 pub const GLANCE: Duration = Duration::from_millis(100);
-/// The keys that all nodes share: a hash of their summaries, the set of those that were deleted, a stream
-/// of the groups whose rows have changed, and a sign that some node's rows are lost.
-pub const SHARED: [&str; 4] = ["talkburst:nodes", "talkburst:gone", NEWS, "talkburst:refilling"];
-pub const NEWS: &str = "talkburst:news";
 /// Redis takes at least this much in a second.
 const BYTES_A_SECOND: f64 = 4e6;
 
-static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts.lua")));
+static SCRIPT: LazyLock<Script> = LazyLock::new(|| script(include_str!("scripts.lua")));
 
 /// What the script says, beside the version that Redis has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString)]
@@ -74,10 +72,8 @@ impl Connection {
     /// Takes one step of the script.
     pub fn step(&mut self, seat: &Seat, step: &str, args: &[&str]) -> RedisResult<(Word, Version)> {
         let (mut call, tenure) = (SCRIPT.prepare_invoke(), seat.tenure());
-        for key in ["lease", "version", "rows", "changes", "draft", "whole", "former", "standbys"] {
-            call.key(seat.key(key));
-        }
-        call.key(&SHARED)
+        call.key(Vec::from_iter(NodeKey::VARIANTS.iter().map(|&key| seat.key(key))));
+        call.key(SharedKey::all())
             .arg(step)
             .arg(seat.name.as_str())
             .arg(&tenure.token)

@@ -13,7 +13,8 @@ use serde_json::value::{RawValue, to_raw_value};
 use tokio::runtime::Runtime;
 
 use super::connection::{Connection, GLANCE};
-use super::{Fault, Seat, key};
+use super::layout::{NodeKey, temporary_key};
+use super::{Fault, Seat};
 use crate::core::api::command::{Command, Id, without_nulls};
 use crate::core::api::{Code, Refusal};
 use crate::core::controller::views::Item;
@@ -61,12 +62,12 @@ impl Errand {
     }
 
     fn post(&self, node: &Id, connection: &mut redis::Connection) -> RedisResult<()> {
-        push(connection, &key(node, "errands"), &self.0)
+        push(connection, &NodeKey::Errands.of(node.as_str()), &self.0)
     }
 
     /// For one that nobody waits for. It has been promised to a dialog, so it stays until it is done.
     pub fn leave(&self, node: &Id, connection: &mut redis::Connection) -> RedisResult<()> {
-        let orders = key(node, "orders");
+        let orders = NodeKey::Orders.of(node.as_str());
         redis::pipe().rpush(&orders, &self.0).ltrim(&orders, -MOST_ORDERS, -1).exec(connection)
     }
 }
@@ -74,7 +75,7 @@ impl Errand {
 impl Seat {
     /// Has another node do a task, and blocks until it has.
     pub fn send(&self, node: &Id, task: Task) -> Answer {
-        let reply = key(&self.name, &format!("reply:{:032x}", fastrand::u128(..)));
+        let reply = temporary_key(self.name.as_str(), "reply");
         let errand = Errand::new(&self.name, task, Some(reply.clone()));
         let unanswered = |what| Refusal::new(Code::Unavailable, format!("node {node:?} {what}"));
         self.borrow(|connection| errand.post(node, connection))?;
@@ -85,8 +86,11 @@ impl Seat {
                     unanswered(format!("gave an answer that cannot be read: {error}"))
                 })?;
             } else if !is_taken && began.elapsed() > PICK_UP {
-                let withdraw =
-                    redis::cmd("LREM").arg(key(node, "errands")).arg(0).arg(&errand.0).clone();
+                let withdraw = redis::cmd("LREM")
+                    .arg(NodeKey::Errands.of(node.as_str()))
+                    .arg(0)
+                    .arg(&errand.0)
+                    .clone();
                 if self.borrow(|connection| withdraw.query::<u32>(connection))? > 0 {
                     return Err(unanswered("does not answer; nothing was changed".to_owned()));
                 }
@@ -114,7 +118,7 @@ fn serve_one(
     runtime: &Runtime,
     connection: &mut Connection,
 ) -> Result<(), Fault> {
-    let (lists, began) = ([seat.key("orders"), seat.key("errands")], Instant::now());
+    let (lists, began) = ([seat.key(NodeKey::Orders), seat.key(NodeKey::Errands)], Instant::now());
     let Some((list, text)) =
         connection.with(seat, |connection| pop(connection, &[&lists[0], &lists[1]]))?
     else {

@@ -8,6 +8,7 @@
 mod active;
 mod connection;
 mod errands;
+mod layout;
 mod roster;
 mod standby;
 mod trial;
@@ -30,6 +31,7 @@ use crate::core::api::command::Id;
 use crate::core::api::{Code, Refusal};
 use crate::runtime::{Handle, NodeError, RedisWait, StopsTheNode};
 use connection::Connection;
+use layout::NodeKey;
 
 type Fault = Box<dyn std::error::Error>;
 pub type Leash = std::sync::mpsc::Sender<()>;
@@ -172,8 +174,8 @@ impl Seat {
         change(&mut self.tenure.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    fn key(&self, part: &str) -> String {
-        key(&self.name, part)
+    fn key(&self, key: NodeKey) -> String {
+        key.of(self.name.as_str())
     }
 
     fn blame(&self, cause: &dyn fmt::Display) -> String {
@@ -191,10 +193,6 @@ impl fmt::Display for Version {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}-{}", self.0, self.1)
     }
-}
-
-fn key(node: &Id, part: &str) -> String {
-    format!("talkburst:{{{}}}:{part}", node.as_str())
 }
 
 fn is_lasting(error: &redis::RedisError) -> bool {

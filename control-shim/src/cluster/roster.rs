@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime::Runtime;
 use utoipa::ToSchema;
 
-use super::connection::{Connection, GLANCE, NEWS, SHARED};
+use super::connection::{Connection, GLANCE};
 use super::errands::{Errand, Task};
+use super::layout::{SharedKey, script};
 use super::{Fault, Seat};
 use crate::core::api::command::{Command, Id};
 use crate::core::api::{Code, Name, Refusal};
@@ -24,7 +25,7 @@ use crate::runtime::Handle;
 const PAGE: usize = 500;
 const SUMMARY_INTERVAL: Duration = Duration::from_secs(1);
 
-static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("roster.lua")));
+static SCRIPT: LazyLock<Script> = LazyLock::new(|| script(include_str!("roster.lua")));
 
 pub struct RedisRoster {
     seat: Arc<Seat>,
@@ -189,15 +190,15 @@ impl Follower<'_> {
 
     /// What is new. If the entry that it read last is gone, it may have missed some.
     fn read(&mut self) -> RedisResult<News> {
-        let mut request = redis::pipe();
+        let (mut request, stream) = (redis::pipe(), &*SharedKey::News.name());
         match (&self.cursor, self.sweep) {
-            (None, _) => request.cmd("XREVRANGE").arg(&[NEWS, "+", "-", "COUNT", "1"]),
+            (None, _) => request.cmd("XREVRANGE").arg(&[stream, "+", "-", "COUNT", "1"]),
             (Some(cursor), sweep) => {
                 if sweep.is_none() {
                     request.cmd("XREAD").arg("BLOCK").arg(GLANCE.as_millis() as u64);
-                    request.arg(&["COUNT", "1", "STREAMS", NEWS, cursor]).ignore();
+                    request.arg(&["COUNT", "1", "STREAMS", stream, cursor]).ignore();
                 }
-                request.cmd("XRANGE").arg(&[NEWS, cursor, "+", "COUNT"]).arg(PAGE)
+                request.cmd("XRANGE").arg(&[stream, cursor, "+", "COUNT"]).arg(PAGE)
             }
         };
         let (mut news,): (News,) =
@@ -231,5 +232,5 @@ fn invoke<T: FromRedisValue>(
     step: &str,
     args: impl ToRedisArgs,
 ) -> RedisResult<T> {
-    SCRIPT.key(&SHARED).arg(step).arg(args).invoke(connection)
+    SCRIPT.key(SharedKey::all()).arg(step).arg(args).invoke(connection)
 }

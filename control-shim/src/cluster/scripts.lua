@@ -1,13 +1,13 @@
--- Every change to a node's keys. Only the holder of the lease can make one.
+-- Every change to a node's keys. Only the holder of the lease can make one. layout.rs names the keys.
 --
 -- A version is an epoch, which grows whenever another process takes charge, and a count of writes.
-local lease, version, rows, changes, draft, whole, former, standbys, nodes, gone, news, refilling = unpack(KEYS)
 local step, name, token, own_epoch, own_count, lease_ms, sent_at, first, second = unpack(ARGV)
+local own = keys_of(name)
 own_epoch, own_count = tonumber(own_epoch), tonumber(own_count)
 
-local stored = redis.call('HMGET', version, 'epoch', 'count', 'writer', 'sent_at')
+local stored = redis.call('HMGET', own.version, 'epoch', 'count', 'writer', 'sent_at')
 local epoch, count = tonumber(stored[1]) or 0, tonumber(stored[2]) or 0
-local holder_epoch, holder = string.match(redis.call('GET', lease) or '', '(%d+) (%x+)')
+local holder_epoch, holder = string.match(redis.call('GET', own.lease) or '', '(%d+) (%x+)')
 -- A holder from an earlier epoch has the lease only because Redis has forgotten the later one.
 local is_held = holder and holder ~= token and tonumber(holder_epoch) >= own_epoch
 
@@ -17,20 +17,27 @@ local function now_ms()
 end
 
 local function hold(as_epoch)
-  redis.call('SET', lease, string.format('%d %s', as_epoch, token), 'PX', lease_ms)
+  redis.call('SET', own.lease, string.format('%d %s', as_epoch, token), 'PX', lease_ms)
 end
 
 local function tell(...)
-  redis.call('XADD', news, 'MAXLEN', '~', 100000, '*', 'node', name, ...)
+  redis.call('XADD', shared.news, 'MAXLEN', '~', 100000, '*', 'node', name, ...)
 end
 
--- A UE, user or group has one home.
+local function table_of(row)
+  return row[1]:match('^[^/]*')
+end
+
+-- Whether another node has a UE, user or group that these rows would give to this one.
 local function is_taken(written)
-  local all = redis.call('HKEYS', nodes)
+  local has_home, all = { [tables.ue] = true, [tables.user] = true, [tables.group] = true }, {}
+  for index, node in ipairs(redis.call('HKEYS', shared.nodes)) do
+    all[index] = keys_of(node).rows
+  end
   for _, row in ipairs(written) do
-    if #all > 1 and row[2] ~= cjson.null and row[1]:find('^9[567]') and redis.call('HEXISTS', rows, row[1]) == 0 then
-      for _, node in ipairs(all) do
-        if redis.call('HEXISTS', 'talkburst:{' .. node .. '}:rows', row[1]) == 1 then
+    if #all > 1 and row[2] ~= cjson.null and has_home[table_of(row)] and redis.call('HEXISTS', own.rows, row[1]) == 0 then
+      for _, hash in ipairs(all) do
+        if redis.call('HEXISTS', hash, row[1]) == 1 then
           return true
         end
       end
@@ -43,25 +50,27 @@ end
 -- the writer shows that it knows of the write.
 local function keep_former(written)
   for _, row in ipairs(written) do
-    local kind = row[1]:match('^9[78]')
-    local before = kind and redis.call('HGET', rows, row[1])
-    if kind and (before or kind == '98') and (before or cjson.null) ~= row[2] then
-      redis.call('HSETNX', former, row[1], before or '')
+    local kind = table_of(row)
+    if kind == tables.group or kind == tables.visit then
+      local before = redis.call('HGET', own.rows, row[1])
+      if (before or kind == tables.visit) and (before or cjson.null) ~= row[2] then
+        redis.call('HSETNX', own.former, row[1], before or '')
+      end
     end
   end
 end
 
 local function confirm()
-  for _, row in ipairs(redis.call('HKEYS', former)) do
+  for _, row in ipairs(redis.call('HKEYS', own.former)) do
     tell('group', row:match('/(.*)'))
   end
-  redis.call('DEL', former)
+  redis.call('DEL', own.former)
 end
 
 -- Other nodes may have lost theirs too, and get this long to notice.
 local function lack()
-  redis.call('DEL', whole)
-  redis.call('SET', refilling, 1, 'PX', 1000)
+  redis.call('DEL', own.whole)
+  redis.call('SET', shared.refilling, 1, 'PX', 1000)
 end
 
 local function put(hash, written)
@@ -76,8 +85,8 @@ end
 
 local function publish(after, new_epoch, new_count, json)
   epoch, count = new_epoch, new_count
-  redis.call('HSET', version, 'epoch', epoch, 'count', count)
-  redis.call('XADD', changes, '*', 'after', after, 'version', string.format('%d-%d', epoch, count), 'rows', json)
+  redis.call('HSET', own.version, 'epoch', epoch, 'count', count)
+  redis.call('XADD', own.changes, '*', 'after', after, 'version', string.format('%d-%d', epoch, count), 'rows', json)
 end
 
 local function answer(word)
@@ -88,8 +97,8 @@ if step == 'seek' then
   -- A standby's try. It gets the lease only with all that has been written.
   if is_held then
     local now = math.floor(now_ms() / 1000)
-    redis.call('ZREMRANGEBYSCORE', standbys, '-inf', now - 2)
-    redis.call('ZADD', standbys, now, token)
+    redis.call('ZREMRANGEBYSCORE', own.standbys, '-inf', now - 2)
+    redis.call('ZADD', own.standbys, now, token)
     return answer('held')
   elseif epoch > own_epoch or (epoch == own_epoch and count > own_count) then
     return answer('behind')
@@ -98,7 +107,7 @@ if step == 'seek' then
   -- mistaken for the one before, and gives way to it.
   local next_epoch = own_epoch > 0 and own_epoch + 1 or 2 ^ 43 - now_ms()
   hold(next_epoch)
-  redis.call('ZREM', standbys, token)
+  redis.call('ZREM', own.standbys, token)
   if epoch ~= own_epoch or count ~= own_count then
     lack()
     return answer('lacking')
@@ -111,20 +120,20 @@ end
 if is_held or epoch > own_epoch then
   return answer('deposed')
 elseif step == 'release' then
-  redis.call('DEL', lease, whole)
+  redis.call('DEL', own.lease, own.whole)
   return answer('ok')
 end
 hold(own_epoch)
-if redis.call('HSETNX', nodes, name, '{}') == 1 then
-  redis.call('SREM', gone, name)
+if redis.call('HSETNX', shared.nodes, name, '{}') == 1 then
+  redis.call('SREM', shared.gone, name)
 end
 
 if step == 'describe' then
-  redis.call('HSET', nodes, name, first)
+  redis.call('HSET', shared.nodes, name, first)
   -- So that one which was down when Redis lost its data is seen to be down.
   for _, peer in ipairs(cjson.decode(first).peers) do
-    if redis.call('SISMEMBER', gone, peer) == 0 then
-      redis.call('HSETNX', nodes, peer, '{}')
+    if redis.call('SISMEMBER', shared.gone, peer) == 0 then
+      redis.call('HSETNX', shared.nodes, peer, '{}')
     end
   end
   return answer('ok')
@@ -133,20 +142,20 @@ elseif step ~= 'renew' then
   if stored[3] == token and tonumber(sent_at) < tonumber(stored[4]) then
     return answer('late')
   end
-  redis.call('HSET', version, 'writer', token, 'sent_at', sent_at)
+  redis.call('HSET', own.version, 'writer', token, 'sent_at', sent_at)
 end
 
 if step == 'draft' then
   if second == 'first' then
-    redis.call('UNLINK', draft)
+    redis.call('UNLINK', own.draft)
   end
-  put(draft, cjson.decode(first))
+  put(own.draft, cjson.decode(first))
 elseif step == 'replace' then
-  if redis.call('HLEN', draft) ~= tonumber(first) then
+  if redis.call('HLEN', own.draft) ~= tonumber(first) then
     return answer('lacking')
   end
-  redis.call('UNLINK', rows, former)
-  redis.call('RENAME', draft, rows)
+  redis.call('UNLINK', own.rows, own.former)
+  redis.call('RENAME', own.draft, own.rows)
   publish('none', own_epoch, own_count + 1, '[]')
 elseif epoch < own_epoch or count < own_count then
   -- Redis has lost writes, in a failover or a restart.
@@ -158,15 +167,15 @@ elseif step == 'write' then
     return answer('taken')
   end
   keep_former(written)
-  put(rows, written)
+  put(own.rows, written)
   publish(string.format('%d-%d', epoch, count), epoch, count + 1, first)
 else
-  redis.call('XTRIM', changes, 'MINID', string.format('%d', now_ms() - first))
+  redis.call('XTRIM', own.changes, 'MINID', string.format('%d', now_ms() - first))
   if count == own_count then
     confirm()
   end
   -- While this key lasts, other nodes believe that a row that is missing has been deleted.
-  if not redis.call('SET', whole, 1, 'PX', lease_ms, 'GET') then
+  if not redis.call('SET', own.whole, 1, 'PX', lease_ms, 'GET') then
     tell()
   end
 end

@@ -10,6 +10,7 @@ use talkburst_dataplane::Clock;
 use tokio::runtime::Runtime;
 
 use super::connection::{Connection, Word};
+use super::layout::NodeKey;
 use super::{Fault, Seat, Version, Writer};
 use crate::core::persist::{Key, Row};
 use crate::runtime::Handle;
@@ -125,8 +126,8 @@ impl Standby<'_> {
     fn load(&mut self) -> Result<(), Fault> {
         let (seat, mut latest) = (self.seat, BTreeMap::new());
         let mut start = redis::pipe();
-        start.atomic().cmd("HMGET").arg(seat.key("version")).arg(&["epoch", "count"]);
-        start.cmd("XREVRANGE").arg(seat.key("changes")).arg(&["+", "-", "COUNT", "1"]);
+        start.atomic().cmd("HMGET").arg(seat.key(NodeKey::Version)).arg(&["epoch", "count"]);
+        start.cmd("XREVRANGE").arg(seat.key(NodeKey::Changes)).arg(&["+", "-", "COUNT", "1"]);
         let ((epoch, count), last): ((Option<u64>, Option<u64>), Vec<RawEntry>) =
             self.connection.with(seat, |connection| start.query(connection))?;
         let mut version = Version(epoch.unwrap_or(0), count.unwrap_or(0));
@@ -140,7 +141,7 @@ impl Standby<'_> {
             let mut next = 0;
             loop {
                 let scan = redis::cmd("HSCAN")
-                    .arg(seat.key("rows"))
+                    .arg(seat.key(NodeKey::Rows))
                     .arg(next)
                     .arg("COUNT")
                     .arg(PAGE)
@@ -203,7 +204,7 @@ impl Standby<'_> {
     fn range(&mut self) -> RedisResult<Vec<RawEntry>> {
         let after = format!("({}", self.cursor.as_deref().unwrap_or("0"));
         let range = redis::cmd("XRANGE")
-            .arg(self.seat.key("changes"))
+            .arg(self.seat.key(NodeKey::Changes))
             .arg(after)
             .arg("+")
             .arg("COUNT")

@@ -3,7 +3,8 @@
 use redis::{RedisResult, Script};
 
 use super::Seat;
-use super::connection::{Connection, PATIENCE, SHARED};
+use super::connection::{Connection, PATIENCE};
+use super::layout::{SharedKey, temporary_key};
 
 /// Every command that the node and its scripts send, beside those of connecting and of running a
 /// script. A word with `$` is a key.
@@ -67,7 +68,7 @@ impl Seat {
 
     /// Each cause, after the commands that it is given for.
     fn refusals(&self, connection: &mut redis::Connection) -> RedisResult<Vec<String>> {
-        let prefix = self.key(&format!("trial:{:032x}:", fastrand::u128(..)));
+        let prefix = temporary_key(self.name.as_str(), "trial") + ":";
         let mut refusals = Vec::<(Vec<&str>, String)>::new();
         let mut note = |name, outcome: RedisResult<()>| match outcome {
             Err(error) if error.is_io_error() => Err(error),
@@ -87,7 +88,7 @@ impl Seat {
         // A script's keys are those of its own node and of all, which Redis Cluster refuses.
         let script = Script::new("return 1");
         note("SCRIPT LOAD", script.load(connection).map(drop))?;
-        note("EVALSHA", script.key(&prefix).key(&SHARED).invoke(connection))?;
+        note("EVALSHA", script.key(&prefix).key(SharedKey::all()).invoke(connection))?;
         for command in COMMANDS {
             let (name, args) = command.split_once(' ').unwrap_or((command, ""));
             let args = Vec::from_iter(args.split_whitespace().map(|arg| arg.replace('$', &prefix)));

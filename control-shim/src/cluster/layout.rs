@@ -1,0 +1,92 @@
+//! The names of the keys in Redis, for this crate and for its Lua scripts. They are stored, so they
+//! never change.
+
+use redis::Script;
+use strum::VariantArray;
+
+use crate::core::persist::Table;
+
+/// A key of one node.
+#[derive(Clone, Copy, Debug, strum::Display, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum NodeKey {
+    /// The epoch and token of the active process. It expires unless that renews it.
+    Lease,
+    /// A hash with the epoch, the count of writes in it, and who wrote last.
+    Version,
+    /// A hash with the latest value of each row.
+    Rows,
+    /// A stream of the recent writes, which standbys follow.
+    Changes,
+    /// The rows of a refill, until they are all there.
+    Draft,
+    /// It exists while an active process vouches that `Rows` has all its rows.
+    Whole,
+    /// The earlier values of rows whose write has not been confirmed by its writer.
+    Former,
+    /// A sorted set of the standbys, by when each last tried for the lease.
+    Standbys,
+    /// A list of other nodes' requests whose senders wait for an answer.
+    Errands,
+    /// A list of those that nobody waits for.
+    Orders,
+}
+
+/// A key that all nodes share.
+#[derive(Clone, Copy, Debug, strum::Display, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum SharedKey {
+    /// A hash of the nodes' summaries.
+    Nodes,
+    /// The set of the nodes that have been deleted.
+    Gone,
+    /// A stream of the groups whose rows have changed.
+    News,
+    /// It exists for a moment after some node has found its rows lost.
+    Refilling,
+}
+
+impl NodeKey {
+    pub fn of(self, node: &str) -> String {
+        under(node, self)
+    }
+}
+
+impl SharedKey {
+    pub fn name(self) -> String {
+        format!("talkburst:{self}")
+    }
+
+    pub fn all() -> Vec<String> {
+        Self::VARIANTS.iter().map(|key| key.name()).collect()
+    }
+}
+
+/// A key of a node that nothing else has, for a short while.
+pub fn temporary_key(node: &str, purpose: &str) -> String {
+    under(node, format_args!("{purpose}:{:032x}", fastrand::u128(..)))
+}
+
+/// A script that can use `keys_of(node)`, `shared` and `tables`, which hold the names above.
+pub fn script(body: &str) -> Script {
+    let own =
+        NodeKey::VARIANTS.iter().map(|key| format!("{key} = '{}', ", key.of("' .. node .. '")));
+    let shared = SharedKey::VARIANTS.iter().map(|key| format!("{key} = '{}', ", key.name()));
+    let tables = [
+        ("ue", Table::RosterUe),
+        ("user", Table::RosterUser),
+        ("group", Table::RosterGroup),
+        ("visit", Table::RosterVisit),
+    ];
+    let tables = tables.map(|(name, table)| format!("{name} = '{table}', ")).concat();
+    let (own, shared) = (String::from_iter(own), String::from_iter(shared));
+    // On the body's first line, so that the line numbers in an error are the file's.
+    Script::new(&format!(
+        "local function keys_of(node) return {{ {own} }} end \
+         local shared, tables = {{ {shared} }}, {{ {tables} }} {body}"
+    ))
+}
+
+fn under(node: &str, part: impl std::fmt::Display) -> String {
+    format!("talkburst:{{{node}}}:{part}")
+}
