@@ -14,6 +14,7 @@ pub mod monitor;
 pub mod requests;
 pub mod tables;
 mod time;
+mod types;
 pub mod wire;
 pub mod worker;
 

@@ -2,7 +2,7 @@
 
 use super::state::LegId;
 use crate::Time;
-use crate::tables::{CallId, UeId};
+use crate::types::{CallId, UeId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Timer {

@@ -6,7 +6,7 @@ use super::Engine;
 use super::latch::Latches;
 use super::rtcp::Reports;
 use crate::monitor::{DropReason, Event};
-use crate::tables::{Channel, UeId};
+use crate::types::{Channel, UeId};
 use crate::wire::{Endpoint, RtpError, RtpHeader, floor};
 
 /// What only a UE behind a NAT, or one that sends RTCP, needs.

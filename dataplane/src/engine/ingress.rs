@@ -10,7 +10,7 @@ use super::routes::Route;
 use super::state::LegId;
 use super::talker::Judgement;
 use crate::monitor::DropReason;
-use crate::tables::{Channel, FloorMode, SocketId, UeId};
+use crate::types::{Channel, FloorMode, SocketId, UeId};
 use crate::wire::{Endpoint, Head, MAX_PACKET, RtpHeader, floor, rtcp};
 
 /// A datagram from the network.

@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::Time;
 use crate::monitor::DropReason;
-use crate::tables::{Channel, Inlet};
+use crate::tables::Inlet;
+use crate::types::Channel;
 use crate::wire::Endpoint;
 
 /// How long after signalling a packet from the address before may be one that was on its way.

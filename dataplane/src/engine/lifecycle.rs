@@ -8,11 +8,11 @@ use std::time::Duration;
 use super::Engine;
 use super::deadlines::Timer;
 use super::floor::TAIL;
-use super::rules::Rule;
-use super::state::{Call, LegId, Phase};
+use super::state::{Call, LegId};
 use crate::Time;
-use crate::monitor::{EndCause, Event};
-use crate::tables::{CallId, FloorMode, Kind, LockRelease, UeId};
+use crate::monitor::Event;
+use crate::tables::LockRelease;
+use crate::types::{CallId, EndCause, FloorMode, Kind, Phase, Rule, UeId};
 use crate::wire::RtpHeader;
 
 impl Engine {

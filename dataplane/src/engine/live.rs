@@ -9,11 +9,10 @@ use super::Engine;
 use super::egress::{Rewriter, Run};
 use super::floor::{Floor, LiveTerminal, Window};
 use super::latch::Latches;
-use super::rules::Rule;
-use super::state::{Call, LegId, Phase, Ue};
+use super::state::{Call, LegId, Ue};
 use super::talker::Talker;
 use crate::Time;
-use crate::tables::{CallId, Kind, UeId};
+use crate::types::{CallId, Kind, Phase, Rule, UeId};
 
 /// One engine's bursts, floors, places and rewritten streams.
 #[derive(Clone, Debug, Serialize, Deserialize)]

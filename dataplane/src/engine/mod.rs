@@ -42,13 +42,15 @@ pub(crate) use egress::{MAX_PARCELS, MAX_TRAILING};
 pub use ingress::Received;
 pub use live::Live;
 pub use relay::Relayed;
-pub use report::{CallState, EndState, Speaker, Traffic, UeState, Verdict};
-pub use rules::{Rank, Rule};
-pub use tap::{Standing, Tap, Tapped};
+pub use report::{EndState, UeState, Verdict};
+
+pub use crate::monitor::call_state::{CallState, Speaker, Traffic};
+pub use crate::monitor::tap::{Standing, Tap, Tapped};
+pub use crate::types::{Rank, Rule};
 
 use crate::Time;
 use crate::monitor::{Monitor, Reporter};
-use crate::tables::{CallId, RelayId, UeId, WorkerId};
+use crate::types::{CallId, RelayId, UeId, WorkerId};
 use deadlines::Deadlines;
 use egress::Egress;
 use floor::{Say, Stationery};

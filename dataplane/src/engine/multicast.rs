@@ -13,7 +13,8 @@ use super::ingress::Audio;
 use super::state::LegId;
 use crate::Time;
 use crate::monitor::DropReason;
-use crate::tables::{CallId, Channel, SocketId, Subchannel};
+use crate::tables::Subchannel;
+use crate::types::{CallId, Channel, SocketId};
 use crate::wire::floor::{Composer, Field, MessageType};
 
 /// T16, and T17 with C17.

@@ -5,10 +5,12 @@ use bytes::Bytes;
 use super::Engine;
 use super::egress::Signal;
 use super::latch::Latches;
-use super::report::{EndState, Traffic};
+use super::report::EndState;
 use super::routes::Route;
+use crate::monitor::call_state::Traffic;
 use crate::monitor::{DropReason, Event};
-use crate::tables::{Channel, End, RelayEnd, RelayId, SocketId};
+use crate::tables::{End, RelayEnd};
+use crate::types::{Channel, RelayId, SocketId};
 use crate::wire::{Endpoint, rtcp};
 
 #[derive(Debug)]

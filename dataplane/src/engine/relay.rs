@@ -8,7 +8,7 @@ use super::Engine;
 use super::floor::{Addressee, Participant, Party, TAIL};
 use super::ingress::Audio;
 use crate::monitor::DropReason;
-use crate::tables::{CallId, FloorMode, WorkerSet};
+use crate::types::{CallId, FloorMode, WorkerSet};
 use crate::wire::trunk::{Status, Up};
 
 /// A worker empties it every turn, so this only has to hold what one turn makes.

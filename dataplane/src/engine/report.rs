@@ -2,12 +2,10 @@
 
 use super::Engine;
 use super::floor::{Named, Party};
-use super::rules::{Rank, Rule};
 use super::selector::Opening;
-use super::state::{Membership, Phase, Ue};
-use crate::Time;
-use crate::monitor::Activity;
-use crate::tables::{CallId, Channel, Kind, UeId, WorkerId};
+use super::state::{Membership, Ue};
+use crate::monitor::call_state::{CallState, Speaker, Traffic};
+use crate::types::{CallId, Channel, Phase, Rank, Rule, UeId};
 use crate::wire::Endpoint;
 use crate::wire::floor::{Field, Message};
 
@@ -41,24 +39,6 @@ pub struct EndState {
     pub rtcp: Traffic,
 }
 
-/// What has been received.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Traffic {
-    /// Datagrams.
-    pub packets: u64,
-    /// Their UDP payload.
-    pub bytes: u64,
-}
-
-impl Traffic {
-    #[inline]
-    pub(super) fn add(&mut self, datagram: &[u8]) {
-        self.packets += 1;
-        self.bytes += datagram.len() as u64;
-    }
-}
-
 /// Whether a UE hears one of its calls, and why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -79,61 +59,6 @@ pub struct Verdict {
     pub held: bool,
     /// The RTP of the leg that the UE has the call on.
     pub traffic: Traffic,
-}
-
-/// One who holds a floor, or waits for it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Speaker {
-    /// A UE of this node.
-    Ue(WorkerId, UeId),
-    /// One whose floor or whose UE is on another node, by its MCPTT ID.
-    Named(Vec<u8>),
-}
-
-/// A call as one worker sees it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct CallState {
-    /// Its kind now.
-    pub kind: Kind,
-    /// Its last packet or change of kind. `None` if it is not running.
-    pub last_activity: Option<Time>,
-    /// Whether a burst is under way.
-    pub talking: bool,
-    /// How many UEs hear it.
-    pub hearers: usize,
-    /// Whether it has a conversation.
-    pub activity: Activity,
-    /// Whether the shim has said that it has no right to be heard.
-    pub suspended: bool,
-    /// Who holds its floor, if that is known.
-    pub talker: Option<Speaker>,
-    /// Those that wait for its floor.
-    pub queue: Vec<Speaker>,
-    /// The RTP of its shared leg.
-    pub traffic: Traffic,
-    pub(super) announcement: Vec<u8>,
-    /// The kind that it was given for this call alone.
-    pub kind_override: Option<Kind>,
-    /// The shared leg's phase, the start of its burst, and its last packet.
-    pub(super) shared_leg: (Phase, Time, Time),
-}
-
-impl CallState {
-    /// The call as two workers see it together. The one that heard of it last knows best.
-    #[must_use]
-    pub fn merge(self, other: Self) -> Self {
-        let (fresh, stale) =
-            if other.last_activity > self.last_activity { (other, self) } else { (self, other) };
-        Self {
-            talking: fresh.talking || stale.talking,
-            hearers: fresh.hearers + stale.hearers,
-            activity: fresh.activity.max(stale.activity),
-            talker: fresh.talker.or(stale.talker),
-            traffic: std::cmp::max_by_key(fresh.traffic, stale.traffic, |traffic| traffic.packets),
-            queue: [fresh.queue, stale.queue].concat(),
-            ..fresh
-        }
-    }
 }
 
 impl Engine {

@@ -4,7 +4,8 @@ use hashbrown::HashMap;
 
 use super::state::LegId;
 use super::table::Table;
-use crate::tables::{Accept, Channel, End, Inlet, PortId, RelayId, SocketId, UeId};
+use crate::tables::{Accept, End, Inlet};
+use crate::types::{Channel, PortId, RelayId, SocketId, UeId};
 use crate::wire::Endpoint;
 
 #[derive(Clone, Copy, Debug)]

@@ -13,7 +13,8 @@ use super::egress::Signal;
 use super::state::LegId;
 use crate::Time;
 use crate::monitor::DropReason;
-use crate::tables::{Channel, Inlet, SocketId, UeId};
+use crate::tables::Inlet;
+use crate::types::{Channel, SocketId, UeId};
 use crate::wire::Endpoint;
 use crate::wire::rtcp::EMPTY_REPORT;
 

@@ -7,10 +7,10 @@
 use std::cmp::Reverse;
 
 use super::Engine;
-use super::rules::{Contender, Rule, Strength};
-use super::state::{Hearer, LegId, Member, Membership, Occupancy, Phase, PlaceId, Seat, Ue};
+use super::rules::{Contender, Strength};
+use super::state::{Hearer, LegId, Member, Membership, Occupancy, PlaceId, Seat, Ue};
 use crate::monitor::{Event, Switch};
-use crate::tables::UeId;
+use crate::types::{Phase, Rule, UeId};
 
 /// A talking call's right to one of a UE's places.
 #[derive(Clone, Copy)]

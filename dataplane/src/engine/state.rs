@@ -5,22 +5,19 @@
 
 use std::num::NonZeroU8;
 
-use serde::{Deserialize, Serialize};
 use smallvec::{SmallVec, smallvec};
 
 use super::edge::Edge;
 use super::floor::{Floor, Terminal};
 use super::multicast::Mapping;
-use super::report::Traffic;
 use super::rtcp::Reports;
-use super::rules::{Rank, Rule, Strength};
+use super::rules::Strength;
 use super::talker::Talker;
 use super::trunk::Trunking;
 use crate::Time;
-use crate::monitor::Activity;
-use crate::tables::{
-    CallId, CallProfile, Channel, HeaderMode, Inlet, Kind, Routing, UeId, UeProfile, id,
-};
+use crate::monitor::call_state::Traffic;
+use crate::tables::{CallProfile, HeaderMode, Inlet, Routing, UeProfile};
+use crate::types::{Activity, CallId, Channel, Kind, Phase, Rank, Rule, UeId, id};
 use crate::wire::Endpoint;
 
 id!(pub LegId);
@@ -133,18 +130,6 @@ impl Leg {
             trunking: None,
         }
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Phase {
-    /// No conversation.
-    Silent,
-    /// Between two bursts of a conversation.
-    Pausing,
-    /// The floor has gone idle. Until this time, audio that the news overtook is still played.
-    Trailing(Time),
-    /// In a burst.
-    Talking,
 }
 
 /// An affiliation, seen from its leg.

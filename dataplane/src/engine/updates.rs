@@ -7,18 +7,12 @@ use smallvec::SmallVec;
 use super::Engine;
 use super::deadlines::Timer;
 use super::floor::{Hop, Party};
-use super::report::CallState;
 use super::routes::Route;
-use super::rules::Rule;
 use super::selector::Opening;
-use super::state::{
-    Call, Leg, LegId, Member, Membership, Occupancy, OwnType, Phase, Place, PlaceId, Ue,
-};
-use crate::monitor::EndCause;
-use crate::tables::{
-    Admission, Affiliation, CallId, CallProfile, Channel, FloorMode, Inlet, Kind, UeId, UeProfile,
-    Update,
-};
+use super::state::{Call, Leg, LegId, Member, Membership, Occupancy, OwnType, Place, PlaceId, Ue};
+use crate::monitor::call_state::CallState;
+use crate::tables::{Admission, Affiliation, CallProfile, Inlet, UeProfile, Update};
+use crate::types::{CallId, Channel, EndCause, FloorMode, Kind, Phase, Rule, UeId};
 use crate::wire::Endpoint;
 
 const LOOK_AHEAD: usize = 64;

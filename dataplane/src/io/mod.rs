@@ -36,7 +36,7 @@ pub(crate) use xdp::{Lane, Uplink, Xdp};
 
 use crate::engine::{Datagram, Received};
 use crate::monitor::{DropReason, Monitor};
-use crate::tables::SocketId;
+use crate::types::SocketId;
 
 /// How long a driver with no free buffer sleeps before it looks for returned ones.
 const STARVED_NAP: Duration = Duration::from_millis(1);

@@ -16,7 +16,7 @@ use super::socket_table::SocketTable;
 use super::{BufferPool, Doorbell, Driver, STARVED_NAP, check, count_send_error};
 use crate::engine::{Datagram, Received, SLICE};
 use crate::monitor::{DropReason, Monitor};
-use crate::tables::SocketId;
+use crate::types::SocketId;
 
 /// Datagrams per `recvmmsg`. A socket with more waits its turn behind the others.
 const BATCH: usize = 64;

@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 
 use socket2::{Domain, Protocol, SockRef, Socket, Type};
 
-use crate::tables::SocketId;
+use crate::types::SocketId;
 use crate::wire::Endpoint;
 
 /// A limit, not an allocation. It covers a fan-out that leaves faster than the link drains.

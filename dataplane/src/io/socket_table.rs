@@ -21,7 +21,7 @@ use rustix::process::{Resource, getrlimit};
 
 use super::message::SourceAddress;
 use super::socket::{Origin, Slots, open_sender};
-use crate::tables::SocketId;
+use crate::types::SocketId;
 
 /// Opening a sender costs about as much as four sends. A first fan-out over thousands of ports
 /// must not wait for that, so the rest send for themselves until their turn comes.

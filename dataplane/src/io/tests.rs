@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::*;
 use crate::monitor::Reporter;
-use crate::tables::Channel;
+use crate::types::Channel;
 use crate::wire::{Endpoint, MAX_PACKET, RtpHeader};
 
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::{Channel, PortId};
+use crate::types::{Channel, PortId};
 use crate::wire::Endpoint;
 
 /// Where a stream and its floor control come in.

@@ -4,20 +4,20 @@
 //! worker finds a row by indexing.
 
 mod floor;
-mod ids;
 mod inlets;
 mod profiles;
 mod trunks;
 mod update;
 
-pub use floor::{
-    Admission, FloorKey, FloorMode, FloorRights, FloorRules, Gate, Routing, TerminalProfile,
-};
-pub(crate) use ids::id;
-pub use ids::{CallId, Channel, NodeId, PortId, RelayId, SocketId, UeId, WorkerId, WorkerSet};
+pub use floor::{Admission, FloorKey, FloorRules, Gate, Routing, TerminalProfile};
 pub use inlets::{Accept, End, Inlet, RelayEnd};
 pub use profiles::{
-    Affiliation, CallProfile, HeaderMode, Kind, LockRelease, LockYieldsTo, Subchannel, UeProfile,
+    Affiliation, CallProfile, HeaderMode, LockRelease, LockYieldsTo, Subchannel, UeProfile,
 };
-pub use trunks::{TrunkKey, Trunks};
+pub use trunks::Trunks;
 pub use update::Update;
+
+pub use crate::types::{
+    CallId, Channel, FloorMode, FloorRights, Kind, NodeId, PortId, RelayId, SocketId, TrunkKey,
+    UeId, WorkerId, WorkerSet,
+};

@@ -4,48 +4,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Accept, FloorMode, FloorRights, FloorRules, Inlet, PortId};
+use super::{Accept, FloorRules, Inlet};
+use crate::types::{FloorMode, FloorRights, Kind, PortId};
 use crate::wire::Endpoint;
 use crate::wire::srtcp::HopKey;
-
-/// The kind of a call, least urgent first.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    strum::Display,
-    strum::VariantArray,
-    Serialize,
-    Deserialize,
-)]
-#[strum(serialize_all = "snake_case")]
-#[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
-#[serde(rename_all = "snake_case")]
-pub enum Kind {
-    /// An ordinary call.
-    #[default]
-    Normal,
-    /// An announcement of one burst.
-    Broadcast,
-    /// Urgent; never times out.
-    ImminentPeril,
-    /// Urgent; never times out.
-    Emergency,
-    /// Urgent, and above everything else.
-    System,
-}
-
-impl Kind {
-    /// Whether it is a system, emergency or imminent peril call.
-    pub fn is_urgent(self) -> bool {
-        self >= Self::ImminentPeril
-    }
-}
 
 /// The lowest kind of call that reaches a UE through its lock and its holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,9 +1,10 @@
 use super::{
-    Admission, Affiliation, CallId, CallProfile, Inlet, Kind, RelayEnd, RelayId, Routing,
-    TerminalProfile, Trunks, UeId, UeProfile, WorkerId,
+    Admission, Affiliation, CallProfile, Inlet, RelayEnd, Routing, TerminalProfile, Trunks,
+    UeProfile,
 };
-use crate::engine::{CallState, Standing, Tap};
-use crate::monitor::EndCause;
+use crate::monitor::call_state::CallState;
+use crate::monitor::tap::{Standing, Tap};
+use crate::types::{CallId, EndCause, Kind, RelayId, UeId, WorkerId};
 use crate::wire::Endpoint;
 
 /// One change to a worker's tables. Every id but that of a `Put` must be known to the worker.

@@ -11,8 +11,7 @@
 use bytes::{BufMut, BytesMut};
 
 use super::Head;
-use crate::monitor::EndCause;
-use crate::tables::{FloorRights, Kind, TrunkKey, UeId, WorkerId};
+use crate::types::{EndCause, FloorRights, Kind, TrunkKey, UeId, WorkerId};
 
 const FIRST_TYPE: u8 = 0xc0;
 const IS_CODEC: u8 = 0x80;

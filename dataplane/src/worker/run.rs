@@ -13,7 +13,7 @@ use super::{Change, Settings};
 use crate::engine::Engine;
 use crate::io::{BufferPool, DEVICE_RETRY, Driver, DriverKind, Portable, Uring, Xdp};
 use crate::monitor::{DropReason, Reporter};
-use crate::tables::{WorkerId, WorkerSet};
+use crate::types::{WorkerId, WorkerSet};
 use crate::{Clock, Time};
 
 /// All that a worker's thread starts with.

@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 use strum::EnumCount;
 
 use super::{MAX_PARCELS, ParcelId, SLICE};
-use crate::engine::rules::Rank;
 use crate::engine::state::Hearer;
+use crate::types::Rank;
 
 /// The most copies queued, of all ranks together.
 const CAPACITY: usize = 128 * 1024;

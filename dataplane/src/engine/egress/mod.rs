@@ -18,12 +18,12 @@ pub use rewrite::{Rewriter, ticks};
 pub use signals::{MAX_TRAILING, Signal};
 pub use slice::{Datagram, Slice};
 
-use super::rules::Rank;
 use super::state::{Delivery, Hearer, PlaceId};
 use super::table::{Slab, Table};
 use crate::Time;
 use crate::monitor::{DropReason, Monitor};
-use crate::tables::{Channel, HeaderMode, SocketId, UeId, UeProfile, id};
+use crate::tables::{HeaderMode, UeProfile};
+use crate::types::{Channel, Rank, SocketId, UeId, id};
 use crate::wire::{Endpoint, RtpHeader};
 use backlog::{Backlog, Lot};
 use signals::Signals;

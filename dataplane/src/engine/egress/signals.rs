@@ -10,7 +10,7 @@ use bytes::{BufMut, Bytes};
 
 use super::{Datagram, SLICE};
 use crate::engine::floor::Stationery;
-use crate::tables::SocketId;
+use crate::types::SocketId;
 use crate::wire::srtcp::HopKey;
 use crate::wire::{Endpoint, Head};
 

@@ -7,7 +7,7 @@ use super::{Outlet, Parcel, ParcelId, Signal};
 use crate::engine::state::{Hearer, OwnType, PlaceId};
 use crate::engine::table::{Slab, Table};
 use crate::monitor::{DropReason, Monitor};
-use crate::tables::SocketId;
+use crate::types::SocketId;
 use crate::wire::{Endpoint, Head, RtpHeader};
 
 /// Datagrams to send, in order. They borrow from the buffers that the packets arrived in.

@@ -9,7 +9,7 @@ use crate::engine::egress::Signal;
 use crate::engine::relay::Body;
 use crate::engine::state::LegId;
 use crate::monitor::{DropReason, Event, FloorChange};
-use crate::tables::{CallId, Channel, FloorMode, SocketId, UeId};
+use crate::types::{CallId, Channel, FloorMode, SocketId, UeId};
 use crate::wire::floor::{Composer, Field, Indicator, Message, MessageType};
 
 impl Engine {

@@ -7,7 +7,7 @@ use super::downlink::own_ssrc;
 use super::{Addressee, Floor};
 use crate::engine::Engine;
 use crate::monitor::DropReason;
-use crate::tables::{CallId, UeId};
+use crate::types::{CallId, UeId};
 use crate::wire::floor::{Composer, Field, Message, MessageType};
 
 impl Engine {

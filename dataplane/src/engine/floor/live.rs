@@ -9,7 +9,7 @@ use crate::Time;
 use crate::engine::Engine;
 use crate::engine::state::LegId;
 use crate::monitor::Event;
-use crate::tables::{CallId, UeId};
+use crate::types::{CallId, UeId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct LiveTerminal {

@@ -33,7 +33,7 @@ pub use terminal::Terminal;
 pub use words::Say;
 
 use crate::Time;
-use crate::tables::{FloorRights, NodeId, UeId, WorkerId};
+use crate::types::{FloorRights, NodeId, UeId, WorkerId};
 use proxy::Proxy;
 use server::Server;
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::Time;
 use crate::monitor::DropReason;
-use crate::tables::Channel;
+use crate::types::Channel;
 
 /// What a packet costs: 200 a second of voice, and 100 of floor control.
 const VOICE: Duration = Duration::from_millis(5);

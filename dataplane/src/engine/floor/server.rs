@@ -11,7 +11,8 @@ use super::words::{CANCEL_REQUEST, CancelResult, NOT_QUEUED, Say, Source, Words}
 use super::{Addressee, Named, Participant, Party, TAIL};
 use crate::Time;
 use crate::requests::{Answer, Priority, Requests};
-use crate::tables::{Admission, FloorRules, Gate, Kind};
+use crate::tables::{Admission, FloorRules, Gate};
+use crate::types::Kind;
 use crate::wire::floor::{DenyCause, Field, Message, MessageType, RevokeCause};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -7,9 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::downlink::own_ssrc;
 use crate::engine::Engine;
-use crate::engine::rules::Rule;
 use crate::monitor::{DropReason, Event};
-use crate::tables::{CallId, FloorMode, UeId};
+use crate::types::{CallId, FloorMode, Rule, UeId};
 use crate::wire::floor::{Composer, Field, Message, MessageType};
 
 /// T55 and T56, and C55 and C56.

@@ -8,7 +8,8 @@ use super::policer::Policer;
 use super::session::Session;
 use super::{Hop, TAIL};
 use crate::Time;
-use crate::tables::{CallId, FloorRights, TerminalProfile};
+use crate::tables::TerminalProfile;
+use crate::types::{CallId, FloorRights};
 use crate::wire::floor::MessageType;
 
 /// A grant whose end was never heard of lapses after this much silence: the most that T1 can be.

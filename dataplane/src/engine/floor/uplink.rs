@@ -12,10 +12,10 @@ use crate::engine::Engine;
 use crate::engine::deadlines::Timer;
 use crate::engine::ingress::Audio;
 use crate::engine::relay::Body;
-use crate::engine::rules::Rule;
 use crate::engine::state::{LegId, OwnType};
 use crate::monitor::{DropReason, Event, FloorChange};
-use crate::tables::{CallId, Channel, FloorMode, FloorRights, LockRelease, UeId};
+use crate::tables::LockRelease;
+use crate::types::{CallId, Channel, FloorMode, FloorRights, Rule, UeId};
 use crate::wire::floor::{DenyCause, Field, Message, MessageType, RevokeCause};
 use crate::wire::{Endpoint, RtpHeader};
 

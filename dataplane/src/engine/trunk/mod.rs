@@ -18,8 +18,9 @@ use super::egress::Signal;
 use super::floor::{Party, Stationery};
 use super::state::LegId;
 use crate::Time;
-use crate::monitor::{DropReason, EndCause};
-use crate::tables::{CallId, Channel, NodeId, SocketId, TrunkKey, Trunks};
+use crate::monitor::DropReason;
+use crate::tables::Trunks;
+use crate::types::{CallId, Channel, EndCause, NodeId, SocketId, TrunkKey};
 use crate::wire::trunk::{Frame, Orders, Says, Status};
 use crate::wire::{Endpoint, Head, MAX_PACKET};
 

@@ -27,7 +27,7 @@ use super::socket_table::SocketTable;
 use super::{BufferPool, Doorbell, Driver, STARVED_NAP, count_send_error};
 use crate::engine::{Datagram, Received, SLICE};
 use crate::monitor::{DropReason, Monitor};
-use crate::tables::SocketId;
+use crate::types::SocketId;
 use buffer_ring::BufferRing;
 
 const SUBMISSIONS: u32 = 2 * SLICE as u32;

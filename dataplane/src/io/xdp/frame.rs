@@ -160,7 +160,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::tables::{Channel, SocketId};
+    use crate::types::{Channel, SocketId};
     use crate::wire::Endpoint;
     use crate::wire::RtpHeader;
 

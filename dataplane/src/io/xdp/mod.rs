@@ -27,7 +27,7 @@ pub(crate) use uplink::{Lane, Uplink};
 use super::{BufferPool, DEVICE_RETRY, Driver, Uring};
 use crate::engine::{Datagram, Received, SLICE};
 use crate::monitor::{DropReason, Monitor};
-use crate::tables::SocketId;
+use crate::types::SocketId;
 use frame::Framer;
 #[cfg(not(feature = "bench"))]
 use queue::TxQueue;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 pub use read::{FloorError, Message, messages};
 pub use write::Composer;
 
-use crate::tables::Kind;
+use crate::types::Kind;
 
 /// The RTCP header, the SSRC and the name.
 pub const HEADER_LEN: usize = 12;

@@ -1,3 +1,7 @@
+//! The small, dense ids by which the engine and the drivers index their tables.
+
+use serde::{Deserialize, Serialize};
+
 macro_rules! id {
     ($(#[$doc:meta])* $visibility:vis $name:ident) => {
         $(#[$doc])*
@@ -47,8 +51,6 @@ id! {
     /// A worker.
     pub WorkerId
 }
-
-use serde::{Deserialize, Serialize};
 
 /// One port of a pair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -1,16 +1,19 @@
 //! What an engine tells the outside. One thread writes, any may read, and neither waits.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
+pub(crate) mod call_state;
+pub(crate) mod tap;
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use strum::EnumCount;
 
+pub use crate::types::{Activity, EndCause};
+
 use crate::Time;
-use crate::engine::Rule;
-use crate::tables::{CallId, Channel, Kind, RelayId, UeId};
+use crate::types::{CallId, Channel, Kind, RelayId, Rule, UeId};
 use crate::wire::RtpError;
 use crate::wire::floor::FloorError;
 
@@ -162,17 +165,6 @@ pub enum Event {
     CallEnded(CallId, EndCause),
 }
 
-/// Whether a running call has a conversation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
-#[serde(rename_all = "snake_case")]
-pub enum Activity {
-    /// It waits out its hang time, or for its first burst.
-    Inactive,
-    /// It has one.
-    Active,
-}
-
 /// A change in a UE's standing on a floor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FloorChange {
@@ -197,28 +189,6 @@ pub struct Switch {
     pub to: Option<CallId>,
     /// The rule that gave the place to `to` or, with no `to`, took it from `from`.
     pub rule: Rule,
-}
-
-/// Why a call ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
-#[strum(serialize_all = "snake_case")]
-#[non_exhaustive]
-#[derive(Serialize, Deserialize)]
-#[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
-#[serde(rename_all = "snake_case")]
-pub enum EndCause {
-    /// A command ended it, or removed its group.
-    Command,
-    /// It was silent for its hang time.
-    HangTimer,
-    /// It was a broadcast, and its burst is over.
-    BroadcastOver,
-    /// Its bearers went to a call of higher priority.
-    Preempted,
-    /// One member or none is left.
-    LastMember,
-    /// Too few members are left, or a required one is not.
-    ConditionsNotMet,
 }
 
 impl Default for Reporter {
