@@ -3,18 +3,10 @@
 use bytes::Bytes;
 
 use super::Engine;
-use super::latch::Latches;
-use super::rtcp::Reports;
+use super::state::Edge;
 use crate::monitor::{DropReason, Event};
 use crate::types::{Channel, UeId};
 use crate::wire::{Endpoint, RtpError, RtpHeader, floor};
-
-/// What only a UE behind a NAT, or one that sends RTCP, needs.
-#[derive(Debug, Default)]
-pub struct Edge {
-    pub latches: Latches,
-    pub reports: Reports,
-}
 
 impl Engine {
     pub(super) fn recall(&mut self, id: UeId, learned: [Option<Endpoint>; 2]) {

@@ -4,14 +4,12 @@ use bytes::Bytes;
 
 use super::Engine;
 use super::egress::{Audience, Packet};
-use super::floor::{Floor, Party};
-use super::relay::Body;
-use super::routes::Route;
-use super::state::LegId;
-use super::talker::Judgement;
+use super::ids::LegId;
+use super::state::floor::Floor;
+use super::state::{Audio, Body, Judgement, Route};
 use crate::monitor::DropReason;
 use crate::types::{Channel, FloorMode, SocketId, UeId};
-use crate::wire::{Endpoint, Head, MAX_PACKET, RtpHeader, floor, rtcp};
+use crate::wire::{Endpoint, MAX_PACKET, RtpHeader, floor, rtcp};
 
 /// A datagram from the network.
 #[derive(Clone, Debug)]
@@ -22,59 +20,6 @@ pub struct Received {
     pub source: Endpoint,
     /// Its payload, in the buffer that it was received into.
     pub bytes: Bytes,
-}
-
-/// A checked RTP packet.
-#[derive(Clone, Debug)]
-pub struct Audio {
-    pub source: Endpoint,
-    pub header: RtpHeader,
-    pub bytes: Bytes,
-    /// The UE that it is from, if that is known.
-    pub talker: Option<Party>,
-    /// The payload type that its sender has for the call's codec, if known.
-    pub codec: Option<u8>,
-    /// Whether the call's home has sent it by multicast.
-    pub multicast: bool,
-}
-
-impl Audio {
-    /// Whether it is known to be speech, and not a telephone event or the like.
-    pub fn is_codec(&self) -> bool {
-        self.codec == Some(self.header.payload_type())
-    }
-
-    /// The header for a receiver that has the codec under `payload_type`, if it needs another.
-    pub fn head_under(&self, payload_type: Option<u8>) -> Option<Head> {
-        let own = self.header.payload_type();
-        let other = payload_type.filter(|&other| self.is_codec() && other != own)?;
-        Some(self.header.with_payload_type(other).into())
-    }
-}
-
-/// The first packets of talkers who may be about to take over their legs.
-#[derive(Debug)]
-pub struct WaitingRoom(Vec<(LegId, Packet)>);
-
-impl WaitingRoom {
-    /// When it is full, a new talker takes over without the wait.
-    const CAPACITY: usize = 256;
-
-    pub fn new() -> Self {
-        Self(Vec::with_capacity(Self::CAPACITY))
-    }
-
-    pub fn first_leg(&self) -> Option<LegId> {
-        self.0.first().map(|&(leg, _)| leg)
-    }
-
-    fn has_room(&self) -> bool {
-        self.0.len() < Self::CAPACITY
-    }
-
-    fn take(&mut self, leg: LegId) -> impl Iterator<Item = Packet> {
-        self.0.extract_if(.., move |(on, _)| *on == leg).map(|(_, packet)| packet)
-    }
 }
 
 impl Engine {
@@ -257,7 +202,7 @@ impl Engine {
                 Audience::All
             }
             Judgement::Waits => {
-                self.waiting.0.push((id, packet.clone()));
+                self.waiting.push(id, packet.clone());
                 self.arm_leg(id);
                 Audience::Passthrough
             }

@@ -6,9 +6,9 @@
 use std::time::Duration;
 
 use super::Engine;
-use super::deadlines::Timer;
-use super::floor::TAIL;
-use super::state::{Call, LegId};
+use super::ids::LegId;
+use super::state::floor::TAIL;
+use super::state::{Call, Timer};
 use crate::Time;
 use crate::monitor::Event;
 use crate::tables::LockRelease;

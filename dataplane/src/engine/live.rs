@@ -7,10 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Engine;
 use super::egress::{Rewriter, Run};
-use super::floor::{Floor, LiveTerminal, Window};
-use super::latch::Latches;
-use super::state::{Call, LegId, Ue};
-use super::talker::Talker;
+use super::ids::LegId;
+use super::state::floor::{Floor, LiveTerminal, Window};
+use super::state::{Call, Latches, Talker, Ue};
 use crate::Time;
 use crate::types::{CallId, Kind, Phase, Rule, UeId};
 

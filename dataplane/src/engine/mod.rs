@@ -11,25 +11,23 @@
 
 #![forbid(unsafe_code)]
 
-mod deadlines;
+mod buffers;
 mod edge;
 mod egress;
 mod floor;
+mod ids;
 mod ingress;
-mod latch;
 mod lifecycle;
 mod live;
 mod multicast;
 mod plain;
 mod relay;
 mod report;
-mod routes;
 mod rtcp;
 mod rules;
 mod selector;
 mod state;
 mod table;
-mod talker;
 mod tap;
 mod trunk;
 mod updates;
@@ -41,8 +39,8 @@ pub use egress::{Datagram, SLICE, Slice};
 pub(crate) use egress::{MAX_PARCELS, MAX_TRAILING};
 pub use ingress::Received;
 pub use live::Live;
-pub use relay::Relayed;
 pub use report::{EndState, UeState, Verdict};
+pub use state::Relayed;
 
 pub use crate::monitor::call_state::{CallState, Speaker, Traffic};
 pub use crate::monitor::tap::{Standing, Tap, Tapped};
@@ -51,16 +49,14 @@ pub use crate::types::{Rank, Rule};
 use crate::Time;
 use crate::monitor::{Monitor, Reporter};
 use crate::types::{CallId, RelayId, UeId, WorkerId};
-use deadlines::Deadlines;
+use buffers::Stationery;
 use egress::Egress;
-use floor::{Say, Stationery};
-use ingress::WaitingRoom;
-use plain::PlainRelay;
-use relay::Outbox;
-use routes::Routes;
-use state::{Call, Leg, LegId, Place, PlaceId, Ue};
+use ids::{LegId, PlaceId};
+use state::floor::Say;
+use state::{
+    Call, Deadlines, Leg, Outbox, Place, PlainRelay, Routes, Switchboard, Ue, WaitingRoom,
+};
 use table::{Slab, Table};
-use trunk::Switchboard;
 
 /// The selector and fan-out of one worker.
 #[derive(Debug)]

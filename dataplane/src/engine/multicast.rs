@@ -9,9 +9,8 @@ use std::time::Duration;
 use super::Engine;
 use super::egress::Signal;
 use super::floor::own_ssrc;
-use super::ingress::Audio;
-use super::state::LegId;
-use crate::Time;
+use super::ids::LegId;
+use super::state::Audio;
 use crate::monitor::DropReason;
 use crate::tables::Subchannel;
 use crate::types::{CallId, Channel, SocketId};
@@ -20,31 +19,8 @@ use crate::wire::floor::{Composer, Field, MessageType};
 /// T16, and T17 with C17.
 const MAP_REPEAT: Duration = Duration::from_millis(500);
 const UNMAP_REPEAT: Duration = Duration::from_millis(200);
-const UNMAP_SENDS: u8 = 3;
 /// Audio on the first line of the bearer's SDP, and floor control on none: that stays unicast.
 const MEDIA_LINES: u8 = 0x10;
-
-/// A shared leg's use of a subchannel.
-#[derive(Debug, Default)]
-pub struct Mapping {
-    subchannel: Option<Subchannel>,
-    /// While the call is mapped: when that is next announced.
-    next_map: Option<Time>,
-    /// The subchannel that it has left, when that is next announced, and how often more.
-    unmapping: Option<(Subchannel, Time, u8)>,
-}
-
-impl Mapping {
-    pub fn deadline(&self) -> Option<Time> {
-        self.next_map.into_iter().chain(self.unmapping.map(|(_, next, _)| next)).min()
-    }
-
-    fn unmap(&mut self, now: Time) {
-        if let Some((_, subchannel)) = self.next_map.take().zip(self.subchannel) {
-            self.unmapping = Some((subchannel, now, UNMAP_SENDS));
-        }
-    }
-}
 
 impl Engine {
     /// Gives a call the subchannel that its settings ask for, if this worker has its port.

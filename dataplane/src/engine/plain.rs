@@ -4,25 +4,13 @@ use bytes::Bytes;
 
 use super::Engine;
 use super::egress::Signal;
-use super::latch::Latches;
 use super::report::EndState;
-use super::routes::Route;
+use super::state::{Latches, PlainRelay, Route, Terminus};
 use crate::monitor::call_state::Traffic;
 use crate::monitor::{DropReason, Event};
 use crate::tables::{End, RelayEnd};
 use crate::types::{Channel, RelayId, SocketId};
 use crate::wire::{Endpoint, rtcp};
-
-#[derive(Debug)]
-pub struct PlainRelay([Terminus; 2]);
-
-#[derive(Debug)]
-struct Terminus {
-    profile: RelayEnd,
-    latches: Latches,
-    rtp: Traffic,
-    rtcp: Traffic,
-}
 
 impl Engine {
     pub(super) fn put_relay(&mut self, id: RelayId, profiles: [RelayEnd; 2]) {

@@ -1,58 +1,13 @@
 //! What engines tell each other about the calls that they share.
 
-use std::collections::VecDeque;
-
 use bytes::Bytes;
 
 use super::Engine;
-use super::floor::{Addressee, Participant, Party, TAIL};
-use super::ingress::Audio;
+use super::state::floor::TAIL;
+use super::state::{Body, OUTBOX_CAPACITY, Relayed};
 use crate::monitor::DropReason;
 use crate::types::{CallId, FloorMode, WorkerSet};
-use crate::wire::trunk::{Status, Up};
-
-/// A worker empties it every turn, so this only has to hold what one turn makes.
-const OUTBOX_CAPACITY: usize = 8192;
-
-/// A message to another worker's engine. Any packet in it shares its buffer.
-#[derive(Clone, Debug)]
-pub struct Relayed {
-    call: CallId,
-    urgent: bool,
-    body: Body,
-}
-
-#[derive(Clone, Debug)]
-pub(super) enum Body {
-    /// From the home: a packet for the call's members.
-    Media(Audio),
-    /// From the home: a floor message for some of them.
-    Downlink(Addressee, Bytes),
-    /// From the home: what the node that hosts the call says of it.
-    Status(Status),
-    /// To the home: a packet from a UE that believes it may talk.
-    Voice(Audio),
-    /// To the home: a floor message from a UE.
-    Uplink(Participant, Bytes),
-    /// To the home: a UE has left the call, or may no longer talk.
-    Left(Party),
-}
-
-#[derive(Debug)]
-pub struct Outbox(VecDeque<(WorkerSet, Relayed)>);
-
-impl Outbox {
-    pub fn new() -> Self {
-        Self(VecDeque::with_capacity(OUTBOX_CAPACITY))
-    }
-}
-
-impl Relayed {
-    /// Whether it is floor control, a talker's voice or an urgent call's.
-    pub(crate) fn is_urgent(&self) -> bool {
-        self.urgent
-    }
-}
+use crate::wire::trunk::Up;
 
 impl Engine {
     /// Takes the next message for other workers, with their names.

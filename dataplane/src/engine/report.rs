@@ -1,8 +1,8 @@
 //! Snapshots of the engine's state, for the API and for other workers.
 
 use super::Engine;
-use super::floor::{Named, Party};
 use super::selector::Opening;
+use super::state::floor::{Named, Party};
 use super::state::{Membership, Ue};
 use crate::monitor::call_state::{CallState, Speaker, Traffic};
 use crate::types::{CallId, Channel, Phase, Rank, Rule, UeId};

@@ -1,16 +1,9 @@
 //! The selection rules themselves: rank, eligibility, and who displaces whom.
 
-use super::state::{Call, Member, Ue};
+use super::state::{Call, Member, Strength, Ue};
 use super::table::Table;
 use crate::tables::LockYieldsTo;
 use crate::types::{CallId, Kind, Rank, Rule};
-
-/// How firmly a call claims a place. The order of the fields is the order of comparison.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Strength {
-    pub rank: Rank,
-    pub priority: u8,
-}
 
 /// What the rules ask about a call, looked up once for all its members.
 #[derive(Clone, Copy, Debug)]

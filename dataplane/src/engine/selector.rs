@@ -7,8 +7,10 @@
 use std::cmp::Reverse;
 
 use super::Engine;
-use super::rules::{Contender, Strength};
-use super::state::{Hearer, LegId, Member, Membership, Occupancy, PlaceId, Seat, Ue};
+use super::egress::Hearer;
+use super::ids::{LegId, PlaceId};
+use super::rules::Contender;
+use super::state::{Member, Membership, Occupancy, Seat, Strength, Ue};
 use crate::monitor::{Event, Switch};
 use crate::types::{Phase, Rule, UeId};
 

@@ -6,7 +6,7 @@
 use bytes::Bytes;
 
 use super::Engine;
-use super::state::LegId;
+use super::ids::LegId;
 use crate::monitor::tap::{Standing, Tap, Tapped};
 use crate::types::{CallId, Channel, Kind, Phase, UeId};
 

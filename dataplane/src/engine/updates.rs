@@ -5,11 +5,11 @@ use std::hint::black_box;
 use smallvec::SmallVec;
 
 use super::Engine;
-use super::deadlines::Timer;
-use super::floor::{Hop, Party};
-use super::routes::Route;
+use super::egress::OwnType;
+use super::ids::{LegId, PlaceId};
 use super::selector::Opening;
-use super::state::{Call, Leg, LegId, Member, Membership, Occupancy, OwnType, Place, PlaceId, Ue};
+use super::state::floor::{Hop, Party};
+use super::state::{Call, Leg, Member, Membership, Occupancy, Place, Route, Timer, Ue};
 use crate::monitor::call_state::CallState;
 use crate::tables::{Admission, Affiliation, CallProfile, Inlet, UeProfile, Update};
 use crate::types::{CallId, Channel, EndCause, FloorMode, Kind, Phase, Rule, UeId};

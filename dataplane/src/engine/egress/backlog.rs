@@ -4,8 +4,7 @@ use std::collections::VecDeque;
 
 use strum::EnumCount;
 
-use super::{MAX_PARCELS, ParcelId, SLICE};
-use crate::engine::state::Hearer;
+use super::{Hearer, MAX_PARCELS, ParcelId, SLICE};
 use crate::types::Rank;
 
 /// The most copies queued, of all ranks together.

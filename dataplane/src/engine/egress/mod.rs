@@ -4,6 +4,7 @@
 //! eight bytes each, and get their address and header as they leave.
 
 mod backlog;
+mod hearer;
 mod rewrite;
 mod signals;
 mod slice;
@@ -14,11 +15,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use hearer::{Delivery, Hearer, OwnType};
 pub use rewrite::{Rewriter, ticks};
 pub use signals::{MAX_TRAILING, Signal};
 pub use slice::{Datagram, Slice};
 
-use super::state::{Delivery, Hearer, PlaceId};
+use super::ids::PlaceId;
 use super::table::{Slab, Table};
 use crate::Time;
 use crate::monitor::{DropReason, Monitor};

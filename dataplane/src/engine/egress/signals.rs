@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 use bytes::{BufMut, Bytes};
 
 use super::{Datagram, SLICE};
-use crate::engine::floor::Stationery;
+use crate::engine::buffers::Stationery;
 use crate::types::SocketId;
 use crate::wire::srtcp::HopKey;
 use crate::wire::{Endpoint, Head};

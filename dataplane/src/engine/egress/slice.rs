@@ -3,8 +3,8 @@
 use std::collections::vec_deque;
 
 use super::backlog::Lot;
-use super::{Outlet, Parcel, ParcelId, Signal};
-use crate::engine::state::{Hearer, OwnType, PlaceId};
+use super::{Hearer, Outlet, OwnType, Parcel, ParcelId, Signal};
+use crate::engine::ids::PlaceId;
 use crate::engine::table::{Slab, Table};
 use crate::monitor::{DropReason, Monitor};
 use crate::types::SocketId;

@@ -2,12 +2,11 @@
 
 use bytes::Bytes;
 
-use super::words::{CANCEL_NOTIFICATION, NOT_QUEUED, Words};
-use super::{Addressee, Party};
 use crate::engine::Engine;
 use crate::engine::egress::Signal;
-use crate::engine::relay::Body;
-use crate::engine::state::LegId;
+use crate::engine::ids::LegId;
+use crate::engine::state::Body;
+use crate::engine::state::floor::{Addressee, CANCEL_NOTIFICATION, NOT_QUEUED, Party, Words};
 use crate::monitor::{DropReason, Event, FloorChange};
 use crate::types::{CallId, Channel, FloorMode, SocketId, UeId};
 use crate::wire::floor::{Composer, Field, Indicator, Message, MessageType};

@@ -2,15 +2,13 @@
 
 use bytes::Bytes;
 
-use super::proxy::Proxy;
-use super::server::{Context, Server};
-use super::words::Words;
-use super::{Addressee, Floor, Hop, Participant, Party, Say};
 use crate::engine::Engine;
 use crate::engine::egress::Signal;
-use crate::engine::ingress::Audio;
-use crate::engine::relay::Body;
-use crate::engine::state::LegId;
+use crate::engine::ids::LegId;
+use crate::engine::state::floor::{
+    Addressee, Context, Floor, Hop, Participant, Party, Proxy, Say, Server, Words,
+};
+use crate::engine::state::{Audio, Body};
 use crate::monitor::{DropReason, Event};
 use crate::tables::{Accept, Admission, Gate};
 use crate::types::{CallId, Channel, EndCause, FloorMode, SocketId};

@@ -4,8 +4,8 @@
 use bytes::Bytes;
 
 use super::downlink::own_ssrc;
-use super::{Addressee, Floor};
 use crate::engine::Engine;
+use crate::engine::state::floor::{Addressee, Floor};
 use crate::monitor::DropReason;
 use crate::types::{CallId, UeId};
 use crate::wire::floor::{Composer, Field, Message, MessageType};

@@ -3,10 +3,9 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::downlink::own_ssrc;
 use crate::engine::Engine;
+use crate::engine::state::floor::Session;
 use crate::monitor::{DropReason, Event};
 use crate::types::{CallId, FloorMode, Rule, UeId};
 use crate::wire::floor::{Composer, Field, Message, MessageType};
@@ -17,15 +16,6 @@ const SENDS: u8 = 3;
 const ACCEPTED: u16 = 0;
 const PRIVATE: u8 = 1;
 const PREARRANGED: u8 = 3;
-
-/// A call's use of the session. The numbers count the messages sent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Session {
-    Free,
-    Connecting(u8),
-    Connected,
-    Disconnecting(u8),
-}
 
 impl Engine {
     pub(in crate::engine) fn connect(&mut self, ue: UeId, call: CallId) {

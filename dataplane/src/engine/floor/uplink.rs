@@ -4,15 +4,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::session::Session;
-use super::terminal::Stake;
-use super::words::{Source, Words};
-use super::{Participant, Party, Terminal};
 use crate::engine::Engine;
-use crate::engine::deadlines::Timer;
-use crate::engine::ingress::Audio;
-use crate::engine::relay::Body;
-use crate::engine::state::{LegId, OwnType};
+use crate::engine::egress::OwnType;
+use crate::engine::ids::LegId;
+use crate::engine::state::floor::{Participant, Party, Session, Source, Stake, Terminal, Words};
+use crate::engine::state::{Audio, Body, Timer};
 use crate::monitor::{DropReason, Event, FloorChange};
 use crate::tables::LockRelease;
 use crate::types::{CallId, Channel, FloorMode, FloorRights, Rule, UeId};

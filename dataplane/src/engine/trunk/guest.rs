@@ -2,12 +2,11 @@
 
 use bytes::Bytes;
 
-use super::{Lane, Trunking};
+use super::Lane;
 use crate::engine::Engine;
-use crate::engine::floor::{Addressee, Participant, Party};
-use crate::engine::ingress::Audio;
-use crate::engine::relay::Body;
-use crate::engine::state::LegId;
+use crate::engine::ids::LegId;
+use crate::engine::state::floor::{Addressee, Participant, Party};
+use crate::engine::state::{Audio, Body, Trunking};
 use crate::monitor::DropReason;
 use crate::tables::Gate;
 use crate::types::{CallId, EndCause, UeId, WorkerId};

@@ -2,11 +2,11 @@
 
 use bytes::Bytes;
 
-use super::{BEAT, Lane, NAME_SIZE};
+use super::{BEAT, Lane};
 use crate::engine::Engine;
-use crate::engine::floor::{Addressee, Floor, Participant, Party};
-use crate::engine::ingress::Audio;
-use crate::engine::state::LegId;
+use crate::engine::ids::LegId;
+use crate::engine::state::floor::{Addressee, Floor, Participant, Party};
+use crate::engine::state::{Audio, NAME_SIZE};
 use crate::monitor::DropReason;
 use crate::types::{CallId, EndCause, NodeId, UeId, WorkerId};
 use crate::wire::Endpoint;

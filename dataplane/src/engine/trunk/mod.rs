@@ -11,76 +11,26 @@ mod host;
 use std::time::Duration;
 
 use bytes::Bytes;
-use hashbrown::HashMap;
 
 use super::Engine;
 use super::egress::Signal;
-use super::floor::{Party, Stationery};
-use super::state::LegId;
+use super::ids::LegId;
+use super::state::Trunking;
 use crate::Time;
 use crate::monitor::DropReason;
 use crate::tables::Trunks;
 use crate::types::{CallId, Channel, EndCause, NodeId, SocketId, TrunkKey};
-use crate::wire::trunk::{Frame, Orders, Says, Status};
+use crate::wire::trunk::{Frame, Says, Status};
 use crate::wire::{Endpoint, Head, MAX_PACKET};
 
 const BEAT: Duration = Duration::from_secs(1);
-/// How many of other nodes' UEs can hold or wait for a worker's floors by name, and how long a name is.
-const NAMES: usize = 8192;
-const NAME_SIZE: usize = 512;
 const EARLY_MESSAGES: usize = 4;
-
-/// A shared leg's trunks.
-#[derive(Debug)]
-pub struct Trunking {
-    trunks: Trunks,
-    is_guest: bool,
-    /// What the host has last told, or a guest has last heard.
-    status: Option<Status>,
-    orders: Option<Orders>,
-    /// Floor messages that wait until the host is known to have the trunk. A request that was made in
-    /// SIP is not repeated.
-    early: Vec<(Time, Party, Bytes)>,
-    next_beat: Option<Time>,
-    /// When a guest's UE may next be told off for talking without the floor.
-    next_rebuke: Time,
-}
-
-/// What a worker has for all its trunks.
-#[derive(Debug)]
-pub struct Switchboard {
-    /// By the peer, the key, and whether this node is the guest.
-    routes: HashMap<(Endpoint, TrunkKey, bool), (LegId, NodeId)>,
-    /// A floor keeps a name for long, and must not keep the receive buffer that it came in.
-    names: Stationery,
-}
 
 /// Whether a frame goes before the worker's copies or after them.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Lane {
     Leading,
     Trailing,
-}
-
-impl Trunking {
-    pub fn deadline(&self) -> Option<Time> {
-        self.next_beat
-    }
-
-    fn routes(&self) -> impl Iterator<Item = ((Endpoint, TrunkKey, bool), NodeId)> {
-        let Trunks { key, peers } = &self.trunks;
-        peers.iter().map(|&(node, address)| ((address, *key, self.is_guest), node))
-    }
-
-    fn has(&self, node: NodeId) -> bool {
-        self.trunks.peers.iter().any(|&(own, _)| own == node)
-    }
-}
-
-impl Switchboard {
-    pub fn new() -> Self {
-        Self { routes: HashMap::new(), names: Stationery::of_size(NAMES, NAME_SIZE) }
-    }
 }
 
 impl Engine {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::Stationery;
+use crate::engine::buffers::Stationery;
 use crate::monitor::DropReason;
 use crate::wire::srtcp::{HopKey, Opened};
 

@@ -8,8 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::words::NOT_QUEUED;
-use super::{Addressee, Hop, Named, Participant, Party, TAIL};
+use super::{Addressee, Hop, NOT_QUEUED, Named, Participant, Party, TAIL};
 use crate::Time;
 use crate::wire::Endpoint;
 use crate::wire::floor::{Field, Message, MessageType};

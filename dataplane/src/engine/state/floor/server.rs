@@ -7,8 +7,8 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::words::{CANCEL_REQUEST, CancelResult, NOT_QUEUED, Say, Source, Words};
-use super::{Addressee, Named, Participant, Party, TAIL};
+use super::words::{CANCEL_REQUEST, CancelResult};
+use super::{Addressee, NOT_QUEUED, Named, Participant, Party, Say, Source, TAIL, Words};
 use crate::Time;
 use crate::requests::{Answer, Priority, Requests};
 use crate::tables::{Admission, FloorRules, Gate};

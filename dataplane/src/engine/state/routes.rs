@@ -2,8 +2,8 @@
 
 use hashbrown::HashMap;
 
-use super::state::LegId;
-use super::table::Table;
+use crate::engine::ids::LegId;
+use crate::engine::table::Table;
 use crate::tables::{Accept, End, Inlet};
 use crate::types::{Channel, PortId, RelayId, SocketId, UeId};
 use crate::wire::Endpoint;

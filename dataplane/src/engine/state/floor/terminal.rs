@@ -5,7 +5,6 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::policer::Policer;
-use super::session::Session;
 use super::{Hop, TAIL};
 use crate::Time;
 use crate::tables::TerminalProfile;
@@ -20,15 +19,15 @@ pub struct Terminal {
     pub profile: TerminalProfile,
     pub selected: Option<CallId>,
     pub hop: Option<Box<Hop>>,
-    pub(super) policer: Policer,
+    pub policer: Policer,
     /// Its calls that have floor control, or that it talks on without.
     pub stakes: Vec<Stake>,
     /// A queued request may be granted while it still talks on another call. Oldest first.
-    pub(super) grants: [Option<Grant>; 2],
+    pub grants: [Option<Grant>; 2],
     /// When it may next be told off for talking without the floor.
-    pub(super) next_rebuke: Time,
+    pub next_rebuke: Time,
     /// When Connect and Disconnect are next repeated.
-    pub(super) session_repeat: Option<Time>,
+    pub session_repeat: Option<Time>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -36,14 +35,14 @@ pub struct Stake {
     pub call: CallId,
     pub rights: FloorRights,
     /// Whether the floor may know of this UE, and so has to be told when it leaves.
-    pub(super) has_asked: bool,
+    pub has_asked: bool,
     /// Whether it has asked for the floor, and has had neither grant nor refusal.
-    pub(super) waits: bool,
-    pub(super) session: Session,
+    pub waits: bool,
+    pub session: Session,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Grant {
+pub struct Grant {
     pub call: CallId,
     pub audio_ssrc: Option<u32>,
     /// The grant or the latest packet or, once it is over, its end.
@@ -56,7 +55,7 @@ impl Terminal {
         self.stakes.iter().find(|stake| stake.call == call)
     }
 
-    pub(super) fn stake_mut(&mut self, call: CallId) -> Option<&mut Stake> {
+    pub fn stake_mut(&mut self, call: CallId) -> Option<&mut Stake> {
         self.stakes.iter_mut().find(|stake| stake.call == call)
     }
 
@@ -66,7 +65,7 @@ impl Terminal {
     }
 
     /// The call that a message of this type must be about, from what the UE is in the middle of.
-    pub(super) fn business(&self, kind: MessageType) -> Option<&Stake> {
+    pub fn business(&self, kind: MessageType) -> Option<&Stake> {
         let waiting = || self.stakes.iter().find(|stake| stake.waits);
         match kind {
             MessageType::Release | MessageType::Ack => {
@@ -80,14 +79,14 @@ impl Terminal {
         }
     }
 
-    pub(super) fn set_waiting(&mut self, call: CallId, waits: bool) {
+    pub fn set_waiting(&mut self, call: CallId, waits: bool) {
         if let Some(stake) = self.stake_mut(call) {
             (stake.waits, stake.has_asked) = (waits, stake.has_asked || waits);
         }
     }
 
     /// Notes a grant. False if it only repeats one.
-    pub(super) fn grant(&mut self, call: CallId, audio_ssrc: Option<u32>, now: Time) -> bool {
+    pub fn grant(&mut self, call: CallId, audio_ssrc: Option<u32>, now: Time) -> bool {
         let grant = Grant { call, audio_ssrc, at: now, over: false };
         if let Some(held) =
             self.grants.iter_mut().flatten().find(|held| held.call == call && !held.over)
@@ -101,7 +100,7 @@ impl Terminal {
     }
 
     /// Notes the end of a grant. False if it had none.
-    pub(super) fn end_grant(&mut self, call: CallId, now: Time) -> bool {
+    pub fn end_grant(&mut self, call: CallId, now: Time) -> bool {
         let held = self.grants.iter_mut().flatten().find(|grant| grant.call == call && !grant.over);
         held.map(|grant| (grant.at, grant.over) = (now, true)).is_some()
     }
@@ -109,7 +108,7 @@ impl Terminal {
     /// The call that a packet of its voice is for: by its SSRC, or else the oldest grant that
     /// stands, or else one that has only just ended.
     #[inline]
-    pub(super) fn voice(&mut self, ssrc: u32, now: Time) -> Option<CallId> {
+    pub fn voice(&mut self, ssrc: u32, now: Time) -> Option<CallId> {
         let usable =
             self.grants.iter_mut().flatten().filter(|grant| !grant.over || now < grant.at + TAIL);
         let grant = usable.min_by_key(|grant| (grant.audio_ssrc != Some(ssrc), grant.over))?;
@@ -120,7 +119,7 @@ impl Terminal {
     }
 
     /// When the grant that has been silent the longest lapses.
-    pub(super) fn next_lapse(&self) -> Option<(Time, CallId)> {
+    pub fn next_lapse(&self) -> Option<(Time, CallId)> {
         self.grants
             .iter()
             .flatten()
@@ -128,4 +127,13 @@ impl Terminal {
             .map(|grant| (grant.at + LAPSE, grant.call))
             .min()
     }
+}
+
+/// A call's use of the session. The numbers count the messages sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Session {
+    Free,
+    Connecting(u8),
+    Connected,
+    Disconnecting(u8),
 }

@@ -3,25 +3,19 @@
 //! A [`Call`] has [`Leg`]s, on which its media arrives. A [`Ue`] is a [`Member`] of one leg of each
 //! of its calls, and has [`Place`]s. A leg that holds a place lists it as a [`Hearer`].
 
-use std::num::NonZeroU8;
-
 use smallvec::{SmallVec, smallvec};
 
-use super::edge::Edge;
 use super::floor::{Floor, Terminal};
-use super::multicast::Mapping;
-use super::rtcp::Reports;
-use super::rules::Strength;
-use super::talker::Talker;
-use super::trunk::Trunking;
+use super::mapping::Mapping;
+use super::reports::Reports;
+use super::{Latches, Talker, Trunking};
 use crate::Time;
+use crate::engine::egress::{Delivery, Hearer, OwnType};
+use crate::engine::ids::{LegId, PlaceId};
 use crate::monitor::call_state::Traffic;
 use crate::tables::{CallProfile, HeaderMode, Inlet, Routing, UeProfile};
-use crate::types::{Activity, CallId, Channel, Kind, Phase, Rank, Rule, UeId, id};
+use crate::types::{Activity, CallId, Channel, Kind, Phase, Rank, Rule, UeId};
 use crate::wire::Endpoint;
-
-id!(pub LegId);
-id!(pub PlaceId);
 
 /// A group and the call on it, as far as this worker sees them.
 #[derive(Debug)]
@@ -145,46 +139,12 @@ pub struct Member {
     pub multicast: bool,
 }
 
-/// The payload type that a UE negotiated. Its spare bit is set, so that an `Option` of it is a byte.
-#[derive(Clone, Copy, Debug)]
-pub struct OwnType(NonZeroU8);
-
-impl OwnType {
-    pub fn new(payload_type: u8) -> Self {
-        Self(const { NonZeroU8::new(0x80).expect("it is not zero") } | payload_type)
-    }
-
-    #[inline]
-    pub fn get(self) -> u8 {
-        self.0.get() & 0x7f
-    }
-}
-
 /// An affiliation, seen from its UE.
 #[derive(Clone, Copy, Debug)]
 pub struct Membership {
     pub leg: LegId,
     /// Its index in the leg's members.
     pub position: u32,
-}
-
-/// A place that hears a leg, with all that the fan-out asks about it.
-#[derive(Clone, Copy, Debug)]
-#[repr(C)]
-pub struct Hearer {
-    pub place: PlaceId,
-    pub delivery: Delivery,
-    pub rank: Rank,
-    pub payload_type: Option<OwnType>,
-}
-
-/// How a hearer gets its packets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Delivery {
-    Passthrough,
-    Rewrite,
-    /// As passthrough, but for the packets that went out by multicast.
-    Multicast,
 }
 
 impl Hearer {
@@ -196,17 +156,6 @@ impl Hearer {
             HeaderMode::Passthrough => Delivery::Passthrough,
         };
         Self { place, delivery, rank, payload_type: member.payload_type }
-    }
-
-    #[inline]
-    pub fn rewrites(&self) -> bool {
-        self.delivery == Delivery::Rewrite
-    }
-
-    /// The same for hearers whose copies are queued alike. One number, so as to be one comparison.
-    #[inline]
-    pub fn class(&self) -> u16 {
-        u16::from_ne_bytes([self.delivery as u8, self.rank as u8])
     }
 }
 
@@ -275,4 +224,18 @@ impl Place {
             Occupancy::Free | Occupancy::Vacated(..) => None,
         }
     }
+}
+
+/// How firmly a call claims a place. The order of the fields is the order of comparison.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Strength {
+    pub rank: Rank,
+    pub priority: u8,
+}
+
+/// What only a UE behind a NAT, or one that sends RTCP, needs.
+#[derive(Debug, Default)]
+pub struct Edge {
+    pub latches: Latches,
+    pub reports: Reports,
 }

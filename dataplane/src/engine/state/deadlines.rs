@@ -1,7 +1,7 @@
 //! A binary heap in which each timer stands at most once, so that its size is known beforehand.
 
-use super::state::LegId;
 use crate::Time;
+use crate::engine::ids::LegId;
 use crate::types::{CallId, UeId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::egress::{Run, ticks};
 use crate::Time;
+use crate::engine::egress::{Run, ticks};
 use crate::wire::RtpHeader;
 
 /// A talker this quiet has finished. It spans one packet of 60 ms and some jitter.

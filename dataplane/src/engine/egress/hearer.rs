@@ -1,0 +1,53 @@
+//! One entry of a fan-out: who gets a copy, and in what form.
+
+use std::num::NonZeroU8;
+
+use crate::engine::ids::PlaceId;
+use crate::types::Rank;
+
+/// The payload type that a UE negotiated. Its spare bit is set, so that an `Option` of it is a byte.
+#[derive(Clone, Copy, Debug)]
+pub struct OwnType(NonZeroU8);
+
+impl OwnType {
+    pub fn new(payload_type: u8) -> Self {
+        Self(const { NonZeroU8::new(0x80).expect("it is not zero") } | payload_type)
+    }
+
+    #[inline]
+    pub fn get(self) -> u8 {
+        self.0.get() & 0x7f
+    }
+}
+
+/// A place that hears a leg, with all that the fan-out asks about it.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Hearer {
+    pub place: PlaceId,
+    pub delivery: Delivery,
+    pub rank: Rank,
+    pub payload_type: Option<OwnType>,
+}
+
+/// How a hearer gets its packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Delivery {
+    Passthrough,
+    Rewrite,
+    /// As passthrough, but for the packets that went out by multicast.
+    Multicast,
+}
+
+impl Hearer {
+    #[inline]
+    pub fn rewrites(&self) -> bool {
+        self.delivery == Delivery::Rewrite
+    }
+
+    /// The same for hearers whose copies are queued alike. One number, so as to be one comparison.
+    #[inline]
+    pub fn class(&self) -> u16 {
+        u16::from_ne_bytes([self.delivery as u8, self.rank as u8])
+    }
+}

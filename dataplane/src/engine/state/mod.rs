@@ -1,0 +1,29 @@
+//! The data that an engine holds.
+//!
+//! Nothing here knows of `Engine`. Each type keeps its own invariants, and the modules beside this
+//! one make the changes that span several tables. [`rows`] is the place to start reading.
+
+mod audio;
+mod deadlines;
+pub mod floor;
+mod latch;
+mod mapping;
+mod outbox;
+mod plain;
+mod reports;
+mod routes;
+mod rows;
+mod takeover;
+mod talker;
+mod trunks;
+
+pub use audio::Audio;
+pub use deadlines::{Deadlines, Timer};
+pub use latch::Latches;
+pub use outbox::{Body, OUTBOX_CAPACITY, Outbox, Relayed};
+pub use plain::{PlainRelay, Terminus};
+pub use routes::{Route, Routes};
+pub use rows::{Call, Edge, Leg, Member, Membership, Occupancy, Place, Seat, Strength, Ue};
+pub use takeover::WaitingRoom;
+pub use talker::{Judgement, Talker};
+pub use trunks::{NAME_SIZE, Switchboard, Trunking};

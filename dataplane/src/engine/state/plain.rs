@@ -1,0 +1,16 @@
+//! The two ends of a plain relay.
+
+use super::Latches;
+use crate::monitor::call_state::Traffic;
+use crate::tables::RelayEnd;
+
+#[derive(Debug)]
+pub struct PlainRelay(pub [Terminus; 2]);
+
+#[derive(Debug)]
+pub struct Terminus {
+    pub profile: RelayEnd,
+    pub latches: Latches,
+    pub rtp: Traffic,
+    pub rtcp: Traffic,
+}

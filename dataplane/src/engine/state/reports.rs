@@ -1,0 +1,44 @@
+//! Where a peer's RTCP reports come from, and when the next one may be answered.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::Time;
+use crate::engine::egress::Signal;
+use crate::tables::Inlet;
+use crate::types::{Channel, SocketId};
+use crate::wire::Endpoint;
+use crate::wire::rtcp::EMPTY_REPORT;
+
+/// The least time between two answers. It also ends an exchange with a peer that answers answers.
+const ANSWER_INTERVAL: Duration = Duration::from_secs(1);
+
+/// One peer's reports.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Reports {
+    /// Where the last came to, and from.
+    pub path: Option<(Channel, Endpoint)>,
+    next_answer: Time,
+}
+
+impl Reports {
+    /// A datagram for the peer, which goes back the way that its own reports come.
+    pub fn address(&self, inlet: Inlet, bytes: Bytes) -> Option<Signal> {
+        let signalled = inlet.reports()?;
+        let channel =
+            if inlet.media.known() == Some(signalled) { Channel::Media } else { Channel::Floor };
+        let is_current = |&(channel, source): &(Channel, Endpoint)| {
+            inlet.sources().any(|claim| {
+                claim == (channel, source) || claim == (channel, Endpoint::host(source.ip))
+            })
+        };
+        let (channel, to) = self.path.filter(is_current).unwrap_or((channel, signalled));
+        Some(Signal::new(SocketId::new(inlet.port, channel), to, bytes))
+    }
+
+    pub fn answer(&mut self, inlet: Inlet, now: Time) -> Option<Signal> {
+        (self.next_answer <= now).then(|| self.next_answer = now + ANSWER_INTERVAL)?;
+        self.address(inlet, Bytes::from_static(EMPTY_REPORT))
+    }
+}
