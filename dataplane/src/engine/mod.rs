@@ -144,8 +144,8 @@ impl Engine {
     }
 
     /// Whether there have been events since this was last asked.
-    pub(crate) fn take_news(&mut self) -> bool {
-        self.reporter.take_news()
+    pub(crate) fn take_has_output(&mut self) -> bool {
+        self.reporter.take_has_output()
     }
 
     /// Lends `transmit` the next [`SLICE`] of copies at most, the most urgent first.

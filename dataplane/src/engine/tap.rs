@@ -25,7 +25,7 @@ impl Engine {
             && is_for(tap.ue())
         {
             tap.show(self.now, Tapped::Down(self.legs[leg].call, channel, bytes.clone()));
-            self.reporter.note_news();
+            self.reporter.note_output();
         }
     }
 
@@ -35,14 +35,14 @@ impl Engine {
             self.tap.as_ref().filter(|tap| (tap.ue(), tap.call()) == (Some(ue), None))
         {
             tap.show(self.now, Tapped::Up(call, channel, bytes.clone()));
-            self.reporter.note_news();
+            self.reporter.note_output();
         }
     }
 
     pub(super) fn tap_status(&mut self, call: CallId, kind: Option<Kind>) {
         if let Some(tap) = self.tap.as_ref().filter(|tap| self.tapped_leg(tap, call).is_some()) {
             tap.show(self.now, Tapped::Status(call, kind));
-            self.reporter.note_news();
+            self.reporter.note_output();
         }
     }
 

@@ -30,7 +30,7 @@ impl BufferPool {
     /// Enough for a full backlog, with a margin for the kernel and for other workers.
     pub const WORKER_SIZE: usize = MAX_PARCELS + MAX_TRAILING + 4096;
     /// How many lent buffers a turn of the loop looks at. A long backlog must not slow it.
-    const SWEEP: usize = 256;
+    const RECLAIM_BATCH: usize = 256;
 
     pub fn new(size: usize) -> Self {
         let buffer = |_| {
@@ -70,8 +70,8 @@ impl BufferPool {
     }
 
     /// Takes back some of the buffers whose packets are done with.
-    pub fn sweep(&mut self) {
-        self.reclaim(Self::SWEEP);
+    pub fn reclaim_some(&mut self) {
+        self.reclaim(Self::RECLAIM_BATCH);
     }
 
     /// How many buffers are neither free nor fit to be taken back.

@@ -83,14 +83,14 @@ impl SourceAddress {
 
 /// What a `msghdr` points to, for one datagram in either direction.
 #[derive(Clone, Copy, Debug)]
-pub struct Envelope {
+pub struct MsgStorage {
     address: SockAddr,
     source: SourceAddress,
     head: [u8; Head::LEN],
     parts: [libc::iovec; 2],
 }
 
-impl Envelope {
+impl MsgStorage {
     pub const EMPTY: Self = Self {
         address: SockAddr([0; SockAddr::CAPACITY]),
         source: SourceAddress::NONE,

@@ -3,7 +3,6 @@
 #![allow(unsafe_code)]
 
 mod buffers;
-mod doorbell;
 mod host_losses;
 mod mapping;
 mod message;
@@ -12,6 +11,7 @@ mod portable;
 mod socket;
 mod socket_table;
 mod uring;
+mod waker;
 mod xdp;
 
 #[cfg(test)]
@@ -23,23 +23,23 @@ use std::sync::{Arc, atomic};
 use std::time::Duration;
 
 pub(crate) use buffers::BufferPool;
-pub(crate) use doorbell::Doorbell;
 pub use host_losses::{HostLosses, InterfaceDrops};
 pub(crate) use portable::Portable;
 pub use socket::{Dscp, bind, bind_floating, kernel_drops};
 pub(crate) use uring::Uring;
+pub(crate) use waker::Waker;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
 pub use xdp::TxQueue;
 pub use xdp::XdpSettings;
-pub(crate) use xdp::{Lane, Uplink, Xdp};
+pub(crate) use xdp::{Xdp, XdpDevices, XdpQueues};
 
 use crate::engine::{Datagram, Received};
 use crate::monitor::{DropReason, Monitor};
 use crate::types::SocketId;
 
 /// How long a driver with no free buffer sleeps before it looks for returned ones.
-const STARVED_NAP: Duration = Duration::from_millis(1);
+const EMPTY_POOL_SLEEP: Duration = Duration::from_millis(1);
 
 /// How soon to look again at a device that has no room.
 pub(crate) const DEVICE_RETRY: Duration = Duration::from_micros(200);
@@ -71,7 +71,7 @@ pub(crate) trait Driver {
     fn listen(&mut self, listens: bool) -> io::Result<()>;
 
     /// Takes its share of the devices, if it has a use for that.
-    fn take_lane(&mut self, _lane: Lane) {}
+    fn take_xdp_queues(&mut self, _queues: XdpQueues) {}
 
     /// Waits until there are datagrams, the doorbell rings or `timeout` passes.
     fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>>;

@@ -11,9 +11,9 @@ use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
 use rustix::io::Errno;
 
 use super::buffers::{BUFFER_SIZE, Buffer};
-use super::message::{Envelope, SourceAddress, empty_header};
+use super::message::{MsgStorage, SourceAddress, empty_header};
 use super::socket_table::SocketTable;
-use super::{BufferPool, Doorbell, Driver, STARVED_NAP, check, count_send_error};
+use super::{BufferPool, Driver, EMPTY_POOL_SLEEP, Waker, check, count_send_error};
 use crate::engine::{Datagram, Received, SLICE};
 use crate::monitor::{DropReason, Monitor};
 use crate::types::SocketId;
@@ -22,14 +22,14 @@ use crate::types::SocketId;
 const BATCH: usize = 64;
 /// Datagrams per turn of the loop, and so the most sockets worth hearing about.
 const TURN: usize = 1024;
-const DOORBELL: u64 = u64::MAX;
+const WAKER: u64 = u64::MAX;
 
 pub struct Portable {
     epoll: OwnedFd,
     ready: Vec<Event>,
     /// What each socket is watched for.
     interest: EventFlags,
-    next_in_line: usize,
+    next_ready: usize,
     sockets: SocketTable,
     pool: BufferPool,
     /// The buffers that `inbound` points to, index for index.
@@ -42,23 +42,18 @@ pub struct Portable {
 
 struct Messages {
     headers: Box<[libc::mmsghdr]>,
-    envelopes: Box<[Envelope]>,
+    storage: Box<[MsgStorage]>,
 }
 
 impl Portable {
-    pub fn new(pool: BufferPool, doorbell: &Doorbell, monitor: Arc<Monitor>) -> io::Result<Self> {
+    pub fn new(pool: BufferPool, waker: &Waker, monitor: Arc<Monitor>) -> io::Result<Self> {
         let epoll = epoll::create(CreateFlags::CLOEXEC)?;
-        epoll::add(
-            &epoll,
-            doorbell,
-            EventData::new_u64(DOORBELL),
-            EventFlags::IN | EventFlags::ET,
-        )?;
+        epoll::add(&epoll, waker, EventData::new_u64(WAKER), EventFlags::IN | EventFlags::ET)?;
         Ok(Self {
             epoll,
             ready: Vec::with_capacity(TURN),
             interest: EventFlags::IN,
-            next_in_line: 0,
+            next_ready: 0,
             sockets: SocketTable::new(),
             pool,
             posted: Vec::with_capacity(BATCH),
@@ -97,7 +92,7 @@ impl Portable {
         // Backwards, so that the buffer that fills each gap is always an unused one.
         for index in (0..count).rev() {
             let length = self.inbound.headers[index].msg_len as usize;
-            let source = self.inbound.envelopes[index].source();
+            let source = self.inbound.storage[index].source();
             let bytes = self.pool.lend(self.posted.swap_remove(index), 0..length);
             if let Some(buffer) = self.posted.get_mut(index) {
                 self.inbound.post(index, buffer);
@@ -143,7 +138,7 @@ impl Portable {
 
 impl Driver for Portable {
     fn attach(&mut self, id: SocketId, socket: Arc<UdpSocket>) -> io::Result<()> {
-        epoll::add(&self.epoll, &*socket, EventData::new_u64(id.slot().into()), self.interest)?;
+        epoll::add(&self.epoll, &*socket, EventData::new_u64(id.row().into()), self.interest)?;
         self.sockets.insert(id, socket)
     }
 
@@ -151,7 +146,7 @@ impl Driver for Portable {
         let interest = if listens { EventFlags::IN } else { EventFlags::empty() };
         if std::mem::replace(&mut self.interest, interest) != interest {
             for (id, socket) in self.sockets.receivers() {
-                epoll::modify(&self.epoll, socket, EventData::new_u64(id.slot().into()), interest)?;
+                epoll::modify(&self.epoll, socket, EventData::new_u64(id.row().into()), interest)?;
             }
         }
         Ok(())
@@ -165,11 +160,13 @@ impl Driver for Portable {
     }
 
     fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>> {
-        self.pool.sweep();
+        self.pool.reclaim_some();
         self.post_buffers();
         if self.posted.is_empty() {
             // A readable socket would end the wait at once, and the loop would spin.
-            std::thread::sleep(timeout.map_or(STARVED_NAP, |timeout| timeout.min(STARVED_NAP)));
+            std::thread::sleep(
+                timeout.map_or(EMPTY_POOL_SLEEP, |timeout| timeout.min(EMPTY_POOL_SLEEP)),
+            );
             return Ok(self.received.drain(..));
         }
 
@@ -185,13 +182,13 @@ impl Driver for Portable {
         let buffers = TURN.min(self.posted.len() + self.pool.available());
         let share = (buffers / self.ready.len().max(1)).max(1);
         if buffers < self.ready.len() {
-            self.next_in_line = (self.next_in_line + buffers) % self.ready.len();
-            self.ready.rotate_left(self.next_in_line);
+            self.next_ready = (self.next_ready + buffers) % self.ready.len();
+            self.ready.rotate_left(self.next_ready);
         }
         for index in 0..self.ready.len().min(TURN) {
             let token = self.ready[index].data.u64();
-            if token != DOORBELL {
-                self.read(SocketId::from_slot(token as u32), share);
+            if token != WAKER {
+                self.read(SocketId::from_row(token as u32), share);
             }
         }
         Ok(self.received.drain(..))
@@ -205,7 +202,7 @@ impl Driver for Portable {
             let mut count = 0;
             while let Some(datagram) = datagrams.next_if(|next| next.from == from) {
                 self.outbound.headers[count].msg_hdr =
-                    self.outbound.envelopes[count].outgoing(datagram, source);
+                    self.outbound.storage[count].outgoing(datagram, source);
                 count += 1;
             }
             // SAFETY: the datagrams live for `'a`, which outlasts this call.
@@ -223,11 +220,11 @@ impl Driver for Portable {
 impl Messages {
     fn new(count: usize) -> Self {
         let header = libc::mmsghdr { msg_hdr: empty_header(), msg_len: 0 };
-        Self { headers: vec![header; count].into(), envelopes: vec![Envelope::EMPTY; count].into() }
+        Self { headers: vec![header; count].into(), storage: vec![MsgStorage::EMPTY; count].into() }
     }
 
     fn post(&mut self, index: usize, buffer: &mut Buffer) {
         self.headers[index].msg_hdr =
-            self.envelopes[index].incoming(buffer.as_mut_ptr(), BUFFER_SIZE);
+            self.storage[index].incoming(buffer.as_mut_ptr(), BUFFER_SIZE);
     }
 }

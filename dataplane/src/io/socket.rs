@@ -143,9 +143,9 @@ pub(super) fn set_option<T: Copy>(
 
 /// What a driver keeps for each attached socket.
 #[derive(Debug)]
-pub(super) struct Slots<T>(Vec<Option<T>>);
+pub(super) struct PerSocket<T>(Vec<Option<T>>);
 
-impl<T> Slots<T> {
+impl<T> PerSocket<T> {
     pub fn new() -> Self {
         Self(Vec::new())
     }
@@ -156,25 +156,23 @@ impl<T> Slots<T> {
 
     #[inline]
     pub fn get(&self, id: SocketId) -> Option<&T> {
-        self.0.get(id.slot() as usize)?.as_ref()
+        self.0.get(id.row() as usize)?.as_ref()
     }
 
     #[inline]
     pub fn get_mut(&mut self, id: SocketId) -> Option<&mut T> {
-        self.0.get_mut(id.slot() as usize)?.as_mut()
+        self.0.get_mut(id.row() as usize)?.as_mut()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (SocketId, &T)> {
-        (0..)
-            .zip(&self.0)
-            .filter_map(|(slot, own)| Some((SocketId::from_slot(slot), own.as_ref()?)))
+        (0..).zip(&self.0).filter_map(|(row, own)| Some((SocketId::from_row(row), own.as_ref()?)))
     }
 
     pub fn entry(&mut self, id: SocketId) -> &mut Option<T> {
-        let slot = id.slot() as usize;
-        if slot >= self.0.len() {
-            self.0.resize_with(slot + 1, || None);
+        let row = id.row() as usize;
+        if row >= self.0.len() {
+            self.0.resize_with(row + 1, || None);
         }
-        &mut self.0[slot]
+        &mut self.0[row]
     }
 }

@@ -20,7 +20,7 @@ use std::sync::Arc;
 use rustix::process::{Resource, getrlimit};
 
 use super::message::SourceAddress;
-use super::socket::{Origin, Slots, open_sender};
+use super::socket::{Origin, PerSocket, open_sender};
 use crate::types::SocketId;
 
 /// Opening a sender costs about as much as four sends. A first fan-out over thousands of ports
@@ -29,7 +29,7 @@ const OPENINGS_PER_SLICE: usize = 4;
 
 #[derive(Debug)]
 pub struct SocketTable {
-    entries: Slots<Entry>,
+    entries: PerSocket<Entry>,
     /// Counts the slices.
     slice: u64,
     openings_left: usize,
@@ -59,7 +59,7 @@ enum Sender {
 impl SocketTable {
     pub fn new() -> Self {
         let highest_descriptor = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 2;
-        Self { entries: Slots::new(), slice: 0, openings_left: 0, highest_descriptor }
+        Self { entries: PerSocket::new(), slice: 0, openings_left: 0, highest_descriptor }
     }
 
     pub fn insert(&mut self, id: SocketId, receiver: Arc<UdpSocket>) -> io::Result<()> {

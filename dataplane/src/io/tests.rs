@@ -9,25 +9,25 @@ use crate::monitor::Reporter;
 use crate::types::Channel;
 use crate::wire::{Endpoint, MAX_PACKET, RtpHeader};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const POOL: usize = 8;
 
 struct Rig<D> {
     driver: D,
     monitor: Arc<Monitor>,
-    doorbell: Arc<Doorbell>,
+    waker: Arc<Waker>,
     peer: UdpSocket,
 }
 
 impl<D: Driver> Rig<D> {
-    fn new(open: impl FnOnce(BufferPool, &Doorbell, Arc<Monitor>) -> io::Result<D>) -> Self {
-        let (monitor, doorbell) =
-            (Reporter::default().monitor().clone(), Arc::new(Doorbell::new().unwrap()));
-        let driver = open(BufferPool::new(POOL), &doorbell, monitor.clone())
+    fn new(open: impl FnOnce(BufferPool, &Waker, Arc<Monitor>) -> io::Result<D>) -> Self {
+        let (monitor, waker) =
+            (Reporter::default().monitor().clone(), Arc::new(Waker::new().unwrap()));
+        let driver = open(BufferPool::new(POOL), &waker, monitor.clone())
             .expect("this test needs a host that allows the driver");
         let peer = UdpSocket::bind("127.0.0.1:0").unwrap();
-        peer.set_read_timeout(Some(PATIENCE)).unwrap();
-        Self { driver, monitor, doorbell, peer }
+        peer.set_read_timeout(Some(TIMEOUT)).unwrap();
+        Self { driver, monitor, waker, peer }
     }
 
     fn attach(&mut self, port: usize) -> (SocketId, std::net::SocketAddr) {
@@ -44,7 +44,7 @@ impl<D: Driver> Rig<D> {
             if turn.filter_map(|datagram| done(datagram).then_some(())).count() > 0 {
                 return;
             }
-            assert!(started.elapsed() < PATIENCE, "datagrams stopped coming");
+            assert!(started.elapsed() < TIMEOUT, "datagrams stopped coming");
         }
     }
 
@@ -73,7 +73,7 @@ fn empty_datagrams_come_together_like_any_others(mut rig: Rig<impl Driver>) {
     let (_, address) = rig.attach(0);
     (1..POOL).for_each(|_| _ = rig.peer.send_to(b"", address).unwrap());
     rig.peer.send_to(b"voice", address).unwrap();
-    let turn = rig.driver.receive(Some(PATIENCE)).unwrap();
+    let turn = rig.driver.receive(Some(TIMEOUT)).unwrap();
     let lengths = Vec::from_iter(turn.map(|datagram| datagram.bytes.len()));
     assert_eq!(lengths, [0, 0, 0, 0, 0, 0, 0, 5]);
     rig.finish();
@@ -104,7 +104,7 @@ fn an_empty_pool_pauses_without_loss_or_spin(mut rig: Rig<impl Driver>) {
     // The first turns may still collect the completion that ends the receive.
     let started = Instant::now();
     (0..22).for_each(|_| assert_eq!(rig.driver.receive(None).unwrap().count(), 0));
-    assert!(started.elapsed() >= 20 * STARVED_NAP, "the driver spins");
+    assert!(started.elapsed() >= 20 * EMPTY_POOL_SLEEP, "the driver spins");
     assert!(held.iter().map(|bytes| bytes[0]).eq(0..POOL as u8), "a held buffer was reused");
 
     // As when another worker was the last to hold them.
@@ -124,7 +124,7 @@ fn more_ready_sockets_than_buffers_are_all_served(mut rig: Rig<impl Driver>) {
         rig.peer.send_to(b"x", address).unwrap();
     }
     let mut served = std::collections::BTreeSet::new();
-    rig.receive_until(|datagram| served.insert(datagram.socket.slot()) && served.len() == 300);
+    rig.receive_until(|datagram| served.insert(datagram.socket.row()) && served.len() == 300);
     rig.finish();
 }
 
@@ -173,13 +173,13 @@ fn a_detached_port_is_free_at_once_and_its_slot_clean(mut rig: Rig<impl Driver>)
 fn the_doorbell_ends_every_wait(mut rig: Rig<impl Driver>) {
     let started = Instant::now();
     for _ in 0..3 {
-        assert!(rig.doorbell.may_sleep(|| false));
-        let doorbell = rig.doorbell.clone();
-        let ringer = std::thread::spawn(move || doorbell.ring());
-        assert_eq!(rig.driver.receive(Some(PATIENCE)).unwrap().count(), 0);
-        ringer.join().unwrap();
+        assert!(rig.waker.may_sleep(|| false));
+        let waker = rig.waker.clone();
+        let waking = std::thread::spawn(move || waker.wake());
+        assert_eq!(rig.driver.receive(Some(TIMEOUT)).unwrap().count(), 0);
+        waking.join().unwrap();
     }
-    assert!(started.elapsed() < PATIENCE);
+    assert!(started.elapsed() < TIMEOUT);
     rig.finish();
 }
 
@@ -188,7 +188,7 @@ macro_rules! for_each_driver {
         mod uring {
             use super::*;
             $(#[test] fn $test() {
-                super::$test(Rig::new(|pool, bell, monitor| Uring::new(pool, POOL as u16, bell, monitor)));
+                super::$test(Rig::new(|pool, waker, monitor| Uring::new(pool, POOL as u16, waker, monitor)));
             })*
         }
         mod portable {

@@ -54,7 +54,7 @@ pub struct Monitor {
 pub struct Reporter {
     monitor: Arc<Monitor>,
     events: rtrb::Producer<(Time, Event)>,
-    news: bool,
+    has_output: bool,
 }
 
 /// A count with a single writer, which therefore needs no locked instruction.
@@ -207,7 +207,7 @@ impl Default for Reporter {
             switches: Default::default(),
             events: Mutex::new(reader),
         };
-        Self { monitor: Arc::new(monitor), events, news: false }
+        Self { monitor: Arc::new(monitor), events, has_output: false }
     }
 }
 
@@ -219,7 +219,7 @@ impl Reporter {
 
     #[inline(always)]
     pub(crate) fn report(&mut self, at: Time, event: Event) {
-        self.news = true;
+        self.has_output = true;
         let mut kept_back = 0;
         if let Event::Switch(_, switch) = event {
             self.monitor.switches(switch.rule).add(1);
@@ -231,12 +231,12 @@ impl Reporter {
         }
     }
 
-    pub(crate) fn note_news(&mut self) {
-        self.news = true;
+    pub(crate) fn note_output(&mut self) {
+        self.has_output = true;
     }
 
-    pub(crate) fn take_news(&mut self) -> bool {
-        std::mem::take(&mut self.news)
+    pub(crate) fn take_has_output(&mut self) -> bool {
+        std::mem::take(&mut self.has_output)
     }
 }
 

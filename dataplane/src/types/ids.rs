@@ -88,13 +88,13 @@ impl SocketId {
 
     /// Its row in a driver's table of sockets.
     #[inline]
-    pub(crate) fn slot(self) -> u32 {
+    pub(crate) fn row(self) -> u32 {
         self.0
     }
 
     #[inline]
-    pub(crate) fn from_slot(slot: u32) -> Self {
-        Self(slot)
+    pub(crate) fn from_row(row: u32) -> Self {
+        Self(row)
     }
 }
 

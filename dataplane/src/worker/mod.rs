@@ -3,9 +3,9 @@
 //! Workers share nothing but bounded queues: packets from each other, requests from the control
 //! thread, and events to it.
 
-mod mailbox;
-mod own;
+mod own_addresses;
 mod pace;
+mod queues;
 mod run;
 
 use std::io;
@@ -15,19 +15,19 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-pub use own::OwnAddresses;
+pub use own_addresses::OwnAddresses;
 
 use crate::engine::{CallState, EndState, Engine, Live, UeState};
-use crate::io::{BufferPool, DriverKind, Uplink, XdpSettings};
+use crate::io::{BufferPool, DriverKind, XdpDevices, XdpSettings};
 use crate::monitor::{Monitor, Reporter};
 use crate::tables::{CallId, RelayId, SocketId, UeId, Update, WorkerSet};
-use mailbox::{Mailbox, Reply, Request};
-use run::Launch;
+use queues::{Reply, Request, WorkerQueues};
+use run::WorkerSetup;
 
 /// A worker that takes this long over a request has stalled. The largest batch takes far less.
-const STALL: Duration = Duration::from_secs(5);
+const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// Starting may wait for memory, and for the other workers on its CPU.
-const START: Duration = Duration::from_secs(120);
+const START_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A running set of workers, and the control thread's end of their queues.
 ///
@@ -35,9 +35,9 @@ const START: Duration = Duration::from_secs(120);
 /// events for it, and when they fail.
 #[derive(Debug)]
 pub struct Workers {
-    mailboxes: Arc<[Mailbox]>,
+    all_queues: Arc<[WorkerQueues]>,
     threads: Vec<Option<JoinHandle<io::Result<BufferPool>>>>,
-    uplink: Option<Uplink>,
+    xdp_devices: Option<XdpDevices>,
     stalled: Option<usize>,
     /// Those whose reply to a posted change is yet to be taken.
     busy: WorkerSet,
@@ -46,7 +46,7 @@ pub struct Workers {
 
 /// Tells any thread whether the workers run, without the control thread's help.
 #[derive(Clone, Debug)]
-pub struct Liveness(Arc<[Mailbox]>);
+pub struct Liveness(Arc<[WorkerQueues]>);
 
 /// What all workers start with.
 #[derive(Clone, Debug)]
@@ -163,8 +163,8 @@ impl Query {
 impl Liveness {
     /// Wakes every worker. The result says whether all have taken a turn of their loops since.
     pub fn probe(&self) -> impl Fn() -> bool {
-        let probes = Vec::from_iter(self.0.iter().map(|mailbox| (mailbox, mailbox.probe())));
-        move || probes.iter().all(|(mailbox, probe)| mailbox.has_answered(*probe))
+        let probes = Vec::from_iter(self.0.iter().map(|queues| (queues, queues.probe())));
+        move || probes.iter().all(|(queues, probe)| queues.has_answered(*probe))
     }
 }
 
@@ -177,29 +177,35 @@ impl Workers {
     pub fn start(cpus: &[usize], settings: &Settings) -> Result<Self, WorkerError> {
         assert!(cpus.len() <= WorkerSet::CAPACITY);
         let reporters: Vec<_> = cpus.iter().map(|_| Reporter::default()).collect();
-        let mailboxes = reporters
+        let all_queues = reporters
             .iter()
-            .map(|reporter| Mailbox::new(reporter.monitor().clone()))
+            .map(|reporter| WorkerQueues::new(reporter.monitor().clone()))
             .collect::<io::Result<_>>();
-        let mailboxes = mailboxes.map_err(WorkerError::Start)?;
-        let (threads, uplink, stalled, busy) = Default::default();
-        let mut workers =
-            Self { mailboxes, threads, uplink, stalled, busy, on_control_thread: PhantomData };
+        let all_queues = all_queues.map_err(WorkerError::Start)?;
+        let (threads, xdp_devices, stalled, busy) = Default::default();
+        let mut workers = Self {
+            all_queues,
+            threads,
+            xdp_devices,
+            stalled,
+            busy,
+            on_control_thread: PhantomData,
+        };
         for (index, (&cpu, reporter)) in cpus.iter().zip(reporters).enumerate() {
-            let launch = Launch {
+            let setup = WorkerSetup {
                 id: index.into(),
                 cpu,
                 settings: settings.clone(),
-                mailboxes: workers.mailboxes.clone(),
+                all_queues: workers.all_queues.clone(),
                 control: thread::current(),
             };
             let thread = thread::Builder::new().name(format!("worker-{index}"));
             workers
                 .threads
-                .push(Some(thread.spawn(|| launch.run(reporter)).map_err(WorkerError::Start)?));
+                .push(Some(thread.spawn(|| setup.run(reporter)).map_err(WorkerError::Start)?));
         }
         for index in 0..cpus.len() {
-            if workers.mailboxes[index].wait_for_reply(START).is_none() {
+            if workers.all_queues[index].wait_for_reply(START_TIMEOUT).is_none() {
                 return Err(match workers.join(index) {
                     Ok(Err(error)) => WorkerError::Start(error),
                     other => failure(index, other),
@@ -211,10 +217,13 @@ impl Workers {
 
     /// Opens the devices for the AF_XDP driver, which until then sends through its sockets.
     pub fn open_uplink(&mut self, settings: &XdpSettings) -> Result<(), WorkerError> {
-        let (uplink, lanes) =
-            Uplink::open(settings, self.threads.len()).map_err(WorkerError::Uplink)?;
-        self.uplink = Some(uplink);
-        self.exchange(lanes.into_iter().map(|lane| Some(Request::TakeLane(lane)))).map(drop)
+        let (xdp_devices, per_worker) =
+            XdpDevices::open(settings, self.threads.len()).map_err(WorkerError::Uplink)?;
+        self.xdp_devices = Some(xdp_devices);
+        self.exchange(
+            per_worker.into_iter().map(|xdp_queues| Some(Request::TakeXdpQueues(xdp_queues))),
+        )
+        .map(drop)
     }
 
     /// Fails unless every worker answers.
@@ -224,12 +233,12 @@ impl Workers {
 
     /// The means for other threads to see that every worker answers.
     pub fn liveness(&self) -> Liveness {
-        Liveness(self.mailboxes.clone())
+        Liveness(self.all_queues.clone())
     }
 
     /// Each worker's counters and events.
     pub fn monitors(&self) -> impl Iterator<Item = &Arc<Monitor>> {
-        self.mailboxes.iter().map(|mailbox| &mailbox.monitor)
+        self.all_queues.iter().map(|queues| &queues.monitor)
     }
 
     /// Gives each worker its change, and returns once all act on the new state.
@@ -264,9 +273,12 @@ impl Workers {
     /// Fails if a worker has stopped or stalled.
     pub fn check(&mut self) -> Result<(), WorkerError> {
         if let Some(index) = self.stalled {
-            return Err(WorkerError::Failed(index, format!("it gave no answer for {STALL:?}")));
+            return Err(WorkerError::Failed(
+                index,
+                format!("it gave no answer for {STALL_TIMEOUT:?}"),
+            ));
         }
-        match self.mailboxes.iter().position(Mailbox::is_closed) {
+        match self.all_queues.iter().position(WorkerQueues::is_closed) {
             Some(index) => Err(failure(index, self.join(index))),
             None => Ok(()),
         }
@@ -275,7 +287,7 @@ impl Workers {
     /// Stops the workers once they have sent what they hold, and accounts for every buffer.
     pub fn stop(mut self) -> Result<(), WorkerError> {
         self.ping()?;
-        self.mailboxes.iter().for_each(|mailbox| mailbox.request(Request::Stop));
+        self.all_queues.iter().for_each(|queues| queues.request(Request::Stop));
         let mut pools = Vec::new();
         for index in 0..self.threads.len() {
             match self.join(index) {
@@ -283,8 +295,8 @@ impl Workers {
                 other => return Err(failure(index, other)),
             }
         }
-        for mailbox in self.mailboxes.iter() {
-            while mailbox.relayed.pop().is_some() {}
+        for queues in self.all_queues.iter() {
+            while queues.inbox.pop().is_some() {}
         }
         match pools.iter_mut().map(BufferPool::missing).sum() {
             0 => Ok(()),
@@ -296,7 +308,7 @@ impl Workers {
         &mut self,
         requests: impl Iterator<Item = Option<Request>>,
     ) -> Result<Vec<Option<Reply>>, WorkerError> {
-        let mut asked = vec![false; self.mailboxes.len()];
+        let mut asked = vec![false; self.all_queues.len()];
         for (index, request) in (0..asked.len()).zip(requests) {
             asked[index] =
                 request.map(|request| self.request(index, request)).transpose()?.is_some();
@@ -308,7 +320,7 @@ impl Workers {
 
     fn request(&mut self, index: usize, request: Request) -> Result<(), WorkerError> {
         self.reply(index)?;
-        self.mailboxes[index].request(request);
+        self.all_queues[index].request(request);
         self.busy = self.busy.with(index.into());
         Ok(())
     }
@@ -319,8 +331,8 @@ impl Workers {
             return self.check().map(|()| None);
         }
         self.busy = self.busy.without(index.into());
-        let reply = self.mailboxes[index].wait_for_reply(STALL);
-        self.stalled = (reply.is_none() && !self.mailboxes[index].is_closed()).then_some(index);
+        let reply = self.all_queues[index].wait_for_reply(STALL_TIMEOUT);
+        self.stalled = (reply.is_none() && !self.all_queues[index].is_closed()).then_some(index);
         self.check().map(|()| reply)
     }
 
@@ -332,7 +344,7 @@ impl Workers {
 
 impl Drop for Workers {
     fn drop(&mut self) {
-        self.mailboxes.iter().for_each(|mailbox| mailbox.request(Request::Stop));
+        self.all_queues.iter().for_each(|queues| queues.request(Request::Stop));
         // Once one has stalled, there is no telling which would ever end.
         let threads = self.threads.drain(..).flatten().filter(|_| self.stalled.is_none());
         threads.for_each(|thread| drop(thread.join()));

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-use super::mailbox::{Mailbox, Reply, Request};
 use super::pace::Pace;
+use super::queues::{Reply, Request, WorkerQueues};
 use super::{Change, Settings};
 use crate::engine::Engine;
 use crate::io::{BufferPool, DEVICE_RETRY, Driver, DriverKind, Portable, Uring, Xdp};
@@ -17,11 +17,11 @@ use crate::types::{WorkerId, WorkerSet};
 use crate::{Clock, Time};
 
 /// All that a worker's thread starts with.
-pub struct Launch {
+pub struct WorkerSetup {
     pub id: WorkerId,
     pub cpu: usize,
     pub settings: Settings,
-    pub mailboxes: Arc<[Mailbox]>,
+    pub all_queues: Arc<[WorkerQueues]>,
     pub control: Thread,
 }
 
@@ -31,11 +31,11 @@ struct Worker<'a, D> {
     pace: Pace,
     frozen: bool,
     waits_for_room: bool,
-    mailbox: &'a Mailbox,
-    launch: &'a Launch,
+    queues: &'a WorkerQueues,
+    setup: &'a WorkerSetup,
 }
 
-impl Launch {
+impl WorkerSetup {
     pub fn run(self, reporter: Reporter) -> io::Result<BufferPool> {
         // Before anything is allocated, so that the memory is local to the core.
         pin(self.cpu)?;
@@ -47,11 +47,11 @@ impl Launch {
             self.settings.seed.rotate_left(usize::from(self.id) as u32),
             reporter,
         );
-        let Mailbox { doorbell, monitor, .. } = self.mailbox();
+        let WorkerQueues { waker, monitor, .. } = self.queues();
         if let DriverKind::Portable = self.settings.driver {
-            return self.serve(engine, Portable::new(pool, doorbell, monitor.clone())?);
+            return self.serve(engine, Portable::new(pool, waker, monitor.clone())?);
         }
-        let uring = Uring::new(pool, Uring::RING_BUFFERS, doorbell, monitor.clone())?;
+        let uring = Uring::new(pool, Uring::RING_BUFFERS, waker, monitor.clone())?;
         match self.settings.driver {
             DriverKind::Xdp(_) => self.serve(engine, Xdp::new(uring, monitor.clone())),
             _ => self.serve(engine, uring),
@@ -66,8 +66,8 @@ impl Launch {
             pace,
             frozen: false,
             waits_for_room: false,
-            mailbox: self.mailbox(),
-            launch: self,
+            queues: self.queues(),
+            setup: self,
         };
         worker.reply(Reply::Ready);
         while worker.turn()? {}
@@ -75,15 +75,15 @@ impl Launch {
         worker.driver.close()
     }
 
-    fn mailbox(&self) -> &Mailbox {
-        &self.mailboxes[usize::from(self.id)]
+    fn queues(&self) -> &WorkerQueues {
+        &self.all_queues[usize::from(self.id)]
     }
 }
 
-impl Drop for Launch {
+impl Drop for WorkerSetup {
     /// However the thread ends, the control thread must not wait for it.
     fn drop(&mut self) {
-        self.mailbox().close();
+        self.queues().close();
         self.control.unpark();
     }
 }
@@ -96,14 +96,14 @@ impl<D: Driver> Worker<'_, D> {
     fn turn(&mut self) -> io::Result<bool> {
         let (now, received) = self.receive()?;
         // Taken before the relayed packets: those sent before a change must not meet its ids.
-        let request = self.mailbox.requests.pop();
-        let relayed = self.mailbox.relayed.len();
-        self.pace.note(now, received + relayed);
-        for _ in 0..relayed {
-            let Some(packet) = self.mailbox.relayed.pop() else { break };
+        let request = self.queues.requests.pop();
+        let messages = self.queues.inbox.len();
+        self.pace.note(now, received + messages);
+        for _ in 0..messages {
+            let Some(packet) = self.queues.inbox.pop() else { break };
             self.engine.receive_relayed(packet);
         }
-        self.relay();
+        self.send_worker_messages();
         // Copies are better off in the engine's queue, which sheds by rank, than lost at a full device.
         self.waits_for_room = self.engine.has_backlog() && !self.driver.has_room();
         if !self.waits_for_room {
@@ -113,42 +113,42 @@ impl<D: Driver> Worker<'_, D> {
             None => {}
             Some(Request::Apply(change)) => self.apply(change)?,
             Some(Request::Query(query)) => self.reply(Reply::Answer(query.answer(&self.engine))),
-            Some(Request::TakeLane(lane)) => {
-                self.driver.take_lane(lane);
+            Some(Request::TakeXdpQueues(xdp_queues)) => {
+                self.driver.take_xdp_queues(xdp_queues);
                 self.reply(Reply::Ready);
             }
             Some(Request::Ping) => self.reply(Reply::Ready),
             Some(Request::Stop) => return Ok(false),
         }
-        self.mailbox.answer_probes();
-        if self.engine.take_news() {
-            self.launch.control.unpark();
+        self.queues.answer_probes();
+        if self.engine.take_has_output() {
+            self.setup.control.unpark();
         }
         Ok(true)
     }
 
     /// Waits if there is nothing to do. Returns the time then, and how many datagrams came.
     fn receive(&mut self) -> io::Result<(Time, usize)> {
-        let Mailbox { doorbell, monitor, .. } = self.mailbox;
+        let WorkerQueues { waker, monitor, .. } = self.queues;
         let mut timeout = Some(if self.waits_for_room { DEVICE_RETRY } else { Duration::ZERO });
         if !self.engine.has_backlog() {
             let now = Clock.now();
             let pause = self.pace.pause(now);
             if !pause.is_zero() {
                 std::thread::sleep(pause);
-            } else if doorbell.may_sleep(|| self.mailbox.has_work()) {
+            } else if waker.may_sleep(|| self.queues.has_work()) {
                 let deadline = self.engine.deadline().filter(|_| !self.frozen);
                 timeout = deadline.map(|deadline| deadline - now);
             }
         }
         let datagrams = self.driver.receive(timeout)?;
-        doorbell.awake();
+        waker.note_awake();
         let (now, before) = (Clock.now(), monitor.received.get());
         if !self.frozen {
             self.engine.advance(now);
         }
         for datagram in datagrams {
-            if self.launch.settings.own.contains(datagram.source) {
+            if self.setup.settings.own.contains(datagram.source) {
                 monitor.received.add(1);
                 monitor.count_drop(DropReason::Looped);
             } else {
@@ -159,18 +159,18 @@ impl<D: Driver> Worker<'_, D> {
     }
 
     /// Passes the engine's messages to the other workers, and wakes each once.
-    fn relay(&mut self) {
-        let mailboxes = &self.launch.mailboxes;
+    fn send_worker_messages(&mut self) {
+        let all_queues = &self.setup.all_queues;
         let mut to_wake = WorkerSet::default();
         while let Some((workers, message)) = self.engine.next_relay() {
             for worker in workers.iter() {
                 to_wake = to_wake.with(worker);
-                if !mailboxes[usize::from(worker)].relay(&message) {
-                    self.mailbox.monitor.count_drop(DropReason::RelayFull);
+                if !all_queues[usize::from(worker)].push_message(&message) {
+                    self.queues.monitor.count_drop(DropReason::RelayFull);
                 }
             }
         }
-        to_wake.iter().for_each(|worker| mailboxes[usize::from(worker)].doorbell.ring());
+        to_wake.iter().for_each(|worker| all_queues[usize::from(worker)].waker.wake());
     }
 
     fn send(&mut self) -> io::Result<()> {
@@ -198,7 +198,7 @@ impl<D: Driver> Worker<'_, D> {
             self.driver.attach(id, socket)?;
         }
         change.apply_to(&mut self.engine);
-        self.relay();
+        self.send_worker_messages();
         if let Some(frozen) = change.frozen {
             self.frozen = frozen;
             self.driver.listen(!frozen)?;
@@ -216,8 +216,8 @@ impl<D: Driver> Worker<'_, D> {
     }
 
     fn reply(&self, reply: Reply) {
-        self.mailbox.replies.force_push(reply);
-        self.launch.control.unpark();
+        self.queues.replies.force_push(reply);
+        self.setup.control.unpark();
     }
 }
 

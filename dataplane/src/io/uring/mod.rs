@@ -21,10 +21,10 @@ use std::time::Duration;
 use io_uring::types::{Fd, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
 
-use super::message::{Envelope, SockAddr, SourceAddress, empty_header};
-use super::socket::{Origin, Slots};
+use super::message::{MsgStorage, SockAddr, SourceAddress, empty_header};
+use super::socket::{Origin, PerSocket};
 use super::socket_table::SocketTable;
-use super::{BufferPool, Doorbell, Driver, STARVED_NAP, count_send_error};
+use super::{BufferPool, Driver, EMPTY_POOL_SLEEP, Waker, count_send_error};
 use crate::engine::{Datagram, Received, SLICE};
 use crate::monitor::{DropReason, Monitor};
 use crate::types::SocketId;
@@ -36,7 +36,7 @@ const COMPLETIONS: u32 = 4096;
 const ARMS_PER_TURN: usize = SLICE;
 
 // The user data of a receive is its socket's slot. These lie above any slot.
-const DOORBELL: u64 = u64::MAX;
+const WAKER: u64 = u64::MAX;
 const CANCEL: u64 = u64::MAX - 1;
 /// Plus the datagram's place in its slice.
 const SEND: u64 = 1 << 32;
@@ -49,14 +49,14 @@ pub struct Uring {
     pool: BufferPool,
     sockets: SocketTable,
     /// Whether each attached socket has a receive running.
-    armed: Slots<bool>,
+    armed: PerSocket<bool>,
     /// The sockets that have none, in the order in which they get one.
     unarmed: VecDeque<SocketId>,
     /// Whether a receive has ended on a datagram, and so may have left others in its socket.
     ended_early: bool,
     listens: bool,
-    doorbell: OwnedFd,
-    doorbell_armed: bool,
+    waker: OwnedFd,
+    waker_armed: bool,
     /// Tells every multishot receive how much of a buffer to set aside for the source address.
     layout: Box<libc::msghdr>,
     outbound: Box<[Outbound]>,
@@ -70,15 +70,15 @@ pub struct Uring {
 #[derive(Clone, Copy)]
 struct Outbound {
     from: SocketId,
-    envelope: Envelope,
+    storage: MsgStorage,
     header: libc::msghdr,
 }
 
 impl Outbound {
     #[inline]
-    fn entry(&self, place: usize, socket: RawFd) -> squeue::Entry {
+    fn entry(&self, position: usize, socket: RawFd) -> squeue::Entry {
         let send = opcode::SendMsg::new(Fd(socket), &self.header).flags(libc::MSG_DONTWAIT as u32);
-        send.build().flags(squeue::Flags::SKIP_SUCCESS).user_data(SEND + place as u64)
+        send.build().flags(squeue::Flags::SKIP_SUCCESS).user_data(SEND + position as u64)
     }
 }
 
@@ -90,7 +90,7 @@ impl Uring {
     pub fn new(
         pool: BufferPool,
         ring_buffers: u16,
-        doorbell: &Doorbell,
+        waker: &Waker,
         monitor: Arc<Monitor>,
     ) -> io::Result<Self> {
         let ring = IoUring::builder()
@@ -107,8 +107,8 @@ impl Uring {
         let mut layout = Box::new(empty_header());
         layout.msg_namelen = SockAddr::CAPACITY as libc::socklen_t;
         let unused = Outbound {
-            from: SocketId::from_slot(0),
-            envelope: Envelope::EMPTY,
+            from: SocketId::from_row(0),
+            storage: MsgStorage::EMPTY,
             header: empty_header(),
         };
         Ok(Self {
@@ -116,12 +116,12 @@ impl Uring {
             buffers,
             pool,
             sockets: SocketTable::new(),
-            armed: Slots::new(),
+            armed: PerSocket::new(),
             unarmed: VecDeque::new(),
             ended_early: false,
             listens: true,
-            doorbell: doorbell.as_fd().try_clone_to_owned()?,
-            doorbell_armed: false,
+            waker: waker.as_fd().try_clone_to_owned()?,
+            waker_armed: false,
             layout,
             outbound: vec![unused; SLICE].into(),
             failed: Vec::with_capacity(SLICE),
@@ -137,10 +137,10 @@ impl Uring {
 
     /// A receive that finds no buffer ends at once, so they are armed only while there are some.
     fn arm(&mut self) -> io::Result<()> {
-        if !std::mem::replace(&mut self.doorbell_armed, true) {
-            let poll = opcode::PollAdd::new(Fd(self.doorbell.as_raw_fd()), libc::POLLIN as u32);
+        if !std::mem::replace(&mut self.waker_armed, true) {
+            let poll = opcode::PollAdd::new(Fd(self.waker.as_raw_fd()), libc::POLLIN as u32);
             // SAFETY: a poll points to no memory.
-            unsafe { self.push(&poll.multi(true).build().user_data(DOORBELL)) }?;
+            unsafe { self.push(&poll.multi(true).build().user_data(WAKER)) }?;
         }
         if !self.listens {
             return Ok(());
@@ -154,7 +154,7 @@ impl Uring {
             let socket = Fd(self.sockets.receiver(id).map_or(NO_SOCKET, AsRawFd::as_raw_fd));
             let receive = opcode::RecvMsgMulti::new(socket, &*self.layout, buffer_ring::GROUP);
             // SAFETY: `layout` is boxed and lives as long as the ring.
-            unsafe { self.push(&receive.build().user_data(id.slot().into())) }?;
+            unsafe { self.push(&receive.build().user_data(id.row().into())) }?;
             *self.armed.entry(id) = Some(true);
         }
         Ok(())
@@ -163,7 +163,7 @@ impl Uring {
     fn disarm(&mut self, id: SocketId) -> io::Result<()> {
         // A cancellation misses a receive that is between two of its steps, so it is repeated.
         while self.armed.get(id) == Some(&true) {
-            let cancel = opcode::AsyncCancel::new(id.slot().into()).build().user_data(CANCEL);
+            let cancel = opcode::AsyncCancel::new(id.row().into()).build().user_data(CANCEL);
             // SAFETY: a cancellation points to no memory.
             unsafe { self.push(&cancel) }?;
             self.enter(None)?;
@@ -217,10 +217,10 @@ impl Uring {
         loop {
             let Some(completion) = self.ring.completion().next() else { return };
             match completion.user_data() {
-                DOORBELL => self.doorbell_armed = cqueue::more(completion.flags()),
+                WAKER => self.waker_armed = cqueue::more(completion.flags()),
                 CANCEL => {}
                 send @ SEND.. => self.failed.push(((send - SEND) as usize, -completion.result())),
-                slot => self.complete_receive(SocketId::from_slot(slot as u32), &completion),
+                row => self.complete_receive(SocketId::from_row(row as u32), &completion),
             }
         }
     }
@@ -233,15 +233,15 @@ impl Uring {
     /// The datagrams of the slice must still be alive.
     #[cold]
     unsafe fn resolve_failures(&mut self) -> io::Result<usize> {
-        for (place, _) in self.failed.iter().filter(|(_, errno)| *errno == libc::EAGAIN) {
-            self.sockets.replace_sender(self.outbound[*place].from);
+        for (position, _) in self.failed.iter().filter(|(_, errno)| *errno == libc::EAGAIN) {
+            self.sockets.replace_sender(self.outbound[*position].from);
         }
         let mut queue = self.ring.submission();
-        for (place, _) in self.failed.extract_if(.., |(_, errno)| *errno == libc::EAGAIN) {
-            let outbound = &self.outbound[place];
+        for (position, _) in self.failed.extract_if(.., |(_, errno)| *errno == libc::EAGAIN) {
+            let outbound = &self.outbound[position];
             let socket = self.sockets.sender(outbound.from).map_or(NO_SOCKET, |(own, _)| own);
             // SAFETY: the caller's promise, and `enter` below completes the send.
-            unsafe { queue.push(&outbound.entry(place, socket)) }.map_err(io::Error::other)?;
+            unsafe { queue.push(&outbound.entry(position, socket)) }.map_err(io::Error::other)?;
         }
         drop(queue);
         self.enter(Some(Duration::ZERO))?;
@@ -293,8 +293,8 @@ impl Driver for Uring {
 
     fn listen(&mut self, listens: bool) -> io::Result<()> {
         self.listens = listens;
-        let slots = if listens { 0 } else { self.armed.span() as u32 };
-        (0..slots).try_for_each(|slot| self.disarm(SocketId::from_slot(slot)))
+        let rows = if listens { 0 } else { self.armed.span() as u32 };
+        (0..rows).try_for_each(|row| self.disarm(SocketId::from_row(row)))
     }
 
     fn detach(&mut self, id: SocketId) -> io::Result<()> {
@@ -310,14 +310,14 @@ impl Driver for Uring {
     }
 
     fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>> {
-        self.pool.sweep();
+        self.pool.reclaim_some();
         // With datagrams in hand, more buffers could mean more than `received` has room for.
         if self.received.is_empty() {
             self.buffers.refill(&mut self.pool);
             self.arm()?;
             let longest = match (self.buffers.len(), self.unarmed.len()) {
                 _ if !self.listens => None,
-                (0, _) => Some(STARVED_NAP),
+                (0, _) => Some(EMPTY_POOL_SLEEP),
                 (_, 0) => None,
                 _ => Some(Duration::ZERO),
             };
@@ -340,7 +340,7 @@ impl Driver for Uring {
             let (socket, source) =
                 self.sockets.sender(datagram.from).unwrap_or((NO_SOCKET, SourceAddress::NONE));
             outbound.from = datagram.from;
-            outbound.header = outbound.envelope.outgoing(datagram, source);
+            outbound.header = outbound.storage.outgoing(datagram, source);
             // SAFETY: the datagram and its envelope outlive `enter` below, which completes the
             // send. If that fails the driver is dropped, and the entry is never submitted.
             unsafe { queue.push(&outbound.entry(count, socket)) }.map_err(io::Error::other)?;
@@ -358,8 +358,8 @@ impl Driver for Uring {
 
     fn close(mut self) -> io::Result<BufferPool> {
         // A ring is torn down in the background, and would keep the ports bound meanwhile.
-        for slot in 0..self.armed.span() {
-            self.detach(SocketId::from_slot(slot as u32))?;
+        for row in 0..self.armed.span() {
+            self.detach(SocketId::from_row(row as u32))?;
         }
         self.buffers.empty_into(&mut self.pool);
         Ok(self.pool)

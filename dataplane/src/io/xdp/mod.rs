@@ -4,13 +4,13 @@
 //! Whatever it cannot address for certain takes the socket path instead: local and unresolved
 //! destinations, other devices, unusual routes. So the kernel has the last word on each of those.
 
+mod devices;
 mod frame;
 mod network;
 mod pass_program;
 mod paths;
 mod queue;
 mod ring;
-mod uplink;
 
 use std::io;
 use std::net::UdpSocket;
@@ -19,10 +19,10 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
+pub use devices::XdpSettings;
+pub(crate) use devices::{XdpDevices, XdpQueues};
 #[cfg(feature = "bench")]
 pub use queue::TxQueue;
-pub use uplink::XdpSettings;
-pub(crate) use uplink::{Lane, Uplink};
 
 use super::{BufferPool, DEVICE_RETRY, Driver, Uring};
 use crate::engine::{Datagram, Received, SLICE};
@@ -35,18 +35,18 @@ use queue::TxQueue;
 pub(crate) struct Xdp {
     sockets: Uring,
     /// Without one, all takes the socket path.
-    lane: Option<Lane>,
+    xdp_queues: Option<XdpQueues>,
     monitor: Arc<Monitor>,
 }
 
 impl Xdp {
     pub fn new(sockets: Uring, monitor: Arc<Monitor>) -> Self {
-        Self { sockets, lane: None, monitor }
+        Self { sockets, xdp_queues: None, monitor }
     }
 
     /// Returns once the devices have taken the queued frames, or have stalled.
     fn drain(&mut self) {
-        let Some(Lane { queues, .. }) = &mut self.lane else { return };
+        let Some(XdpQueues { queues, .. }) = &mut self.xdp_queues else { return };
         while flush(queues, &self.monitor) && queues.iter_mut().flatten().any(TxQueue::is_draining)
         {
             std::thread::sleep(DEVICE_RETRY);
@@ -71,26 +71,29 @@ impl Driver for Xdp {
         self.sockets.listen(listens)
     }
 
-    fn take_lane(&mut self, lane: Lane) {
+    fn take_xdp_queues(&mut self, xdp_queues: XdpQueues) {
         // A thread's first load allocates.
-        drop(lane.paths.load());
-        self.lane = Some(lane);
+        drop(xdp_queues.paths.load());
+        self.xdp_queues = Some(xdp_queues);
     }
 
     fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>> {
-        let waits = self.lane.as_mut().is_some_and(|lane| flush(&mut lane.queues, &self.monitor));
+        let waits = self
+            .xdp_queues
+            .as_mut()
+            .is_some_and(|xdp_queues| flush(&mut xdp_queues.queues, &self.monitor));
         let retry = waits.then_some(DEVICE_RETRY);
         self.sockets.receive([timeout, retry].into_iter().flatten().min())
     }
 
     fn has_room(&mut self) -> bool {
-        let Some(Lane { queues, .. }) = &mut self.lane else { return true };
+        let Some(XdpQueues { queues, .. }) = &mut self.xdp_queues else { return true };
         flush(queues, &self.monitor);
         !queues.iter_mut().flatten().any(|queue| queue.is_worth_waiting_for(SLICE))
     }
 
     fn send<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) -> io::Result<()> {
-        let Some(Lane { paths, queues }) = &mut self.lane else {
+        let Some(XdpQueues { paths, queues }) = &mut self.xdp_queues else {
             return self.sockets.send(datagrams);
         };
         let paths = paths.load();

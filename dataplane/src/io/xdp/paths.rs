@@ -146,7 +146,7 @@ impl Paths {
         for &source in sources.iter().filter(|source| !source.is_loopback()) {
             let mut ranges = BTreeMap::from([(0, None)]);
             for route in network.routes_from(source) {
-                paint(&mut ranges, route.to.range(), None);
+                set_range(&mut ranges, route.to.range(), None);
                 for neighbour in
                     network.neighbours.iter().filter(|neighbour| Some(neighbour.link) == route.link)
                 {
@@ -158,7 +158,7 @@ impl Paths {
                         _ => continue,
                     };
                     if let Some(hop) = network.hop(route, neighbour, devices) {
-                        paint(&mut ranges, reach, Some(paths.hops.len()));
+                        set_range(&mut ranges, reach, Some(paths.hops.len()));
                         paths.hops.push(hop);
                     }
                 }
@@ -237,7 +237,7 @@ fn number(ip: IpAddr) -> u128 {
 }
 
 /// Gives a range a value, over whatever it had. Each key's value holds up to the next key.
-fn paint(
+fn set_range(
     ranges: &mut BTreeMap<u128, Option<usize>>,
     range: RangeInclusive<u128>,
     value: Option<usize>,

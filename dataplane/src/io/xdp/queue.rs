@@ -29,9 +29,9 @@ const SEND_CHUNKS: u32 = 1024;
 /// In zero-copy mode the queue also receives into our memory, and must be able to fill its ring.
 const RECEIVE_CHUNKS: u32 = 8192;
 /// A device that takes no frame for this long is no longer waited for.
-const STALL: Duration = Duration::from_millis(50);
+const STALL_TIMEOUT: Duration = Duration::from_millis(50);
 /// A queue stays busy for a moment after its last owner has gone.
-const BIND_PATIENCE: Duration = Duration::from_secs(2);
+const BIND_TIMEOUT: Duration = Duration::from_secs(2);
 /// `XDP_MAX_TX_SKB_BUDGET`: how many frames a call may send in copy mode. Since Linux 6.17.
 const COPY_BUDGET: libc::c_int = 9;
 /// What a call sends where that cannot be set.
@@ -112,7 +112,7 @@ impl TxQueue {
             SocketAddrXdp::new(mode | SocketAddrXdpFlags::XDP_USE_NEED_WAKEUP, device, queue);
         let started = Instant::now();
         while let Err(error) = bind(&socket, &address) {
-            if error != Errno::BUSY || started.elapsed() > BIND_PATIENCE {
+            if error != Errno::BUSY || started.elapsed() > BIND_TIMEOUT {
                 return Err(error.into());
             }
             std::thread::sleep(Duration::from_millis(10));
@@ -200,7 +200,7 @@ impl TxQueue {
     fn makes_progress(&mut self) -> bool {
         self.waited_for.take_if(|(_, completed)| *completed != self.completed);
         let (since, _) = self.waited_for.get_or_insert_with(|| (Instant::now(), self.completed));
-        since.elapsed() < STALL
+        since.elapsed() < STALL_TIMEOUT
     }
 
     /// Tells the driver that there may be frames. Fails if it is in no state to send any.

@@ -36,38 +36,38 @@ pub struct XdpSettings {
 }
 
 /// One worker's share of the uplink.
-pub struct Lane {
+pub struct XdpQueues {
     pub(super) paths: Arc<ArcSwap<Paths>>,
     /// By device. `None` where the device has no queue left for this worker.
     pub(super) queues: Vec<Option<TxQueue>>,
 }
 
-impl std::fmt::Debug for Lane {
+impl std::fmt::Debug for XdpQueues {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Lane").finish_non_exhaustive()
+        f.debug_struct("XdpQueues").finish_non_exhaustive()
     }
 }
 
 /// Follows the kernel's tables until it is dropped.
 #[derive(Debug)]
-pub struct Uplink {
+pub struct XdpDevices {
     /// The thread stops when this closes.
-    leash: Option<UnixStream>,
+    stop_socket: Option<UnixStream>,
     thread: Option<JoinHandle<()>>,
     _programs: Vec<OwnedFd>,
 }
 
-struct Follower {
+struct RouteWatcher {
     changes: netlink_sys::Socket,
-    leash: UnixStream,
+    stop_socket: UnixStream,
     network: Network,
     sources: Vec<IpAddr>,
     devices: Vec<u32>,
     paths: Arc<ArcSwap<Paths>>,
 }
 
-impl Uplink {
-    pub fn open(settings: &XdpSettings, workers: usize) -> io::Result<(Self, Vec<Lane>)> {
+impl XdpDevices {
+    pub fn open(settings: &XdpSettings, workers: usize) -> io::Result<(Self, Vec<XdpQueues>)> {
         // Before the first reading, so that no change falls between the two.
         let changes = network::subscribe()?;
         let network = network::read()?;
@@ -81,31 +81,35 @@ impl Uplink {
         let paths =
             Arc::new(ArcSwap::from_pointee(Paths::new(&network, &settings.sources, &indices)));
 
-        let mut lanes: Vec<_> =
-            (0..workers).map(|_| Lane { paths: paths.clone(), queues: Vec::new() }).collect();
+        let mut per_worker: Vec<_> =
+            (0..workers).map(|_| XdpQueues { paths: paths.clone(), queues: Vec::new() }).collect();
         let mut programs = Vec::new();
         for device in devices {
             let mut queues =
                 open_device(device, workers, settings.copy, &mut programs)?.into_iter();
-            lanes.iter_mut().for_each(|lane| lane.queues.push(queues.next()));
+            per_worker.iter_mut().for_each(|xdp_queues| xdp_queues.queues.push(queues.next()));
         }
 
-        let (leash, held) = UnixStream::pair()?;
+        let (stop_socket, held) = UnixStream::pair()?;
         let sources = settings.sources.clone();
-        let follower = Follower { changes, leash: held, network, sources, devices: indices, paths };
-        let thread = thread::Builder::new().name("routes".to_owned()).spawn(|| follower.run())?;
-        Ok((Self { leash: Some(leash), thread: Some(thread), _programs: programs }, lanes))
+        let watcher =
+            RouteWatcher { changes, stop_socket: held, network, sources, devices: indices, paths };
+        let thread = thread::Builder::new().name("routes".to_owned()).spawn(|| watcher.run())?;
+        Ok((
+            Self { stop_socket: Some(stop_socket), thread: Some(thread), _programs: programs },
+            per_worker,
+        ))
     }
 }
 
-impl Drop for Uplink {
+impl Drop for XdpDevices {
     fn drop(&mut self) {
-        drop(self.leash.take());
+        drop(self.stop_socket.take());
         drop(self.thread.take().map(JoinHandle::join));
     }
 }
 
-impl Follower {
+impl RouteWatcher {
     fn run(mut self) {
         let mut refreshed = Instant::now();
         let mut outdated = false;
@@ -114,7 +118,7 @@ impl Follower {
         loop {
             let timeout = Timespec::try_from(REFRESH.saturating_sub(refreshed.elapsed())).ok();
             let mut watched = [
-                PollFd::new(&self.leash, PollFlags::IN),
+                PollFd::new(&self.stop_socket, PollFlags::IN),
                 PollFd::new(&self.changes, PollFlags::IN),
             ];
             let _ = poll(&mut watched, timeout.as_ref());

@@ -9,20 +9,20 @@ use crossbeam::queue::ArrayQueue;
 
 use super::{Answer, Change, Query};
 use crate::engine::Relayed;
-use crate::io::{Doorbell, Lane};
+use crate::io::{Waker, XdpQueues};
 use crate::monitor::Monitor;
 
-const GLANCE: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// Packets on their way from other workers. The last quarter is kept for urgent calls.
-const RELAY_CAPACITY: usize = 2048;
+const INBOX_CAPACITY: usize = 2048;
 
 #[derive(Debug)]
-pub struct Mailbox {
-    pub relayed: ArrayQueue<Relayed>,
+pub struct WorkerQueues {
+    pub inbox: ArrayQueue<Relayed>,
     /// The control thread waits for each reply, so there is never a second request.
     pub requests: ArrayQueue<Request>,
     pub replies: ArrayQueue<Reply>,
-    pub doorbell: Doorbell,
+    pub waker: Waker,
     pub monitor: Arc<Monitor>,
     closed: AtomicBool,
     /// How many probes there have been, and how many the worker has seen.
@@ -34,7 +34,7 @@ pub struct Mailbox {
 pub enum Request {
     Apply(Change),
     Query(Query),
-    TakeLane(Lane),
+    TakeXdpQueues(XdpQueues),
     /// Only to see that it answers.
     Ping,
     Stop,
@@ -50,13 +50,13 @@ pub enum Reply {
     Answer(Answer),
 }
 
-impl Mailbox {
+impl WorkerQueues {
     pub fn new(monitor: Arc<Monitor>) -> io::Result<Self> {
         Ok(Self {
-            relayed: ArrayQueue::new(RELAY_CAPACITY),
+            inbox: ArrayQueue::new(INBOX_CAPACITY),
             requests: ArrayQueue::new(1),
             replies: ArrayQueue::new(1),
-            doorbell: Doorbell::new()?,
+            waker: Waker::new()?,
             monitor,
             closed: AtomicBool::new(false),
             probes: AtomicU64::new(0),
@@ -65,25 +65,25 @@ impl Mailbox {
     }
 
     /// False if there was no room. The caller rings the doorbell, once for all it has relayed.
-    pub fn relay(&self, packet: &Relayed) -> bool {
-        let admitted = packet.is_urgent() || self.relayed.len() < RELAY_CAPACITY / 4 * 3;
-        admitted && self.relayed.push(packet.clone()).is_ok()
+    pub fn push_message(&self, packet: &Relayed) -> bool {
+        let admitted = packet.is_urgent() || self.inbox.len() < INBOX_CAPACITY / 4 * 3;
+        admitted && self.inbox.push(packet.clone()).is_ok()
     }
 
     pub fn request(&self, request: Request) {
         self.requests.force_push(request);
-        self.doorbell.ring();
+        self.waker.wake();
     }
 
     pub fn has_work(&self) -> bool {
         let is_probed = !self.has_answered(self.probes.load(Ordering::Relaxed));
-        !self.relayed.is_empty() || !self.requests.is_empty() || is_probed
+        !self.inbox.is_empty() || !self.requests.is_empty() || is_probed
     }
 
     /// Asks for a sign of life, and returns the number of this probe. Any thread may.
     pub fn probe(&self) -> u64 {
         let number = self.probes.fetch_add(1, Ordering::Relaxed) + 1;
-        self.doorbell.ring();
+        self.waker.wake();
         number
     }
 
@@ -102,17 +102,17 @@ impl Mailbox {
     }
 
     /// `None` if the worker stops instead, or has stalled.
-    pub fn wait_for_reply(&self, patience: Duration) -> Option<Reply> {
+    pub fn wait_for_reply(&self, timeout: Duration) -> Option<Reply> {
         let mut waited = Duration::ZERO;
         loop {
             match self.replies.pop() {
-                None if !self.is_closed() && waited < patience => {}
+                None if !self.is_closed() && waited < timeout => {}
                 reply => return reply,
             }
             let began = Instant::now();
-            std::thread::park_timeout(GLANCE);
+            std::thread::park_timeout(POLL_INTERVAL);
             // If the whole process was held up, that is not the worker's fault.
-            waited += began.elapsed().min(GLANCE);
+            waited += began.elapsed().min(POLL_INTERVAL);
         }
     }
 

@@ -10,19 +10,19 @@ use super::atomic::{AtomicBool, Ordering, fence};
 
 /// Drivers watch the descriptor for edges, so nobody has to read it.
 #[derive(Debug)]
-pub struct Doorbell {
+pub struct Waker {
     eventfd: OwnedFd,
     asleep: AtomicBool,
 }
 
-impl Doorbell {
+impl Waker {
     pub fn new() -> io::Result<Self> {
         let eventfd = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         Ok(Self { eventfd, asleep: AtomicBool::new(false) })
     }
 
     /// To be called after queueing work for the worker.
-    pub fn ring(&self) {
+    pub fn wake(&self) {
         // Pairs with the fence in `may_sleep`: either we see it asleep, or it sees our work.
         fence(Ordering::SeqCst);
         if self.asleep.load(Ordering::Relaxed) && self.asleep.swap(false, Ordering::Relaxed) {
@@ -38,12 +38,12 @@ impl Doorbell {
         !has_work()
     }
 
-    pub fn awake(&self) {
+    pub fn note_awake(&self) {
         self.asleep.store(false, Ordering::Relaxed);
     }
 }
 
-impl AsFd for Doorbell {
+impl AsFd for Waker {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.eventfd.as_fd()
     }
