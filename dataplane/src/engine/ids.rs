@@ -3,4 +3,4 @@
 use crate::types::id;
 
 id!(pub LegId);
-id!(pub PlaceId);
+id!(pub SlotId);

@@ -3,10 +3,10 @@
 use bytes::Bytes;
 
 use super::Engine;
-use super::egress::{Audience, Packet};
+use super::egress::{Packet, ReceiverFilter};
 use super::ids::LegId;
 use super::state::floor::Floor;
-use super::state::{Audio, Body, Judgement, Route};
+use super::state::{Audio, Body, PacketClass, Route};
 use crate::monitor::DropReason;
 use crate::types::{Channel, FloorMode, SocketId, UeId};
 use crate::wire::{Endpoint, MAX_PACKET, RtpHeader, floor, rtcp};
@@ -71,7 +71,7 @@ impl Engine {
         mut datagram: Bytes,
     ) -> Result<(), DropReason> {
         if let Some(hop) = self.legs[leg].floor.as_deref_mut().and_then(Floor::hop) {
-            datagram = hop.open(&datagram, &mut self.stationery)?;
+            datagram = hop.open(&datagram, &mut self.tx_buffers)?;
         }
         self.each_message(&datagram, |engine, message, bytes| {
             engine.message_from_server(leg, source, message, bytes)
@@ -88,7 +88,7 @@ impl Engine {
         // First, so that only the holder of the key can teach the node an address.
         if let Some(hop) = self.ues[ue].terminal.as_mut().and_then(|terminal| terminal.hop.as_mut())
         {
-            datagram = hop.open(&datagram, &mut self.stationery)?;
+            datagram = hop.open(&datagram, &mut self.tx_buffers)?;
         }
         self.check_source(ue, Channel::Floor, source, &datagram)?;
         self.each_message(&datagram, |engine, message, bytes| {
@@ -169,10 +169,10 @@ impl Engine {
         self.note_packet(id, header, talker);
         let leg = &mut self.legs[id];
         let profile = &self.calls[leg.call].profile;
-        let may_wait = leg.rewriting_hearers > 0 && self.waiting.has_room();
-        let judgement = leg.talker.judge(header, self.now, profile.clock_rate, may_wait);
+        let may_wait = leg.rewriting_receivers > 0 && self.takeover.has_room();
+        let class = leg.talker.classify(header, self.now, profile.clock_rate, may_wait);
         leg.traffic.add(&bytes);
-        if leg.hearers.is_empty() {
+        if leg.receivers.is_empty() {
             self.monitor.unheard.add(1);
         }
         let packet = Packet {
@@ -186,37 +186,37 @@ impl Engine {
             multicast,
         };
 
-        let audience = match judgement {
-            Judgement::Continues => Audience::All,
-            Judgement::Outlasts => {
-                self.dismiss_waiting(id);
-                Audience::All
+        let filter = match class {
+            PacketClass::Continues => ReceiverFilter::All,
+            PacketClass::Outlasts => {
+                self.drop_waiting(id);
+                ReceiverFilter::All
             }
-            Judgement::Restarts => {
-                self.dismiss_waiting(id);
+            PacketClass::Restarts => {
+                self.drop_waiting(id);
                 self.legs[id].talker.run = self.egress.new_run();
-                Audience::All
+                ReceiverFilter::All
             }
-            Judgement::TakesOver => {
+            PacketClass::TakesOver => {
                 self.admit_waiting(id);
-                Audience::All
+                ReceiverFilter::All
             }
-            Judgement::Waits => {
-                self.waiting.push(id, packet.clone());
+            PacketClass::Waits => {
+                self.takeover.push(id, packet.clone());
                 self.arm_leg(id);
-                Audience::Passthrough
+                ReceiverFilter::Passthrough
             }
-            Judgement::Ignored => {
+            PacketClass::Ignored => {
                 self.monitor.count_drop(DropReason::SecondTalker);
-                Audience::Passthrough
+                ReceiverFilter::Passthrough
             }
-            Judgement::Stray => {
-                self.monitor.drops(DropReason::Straggler).add(leg.rewriting_hearers as usize);
-                Audience::Passthrough
+            PacketClass::Stray => {
+                self.monitor.drops(DropReason::Straggler).add(leg.rewriting_receivers as usize);
+                ReceiverFilter::Passthrough
             }
         };
         let leg = &self.legs[id];
-        self.egress.fan_out(packet, leg.talker.run, &leg.hearers, audience);
+        self.egress.fan_out(packet, leg.talker.run, &leg.receivers, filter);
     }
 
     /// Gives a leg to the talker who has been waiting for it, if there is one.
@@ -229,12 +229,12 @@ impl Engine {
     fn admit_waiting(&mut self, id: LegId) {
         let leg = &mut self.legs[id];
         leg.talker.run = self.egress.new_run();
-        for packet in self.waiting.take(id) {
-            self.egress.fan_out(packet, leg.talker.run, &leg.hearers, Audience::Rewriting);
+        for packet in self.takeover.take(id) {
+            self.egress.fan_out(packet, leg.talker.run, &leg.receivers, ReceiverFilter::Rewriting);
         }
     }
 
-    pub(super) fn dismiss_waiting(&mut self, leg: LegId) {
-        self.monitor.drops(DropReason::SecondTalker).add(self.waiting.take(leg).count());
+    pub(super) fn drop_waiting(&mut self, leg: LegId) {
+        self.monitor.drops(DropReason::SecondTalker).add(self.takeover.take(leg).count());
     }
 }

@@ -149,9 +149,9 @@ impl Engine {
             return;
         }
         self.set_phase(id, Phase::Silent);
-        while let Some(hearer) = self.legs[id].hearers.last().copied() {
-            self.vacate(hearer.place, rule);
-            self.reconsider(self.places[hearer.place].ue);
+        while let Some(receiver) = self.legs[id].receivers.last().copied() {
+            self.vacate(receiver.slot, rule);
+            self.reconsider(self.slots[receiver.slot].ue);
         }
         for position in 0..self.legs[id].members.len() {
             let leg = &self.legs[id];

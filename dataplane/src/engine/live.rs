@@ -52,13 +52,15 @@ struct LiveUe {
     terminal: Option<LiveTerminal>,
     /// Those that may still learn. The others are as good as their addresses.
     latches: Option<Latches>,
-    places: Vec<LivePlace>,
+    #[serde(rename = "places")]
+    slots: Vec<LivePlace>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct LivePlace {
     of: Purpose,
-    seat: Option<(CallId, Rule)>,
+    #[serde(rename = "seat")]
+    assignment: Option<(CallId, Rule)>,
     stream: Option<(Run, Rewriter)>,
 }
 
@@ -72,9 +74,9 @@ enum Purpose {
 impl Engine {
     /// Plays the packets that wait to see whose turn it is, since they cannot be handed over.
     pub fn stop_waiting(&mut self) {
-        while let Some(leg) = self.waiting.first_leg() {
+        while let Some(leg) = self.takeover.first_leg() {
             self.hand_over(leg);
-            self.dismiss_waiting(leg);
+            self.drop_waiting(leg);
         }
     }
 
@@ -128,29 +130,32 @@ impl Engine {
     }
 
     fn live_ue(&self, id: UeId, ue: &Ue) -> Option<LiveUe> {
-        let places = ue.places.iter().enumerate().filter_map(|(index, &place)| {
-            let seat = self.places[place].seat().map(|seat| (self.legs[seat.leg].call, seat.rule));
-            let stream = self.egress.stream(place);
-            if seat.is_none() && stream.is_none() {
+        let slots = ue.slots.iter().enumerate().filter_map(|(index, &slot)| {
+            let assignment = self.slots[slot]
+                .assignment()
+                .map(|assignment| (self.legs[assignment.leg].call, assignment.rule));
+            let stream = self.egress.stream(slot);
+            if assignment.is_none() && stream.is_none() {
                 return None;
             }
-            let of = if index < ue.session_places().len() {
+            let of = if index < ue.session_slots().len() {
                 Purpose::Session(index as u8)
             } else {
                 let mut memberships = ue.memberships.iter();
-                let own = memberships.find(|&&own| self.member(own).bearer == Some(place))?;
+                let own = memberships.find(|&&own| self.member(own).bearer == Some(slot))?;
                 Purpose::Bearer(self.legs[own.leg].call)
             };
-            Some(LivePlace { of, seat, stream })
+            Some(LivePlace { of, assignment, stream })
         });
-        let places = Vec::from_iter(places);
+        let slots = Vec::from_iter(slots);
         let terminal = ue.terminal.as_ref().and_then(|terminal| terminal.live());
-        let latches = ue.edge.as_ref().map(|edge| edge.latches).filter(Latches::is_moving);
-        (!places.is_empty() || terminal.is_some() || latches.is_some()).then_some(LiveUe {
+        let latches =
+            ue.addressing.as_ref().map(|addressing| addressing.latches).filter(Latches::is_moving);
+        (!slots.is_empty() || terminal.is_some() || latches.is_some()).then_some(LiveUe {
             id,
             terminal,
             latches,
-            places,
+            slots,
         })
     }
 
@@ -190,22 +195,21 @@ impl Engine {
         Some(())
     }
 
-    fn resume_ue(&mut self, LiveUe { id, terminal, latches, places }: LiveUe) -> Option<()> {
-        if let Some((edge, latches)) = self.ues.get_mut(id)?.edge.as_mut().zip(latches) {
-            edge.latches = latches;
+    fn resume_ue(&mut self, LiveUe { id, terminal, latches, slots }: LiveUe) -> Option<()> {
+        if let Some((addressing, latches)) = self.ues.get_mut(id)?.addressing.as_mut().zip(latches)
+        {
+            addressing.latches = latches;
         }
         terminal.into_iter().for_each(|terminal| self.resume_terminal(id, terminal));
-        for LivePlace { of, seat, stream } in places {
-            let place = match of {
-                Purpose::Session(index) => {
-                    *self.ues[id].session_places().get(usize::from(index))?
-                }
+        for LivePlace { of, assignment, stream } in slots {
+            let slot = match of {
+                Purpose::Session(index) => *self.ues[id].session_slots().get(usize::from(index))?,
                 Purpose::Bearer(call) => self.member(self.membership_if_known(id, call)?).bearer?,
             };
-            if let Some((call, rule)) = seat {
-                self.seat(self.membership_if_known(id, call)?, place, rule);
+            if let Some((call, rule)) = assignment {
+                self.restore_assignment(self.membership_if_known(id, call)?, slot, rule);
             }
-            stream.into_iter().for_each(|stream| self.egress.resume_stream(place, stream));
+            stream.into_iter().for_each(|stream| self.egress.resume_stream(slot, stream));
         }
         Some(())
     }

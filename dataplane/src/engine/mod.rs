@@ -12,7 +12,6 @@
 #![forbid(unsafe_code)]
 
 mod buffers;
-mod edge;
 mod egress;
 mod floor;
 mod ids;
@@ -20,23 +19,24 @@ mod ingress;
 mod lifecycle;
 mod live;
 mod multicast;
-mod plain;
-mod relay;
+mod plain_relay;
 mod report;
 mod rtcp;
 mod rules;
 mod selector;
+mod source_check;
 mod state;
 mod table;
 mod tap;
 mod trunk;
 mod updates;
+mod worker_messages;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 pub use egress::{Datagram, SLICE, Slice};
-pub(crate) use egress::{MAX_PARCELS, MAX_TRAILING};
+pub(crate) use egress::{MAX_QUEUED_PACKETS, MAX_TRAILING};
 pub use ingress::Received;
 pub use live::Live;
 pub use report::{EndState, UeState, Verdict};
@@ -49,12 +49,12 @@ pub use crate::types::{Rank, Rule};
 use crate::Time;
 use crate::monitor::{Monitor, Reporter};
 use crate::types::{CallId, RelayId, UeId, WorkerId};
-use buffers::Stationery;
+use buffers::TxBufferPool;
 use egress::Egress;
-use ids::{LegId, PlaceId};
+use ids::{LegId, SlotId};
 use state::floor::Say;
 use state::{
-    Call, Deadlines, Leg, Outbox, Place, PlainRelay, Routes, Switchboard, Ue, WaitingRoom,
+    Call, Deadlines, Leg, Outbox, PlainRelay, Routes, StreamSlot, Switchboard, TakeoverBuffer, Ue,
 };
 use table::{Slab, Table};
 
@@ -70,19 +70,19 @@ pub struct Engine {
     calls: Table<CallId, Call>,
     legs: Slab<LegId, Leg>,
     ues: Table<UeId, Ue>,
-    places: Slab<PlaceId, Place>,
+    slots: Slab<SlotId, StreamSlot>,
     relays: Table<RelayId, PlainRelay>,
     /// UEs whose selection must be taken again before the next packet.
     undecided: Vec<UeId>,
     deadlines: Deadlines,
     /// The start of the latest burst. No two start at quite the same time, so one was first.
     latest_burst: Time,
-    waiting: WaitingRoom,
+    takeover: TakeoverBuffer,
     egress: Egress,
     outbox: Outbox,
     /// What a hosted floor has just said, and is yet to be written.
     says: VecDeque<Say>,
-    stationery: Stationery,
+    tx_buffers: TxBufferPool,
     tap: Option<Tap>,
 }
 
@@ -101,17 +101,17 @@ impl Engine {
             calls: Table::default(),
             legs: Slab::default(),
             ues: Table::default(),
-            places: Slab::default(),
+            slots: Slab::default(),
             relays: Table::default(),
             undecided: Vec::new(),
             deadlines: Deadlines::default(),
             latest_burst: Time::ZERO,
-            waiting: WaitingRoom::new(),
+            takeover: TakeoverBuffer::new(),
             outbox: Outbox::new(),
             // A word to each in the longest queue, and a few more.
             says: VecDeque::with_capacity(512),
             // A message holds its buffer until its last copy is sent, on any worker.
-            stationery: Stationery::new(4096),
+            tx_buffers: TxBufferPool::new(4096),
             tap: None,
         }
     }

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::Engine;
-use super::egress::Signal;
+use super::egress::DirectDatagram;
 use super::floor::own_ssrc;
 use super::ids::LegId;
 use super::state::Audio;
@@ -24,7 +24,7 @@ const MEDIA_LINES: u8 = 0x10;
 
 impl Engine {
     /// Gives a call the subchannel that its settings ask for, if this worker has its port.
-    pub(super) fn fit_multicast(&mut self, id: CallId) {
+    pub(super) fn configure_multicast(&mut self, id: CallId) {
         let call = &self.calls[id];
         let leg = &mut self.legs[call.shared_leg()];
         let wanted = call.profile.multicast.filter(|_| leg.inlet.is_some());
@@ -32,7 +32,7 @@ impl Engine {
             let mapping = leg.mapping.get_or_insert_default();
             mapping.unmap(self.now);
             mapping.subchannel = wanted;
-            self.stationery.stock();
+            self.tx_buffers.allocate();
             self.announce_mapping(call.shared_leg());
         }
     }
@@ -50,8 +50,10 @@ impl Engine {
         let head = audio.head_under(call.profile.payload_type);
         self.map_call(leg.call);
         let from = SocketId::new(inlet.port, Channel::Media);
-        self.egress
-            .signal(Signal { head, ..Signal::new(from, subchannel.media, audio.bytes.clone()) });
+        self.egress.queue_first(DirectDatagram {
+            head,
+            ..DirectDatagram::new(from, subchannel.media, audio.bytes.clone())
+        });
         true
     }
 
@@ -96,9 +98,9 @@ impl Engine {
 
     fn tell_bearer(&mut self, leg: LegId, kind: MessageType, subchannel: Subchannel) {
         let (call, Some(inlet)) = (self.legs[leg].call, self.legs[leg].inlet) else { return };
-        let bytes = self.stationery.write(|sheet| {
+        let bytes = self.tx_buffers.write(|buffer| {
             let name = &self.calls[call].profile.name;
-            let message = Composer::new(sheet, kind, own_ssrc(call)).field(Field::GROUP_ID, name);
+            let message = Composer::new(buffer, kind, own_ssrc(call)).field(Field::GROUP_ID, name);
             if kind == MessageType::UnmapGroupToBearer {
                 return message.finish();
             }
@@ -112,7 +114,9 @@ impl Engine {
         });
         let from = SocketId::new(inlet.port, Channel::Floor);
         match bytes {
-            Some(bytes) => self.egress.signal(Signal::new(from, subchannel.control, bytes)),
+            Some(bytes) => {
+                self.egress.queue_first(DirectDatagram::new(from, subchannel.control, bytes))
+            }
             None => self.monitor.count_drop(DropReason::FloorOverload),
         }
     }

@@ -1,7 +1,7 @@
 //! Snapshots of the engine's state, for the API and for other workers.
 
 use super::Engine;
-use super::selector::Opening;
+use super::selector::CandidateSlot;
 use super::state::floor::{Named, Party};
 use super::state::{Membership, Ue};
 use crate::monitor::call_state::{CallState, Speaker, Traffic};
@@ -71,7 +71,7 @@ impl Engine {
             .as_ref()
             .map_or((None, None), |terminal| (terminal.selected, terminal.talks_on()));
         let learned = [Channel::Media, Channel::Floor]
-            .map(|channel| ue.edge.as_ref()?.latches.learned(channel));
+            .map(|channel| ue.addressing.as_ref()?.latches.learned(channel));
         Some(UeState { primary: ue.primary, lock: ue.lock, selected, talks_on, learned, calls })
     }
 
@@ -98,7 +98,7 @@ impl Engine {
             kind: call.kind(),
             last_activity: call.last_activity,
             talking: call.talking_legs > 0,
-            hearers: call.legs.iter().map(|&leg| self.legs[leg].hearers.len()).sum(),
+            hearers: call.legs.iter().map(|&leg| self.legs[leg].receivers.len()).sum(),
             kind_override: call.kind_override,
             shared_leg: (shared.phase, shared.burst_began, shared.last_packet),
         })
@@ -110,26 +110,28 @@ impl Engine {
         let call = contender.call;
         let talking = self.legs[membership.leg].phase == Phase::Talking;
         let strength = contender.strength(ue);
-        let seat = self.seat_of(ue, membership.leg);
+        let assignment = self.assignment_of(ue, membership.leg);
 
-        let (rule, yields_to) = match (seat, contender.barred(ue, member, &self.calls)) {
+        let (rule, yields_to) = match (assignment, contender.barred(ue, member, &self.calls)) {
             _ if talking && self.legs[membership.leg].own_talker == Some(member.ue) => {
                 (Rule::OwnBurst, None)
             }
-            (Some((_, seat)), _) if talking || member.bearer.is_some() => (seat.rule, None),
+            (Some((_, assignment)), _) if talking || member.bearer.is_some() => {
+                (assignment.rule, None)
+            }
             (Some(_), _) => (Rule::Conversation, None),
             (None, Some(Rule::LockedOut)) => (Rule::LockedOut, ue.lock),
             (None, Some(rule)) => (rule, None),
-            (None, None) => match self.opening(ue) {
-                Opening::Weakest(_, seat) if talking => {
-                    let winner = self.contender(seat.leg);
-                    let rule = seat.strength.displaces(strength, winner.may_preempt);
+            (None, None) => match self.candidate_slot(ue) {
+                CandidateSlot::Weakest(_, assignment) if talking => {
+                    let winner = self.contender(assignment.leg);
+                    let rule = assignment.strength.displaces(strength, winner.may_preempt);
                     (rule.unwrap_or(Rule::Conversation), Some(winner.call))
                 }
                 _ => (Rule::Silent, None),
             },
         };
-        let (heard, held) = (seat.is_some(), member.held);
+        let (heard, held) = (assignment.is_some(), member.held);
         let traffic = self.legs[membership.leg].traffic;
         Verdict { call, heard, rule, yields_to, rank: strength.rank, talking, held, traffic }
     }

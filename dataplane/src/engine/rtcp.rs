@@ -21,22 +21,23 @@ impl Engine {
         bytes: &Bytes,
     ) -> Result<(), DropReason> {
         let ue = &mut self.ues[id];
-        let reports = &mut ue.edge.as_mut().ok_or(DropReason::Rtcp)?.reports;
+        let reports = &mut ue.addressing.as_mut().ok_or(DropReason::Rtcp)?.reports;
         reports.path = Some(path);
         let mut relayed = false;
         for id in ue.memberships.iter().map(|membership| membership.leg) {
             let leg = &self.legs[id];
             let call = &self.calls[leg.call];
             let inlet = leg.inlet.filter(|_| call.profile.srtp && id != call.shared_leg());
-            if let Some(signal) = inlet.and_then(|inlet| leg.reports.address(inlet, bytes.clone()))
+            if let Some(datagram) =
+                inlet.and_then(|inlet| leg.reports.address(inlet, bytes.clone()))
             {
-                self.egress.trail(signal);
+                self.egress.queue_last(datagram);
                 relayed = true;
             }
         }
         if !relayed {
             self.egress
-                .trail(reports.answer(ue.profile.inlet(), self.now).ok_or(DropReason::Rtcp)?);
+                .queue_last(reports.answer(ue.profile.inlet(), self.now).ok_or(DropReason::Rtcp)?);
         }
         Ok(())
     }
@@ -52,16 +53,16 @@ impl Engine {
         leg.reports.path = Some(path);
         let inlet = leg.inlet.filter(|inlet| inlet.rtcp_port.is_some()).ok_or(DropReason::Rtcp)?;
         let call = &self.calls[leg.call];
-        let signal = match leg.members.first() {
+        let datagram = match leg.members.first() {
             Some(member) if call.profile.srtp && id != call.shared_leg() => {
                 let ue = &self.ues[member.ue];
-                ue.edge
-                    .as_ref()
-                    .and_then(|edge| edge.reports.address(ue.profile.inlet(), bytes.clone()))
+                ue.addressing.as_ref().and_then(|addressing| {
+                    addressing.reports.address(ue.profile.inlet(), bytes.clone())
+                })
             }
             _ => leg.reports.answer(inlet, self.now),
         };
-        self.egress.trail(signal.ok_or(DropReason::Rtcp)?);
+        self.egress.queue_last(datagram.ok_or(DropReason::Rtcp)?);
         Ok(())
     }
 }

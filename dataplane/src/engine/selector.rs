@@ -7,10 +7,10 @@
 use std::cmp::Reverse;
 
 use super::Engine;
-use super::egress::Hearer;
-use super::ids::{LegId, PlaceId};
+use super::egress::Receiver;
+use super::ids::{LegId, SlotId};
 use super::rules::Contender;
-use super::state::{Member, Membership, Occupancy, Seat, Strength, Ue};
+use super::state::{Member, Membership, Occupancy, SlotAssignment, Strength, Ue};
 use crate::monitor::{Event, Switch};
 use crate::types::{Phase, Rule, UeId};
 
@@ -20,14 +20,14 @@ struct Claim {
     leg: LegId,
     member: Member,
     strength: Strength,
-    place: PlaceId,
+    slot: SlotId,
     rule: Rule,
 }
 
 /// The place that a new call would get.
-pub(super) enum Opening {
-    Free(PlaceId),
-    Weakest(PlaceId, Seat),
+pub(super) enum CandidateSlot {
+    Free(SlotId),
+    Weakest(SlotId, SlotAssignment),
 }
 
 impl Engine {
@@ -54,71 +54,74 @@ impl Engine {
         // The batch that left the UE undecided may have gone on to remove it.
         let Some(ue) = self.ues.get_mut(id) else { return };
         ue.undecided = false;
-        let places = ue.places.len();
+        let slots = ue.slots.len();
 
-        for index in 0..places {
-            self.review(self.ues[id].places[index]);
+        for index in 0..slots {
+            self.review(self.ues[id].slots[index]);
         }
         while let Some(claim) = self.best_claim(id) {
             self.grant(claim);
         }
-        for index in 0..places {
-            self.report_vacancy(self.ues[id].places[index]);
+        for index in 0..slots {
+            self.report_vacancy(self.ues[id].slots[index]);
         }
     }
 
     /// Gives a leg back a place that it had on another engine, if one is free.
-    pub(super) fn reseat(&mut self, membership @ Membership { leg, .. }: Membership) {
+    pub(super) fn reassign(&mut self, membership @ Membership { leg, .. }: Membership) {
         let member = self.member(membership);
         let claim = self.claim(leg, self.contender(leg), member, Rule::Conversation);
         claim
-            .filter(|claim| self.places[claim.place].seat().is_none())
+            .filter(|claim| self.slots[claim.slot].assignment().is_none())
             .into_iter()
             .for_each(|claim| self.grant(claim));
     }
 
     /// Gives a leg the very place that it had on another engine. That is no switch.
-    pub(super) fn seat(
+    pub(super) fn restore_assignment(
         &mut self,
         membership @ Membership { leg, .. }: Membership,
-        place: PlaceId,
+        slot: SlotId,
         rule: Rule,
     ) {
         let member = self.member(membership);
         let strength = self.contender(leg).strength(&self.ues[member.ue]);
-        self.occupy(Claim { leg, member, strength, place, rule });
+        self.occupy(Claim { leg, member, strength, slot, rule });
     }
 
     /// Takes a place from its call. The UE must be reconsidered, or the place given away.
     #[inline(always)]
-    pub(super) fn vacate(&mut self, id: PlaceId, rule: Rule) {
-        let Some(seat) = self.places[id].seat() else { return };
-        let leg = &mut self.legs[seat.leg];
-        let hearer = leg.hearers.swap_remove(seat.position as usize);
-        leg.rewriting_hearers -= u32::from(hearer.rewrites());
-        if let Some(moved) = leg.hearers.get(seat.position as usize)
-            && let Occupancy::Taken(moved) = &mut self.places[moved.place].occupancy
+    pub(super) fn vacate(&mut self, id: SlotId, rule: Rule) {
+        let Some(assignment) = self.slots[id].assignment() else { return };
+        let leg = &mut self.legs[assignment.leg];
+        let receiver = leg.receivers.swap_remove(assignment.position as usize);
+        leg.rewriting_receivers -= u32::from(receiver.rewrites());
+        if let Some(moved) = leg.receivers.get(assignment.position as usize)
+            && let Occupancy::Taken(moved) = &mut self.slots[moved.slot].occupancy
         {
-            moved.position = seat.position;
+            moved.position = assignment.position;
         }
-        self.places[id].occupancy = Occupancy::Vacated(leg.call, rule);
+        self.slots[id].occupancy = Occupancy::Vacated(leg.call, rule);
     }
 
     /// Reports a place that was vacated and has found no successor.
-    pub(super) fn report_vacancy(&mut self, id: PlaceId) {
-        let place = &mut self.places[id];
-        if let Occupancy::Vacated(call, rule) = place.occupancy {
-            place.occupancy = Occupancy::Free;
+    pub(super) fn report_vacancy(&mut self, id: SlotId) {
+        let slot = &mut self.slots[id];
+        if let Occupancy::Vacated(call, rule) = slot.occupancy {
+            slot.occupancy = Occupancy::Free;
             let switch = Switch { from: Some(call), to: None, rule };
-            self.reporter.report(self.now, Event::Switch(place.ue, switch));
+            self.reporter.report(self.now, Event::Switch(slot.ue, switch));
         }
     }
 
     /// The place in which a UE hears a leg.
     #[inline(always)]
-    pub(super) fn seat_of(&self, ue: &Ue, leg: LegId) -> Option<(PlaceId, Seat)> {
-        ue.places.iter().find_map(|&place| {
-            self.places[place].seat().filter(|seat| seat.leg == leg).map(|seat| (place, seat))
+    pub(super) fn assignment_of(&self, ue: &Ue, leg: LegId) -> Option<(SlotId, SlotAssignment)> {
+        ue.slots.iter().find_map(|&slot| {
+            self.slots[slot]
+                .assignment()
+                .filter(|assignment| assignment.leg == leg)
+                .map(|assignment| (slot, assignment))
         })
     }
 
@@ -134,26 +137,30 @@ impl Engine {
 
     /// A free place of the simultaneous session, or else that of the weakest call.
     #[inline(always)]
-    pub(super) fn opening(&self, ue: &Ue) -> Opening {
-        let place = match *ue.session_places() {
+    pub(super) fn candidate_slot(&self, ue: &Ue) -> CandidateSlot {
+        let slot = match *ue.session_slots() {
             [only] => only,
-            _ => self.weakest_place(ue),
+            _ => self.weakest_slot(ue),
         };
-        self.places[place].seat().map_or(Opening::Free(place), |seat| Opening::Weakest(place, seat))
+        self.slots[slot].assignment().map_or(CandidateSlot::Free(slot), |assignment| {
+            CandidateSlot::Weakest(slot, assignment)
+        })
     }
 
     /// Among calls of equal strength a pausing one is weaker, and then the later burst is.
-    fn weakest_place(&self, ue: &Ue) -> PlaceId {
-        let weight = |seat: Seat| {
-            let leg = &self.legs[seat.leg];
+    fn weakest_slot(&self, ue: &Ue) -> SlotId {
+        let weight = |assignment: SlotAssignment| {
+            let leg = &self.legs[assignment.leg];
             (
-                self.contender(seat.leg).strength(ue),
+                self.contender(assignment.leg).strength(ue),
                 leg.phase == Phase::Talking,
                 Reverse(leg.burst_began),
             )
         };
-        let places = ue.session_places().iter().copied();
-        places.min_by_key(|&place| self.places[place].seat().map(weight)).expect("a UE has a place")
+        let slots = ue.session_slots().iter().copied();
+        slots
+            .min_by_key(|&slot| self.slots[slot].assignment().map(weight))
+            .expect("a UE has a place")
     }
 
     /// What a talking leg may take from a member. A free place goes by the rule `if_free`.
@@ -167,23 +174,23 @@ impl Engine {
     ) -> Option<Claim> {
         let ue = &self.ues[member.ue];
         let strength = contender.strength(ue);
-        let (place, rule) = match member.bearer {
-            Some(place) => (place, Rule::SeparateBearer),
-            None => match self.opening(ue) {
-                Opening::Free(place) => (place, if_free),
-                Opening::Weakest(place, seat) => {
-                    (place, strength.displaces(seat.strength, contender.may_preempt)?)
+        let (slot, rule) = match member.bearer {
+            Some(slot) => (slot, Rule::SeparateBearer),
+            None => match self.candidate_slot(ue) {
+                CandidateSlot::Free(slot) => (slot, if_free),
+                CandidateSlot::Weakest(slot, assignment) => {
+                    (slot, strength.displaces(assignment.strength, contender.may_preempt)?)
                 }
             },
         };
         // A UE keeps a place for the call that it talks on, but its own burst takes none.
         let eligible = contender.barred(ue, member, &self.calls).is_none()
             && self.legs[leg].own_talker != Some(member.ue);
-        (eligible && self.seat_of(ue, leg).is_none()).then_some(Claim {
+        (eligible && self.assignment_of(ue, leg).is_none()).then_some(Claim {
             leg,
             member,
             strength,
-            place,
+            slot,
             rule,
         })
     }
@@ -216,37 +223,38 @@ impl Engine {
 
     /// Returns how the place stood just before.
     #[inline(always)]
-    fn occupy(&mut self, Claim { leg: leg_id, member, strength, place, rule }: Claim) -> Occupancy {
-        self.vacate(place, rule);
-        let hearer = Hearer::new(place, strength.rank, &self.ues[member.ue], member);
+    fn occupy(&mut self, Claim { leg: leg_id, member, strength, slot, rule }: Claim) -> Occupancy {
+        self.vacate(slot, rule);
+        let receiver = Receiver::new(slot, strength.rank, &self.ues[member.ue], member);
         let leg = &mut self.legs[leg_id];
-        let seat = Seat { leg: leg_id, position: leg.hearers.len() as u32, strength, rule };
-        leg.hearers.push(hearer);
-        if hearer.rewrites() {
-            leg.rewriting_hearers += 1;
-            self.egress.splice(place);
+        let assignment =
+            SlotAssignment { leg: leg_id, position: leg.receivers.len() as u32, strength, rule };
+        leg.receivers.push(receiver);
+        if receiver.rewrites() {
+            leg.rewriting_receivers += 1;
+            self.egress.splice(slot);
         }
 
-        std::mem::replace(&mut self.places[place].occupancy, Occupancy::Taken(seat))
+        std::mem::replace(&mut self.slots[slot].occupancy, Occupancy::Taken(assignment))
     }
 
     /// Evicts a call that is no longer eligible, or brings its hearer up to date.
-    fn review(&mut self, id: PlaceId) {
-        let place = self.places[id];
-        let Some(seat) = place.seat() else { return };
-        let ue = &self.ues[place.ue];
-        let membership = ue.memberships.iter().find(|membership| membership.leg == seat.leg);
+    fn review(&mut self, id: SlotId) {
+        let slot = self.slots[id];
+        let Some(assignment) = slot.assignment() else { return };
+        let ue = &self.ues[slot.ue];
+        let membership = ue.memberships.iter().find(|membership| membership.leg == assignment.leg);
         let member = self.member(*membership.expect("only members hear a leg"));
-        let contender = self.contender(seat.leg);
+        let contender = self.contender(assignment.leg);
         if let Some(rule) = contender.barred(ue, member, &self.calls) {
             return self.vacate(id, rule);
         }
         let strength @ Strength { rank, .. } = contender.strength(ue);
-        self.places[id].occupancy = Occupancy::Taken(Seat { strength, ..seat });
-        let hearer = Hearer::new(id, rank, ue, member);
-        let leg = &mut self.legs[seat.leg];
-        let before = std::mem::replace(&mut leg.hearers[seat.position as usize], hearer);
-        leg.rewriting_hearers += u32::from(hearer.rewrites());
-        leg.rewriting_hearers -= u32::from(before.rewrites());
+        self.slots[id].occupancy = Occupancy::Taken(SlotAssignment { strength, ..assignment });
+        let receiver = Receiver::new(id, rank, ue, member);
+        let leg = &mut self.legs[assignment.leg];
+        let before = std::mem::replace(&mut leg.receivers[assignment.position as usize], receiver);
+        leg.rewriting_receivers += u32::from(receiver.rewrites());
+        leg.rewriting_receivers -= u32::from(before.rewrites());
     }
 }

@@ -59,7 +59,7 @@ impl Engine {
             Some((
                 call,
                 Standing {
-                    heard: ue.is_some_and(|ue| self.seat_of(ue, leg).is_some()),
+                    heard: ue.is_some_and(|ue| self.assignment_of(ue, leg).is_some()),
                     ..self.standing(leg)
                 },
             ))
@@ -97,7 +97,7 @@ impl Engine {
         );
         self.report_running(call);
         if standing.heard {
-            self.reseat(membership);
+            self.reassign(membership);
         }
     }
 

@@ -5,11 +5,11 @@ use std::hint::black_box;
 use smallvec::SmallVec;
 
 use super::Engine;
-use super::egress::OwnType;
-use super::ids::{LegId, PlaceId};
-use super::selector::Opening;
+use super::egress::PayloadType;
+use super::ids::{LegId, SlotId};
+use super::selector::CandidateSlot;
 use super::state::floor::{Hop, Party};
-use super::state::{Call, Leg, Member, Membership, Occupancy, Place, Route, Timer, Ue};
+use super::state::{Call, Leg, Member, Membership, Occupancy, Route, StreamSlot, Timer, Ue};
 use crate::monitor::call_state::CallState;
 use crate::tables::{Admission, Affiliation, CallProfile, Inlet, UeProfile, Update};
 use crate::types::{CallId, Channel, EndCause, FloorMode, Kind, Phase, Rule, UeId};
@@ -25,7 +25,7 @@ impl Engine {
     /// If an update names a UE, call or affiliation that the engine does not have.
     pub fn apply(&mut self, batch: &[Update]) {
         for few in batch.chunks(LOOK_AHEAD) {
-            self.warm(few);
+            self.prefetch(few);
             few.iter().for_each(|update| self.update(update));
         }
         self.settle();
@@ -34,7 +34,7 @@ impl Engine {
 
     /// Reads the rows that some affiliations will need. In large tables each is a cache miss, and
     /// this way the processor waits for them all at once.
-    fn warm(&self, updates: &[Update]) {
+    fn prefetch(&self, updates: &[Update]) {
         let calls = updates.iter().filter_map(|update| match *update {
             Update::Affiliate(_, call, _) => self.calls.get(call),
             _ => None,
@@ -42,7 +42,7 @@ impl Engine {
         calls.clone().for_each(|call| _ = black_box((call.profile.floor, call.legs.len())));
         let legs = calls.map(|call| &self.legs[call.shared_leg()]);
         legs.clone().for_each(|leg| {
-            _ = black_box((leg.members.len(), leg.hearers.capacity(), leg.phase, leg.call))
+            _ = black_box((leg.members.len(), leg.receivers.capacity(), leg.phase, leg.call))
         });
         legs.for_each(|leg| _ = black_box(leg.members.last().map(|member| member.ue)));
     }
@@ -53,7 +53,7 @@ impl Engine {
             Update::PutTerminal(ue, ref profile) => {
                 let terminal = self.terminal(ue);
                 terminal.profile = profile.clone();
-                Hop::fit(&mut terminal.hop, profile.hop_key.as_ref());
+                Hop::set_key(&mut terminal.hop, profile.hop_key.as_ref());
                 self.note_talking(ue);
             }
             Update::RemoveUe(ue) => self.remove_ue(ue),
@@ -66,7 +66,7 @@ impl Engine {
             Update::AdoptCall(call, ref state) => self.adopt_call(call, state),
             Update::Listen(call, inlet) => {
                 self.set_inlet(self.calls[call].shared_leg(), inlet);
-                self.fit_multicast(call);
+                self.configure_multicast(call);
                 if inlet.is_none() {
                     self.set_trunks(call, None);
                 }
@@ -74,7 +74,7 @@ impl Engine {
             Update::Trunks(call, ref trunks) => self.set_trunks(call, Some(trunks)),
             Update::Route(call, routing) => {
                 self.calls[call].routing = Some(routing);
-                self.fit_floor(self.calls[call].shared_leg());
+                self.configure_floor(self.calls[call].shared_leg());
             }
             Update::Affiliate(ue, call, affiliation) => self.affiliate(ue, call, affiliation),
             Update::Deaffiliate(ue, call) => self.deaffiliate(ue, call),
@@ -110,18 +110,20 @@ impl Engine {
                 self.reconsider(ue);
             }
             Update::ResumeLeg(ue, call, ref standing) => self.resume_leg(ue, call, **standing),
-            Update::Recall(ue, ref learned) => self.recall(ue, **learned),
-            Update::RecallRelay(relay, ref learned) => self.recall_relay(relay, **learned),
+            Update::Recall(ue, ref learned) => self.restore_addresses(ue, **learned),
+            Update::RecallRelay(relay, ref learned) => {
+                self.restore_relay_addresses(relay, **learned)
+            }
             Update::Tap(ref tap) => self.tap.clone_from(tap),
             Update::PutRelay(relay, ref ends) => self.put_relay(relay, **ends),
             Update::RemoveRelay(relay) => self.remove_relay(relay),
             Update::SetKind(call, kind) => {
                 self.note_order(call);
-                self.order_kind(call, kind)
+                self.command_kind(call, kind)
             }
             Update::SetKindUpTo(call, kind, ceiling) => {
                 let present = self.calls[call].kind();
-                self.order_kind(call, if present > ceiling { present } else { kind })
+                self.command_kind(call, if present > ceiling { present } else { kind })
             }
             Update::EndCall(call, cause) => {
                 self.note_order(call);
@@ -130,10 +132,10 @@ impl Engine {
         }
     }
 
-    fn order_kind(&mut self, call: CallId, kind: Kind) {
-        let news = !self.calls[call].is_running() || self.calls[call].kind() != kind;
+    fn command_kind(&mut self, call: CallId, kind: Kind) {
+        let is_change = !self.calls[call].is_running() || self.calls[call].kind() != kind;
         self.set_kind(call, kind);
-        if news {
+        if is_change {
             self.announce_floor(call);
         }
     }
@@ -163,18 +165,18 @@ impl Engine {
 
     fn put_ue(&mut self, id: UeId, profile: UeProfile) {
         let ue = self.ues.entry(id).get_or_insert_with(|| {
-            let mut placeless = profile;
-            placeless.max_streams = 0;
-            let (places, memberships) = (SmallVec::new(), Vec::new());
+            let mut slotless = profile;
+            slotless.max_streams = 0;
+            let (slots, memberships) = (SmallVec::new(), Vec::new());
             Ue {
-                profile: placeless,
+                profile: slotless,
                 primary: None,
                 lock: None,
                 undecided: false,
-                places,
+                slots,
                 memberships,
                 terminal: None,
-                edge: None,
+                addressing: None,
                 half_duplex_on: None,
             }
         });
@@ -183,26 +185,27 @@ impl Engine {
         self.undecided.reserve(self.ues.span().saturating_sub(self.undecided.len()));
 
         while self.ues[id].profile.max_streams > profile.max_streams {
-            let (Opening::Free(place) | Opening::Weakest(place, _)) = self.opening(&self.ues[id]);
-            self.remove_place(place, Rule::Reconfigured);
+            let (CandidateSlot::Free(slot) | CandidateSlot::Weakest(slot, _)) =
+                self.candidate_slot(&self.ues[id]);
+            self.remove_slot(slot, Rule::Reconfigured);
             self.ues[id].profile.max_streams -= 1;
         }
         for index in self.ues[id].profile.max_streams..profile.max_streams {
-            let place = self.new_place(id);
-            self.ues[id].places.insert(index.into(), place);
+            let slot = self.new_slot(id);
+            self.ues[id].slots.insert(index.into(), slot);
         }
         let ue = &mut self.ues[id];
         ue.profile = profile;
         if profile.nat.is_some() || profile.rtcp_port.is_some() {
-            ue.edge.get_or_insert_default().latches.signal(profile.inlet(), self.now);
+            ue.addressing.get_or_insert_default().latches.set_signalled(profile.inlet(), self.now);
         } else {
-            ue.edge = None;
+            ue.addressing = None;
         }
         let media = ue.address(Channel::Media).unwrap_or(profile.media);
-        for (index, &place) in ue.places.iter().enumerate() {
+        for (index, &slot) in ue.slots.iter().enumerate() {
             let in_session = index < usize::from(profile.max_streams);
-            let to = if in_session { media } else { self.egress.destination(place) };
-            self.egress.aim(place, id, &profile, to);
+            let to = if in_session { media } else { self.egress.destination(slot) };
+            self.egress.set_destination(slot, id, &profile, to);
         }
         self.reconsider(id);
     }
@@ -211,8 +214,8 @@ impl Engine {
         while let Some(membership) = self.ues[id].memberships.last() {
             self.deaffiliate(id, self.legs[membership.leg].call);
         }
-        while let Some(&place) = self.ues[id].places.last() {
-            self.remove_place(place, Rule::Deaffiliated);
+        while let Some(&slot) = self.ues[id].slots.last() {
+            self.remove_slot(slot, Rule::Deaffiliated);
         }
         self.routes.set(self.ues[id].profile.inlet(), None);
         if self.ues[id].terminal.is_some() {
@@ -231,9 +234,9 @@ impl Engine {
             }
         }
         for index in 0..self.calls[id].legs.len() {
-            self.fit_floor(self.calls[id].legs[index]);
+            self.configure_floor(self.calls[id].legs[index]);
         }
-        self.fit_multicast(id);
+        self.configure_multicast(id);
         self.arm_call(id);
         self.report_running(id);
         if self.calls[id].is_running() {
@@ -297,7 +300,7 @@ impl Engine {
             self.legs[membership.leg].payload_type = affiliation.leg_payload_type;
         }
         let member = self.member_mut(membership);
-        member.payload_type = affiliation.payload_type.map(OwnType::new);
+        member.payload_type = affiliation.payload_type.map(PayloadType::new);
         member.multicast = affiliation.multicast;
         self.set_bearer(membership, affiliation.bearer);
         self.set_stake(ue, call, affiliation.floor);
@@ -319,7 +322,7 @@ impl Engine {
         let leg = &mut self.legs[id];
         let membership = Membership { leg: id, position: leg.members.len() as u32 };
         leg.members.push(member);
-        leg.hearers.reserve(leg.members.len() - leg.hearers.len());
+        leg.receivers.reserve(leg.members.len() - leg.receivers.len());
         let memberships = &mut self.ues[member.ue].memberships;
         // Doubling would leave a third of this unused, for each of a million UEs.
         if memberships.len() == memberships.capacity() {
@@ -332,11 +335,11 @@ impl Engine {
     fn leave(&mut self, membership @ Membership { leg, position }: Membership, rule: Rule) {
         let member = self.member(membership);
         self.set_stake(member.ue, self.legs[leg].call, None);
-        if let Some((place, _)) = self.seat_of(&self.ues[member.ue], leg) {
-            self.vacate(place, rule);
+        if let Some((slot, _)) = self.assignment_of(&self.ues[member.ue], leg) {
+            self.vacate(slot, rule);
         }
-        if let Some(place) = member.bearer {
-            self.remove_place(place, rule);
+        if let Some(slot) = member.bearer {
+            self.remove_slot(slot, rule);
         }
         self.ues[member.ue].memberships.retain(|other| other.leg != leg);
         let members = &mut self.legs[leg].members;
@@ -353,26 +356,26 @@ impl Engine {
 
     fn set_bearer(&mut self, membership: Membership, bearer: Option<Endpoint>) {
         let member = self.member(membership);
-        let place = match (member.bearer, bearer) {
-            (Some(place), None) => {
-                self.remove_place(place, Rule::Reconfigured);
+        let slot = match (member.bearer, bearer) {
+            (Some(slot), None) => {
+                self.remove_slot(slot, Rule::Reconfigured);
                 None
             }
             (None, Some(_)) => {
-                if let Some((place, _)) = self.seat_of(&self.ues[member.ue], membership.leg) {
-                    self.vacate(place, Rule::Reconfigured);
+                if let Some((slot, _)) = self.assignment_of(&self.ues[member.ue], membership.leg) {
+                    self.vacate(slot, Rule::Reconfigured);
                 }
-                let place = self.new_place(member.ue);
-                self.ues[member.ue].places.push(place);
-                Some(place)
+                let slot = self.new_slot(member.ue);
+                self.ues[member.ue].slots.push(slot);
+                Some(slot)
             }
             (unchanged, _) => unchanged,
         };
-        self.member_mut(membership).bearer = place;
-        if let Some((place, to)) = place.zip(bearer) {
+        self.member_mut(membership).bearer = slot;
+        if let Some((slot, to)) = slot.zip(bearer) {
             let ue = &self.ues[member.ue];
             let learned = ue.address(Channel::Media).filter(|_| to == ue.profile.media);
-            self.egress.aim(place, member.ue, &ue.profile, learned.unwrap_or(to));
+            self.egress.set_destination(slot, member.ue, &ue.profile, learned.unwrap_or(to));
         }
     }
 
@@ -399,18 +402,18 @@ impl Engine {
         if let Some(inlet) = inlet {
             self.routes.set(inlet, Some(Route::Leg(leg)));
         }
-        self.fit_floor(leg);
+        self.configure_floor(leg);
     }
 
-    fn new_place(&mut self, ue: UeId) -> PlaceId {
-        self.places.insert(Place { ue, occupancy: Occupancy::Free })
+    fn new_slot(&mut self, ue: UeId) -> SlotId {
+        self.slots.insert(StreamSlot { ue, occupancy: Occupancy::Free })
     }
 
-    fn remove_place(&mut self, id: PlaceId, rule: Rule) {
+    fn remove_slot(&mut self, id: SlotId, rule: Rule) {
         self.vacate(id, rule);
         self.report_vacancy(id);
-        self.ues[self.places[id].ue].places.retain(|place| *place != id);
-        self.places.remove(id);
+        self.ues[self.slots[id].ue].slots.retain(|slot| *slot != id);
+        self.slots.remove(id);
         self.egress.close(id);
     }
 

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use crate::engine::{MAX_PARCELS, MAX_TRAILING};
+use crate::engine::{MAX_QUEUED_PACKETS, MAX_TRAILING};
 use crate::wire::MAX_PACKET;
 
 /// With room to spare, so that a datagram that the kernel cut short still shows as oversized.
@@ -28,7 +28,7 @@ pub struct Buffer(BytesMut);
 
 impl BufferPool {
     /// Enough for a full backlog, with a margin for the kernel and for other workers.
-    pub const WORKER_SIZE: usize = MAX_PARCELS + MAX_TRAILING + 4096;
+    pub const WORKER_SIZE: usize = MAX_QUEUED_PACKETS + MAX_TRAILING + 4096;
     /// How many lent buffers a turn of the loop looks at. A long backlog must not slow it.
     const RECLAIM_BATCH: usize = 256;
 

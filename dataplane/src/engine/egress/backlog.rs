@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use strum::EnumCount;
 
-use super::{Hearer, MAX_PARCELS, ParcelId, SLICE};
+use super::{MAX_QUEUED_PACKETS, PacketId, Receiver, SLICE};
 use crate::types::Rank;
 
 /// The most copies queued, of all ranks together.
@@ -12,8 +12,8 @@ const CAPACITY: usize = 128 * 1024;
 
 /// Copies of one packet that stand together in a queue.
 #[derive(Clone, Copy, Debug)]
-pub struct Lot {
-    pub parcel: ParcelId,
+pub struct CopyBatch {
+    pub queued: PacketId,
     pub copies: usize,
 }
 
@@ -29,19 +29,19 @@ pub struct Backlog {
 
 #[derive(Debug)]
 struct Queue {
-    lots: VecDeque<Lot>,
-    hearers: VecDeque<Hearer>,
+    batches: VecDeque<CopyBatch>,
+    receivers: VecDeque<Receiver>,
 }
 
 impl Backlog {
     pub fn new() -> Self {
-        let by_rank = std::array::from_fn(|_| Queue::new(MAX_PARCELS, CAPACITY));
+        let by_rank = std::array::from_fn(|_| Queue::new(MAX_QUEUED_PACKETS, CAPACITY));
         Self { front: Queue::new(SLICE, SLICE), by_rank, ranked: 0 }
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.ranked == 0 && self.front.hearers.is_empty()
+        self.ranked == 0 && self.front.receivers.is_empty()
     }
 
     #[inline]
@@ -51,14 +51,14 @@ impl Backlog {
 
     /// Queues copies of one rank, for which there is room.
     #[inline]
-    pub fn push(&mut self, parcel: ParcelId, hearers: &[Hearer]) {
-        let in_front = if self.ranked == 0 { SLICE - self.front.hearers.len() } else { 0 };
-        let (first, rest) = hearers.split_at(in_front.min(hearers.len()));
+    pub fn push(&mut self, queued: PacketId, receivers: &[Receiver]) {
+        let in_front = if self.ranked == 0 { SLICE - self.front.receivers.len() } else { 0 };
+        let (first, rest) = receivers.split_at(in_front.min(receivers.len()));
         if !first.is_empty() {
-            self.front.push(parcel, first);
+            self.front.push(queued, first);
         }
-        if let [Hearer { rank, .. }, ..] = *rest {
-            self.by_rank[rank as usize].push(parcel, rest);
+        if let [Receiver { rank, .. }, ..] = *rest {
+            self.by_rank[rank as usize].push(queued, rest);
             self.ranked += rest.len();
         }
     }
@@ -66,61 +66,64 @@ impl Backlog {
     /// Moves up to `limit` copies of the packet that is first in line to `into`, and says whether
     /// they must go however late they are.
     #[inline]
-    pub fn take(&mut self, limit: usize, into: &mut Vec<Hearer>) -> Option<(Lot, bool)> {
-        if let Some(lot) = self.front.pop(limit, |hearers| into.extend_from_slice(hearers)) {
-            return Some((lot, true));
+    pub fn take(&mut self, limit: usize, into: &mut Vec<Receiver>) -> Option<(CopyBatch, bool)> {
+        if let Some(batch) = self.front.pop(limit, |receivers| into.extend_from_slice(receivers)) {
+            return Some((batch, true));
         }
         if self.ranked == 0 {
             return None;
         }
-        let rank = self.by_rank.iter().rposition(|queue| !queue.lots.is_empty())?;
-        let lot = self.by_rank[rank].pop(limit, |hearers| into.extend_from_slice(hearers))?;
-        self.ranked -= lot.copies;
-        Some((lot, rank >= Rank::ImminentPeril as usize))
+        let rank = self.by_rank.iter().rposition(|queue| !queue.batches.is_empty())?;
+        let batch = self.by_rank[rank].pop(limit, |receivers| into.extend_from_slice(receivers))?;
+        self.ranked -= batch.copies;
+        Some((batch, rank >= Rank::ImminentPeril as usize))
     }
 
     /// Takes up to `limit` of the oldest copies of the lowest rank, if that is at most `rank`.
-    pub fn shed(&mut self, rank: Rank, limit: usize) -> Option<Lot> {
-        let lot =
+    pub fn shed(&mut self, rank: Rank, limit: usize) -> Option<CopyBatch> {
+        let batch =
             self.by_rank[..=rank as usize].iter_mut().find_map(|queue| queue.pop(limit, |_| ()))?;
-        self.ranked -= lot.copies;
-        Some(lot)
+        self.ranked -= batch.copies;
+        Some(batch)
     }
 }
 
 impl Queue {
-    fn new(lots: usize, copies: usize) -> Self {
-        Self { lots: VecDeque::with_capacity(lots), hearers: VecDeque::with_capacity(copies) }
+    fn new(batches: usize, copies: usize) -> Self {
+        Self {
+            batches: VecDeque::with_capacity(batches),
+            receivers: VecDeque::with_capacity(copies),
+        }
     }
 
     #[inline]
-    fn push(&mut self, parcel: ParcelId, hearers: &[Hearer]) {
-        self.hearers.extend(hearers);
-        match self.lots.back_mut() {
-            Some(lot) if lot.parcel == parcel => lot.copies += hearers.len(),
-            _ => self.lots.push_back(Lot { parcel, copies: hearers.len() }),
+    fn push(&mut self, queued: PacketId, receivers: &[Receiver]) {
+        self.receivers.extend(receivers);
+        match self.batches.back_mut() {
+            Some(batch) if batch.queued == queued => batch.copies += receivers.len(),
+            _ => self.batches.push_back(CopyBatch { queued, copies: receivers.len() }),
         }
     }
 
     /// Takes up to `limit` copies of the first lot, and shows `taken` whom they are for.
     #[inline]
-    fn pop(&mut self, limit: usize, mut taken: impl FnMut(&[Hearer])) -> Option<Lot> {
-        let first = self.lots.front_mut()?;
-        let lot = Lot { copies: first.copies.min(limit), ..*first };
-        first.copies -= lot.copies;
-        self.lots.pop_front_if(|first| first.copies == 0);
+    fn pop(&mut self, limit: usize, mut taken: impl FnMut(&[Receiver])) -> Option<CopyBatch> {
+        let first = self.batches.front_mut()?;
+        let batch = CopyBatch { copies: first.copies.min(limit), ..*first };
+        first.copies -= batch.copies;
+        self.batches.pop_front_if(|first| first.copies == 0);
 
-        let (head, wrapped) = self.hearers.as_slices();
-        match head.get(..lot.copies) {
-            Some(hearers) => taken(hearers),
-            None => [head, &wrapped[..lot.copies - head.len()]].into_iter().for_each(taken),
+        let (head, wrapped) = self.receivers.as_slices();
+        match head.get(..batch.copies) {
+            Some(receivers) => taken(receivers),
+            None => [head, &wrapped[..batch.copies - head.len()]].into_iter().for_each(taken),
         }
-        if self.lots.is_empty() {
+        if self.batches.is_empty() {
             // This also goes back to the start of the buffer, which is in the cache.
-            self.hearers.clear();
+            self.receivers.clear();
         } else {
-            self.hearers.drain(..lot.copies);
+            self.receivers.drain(..batch.copies);
         }
-        Some(lot)
+        Some(batch)
     }
 }

@@ -4,9 +4,9 @@
 //! eight bytes each, and get their address and header as they leave.
 
 mod backlog;
-mod hearer;
+mod direct;
+mod receiver;
 mod rewrite;
-mod signals;
 mod slice;
 
 use std::sync::Arc;
@@ -15,29 +15,29 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-pub use hearer::{Delivery, Hearer, OwnType};
+pub use direct::{DirectDatagram, MAX_TRAILING};
+pub use receiver::{Delivery, PayloadType, Receiver};
 pub use rewrite::{Rewriter, ticks};
-pub use signals::{MAX_TRAILING, Signal};
 pub use slice::{Datagram, Slice};
 
-use super::ids::PlaceId;
+use super::ids::SlotId;
 use super::table::{Slab, Table};
 use crate::Time;
 use crate::monitor::{DropReason, Monitor};
 use crate::tables::{HeaderMode, UeProfile};
 use crate::types::{Channel, Rank, SocketId, UeId, id};
 use crate::wire::{Endpoint, RtpHeader};
-use backlog::{Backlog, Lot};
-use signals::Signals;
+use backlog::{Backlog, CopyBatch};
+use direct::DirectQueues;
 
 /// The most copies sent before the worker looks for something more urgent.
 pub const SLICE: usize = 128;
 /// The most packets with copies queued. Each keeps a receive buffer from its pool.
-pub const MAX_PARCELS: usize = 12 * 1024;
+pub const MAX_QUEUED_PACKETS: usize = 12 * 1024;
 /// Audio this late is of no use, and sending it would delay the rest. Urgent audio goes anyway.
 const MAX_DELAY: Duration = Duration::from_millis(200);
 
-id!(ParcelId);
+id!(PacketId);
 
 /// A checked packet of a call.
 #[derive(Clone, Debug)]
@@ -61,7 +61,7 @@ pub struct Run(u32);
 
 /// Which of a leg's hearers a packet is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Audience {
+pub enum ReceiverFilter {
     All,
     Passthrough,
     Rewriting,
@@ -69,40 +69,40 @@ pub enum Audience {
 
 /// A packet with copies still to go.
 #[derive(Debug)]
-struct Parcel {
+struct QueuedPacket {
     packet: Packet,
     run: Run,
     /// Its place in the order of arrival.
-    ticket: u64,
+    serial: u64,
     copies: usize,
 }
 
 /// The sending side of a place.
 #[derive(Debug)]
-struct Outlet {
+struct TxStream {
     ue: UeId,
     from: SocketId,
     to: Endpoint,
     /// The run and ticket of the latest packet sent.
     run: Run,
-    ticket: u64,
+    serial: u64,
     rewriter: Option<Rewriter>,
 }
 
 #[derive(Debug)]
 pub struct Egress {
     monitor: Arc<Monitor>,
-    outlets: Table<PlaceId, Outlet>,
-    parcels: Slab<ParcelId, Parcel>,
-    signals: Signals,
+    tx_streams: Table<SlotId, TxStream>,
+    packets: Slab<PacketId, QueuedPacket>,
+    direct: DirectQueues,
     backlog: Backlog,
     /// The slice that is being sent.
-    slice_lots: Vec<Lot>,
-    slice_hearers: Vec<Hearer>,
+    slice_batches: Vec<CopyBatch>,
+    slice_receivers: Vec<Receiver>,
     /// When the first packet of the last slice arrived, and that slice's copies.
     pub last_slice: (Time, usize),
     pub latest_run: Run,
-    latest_ticket: u64,
+    latest_serial: u64,
     seed: u64,
 }
 
@@ -110,75 +110,78 @@ impl Egress {
     pub fn new(seed: u64, monitor: Arc<Monitor>) -> Self {
         Self {
             monitor,
-            outlets: Table::default(),
-            parcels: Slab::with_capacity(MAX_PARCELS),
-            signals: Signals::new(),
+            tx_streams: Table::default(),
+            packets: Slab::with_capacity(MAX_QUEUED_PACKETS),
+            direct: DirectQueues::new(),
             backlog: Backlog::new(),
-            slice_lots: Vec::with_capacity(SLICE),
-            slice_hearers: Vec::with_capacity(SLICE),
+            slice_batches: Vec::with_capacity(SLICE),
+            slice_receivers: Vec::with_capacity(SLICE),
             last_slice: (Time::ZERO, 0),
             latest_run: Run::default(),
-            latest_ticket: 0,
+            latest_serial: 0,
             seed,
         }
     }
 
     /// Opens a place's outlet, or changes it. A rewritten stream goes on as it was.
-    pub fn aim(&mut self, place: PlaceId, ue: UeId, profile: &UeProfile, to: Endpoint) {
+    pub fn set_destination(&mut self, slot: SlotId, ue: UeId, profile: &UeProfile, to: Endpoint) {
         let random = self.random();
         let from = SocketId::new(profile.port, Channel::Media);
         // Copies may still be queued for the id's last owner; the ticket keeps them out.
-        let fresh = Outlet {
+        let fresh = TxStream {
             ue,
             from,
             to,
             run: Run::default(),
-            ticket: self.latest_ticket + 1,
+            serial: self.latest_serial + 1,
             rewriter: None,
         };
-        let outlet = self.outlets.entry(place).get_or_insert(fresh);
-        (outlet.from, outlet.to) = (from, to);
+        let tx_stream = self.tx_streams.entry(slot).get_or_insert(fresh);
+        (tx_stream.from, tx_stream.to) = (from, to);
         match profile.header {
-            HeaderMode::Passthrough => outlet.rewriter = None,
+            HeaderMode::Passthrough => tx_stream.rewriter = None,
             HeaderMode::Rewrite => {
-                outlet.rewriter.get_or_insert_with(|| Rewriter::new(random));
+                tx_stream.rewriter.get_or_insert_with(|| Rewriter::new(random));
             }
         }
     }
 
-    pub fn close(&mut self, place: PlaceId) {
-        self.outlets.remove(place);
+    pub fn close(&mut self, slot: SlotId) {
+        self.tx_streams.remove(slot);
     }
 
     /// Moves an outlet to another address, if it has the one.
-    pub fn redirect(&mut self, place: PlaceId, from: Endpoint, to: Endpoint) {
-        if self.outlets[place].to == from {
-            self.outlets[place].to = to;
+    pub fn redirect(&mut self, slot: SlotId, from: Endpoint, to: Endpoint) {
+        if self.tx_streams[slot].to == from {
+            self.tx_streams[slot].to = to;
         }
     }
 
-    pub fn destination(&self, place: PlaceId) -> Endpoint {
-        self.outlets[place].to
+    pub fn destination(&self, slot: SlotId) -> Endpoint {
+        self.tx_streams[slot].to
     }
 
     /// Marks a switch in a rewritten stream, even if it is back to the run last heard.
     #[inline]
-    pub fn splice(&mut self, place: PlaceId) {
-        if let Some(rewriter) = &mut self.outlets[place].rewriter {
-            rewriter.splice_from(self.latest_ticket + 1);
+    pub fn splice(&mut self, slot: SlotId) {
+        if let Some(rewriter) = &mut self.tx_streams[slot].rewriter {
+            rewriter.splice_from(self.latest_serial + 1);
         }
     }
 
     /// A place's rewritten stream, once it has begun.
-    pub fn stream(&self, place: PlaceId) -> Option<(Run, Rewriter)> {
-        let outlet = &self.outlets[place];
-        Some((outlet.run, outlet.rewriter.clone().filter(|_| outlet.run != Run::default())?))
+    pub fn stream(&self, slot: SlotId) -> Option<(Run, Rewriter)> {
+        let tx_stream = &self.tx_streams[slot];
+        Some((
+            tx_stream.run,
+            tx_stream.rewriter.clone().filter(|_| tx_stream.run != Run::default())?,
+        ))
     }
 
-    pub fn resume_stream(&mut self, place: PlaceId, (run, rewriter): (Run, Rewriter)) {
-        let outlet = &mut self.outlets[place];
-        if let Some(own) = &mut outlet.rewriter {
-            (outlet.run, *own) = (run, rewriter.with_new_tickets());
+    pub fn resume_stream(&mut self, slot: SlotId, (run, rewriter): (Run, Rewriter)) {
+        let tx_stream = &mut self.tx_streams[slot];
+        if let Some(own) = &mut tx_stream.rewriter {
+            (tx_stream.run, *own) = (run, rewriter.with_new_serials());
         }
     }
 
@@ -189,23 +192,23 @@ impl Egress {
 
     #[inline]
     pub fn has_backlog(&self) -> bool {
-        !self.backlog.is_empty() || !self.signals.is_empty()
+        !self.backlog.is_empty() || !self.direct.is_empty()
     }
 
     /// Whether they take more than a slice.
-    pub fn has_many_signals(&self) -> bool {
-        self.signals.leading() >= SLICE
+    pub fn has_direct_backlog(&self) -> bool {
+        self.direct.leading() >= SLICE
     }
 
-    pub fn signal(&mut self, signal: Signal) {
-        if !self.signals.lead(signal) {
+    pub fn queue_first(&mut self, datagram: DirectDatagram) {
+        if !self.direct.push_leading(datagram) {
             self.monitor.count_drop(DropReason::FloorOverload);
         }
     }
 
     /// Queues a datagram that gives way to all others.
-    pub fn trail(&mut self, signal: Signal) {
-        if !self.signals.trail(signal) {
+    pub fn queue_last(&mut self, datagram: DirectDatagram) {
+        if !self.direct.push_trailing(datagram) {
             self.monitor.count_drop(DropReason::Shed);
         }
     }
@@ -220,79 +223,89 @@ impl Egress {
 
     /// Queues a copy for each hearer in the audience. Under overload the lowest rank gives way.
     #[inline]
-    pub fn fan_out(&mut self, packet: Packet, run: Run, hearers: &[Hearer], audience: Audience) {
-        if hearers.is_empty() {
+    pub fn fan_out(
+        &mut self,
+        packet: Packet,
+        run: Run,
+        receivers: &[Receiver],
+        filter: ReceiverFilter,
+    ) {
+        if receivers.is_empty() {
             return;
         }
-        let alike = hearers.chunk_by(|a, b| a.class() == b.class());
+        let alike = receivers.chunk_by(|a, b| a.class() == b.class());
         let multicast = packet.multicast;
         let wanted = alike.filter(|alike| match alike[0].delivery {
             Delivery::Multicast if multicast => false,
-            Delivery::Passthrough | Delivery::Multicast => audience != Audience::Rewriting,
-            Delivery::Rewrite => audience != Audience::Passthrough,
+            Delivery::Passthrough | Delivery::Multicast => filter != ReceiverFilter::Rewriting,
+            Delivery::Rewrite => filter != ReceiverFilter::Passthrough,
         });
-        while self.parcels.len() == MAX_PARCELS {
+        while self.packets.len() == MAX_QUEUED_PACKETS {
             let best = wanted.clone().map(|alike| alike[0].rank).max();
             if best.is_none_or(|best| self.shed(best, usize::MAX) == 0) {
                 return self.monitor.drops(DropReason::Shed).add(wanted.flatten().count());
             }
         }
 
-        self.latest_ticket += 1;
+        self.latest_serial += 1;
         // It holds a copy of its own, so that shedding cannot free it while it is being queued.
-        let parcel =
-            self.parcels.insert(Parcel { packet, run, ticket: self.latest_ticket, copies: 1 });
+        let queued = self.packets.insert(QueuedPacket {
+            packet,
+            run,
+            serial: self.latest_serial,
+            copies: 1,
+        });
         for alike in wanted {
             while let missing @ 1.. = alike.len().saturating_sub(self.backlog.room())
                 && self.shed(alike[0].rank, missing) > 0
             {}
-            let (queued, refused) = alike.split_at(alike.len().min(self.backlog.room()));
-            self.backlog.push(parcel, queued);
-            self.parcels[parcel].copies += queued.len();
+            let (accepted, refused) = alike.split_at(alike.len().min(self.backlog.room()));
+            self.backlog.push(queued, accepted);
+            self.packets[queued].copies += accepted.len();
             self.monitor.drops(DropReason::Shed).add(refused.len());
         }
-        self.release(Lot { parcel, copies: 1 });
+        self.release(CopyBatch { queued, copies: 1 });
     }
 
     #[inline]
     pub fn send<R>(&mut self, now: Time, transmit: impl FnOnce(Slice<'_>) -> R) -> R {
-        let (mut signals, unprotected) = self.signals.prepare();
+        let (mut direct, unprotected) = self.direct.prepare();
         if unprotected > 0 {
             self.monitor.drops(DropReason::KeyExhausted).add(unprotected);
         }
-        self.cut_slice(now, SLICE - signals);
-        signals += self.signals.fill(SLICE - signals - self.slice_hearers.len());
-        let (lots, hearers) = (&self.slice_lots, &self.slice_hearers);
+        self.cut_slice(now, SLICE - direct);
+        direct += self.direct.fill(SLICE - direct - self.slice_receivers.len());
+        let (batches, receivers) = (&self.slice_batches, &self.slice_receivers);
         self.last_slice = (
-            lots.first().map_or(now, |lot| self.parcels[lot.parcel].packet.arrived),
-            hearers.len(),
+            batches.first().map_or(now, |batch| self.packets[batch.queued].packet.arrived),
+            receivers.len(),
         );
         let result = transmit(Slice::new(
-            self.signals.first(signals),
-            lots,
-            hearers,
-            &self.parcels,
-            &mut self.outlets,
+            self.direct.first(direct),
+            batches,
+            receivers,
+            &self.packets,
+            &mut self.tx_streams,
             &self.monitor,
         ));
-        while let Some(lot) = self.slice_lots.pop() {
-            self.release(lot);
+        while let Some(batch) = self.slice_batches.pop() {
+            self.release(batch);
         }
-        self.slice_hearers.clear();
-        self.signals.remove(signals);
+        self.slice_receivers.clear();
+        self.direct.remove(direct);
         result
     }
 
     fn cut_slice(&mut self, now: Time, size: usize) {
-        while let room @ 1.. = size - self.slice_hearers.len()
-            && let Some((lot, must_go)) = self.backlog.take(room, &mut self.slice_hearers)
+        while let room @ 1.. = size - self.slice_receivers.len()
+            && let Some((batch, must_go)) = self.backlog.take(room, &mut self.slice_receivers)
         {
-            if must_go || now <= self.parcels[lot.parcel].packet.arrived + MAX_DELAY {
-                self.slice_lots.push(lot);
+            if must_go || now <= self.packets[batch.queued].packet.arrived + MAX_DELAY {
+                self.slice_batches.push(batch);
             } else {
-                self.slice_hearers.truncate(self.slice_hearers.len() - lot.copies);
-                self.monitor.drops(DropReason::Shed).add(lot.copies);
-                self.release(lot);
+                self.slice_receivers.truncate(self.slice_receivers.len() - batch.copies);
+                self.monitor.drops(DropReason::Shed).add(batch.copies);
+                self.release(batch);
             }
         }
     }
@@ -300,18 +313,18 @@ impl Egress {
     /// Drops up to `limit` copies of the oldest packet of the lowest rank, if that is no higher
     /// than `rank`. Returns their number.
     fn shed(&mut self, rank: Rank, limit: usize) -> usize {
-        let Some(lot) = self.backlog.shed(rank, limit) else { return 0 };
-        self.monitor.drops(DropReason::Shed).add(lot.copies);
-        self.release(lot);
-        lot.copies
+        let Some(batch) = self.backlog.shed(rank, limit) else { return 0 };
+        self.monitor.drops(DropReason::Shed).add(batch.copies);
+        self.release(batch);
+        batch.copies
     }
 
     #[inline]
-    fn release(&mut self, Lot { parcel, copies }: Lot) {
-        let left = &mut self.parcels[parcel].copies;
+    fn release(&mut self, CopyBatch { queued, copies }: CopyBatch) {
+        let left = &mut self.packets[queued].copies;
         *left -= copies;
         if *left == 0 {
-            self.parcels.remove(parcel);
+            self.packets.remove(queued);
         }
     }
 }

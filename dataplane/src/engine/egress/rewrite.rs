@@ -46,25 +46,25 @@ impl Rewriter {
     }
 
     /// For another engine, whose tickets count from the start.
-    pub fn with_new_tickets(self) -> Self {
+    pub fn with_new_serials(self) -> Self {
         Self { splice_from: if self.splice_from == u64::MAX { u64::MAX } else { 0 }, ..self }
     }
 
     #[inline]
-    pub fn splice_from(&mut self, ticket: u64) {
-        self.splice_from = ticket;
+    pub fn splice_from(&mut self, serial: u64) {
+        self.splice_from = serial;
     }
 
     #[inline(always)]
     pub fn rewrite(
         &mut self,
         packet: &Packet,
-        ticket: u64,
+        serial: u64,
         new_run: bool,
     ) -> Result<RtpHeader, DropReason> {
         let header = packet.header;
-        if new_run || ticket >= self.splice_from {
-            return Ok(self.splice(packet, ticket));
+        if new_run || serial >= self.splice_from {
+            return Ok(self.splice(packet, serial));
         }
         let sequence = header.sequence().wrapping_add(self.sequence_offset);
         let timestamp = header.timestamp().wrapping_add(self.timestamp_offset);
@@ -82,8 +82,8 @@ impl Rewriter {
     }
 
     #[cold]
-    fn splice(&mut self, packet: &Packet, ticket: u64) -> RtpHeader {
-        if ticket >= self.splice_from {
+    fn splice(&mut self, packet: &Packet, serial: u64) -> RtpHeader {
+        if serial >= self.splice_from {
             self.splice_from = u64::MAX;
         }
         // A step of half the range or more would read as a step back.

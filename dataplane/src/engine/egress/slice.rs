@@ -2,9 +2,9 @@
 
 use std::collections::vec_deque;
 
-use super::backlog::Lot;
-use super::{Hearer, Outlet, OwnType, Parcel, ParcelId, Signal};
-use crate::engine::ids::PlaceId;
+use super::backlog::CopyBatch;
+use super::{DirectDatagram, PacketId, PayloadType, QueuedPacket, Receiver, TxStream};
+use crate::engine::ids::SlotId;
 use crate::engine::table::{Slab, Table};
 use crate::monitor::{DropReason, Monitor};
 use crate::types::SocketId;
@@ -13,14 +13,14 @@ use crate::wire::{Endpoint, Head, RtpHeader};
 /// Datagrams to send, in order. They borrow from the buffers that the packets arrived in.
 #[derive(Debug)]
 pub struct Slice<'a> {
-    signals: vec_deque::Iter<'a, Signal>,
+    direct: vec_deque::Iter<'a, DirectDatagram>,
     /// The packet in hand, and those who are still to get it.
-    current: Option<&'a Parcel>,
-    hearers: std::slice::Iter<'a, Hearer>,
-    later_lots: std::slice::Iter<'a, Lot>,
-    later_hearers: &'a [Hearer],
-    parcels: &'a Slab<ParcelId, Parcel>,
-    outlets: &'a mut Table<PlaceId, Outlet>,
+    current: Option<&'a QueuedPacket>,
+    receivers: std::slice::Iter<'a, Receiver>,
+    later_batches: std::slice::Iter<'a, CopyBatch>,
+    later_receivers: &'a [Receiver],
+    packets: &'a Slab<PacketId, QueuedPacket>,
+    tx_streams: &'a mut Table<SlotId, TxStream>,
     monitor: &'a Monitor,
 }
 
@@ -40,21 +40,21 @@ pub struct Datagram<'a> {
 impl<'a> Slice<'a> {
     #[inline]
     pub(super) fn new(
-        signals: vec_deque::Iter<'a, Signal>,
-        lots: &'a [Lot],
-        hearers: &'a [Hearer],
-        parcels: &'a Slab<ParcelId, Parcel>,
-        outlets: &'a mut Table<PlaceId, Outlet>,
+        direct: vec_deque::Iter<'a, DirectDatagram>,
+        batches: &'a [CopyBatch],
+        receivers: &'a [Receiver],
+        packets: &'a Slab<PacketId, QueuedPacket>,
+        tx_streams: &'a mut Table<SlotId, TxStream>,
         monitor: &'a Monitor,
     ) -> Self {
         Self {
-            signals,
+            direct,
             current: None,
-            hearers: [].iter(),
-            later_lots: lots.iter(),
-            later_hearers: hearers,
-            parcels,
-            outlets,
+            receivers: [].iter(),
+            later_batches: batches.iter(),
+            later_receivers: receivers,
+            packets,
+            tx_streams,
             monitor,
         }
     }
@@ -66,22 +66,22 @@ impl<'a> Iterator for Slice<'a> {
     #[inline(always)]
     fn next(&mut self) -> Option<Datagram<'a>> {
         loop {
-            let Some((hearer, parcel)) = self.hearers.next().zip(self.current) else {
-                if let Some(signal) = self.signals.next() {
-                    return Some(signal.datagram());
+            let Some((receiver, queued)) = self.receivers.next().zip(self.current) else {
+                if let Some(datagram) = self.direct.next() {
+                    return Some(datagram.datagram());
                 }
-                let lot = self.later_lots.next()?;
-                self.hearers = self.later_hearers.split_off(..lot.copies)?.iter();
-                self.current = Some(&self.parcels[lot.parcel]);
+                let batch = self.later_batches.next()?;
+                self.receivers = self.later_receivers.split_off(..batch.copies)?.iter();
+                self.current = Some(&self.packets[batch.queued]);
                 continue;
             };
-            let reason = match self.outlets.get_mut(hearer.place) {
-                Some(outlet) => match outlet.header_for(parcel, hearer) {
+            let reason = match self.tx_streams.get_mut(receiver.slot) {
+                Some(tx_stream) => match tx_stream.header_for(queued, receiver) {
                     Ok(head) => {
-                        let body = &parcel.packet.bytes[head.map_or(0, |_| RtpHeader::LEN)..];
+                        let body = &queued.packet.bytes[head.map_or(0, |_| RtpHeader::LEN)..];
                         return Some(Datagram {
-                            from: outlet.from,
-                            to: outlet.to,
+                            from: tx_stream.from,
+                            to: tx_stream.to,
                             head: head.map(Head::from),
                             body,
                         });
@@ -95,29 +95,29 @@ impl<'a> Iterator for Slice<'a> {
     }
 }
 
-impl Outlet {
+impl TxStream {
     /// The header that replaces the packet's own, if any does.
     #[inline(always)]
     fn header_for(
         &mut self,
-        parcel: &Parcel,
-        hearer: &Hearer,
+        queued: &QueuedPacket,
+        receiver: &Receiver,
     ) -> Result<Option<RtpHeader>, DropReason> {
-        let packet = &parcel.packet;
-        let new_run = parcel.run != self.run;
-        if new_run && parcel.ticket < self.ticket {
+        let packet = &queued.packet;
+        let new_run = queued.run != self.run;
+        if new_run && queued.serial < self.serial {
             return Err(DropReason::Overtaken);
         }
         if packet.talker == Some(self.ue) || packet.source == self.to {
             return Err(DropReason::OwnBurst);
         }
-        (self.run, self.ticket) = (parcel.run, self.ticket.max(parcel.ticket));
+        (self.run, self.serial) = (queued.run, self.serial.max(queued.serial));
 
         let mut head = None;
         if let Some(rewriter) = &mut self.rewriter {
-            head = Some(rewriter.rewrite(packet, parcel.ticket, new_run)?);
+            head = Some(rewriter.rewrite(packet, queued.serial, new_run)?);
         }
-        if let Some(own) = hearer.payload_type.map(OwnType::get)
+        if let Some(own) = receiver.payload_type.map(PayloadType::get)
             && packet.codec == Some(packet.header.payload_type())
             && own != packet.header.payload_type()
         {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::engine::Engine;
-use crate::engine::egress::Signal;
+use crate::engine::egress::DirectDatagram;
 use crate::engine::ids::LegId;
 use crate::engine::state::Body;
 use crate::engine::state::floor::{Addressee, CANCEL_NOTIFICATION, NOT_QUEUED, Party, Words};
@@ -58,7 +58,7 @@ impl Engine {
         if !shares_leg || state.announcement.is_empty() {
             return;
         }
-        let copy = self.stationery.copy(&state.announcement);
+        let copy = self.tx_buffers.copy(&state.announcement);
         self.hand_written(ue, call, copy);
     }
 
@@ -72,7 +72,7 @@ impl Engine {
     pub(super) fn write(&mut self, call: CallId, words: &Words) -> Option<Bytes> {
         let state = &self.calls[call];
         let indicator = Indicator::new(state.kind(), state.profile.floor == FloorMode::Local);
-        self.stationery.write(|sheet| words.write(sheet, own_ssrc(call), indicator))
+        self.tx_buffers.write(|buffer| words.write(buffer, own_ssrc(call), indicator))
     }
 
     pub(super) fn hand_written(&mut self, ue: UeId, call: CallId, bytes: Option<Bytes>) {
@@ -104,7 +104,11 @@ impl Engine {
                 rights.ssrc.map(|ssrc| message.head_with_ssrc(ssrc)),
             );
             let key = terminal.hop.as_ref().map(|hop| hop.key());
-            self.egress.signal(Signal { head, key, ..Signal::new(from, to, bytes.clone()) });
+            self.egress.queue_first(DirectDatagram {
+                head,
+                key,
+                ..DirectDatagram::new(from, to, bytes.clone())
+            });
         }
 
         let cancelled = message.kind() == MessageType::QueuedRequests

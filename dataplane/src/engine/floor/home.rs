@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::engine::Engine;
-use crate::engine::egress::Signal;
+use crate::engine::egress::DirectDatagram;
 use crate::engine::ids::LegId;
 use crate::engine::state::floor::{
     Addressee, Context, Floor, Hop, Participant, Party, Proxy, Say, Server, Words,
@@ -18,7 +18,7 @@ use crate::wire::{Endpoint, Head};
 
 impl Engine {
     /// Gives a leg the floor that its call's settings ask for, keeping one that is right already.
-    pub(in crate::engine) fn fit_floor(&mut self, id: LegId) {
+    pub(in crate::engine) fn configure_floor(&mut self, id: LegId) {
         let leg = &mut self.legs[id];
         let call = &mut self.calls[leg.call];
         let (shared, rules) = (id == call.shared_leg(), call.profile.floor_rules);
@@ -26,7 +26,7 @@ impl Engine {
             !call.profile.is_guest && call.routing.is_some_and(|routing| routing.home == self.id);
         if matches!(call.profile.floor, FloorMode::Local | FloorMode::Remote) {
             call.announcement.reserve_exact(Composer::MAX_LEN - call.announcement.len());
-            self.stationery.stock();
+            self.tx_buffers.allocate();
         }
         let has_server = leg.inlet.is_some_and(|inlet| inlet.floor != Accept::Nobody);
         match (call.profile.floor, leg.floor.as_deref_mut()) {
@@ -40,8 +40,8 @@ impl Engine {
             _ => leg.floor = None,
         }
         if let Some(Floor::Remote(proxy)) = leg.floor.as_deref_mut() {
-            Hop::fit(&mut proxy.hop, call.profile.hop_key.as_ref());
-            self.stationery.stock();
+            Hop::set_key(&mut proxy.hop, call.profile.hop_key.as_ref());
+            self.tx_buffers.allocate();
         }
         self.arm_leg(id);
     }
@@ -104,7 +104,8 @@ impl Engine {
         };
         // The server would otherwise keep the floor for it until a timer ran out.
         let release = |ssrc| {
-            self.stationery.write(|sheet| Composer::new(sheet, MessageType::Release, ssrc).finish())
+            self.tx_buffers
+                .write(|buffer| Composer::new(buffer, MessageType::Release, ssrc).finish())
         };
         if let Some(release) = proxy.leave(self.now, party).and_then(release) {
             self.send_to_server(leg, Channel::Floor, None, release);
@@ -258,7 +259,11 @@ impl Engine {
         let hop = proxy.and_then(|proxy| proxy.hop.as_ref()).filter(|_| channel == Channel::Floor);
         let (from, key) = (SocketId::new(inlet.port, channel), hop.map(|hop| hop.key()));
         match to.filter(|to| to.is_known() && !to.ip.is_unspecified()) {
-            Some(to) => self.egress.signal(Signal { head, key, ..Signal::new(from, to, bytes) }),
+            Some(to) => self.egress.queue_first(DirectDatagram {
+                head,
+                key,
+                ..DirectDatagram::new(from, to, bytes)
+            }),
             None => self.monitor.count_drop(DropReason::NoServer),
         }
     }

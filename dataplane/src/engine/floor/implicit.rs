@@ -20,8 +20,8 @@ impl Engine {
         let terminal = self.terminal(ue);
         let Some(&stake) = terminal.stake(call) else { return };
         let ssrc = terminal.profile.key.ssrc(call);
-        let request = self.stationery.write(|sheet| {
-            let request = Composer::new(sheet, MessageType::Request, ssrc);
+        let request = self.tx_buffers.write(|buffer| {
+            let request = Composer::new(buffer, MessageType::Request, ssrc);
             priority
                 .into_iter()
                 .fold(request, |request, level| request.field(Field::PRIORITY, &[level, 0]))
@@ -39,8 +39,8 @@ impl Engine {
         audio_ssrc: Option<u32>,
     ) {
         let (Some(leg), party) = (self.leg_to_server(ue, call), self.party(ue)) else { return };
-        let granted = self.stationery.write(|sheet| {
-            let granted = Composer::new(sheet, MessageType::Granted, own_ssrc(call));
+        let granted = self.tx_buffers.write(|buffer| {
+            let granted = Composer::new(buffer, MessageType::Granted, own_ssrc(call));
             audio_ssrc.into_iter().fold(granted, Composer::audio_ssrc).finish()
         });
         self.take_written(granted, |engine, message, bytes| {

@@ -100,9 +100,9 @@ impl Engine {
         self.arm_terminal(ue);
 
         let profile = &self.calls[call].profile;
-        let bytes = self.stationery.write(|sheet| {
+        let bytes = self.tx_buffers.write(|buffer| {
             let session_type = if profile.caller.is_some() { PRIVATE } else { PREARRANGED };
-            let message = Composer::new(sheet, kind, own_ssrc(call)).wanting_ack();
+            let message = Composer::new(buffer, kind, own_ssrc(call)).wanting_ack();
             let message = message.parts(Field::SESSION_IDENTITY, &[&[session_type], &profile.name]);
             if kind == MessageType::Disconnect {
                 return message.finish();

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::engine::Engine;
-use crate::engine::egress::OwnType;
+use crate::engine::egress::PayloadType;
 use crate::engine::ids::LegId;
 use crate::engine::state::floor::{Participant, Party, Session, Source, Stake, Terminal, Words};
 use crate::engine::state::{Audio, Body, Timer};
@@ -43,7 +43,7 @@ impl Engine {
         let own =
             self.membership(ue, call).and_then(|membership| self.member(membership).payload_type);
         let (talker, codec) =
-            (Some(self.party(ue)), own.map(OwnType::get).or(profile.payload_type));
+            (Some(self.party(ue)), own.map(PayloadType::get).or(profile.payload_type));
         self.tap_up(ue, call, Channel::Media, &bytes);
         let audio = Audio { source, header, bytes, talker, codec, multicast: false };
         match self.leg_to_server(ue, call) {
@@ -164,7 +164,7 @@ impl Engine {
     pub(in crate::engine) fn terminal(&mut self, ue: UeId) -> &mut Terminal {
         if self.ues[ue].terminal.is_none() {
             self.deadlines.admit(Timer::Terminal(ue));
-            self.stationery.stock();
+            self.tx_buffers.allocate();
         }
         self.ues[ue].terminal.get_or_insert_default()
     }

@@ -15,7 +15,7 @@ use crate::types::Channel;
 use crate::wire::Endpoint;
 
 /// How long after signalling a packet from the address before may be one that was on its way.
-const STRAGGLERS: Duration = Duration::from_secs(2);
+const IN_FLIGHT_TIME: Duration = Duration::from_secs(2);
 
 /// A peer's two addresses, each learned by itself.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -35,9 +35,9 @@ struct Latch {
 
 impl Latches {
     /// Takes a peer's signalled addresses, and starts to learn again if it is behind a NAT.
-    pub fn signal(&mut self, inlet: Inlet, now: Time) {
+    pub fn set_signalled(&mut self, inlet: Inlet, now: Time) {
         for channel in [Channel::Media, Channel::Floor] {
-            self.0[channel as usize].signal(inlet.accepts(channel).known(), inlet.nat, now);
+            self.0[channel as usize].set_signalled(inlet.accepts(channel).known(), inlet.nat, now);
         }
     }
 
@@ -52,7 +52,7 @@ impl Latches {
     }
 
     /// Takes the addresses that an earlier process had learned. They stand until there is signalling.
-    pub fn recall(&mut self, learned: [Option<Endpoint>; 2]) {
+    pub fn restore_addresses(&mut self, learned: [Option<Endpoint>; 2]) {
         for (latch, learned) in self.0.iter_mut().zip(learned).filter(|(_, own)| own.is_some()) {
             (latch.learned, latch.open) = (learned, None);
         }
@@ -81,7 +81,7 @@ impl Latches {
 }
 
 impl Latch {
-    fn signal(&mut self, signalled: Option<Endpoint>, nat: Option<IpAddr>, now: Time) {
+    fn set_signalled(&mut self, signalled: Option<Endpoint>, nat: Option<IpAddr>, now: Time) {
         let hosts = nat.map(|nat| [Some(nat), signalled.map(|own| own.ip)]).unwrap_or_default();
         let port = |signalled: Option<Endpoint>| signalled.map_or(0, |own| own.port);
         let (former, former_port, still_fits) = match self.learned {
@@ -98,7 +98,7 @@ impl Latch {
             learned: former.filter(|former| still_fits && hosts.contains(&Some(former.ip))),
             former,
             former_port,
-            open: nat.and(signalled).map(|_| now + STRAGGLERS),
+            open: nat.and(signalled).map(|_| now + IN_FLIGHT_TIME),
         };
     }
 

@@ -9,7 +9,7 @@ pub mod floor;
 mod latch;
 mod mapping;
 mod outbox;
-mod plain;
+mod plain_relay;
 mod reports;
 mod routes;
 mod rows;
@@ -21,9 +21,12 @@ pub use audio::Audio;
 pub use deadlines::{Deadlines, Timer};
 pub use latch::Latches;
 pub use outbox::{Body, OUTBOX_CAPACITY, Outbox, Relayed};
-pub use plain::{PlainRelay, Terminus};
+pub use plain_relay::{PlainRelay, RelayEndState};
 pub use routes::{Route, Routes};
-pub use rows::{Call, Edge, Leg, Member, Membership, Occupancy, Place, Seat, Strength, Ue};
-pub use takeover::WaitingRoom;
-pub use talker::{Judgement, Talker};
+pub use rows::{
+    Call, Leg, Member, Membership, Occupancy, SlotAssignment, StreamSlot, Strength, Ue,
+    UeAddressing,
+};
+pub use takeover::TakeoverBuffer;
+pub use talker::{PacketClass, Talker};
 pub use trunks::{NAME_SIZE, Switchboard, Trunking};

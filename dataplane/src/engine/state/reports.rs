@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::Time;
-use crate::engine::egress::Signal;
+use crate::engine::egress::DirectDatagram;
 use crate::tables::Inlet;
 use crate::types::{Channel, SocketId};
 use crate::wire::Endpoint;
@@ -24,7 +24,7 @@ pub struct Reports {
 
 impl Reports {
     /// A datagram for the peer, which goes back the way that its own reports come.
-    pub fn address(&self, inlet: Inlet, bytes: Bytes) -> Option<Signal> {
+    pub fn address(&self, inlet: Inlet, bytes: Bytes) -> Option<DirectDatagram> {
         let signalled = inlet.reports()?;
         let channel =
             if inlet.media.known() == Some(signalled) { Channel::Media } else { Channel::Floor };
@@ -34,10 +34,10 @@ impl Reports {
             })
         };
         let (channel, to) = self.path.filter(is_current).unwrap_or((channel, signalled));
-        Some(Signal::new(SocketId::new(inlet.port, channel), to, bytes))
+        Some(DirectDatagram::new(SocketId::new(inlet.port, channel), to, bytes))
     }
 
-    pub fn answer(&mut self, inlet: Inlet, now: Time) -> Option<Signal> {
+    pub fn answer(&mut self, inlet: Inlet, now: Time) -> Option<DirectDatagram> {
         (self.next_answer <= now).then(|| self.next_answer = now + ANSWER_INTERVAL)?;
         self.address(inlet, Bytes::from_static(EMPTY_REPORT))
     }

@@ -1,7 +1,7 @@
 //! The rows of the engine's tables.
 //!
 //! A [`Call`] has [`Leg`]s, on which its media arrives. A [`Ue`] is a [`Member`] of one leg of each
-//! of its calls, and has [`Place`]s. A leg that holds a place lists it as a [`Hearer`].
+//! of its calls, and has [`StreamSlot`]s. A leg that holds a place lists it as a [`Receiver`].
 
 use smallvec::{SmallVec, smallvec};
 
@@ -10,8 +10,8 @@ use super::mapping::Mapping;
 use super::reports::Reports;
 use super::{Latches, Talker, Trunking};
 use crate::Time;
-use crate::engine::egress::{Delivery, Hearer, OwnType};
-use crate::engine::ids::{LegId, PlaceId};
+use crate::engine::egress::{Delivery, PayloadType, Receiver};
+use crate::engine::ids::{LegId, SlotId};
 use crate::monitor::call_state::Traffic;
 use crate::tables::{CallProfile, HeaderMode, Inlet, Routing, UeProfile};
 use crate::types::{Activity, CallId, Channel, Kind, Phase, Rank, Rule, UeId};
@@ -92,9 +92,9 @@ pub struct Leg {
     pub floor: Option<Box<Floor>>,
     pub members: Vec<Member>,
     /// Has room for every member.
-    pub hearers: Vec<Hearer>,
+    pub receivers: Vec<Receiver>,
     /// How many of the hearers get a rewritten stream.
-    pub rewriting_hearers: u32,
+    pub rewriting_receivers: u32,
     /// The payload type under which the codec arrives here, if not the group's.
     pub payload_type: Option<u8>,
     pub traffic: Traffic,
@@ -115,8 +115,8 @@ impl Leg {
             own_talker: None,
             floor: None,
             members: Vec::new(),
-            hearers: Vec::new(),
-            rewriting_hearers: 0,
+            receivers: Vec::new(),
+            rewriting_receivers: 0,
             payload_type: None,
             traffic: Traffic::default(),
             reports: Reports::default(),
@@ -131,11 +131,11 @@ impl Leg {
 pub struct Member {
     pub ue: UeId,
     /// The place on the call's own bearer, if it has one.
-    pub bearer: Option<PlaceId>,
+    pub bearer: Option<SlotId>,
     pub held: bool,
     /// Why it is left out of the running call, if it is.
     pub excluded: Option<Rule>,
-    pub payload_type: Option<OwnType>,
+    pub payload_type: Option<PayloadType>,
     pub multicast: bool,
 }
 
@@ -147,15 +147,15 @@ pub struct Membership {
     pub position: u32,
 }
 
-impl Hearer {
+impl Receiver {
     #[inline]
-    pub fn new(place: PlaceId, rank: Rank, ue: &Ue, member: Member) -> Self {
+    pub fn new(slot: SlotId, rank: Rank, ue: &Ue, member: Member) -> Self {
         let delivery = match ue.profile.header {
             HeaderMode::Rewrite => Delivery::Rewrite,
             HeaderMode::Passthrough if member.multicast => Delivery::Multicast,
             HeaderMode::Passthrough => Delivery::Passthrough,
         };
-        Self { place, delivery, rank, payload_type: member.payload_type }
+        Self { slot, delivery, rank, payload_type: member.payload_type }
     }
 }
 
@@ -167,10 +167,10 @@ pub struct Ue {
     /// Whether it is in the engine's list of undecided UEs.
     pub undecided: bool,
     /// The places of the simultaneous session, then those of separate bearers.
-    pub places: SmallVec<[PlaceId; 4]>,
+    pub slots: SmallVec<[SlotId; 4]>,
     pub memberships: Vec<Membership>,
     pub terminal: Option<Box<Terminal>>,
-    pub edge: Option<Box<Edge>>,
+    pub addressing: Option<Box<UeAddressing>>,
     /// The call that it talks on, if it is half-duplex.
     pub half_duplex_on: Option<CallId>,
 }
@@ -178,21 +178,21 @@ pub struct Ue {
 impl Ue {
     /// Where to send: the address that was learned, or else the one that was signalled.
     pub fn address(&self, channel: Channel) -> Option<Endpoint> {
-        match &self.edge {
-            Some(edge) => edge.latches.address(channel),
+        match &self.addressing {
+            Some(addressing) => addressing.latches.address(channel),
             None => self.profile.inlet().accepts(channel).known(),
         }
     }
 
     #[inline]
-    pub fn session_places(&self) -> &[PlaceId] {
-        &self.places[..usize::from(self.profile.max_streams)]
+    pub fn session_slots(&self) -> &[SlotId] {
+        &self.slots[..usize::from(self.profile.max_streams)]
     }
 }
 
 /// Room for one stream at a UE.
 #[derive(Clone, Copy, Debug)]
-pub struct Place {
+pub struct StreamSlot {
     pub ue: UeId,
     pub occupancy: Occupancy,
 }
@@ -202,12 +202,12 @@ pub enum Occupancy {
     Free,
     /// Free since a moment ago. The UE's next decision reports who left, with any successor.
     Vacated(CallId, Rule),
-    Taken(Seat),
+    Taken(SlotAssignment),
 }
 
 /// A leg's hold on a place.
 #[derive(Clone, Copy, Debug)]
-pub struct Seat {
+pub struct SlotAssignment {
     pub leg: LegId,
     /// The place's index in the leg's hearers.
     pub position: u32,
@@ -216,11 +216,11 @@ pub struct Seat {
     pub rule: Rule,
 }
 
-impl Place {
+impl StreamSlot {
     #[inline]
-    pub fn seat(&self) -> Option<Seat> {
+    pub fn assignment(&self) -> Option<SlotAssignment> {
         match self.occupancy {
-            Occupancy::Taken(seat) => Some(seat),
+            Occupancy::Taken(assignment) => Some(assignment),
             Occupancy::Free | Occupancy::Vacated(..) => None,
         }
     }
@@ -235,7 +235,7 @@ pub struct Strength {
 
 /// What only a UE behind a NAT, or one that sends RTCP, needs.
 #[derive(Debug, Default)]
-pub struct Edge {
+pub struct UeAddressing {
     pub latches: Latches,
     pub reports: Reports,
 }

@@ -5,9 +5,9 @@ use crate::engine::ids::LegId;
 
 /// The first packets of talkers who may be about to take over their legs.
 #[derive(Debug)]
-pub struct WaitingRoom(Vec<(LegId, Packet)>);
+pub struct TakeoverBuffer(Vec<(LegId, Packet)>);
 
-impl WaitingRoom {
+impl TakeoverBuffer {
     /// When it is full, a new talker takes over without the wait.
     const CAPACITY: usize = 256;
 

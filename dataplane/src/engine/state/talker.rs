@@ -30,12 +30,13 @@ pub struct Talker {
     /// Names the stretch of packets that share one numbering.
     pub run: Run,
     current: Option<Stream>,
-    rival: Option<Rival>,
+    #[serde(rename = "rival")]
+    second: Option<SecondTalker>,
 }
 
 /// What a packet means for the leg.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Judgement {
+pub enum PacketClass {
     /// The talker goes on.
     Continues,
     /// The talker goes on, and what the rival has waiting will not be played.
@@ -62,7 +63,7 @@ struct Stream {
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-struct Rival {
+struct SecondTalker {
     stream: Stream,
     waiting: u8,
     /// The talker's packets since the rival's first.
@@ -71,49 +72,61 @@ struct Rival {
 
 impl Talker {
     #[inline]
-    pub fn judge(&mut self, header: RtpHeader, now: Time, rate: u32, may_wait: bool) -> Judgement {
+    pub fn classify(
+        &mut self,
+        header: RtpHeader,
+        now: Time,
+        rate: u32,
+        may_wait: bool,
+    ) -> PacketClass {
         let Some(current) = self.current.as_mut().filter(|stream| stream.owns(header)) else {
-            return self.judge_newcomer(header, now, rate, may_wait);
+            return self.classify_other_stream(header, now, rate, may_wait);
         };
         match current.follow(header, now, rate) {
-            Judgement::Continues => {}
-            Judgement::Restarts => {
-                self.rival = None;
-                return Judgement::Restarts;
+            PacketClass::Continues => {}
+            PacketClass::Restarts => {
+                self.second = None;
+                return PacketClass::Restarts;
             }
             other => return other,
         }
-        let Some(rival) = &mut self.rival else { return Judgement::Continues };
-        rival.overlap = rival.overlap.saturating_add(1);
-        if rival.overlap > MAX_OVERLAP && std::mem::take(&mut rival.waiting) > 0 {
-            Judgement::Outlasts
+        let Some(second) = &mut self.second else { return PacketClass::Continues };
+        second.overlap = second.overlap.saturating_add(1);
+        if second.overlap > MAX_OVERLAP && std::mem::take(&mut second.waiting) > 0 {
+            PacketClass::Outlasts
         } else {
-            Judgement::Continues
+            PacketClass::Continues
         }
     }
 
-    fn judge_newcomer(&mut self, header: RtpHeader, now: Time, rate: u32, wait: bool) -> Judgement {
+    fn classify_other_stream(
+        &mut self,
+        header: RtpHeader,
+        now: Time,
+        rate: u32,
+        wait: bool,
+    ) -> PacketClass {
         let stream = Stream::new(header, now);
-        let known = self.rival.filter(|rival| {
-            rival.waiting > 0 || rival.stream.owns(header) && now - rival.stream.heard < HANDOVER
+        let known = self.second.filter(|second| {
+            second.waiting > 0 || second.stream.owns(header) && now - second.stream.heard < HANDOVER
         });
-        let mut rival = known.unwrap_or(Rival { stream, waiting: 0, overlap: 0 });
-        if !rival.stream.owns(header)
-            || rival.stream.follow(header, now, rate) != Judgement::Continues
+        let mut second = known.unwrap_or(SecondTalker { stream, waiting: 0, overlap: 0 });
+        if !second.stream.owns(header)
+            || second.stream.follow(header, now, rate) != PacketClass::Continues
         {
-            return Judgement::Ignored;
+            return PacketClass::Ignored;
         }
-        self.rival = Some(rival);
+        self.second = Some(second);
 
         let talker_is_quiet = self.current.is_none_or(|current| now - current.heard >= HANDOVER);
-        if rival.overlap > MAX_OVERLAP && !talker_is_quiet && wait {
-            Judgement::Ignored
-        } else if talker_is_quiet || !wait || rival.waiting == MAX_WAITING {
-            self.current = self.rival.take().map(|rival| rival.stream);
-            Judgement::TakesOver
+        if second.overlap > MAX_OVERLAP && !talker_is_quiet && wait {
+            PacketClass::Ignored
+        } else if talker_is_quiet || !wait || second.waiting == MAX_WAITING {
+            self.current = self.second.take().map(|second| second.stream);
+            PacketClass::TakesOver
         } else {
-            self.rival = Some(Rival { waiting: rival.waiting + 1, ..rival });
-            Judgement::Waits
+            self.second = Some(SecondTalker { waiting: second.waiting + 1, ..second });
+            PacketClass::Waits
         }
     }
 
@@ -124,20 +137,20 @@ impl Talker {
 
     /// When a waiting rival takes over, unless the talker is heard again.
     pub fn handover_deadline(&self) -> Option<Time> {
-        self.rival.filter(|rival| rival.waiting > 0)?;
+        self.second.filter(|second| second.waiting > 0)?;
         self.current.map(|current| current.heard + HANDOVER)
     }
 
     /// Makes a waiting rival the talker. False if there is none.
     pub fn hand_over(&mut self) -> bool {
-        let Some(rival) = self.rival.take_if(|rival| rival.waiting > 0) else { return false };
-        self.current = Some(rival.stream);
+        let Some(second) = self.second.take_if(|second| second.waiting > 0) else { return false };
+        self.current = Some(second.stream);
         true
     }
 
     /// Forgets the streams of a burst that has ended.
     pub fn reset(&mut self) {
-        (self.current, self.rival) = (None, None);
+        (self.current, self.second) = (None, None);
     }
 }
 
@@ -158,7 +171,7 @@ impl Stream {
 
     /// Takes in one of the stream's packets, and judges whether its timestamp fits the others.
     #[inline]
-    fn follow(&mut self, header: RtpHeader, now: Time, rate: u32) -> Judgement {
+    fn follow(&mut self, header: RtpHeader, now: Time, rate: u32) -> PacketClass {
         self.heard = now;
         let (furthest, came) = self.furthest;
         let step = self.step(header);
@@ -168,7 +181,7 @@ impl Stream {
             lead.unsigned_abs() <= ticks(now - came + slack, rate)
         };
         if step <= 0 {
-            return if near { Judgement::Continues } else { Judgement::Stray };
+            return if near { PacketClass::Continues } else { PacketClass::Stray };
         }
         // A telephone event keeps the timestamp of its start while audio runs on (RFC 4733).
         let fits = if lead < 0 { header.payload_type() != furthest.payload_type() } else { near };
@@ -176,6 +189,6 @@ impl Stream {
         if lead > 0 || !fits {
             self.furthest = (header, now);
         }
-        if fits { Judgement::Continues } else { Judgement::Restarts }
+        if fits { PacketClass::Continues } else { PacketClass::Restarts }
     }
 }

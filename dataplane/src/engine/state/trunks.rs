@@ -5,7 +5,7 @@ use hashbrown::HashMap;
 
 use super::floor::Party;
 use crate::Time;
-use crate::engine::buffers::Stationery;
+use crate::engine::buffers::TxBufferPool;
 use crate::engine::ids::LegId;
 use crate::tables::Trunks;
 use crate::types::{NodeId, TrunkKey};
@@ -39,7 +39,7 @@ pub struct Switchboard {
     /// By the peer, the key, and whether this node is the guest.
     pub routes: HashMap<(Endpoint, TrunkKey, bool), (LegId, NodeId)>,
     /// A floor keeps a name for long, and must not keep the receive buffer that it came in.
-    pub names: Stationery,
+    pub names: TxBufferPool,
 }
 
 impl Trunking {
@@ -59,6 +59,6 @@ impl Trunking {
 
 impl Switchboard {
     pub fn new() -> Self {
-        Self { routes: HashMap::new(), names: Stationery::of_size(NAMES, NAME_SIZE) }
+        Self { routes: HashMap::new(), names: TxBufferPool::of_size(NAMES, NAME_SIZE) }
     }
 }

@@ -31,9 +31,9 @@ impl Engine {
         if petition.size() > MAX_PACKET {
             return self.monitor.count_drop(DropReason::Oversized);
         }
-        let body = self.stationery.write(|sheet| {
-            petition.write(sheet);
-            sheet.split().freeze()
+        let body = self.tx_buffers.write(|buffer| {
+            petition.write(buffer);
+            buffer.split().freeze()
         });
         let Some(body) = body else { return self.monitor.count_drop(DropReason::FloorOverload) };
         match self.legs[leg].trunking.as_deref_mut() {

@@ -65,7 +65,7 @@ impl Engine {
         };
         trunking.status = Some(status);
         let status = Down::Status(status, trunking.orders.unwrap_or_default());
-        let announcement = self.stationery.copy(&call.announcement).unwrap_or_default();
+        let announcement = self.tx_buffers.copy(&call.announcement).unwrap_or_default();
         let talker = leg.floor.as_deref().and_then(Floor::talker);
         self.tell_guests(id, Lane::Leading, only, (status, talker), &announcement);
     }

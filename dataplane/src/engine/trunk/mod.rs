@@ -13,7 +13,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::Engine;
-use super::egress::Signal;
+use super::egress::DirectDatagram;
 use super::ids::LegId;
 use super::state::Trunking;
 use crate::Time;
@@ -59,12 +59,12 @@ impl Engine {
             };
             self.switchboard.routes.extend(new.routes().map(|(route, node)| (route, (leg, node))));
             self.legs[leg].trunking = Some(new.into());
-            self.stationery.stock();
+            self.tx_buffers.allocate();
             if !is_guest {
-                self.switchboard.names.stock();
+                self.switchboard.names.allocate();
             }
             match is_guest {
-                _ if self.egress.has_many_signals() => {}
+                _ if self.egress.has_direct_backlog() => {}
                 true => self.ask_host(leg, true),
                 false => self.tell_status(leg, None),
             }
@@ -109,12 +109,12 @@ impl Engine {
         let leg = self.calls[call].shared_leg();
         let Some(trunking) = &mut self.legs[leg].trunking else { return };
         let status = ended.map_or(Status::Runs(self.calls[call].kind()), Status::Over);
-        let is_news = !trunking.is_guest && trunking.status.replace(status) != Some(status);
+        let is_change = !trunking.is_guest && trunking.status.replace(status) != Some(status);
         if trunking.next_beat.is_none() {
             trunking.next_beat = Some(self.now + BEAT);
             self.arm_leg(leg);
         }
-        if is_news {
+        if is_change {
             self.tell_status(leg, None);
         }
     }
@@ -161,11 +161,11 @@ impl Engine {
         for &(node, to) in &trunking.trunks.peers {
             let Some(frame) = frame_for(node, trunking.trunks.key) else { continue };
             let from = SocketId::new(inlet.port, Channel::Media);
-            let signal = Signal::framed(from, to, frame.head(), body.clone());
+            let datagram = DirectDatagram::framed(from, to, frame.head(), body.clone());
             self.monitor.trunk_sent.add(1);
             match lane {
-                Lane::Leading => self.egress.signal(signal),
-                Lane::Trailing => self.egress.trail(signal),
+                Lane::Leading => self.egress.queue_first(datagram),
+                Lane::Trailing => self.egress.queue_last(datagram),
             }
         }
     }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::engine::buffers::Stationery;
+use crate::engine::buffers::TxBufferPool;
 use crate::monitor::DropReason;
 use crate::wire::srtcp::{HopKey, Opened};
 
@@ -33,16 +33,16 @@ pub struct Window {
 
 impl Hop {
     /// Gives a hop its key, or takes it away. The same key again keeps its windows.
-    pub fn fit(slot: &mut Option<Box<Self>>, key: Option<&HopKey>) {
-        let Some(key) = key else { return *slot = None };
+    pub fn set_key(context: &mut Option<Box<Self>>, key: Option<&HopKey>) {
+        let Some(key) = key else { return *context = None };
         let fresh = || Keyed { key: key.clone(), windows: Vec::with_capacity(MAX_SENDERS) };
-        match slot {
+        match context {
             Some(hop) if hop.current.key == *key => {}
             Some(hop) => {
                 let next = hop.former.take().filter(|former| former.key == *key);
                 hop.former = Some(std::mem::replace(&mut hop.current, next.unwrap_or_else(fresh)));
             }
-            None => *slot = Some(Box::new(Self { current: fresh(), former: None })),
+            None => *context = Some(Box::new(Self { current: fresh(), former: None })),
         }
     }
 
@@ -64,12 +64,12 @@ impl Hop {
     pub fn open(
         &mut self,
         datagram: &[u8],
-        stationery: &mut Stationery,
+        tx_buffers: &mut TxBufferPool,
     ) -> Result<Bytes, DropReason> {
-        let opened = stationery.write(|sheet| {
+        let opened = tx_buffers.write(|buffer| {
             let mut keys = [&mut self.current].into_iter().chain(&mut self.former);
-            let is_new = keys.find_map(|keyed| Some(keyed.note(keyed.key.open(datagram, sheet)?)));
-            (is_new, sheet.split().freeze())
+            let is_new = keys.find_map(|keyed| Some(keyed.note(keyed.key.open(datagram, buffer)?)));
+            (is_new, buffer.split().freeze())
         });
         match opened.ok_or(DropReason::FloorOverload)? {
             (None, _) => Err(DropReason::NotAuthentic),

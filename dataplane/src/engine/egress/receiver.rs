@@ -2,14 +2,14 @@
 
 use std::num::NonZeroU8;
 
-use crate::engine::ids::PlaceId;
+use crate::engine::ids::SlotId;
 use crate::types::Rank;
 
 /// The payload type that a UE negotiated. Its spare bit is set, so that an `Option` of it is a byte.
 #[derive(Clone, Copy, Debug)]
-pub struct OwnType(NonZeroU8);
+pub struct PayloadType(NonZeroU8);
 
-impl OwnType {
+impl PayloadType {
     pub fn new(payload_type: u8) -> Self {
         Self(const { NonZeroU8::new(0x80).expect("it is not zero") } | payload_type)
     }
@@ -23,11 +23,11 @@ impl OwnType {
 /// A place that hears a leg, with all that the fan-out asks about it.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
-pub struct Hearer {
-    pub place: PlaceId,
+pub struct Receiver {
+    pub slot: SlotId,
     pub delivery: Delivery,
     pub rank: Rank,
-    pub payload_type: Option<OwnType>,
+    pub payload_type: Option<PayloadType>,
 }
 
 /// How a hearer gets its packets.
@@ -39,7 +39,7 @@ pub enum Delivery {
     Multicast,
 }
 
-impl Hearer {
+impl Receiver {
     #[inline]
     pub fn rewrites(&self) -> bool {
         self.delivery == Delivery::Rewrite

@@ -5,10 +5,10 @@ use crate::monitor::call_state::Traffic;
 use crate::tables::RelayEnd;
 
 #[derive(Debug)]
-pub struct PlainRelay(pub [Terminus; 2]);
+pub struct PlainRelay(pub [RelayEndState; 2]);
 
 #[derive(Debug)]
-pub struct Terminus {
+pub struct RelayEndState {
     pub profile: RelayEnd,
     pub latches: Latches,
     pub rtp: Traffic,

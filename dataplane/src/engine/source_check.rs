@@ -3,19 +3,19 @@
 use bytes::Bytes;
 
 use super::Engine;
-use super::state::Edge;
+use super::state::UeAddressing;
 use crate::monitor::{DropReason, Event};
 use crate::types::{Channel, UeId};
 use crate::wire::{Endpoint, RtpError, RtpHeader, floor};
 
 impl Engine {
-    pub(super) fn recall(&mut self, id: UeId, learned: [Option<Endpoint>; 2]) {
+    pub(super) fn restore_addresses(&mut self, id: UeId, learned: [Option<Endpoint>; 2]) {
         let ue = &mut self.ues[id];
-        let Some(Edge { latches, .. }) = ue.edge.as_deref_mut() else { return };
+        let Some(UeAddressing { latches, .. }) = ue.addressing.as_deref_mut() else { return };
         let before = latches.address(Channel::Media);
-        latches.recall(learned);
+        latches.restore_addresses(learned);
         if let Some((before, after)) = before.zip(latches.address(Channel::Media)) {
-            ue.places.iter().for_each(|&place| self.egress.redirect(place, before, after));
+            ue.slots.iter().for_each(|&slot| self.egress.redirect(slot, before, after));
         }
     }
 
@@ -30,14 +30,16 @@ impl Engine {
     ) -> Result<(), DropReason> {
         let ue = &mut self.ues[id];
         // Without an edge, it has a route for nothing but its signalled addresses.
-        let Some(Edge { latches, .. }) = ue.edge.as_deref_mut() else { return Ok(()) };
+        let Some(UeAddressing { latches, .. }) = ue.addressing.as_deref_mut() else {
+            return Ok(());
+        };
         let before = latches.address(channel);
-        if before != Some(source) && !is_sound(channel, bytes) {
+        if before != Some(source) && !is_valid(channel, bytes) {
             return Err(DropReason::UnknownSource);
         }
         if latches.admit(channel, source, self.now)? {
             if let Some(before) = before.filter(|_| channel == Channel::Media) {
-                ue.places.iter().for_each(|&place| self.egress.redirect(place, before, source));
+                ue.slots.iter().for_each(|&slot| self.egress.redirect(slot, before, source));
             }
             self.reporter.report(self.now, Event::Learned(id, channel));
         }
@@ -47,7 +49,7 @@ impl Engine {
 
 /// Whether an address may be learned from a datagram. A listener's only audio is a keep-alive,
 /// which is RTP without a payload or has no bytes at all (RFC 6263).
-fn is_sound(channel: Channel, bytes: &[u8]) -> bool {
+fn is_valid(channel: Channel, bytes: &[u8]) -> bool {
     match channel {
         Channel::Media => {
             bytes.is_empty()

@@ -3,9 +3,9 @@
 use bytes::Bytes;
 
 use super::Engine;
-use super::egress::Signal;
+use super::egress::DirectDatagram;
 use super::report::EndState;
-use super::state::{Latches, PlainRelay, Route, Terminus};
+use super::state::{Latches, PlainRelay, RelayEndState, Route};
 use crate::monitor::call_state::Traffic;
 use crate::monitor::{DropReason, Event};
 use crate::tables::{End, RelayEnd};
@@ -15,7 +15,7 @@ use crate::wire::{Endpoint, rtcp};
 impl Engine {
     pub(super) fn put_relay(&mut self, id: RelayId, profiles: [RelayEnd; 2]) {
         self.route_relay(id, false);
-        let fresh = |profile| Terminus {
+        let fresh = |profile| RelayEndState {
             profile,
             latches: Latches::default(),
             rtp: Traffic::default(),
@@ -24,13 +24,21 @@ impl Engine {
         let PlainRelay(ends) = self.relays.entry(id).get_or_insert(PlainRelay(profiles.map(fresh)));
         for (end, profile) in ends.iter_mut().zip(profiles) {
             end.profile = profile;
-            end.latches.signal(profile.inlet, self.now);
+            end.latches.set_signalled(profile.inlet, self.now);
         }
         self.route_relay(id, true);
     }
 
-    pub(super) fn recall_relay(&mut self, id: RelayId, learned: [[Option<Endpoint>; 2]; 2]) {
-        self.relays[id].0.iter_mut().zip(learned).for_each(|(end, own)| end.latches.recall(own));
+    pub(super) fn restore_relay_addresses(
+        &mut self,
+        id: RelayId,
+        learned: [[Option<Endpoint>; 2]; 2],
+    ) {
+        self.relays[id]
+            .0
+            .iter_mut()
+            .zip(learned)
+            .for_each(|(end, own)| end.latches.restore_addresses(own));
     }
 
     pub(super) fn remove_relay(&mut self, id: RelayId) {
@@ -60,7 +68,7 @@ impl Engine {
             }
         }
         let address = to.latches.address(channel).ok_or(DropReason::NoAddress)?;
-        self.egress.trail(Signal::new(
+        self.egress.queue_last(DirectDatagram::new(
             SocketId::new(to.profile.inlet.port, channel),
             address,
             bytes,

@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 use bytes::{BufMut, Bytes};
 
 use super::{Datagram, SLICE};
-use crate::engine::buffers::Stationery;
+use crate::engine::buffers::TxBufferPool;
 use crate::types::SocketId;
 use crate::wire::srtcp::HopKey;
 use crate::wire::{Endpoint, Head};
@@ -20,7 +20,7 @@ const CAPACITY: usize = 64 * 1024;
 pub const MAX_TRAILING: usize = 4096;
 
 #[derive(Debug)]
-pub struct Signal {
+pub struct DirectDatagram {
     pub from: SocketId,
     pub to: Endpoint,
     /// Replaces the start of `bytes`, or if it `is_framed` goes before them.
@@ -32,20 +32,20 @@ pub struct Signal {
 }
 
 #[derive(Debug)]
-pub struct Signals {
-    leading: VecDeque<Signal>,
-    trailing: VecDeque<Signal>,
-    envelopes: Stationery,
+pub struct DirectQueues {
+    leading: VecDeque<DirectDatagram>,
+    trailing: VecDeque<DirectDatagram>,
+    srtcp_buffers: TxBufferPool,
 }
 
-impl Signals {
+impl DirectQueues {
     pub fn new() -> Self {
-        let mut envelopes = Stationery::new(SLICE);
-        envelopes.stock();
+        let mut srtcp_buffers = TxBufferPool::new(SLICE);
+        srtcp_buffers.allocate();
         Self {
             leading: VecDeque::with_capacity(CAPACITY),
             trailing: VecDeque::with_capacity(MAX_TRAILING),
-            envelopes,
+            srtcp_buffers,
         }
     }
 
@@ -59,16 +59,16 @@ impl Signals {
     }
 
     /// False if there is no room.
-    pub fn lead(&mut self, signal: Signal) -> bool {
+    pub fn push_leading(&mut self, datagram: DirectDatagram) -> bool {
         let room = self.leading.len() < CAPACITY;
-        self.leading.extend(room.then_some(signal));
+        self.leading.extend(room.then_some(datagram));
         room
     }
 
     /// False if there is no room.
-    pub fn trail(&mut self, signal: Signal) -> bool {
+    pub fn push_trailing(&mut self, datagram: DirectDatagram) -> bool {
         let room = self.trailing.len() < MAX_TRAILING;
-        self.trailing.extend(room.then_some(signal));
+        self.trailing.extend(room.then_some(datagram));
         room
     }
 
@@ -77,8 +77,8 @@ impl Signals {
     #[inline]
     pub fn prepare(&mut self) -> (usize, usize) {
         let (mut ready, mut dropped) = (0, 0);
-        while let Some(signal) = self.leading.get_mut(ready).filter(|_| ready < SLICE) {
-            if signal.seal(&mut self.envelopes) {
+        while let Some(datagram) = self.leading.get_mut(ready).filter(|_| ready < SLICE) {
+            if datagram.seal(&mut self.srtcp_buffers) {
                 ready += 1;
             } else {
                 self.leading.remove(ready);
@@ -99,7 +99,7 @@ impl Signals {
     }
 
     #[inline]
-    pub fn first(&self, count: usize) -> std::collections::vec_deque::Iter<'_, Signal> {
+    pub fn first(&self, count: usize) -> std::collections::vec_deque::Iter<'_, DirectDatagram> {
         self.leading.range(..count)
     }
 
@@ -114,7 +114,7 @@ impl Signals {
     }
 }
 
-impl Signal {
+impl DirectDatagram {
     pub fn new(from: SocketId, to: Endpoint, bytes: Bytes) -> Self {
         Self { from, to, head: None, is_framed: false, bytes, key: None }
     }
@@ -129,13 +129,13 @@ impl Signal {
     }
 
     /// False if it has a key and cannot be protected.
-    fn seal(&mut self, envelopes: &mut Stationery) -> bool {
+    fn seal(&mut self, srtcp_buffers: &mut TxBufferPool) -> bool {
         let Some(key) = self.key.take() else { return true };
         let Datagram { head, body, .. } = self.datagram();
-        let sealed = envelopes.write(|sheet| {
-            head.into_iter().for_each(|head| sheet.put_slice(&head.to_bytes()));
-            sheet.put_slice(body);
-            key.seal(sheet).map(|()| sheet.split().freeze())
+        let sealed = srtcp_buffers.write(|buffer| {
+            head.into_iter().for_each(|head| buffer.put_slice(&head.to_bytes()));
+            buffer.put_slice(body);
+            key.seal(buffer).map(|()| buffer.split().freeze())
         });
         sealed.flatten().map(|bytes| (self.head, self.bytes) = (None, bytes)).is_some()
     }
