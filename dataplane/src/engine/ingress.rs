@@ -70,8 +70,8 @@ impl Engine {
         source: Endpoint,
         mut datagram: Bytes,
     ) -> Result<(), DropReason> {
-        if let Some(hop) = self.legs[leg].floor.as_deref_mut().and_then(Floor::hop) {
-            datagram = hop.open(&datagram, &mut self.tx_buffers)?;
+        if let Some(srtcp) = self.legs[leg].floor.as_deref_mut().and_then(Floor::srtcp) {
+            datagram = srtcp.open(&datagram, &mut self.tx_buffers)?;
         }
         self.each_message(&datagram, |engine, message, bytes| {
             engine.message_from_server(leg, source, message, bytes)
@@ -86,9 +86,10 @@ impl Engine {
         mut datagram: Bytes,
     ) -> Result<(), DropReason> {
         // First, so that only the holder of the key can teach the node an address.
-        if let Some(hop) = self.ues[ue].terminal.as_mut().and_then(|terminal| terminal.hop.as_mut())
+        if let Some(srtcp) =
+            self.ues[ue].floor_state.as_mut().and_then(|floor_state| floor_state.srtcp.as_mut())
         {
-            datagram = hop.open(&datagram, &mut self.tx_buffers)?;
+            datagram = srtcp.open(&datagram, &mut self.tx_buffers)?;
         }
         self.check_source(ue, Channel::Floor, source, &datagram)?;
         self.each_message(&datagram, |engine, message, bytes| {
@@ -132,7 +133,7 @@ impl Engine {
         let call = self.legs[leg].call;
         if leg == self.calls[call].shared_leg() {
             audio.multicast = self.multicast(leg, &audio);
-            self.tell_followers(call, || Body::Media(audio.clone()));
+            self.send_to_followers(call, || Body::Media(audio.clone()));
             self.media_to_guests(leg, &audio);
         }
         self.play(leg, audio);

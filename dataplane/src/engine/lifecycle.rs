@@ -184,7 +184,7 @@ impl Engine {
                 self.end_call(call, EndCause::HangTimer);
             }
             Timer::Call(call) => self.arm_call(call),
-            Timer::Terminal(ue) => self.check_terminal(ue),
+            Timer::Ue(ue) => self.check_ue_timers(ue),
         }
     }
 
@@ -211,9 +211,9 @@ impl Engine {
         let leg = &self.legs[id];
         let floor = leg.floor.as_ref().and_then(|floor| floor.deadline());
         let mapping = leg.mapping.as_ref().and_then(|mapping| mapping.deadline());
-        let beat = leg.trunking.as_ref().and_then(|trunking| trunking.deadline());
+        let heartbeat = leg.trunking.as_ref().and_then(|trunking| trunking.deadline());
         let deadlines =
-            [self.phase_deadline(id), leg.talker.handover_deadline(), floor, mapping, beat];
+            [self.phase_deadline(id), leg.talker.handover_deadline(), floor, mapping, heartbeat];
         self.deadlines.set(Timer::Leg(id), deadlines.into_iter().flatten().min());
     }
 
@@ -252,8 +252,8 @@ impl Engine {
         if !call.is_running() || call.reported == Some(state) {
             return;
         }
-        let is_home = call.routing.is_none_or(|routing| routing.home == self.id);
-        if is_home
+        let is_owner = call.routing.is_none_or(|routing| routing.home == self.id);
+        if is_owner
             || call.profile.floor == FloorMode::Open
             || call.legs.iter().any(|&leg| self.legs[leg].inlet.is_some())
         {

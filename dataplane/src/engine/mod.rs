@@ -17,13 +17,13 @@ mod floor;
 mod ids;
 mod ingress;
 mod lifecycle;
-mod live;
 mod multicast;
 mod plain_relay;
 mod report;
 mod rtcp;
 mod rules;
 mod selector;
+mod snapshot;
 mod source_check;
 mod state;
 mod table;
@@ -38,8 +38,8 @@ use std::sync::Arc;
 pub use egress::{Datagram, SLICE, Slice};
 pub(crate) use egress::{MAX_QUEUED_PACKETS, MAX_TRAILING};
 pub use ingress::Received;
-pub use live::Live;
 pub use report::{EndState, UeState, Verdict};
+pub use snapshot::Live;
 pub use state::Relayed;
 
 pub use crate::monitor::call_state::{CallState, Speaker, Traffic};
@@ -52,9 +52,9 @@ use crate::types::{CallId, RelayId, UeId, WorkerId};
 use buffers::TxBufferPool;
 use egress::Egress;
 use ids::{LegId, SlotId};
-use state::floor::Say;
+use state::floor::FloorAction;
 use state::{
-    Call, Deadlines, Leg, Outbox, PlainRelay, Routes, StreamSlot, Switchboard, TakeoverBuffer, Ue,
+    Call, Deadlines, Leg, Outbox, PlainRelay, Routes, StreamSlot, TakeoverBuffer, TrunkTable, Ue,
 };
 use table::{Slab, Table};
 
@@ -66,7 +66,7 @@ pub struct Engine {
     monitor: Arc<Monitor>,
     reporter: Reporter,
     routes: Routes,
-    switchboard: Switchboard,
+    trunk_table: TrunkTable,
     calls: Table<CallId, Call>,
     legs: Slab<LegId, Leg>,
     ues: Table<UeId, Ue>,
@@ -81,7 +81,7 @@ pub struct Engine {
     egress: Egress,
     outbox: Outbox,
     /// What a hosted floor has just said, and is yet to be written.
-    says: VecDeque<Say>,
+    actions: VecDeque<FloorAction>,
     tx_buffers: TxBufferPool,
     tap: Option<Tap>,
 }
@@ -97,7 +97,7 @@ impl Engine {
             monitor,
             reporter,
             routes: Routes::default(),
-            switchboard: Switchboard::new(),
+            trunk_table: TrunkTable::new(),
             calls: Table::default(),
             legs: Slab::default(),
             ues: Table::default(),
@@ -109,7 +109,7 @@ impl Engine {
             takeover: TakeoverBuffer::new(),
             outbox: Outbox::new(),
             // A word to each in the longest queue, and a few more.
-            says: VecDeque::with_capacity(512),
+            actions: VecDeque::with_capacity(512),
             // A message holds its buffer until its last copy is sent, on any worker.
             tx_buffers: TxBufferPool::new(4096),
             tap: None,

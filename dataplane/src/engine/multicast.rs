@@ -88,15 +88,15 @@ impl Engine {
         let due = mapping.next_map.as_mut().filter(|next| **next <= now);
         let map = due.map(|next| *next = now + MAP_REPEAT).and(mapping.subchannel);
         if let Some((subchannel, ..)) = unmap {
-            self.tell_bearer(leg, MessageType::UnmapGroupToBearer, subchannel);
+            self.send_to_bearer(leg, MessageType::UnmapGroupToBearer, subchannel);
         }
         if let Some(subchannel) = map {
-            self.tell_bearer(leg, MessageType::MapGroupToBearer, subchannel);
+            self.send_to_bearer(leg, MessageType::MapGroupToBearer, subchannel);
         }
         self.arm_leg(leg);
     }
 
-    fn tell_bearer(&mut self, leg: LegId, kind: MessageType, subchannel: Subchannel) {
+    fn send_to_bearer(&mut self, leg: LegId, kind: MessageType, subchannel: Subchannel) {
         let (call, Some(inlet)) = (self.legs[leg].call, self.legs[leg].inlet) else { return };
         let bytes = self.tx_buffers.write(|buffer| {
             let name = &self.calls[call].profile.name;

@@ -67,9 +67,9 @@ impl Engine {
         let ue = self.ues.get(id)?;
         let calls = ue.memberships.iter().map(|&membership| self.verdict(ue, membership)).collect();
         let (selected, talks_on) = ue
-            .terminal
+            .floor_state
             .as_ref()
-            .map_or((None, None), |terminal| (terminal.selected, terminal.talks_on()));
+            .map_or((None, None), |floor_state| (floor_state.selected, floor_state.talks_on()));
         let learned = [Channel::Media, Channel::Floor]
             .map(|channel| ue.addressing.as_ref()?.latches.learned(channel));
         Some(UeState { primary: ue.primary, lock: ue.lock, selected, talks_on, learned, calls })

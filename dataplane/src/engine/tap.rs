@@ -54,20 +54,20 @@ impl Engine {
             .flat_map(|ue| &ue.memberships)
             .map(|membership| self.legs[membership.leg].call);
         let calls = tap.call().map_or_else(|| of_ue.collect(), |call| vec![call]);
-        let standing = |call| {
+        let leg_snapshot = |call| {
             let leg = self.tapped_leg(tap, call)?;
             Some((
                 call,
                 Standing {
                     heard: ue.is_some_and(|ue| self.assignment_of(ue, leg).is_some()),
-                    ..self.standing(leg)
+                    ..self.leg_snapshot(leg)
                 },
             ))
         };
-        tap.show(self.now, Tapped::Applied(calls.into_iter().filter_map(standing).collect()));
+        tap.show(self.now, Tapped::Applied(calls.into_iter().filter_map(leg_snapshot).collect()));
     }
 
-    pub(super) fn standing(&self, leg: LegId) -> Standing {
+    pub(super) fn leg_snapshot(&self, leg: LegId) -> Standing {
         let leg = &self.legs[leg];
         let call = &self.calls[leg.call];
         Standing {
@@ -79,24 +79,25 @@ impl Engine {
     }
 
     /// Puts a UE's leg of a call where another engine had it.
-    pub(super) fn resume_leg(&mut self, ue: UeId, call: CallId, standing: Standing) {
-        let (Some(membership), Some((kind, idle))) = (self.membership(ue, call), standing.running)
+    pub(super) fn resume_leg(&mut self, ue: UeId, call: CallId, leg_snapshot: Standing) {
+        let (Some(membership), Some((kind, idle))) =
+            (self.membership(ue, call), leg_snapshot.running)
         else {
             return;
         };
         self.set_kind(call, kind);
         self.calls[call].last_activity = Some(self.now - idle);
         self.arm_call(call);
-        let Some(silent) = standing.silent else { return };
+        let Some(silent) = leg_snapshot.silent else { return };
         let leg = &mut self.legs[membership.leg];
         (leg.last_packet, leg.burst_began) =
-            (self.now - silent, self.now - standing.burst.unwrap_or(silent));
+            (self.now - silent, self.now - leg_snapshot.burst.unwrap_or(silent));
         self.set_phase(
             membership.leg,
-            if standing.burst.is_some() { Phase::Talking } else { Phase::Pausing },
+            if leg_snapshot.burst.is_some() { Phase::Talking } else { Phase::Pausing },
         );
         self.report_running(call);
-        if standing.heard {
+        if leg_snapshot.heard {
             self.reassign(membership);
         }
     }

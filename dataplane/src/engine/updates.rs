@@ -8,7 +8,7 @@ use super::Engine;
 use super::egress::PayloadType;
 use super::ids::{LegId, SlotId};
 use super::selector::CandidateSlot;
-use super::state::floor::{Hop, Party};
+use super::state::floor::{Party, SrtcpContext};
 use super::state::{Call, Leg, Member, Membership, Occupancy, Route, StreamSlot, Timer, Ue};
 use crate::monitor::call_state::CallState;
 use crate::tables::{Admission, Affiliation, CallProfile, Inlet, UeProfile, Update};
@@ -51,9 +51,9 @@ impl Engine {
         match *update {
             Update::PutUe(ue, profile) => self.put_ue(ue, profile),
             Update::PutTerminal(ue, ref profile) => {
-                let terminal = self.terminal(ue);
-                terminal.profile = profile.clone();
-                Hop::set_key(&mut terminal.hop, profile.hop_key.as_ref());
+                let floor_state = self.floor_state(ue);
+                floor_state.profile = profile.clone();
+                SrtcpContext::set_key(&mut floor_state.srtcp, profile.hop_key.as_ref());
                 self.note_talking(ue);
             }
             Update::RemoveUe(ue) => self.remove_ue(ue),
@@ -87,7 +87,7 @@ impl Engine {
                 self.reconsider(ue);
             }
             Update::SetHold(ue, call, held) => self.set_hold(ue, call, held),
-            Update::Select(ue, call) => self.terminal(ue).selected = call,
+            Update::Select(ue, call) => self.floor_state(ue).selected = call,
             Update::SetBearerless(ue, call, bearerless) => {
                 self.exclude(
                     ue,
@@ -109,7 +109,9 @@ impl Engine {
                 self.ues[ue].lock.take_if(|chosen| *chosen == call);
                 self.reconsider(ue);
             }
-            Update::ResumeLeg(ue, call, ref standing) => self.resume_leg(ue, call, **standing),
+            Update::ResumeLeg(ue, call, ref leg_snapshot) => {
+                self.resume_leg(ue, call, **leg_snapshot)
+            }
             Update::Recall(ue, ref learned) => self.restore_addresses(ue, **learned),
             Update::RecallRelay(relay, ref learned) => {
                 self.restore_relay_addresses(relay, **learned)
@@ -118,7 +120,7 @@ impl Engine {
             Update::PutRelay(relay, ref ends) => self.put_relay(relay, **ends),
             Update::RemoveRelay(relay) => self.remove_relay(relay),
             Update::SetKind(call, kind) => {
-                self.note_order(call);
+                self.note_command(call);
                 self.command_kind(call, kind)
             }
             Update::SetKindUpTo(call, kind, ceiling) => {
@@ -126,7 +128,7 @@ impl Engine {
                 self.command_kind(call, if present > ceiling { present } else { kind })
             }
             Update::EndCall(call, cause) => {
-                self.note_order(call);
+                self.note_command(call);
                 self.end_call(call, cause)
             }
         }
@@ -175,7 +177,7 @@ impl Engine {
                 undecided: false,
                 slots,
                 memberships,
-                terminal: None,
+                floor_state: None,
                 addressing: None,
                 half_duplex_on: None,
             }
@@ -218,8 +220,8 @@ impl Engine {
             self.remove_slot(slot, Rule::Deaffiliated);
         }
         self.routes.set(self.ues[id].profile.inlet(), None);
-        if self.ues[id].terminal.is_some() {
-            self.deadlines.set(Timer::Terminal(id), None);
+        if self.ues[id].floor_state.is_some() {
+            self.deadlines.set(Timer::Ue(id), None);
         }
         self.ues.remove(id);
     }
@@ -303,7 +305,7 @@ impl Engine {
         member.payload_type = affiliation.payload_type.map(PayloadType::new);
         member.multicast = affiliation.multicast;
         self.set_bearer(membership, affiliation.bearer);
-        self.set_stake(ue, call, affiliation.floor);
+        self.set_floor_rights(ue, call, affiliation.floor);
         self.reconsider(ue);
     }
 
@@ -311,7 +313,7 @@ impl Engine {
         let membership = self.membership(id, call).expect("the UE is affiliated");
         self.leave(membership, Rule::Deaffiliated);
         let ue = &mut self.ues[id];
-        let selected = ue.terminal.as_mut().map(|terminal| &mut terminal.selected);
+        let selected = ue.floor_state.as_mut().map(|floor_state| &mut floor_state.selected);
         for choice in [&mut ue.primary, &mut ue.lock].into_iter().chain(selected) {
             choice.take_if(|chosen| *chosen == call);
         }
@@ -334,7 +336,7 @@ impl Engine {
 
     fn leave(&mut self, membership @ Membership { leg, position }: Membership, rule: Rule) {
         let member = self.member(membership);
-        self.set_stake(member.ue, self.legs[leg].call, None);
+        self.set_floor_rights(member.ue, self.legs[leg].call, None);
         if let Some((slot, _)) = self.assignment_of(&self.ues[member.ue], leg) {
             self.vacate(slot, rule);
         }

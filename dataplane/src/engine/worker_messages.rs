@@ -26,7 +26,7 @@ impl Engine {
     }
 
     /// Has a call's home act on a message, be that this worker or another.
-    pub(super) fn tell_home(&mut self, call: CallId, body: Body) {
+    pub(super) fn send_to_owner_worker(&mut self, call: CallId, body: Body) {
         match self.calls[call].routing.map(|routing| routing.home) {
             Some(home) if home != self.id => self.post(WorkerSet::default().with(home), call, body),
             _ => self.handle(call, body),
@@ -35,7 +35,7 @@ impl Engine {
 
     /// Sends a message to the other workers that follow a call, if there are any.
     #[inline]
-    pub(super) fn tell_followers(&mut self, call: CallId, body: impl FnOnce() -> Body) {
+    pub(super) fn send_to_followers(&mut self, call: CallId, body: impl FnOnce() -> Body) {
         let followers = self.calls[call].routing.map(|routing| routing.followers.without(self.id));
         if let Some(others) = followers.filter(|others| !others.is_empty()) {
             self.post(others, call, body());
@@ -53,7 +53,7 @@ impl Engine {
     /// Workers apply the end of a call at slightly different times. Audio that its home passed on in
     /// between must not start it again here alone; a new call would have come with a Floor Taken.
     #[inline]
-    pub(super) fn has_just_ended_hosted(&self, call: CallId) -> bool {
+    pub(super) fn has_just_ended_local(&self, call: CallId) -> bool {
         let call = &self.calls[call];
         !call.is_running()
             && matches!(call.profile.floor, FloorMode::Local | FloorMode::Open)
@@ -63,16 +63,18 @@ impl Engine {
     fn handle(&mut self, call: CallId, body: Body) {
         let (leg, is_guest) = (self.calls[call].shared_leg(), self.calls[call].profile.is_guest);
         match body {
-            Body::Media(_) if self.has_just_ended_hosted(call) => {
+            Body::Media(_) if self.has_just_ended_local(call) => {
                 self.monitor.count_drop(DropReason::CallGone)
             }
             Body::Media(audio) => self.play(leg, audio),
             Body::Downlink(to, message) => self.deliver(leg, to, &message),
             Body::Status(status) => self.follow_status(call, status),
-            Body::Voice(audio) if is_guest => self.voice_to_host(leg, &audio),
-            Body::Uplink(from, message) if is_guest => self.message_to_host(leg, from, &message),
+            Body::Voice(audio) if is_guest => self.voice_to_owner_node(leg, &audio),
+            Body::Uplink(from, message) if is_guest => {
+                self.message_to_owner_node(leg, from, &message)
+            }
             Body::Left(party) if is_guest => {
-                self.tell_host(leg, Up::Left, Some(party), &Bytes::new())
+                self.send_to_owner_node(leg, Up::Left, Some(party), &Bytes::new())
             }
             Body::Voice(audio) => _ = self.take_voice(leg, audio),
             Body::Uplink(from, message) => self.take_uplink(leg, from, message),

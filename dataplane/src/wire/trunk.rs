@@ -34,13 +34,13 @@ const CAUSES: [EndCause; 6] = [
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Frame {
     pub key: TrunkKey,
-    pub says: Says,
+    pub frame_type: FrameType,
     /// The guest's UE that it is from or for, or whose burst it is.
     pub ue: Option<(WorkerId, UeId)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Says {
+pub enum FrameType {
     Down(Down),
     Up(Up),
 }
@@ -55,7 +55,7 @@ pub enum Down {
     /// The body is a floor message for all but the UE.
     ToAll,
     /// The body is the latest Taken or Idle, if there is one.
-    Status(Status, Orders),
+    Status(Status, CommandSeq),
 }
 
 /// From a guest.
@@ -63,7 +63,7 @@ pub enum Down {
 pub enum Up {
     /// The body is the UE's RTP.
     Voice { is_codec: bool },
-    /// The body is a [`Petition`].
+    /// The body is a [`ForwardedFloorMessage`].
     Message,
     /// The UE has left the call, or may no longer talk.
     Left,
@@ -82,9 +82,9 @@ pub enum Status {
 
 /// Changes with each command that sets the call's kind or ends it. The default stands for none yet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Orders(u8);
+pub struct CommandSeq(u8);
 
-impl Orders {
+impl CommandSeq {
     pub fn count(&mut self) {
         self.0 = self.0 % 15 + 1;
     }
@@ -92,10 +92,10 @@ impl Orders {
 
 /// A UE's floor message, with what the floor must know of the UE.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Petition<'a> {
+pub struct ForwardedFloorMessage<'a> {
     pub rights: FloorRights,
     pub implicit: bool,
-    pub has_company: bool,
+    pub has_other_members: bool,
     pub identity: &'a [u8],
     pub message: &'a [u8],
 }
@@ -109,26 +109,28 @@ impl Frame {
     pub fn parse(datagram: &[u8]) -> Option<Self> {
         let &[first, detail, k0, k1, k2, k3, k4, k5, ref ue @ ..] =
             datagram.first_chunk::<{ Head::LEN }>()?;
-        let (flag, orders, number) =
-            (detail & 0x80 != 0, Orders(detail >> 3 & 15), usize::from(detail & 7));
-        let says = match first.checked_sub(FIRST_TYPE)? {
-            0 => Says::Down(Down::Media { kind: *KINDS.get(number)?, is_codec: flag }),
-            1 => Says::Down(Down::ToOne),
-            2 => Says::Down(Down::ToAll),
-            3 if flag => Says::Down(Down::Status(Status::Over(*CAUSES.get(number)?), orders)),
-            3 => Says::Down(Down::Status(Status::Runs(*KINDS.get(number)?), orders)),
-            4 => Says::Up(Up::Voice { is_codec: flag }),
-            5 => Says::Up(Up::Message),
-            6 => Says::Up(Up::Left),
-            7 => Says::Up(Up::Cancel),
-            8 => Says::Up(Up::Ask { is_new: number == 1 }),
+        let (flag, command_seq, number) =
+            (detail & 0x80 != 0, CommandSeq(detail >> 3 & 15), usize::from(detail & 7));
+        let frame_type = match first.checked_sub(FIRST_TYPE)? {
+            0 => FrameType::Down(Down::Media { kind: *KINDS.get(number)?, is_codec: flag }),
+            1 => FrameType::Down(Down::ToOne),
+            2 => FrameType::Down(Down::ToAll),
+            3 if flag => {
+                FrameType::Down(Down::Status(Status::Over(*CAUSES.get(number)?), command_seq))
+            }
+            3 => FrameType::Down(Down::Status(Status::Runs(*KINDS.get(number)?), command_seq)),
+            4 => FrameType::Up(Up::Voice { is_codec: flag }),
+            5 => FrameType::Up(Up::Message),
+            6 => FrameType::Up(Up::Left),
+            7 => FrameType::Up(Up::Cancel),
+            8 => FrameType::Up(Up::Ask { is_new: number == 1 }),
             _ => return None,
         };
         let word = u32::from_be_bytes(*ue) as usize;
         let index = (word % (1 << UE_BITS)).checked_sub(1);
         Some(Self {
             key: TrunkKey(u64::from_be_bytes([0, 0, k0, k1, k2, k3, k4, k5])),
-            says,
+            frame_type,
             ue: index.map(|index| ((word >> UE_BITS).into(), index.into())),
         })
     }
@@ -136,21 +138,23 @@ impl Frame {
     #[inline]
     pub fn head(self) -> Head {
         let codec = |is_codec| if is_codec { IS_CODEC } else { 0 };
-        let (number, detail) = match self.says {
-            Says::Down(Down::Media { kind, is_codec }) => (0, codec(is_codec) | place(KINDS, kind)),
-            Says::Down(Down::ToOne) => (1, 0),
-            Says::Down(Down::ToAll) => (2, 0),
-            Says::Down(Down::Status(Status::Over(cause), orders)) => {
-                (3, IS_OVER | orders.0 << 3 | place(CAUSES, cause))
+        let (number, detail) = match self.frame_type {
+            FrameType::Down(Down::Media { kind, is_codec }) => {
+                (0, codec(is_codec) | position_in(KINDS, kind))
             }
-            Says::Down(Down::Status(Status::Runs(kind), orders)) => {
-                (3, orders.0 << 3 | place(KINDS, kind))
+            FrameType::Down(Down::ToOne) => (1, 0),
+            FrameType::Down(Down::ToAll) => (2, 0),
+            FrameType::Down(Down::Status(Status::Over(cause), command_seq)) => {
+                (3, IS_OVER | command_seq.0 << 3 | position_in(CAUSES, cause))
             }
-            Says::Up(Up::Voice { is_codec }) => (4, codec(is_codec)),
-            Says::Up(Up::Message) => (5, 0),
-            Says::Up(Up::Left) => (6, 0),
-            Says::Up(Up::Cancel) => (7, 0),
-            Says::Up(Up::Ask { is_new }) => (8, is_new.into()),
+            FrameType::Down(Down::Status(Status::Runs(kind), command_seq)) => {
+                (3, command_seq.0 << 3 | position_in(KINDS, kind))
+            }
+            FrameType::Up(Up::Voice { is_codec }) => (4, codec(is_codec)),
+            FrameType::Up(Up::Message) => (5, 0),
+            FrameType::Up(Up::Left) => (6, 0),
+            FrameType::Up(Up::Cancel) => (7, 0),
+            FrameType::Up(Up::Ask { is_new }) => (8, is_new.into()),
         };
         let start = u64::from(u16::from_be_bytes([FIRST_TYPE + number, detail])) << 48 | self.key.0;
         let word = |(worker, ue)| usize::from(worker) << UE_BITS | (usize::from(ue) + 1);
@@ -159,17 +163,17 @@ impl Frame {
 }
 
 /// A byte of flags, the highest priority, the identity after its length in two bytes, the message.
-impl<'a> Petition<'a> {
+impl<'a> ForwardedFloorMessage<'a> {
     const HEAD: usize = 4;
 
     pub fn parse(body: &'a [u8]) -> Option<Self> {
         let (&[flags, priority, high, low], rest) = body.split_first_chunk()?;
         let (identity, message) = rest.split_at_checked(u16::from_be_bytes([high, low]).into())?;
-        let [has_priority, queueing, authorised, implicit, has_company] =
+        let [has_priority, queueing, authorised, implicit, has_other_members] =
             [0, 1, 2, 3, 4].map(|bit| flags >> bit & 1 == 1);
         let max_priority = has_priority.then_some(priority);
         let rights = FloorRights { max_priority, queueing, authorised, ..FloorRights::default() };
-        Some(Self { rights, implicit, has_company, identity, message })
+        Some(Self { rights, implicit, has_other_members, identity, message })
     }
 
     pub fn size(self) -> usize {
@@ -178,7 +182,8 @@ impl<'a> Petition<'a> {
 
     pub fn write(self, buffer: &mut BytesMut) {
         let FloorRights { max_priority, queueing, authorised, .. } = self.rights;
-        let flags = [max_priority.is_some(), queueing, authorised, self.implicit, self.has_company];
+        let flags =
+            [max_priority.is_some(), queueing, authorised, self.implicit, self.has_other_members];
         buffer.put_u8(flags.into_iter().rfold(0, |bits, flag| bits << 1 | u8::from(flag)));
         buffer.put_u8(max_priority.unwrap_or_default());
         buffer.put_u16(self.identity.len() as u16);
@@ -187,7 +192,7 @@ impl<'a> Petition<'a> {
     }
 }
 
-fn place<T: PartialEq, const N: usize>(values: [T; N], value: T) -> u8 {
+fn position_in<T: PartialEq, const N: usize>(values: [T; N], value: T) -> u8 {
     values.into_iter().take_while(|other| *other != value).count() as u8
 }
 
@@ -197,42 +202,43 @@ mod tests {
 
     use super::*;
 
-    fn all_types() -> impl Iterator<Item = Says> {
+    fn all_types() -> impl Iterator<Item = FrameType> {
         let kinds = Kind::VARIANTS.iter().flat_map(|&kind| {
             let media = [true, false].map(|is_codec| Down::Media { kind, is_codec });
-            media.into_iter().chain([Down::Status(Status::Runs(kind), Orders(15))])
+            media.into_iter().chain([Down::Status(Status::Runs(kind), CommandSeq(15))])
         });
-        let causes =
-            EndCause::VARIANTS.iter().map(|&cause| Down::Status(Status::Over(cause), Orders(1)));
-        let down = kinds.chain(causes).chain([Down::ToOne, Down::ToAll]).map(Says::Down);
+        let causes = EndCause::VARIANTS
+            .iter()
+            .map(|&cause| Down::Status(Status::Over(cause), CommandSeq(1)));
+        let down = kinds.chain(causes).chain([Down::ToOne, Down::ToAll]).map(FrameType::Down);
         let up = [true, false]
             .map(|flag| [Up::Voice { is_codec: flag }, Up::Ask { is_new: flag }])
             .concat();
-        down.chain(up.into_iter().chain([Up::Message, Up::Left, Up::Cancel]).map(Says::Up))
+        down.chain(up.into_iter().chain([Up::Message, Up::Left, Up::Cancel]).map(FrameType::Up))
     }
 
     /// What the fixture calls it.
-    fn label(says: Says) -> String {
-        match says {
-            Says::Down(Down::Media { kind, is_codec }) => format!("media/{kind:?}/{is_codec}"),
-            Says::Down(Down::ToOne) => "to_one".to_owned(),
-            Says::Down(Down::ToAll) => "to_all".to_owned(),
-            Says::Down(Down::Status(Status::Runs(kind), _)) => format!("runs/{kind:?}"),
-            Says::Down(Down::Status(Status::Over(cause), _)) => format!("over/{cause:?}"),
-            Says::Up(Up::Voice { is_codec }) => format!("voice/{is_codec}"),
-            Says::Up(Up::Message) => "message".to_owned(),
-            Says::Up(Up::Left) => "left".to_owned(),
-            Says::Up(Up::Cancel) => "cancel".to_owned(),
-            Says::Up(Up::Ask { is_new }) => format!("ask/{is_new}"),
+    fn label(frame_type: FrameType) -> String {
+        match frame_type {
+            FrameType::Down(Down::Media { kind, is_codec }) => format!("media/{kind:?}/{is_codec}"),
+            FrameType::Down(Down::ToOne) => "to_one".to_owned(),
+            FrameType::Down(Down::ToAll) => "to_all".to_owned(),
+            FrameType::Down(Down::Status(Status::Runs(kind), _)) => format!("runs/{kind:?}"),
+            FrameType::Down(Down::Status(Status::Over(cause), _)) => format!("over/{cause:?}"),
+            FrameType::Up(Up::Voice { is_codec }) => format!("voice/{is_codec}"),
+            FrameType::Up(Up::Message) => "message".to_owned(),
+            FrameType::Up(Up::Left) => "left".to_owned(),
+            FrameType::Up(Up::Cancel) => "cancel".to_owned(),
+            FrameType::Up(Up::Ask { is_new }) => format!("ask/{is_new}"),
         }
     }
 
     #[test]
     fn every_frame_reads_back_as_it_was_written() {
         let key = TrunkKey::new(((1 << 25) - 1).into(), u32::MAX);
-        for says in all_types() {
+        for frame_type in all_types() {
             for ue in [None, Some((0.into(), 0.into())), Some((63.into(), (1 << 25).into()))] {
-                let frame = Frame { key, says, ue };
+                let frame = Frame { key, frame_type, ue };
                 assert_eq!(Frame::parse(&frame.head().to_bytes()), Some(frame));
             }
         }
@@ -247,7 +253,7 @@ mod tests {
         for (name, digits) in lines.map(|line| line.split_once(' ').unwrap()) {
             let bytes = &u128::from_str_radix(digits, 16).unwrap().to_be_bytes()[16 - Head::LEN..];
             let frame =
-                Frame { key, says: all_types().find(|&own| label(own) == name).unwrap(), ue };
+                Frame { key, frame_type: all_types().find(|&own| label(own) == name).unwrap(), ue };
             assert_eq!((Frame::parse(bytes), &frame.head().to_bytes()[..]), (Some(frame), bytes));
         }
     }
@@ -255,12 +261,13 @@ mod tests {
     #[test]
     fn the_layout_of_a_forwarded_floor_message_stays() {
         let bytes = [0b1011, 9, 0, 3, b'a', b'n', b'n', 0x80];
-        let (petition, mut written) = (Petition::parse(&bytes).unwrap(), BytesMut::new());
-        let FloorRights { max_priority, queueing, authorised, .. } = petition.rights;
+        let (forwarded, mut written) =
+            (ForwardedFloorMessage::parse(&bytes).unwrap(), BytesMut::new());
+        let FloorRights { max_priority, queueing, authorised, .. } = forwarded.rights;
         assert_eq!((max_priority, queueing, authorised), (Some(9), true, false));
-        assert_eq!((petition.implicit, petition.identity), (true, &b"ann"[..]));
-        petition.write(&mut written);
+        assert_eq!((forwarded.implicit, forwarded.identity), (true, &b"ann"[..]));
+        forwarded.write(&mut written);
         assert_eq!(written, bytes[..]);
-        assert_eq!(Petition::parse(&bytes[..6]), None);
+        assert_eq!(ForwardedFloorMessage::parse(&bytes[..6]), None);
     }
 }

@@ -6,7 +6,9 @@ use crate::engine::Engine;
 use crate::engine::egress::DirectDatagram;
 use crate::engine::ids::LegId;
 use crate::engine::state::Body;
-use crate::engine::state::floor::{Addressee, CANCEL_NOTIFICATION, NOT_QUEUED, Party, Words};
+use crate::engine::state::floor::{
+    Addressee, CANCEL_NOTIFICATION, FloorMessage, NOT_QUEUED, Party,
+};
 use crate::monitor::{DropReason, Event, FloorChange};
 use crate::types::{CallId, Channel, FloorMode, SocketId, UeId};
 use crate::wire::floor::{Composer, Field, Indicator, Message, MessageType};
@@ -30,16 +32,16 @@ impl Engine {
             Addressee::One(party) if self.own_ue(party).is_none() => {}
             Addressee::One(party) => {
                 let is_member = !self.is_stray_grant(party.ue, leg, message)
-                    && self.hand_to(party.ue, call, message, bytes);
+                    && self.deliver_to_ue(party.ue, call, message, bytes);
                 if !is_member && message.kind() == MessageType::Granted {
-                    self.tell_home(call, Body::Left(party));
+                    self.send_to_owner_worker(call, Body::Left(party));
                 }
             }
             Addressee::AllBut(talker) => {
                 for position in 0..self.legs[leg].members.len() {
                     let ue = self.legs[leg].members[position].ue;
                     if talker != Some(self.party(ue)) {
-                        self.hand_to(ue, call, message, bytes);
+                        self.deliver_to_ue(ue, call, message, bytes);
                     }
                 }
             }
@@ -47,7 +49,7 @@ impl Engine {
     }
 
     /// Tells a UE that joins a running call how its floor stands.
-    pub(super) fn welcome(&mut self, ue: UeId, call: CallId) {
+    pub(super) fn send_floor_status(&mut self, ue: UeId, call: CallId) {
         if self.calls[call].is_running() {
             self.connect(ue, call);
         }
@@ -59,25 +61,25 @@ impl Engine {
             return;
         }
         let copy = self.tx_buffers.copy(&state.announcement);
-        self.hand_written(ue, call, copy);
+        self.deliver_written(ue, call, copy);
     }
 
     /// Says something to a UE in the name of a call's floor.
-    pub(super) fn tell_ue(&mut self, ue: UeId, call: CallId, words: &Words) {
-        let bytes = self.write(call, words);
-        self.hand_written(ue, call, bytes);
+    pub(super) fn send_to_ue(&mut self, ue: UeId, call: CallId, message: &FloorMessage) {
+        let bytes = self.write(call, message);
+        self.deliver_written(ue, call, bytes);
     }
 
     /// `None` if there is no buffer for it.
-    pub(super) fn write(&mut self, call: CallId, words: &Words) -> Option<Bytes> {
+    pub(super) fn write(&mut self, call: CallId, message: &FloorMessage) -> Option<Bytes> {
         let state = &self.calls[call];
         let indicator = Indicator::new(state.kind(), state.profile.floor == FloorMode::Local);
-        self.tx_buffers.write(|buffer| words.write(buffer, own_ssrc(call), indicator))
+        self.tx_buffers.write(|buffer| message.write(buffer, own_ssrc(call), indicator))
     }
 
-    pub(super) fn hand_written(&mut self, ue: UeId, call: CallId, bytes: Option<Bytes>) {
+    pub(super) fn deliver_written(&mut self, ue: UeId, call: CallId, bytes: Option<Bytes>) {
         match bytes.as_ref().and_then(|bytes| Some((Message::first(bytes)?, bytes))) {
-            Some((message, bytes)) => _ = self.hand_to(ue, call, message, bytes),
+            Some((message, bytes)) => _ = self.deliver_to_ue(ue, call, message, bytes),
             None => self.monitor.count_drop(DropReason::FloorOverload),
         }
     }
@@ -85,25 +87,35 @@ impl Engine {
     /// A host knows a UE by its number, which may be another's since a guest's restart.
     fn is_stray_grant(&self, ue: UeId, leg: LegId, message: Message<'_>) -> bool {
         let id = self.legs[leg].call;
-        let terminal = self.ues.get(ue).and_then(|ue| ue.terminal.as_ref());
+        let floor_state = self.ues.get(ue).and_then(|ue| ue.floor_state.as_ref());
         message.kind() == MessageType::Granted
             && self.calls[id].profile.is_guest
             && leg == self.calls[id].shared_leg()
-            && !terminal.and_then(|terminal| terminal.stake(id)).is_some_and(|own| own.has_asked)
+            && !floor_state
+                .and_then(|floor_state| floor_state.call_floor(id))
+                .is_some_and(|own| own.has_asked)
     }
 
     /// False if the UE has no part in the call's floor control.
-    fn hand_to(&mut self, id: UeId, call: CallId, message: Message<'_>, bytes: &Bytes) -> bool {
+    fn deliver_to_ue(
+        &mut self,
+        id: UeId,
+        call: CallId,
+        message: Message<'_>,
+        bytes: &Bytes,
+    ) -> bool {
         let Some(ue) = self.ues.get_mut(id) else { return false };
         let address = ue.address(Channel::Floor);
-        let Some(terminal) = &mut ue.terminal else { return false };
-        let Some(rights) = terminal.stake(call).map(|stake| stake.rights) else { return false };
+        let Some(floor_state) = &mut ue.floor_state else { return false };
+        let Some(rights) = floor_state.call_floor(call).map(|call_floor| call_floor.rights) else {
+            return false;
+        };
         if let Some(to) = address {
             let (from, head) = (
                 SocketId::new(ue.profile.port, Channel::Floor),
                 rights.ssrc.map(|ssrc| message.head_with_ssrc(ssrc)),
             );
-            let key = terminal.hop.as_ref().map(|hop| hop.key());
+            let key = floor_state.srtcp.as_ref().map(|srtcp| srtcp.key());
             self.egress.queue_first(DirectDatagram {
                 head,
                 key,
@@ -114,12 +126,12 @@ impl Engine {
         let cancelled = message.kind() == MessageType::QueuedRequests
             && message.number(Field::PURPOSE) == Some(CANCEL_NOTIFICATION);
         if cancelled || matches!(message.kind(), MessageType::Granted | MessageType::Deny) {
-            terminal.set_waiting(call, false);
+            floor_state.set_waiting(call, false);
         }
         let cause = || message.number(Field::REJECT_CAUSE).unwrap_or_default();
         let change = match message.kind() {
             MessageType::Taken | MessageType::Idle => {
-                if terminal.talks_on().is_some()
+                if floor_state.talks_on().is_some()
                     && !message.indicator().is_some_and(|indicator| indicator.shares_floor())
                 {
                     self.end_grant(id, call);
@@ -128,9 +140,9 @@ impl Engine {
             }
             MessageType::Granted if rights.receive_only => return false,
             MessageType::Granted => {
-                let is_new = terminal.grant(call, message.audio_ssrc(), self.now);
+                let is_new = floor_state.grant(call, message.audio_ssrc(), self.now);
                 self.note_talking(id);
-                self.arm_terminal(id);
+                self.arm_ue(id);
                 is_new.then_some(FloorChange::Granted)
             }
             MessageType::Deny => Some(FloorChange::Denied(cause())),

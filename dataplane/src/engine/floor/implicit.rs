@@ -17,9 +17,9 @@ impl Engine {
         call: CallId,
         priority: Option<u8>,
     ) {
-        let terminal = self.terminal(ue);
-        let Some(&stake) = terminal.stake(call) else { return };
-        let ssrc = terminal.profile.key.ssrc(call);
+        let floor_state = self.floor_state(ue);
+        let Some(&call_floor) = floor_state.call_floor(call) else { return };
+        let ssrc = floor_state.profile.key.ssrc(call);
         let request = self.tx_buffers.write(|buffer| {
             let request = Composer::new(buffer, MessageType::Request, ssrc);
             priority
@@ -28,7 +28,7 @@ impl Engine {
                 .finish()
         });
         self.take_written(request, |engine, message, bytes| {
-            engine.act_on(ue, stake, message, bytes, true)
+            engine.act_on(ue, call_floor, message, bytes, true)
         });
     }
 

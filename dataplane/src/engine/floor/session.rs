@@ -19,9 +19,11 @@ const PREARRANGED: u8 = 3;
 
 impl Engine {
     pub(in crate::engine) fn connect(&mut self, ue: UeId, call: CallId) {
-        let pre_established = self.ues[ue].terminal.as_ref().is_some_and(|terminal| {
-            terminal.profile.pre_established
-                && terminal.stake(call).is_some_and(|stake| !stake.rights.on_demand)
+        let pre_established = self.ues[ue].floor_state.as_ref().is_some_and(|floor_state| {
+            floor_state.profile.pre_established
+                && floor_state
+                    .call_floor(call)
+                    .is_some_and(|call_floor| !call_floor.rights.on_demand)
         });
         if pre_established
             && matches!(self.session(ue, call), Some(Session::Free | Session::Disconnecting(_)))
@@ -57,19 +59,21 @@ impl Engine {
     /// One timer serves all of a UE's sessions, so a first repeat may come early.
     pub(super) fn repeat_sessions(&mut self, ue: UeId) {
         let now = self.now;
-        if self.terminal(ue).session_repeat.take_if(|due| *due <= now).is_none() {
+        if self.floor_state(ue).session_repeat.take_if(|due| *due <= now).is_none() {
             return;
         }
-        for index in 0..self.terminal(ue).stakes.len() {
-            let stake = self.terminal(ue).stakes[index];
-            match stake.session {
-                Session::Connecting(SENDS) => self.decline(ue, stake.call),
+        for index in 0..self.floor_state(ue).call_floors.len() {
+            let call_floor = self.floor_state(ue).call_floors[index];
+            match call_floor.session {
+                Session::Connecting(SENDS) => self.decline(ue, call_floor.call),
                 Session::Connecting(sent) => {
-                    self.enter_session(ue, stake.call, Session::Connecting(sent + 1))
+                    self.enter_session(ue, call_floor.call, Session::Connecting(sent + 1))
                 }
-                Session::Disconnecting(SENDS) => self.enter_session(ue, stake.call, Session::Free),
+                Session::Disconnecting(SENDS) => {
+                    self.enter_session(ue, call_floor.call, Session::Free)
+                }
                 Session::Disconnecting(sent) => {
-                    self.enter_session(ue, stake.call, Session::Disconnecting(sent + 1))
+                    self.enter_session(ue, call_floor.call, Session::Disconnecting(sent + 1))
                 }
                 Session::Free | Session::Connected => {}
             }
@@ -84,20 +88,23 @@ impl Engine {
     }
 
     fn session(&self, ue: UeId, call: CallId) -> Option<Session> {
-        Some(self.ues[ue].terminal.as_ref()?.stake(call)?.session)
+        Some(self.ues[ue].floor_state.as_ref()?.call_floor(call)?.session)
     }
 
     fn enter_session(&mut self, ue: UeId, call: CallId, session: Session) {
         let now = self.now;
-        let terminal = self.terminal(ue);
-        terminal.stake_mut(call).into_iter().for_each(|stake| stake.session = session);
+        let floor_state = self.floor_state(ue);
+        floor_state
+            .call_floor_mut(call)
+            .into_iter()
+            .for_each(|call_floor| call_floor.session = session);
         let kind = match session {
             Session::Connecting(_) => MessageType::Connect,
             Session::Disconnecting(_) => MessageType::Disconnect,
             Session::Free | Session::Connected => return,
         };
-        terminal.session_repeat.get_or_insert(now + REPEAT);
-        self.arm_terminal(ue);
+        floor_state.session_repeat.get_or_insert(now + REPEAT);
+        self.arm_ue(ue);
 
         let profile = &self.calls[call].profile;
         let bytes = self.tx_buffers.write(|buffer| {
@@ -115,6 +122,6 @@ impl Engine {
                 });
             message.field(field, identity).field(Field::MEDIA_STREAMS, &[1, control_line]).finish()
         });
-        self.hand_written(ue, call, bytes);
+        self.deliver_written(ue, call, bytes);
     }
 }

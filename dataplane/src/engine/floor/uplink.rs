@@ -7,7 +7,9 @@ use bytes::Bytes;
 use crate::engine::Engine;
 use crate::engine::egress::PayloadType;
 use crate::engine::ids::LegId;
-use crate::engine::state::floor::{Participant, Party, Session, Source, Stake, Terminal, Words};
+use crate::engine::state::floor::{
+    CallFloorState, FloorMessage, Participant, Party, Session, Source, UeFloorState,
+};
 use crate::engine::state::{Audio, Body, Timer};
 use crate::monitor::{DropReason, Event, FloorChange};
 use crate::tables::LockRelease;
@@ -16,7 +18,7 @@ use crate::wire::floor::{DenyCause, Field, Message, MessageType, RevokeCause};
 use crate::wire::{Endpoint, RtpHeader};
 
 /// T8, for a UE that talks without the floor.
-const REBUKE_INTERVAL: Duration = Duration::from_secs(1);
+const REVOKE_INTERVAL: Duration = Duration::from_secs(1);
 const RESUME: u16 = 0x8000;
 
 impl Engine {
@@ -31,11 +33,11 @@ impl Engine {
         self.check_source(ue, Channel::Media, source, &bytes)?;
         // Whether its padding can be read depends on the call, which depends on its SSRC.
         let header = RtpHeader::parse(&bytes, true)?;
-        let terminal = self.ues[ue].terminal.as_mut().ok_or(DropReason::NoFloor)?;
-        terminal.policer.admit(Channel::Media, self.now)?;
-        let Some(call) = terminal.voice(header.ssrc(), self.now).or_else(|| self.open_call(ue))
+        let floor_state = self.ues[ue].floor_state.as_mut().ok_or(DropReason::NoFloor)?;
+        floor_state.policer.admit(Channel::Media, self.now)?;
+        let Some(call) = floor_state.voice(header.ssrc(), self.now).or_else(|| self.open_call(ue))
         else {
-            self.rebuke(ue);
+            self.revoke_unpermitted(ue);
             return Err(DropReason::NoFloor);
         };
         let profile = &self.calls[call].profile;
@@ -48,7 +50,7 @@ impl Engine {
         let audio = Audio { source, header, bytes, talker, codec, multicast: false };
         match self.leg_to_server(ue, call) {
             Some(leg) => _ = self.take_voice(leg, audio),
-            None => self.tell_home(call, Body::Voice(audio)),
+            None => self.send_to_owner_worker(call, Body::Voice(audio)),
         }
         Ok(())
     }
@@ -60,54 +62,64 @@ impl Engine {
         message: Message<'_>,
         bytes: Bytes,
     ) -> Result<(), DropReason> {
-        let terminal = self.ues[ue].terminal.as_mut().ok_or(DropReason::UnknownCall)?;
-        terminal.policer.admit(Channel::Floor, self.now)?;
-        let terminal = self.ues[ue].terminal.as_deref().ok_or(DropReason::UnknownCall)?;
-        let stake = *self.stake_for(terminal, Some(message)).ok_or(DropReason::UnknownCall)?;
-        self.act_on(ue, stake, message, bytes, false)
+        let floor_state = self.ues[ue].floor_state.as_mut().ok_or(DropReason::UnknownCall)?;
+        floor_state.policer.admit(Channel::Floor, self.now)?;
+        let floor_state = self.ues[ue].floor_state.as_deref().ok_or(DropReason::UnknownCall)?;
+        let call_floor =
+            *self.call_floor_for(floor_state, Some(message)).ok_or(DropReason::UnknownCall)?;
+        self.act_on(ue, call_floor, message, bytes, false)
     }
 
     pub(super) fn act_on(
         &mut self,
         ue: UeId,
-        stake @ Stake { call, rights, .. }: Stake,
+        call_floor @ CallFloorState { call, rights, .. }: CallFloorState,
         message: Message<'_>,
         bytes: Bytes,
         implicit: bool,
     ) -> Result<(), DropReason> {
         self.tap_up(ue, call, Channel::Floor, &bytes);
-        let identity = self.terminal(ue).profile.identity.clone();
-        let from =
-            Participant { party: self.party(ue), identity, rights, implicit, has_company: false };
+        let identity = self.floor_state(ue).profile.identity.clone();
+        let from = Participant {
+            party: self.party(ue),
+            identity,
+            rights,
+            implicit,
+            has_other_members: false,
+        };
         match message.kind() {
             MessageType::Acknowledge => return self.acknowledge_session(ue, call, message),
-            _ if !self.is_managed(&stake) => return Err(DropReason::NoFloorControl),
+            _ if !self.is_managed(&call_floor) => return Err(DropReason::NoFloorControl),
             // Not passed on: on a shared leg, that would stop the call for every member.
             MessageType::MediaFlowControl => {
                 let flow = message.number(Field::MEDIA_FLOW).ok_or(DropReason::MalformedFloor)?;
                 self.set_hold(ue, call, flow & RESUME == 0);
                 self.reporter.report(self.now, Event::FlowControl(ue));
                 if message.wants_ack() {
-                    self.tell_ue(ue, call, &Words::Ack(Source::Participating, message.kind()));
+                    self.send_to_ue(
+                        ue,
+                        call,
+                        &FloorMessage::Ack(Source::Participating, message.kind()),
+                    );
                 }
                 return Ok(());
             }
             MessageType::Request if rights.receive_only => {
-                self.tell_ue(ue, call, &Words::Deny(DenyCause::ReceiveOnly));
+                self.send_to_ue(ue, call, &FloorMessage::Deny(DenyCause::ReceiveOnly));
                 return Ok(());
             }
             MessageType::Request if self.lacks_bearer(ue, call) => {
-                self.tell_ue(ue, call, &Words::Deny(DenyCause::NoResources));
+                self.send_to_ue(ue, call, &FloorMessage::Deny(DenyCause::NoResources));
                 return Ok(());
             }
             MessageType::Request => {
-                self.terminal(ue).set_waiting(call, true);
+                self.floor_state(ue).set_waiting(call, true);
                 if let Some(locked) = self.ues[ue].lock.filter(|&locked| locked != call) {
                     self.release_lock(ue, locked, LockRelease::CallEnd);
                 }
             }
             MessageType::Release => {
-                self.terminal(ue).set_waiting(call, false);
+                self.floor_state(ue).set_waiting(call, false);
                 self.end_grant(ue, call);
             }
             MessageType::QueuePositionRequest
@@ -118,19 +130,23 @@ impl Engine {
         }
         match self.leg_to_server(ue, call) {
             Some(leg) => self.take_uplink(leg, from, bytes),
-            None => self.tell_home(call, Body::Uplink(from, bytes)),
+            None => self.send_to_owner_worker(call, Body::Uplink(from, bytes)),
         }
         Ok(())
     }
 
     /// Gives a UE its rights in a call, or takes them away. It must be a member.
-    pub(in crate::engine) fn set_stake(
+    pub(in crate::engine) fn set_floor_rights(
         &mut self,
         ue: UeId,
         call: CallId,
         rights: Option<FloorRights>,
     ) {
-        let old = self.ues[ue].terminal.as_ref().and_then(|terminal| terminal.stake(call)).copied();
+        let old = self.ues[ue]
+            .floor_state
+            .as_ref()
+            .and_then(|floor_state| floor_state.call_floor(call))
+            .copied();
         let may_talk =
             |rights: Option<FloorRights>| rights.is_some_and(|rights| !rights.receive_only);
         if let Some(old) = old.filter(|old| may_talk(Some(old.rights)) && !may_talk(rights)) {
@@ -139,54 +155,55 @@ impl Engine {
         match (old, rights) {
             (None, None) => {}
             (Some(_), Some(rights)) => self
-                .terminal(ue)
-                .stake_mut(call)
+                .floor_state(ue)
+                .call_floor_mut(call)
                 .into_iter()
-                .for_each(|stake| stake.rights = rights),
+                .for_each(|call_floor| call_floor.rights = rights),
             (Some(_), None) => {
                 self.disconnect(ue, call);
-                self.terminal(ue).stakes.retain(|stake| stake.call != call);
+                self.floor_state(ue).call_floors.retain(|call_floor| call_floor.call != call);
             }
             (None, Some(rights)) => {
-                self.terminal(ue).stakes.push(Stake {
+                self.floor_state(ue).call_floors.push(CallFloorState {
                     call,
                     rights,
                     has_asked: false,
                     waits: false,
                     session: Session::Free,
                 });
-                self.welcome(ue, call);
+                self.send_floor_status(ue, call);
             }
         }
     }
 
     /// A UE's terminal, which is made when first needed.
-    pub(in crate::engine) fn terminal(&mut self, ue: UeId) -> &mut Terminal {
-        if self.ues[ue].terminal.is_none() {
-            self.deadlines.admit(Timer::Terminal(ue));
+    pub(in crate::engine) fn floor_state(&mut self, ue: UeId) -> &mut UeFloorState {
+        if self.ues[ue].floor_state.is_none() {
+            self.deadlines.admit(Timer::Ue(ue));
             self.tx_buffers.allocate();
         }
-        self.ues[ue].terminal.get_or_insert_default()
+        self.ues[ue].floor_state.get_or_insert_default()
     }
 
-    pub(in crate::engine) fn check_terminal(&mut self, ue: UeId) {
-        while let Some((_, call)) = self.terminal(ue).next_lapse().filter(|&(at, _)| at <= self.now)
+    pub(in crate::engine) fn check_ue_timers(&mut self, ue: UeId) {
+        while let Some((_, call)) =
+            self.floor_state(ue).next_lapse().filter(|&(at, _)| at <= self.now)
         {
             self.end_grant(ue, call);
         }
         self.repeat_sessions(ue);
-        self.arm_terminal(ue);
+        self.arm_ue(ue);
     }
 
-    pub(super) fn arm_terminal(&mut self, ue: UeId) {
-        let terminal = self.terminal(ue);
-        let deadlines = [terminal.next_lapse().map(|(at, _)| at), terminal.session_repeat];
-        self.deadlines.set(Timer::Terminal(ue), deadlines.into_iter().flatten().min());
+    pub(super) fn arm_ue(&mut self, ue: UeId) {
+        let floor_state = self.floor_state(ue);
+        let deadlines = [floor_state.next_lapse().map(|(at, _)| at), floor_state.session_repeat];
+        self.deadlines.set(Timer::Ue(ue), deadlines.into_iter().flatten().min());
     }
 
     pub(super) fn end_grant(&mut self, ue: UeId, call: CallId) {
         let now = self.now;
-        if self.terminal(ue).end_grant(call, now) {
+        if self.floor_state(ue).end_grant(call, now) {
             self.reporter.report(now, Event::Floor(ue, call, FloorChange::Released));
             self.note_talking(ue);
         }
@@ -194,9 +211,9 @@ impl Engine {
 
     /// Brings the selection into line with whether a half-duplex UE talks.
     pub(in crate::engine) fn note_talking(&mut self, ue: UeId) {
-        let terminal = self.terminal(ue);
-        let deaf_but_for = terminal.talks_on().filter(|_| terminal.profile.half_duplex);
-        if std::mem::replace(&mut self.ues[ue].half_duplex_on, deaf_but_for) != deaf_but_for {
+        let floor_state = self.floor_state(ue);
+        let talks_on = floor_state.talks_on().filter(|_| floor_state.profile.half_duplex);
+        if std::mem::replace(&mut self.ues[ue].half_duplex_on, talks_on) != talks_on {
             self.reconsider(ue);
         }
     }
@@ -212,27 +229,31 @@ impl Engine {
     }
 
     /// Takes a UE off a floor and out of its queue.
-    fn withdraw(&mut self, ue: UeId, Stake { call, has_asked, waits, .. }: Stake) {
+    fn withdraw(
+        &mut self,
+        ue: UeId,
+        CallFloorState { call, has_asked, waits, .. }: CallFloorState,
+    ) {
         let holds = self
-            .terminal(ue)
+            .floor_state(ue)
             .grants
             .iter()
             .flatten()
             .any(|grant| grant.call == call && !grant.over);
         if holds {
-            self.tell_ue(ue, call, &Words::Revoke(RevokeCause::Other));
+            self.send_to_ue(ue, call, &FloorMessage::Revoke(RevokeCause::Other));
             self.end_grant(ue, call);
         } else if waits {
-            self.tell_ue(ue, call, &Words::Deny(DenyCause::Other));
+            self.send_to_ue(ue, call, &FloorMessage::Deny(DenyCause::Other));
         }
-        self.terminal(ue)
+        self.floor_state(ue)
             .grants
             .iter_mut()
             .for_each(|grant| _ = grant.take_if(|grant| grant.call == call));
         match self.leg_to_server(ue, call) {
             _ if !holds && !has_asked => {}
             Some(leg) => self.take_leave(leg, self.party(ue)),
-            None => self.tell_home(call, Body::Left(self.party(ue))),
+            None => self.send_to_owner_worker(call, Body::Left(self.party(ue))),
         }
     }
 
@@ -243,28 +264,29 @@ impl Engine {
 
     /// The call that a message belongs to, by its header SSRC. For a UE that does not multiplex, it
     /// is the one that the message continues, or its selected group, or the only one it could mean.
-    fn stake_for<'a>(
+    fn call_floor_for<'a>(
         &self,
-        terminal: &'a Terminal,
+        floor_state: &'a UeFloorState,
         message: Option<Message<'_>>,
-    ) -> Option<&'a Stake> {
+    ) -> Option<&'a CallFloorState> {
         let ssrc = message.map(Message::ssrc);
-        let by_ssrc = terminal
-            .stakes
+        let by_ssrc = floor_state
+            .call_floors
             .iter()
-            .find(|stake| Some(terminal.profile.key.ssrc(stake.call)) == ssrc);
+            .find(|call_floor| Some(floor_state.profile.key.ssrc(call_floor.call)) == ssrc);
         by_ssrc.or_else(|| {
-            let stakes = terminal.stakes.iter();
-            let may_ask = |stake: &&Stake| {
-                !stake.rights.receive_only && self.control(stake) != FloorMode::Open
+            let call_floors = floor_state.call_floors.iter();
+            let may_ask = |call_floor: &&CallFloorState| {
+                !call_floor.rights.receive_only && self.control(call_floor) != FloorMode::Open
             };
-            let managed = |stake: &&Stake| self.is_managed(stake);
-            let only = sole(stakes.clone().filter(may_ask))
-                .or_else(|| sole(stakes.clone().filter(managed)))
-                .or(sole(stakes));
-            let continued = message.and_then(|message| terminal.business(message.kind()));
-            let implied = continued.or_else(|| terminal.stake(terminal.selected?)).or(only);
-            implied.filter(|stake| ssrc.is_none() || stake.rights.ssrc.is_none())
+            let managed = |call_floor: &&CallFloorState| self.is_managed(call_floor);
+            let only = sole(call_floors.clone().filter(may_ask))
+                .or_else(|| sole(call_floors.clone().filter(managed)))
+                .or(sole(call_floors));
+            let continued = message.and_then(|message| floor_state.pending_call(message.kind()));
+            let implied =
+                continued.or_else(|| floor_state.call_floor(floor_state.selected?)).or(only);
+            implied.filter(|call_floor| ssrc.is_none() || call_floor.rights.ssrc.is_none())
         })
     }
 
@@ -274,41 +296,49 @@ impl Engine {
         (leg != self.calls[call].shared_leg() && self.legs[leg].inlet.is_some()).then_some(leg)
     }
 
-    fn control(&self, stake: &Stake) -> FloorMode {
-        stake.rights.control.unwrap_or(self.calls[stake.call].profile.floor)
+    fn control(&self, call_floor: &CallFloorState) -> FloorMode {
+        call_floor.rights.control.unwrap_or(self.calls[call_floor.call].profile.floor)
     }
 
-    fn is_managed(&self, stake: &Stake) -> bool {
-        matches!(self.control(stake), FloorMode::Local | FloorMode::Remote)
+    fn is_managed(&self, call_floor: &CallFloorState) -> bool {
+        matches!(self.control(call_floor), FloorMode::Local | FloorMode::Remote)
     }
 
     /// Where a UE talks without a grant: its private call, or its selected call without floor
     /// control, or the only such call.
     fn open_call(&self, ue: UeId) -> Option<CallId> {
-        let terminal = self.ues[ue].terminal.as_ref()?;
-        let is_open =
-            |stake: &&Stake| self.control(stake) == FloorMode::Open && !stake.rights.receive_only;
-        let open = terminal.stakes.iter().filter(is_open).map(|stake| stake.call);
+        let floor_state = self.ues[ue].floor_state.as_ref()?;
+        let is_open = |call_floor: &&CallFloorState| {
+            self.control(call_floor) == FloorMode::Open && !call_floor.rights.receive_only
+        };
+        let open = floor_state.call_floors.iter().filter(is_open).map(|call_floor| call_floor.call);
         (open.clone().find(|&call| self.calls[call].profile.floor == FloorMode::Open))
-            .or_else(|| open.clone().find(|&call| terminal.selected == Some(call)))
+            .or_else(|| open.clone().find(|&call| floor_state.selected == Some(call)))
             .or_else(|| sole(open))
     }
 
     /// Tells a UE to stop talking, if it is plain which of the node's own floors it means.
     #[cold]
-    fn rebuke(&mut self, ue: UeId) {
-        let Some(terminal) =
-            self.ues[ue].terminal.as_deref().filter(|terminal| terminal.next_rebuke <= self.now)
+    fn revoke_unpermitted(&mut self, ue: UeId) {
+        let Some(floor_state) = self.ues[ue]
+            .floor_state
+            .as_deref()
+            .filter(|floor_state| floor_state.next_revoke <= self.now)
         else {
             return;
         };
-        let latest =
-            terminal.grants.iter().flatten().max_by_key(|grant| grant.at).map(|grant| grant.call);
-        let call = self.stake_for(terminal, None).map(|stake| stake.call).or(latest);
+        let latest = floor_state
+            .grants
+            .iter()
+            .flatten()
+            .max_by_key(|grant| grant.at)
+            .map(|grant| grant.call);
+        let call =
+            self.call_floor_for(floor_state, None).map(|call_floor| call_floor.call).or(latest);
         if let Some(call) = call.filter(|&call| self.calls[call].profile.floor == FloorMode::Local)
         {
-            self.terminal(ue).next_rebuke = self.now + REBUKE_INTERVAL;
-            self.tell_ue(ue, call, &Words::Revoke(RevokeCause::NoPermission));
+            self.floor_state(ue).next_revoke = self.now + REVOKE_INTERVAL;
+            self.send_to_ue(ue, call, &FloorMessage::Revoke(RevokeCause::NoPermission));
         }
     }
 }

@@ -8,7 +8,7 @@ use crate::types::{CallId, UeId};
 pub enum Timer {
     Leg(LegId),
     Call(CallId),
-    Terminal(UeId),
+    Ue(UeId),
 }
 
 impl Timer {
@@ -16,7 +16,7 @@ impl Timer {
         match self {
             Self::Leg(leg) => 3 * usize::from(leg),
             Self::Call(call) => 3 * usize::from(call) + 1,
-            Self::Terminal(ue) => 3 * usize::from(ue) + 2,
+            Self::Ue(ue) => 3 * usize::from(ue) + 2,
         }
     }
 }

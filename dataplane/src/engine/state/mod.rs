@@ -29,4 +29,4 @@ pub use rows::{
 };
 pub use takeover::TakeoverBuffer;
 pub use talker::{PacketClass, Talker};
-pub use trunks::{NAME_SIZE, Switchboard, Trunking};
+pub use trunks::{NAME_SIZE, TrunkTable, Trunking};

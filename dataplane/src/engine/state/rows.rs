@@ -5,7 +5,7 @@
 
 use smallvec::{SmallVec, smallvec};
 
-use super::floor::{Floor, Terminal};
+use super::floor::{Floor, UeFloorState};
 use super::mapping::Mapping;
 use super::reports::Reports;
 use super::{Latches, Talker, Trunking};
@@ -169,7 +169,7 @@ pub struct Ue {
     /// The places of the simultaneous session, then those of separate bearers.
     pub slots: SmallVec<[SlotId; 4]>,
     pub memberships: Vec<Membership>,
-    pub terminal: Option<Box<Terminal>>,
+    pub floor_state: Option<Box<UeFloorState>>,
     pub addressing: Option<Box<UeAddressing>>,
     /// The call that it talks on, if it is half-duplex.
     pub half_duplex_on: Option<CallId>,

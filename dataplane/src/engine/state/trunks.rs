@@ -10,7 +10,7 @@ use crate::engine::ids::LegId;
 use crate::tables::Trunks;
 use crate::types::{NodeId, TrunkKey};
 use crate::wire::Endpoint;
-use crate::wire::trunk::{Orders, Status};
+use crate::wire::trunk::{CommandSeq, Status};
 
 /// How many UEs of other nodes can hold or wait for a worker's floors under their MCPTT IDs.
 const NAMES: usize = 8192;
@@ -24,18 +24,18 @@ pub struct Trunking {
     pub is_guest: bool,
     /// What the host has last told, or a guest has last heard.
     pub status: Option<Status>,
-    pub orders: Option<Orders>,
+    pub command_seq: Option<CommandSeq>,
     /// Floor messages that wait until the host is known to have the trunk. A request that was made in
     /// SIP is not repeated.
     pub early: Vec<(Time, Party, Bytes)>,
-    pub next_beat: Option<Time>,
+    pub next_heartbeat: Option<Time>,
     /// When a guest's UE may next be told off for talking without the floor.
-    pub next_rebuke: Time,
+    pub next_revoke: Time,
 }
 
 /// What a worker has for all its trunks.
 #[derive(Debug)]
-pub struct Switchboard {
+pub struct TrunkTable {
     /// By the peer, the key, and whether this node is the guest.
     pub routes: HashMap<(Endpoint, TrunkKey, bool), (LegId, NodeId)>,
     /// A floor keeps a name for long, and must not keep the receive buffer that it came in.
@@ -44,7 +44,7 @@ pub struct Switchboard {
 
 impl Trunking {
     pub fn deadline(&self) -> Option<Time> {
-        self.next_beat
+        self.next_heartbeat
     }
 
     pub fn routes(&self) -> impl Iterator<Item = ((Endpoint, TrunkKey, bool), NodeId)> {
@@ -57,7 +57,7 @@ impl Trunking {
     }
 }
 
-impl Switchboard {
+impl TrunkTable {
     pub fn new() -> Self {
         Self { routes: HashMap::new(), names: TxBufferPool::of_size(NAMES, NAME_SIZE) }
     }

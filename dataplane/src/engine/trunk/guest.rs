@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::Lane;
+use super::SendPriority;
 use crate::engine::Engine;
 use crate::engine::ids::LegId;
 use crate::engine::state::floor::{Addressee, Participant, Party};
@@ -11,28 +11,39 @@ use crate::monitor::DropReason;
 use crate::tables::Gate;
 use crate::types::{CallId, EndCause, UeId, WorkerId};
 use crate::wire::floor::Message;
-use crate::wire::trunk::{Down, Frame, Orders, Petition, Says, Status, Up};
+use crate::wire::trunk::{CommandSeq, Down, ForwardedFloorMessage, Frame, FrameType, Status, Up};
 use crate::wire::{Endpoint, MAX_PACKET, RtpHeader};
 
 impl Engine {
-    pub(in crate::engine) fn voice_to_host(&mut self, leg: LegId, audio: &Audio) {
-        self.tell_host(leg, Up::Voice { is_codec: audio.is_codec() }, audio.talker, &audio.bytes);
+    pub(in crate::engine) fn voice_to_owner_node(&mut self, leg: LegId, audio: &Audio) {
+        self.send_to_owner_node(
+            leg,
+            Up::Voice { is_codec: audio.is_codec() },
+            audio.talker,
+            &audio.bytes,
+        );
     }
 
-    pub(in crate::engine) fn message_to_host(
+    pub(in crate::engine) fn message_to_owner_node(
         &mut self,
         leg: LegId,
         Participant { party, identity, rights, implicit, .. }: Participant,
         message: &[u8],
     ) {
-        let has_company =
+        let has_other_members =
             self.calls[self.legs[leg].call].routing.is_some_and(|own| own.gate != Gate::Alone);
-        let petition = Petition { rights, implicit, has_company, identity: &identity, message };
-        if petition.size() > MAX_PACKET {
+        let forwarded = ForwardedFloorMessage {
+            rights,
+            implicit,
+            has_other_members,
+            identity: &identity,
+            message,
+        };
+        if forwarded.size() > MAX_PACKET {
             return self.monitor.count_drop(DropReason::Oversized);
         }
         let body = self.tx_buffers.write(|buffer| {
-            petition.write(buffer);
+            forwarded.write(buffer);
             buffer.split().freeze()
         });
         let Some(body) = body else { return self.monitor.count_drop(DropReason::FloorOverload) };
@@ -40,42 +51,45 @@ impl Engine {
             Some(Trunking { status: None, early, .. }) if early.len() < early.capacity() => {
                 early.push((self.now, party, body))
             }
-            _ => self.tell_host(leg, Up::Message, Some(party), &body),
+            _ => self.send_to_owner_node(leg, Up::Message, Some(party), &body),
         }
     }
 
-    pub(super) fn ask_host(&mut self, leg: LegId, is_new: bool) {
-        self.tell_host(leg, Up::Ask { is_new }, None, &Bytes::new());
+    pub(super) fn request_status(&mut self, leg: LegId, is_new: bool) {
+        self.send_to_owner_node(leg, Up::Ask { is_new }, None, &Bytes::new());
     }
 
-    pub(in crate::engine) fn tell_host(
+    pub(in crate::engine) fn send_to_owner_node(
         &mut self,
         leg: LegId,
-        says: Up,
+        frame_type: Up,
         party: Option<Party>,
         body: &Bytes,
     ) {
-        let (says, ue) = (Says::Up(says), party.map(|party| (party.worker, party.ue)));
-        self.send_frames(leg, Lane::Leading, body, |_, key| Some(Frame { key, says, ue }));
+        let (frame_type, ue) =
+            (FrameType::Up(frame_type), party.map(|party| (party.worker, party.ue)));
+        self.send_frames(leg, SendPriority::Leading, body, |_, key| {
+            Some(Frame { key, frame_type, ue })
+        });
     }
 
-    pub(super) fn hear_host(
+    pub(super) fn receive_from_owner(
         &mut self,
         leg: LegId,
-        says: Down,
+        frame_type: Down,
         ue: Option<(WorkerId, UeId)>,
         (source, body): (Endpoint, Bytes),
     ) -> Result<(), DropReason> {
         let call = self.legs[leg].call;
         let party = ue.map(|(worker, ue)| Party { node: None, worker, ue });
-        let to = match says {
+        let to = match frame_type {
             Down::Media { kind, is_codec } => {
                 let audio = self.audio_in_frame(leg, source, body, party, is_codec)?;
                 // Ordinary media may have been overtaken by a later status, and so tells nothing.
                 if kind.is_urgent() {
-                    self.hear_status(leg, Status::Runs(kind), None);
+                    self.receive_status(leg, Status::Runs(kind), None);
                 }
-                if self.has_just_ended_hosted(call) {
+                if self.has_just_ended_local(call) {
                     return Err(DropReason::CallGone);
                 }
                 self.distribute(leg, audio);
@@ -83,8 +97,8 @@ impl Engine {
             }
             Down::ToOne => Addressee::One(party.ok_or(DropReason::Malformed)?),
             Down::ToAll => Addressee::AllBut(party),
-            Down::Status(status, orders) => {
-                self.hear_status(leg, status, Some(orders));
+            Down::Status(status, command_seq) => {
+                self.receive_status(leg, status, Some(command_seq));
                 let call = &self.calls[call];
                 if body.is_empty() || !call.is_running() || body == call.announcement {
                     return Ok(());
@@ -124,28 +138,31 @@ impl Engine {
     /// members have legs of their own, the host knows only a part of the call. Then its word counts if it
     /// is an order or news, and its silence neither ends the call nor lowers its kind.
     ///
-    /// Media says nothing of `orders`.
-    fn hear_status(&mut self, leg: LegId, status: Status, orders: Option<Orders>) {
-        let (id, with_media) = (self.legs[leg].call, orders.is_none());
+    /// Media says nothing of `command_seq`.
+    fn receive_status(&mut self, leg: LegId, status: Status, command_seq: Option<CommandSeq>) {
+        let (id, with_media) = (self.legs[leg].call, command_seq.is_none());
         let Some(trunking) = &mut self.legs[leg].trunking else { return };
         let before = trunking.status.replace(status);
-        let is_order = orders.is_some_and(|new| {
-            trunking.orders.replace(new).is_some_and(|old| old != new && new != Orders::default())
+        let is_command = command_seq.is_some_and(|new| {
+            trunking
+                .command_seq
+                .replace(new)
+                .is_some_and(|old| old != new && new != CommandSeq::default())
         });
         let call = &self.calls[id];
         let knows_all = call.routing.is_none_or(|routing| !routing.has_own_legs);
         let follows = match status {
-            Status::Runs(_) if is_order || knows_all && !with_media => true,
+            Status::Runs(_) if is_command || knows_all && !with_media => true,
             Status::Runs(_) if !call.is_running() => with_media || before != Some(status),
             Status::Runs(kind) if kind < call.kind() => {
                 knows_all || matches!(before, Some(Status::Runs(earlier)) if earlier > kind)
             }
             Status::Runs(kind) => kind > call.kind(),
             Status::Over(_) if !call.is_running() => false,
-            Status::Over(cause) => knows_all || is_order && cause != EndCause::HangTimer,
+            Status::Over(cause) => knows_all || is_command && cause != EndCause::HangTimer,
         };
         if follows {
-            self.tell_followers(id, || Body::Status(status));
+            self.send_to_followers(id, || Body::Status(status));
             self.follow_status(id, status);
             // The packet that has brought the news of an emergency must be heard as one.
             self.settle();
@@ -154,7 +171,7 @@ impl Engine {
             self.legs[leg].trunking.as_mut().filter(|own| !own.early.is_empty())
         {
             let (_, party, body) = trunking.early.remove(0);
-            self.tell_host(leg, Up::Message, Some(party), &body);
+            self.send_to_owner_node(leg, Up::Message, Some(party), &body);
         }
     }
 }

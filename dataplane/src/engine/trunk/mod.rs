@@ -1,12 +1,12 @@
 //! Calls across nodes.
 //!
-//! One node, the [`host`], has a group's shared leg and its floor. Each [`guest`] has members of it,
+//! One node, the [`owner`], has a group's shared leg and its floor. Each [`guest`] has members of it,
 //! and is to the host what another worker would be, but over a network that loses packets. So the
 //! host tells how the call stands at each change and once a second, and a guest asks when in doubt.
 //! A trunk ends on the worker and the RTP port that have the group.
 
 mod guest;
-mod host;
+mod owner;
 
 use std::time::Duration;
 
@@ -20,15 +20,15 @@ use crate::Time;
 use crate::monitor::DropReason;
 use crate::tables::Trunks;
 use crate::types::{CallId, Channel, EndCause, NodeId, SocketId, TrunkKey};
-use crate::wire::trunk::{Frame, Says, Status};
+use crate::wire::trunk::{Frame, FrameType, Status};
 use crate::wire::{Endpoint, Head, MAX_PACKET};
 
-const BEAT: Duration = Duration::from_secs(1);
+const HEARTBEAT: Duration = Duration::from_secs(1);
 const EARLY_MESSAGES: usize = 4;
 
 /// Whether a frame goes before the worker's copies or after them.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Lane {
+enum SendPriority {
     Leading,
     Trailing,
 }
@@ -38,39 +38,39 @@ impl Engine {
         let (leg, is_guest) = (self.calls[call].shared_leg(), self.calls[call].profile.is_guest);
         let old = self.legs[leg].trunking.take();
         for (route, _) in old.iter().flat_map(|old| old.routes()) {
-            self.switchboard.routes.remove(&route);
+            self.trunk_table.routes.remove(&route);
         }
         if let Some(trunks) = trunks.filter(|trunks| !trunks.peers.is_empty()).cloned() {
             let fresh =
                 || (None, None, Vec::with_capacity(if is_guest { EARLY_MESSAGES } else { 0 }));
-            let (status, orders, early) =
-                old.map_or_else(fresh, |old| (old.status, old.orders, old.early));
+            let (status, command_seq, early) =
+                old.map_or_else(fresh, |old| (old.status, old.command_seq, old.early));
             // After a failover all groups come at once, and their beats must not.
-            let next_beat =
-                Some(self.now + BEAT.mul_f64((self.egress.random() % 1000) as f64 / 1e3));
+            let next_heartbeat =
+                Some(self.now + HEARTBEAT.mul_f64((self.egress.random() % 1000) as f64 / 1e3));
             let new = Trunking {
                 trunks,
                 is_guest,
                 status,
-                orders,
+                command_seq,
                 early,
-                next_beat,
-                next_rebuke: Time::ZERO,
+                next_heartbeat,
+                next_revoke: Time::ZERO,
             };
-            self.switchboard.routes.extend(new.routes().map(|(route, node)| (route, (leg, node))));
+            self.trunk_table.routes.extend(new.routes().map(|(route, node)| (route, (leg, node))));
             self.legs[leg].trunking = Some(new.into());
             self.tx_buffers.allocate();
             if !is_guest {
-                self.switchboard.names.allocate();
+                self.trunk_table.names.allocate();
             }
             match is_guest {
                 _ if self.egress.has_direct_backlog() => {}
-                true => self.ask_host(leg, true),
-                false => self.tell_status(leg, None),
+                true => self.request_status(leg, true),
+                false => self.send_status(leg, None),
             }
             self.arm_leg(leg);
         }
-        self.dismiss_departed(leg);
+        self.remove_departed(leg);
     }
 
     /// The leg and the peer that a datagram is from, if it is a frame of a trunk.
@@ -81,8 +81,8 @@ impl Engine {
         datagram: &[u8],
     ) -> Option<(LegId, NodeId, Frame)> {
         let frame = Frame::may_be(datagram).then(|| Frame::parse(datagram))??;
-        let is_guest = matches!(frame.says, Says::Down(_));
-        let &(leg, node) = self.switchboard.routes.get(&(source, frame.key, is_guest))?;
+        let is_guest = matches!(frame.frame_type, FrameType::Down(_));
+        let &(leg, node) = self.trunk_table.routes.get(&(source, frame.key, is_guest))?;
         Some((leg, node, frame))
     }
 
@@ -97,9 +97,9 @@ impl Engine {
             return Err(DropReason::Oversized);
         }
         let body = datagram.slice(Head::LEN..);
-        match frame.says {
-            Says::Down(down) => self.hear_host(leg, down, frame.ue, (source, body)),
-            Says::Up(up) => self.hear_guest(leg, up, (node, frame.ue), (source, body)),
+        match frame.frame_type {
+            FrameType::Down(down) => self.receive_from_owner(leg, down, frame.ue, (source, body)),
+            FrameType::Up(up) => self.receive_from_guest(leg, up, (node, frame.ue), (source, body)),
         }
     }
 
@@ -110,44 +110,47 @@ impl Engine {
         let Some(trunking) = &mut self.legs[leg].trunking else { return };
         let status = ended.map_or(Status::Runs(self.calls[call].kind()), Status::Over);
         let is_change = !trunking.is_guest && trunking.status.replace(status) != Some(status);
-        if trunking.next_beat.is_none() {
-            trunking.next_beat = Some(self.now + BEAT);
+        if trunking.next_heartbeat.is_none() {
+            trunking.next_heartbeat = Some(self.now + HEARTBEAT);
             self.arm_leg(leg);
         }
         if is_change {
-            self.tell_status(leg, None);
+            self.send_status(leg, None);
         }
     }
 
     pub(super) fn tick_trunks(&mut self, leg: LegId) {
         let now = self.now;
         let Some(trunking) = &mut self.legs[leg].trunking else { return };
-        let stale = trunking.early.extract_if(.., |&mut (came, ..)| came + BEAT <= now);
+        let stale = trunking.early.extract_if(.., |&mut (came, ..)| came + HEARTBEAT <= now);
         self.monitor.drops(DropReason::NoServer).add(stale.count());
-        if trunking.next_beat.take_if(|due| *due <= now).is_some() && self.beat(leg) {
-            self.legs[leg].trunking.iter_mut().for_each(|own| own.next_beat = Some(now + BEAT));
+        if trunking.next_heartbeat.take_if(|due| *due <= now).is_some() && self.heartbeat(leg) {
+            self.legs[leg]
+                .trunking
+                .iter_mut()
+                .for_each(|own| own.next_heartbeat = Some(now + HEARTBEAT));
         }
     }
 
     /// False if the trunks are at rest, and nothing was sent.
-    fn beat(&mut self, leg: LegId) -> bool {
+    fn heartbeat(&mut self, leg: LegId) -> bool {
         let runs = self.calls[self.legs[leg].call].is_running();
         match self.legs[leg].trunking.as_deref() {
             Some(&Trunking { is_guest: true, status, .. }) if runs || status.is_none() => {
-                self.ask_host(leg, status.is_none())
+                self.request_status(leg, status.is_none())
             }
-            Some(Trunking { is_guest: false, .. }) if runs => self.tell_status(leg, None),
+            Some(Trunking { is_guest: false, .. }) if runs => self.send_status(leg, None),
             _ => return false,
         }
         true
     }
 
-    /// Sends a frame to each peer that `says` has one for. All share the body.
+    /// Sends a frame to each peer that `frame_type` has one for. All share the body.
     #[inline]
     fn send_frames(
         &mut self,
         leg: LegId,
-        lane: Lane,
+        priority: SendPriority,
         body: &Bytes,
         frame_for: impl Fn(NodeId, TrunkKey) -> Option<Frame>,
     ) {
@@ -163,9 +166,9 @@ impl Engine {
             let from = SocketId::new(inlet.port, Channel::Media);
             let datagram = DirectDatagram::framed(from, to, frame.head(), body.clone());
             self.monitor.trunk_sent.add(1);
-            match lane {
-                Lane::Leading => self.egress.queue_first(datagram),
-                Lane::Trailing => self.egress.queue_last(datagram),
+            match priority {
+                SendPriority::Leading => self.egress.queue_first(datagram),
+                SendPriority::Trailing => self.egress.queue_last(datagram),
             }
         }
     }

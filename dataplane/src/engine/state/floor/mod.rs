@@ -1,27 +1,27 @@
 //! The state machines of floor control (TS 24.380).
 //!
 //! A leg's [`Floor`] is either a [`Server`] that the node hosts, or a [`Proxy`] that follows a
-//! controlling server elsewhere. Each UE has a [`Terminal`] on its own worker.
+//! controlling server elsewhere. Each UE has a [`UeFloorState`] on its own worker.
 
-mod hop;
-mod live;
+mod message;
 mod policer;
 mod proxy;
 mod server;
-mod terminal;
-mod words;
+mod snapshot;
+mod srtcp;
+mod ue;
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-pub use hop::{Hop, Window};
-pub use live::{LiveStake, LiveTerminal};
+pub use message::{CANCEL_NOTIFICATION, FloorAction, FloorMessage, NOT_QUEUED, Source};
 pub use proxy::Proxy;
 pub use server::{Context, Server};
-pub use terminal::{Session, Stake, Terminal};
-pub use words::{CANCEL_NOTIFICATION, NOT_QUEUED, Say, Source, Words};
+pub use snapshot::{CallFloorSnapshot, UeFloorSnapshot};
+pub use srtcp::{SrtcpContext, Window};
+pub use ue::{CallFloorState, Session, UeFloorState};
 
 use crate::Time;
 use crate::types::{FloorRights, NodeId, UeId, WorkerId};
@@ -50,7 +50,8 @@ pub struct Participant {
     /// Whether it spoke in SIP, and so will not repeat itself if the answer is lost.
     pub implicit: bool,
     /// Whether its node, which is a guest, has other members. The host may not have been told yet.
-    pub has_company: bool,
+    #[serde(rename = "has_company")]
+    pub has_other_members: bool,
 }
 
 /// Which members of a leg a message is for.
@@ -63,19 +64,20 @@ pub enum Addressee {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Floor {
-    Hosted(Server),
+    #[serde(rename = "Hosted")]
+    Local(Server),
     Remote(Proxy),
 }
 
 impl Floor {
     /// The hop to its controlling server, if that is protected.
-    pub fn hop(&mut self) -> Option<&mut Hop> {
-        if let Self::Remote(proxy) = self { proxy.hop.as_deref_mut() } else { None }
+    pub fn srtcp(&mut self) -> Option<&mut SrtcpContext> {
+        if let Self::Remote(proxy) = self { proxy.srtcp.as_deref_mut() } else { None }
     }
 
     pub fn talker(&self) -> Option<Party> {
         match self {
-            Self::Hosted(server) => server.talker(),
+            Self::Local(server) => server.talker(),
             Self::Remote(proxy) => proxy.talker(),
         }
     }
@@ -83,14 +85,14 @@ impl Floor {
     /// The UE that holds it, if that is known, and those that wait for it.
     pub fn parties(&self) -> (Option<Named>, Vec<Named>) {
         match self {
-            Self::Hosted(server) => server.parties(),
+            Self::Local(server) => server.parties(),
             Self::Remote(proxy) => proxy.parties(),
         }
     }
 
     pub fn deadline(&self) -> Option<Time> {
         match self {
-            Self::Hosted(server) => server.deadline(),
+            Self::Local(server) => server.deadline(),
             Self::Remote(_) => None,
         }
     }

@@ -8,15 +8,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Addressee, Hop, NOT_QUEUED, Named, Participant, Party, TAIL};
+use super::{Addressee, NOT_QUEUED, Named, Participant, Party, SrtcpContext, TAIL};
 use crate::Time;
 use crate::wire::Endpoint;
 use crate::wire::floor::{Field, Message, MessageType};
 
 /// The most UEs that wait for a server at once.
-const MAX_ASKERS: usize = 16;
+const MAX_REQUESTERS: usize = 16;
 /// A question this old was lost. Its UE will have repeated it, if it still cares.
-const PATIENCE: Duration = Duration::from_secs(1);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Proxy {
@@ -24,10 +24,11 @@ pub struct Proxy {
     pub floor_peer: Option<Endpoint>,
     pub media_peer: Option<Endpoint>,
     #[serde(skip)]
-    pub hop: Option<Box<Hop>>,
+    pub srtcp: Option<Box<SrtcpContext>>,
     holder: Option<Holder>,
     /// Oldest first.
-    askers: Vec<Asker>,
+    #[serde(rename = "askers")]
+    requesters: Vec<Requester>,
     /// The last UE to send anything, which acknowledgements are for.
     last_sender: Option<Party>,
     tail: Option<(Party, Time)>,
@@ -36,7 +37,7 @@ pub struct Proxy {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-struct Asker {
+struct Requester {
     party: Party,
     identity: Bytes,
     ssrc: u32,
@@ -50,7 +51,8 @@ struct Asker {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Holder {
-    asker: Asker,
+    #[serde(rename = "asker")]
+    requester: Requester,
     audio_ssrc: Option<u32>,
     /// Whether a Taken has come that named this talker.
     announced: bool,
@@ -59,13 +61,13 @@ struct Holder {
 
 impl Proxy {
     pub fn new(shared: bool) -> Self {
-        let askers = Vec::with_capacity(if shared { MAX_ASKERS } else { 1 });
+        let requesters = Vec::with_capacity(if shared { MAX_REQUESTERS } else { 1 });
         Self {
             floor_peer: None,
             media_peer: None,
-            hop: None,
+            srtcp: None,
             holder: None,
-            askers,
+            requesters,
             last_sender: None,
             tail: None,
             last_voice: None,
@@ -78,20 +80,25 @@ impl Proxy {
     }
 
     /// Goes on from another's state, with its own keys and its own room for askers.
-    pub fn resume(&mut self, mut live: Self) {
-        live.askers.drain(..).for_each(|asker| self.remember(asker));
-        *self = Self { hop: self.hop.take(), askers: std::mem::take(&mut self.askers), ..live };
+    pub fn resume(&mut self, mut snapshot: Self) {
+        snapshot.requesters.drain(..).for_each(|requester| self.remember(requester));
+        *self = Self {
+            srtcp: self.srtcp.take(),
+            requesters: std::mem::take(&mut self.requesters),
+            ..snapshot
+        };
     }
 
     pub fn talker(&self) -> Option<Party> {
-        self.holder.as_ref().map(|holder| holder.asker.party)
+        self.holder.as_ref().map(|holder| holder.requester.party)
     }
 
     /// The talker and those who wait, with their names.
     pub fn parties(&self) -> (Option<Named>, Vec<Named>) {
-        let named = |asker: &Asker| (asker.party, asker.identity.clone());
-        let waiting = self.askers.iter().filter(|asker| asker.position.is_some()).map(named);
-        (self.holder.as_ref().map(|holder| named(&holder.asker)), waiting.collect())
+        let named = |requester: &Requester| (requester.party, requester.identity.clone());
+        let waiting =
+            self.requesters.iter().filter(|requester| requester.position.is_some()).map(named);
+        (self.holder.as_ref().map(|holder| named(&holder.requester)), waiting.collect())
     }
 
     /// Notes a message on its way to the server.
@@ -100,9 +107,10 @@ impl Proxy {
         self.last_sender = Some(party);
         match message.kind() {
             MessageType::Request | MessageType::QueuePositionRequest => {
-                let position =
-                    self.take_asker(|asker| asker.party == party).and_then(|asker| asker.position);
-                self.remember(Asker {
+                let position = self
+                    .take_requester(|requester| requester.party == party)
+                    .and_then(|requester| requester.position);
+                self.remember(Requester {
                     party,
                     identity: from.identity,
                     ssrc: message.ssrc(),
@@ -123,12 +131,15 @@ impl Proxy {
 
     /// Lets a UE go. Returns the SSRC to release with, if the server may think that it talks or waits.
     pub fn leave(&mut self, now: Time, party: Party) -> Option<u32> {
-        let holder =
-            self.holder.take_if(|holder| holder.asker.party == party).map(|holder| holder.asker);
-        let asker =
-            self.take_asker(|asker| asker.party == party && asker.left.is_none()).or(holder)?;
-        let ssrc = asker.ssrc;
-        self.remember(Asker { position: None, left: Some(now), ..asker });
+        let holder = self
+            .holder
+            .take_if(|holder| holder.requester.party == party)
+            .map(|holder| holder.requester);
+        let requester = self
+            .take_requester(|requester| requester.party == party && requester.left.is_none())
+            .or(holder)?;
+        let ssrc = requester.ssrc;
+        self.remember(Requester { position: None, left: Some(now), ..requester });
         Some(ssrc)
     }
 
@@ -145,7 +156,7 @@ impl Proxy {
 
     /// The UE whose own burst a packet from the server is.
     #[inline]
-    pub fn author(&self, ssrc: u32) -> Option<Party> {
+    pub fn talker_of_ssrc(&self, ssrc: u32) -> Option<Party> {
         self.last_voice.filter(|&(_, own)| own == ssrc).map(|(party, _)| party)
     }
 
@@ -156,25 +167,28 @@ impl Proxy {
         message: Message<'_>,
         only: Option<Party>,
     ) -> Option<Addressee> {
-        self.askers.retain_mut(|asker| {
-            asker.asked.take_if(|asked| now - *asked >= PATIENCE);
-            let lingers = asker.left.is_some_and(|left| now - left < PATIENCE);
-            asker.asked.is_some() || asker.position.is_some() || lingers
+        self.requesters.retain_mut(|requester| {
+            requester.asked.take_if(|asked| now - *asked >= ANSWER_TIMEOUT);
+            let lingers = requester.left.is_some_and(|left| now - left < ANSWER_TIMEOUT);
+            requester.asked.is_some() || requester.position.is_some() || lingers
         });
         let party = match message.kind() {
             MessageType::Granted => self.granted(message, only)?,
             MessageType::Deny => {
                 let party = only.or_else(|| self.answered(message))?;
-                self.take_asker(|asker| asker.party == party);
+                self.take_requester(|requester| requester.party == party);
                 party
             }
             MessageType::QueuePositionInfo => {
                 let party = only.or_else(|| self.answered(message))?;
-                if let Some(asker) = self.askers.iter_mut().find(|asker| asker.party == party) {
+                if let Some(requester) =
+                    self.requesters.iter_mut().find(|requester| requester.party == party)
+                {
                     let position = message.pair(Field::QUEUE_INFO).map(|[position, _]| position);
-                    (asker.asked, asker.position) = (
+                    (requester.asked, requester.position) = (
                         None,
-                        position.filter(|&position| position != NOT_QUEUED && asker.left.is_none()),
+                        position
+                            .filter(|&position| position != NOT_QUEUED && requester.left.is_none()),
                     );
                 }
                 party
@@ -212,17 +226,18 @@ impl Proxy {
         let repeat = self.holder.as_ref().filter(|holder| {
             !holder.revoked && (audio_ssrc.is_none() || holder.audio_ssrc == audio_ssrc)
         });
-        let repeated = repeat.map(|holder| holder.asker.party);
+        let repeated = repeat.map(|holder| holder.requester.party);
         // With no SSRC to tell by, an open question makes it an answer and not a repeat.
         let certain = repeated.filter(|_| {
-            audio_ssrc.is_some() || self.askers.iter().all(|asker| asker.asked.is_none())
+            audio_ssrc.is_some()
+                || self.requesters.iter().all(|requester| requester.asked.is_none())
         });
         let party =
             only.or_else(|| self.named(message)).or(certain).or_else(|| self.answered(message))?;
-        let asker = self.take_asker(|asker| asker.party == party);
+        let requester = self.take_requester(|requester| requester.party == party);
         if repeated != Some(party) {
             // A server may also grant unasked, as it does for a request made in the SIP invitation.
-            let unasked = || Asker {
+            let unasked = || Requester {
                 party,
                 identity: Bytes::new(),
                 ssrc: message.ssrc(),
@@ -231,7 +246,7 @@ impl Proxy {
                 left: None,
             };
             self.holder = Some(Holder {
-                asker: Asker { asked: None, ..asker.unwrap_or_else(unasked) },
+                requester: Requester { asked: None, ..requester.unwrap_or_else(unasked) },
                 audio_ssrc,
                 announced: false,
                 revoked: false,
@@ -242,36 +257,39 @@ impl Proxy {
 
     /// The UE that a message names by its User ID or its SSRC.
     fn named(&self, message: Message<'_>) -> Option<Party> {
-        let known = || self.askers.iter().chain(self.holder.as_ref().map(|holder| &holder.asker));
+        let known =
+            || self.requesters.iter().chain(self.holder.as_ref().map(|holder| &holder.requester));
         let by_identity = message
             .field(Field::USER_ID)
-            .and_then(|user| known().find(|asker| asker.identity == user));
+            .and_then(|user| known().find(|requester| requester.identity == user));
         by_identity
-            .or_else(|| known().find(|asker| asker.ssrc == message.ssrc()))
-            .map(|asker| asker.party)
+            .or_else(|| known().find(|requester| requester.ssrc == message.ssrc()))
+            .map(|requester| requester.party)
     }
 
     /// The UE that an answer is for: the one named, the first to have asked, or the first queued.
     fn answered(&self, message: Message<'_>) -> Option<Party> {
         let first = self
-            .askers
+            .requesters
             .iter()
-            .filter(|asker| asker.asked.is_some() || asker.position.is_some())
-            .min_by_key(|asker| (asker.asked.is_none(), asker.asked, asker.position));
-        self.named(message).or(first.map(|asker| asker.party))
+            .filter(|requester| requester.asked.is_some() || requester.position.is_some())
+            .min_by_key(|requester| {
+                (requester.asked.is_none(), requester.asked, requester.position)
+            });
+        self.named(message).or(first.map(|requester| requester.party))
     }
 
     /// To make room, the oldest that has left is forgotten, or else the oldest of all.
-    fn remember(&mut self, asker: Asker) {
-        if self.askers.len() == self.askers.capacity() {
-            let gone = self.askers.iter().position(|asker| asker.left.is_some());
-            self.askers.remove(gone.unwrap_or(0));
+    fn remember(&mut self, requester: Requester) {
+        if self.requesters.len() == self.requesters.capacity() {
+            let gone = self.requesters.iter().position(|requester| requester.left.is_some());
+            self.requesters.remove(gone.unwrap_or(0));
         }
-        self.askers.push(asker);
+        self.requesters.push(requester);
     }
 
-    fn take_asker(&mut self, chosen: impl Fn(&Asker) -> bool) -> Option<Asker> {
-        Some(self.askers.remove(self.askers.iter().position(chosen)?))
+    fn take_requester(&mut self, chosen: impl Fn(&Requester) -> bool) -> Option<Requester> {
+        Some(self.requesters.remove(self.requesters.iter().position(chosen)?))
     }
 }
 
@@ -282,7 +300,7 @@ impl Holder {
         match self.audio_ssrc.zip(taken.audio_ssrc()) {
             _ if taken
                 .field(Field::GRANTED_PARTY)
-                .is_some_and(|party| self.asker.identity == party) =>
+                .is_some_and(|party| self.requester.identity == party) =>
             {
                 true
             }

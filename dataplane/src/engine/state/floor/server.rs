@@ -7,8 +7,10 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::words::{CANCEL_REQUEST, CancelResult};
-use super::{Addressee, NOT_QUEUED, Named, Participant, Party, Say, Source, TAIL, Words};
+use super::message::{CANCEL_REQUEST, CancelResult};
+use super::{
+    Addressee, FloorAction, FloorMessage, NOT_QUEUED, Named, Participant, Party, Source, TAIL,
+};
 use crate::Time;
 use crate::requests::{Answer, Priority, Requests};
 use crate::tables::{Admission, FloorRules, Gate};
@@ -19,7 +21,8 @@ use crate::wire::floor::{DenyCause, Field, Message, MessageType, RevokeCause};
 pub struct Server {
     #[serde(skip)]
     rules: FloorRules,
-    turn: Option<Turn>,
+    #[serde(rename = "turn")]
+    grant: Option<FloorGrant>,
     /// While the floor is idle, these wait for the call to be admitted.
     queue: Requests<Request>,
     /// The last to release the floor, and until when its audio is still taken.
@@ -34,7 +37,7 @@ pub struct Context<'a> {
     pub now: Time,
     pub kind: Kind,
     pub gate: Gate,
-    pub says: &'a mut VecDeque<Say>,
+    pub actions: &'a mut VecDeque<FloorAction>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -45,7 +48,7 @@ struct Request {
 
 /// One participant's time on the floor.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-struct Turn {
+struct FloorGrant {
     request: Request,
     audio_ssrc: u32,
     /// The grant or the latest packet, from which T1 runs, and the first packet, from which T2 does.
@@ -74,7 +77,7 @@ impl Server {
         let queue = Requests::new(rules.queue);
         Self {
             rules,
-            turn: None,
+            grant: None,
             queue,
             tail: None,
             idle_repeats: None,
@@ -89,17 +92,17 @@ impl Server {
     }
 
     pub fn has_been_used(&self) -> bool {
-        self.sequence != 0 || self.turn.is_some() || self.waiting().next().is_some()
+        self.sequence != 0 || self.grant.is_some() || self.waiting().next().is_some()
     }
 
     /// Goes on from another's state, under its own rules.
-    pub fn resume(&mut self, live: Self) {
-        let rules = std::mem::replace(self, live).rules;
+    pub fn resume(&mut self, snapshot: Self) {
+        let rules = std::mem::replace(self, snapshot).rules;
         self.set_rules(rules);
     }
 
     pub fn talker(&self) -> Option<Party> {
-        self.turn.as_ref().map(|turn| turn.request.from.party)
+        self.grant.as_ref().map(|grant| grant.request.from.party)
     }
 
     pub fn waiting(&self) -> impl Iterator<Item = Party> {
@@ -110,7 +113,7 @@ impl Server {
     pub fn parties(&self) -> (Option<Named>, Vec<Named>) {
         let named = |Request { from, .. }: &Request| (from.party, from.identity.clone());
         let waiting = self.queue.waiting().map(|(_, request)| named(request));
-        (self.turn.as_ref().map(|turn| named(&turn.request)), waiting.collect())
+        (self.grant.as_ref().map(|grant| named(&grant.request)), waiting.collect())
     }
 
     /// Takes a participant's message. False if it is not one for a server.
@@ -122,7 +125,7 @@ impl Server {
     ) -> bool {
         let party = from.party;
         if message.wants_ack() {
-            cx.tell(party, Words::Ack(Source::Controlling, message.kind()));
+            cx.send(party, FloorMessage::Ack(Source::Controlling, message.kind()));
         }
         match message.kind() {
             MessageType::Request => {
@@ -133,27 +136,27 @@ impl Server {
             }
             MessageType::Release if self.talker() == Some(party) => {
                 self.tail = Some((party, cx.now + TAIL));
-                self.next_turn(cx);
+                self.pass_floor(cx);
             }
             MessageType::Release => {
                 self.leave(cx, party);
                 self.announce(cx, Addressee::One(party));
             }
-            MessageType::QueuePositionRequest => self.tell_position(cx, party),
+            MessageType::QueuePositionRequest => self.send_position(cx, party),
             MessageType::QueuedRequests
                 if message.number(Field::PURPOSE) == Some(CANCEL_REQUEST) =>
             {
                 let result = self.cancel_listed(cx, &from, message);
-                cx.tell(party, Words::CancelResult(result));
+                cx.send(party, FloorMessage::CancelResult(result));
             }
             MessageType::RevokeRequest if from.rights.authorised => {
                 self.revoke(cx, RevokeCause::ByAnotherUser)
             }
             MessageType::Ack => {
-                if let Some(turn) =
-                    self.turn.as_mut().filter(|turn| turn.request.from.party == party)
+                if let Some(grant) =
+                    self.grant.as_mut().filter(|grant| grant.request.from.party == party)
                 {
-                    turn.grant_repeats = None;
+                    grant.grant_repeats = None;
                 }
             }
             _ => return false,
@@ -164,14 +167,15 @@ impl Server {
     /// Whether a participant's packet is to be played.
     #[inline]
     pub fn voice(&mut self, cx: &mut Context<'_>, party: Party, ssrc: u32) -> bool {
-        let Some(turn) = self.turn.as_mut().filter(|turn| turn.request.from.party == party) else {
+        let Some(grant) = self.grant.as_mut().filter(|grant| grant.request.from.party == party)
+        else {
             return self.tail.is_some_and(|(last, until)| last == party && cx.now < until);
         };
-        (turn.heard, turn.grant_repeats) = (cx.now, None);
-        if turn.began.is_none() {
-            turn.began = Some(cx.now);
+        (grant.heard, grant.grant_repeats) = (cx.now, None);
+        if grant.began.is_none() {
+            grant.began = Some(cx.now);
             // Clients before Release 18 keep their own SSRC, and listeners must know which it is.
-            if std::mem::replace(&mut turn.audio_ssrc, ssrc) != ssrc {
+            if std::mem::replace(&mut grant.audio_ssrc, ssrc) != ssrc {
                 self.announce_to_all(cx);
             }
         }
@@ -181,7 +185,7 @@ impl Server {
     /// Forgets a participant, and frees the floor if it held it.
     pub fn leave(&mut self, cx: &mut Context<'_>, party: Party) {
         if self.talker() == Some(party) {
-            self.next_turn(cx);
+            self.pass_floor(cx);
         } else if self.queue.cancel(|request| request.from.party == party).is_some() {
             self.note_if_none_wait(cx);
         }
@@ -194,18 +198,18 @@ impl Server {
 
     pub fn admit(&mut self, cx: &mut Context<'_>, admission: Admission) {
         match admission {
-            Admission::Granted if self.turn.is_none() => {
-                self.next_turn(cx);
+            Admission::Granted if self.grant.is_none() => {
+                self.pass_floor(cx);
             }
             Admission::Granted => {}
-            Admission::Queued if self.turn.is_none() => {
+            Admission::Queued if self.grant.is_none() => {
                 if self
                     .deny_where(cx, DenyCause::NoResources, |request| !request.from.rights.queueing)
                 {
                     self.note_if_none_wait(cx);
                 }
                 for (position, &Request { ref from, priority }) in self.queue.waiting() {
-                    cx.tell(from.party, Words::QueuePosition { position, priority });
+                    cx.send(from.party, FloorMessage::QueuePosition { position, priority });
                 }
             }
             Admission::Queued | Admission::NoResources => self.close(cx, RevokeCause::NoResources),
@@ -225,8 +229,8 @@ impl Server {
             self.note_if_none_wait(cx);
         }
         if let Some(talker) = self.talker() {
-            cx.tell(talker, Words::Revoke(cause));
-            self.next_turn(cx);
+            cx.send(talker, FloorMessage::Revoke(cause));
+            self.pass_floor(cx);
         }
     }
 
@@ -236,52 +240,54 @@ impl Server {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        let Some(turn) = &self.turn else { return self.idle_repeats.map(|repeats| repeats.next) };
-        let revocation = match turn.revoked {
+        let Some(grant) = &self.grant else { return self.idle_repeats.map(|repeats| repeats.next) };
+        let revocation = match grant.revoked {
             Some(revoked) => Some(revoked.ends.min(revoked.repeat)),
-            None => turn.began.map(|began| began + self.rules.max_talk),
+            None => grant.began.map(|began| began + self.rules.max_talk),
         };
-        let grant = turn.grant_repeats.map(|repeats| repeats.next);
-        [Some(turn.heard + self.rules.silence), revocation, grant].into_iter().flatten().min()
+        let repeat = grant.grant_repeats.map(|repeats| repeats.next);
+        [Some(grant.heard + self.rules.silence), revocation, repeat].into_iter().flatten().min()
     }
 
     /// Acts on the timers that are due.
     pub fn tick(&mut self, cx: &mut Context<'_>) {
         let (now, rules) = (cx.now, self.rules);
-        let Some(turn) = &mut self.turn else {
+        let Some(grant) = &mut self.grant else {
             if Repeats::fire(&mut self.idle_repeats, now, &rules) {
                 self.announce_to_all(cx);
             }
             return;
         };
-        if turn.heard + rules.silence <= now
-            || turn.revoked.is_some_and(|revoked| revoked.ends <= now)
+        if grant.heard + rules.silence <= now
+            || grant.revoked.is_some_and(|revoked| revoked.ends <= now)
         {
-            self.next_turn(cx);
-        } else if let Some(revoked) = &mut turn.revoked {
+            self.pass_floor(cx);
+        } else if let Some(revoked) = &mut grant.revoked {
             if revoked.repeat <= now {
                 revoked.repeat = now + rules.repeat;
-                self.remind(cx);
+                self.send_grant_or_revoke(cx);
             }
-        } else if turn.began.is_some_and(|began| began + rules.max_talk <= now) {
+        } else if grant.began.is_some_and(|began| began + rules.max_talk <= now) {
             self.revoke(cx, RevokeCause::TalkedTooLong);
-        } else if Repeats::fire(&mut turn.grant_repeats, now, &rules) {
-            self.remind(cx);
+        } else if Repeats::fire(&mut grant.grant_repeats, now, &rules) {
+            self.send_grant_or_revoke(cx);
         }
     }
 
     fn request(&mut self, cx: &mut Context<'_>, request: Request) {
         let (party, queueing) = (request.from.party, request.from.rights.queueing);
-        let preemptive = match (&self.turn, cx.gate) {
-            (Some(turn), _) if turn.request.from.party == party => return self.remind(cx),
+        let preemptive = match (&self.grant, cx.gate) {
+            (Some(grant), _) if grant.request.from.party == party => {
+                return self.send_grant_or_revoke(cx);
+            }
             (Some(_), _) if cx.kind == Kind::Broadcast => {
                 return cx.deny(party, DenyCause::ReceiveOnly);
             }
-            (Some(turn), _) => {
-                request.priority > turn.request.priority
+            (Some(grant), _) => {
+                request.priority > grant.request.priority
                     && u16::from(request.priority) >= self.rules.preempt_from
             }
-            (None, Gate::Alone) if !request.from.has_company => {
+            (None, Gate::Alone) if !request.from.has_other_members => {
                 return cx.deny(party, DenyCause::OnlyOneParticipant);
             }
             (None, _) => false,
@@ -289,12 +295,15 @@ impl Server {
         // A repeat keeps its place, unless it asks for another priority.
         self.queue.cancel(|other| other.from.party == party && other.priority != request.priority);
         if !self.waiting().any(|other| other == party) {
-            if self.turn.is_some() && !preemptive && !queueing {
+            if self.grant.is_some() && !preemptive && !queueing {
                 return cx.deny(party, DenyCause::FloorTaken);
             }
             let priority = Priority { preemptive, level: request.priority.into() };
-            match self.queue.submit(request, priority, self.turn.is_none() && cx.gate == Gate::Open)
-            {
+            match self.queue.submit(
+                request,
+                priority,
+                self.grant.is_none() && cx.gate == Gate::Open,
+            ) {
                 Answer::Granted(request) => {
                     let sends = if request.from.implicit { self.rules.grant_sends } else { 1 };
                     return self.grant(cx, request, sends);
@@ -304,14 +313,14 @@ impl Server {
                 Answer::Queued(_, None) => {}
             }
         }
-        if self.turn.is_none() {
-            return cx.says.push_back(Say::WantAdmission(true));
+        if self.grant.is_none() {
+            return cx.actions.push_back(FloorAction::WantAdmission(true));
         }
         if preemptive {
             self.revoke(cx, RevokeCause::Preempted);
         }
         if queueing {
-            self.tell_position(cx, party);
+            self.send_position(cx, party);
         }
     }
 
@@ -320,7 +329,7 @@ impl Server {
         self.last_audio_ssrc =
             self.last_audio_ssrc.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
         self.idle_repeats = None;
-        self.turn = Some(Turn {
+        self.grant = Some(FloorGrant {
             request,
             audio_ssrc: self.last_audio_ssrc,
             heard: cx.now,
@@ -328,7 +337,7 @@ impl Server {
             grant_repeats: Repeats::after_first(sends, cx.now, &self.rules),
             revoked: None,
         });
-        self.remind(cx);
+        self.send_grant_or_revoke(cx);
         self.announce_to_all(cx);
     }
 
@@ -342,8 +351,8 @@ impl Server {
         });
     }
 
-    fn next_turn(&mut self, cx: &mut Context<'_>) {
-        if self.turn.take().is_some() && cx.kind == Kind::Broadcast {
+    fn pass_floor(&mut self, cx: &mut Context<'_>) {
+        if self.grant.take().is_some() && cx.kind == Kind::Broadcast {
             self.deny_where(cx, DenyCause::ReceiveOnly, |_| true);
         }
         match self.queue.serve(|_| true) {
@@ -357,49 +366,51 @@ impl Server {
     }
 
     fn revoke(&mut self, cx: &mut Context<'_>, cause: RevokeCause) {
-        if let Some(turn) = self.turn.as_mut().filter(|turn| turn.revoked.is_none()) {
-            turn.revoked = Some(Revoked {
+        if let Some(grant) = self.grant.as_mut().filter(|grant| grant.revoked.is_none()) {
+            grant.revoked = Some(Revoked {
                 cause,
                 ends: cx.now + self.rules.grace,
                 repeat: cx.now + self.rules.repeat,
             });
-            turn.grant_repeats = None;
-            self.remind(cx);
+            grant.grant_repeats = None;
+            self.send_grant_or_revoke(cx);
         }
     }
 
     /// Tells the talker how it stands.
-    fn remind(&self, cx: &mut Context<'_>) {
-        let Some(turn) = &self.turn else { return };
-        let duration = turn.began.unwrap_or(cx.now) + self.rules.max_talk - cx.now;
-        let granted = Words::Granted {
+    fn send_grant_or_revoke(&self, cx: &mut Context<'_>) {
+        let Some(grant) = &self.grant else { return };
+        let duration = grant.began.unwrap_or(cx.now) + self.rules.max_talk - cx.now;
+        let granted = FloorMessage::Granted {
             duration,
-            audio_ssrc: turn.audio_ssrc,
-            priority: turn.request.priority,
+            audio_ssrc: grant.audio_ssrc,
+            priority: grant.request.priority,
         };
-        cx.tell(
-            turn.request.from.party,
-            turn.revoked.map_or(granted, |revoked| Words::Revoke(revoked.cause)),
+        cx.send(
+            grant.request.from.party,
+            grant.revoked.map_or(granted, |revoked| FloorMessage::Revoke(revoked.cause)),
         );
     }
 
     fn announce(&mut self, cx: &mut Context<'_>, to: Addressee) {
         self.sequence = self.sequence.wrapping_add(1);
         let sequence = self.sequence;
-        let words = self.turn.as_ref().map_or(Words::Idle { sequence }, |turn| Words::Taken {
-            talker: turn.request.from.identity.clone(),
-            may_request: cx.kind != Kind::Broadcast,
-            sequence,
-            audio_ssrc: turn.audio_ssrc,
+        let message = self.grant.as_ref().map_or(FloorMessage::Idle { sequence }, |grant| {
+            FloorMessage::Taken {
+                talker: grant.request.from.identity.clone(),
+                may_request: cx.kind != Kind::Broadcast,
+                sequence,
+                audio_ssrc: grant.audio_ssrc,
+            }
         });
-        cx.says.push_back(Say::Tell(to, words));
+        cx.actions.push_back(FloorAction::Send(to, message));
     }
 
-    fn tell_position(&self, cx: &mut Context<'_>, party: Party) {
+    fn send_position(&self, cx: &mut Context<'_>, party: Party) {
         let found = self.queue.waiting().find(|(_, request)| request.from.party == party);
         let (position, priority) =
             found.map_or((NOT_QUEUED, 0), |(position, request)| (position, request.priority));
-        cx.tell(party, Words::QueuePosition { position, priority });
+        cx.send(party, FloorMessage::QueuePosition { position, priority });
     }
 
     /// With no list, all are meant. Anyone may list itself alone.
@@ -429,7 +440,7 @@ impl Server {
     }
 
     fn cancel_where(&mut self, cx: &mut Context<'_>, chosen: impl Fn(&Request) -> bool) -> bool {
-        let any = self.turn_away(cx, &Words::Cancelled, chosen);
+        let any = self.remove_where(cx, &FloorMessage::Cancelled, chosen);
         if any {
             self.note_if_none_wait(cx);
         }
@@ -442,33 +453,33 @@ impl Server {
         cause: DenyCause,
         chosen: impl Fn(&Request) -> bool,
     ) -> bool {
-        self.turn_away(cx, &Words::Deny(cause), chosen)
+        self.remove_where(cx, &FloorMessage::Deny(cause), chosen)
     }
 
-    fn turn_away(
+    fn remove_where(
         &mut self,
         cx: &mut Context<'_>,
-        words: &Words,
+        message: &FloorMessage,
         chosen: impl Fn(&Request) -> bool,
     ) -> bool {
         let requests = std::iter::from_fn(|| self.queue.cancel(&chosen));
-        requests.map(|request| cx.tell(request.from.party, words.clone())).count() > 0
+        requests.map(|request| cx.send(request.from.party, message.clone())).count() > 0
     }
 
     fn note_if_none_wait(&self, cx: &mut Context<'_>) {
-        if self.turn.is_none() && self.waiting().next().is_none() {
-            cx.says.push_back(Say::WantAdmission(false));
+        if self.grant.is_none() && self.waiting().next().is_none() {
+            cx.actions.push_back(FloorAction::WantAdmission(false));
         }
     }
 }
 
 impl Context<'_> {
-    fn tell(&mut self, party: Party, words: Words) {
-        self.says.push_back(words.to(party));
+    fn send(&mut self, party: Party, message: FloorMessage) {
+        self.actions.push_back(message.to(party));
     }
 
     fn deny(&mut self, party: Party, cause: DenyCause) {
-        self.tell(party, Words::Deny(cause));
+        self.send(party, FloorMessage::Deny(cause));
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::policer::Policer;
-use super::{Hop, TAIL};
+use super::{SrtcpContext, TAIL};
 use crate::Time;
 use crate::tables::TerminalProfile;
 use crate::types::{CallId, FloorRights};
@@ -15,23 +15,23 @@ use crate::wire::floor::MessageType;
 const LAPSE: Duration = Duration::from_secs(6);
 
 #[derive(Debug, Default)]
-pub struct Terminal {
+pub struct UeFloorState {
     pub profile: TerminalProfile,
     pub selected: Option<CallId>,
-    pub hop: Option<Box<Hop>>,
+    pub srtcp: Option<Box<SrtcpContext>>,
     pub policer: Policer,
     /// Its calls that have floor control, or that it talks on without.
-    pub stakes: Vec<Stake>,
+    pub call_floors: Vec<CallFloorState>,
     /// A queued request may be granted while it still talks on another call. Oldest first.
-    pub grants: [Option<Grant>; 2],
+    pub grants: [Option<UeGrant>; 2],
     /// When it may next be told off for talking without the floor.
-    pub next_rebuke: Time,
+    pub next_revoke: Time,
     /// When Connect and Disconnect are next repeated.
     pub session_repeat: Option<Time>,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Stake {
+pub struct CallFloorState {
     pub call: CallId,
     pub rights: FloorRights,
     /// Whether the floor may know of this UE, and so has to be told when it leaves.
@@ -42,7 +42,7 @@ pub struct Stake {
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Grant {
+pub struct UeGrant {
     pub call: CallId,
     pub audio_ssrc: Option<u32>,
     /// The grant or the latest packet or, once it is over, its end.
@@ -50,13 +50,13 @@ pub struct Grant {
     pub over: bool,
 }
 
-impl Terminal {
-    pub fn stake(&self, call: CallId) -> Option<&Stake> {
-        self.stakes.iter().find(|stake| stake.call == call)
+impl UeFloorState {
+    pub fn call_floor(&self, call: CallId) -> Option<&CallFloorState> {
+        self.call_floors.iter().find(|call_floor| call_floor.call == call)
     }
 
-    pub fn stake_mut(&mut self, call: CallId) -> Option<&mut Stake> {
-        self.stakes.iter_mut().find(|stake| stake.call == call)
+    pub fn call_floor_mut(&mut self, call: CallId) -> Option<&mut CallFloorState> {
+        self.call_floors.iter_mut().find(|call_floor| call_floor.call == call)
     }
 
     /// The call whose floor it holds.
@@ -65,29 +65,29 @@ impl Terminal {
     }
 
     /// The call that a message of this type must be about, from what the UE is in the middle of.
-    pub fn business(&self, kind: MessageType) -> Option<&Stake> {
-        let waiting = || self.stakes.iter().find(|stake| stake.waits);
+    pub fn pending_call(&self, kind: MessageType) -> Option<&CallFloorState> {
+        let waiting = || self.call_floors.iter().find(|call_floor| call_floor.waits);
         match kind {
             MessageType::Release | MessageType::Ack => {
-                self.talks_on().and_then(|call| self.stake(call)).or_else(waiting)
+                self.talks_on().and_then(|call| self.call_floor(call)).or_else(waiting)
             }
             MessageType::QueuePositionRequest => waiting(),
-            MessageType::Acknowledge => self.stakes.iter().find(|stake| {
-                matches!(stake.session, Session::Connecting(_) | Session::Disconnecting(_))
+            MessageType::Acknowledge => self.call_floors.iter().find(|call_floor| {
+                matches!(call_floor.session, Session::Connecting(_) | Session::Disconnecting(_))
             }),
             _ => None,
         }
     }
 
     pub fn set_waiting(&mut self, call: CallId, waits: bool) {
-        if let Some(stake) = self.stake_mut(call) {
-            (stake.waits, stake.has_asked) = (waits, stake.has_asked || waits);
+        if let Some(call_floor) = self.call_floor_mut(call) {
+            (call_floor.waits, call_floor.has_asked) = (waits, call_floor.has_asked || waits);
         }
     }
 
     /// Notes a grant. False if it only repeats one.
     pub fn grant(&mut self, call: CallId, audio_ssrc: Option<u32>, now: Time) -> bool {
-        let grant = Grant { call, audio_ssrc, at: now, over: false };
+        let grant = UeGrant { call, audio_ssrc, at: now, over: false };
         if let Some(held) =
             self.grants.iter_mut().flatten().find(|held| held.call == call && !held.over)
         {

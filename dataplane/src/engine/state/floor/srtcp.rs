@@ -11,14 +11,14 @@ use crate::wire::srtcp::{HopKey, Opened};
 const MAX_SENDERS: usize = 64;
 
 #[derive(Clone, Debug)]
-pub struct Hop {
-    current: Keyed,
+pub struct SrtcpContext {
+    current: KeyState,
     /// A peer changes its key a little later than the node, so the one before is still taken.
-    former: Option<Keyed>,
+    former: Option<KeyState>,
 }
 
 #[derive(Clone, Debug)]
-struct Keyed {
+struct KeyState {
     key: HopKey,
     /// The sender heard last is at the end.
     windows: Vec<Window>,
@@ -31,16 +31,17 @@ pub struct Window {
     seen: u64,
 }
 
-impl Hop {
+impl SrtcpContext {
     /// Gives a hop its key, or takes it away. The same key again keeps its windows.
     pub fn set_key(context: &mut Option<Box<Self>>, key: Option<&HopKey>) {
         let Some(key) = key else { return *context = None };
-        let fresh = || Keyed { key: key.clone(), windows: Vec::with_capacity(MAX_SENDERS) };
+        let fresh = || KeyState { key: key.clone(), windows: Vec::with_capacity(MAX_SENDERS) };
         match context {
-            Some(hop) if hop.current.key == *key => {}
-            Some(hop) => {
-                let next = hop.former.take().filter(|former| former.key == *key);
-                hop.former = Some(std::mem::replace(&mut hop.current, next.unwrap_or_else(fresh)));
+            Some(srtcp) if srtcp.current.key == *key => {}
+            Some(srtcp) => {
+                let next = srtcp.former.take().filter(|former| former.key == *key);
+                srtcp.former =
+                    Some(std::mem::replace(&mut srtcp.current, next.unwrap_or_else(fresh)));
             }
             None => *context = Some(Box::new(Self { current: fresh(), former: None })),
         }
@@ -68,7 +69,7 @@ impl Hop {
     ) -> Result<Bytes, DropReason> {
         let opened = tx_buffers.write(|buffer| {
             let mut keys = [&mut self.current].into_iter().chain(&mut self.former);
-            let is_new = keys.find_map(|keyed| Some(keyed.note(keyed.key.open(datagram, buffer)?)));
+            let is_new = keys.find_map(|state| Some(state.note(state.key.open(datagram, buffer)?)));
             (is_new, buffer.split().freeze())
         });
         match opened.ok_or(DropReason::FloorOverload)? {
@@ -83,7 +84,7 @@ impl Hop {
     }
 }
 
-impl Keyed {
+impl KeyState {
     /// False if the packet has been seen, or is too old to tell.
     fn note(&mut self, packet: Opened) -> bool {
         let known = self.windows.iter().position(|window| window.newest.ssrc == packet.ssrc);

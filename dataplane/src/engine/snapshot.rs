@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Engine;
 use super::egress::{Rewriter, Run};
 use super::ids::LegId;
-use super::state::floor::{Floor, LiveTerminal, Window};
+use super::state::floor::{Floor, UeFloorSnapshot, Window};
 use super::state::{Call, Latches, Talker, Ue};
 use crate::Time;
 use crate::types::{CallId, Kind, Phase, Rule, UeId};
@@ -16,13 +16,13 @@ use crate::types::{CallId, Kind, Phase, Rule, UeId};
 /// One engine's bursts, floors, places and rewritten streams.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Live {
-    calls: Vec<LiveCall>,
-    ues: Vec<LiveUe>,
+    calls: Vec<CallSnapshot>,
+    ues: Vec<UeSnapshot>,
     latest_run: Run,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-struct LiveCall {
+struct CallSnapshot {
     id: CallId,
     kind_override: Option<Kind>,
     last_activity: Option<Time>,
@@ -30,11 +30,11 @@ struct LiveCall {
     announcement: Vec<u8>,
     /// Those who only lack a bearer are for the new admission to judge.
     declined: Vec<UeId>,
-    legs: Vec<LiveLeg>,
+    legs: Vec<FullLegSnapshot>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-struct LiveLeg {
+struct FullLegSnapshot {
     /// `None` for the shared leg.
     owner: Option<UeId>,
     phase: Phase,
@@ -47,17 +47,18 @@ struct LiveLeg {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-struct LiveUe {
+struct UeSnapshot {
     id: UeId,
-    terminal: Option<LiveTerminal>,
+    #[serde(rename = "terminal")]
+    floor_state: Option<UeFloorSnapshot>,
     /// Those that may still learn. The others are as good as their addresses.
     latches: Option<Latches>,
     #[serde(rename = "places")]
-    slots: Vec<LivePlace>,
+    slots: Vec<SlotSnapshot>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-struct LivePlace {
+struct SlotSnapshot {
     of: Purpose,
     #[serde(rename = "seat")]
     assignment: Option<(CallId, Rule)>,
@@ -83,23 +84,27 @@ impl Engine {
     /// What another engine needs in order to [go on](Self::resume) from here.
     pub fn live(&self) -> Live {
         Live {
-            calls: self.calls.iter().filter_map(|(id, call)| self.live_call(id, call)).collect(),
-            ues: self.ues.iter().filter_map(|(id, ue)| self.live_ue(id, ue)).collect(),
+            calls: self
+                .calls
+                .iter()
+                .filter_map(|(id, call)| self.snapshot_call(id, call))
+                .collect(),
+            ues: self.ues.iter().filter_map(|(id, ue)| self.snapshot_ue(id, ue)).collect(),
             latest_run: self.egress.latest_run,
         }
     }
 
     /// Goes on from where another engine stopped. Whatever it does not have is passed over.
-    pub fn resume(&mut self, live: Live) {
-        self.egress.latest_run = live.latest_run;
-        live.calls.into_iter().for_each(|call| _ = self.resume_call(call));
-        live.ues.into_iter().for_each(|ue| _ = self.resume_ue(ue));
+    pub fn resume(&mut self, snapshot: Live) {
+        self.egress.latest_run = snapshot.latest_run;
+        snapshot.calls.into_iter().for_each(|call| _ = self.resume_call(call));
+        snapshot.ues.into_iter().for_each(|ue| _ = self.resume_ue(ue));
     }
 
-    fn live_call(&self, id: CallId, call: &Call) -> Option<LiveCall> {
-        let legs = Vec::from_iter(call.legs.iter().filter_map(|&leg| self.live_leg(leg)));
+    fn snapshot_call(&self, id: CallId, call: &Call) -> Option<CallSnapshot> {
+        let legs = Vec::from_iter(call.legs.iter().filter_map(|&leg| self.snapshot_leg(leg)));
         let members = call.legs.iter().flat_map(|&leg| &self.legs[leg].members);
-        (call.is_running() || !legs.is_empty()).then(|| LiveCall {
+        (call.is_running() || !legs.is_empty()).then(|| CallSnapshot {
             id,
             kind_override: call.kind_override,
             last_activity: call.last_activity,
@@ -113,11 +118,11 @@ impl Engine {
         })
     }
 
-    fn live_leg(&self, id: LegId) -> Option<LiveLeg> {
+    fn snapshot_leg(&self, id: LegId) -> Option<FullLegSnapshot> {
         let leg = &self.legs[id];
         let floor = leg.floor.as_deref().filter(|floor| floor.has_been_used());
         let owner = leg.members.first().filter(|_| id != self.calls[leg.call].shared_leg());
-        (leg.phase != Phase::Silent || floor.is_some()).then(|| LiveLeg {
+        (leg.phase != Phase::Silent || floor.is_some()).then(|| FullLegSnapshot {
             owner: owner.map(|member| member.ue),
             phase: leg.phase,
             burst_began: leg.burst_began,
@@ -129,7 +134,7 @@ impl Engine {
         })
     }
 
-    fn live_ue(&self, id: UeId, ue: &Ue) -> Option<LiveUe> {
+    fn snapshot_ue(&self, id: UeId, ue: &Ue) -> Option<UeSnapshot> {
         let slots = ue.slots.iter().enumerate().filter_map(|(index, &slot)| {
             let assignment = self.slots[slot]
                 .assignment()
@@ -145,32 +150,32 @@ impl Engine {
                 let own = memberships.find(|&&own| self.member(own).bearer == Some(slot))?;
                 Purpose::Bearer(self.legs[own.leg].call)
             };
-            Some(LivePlace { of, assignment, stream })
+            Some(SlotSnapshot { of, assignment, stream })
         });
         let slots = Vec::from_iter(slots);
-        let terminal = ue.terminal.as_ref().and_then(|terminal| terminal.live());
+        let floor_state = ue.floor_state.as_ref().and_then(|floor_state| floor_state.snapshot());
         let latches =
             ue.addressing.as_ref().map(|addressing| addressing.latches).filter(Latches::is_moving);
-        (!slots.is_empty() || terminal.is_some() || latches.is_some()).then_some(LiveUe {
+        (!slots.is_empty() || floor_state.is_some() || latches.is_some()).then_some(UeSnapshot {
             id,
-            terminal,
+            floor_state,
             latches,
             slots,
         })
     }
 
-    fn resume_call(&mut self, live: LiveCall) -> Option<()> {
-        let (id, call) = (live.id, self.calls.get_mut(live.id)?);
+    fn resume_call(&mut self, snapshot: CallSnapshot) -> Option<()> {
+        let (id, call) = (snapshot.id, self.calls.get_mut(snapshot.id)?);
         (call.kind_override, call.last_activity, call.suspended) =
-            (live.kind_override, live.last_activity, live.suspended);
-        call.announcement.extend(live.announcement);
-        live.legs.into_iter().for_each(|leg| _ = self.resume_leg_of(id, leg));
-        for ue in live.declined {
+            (snapshot.kind_override, snapshot.last_activity, snapshot.suspended);
+        call.announcement.extend(snapshot.announcement);
+        snapshot.legs.into_iter().for_each(|leg| _ = self.resume_leg_of(id, leg));
+        for ue in snapshot.declined {
             if self.ues.get(ue).is_some() && self.membership(ue, id).is_some() {
                 self.exclude(ue, id, Some(Rule::Declined));
             }
         }
-        if live.last_activity.is_some() {
+        if snapshot.last_activity.is_some() {
             self.map_call(id);
         }
         self.arm_call(id);
@@ -178,30 +183,33 @@ impl Engine {
         Some(())
     }
 
-    fn resume_leg_of(&mut self, call: CallId, live: LiveLeg) -> Option<()> {
-        let id = match live.owner {
+    fn resume_leg_of(&mut self, call: CallId, snapshot: FullLegSnapshot) -> Option<()> {
+        let id = match snapshot.owner {
             Some(ue) => self.ues.get(ue).and_then(|_| self.membership(ue, call))?.leg,
             None => self.calls[call].shared_leg(),
         };
-        self.set_phase(id, live.phase);
-        self.latest_burst = self.latest_burst.max(live.burst_began);
+        self.set_phase(id, snapshot.phase);
+        self.latest_burst = self.latest_burst.max(snapshot.burst_began);
         let leg = &mut self.legs[id];
-        (leg.burst_began, leg.last_packet) = (live.burst_began, live.last_packet);
-        (leg.talker, leg.own_talker) = (live.talker, live.own_talker);
-        if let Some(floor) = live.floor {
-            self.resume_floor(id, floor, &live.windows);
+        (leg.burst_began, leg.last_packet) = (snapshot.burst_began, snapshot.last_packet);
+        (leg.talker, leg.own_talker) = (snapshot.talker, snapshot.own_talker);
+        if let Some(floor) = snapshot.floor {
+            self.resume_floor(id, floor, &snapshot.windows);
         }
         self.arm_leg(id);
         Some(())
     }
 
-    fn resume_ue(&mut self, LiveUe { id, terminal, latches, slots }: LiveUe) -> Option<()> {
+    fn resume_ue(
+        &mut self,
+        UeSnapshot { id, floor_state, latches, slots }: UeSnapshot,
+    ) -> Option<()> {
         if let Some((addressing, latches)) = self.ues.get_mut(id)?.addressing.as_mut().zip(latches)
         {
             addressing.latches = latches;
         }
-        terminal.into_iter().for_each(|terminal| self.resume_terminal(id, terminal));
-        for LivePlace { of, assignment, stream } in slots {
+        floor_state.into_iter().for_each(|floor_state| self.resume_ue_floor(id, floor_state));
+        for SlotSnapshot { of, assignment, stream } in slots {
             let slot = match of {
                 Purpose::Session(index) => *self.ues[id].session_slots().get(usize::from(index))?,
                 Purpose::Bearer(call) => self.member(self.membership_if_known(id, call)?).bearer?,

@@ -6,7 +6,8 @@ use crate::engine::Engine;
 use crate::engine::egress::DirectDatagram;
 use crate::engine::ids::LegId;
 use crate::engine::state::floor::{
-    Addressee, Context, Floor, Hop, Participant, Party, Proxy, Say, Server, Words,
+    Addressee, Context, Floor, FloorAction, FloorMessage, Participant, Party, Proxy, Server,
+    SrtcpContext,
 };
 use crate::engine::state::{Audio, Body};
 use crate::monitor::{DropReason, Event};
@@ -22,7 +23,7 @@ impl Engine {
         let leg = &mut self.legs[id];
         let call = &mut self.calls[leg.call];
         let (shared, rules) = (id == call.shared_leg(), call.profile.floor_rules);
-        let is_home =
+        let is_owner =
             !call.profile.is_guest && call.routing.is_some_and(|routing| routing.home == self.id);
         if matches!(call.profile.floor, FloorMode::Local | FloorMode::Remote) {
             call.announcement.reserve_exact(Composer::MAX_LEN - call.announcement.len());
@@ -30,17 +31,17 @@ impl Engine {
         }
         let has_server = leg.inlet.is_some_and(|inlet| inlet.floor != Accept::Nobody);
         match (call.profile.floor, leg.floor.as_deref_mut()) {
-            (FloorMode::Local, Some(Floor::Hosted(server))) if is_home => server.set_rules(rules),
-            (FloorMode::Local, _) if is_home && shared => {
+            (FloorMode::Local, Some(Floor::Local(server))) if is_owner => server.set_rules(rules),
+            (FloorMode::Local, _) if is_owner && shared => {
                 leg.floor =
-                    Some(Box::new(Floor::Hosted(Server::new(rules, self.egress.random() as u32))));
+                    Some(Box::new(Floor::Local(Server::new(rules, self.egress.random() as u32))));
             }
             (_, Some(Floor::Remote(_))) if has_server => {}
             _ if has_server => leg.floor = Some(Box::new(Floor::Remote(Proxy::new(shared)))),
             _ => leg.floor = None,
         }
         if let Some(Floor::Remote(proxy)) = leg.floor.as_deref_mut() {
-            Hop::set_key(&mut proxy.hop, call.profile.hop_key.as_ref());
+            SrtcpContext::set_key(&mut proxy.srtcp, call.profile.hop_key.as_ref());
             self.tx_buffers.allocate();
         }
         self.arm_leg(id);
@@ -52,7 +53,7 @@ impl Engine {
         let (Some(party), ssrc) = (audio.talker, audio.header.ssrc()) else { return false };
         let call = self.legs[leg].call;
         let allowed = match self.legs[leg].floor.as_deref_mut() {
-            Some(Floor::Hosted(_)) => {
+            Some(Floor::Local(_)) => {
                 self.serve(leg, |server, cx| server.voice(cx, party, ssrc)) == Some(true)
             }
             Some(Floor::Remote(proxy)) => {
@@ -78,8 +79,12 @@ impl Engine {
     }
 
     /// Tells a UE that it does not have the floor.
-    pub(in crate::engine) fn silence(&mut self, leg: LegId, party: Party) {
-        self.say(leg, Addressee::One(party), &Words::Revoke(RevokeCause::NoPermission));
+    pub(in crate::engine) fn send_no_permission(&mut self, leg: LegId, party: Party) {
+        self.publish_message(
+            leg,
+            Addressee::One(party),
+            &FloorMessage::Revoke(RevokeCause::NoPermission),
+        );
     }
 
     pub(in crate::engine) fn take_uplink(&mut self, leg: LegId, from: Participant, bytes: Bytes) {
@@ -123,7 +128,7 @@ impl Engine {
         let leg = &self.legs[id];
         let shared = id == self.calls[leg.call].shared_leg();
         let only = leg.members.first().filter(|_| !shared).map(|member| self.party(member.ue));
-        let stranger = leg.inlet.is_some_and(|inlet| match inlet.floor {
+        let is_unknown_source = leg.inlet.is_some_and(|inlet| match inlet.floor {
             Accept::Anyone => inlet.media.only().is_some_and(|server| server.ip != source.ip),
             // The address of its reports has a route here too.
             named => named.only() != Some(source),
@@ -131,7 +136,7 @@ impl Engine {
         let Some(Floor::Remote(proxy)) = self.legs[id].floor.as_deref_mut() else {
             return Err(DropReason::NoFloorControl);
         };
-        if stranger {
+        if is_unknown_source {
             return Err(DropReason::UnknownSource);
         }
         let to = proxy.route(self.now, message, only).ok_or(DropReason::UnexpectedFloor)?;
@@ -150,7 +155,7 @@ impl Engine {
     ) -> Option<Party> {
         let Floor::Remote(proxy) = self.legs[leg].floor.as_deref_mut()? else { return None };
         proxy.media_peer = Some(source);
-        proxy.author(ssrc)
+        proxy.talker_of_ssrc(ssrc)
     }
 
     pub(in crate::engine) fn tick_floor(&mut self, leg: LegId) {
@@ -168,7 +173,7 @@ impl Engine {
     pub(in crate::engine) fn cancel_request(&mut self, call: CallId, party: Party) {
         let leg = self.calls[call].shared_leg();
         if self.calls[call].profile.is_guest && self.legs[leg].trunking.is_some() {
-            self.tell_host(leg, Up::Cancel, Some(party), &Bytes::new());
+            self.send_to_owner_node(leg, Up::Cancel, Some(party), &Bytes::new());
         }
         self.serve(leg, |server, cx| server.cancel(cx, party));
     }
@@ -191,7 +196,7 @@ impl Engine {
         act: impl FnOnce(&mut Server, &mut Context<'_>) -> R,
     ) -> Option<R> {
         let id = self.legs[leg].call;
-        let Floor::Hosted(server) = self.legs[leg].floor.as_deref_mut()? else { return None };
+        let Floor::Local(server) = self.legs[leg].floor.as_deref_mut()? else { return None };
         let call = &self.calls[id];
         let gate = match call.routing?.gate {
             Gate::Ask if call.is_running() && !call.suspended => Gate::Open,
@@ -200,25 +205,25 @@ impl Engine {
         let before = server.deadline();
         let result = act(
             server,
-            &mut Context { now: self.now, kind: call.kind(), gate, says: &mut self.says },
+            &mut Context { now: self.now, kind: call.kind(), gate, actions: &mut self.actions },
         );
         // A timer that is set too early does no harm, and most packets only put it off.
         if server.deadline().is_some_and(|after| before.is_none_or(|before| after < before)) {
             self.arm_leg(leg);
         }
-        while let Some(say) = self.says.pop_front() {
-            match say {
-                Say::WantAdmission(wanted) => {
+        while let Some(action) = self.actions.pop_front() {
+            match action {
+                FloorAction::WantAdmission(wanted) => {
                     self.reporter.report(self.now, Event::AdmissionWanted(id, wanted))
                 }
-                Say::Tell(to, words) => self.say(leg, to, &words),
+                FloorAction::Send(to, message) => self.publish_message(leg, to, &message),
             }
         }
         Some(result)
     }
 
-    fn say(&mut self, leg: LegId, to: Addressee, words: &Words) {
-        match self.write(self.legs[leg].call, words) {
+    fn publish_message(&mut self, leg: LegId, to: Addressee, message: &FloorMessage) {
+        match self.write(self.legs[leg].call, message) {
             Some(bytes) => self.publish(leg, to, bytes),
             None => self.monitor.count_drop(DropReason::FloorOverload),
         }
@@ -227,7 +232,7 @@ impl Engine {
     pub(in crate::engine) fn publish(&mut self, leg: LegId, to: Addressee, bytes: Bytes) {
         let call = self.legs[leg].call;
         if leg == self.calls[call].shared_leg() {
-            self.tell_followers(call, || Body::Downlink(to, bytes.clone()));
+            self.send_to_followers(call, || Body::Downlink(to, bytes.clone()));
         }
         // First, so that a call that the message starts is known to run before it comes.
         self.deliver(leg, to, &bytes);
@@ -256,8 +261,9 @@ impl Engine {
             Channel::Media => media,
             Channel::Floor => inlet.floor.only().or_else(|| proxy?.floor_peer).or(beside_media),
         };
-        let hop = proxy.and_then(|proxy| proxy.hop.as_ref()).filter(|_| channel == Channel::Floor);
-        let (from, key) = (SocketId::new(inlet.port, channel), hop.map(|hop| hop.key()));
+        let srtcp =
+            proxy.and_then(|proxy| proxy.srtcp.as_ref()).filter(|_| channel == Channel::Floor);
+        let (from, key) = (SocketId::new(inlet.port, channel), srtcp.map(|srtcp| srtcp.key()));
         match to.filter(|to| to.is_known() && !to.ip.is_unspecified()) {
             Some(to) => self.egress.queue_first(DirectDatagram {
                 head,

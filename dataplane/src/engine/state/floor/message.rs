@@ -16,14 +16,14 @@ const CANCEL_RESULT: u16 = 1;
 pub const CANCEL_NOTIFICATION: u16 = 2;
 
 #[derive(Clone, Debug)]
-pub enum Say {
-    Tell(Addressee, Words),
+pub enum FloorAction {
+    Send(Addressee, FloorMessage),
     /// Whether requests are waiting for the control shim to let the call start.
     WantAdmission(bool),
 }
 
 #[derive(Clone, Debug)]
-pub enum Words {
+pub enum FloorMessage {
     Granted { duration: Duration, audio_ssrc: u32, priority: u8 },
     Taken { talker: Bytes, may_request: bool, sequence: u16, audio_ssrc: u32 },
     Idle { sequence: u16 },
@@ -51,9 +51,9 @@ pub enum CancelResult {
     NoneListedIsQueued = 3,
 }
 
-impl Words {
-    pub fn to(self, party: Party) -> Say {
-        Say::Tell(Addressee::One(party), self)
+impl FloorMessage {
+    pub fn to(self, party: Party) -> FloorAction {
+        FloorAction::Send(Addressee::One(party), self)
     }
 
     pub fn write(&self, buffer: &mut BytesMut, ssrc: u32, indicator: Indicator) -> Bytes {

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{BEAT, Lane};
+use super::{HEARTBEAT, SendPriority};
 use crate::engine::Engine;
 use crate::engine::ids::LegId;
 use crate::engine::state::floor::{Addressee, Floor, Participant, Party};
@@ -11,7 +11,7 @@ use crate::monitor::DropReason;
 use crate::types::{CallId, EndCause, NodeId, UeId, WorkerId};
 use crate::wire::Endpoint;
 use crate::wire::floor::Message;
-use crate::wire::trunk::{Down, Frame, Petition, Says, Status, Up};
+use crate::wire::trunk::{Down, ForwardedFloorMessage, Frame, FrameType, Status, Up};
 
 impl Engine {
     /// One copy for each guest. That of an ordinary call must not hold up an emergency's fan-out.
@@ -21,9 +21,10 @@ impl Engine {
             return;
         }
         let kind = self.calls[self.legs[leg].call].kind();
-        let lane = if kind.is_urgent() { Lane::Leading } else { Lane::Trailing };
+        let priority =
+            if kind.is_urgent() { SendPriority::Leading } else { SendPriority::Trailing };
         let media = Down::Media { kind, is_codec: audio.is_codec() };
-        self.tell_guests(leg, lane, None, (media, audio.talker), &audio.bytes);
+        self.send_to_guests(leg, priority, None, (media, audio.talker), &audio.bytes);
     }
 
     pub(in crate::engine) fn message_to_guests(
@@ -35,27 +36,31 @@ impl Engine {
         match to {
             _ if !self.has_guests(leg) => {}
             Addressee::One(Party { node: None, .. }) => {}
-            Addressee::One(party) => {
-                self.tell_guests(leg, Lane::Leading, party.node, (Down::ToOne, Some(party)), bytes)
-            }
+            Addressee::One(party) => self.send_to_guests(
+                leg,
+                SendPriority::Leading,
+                party.node,
+                (Down::ToOne, Some(party)),
+                bytes,
+            ),
             Addressee::AllBut(talker) => {
-                self.tell_guests(leg, Lane::Leading, None, (Down::ToAll, talker), bytes)
+                self.send_to_guests(leg, SendPriority::Leading, None, (Down::ToAll, talker), bytes)
             }
         }
     }
 
     /// To be called before a command sets a call's kind or ends it. Guests obey that, even if it is no
     /// change here.
-    pub(in crate::engine) fn note_order(&mut self, call: CallId) {
+    pub(in crate::engine) fn note_command(&mut self, call: CallId) {
         let leg = &mut self.legs[self.calls[call].shared_leg()];
         if let Some(trunking) = leg.trunking.as_mut().filter(|own| !own.is_guest) {
-            trunking.orders.get_or_insert_default().count();
+            trunking.command_seq.get_or_insert_default().count();
             trunking.status = None;
         }
     }
 
     /// With the latest Taken or Idle, for a guest that is new or has missed it.
-    pub(super) fn tell_status(&mut self, id: LegId, only: Option<NodeId>) {
+    pub(super) fn send_status(&mut self, id: LegId, only: Option<NodeId>) {
         let leg = &mut self.legs[id];
         let (call, Some(trunking)) = (&self.calls[leg.call], &mut leg.trunking) else { return };
         let status = match trunking.status {
@@ -64,41 +69,43 @@ impl Engine {
             _ => Status::Over(EndCause::HangTimer),
         };
         trunking.status = Some(status);
-        let status = Down::Status(status, trunking.orders.unwrap_or_default());
+        let status = Down::Status(status, trunking.command_seq.unwrap_or_default());
         let announcement = self.tx_buffers.copy(&call.announcement).unwrap_or_default();
         let talker = leg.floor.as_deref().and_then(Floor::talker);
-        self.tell_guests(id, Lane::Leading, only, (status, talker), &announcement);
+        self.send_to_guests(id, SendPriority::Leading, only, (status, talker), &announcement);
     }
 
-    pub(super) fn hear_guest(
+    pub(super) fn receive_from_guest(
         &mut self,
         leg: LegId,
-        says: Up,
+        frame_type: Up,
         (node, ue): (NodeId, Option<(WorkerId, UeId)>),
         (source, body): (Endpoint, Bytes),
     ) -> Result<(), DropReason> {
         let call = self.legs[leg].call;
         let party = ue.map(|(worker, ue)| Party { node: Some(node), worker, ue });
-        match (says, party) {
+        match (frame_type, party) {
             // While the call runs, the beat answers.
             (Up::Ask { is_new: false }, _) if self.calls[call].is_running() => {}
-            (Up::Ask { .. }, _) => self.tell_status(leg, Some(node)),
+            (Up::Ask { .. }, _) => self.send_status(leg, Some(node)),
             (_, None) => return Err(DropReason::Malformed),
             (Up::Voice { is_codec }, Some(party)) => {
                 let audio = self.audio_in_frame(leg, source, body, Some(party), is_codec)?;
                 if !self.take_voice(leg, audio) {
-                    self.rebuke_guest(leg, party);
+                    self.revoke_unpermitted_guest(leg, party);
                 }
             }
             (Up::Message, Some(party)) => {
-                let petition = Petition::parse(&body).ok_or(DropReason::MalformedFloor)?;
-                let message = Message::first(petition.message).ok_or(DropReason::MalformedFloor)?;
+                let forwarded =
+                    ForwardedFloorMessage::parse(&body).ok_or(DropReason::MalformedFloor)?;
+                let message =
+                    Message::first(forwarded.message).ok_or(DropReason::MalformedFloor)?;
                 // Without room for its name, a UE still gets its turn.
-                let name = Some(petition.identity).filter(|name| name.len() <= NAME_SIZE);
-                let identity = name.and_then(|name| self.switchboard.names.copy(name));
-                let (identity, Petition { rights, implicit, has_company, .. }) =
-                    (identity.unwrap_or_default(), petition);
-                let from = Participant { party, identity, rights, implicit, has_company };
+                let name = Some(forwarded.identity).filter(|name| name.len() <= NAME_SIZE);
+                let identity = name.and_then(|name| self.trunk_table.names.copy(name));
+                let (identity, ForwardedFloorMessage { rights, implicit, has_other_members, .. }) =
+                    (identity.unwrap_or_default(), forwarded);
+                let from = Participant { party, identity, rights, implicit, has_other_members };
                 self.take_uplink(leg, from, body.slice_ref(message.as_bytes()));
             }
             (Up::Left, Some(party)) => self.take_leave(leg, party),
@@ -108,7 +115,7 @@ impl Engine {
     }
 
     /// Takes the UEs of nodes that are guests no longer off the floor, the talker last.
-    pub(super) fn dismiss_departed(&mut self, id: LegId) {
+    pub(super) fn remove_departed(&mut self, id: LegId) {
         let leg = &self.legs[id];
         let Some((talker, waiting)) = leg.floor.as_deref().map(Floor::parties) else { return };
         let is_guest = |node| leg.trunking.as_ref().is_some_and(|trunking| trunking.has(node));
@@ -119,13 +126,13 @@ impl Engine {
 
     /// Its node has missed the end of its turn, or this one has been restarted.
     #[cold]
-    fn rebuke_guest(&mut self, leg: LegId, party: Party) {
+    fn revoke_unpermitted_guest(&mut self, leg: LegId, party: Party) {
         let now = self.now;
         if let Some(trunking) =
-            self.legs[leg].trunking.as_mut().filter(|own| own.next_rebuke <= now)
+            self.legs[leg].trunking.as_mut().filter(|own| own.next_revoke <= now)
         {
-            trunking.next_rebuke = now + BEAT;
-            self.silence(leg, party);
+            trunking.next_revoke = now + HEARTBEAT;
+            self.send_no_permission(leg, party);
         }
     }
 
@@ -135,19 +142,19 @@ impl Engine {
     }
 
     /// A UE is named to its own node alone.
-    fn tell_guests(
+    fn send_to_guests(
         &mut self,
         leg: LegId,
-        lane: Lane,
+        priority: SendPriority,
         only: Option<NodeId>,
-        (says, party): (Down, Option<Party>),
+        (frame_type, party): (Down, Option<Party>),
         body: &Bytes,
     ) {
-        self.send_frames(leg, lane, body, |node, key| {
+        self.send_frames(leg, priority, body, |node, key| {
             let ue = party.filter(|party| party.node == Some(node)).map(|own| (own.worker, own.ue));
             only.is_none_or(|only| only == node).then_some(Frame {
                 key,
-                says: Says::Down(says),
+                frame_type: FrameType::Down(frame_type),
                 ue,
             })
         });
