@@ -8,6 +8,7 @@
 //! - [`io`] moves datagrams, and holds all the `unsafe` code.
 //! - [`worker`] joins an engine to a driver on a pinned thread.
 
+mod deprecated;
 pub mod engine;
 pub mod io;
 pub mod monitor;

@@ -39,11 +39,13 @@ pub use egress::{Datagram, SLICE, Slice};
 pub(crate) use egress::{MAX_QUEUED_PACKETS, MAX_TRAILING};
 pub use ingress::Received;
 pub use report::{EndState, UeState, Verdict};
-pub use snapshot::Live;
-pub use state::Relayed;
+pub use snapshot::EngineSnapshot;
+pub use state::WorkerMessage;
 
+#[allow(deprecated)]
+pub use crate::deprecated::{Live, Relayed, Standing};
 pub use crate::monitor::call_state::{CallState, Speaker, Traffic};
-pub use crate::monitor::tap::{Standing, Tap, Tapped};
+pub use crate::monitor::tap::{LegSnapshot, Tap, Tapped};
 pub use crate::types::{Rank, Rule};
 
 use crate::Time;

@@ -14,7 +14,7 @@ use super::state::Audio;
 use crate::monitor::DropReason;
 use crate::tables::Subchannel;
 use crate::types::{CallId, Channel, SocketId};
-use crate::wire::floor::{Composer, Field, MessageType};
+use crate::wire::floor::{Field, MessageBuilder, MessageType};
 
 /// T16, and T17 with C17.
 const MAP_REPEAT: Duration = Duration::from_millis(500);
@@ -100,7 +100,8 @@ impl Engine {
         let (call, Some(inlet)) = (self.legs[leg].call, self.legs[leg].inlet) else { return };
         let bytes = self.tx_buffers.write(|buffer| {
             let name = &self.calls[call].profile.name;
-            let message = Composer::new(buffer, kind, own_ssrc(call)).field(Field::GROUP_ID, name);
+            let message =
+                MessageBuilder::new(buffer, kind, own_ssrc(call)).field(Field::GROUP_ID, name);
             if kind == MessageType::UnmapGroupToBearer {
                 return message.finish();
             }

@@ -15,7 +15,7 @@ use crate::types::{CallId, Kind, Phase, Rule, UeId};
 
 /// One engine's bursts, floors, places and rewritten streams.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Live {
+pub struct EngineSnapshot {
     calls: Vec<CallSnapshot>,
     ues: Vec<UeSnapshot>,
     latest_run: Run,
@@ -82,8 +82,8 @@ impl Engine {
     }
 
     /// What another engine needs in order to [go on](Self::resume) from here.
-    pub fn live(&self) -> Live {
-        Live {
+    pub fn live(&self) -> EngineSnapshot {
+        EngineSnapshot {
             calls: self
                 .calls
                 .iter()
@@ -95,7 +95,7 @@ impl Engine {
     }
 
     /// Goes on from where another engine stopped. Whatever it does not have is passed over.
-    pub fn resume(&mut self, snapshot: Live) {
+    pub fn resume(&mut self, snapshot: EngineSnapshot) {
         self.egress.latest_run = snapshot.latest_run;
         snapshot.calls.into_iter().for_each(|call| _ = self.resume_call(call));
         snapshot.ues.into_iter().for_each(|ue| _ = self.resume_ue(ue));

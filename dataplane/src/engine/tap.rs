@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::Engine;
 use super::ids::LegId;
-use crate::monitor::tap::{Standing, Tap, Tapped};
+use crate::monitor::tap::{LegSnapshot, Tap, Tapped};
 use crate::types::{CallId, Channel, Kind, Phase, UeId};
 
 impl Engine {
@@ -58,7 +58,7 @@ impl Engine {
             let leg = self.tapped_leg(tap, call)?;
             Some((
                 call,
-                Standing {
+                LegSnapshot {
                     heard: ue.is_some_and(|ue| self.assignment_of(ue, leg).is_some()),
                     ..self.leg_snapshot(leg)
                 },
@@ -67,10 +67,10 @@ impl Engine {
         tap.show(self.now, Tapped::Applied(calls.into_iter().filter_map(leg_snapshot).collect()));
     }
 
-    pub(super) fn leg_snapshot(&self, leg: LegId) -> Standing {
+    pub(super) fn leg_snapshot(&self, leg: LegId) -> LegSnapshot {
         let leg = &self.legs[leg];
         let call = &self.calls[leg.call];
-        Standing {
+        LegSnapshot {
             running: call.last_activity.map(|last| (call.kind(), self.now - last)),
             silent: (leg.phase != Phase::Silent).then(|| self.now - leg.last_packet),
             burst: (leg.phase == Phase::Talking).then(|| self.now - leg.burst_began),
@@ -79,7 +79,7 @@ impl Engine {
     }
 
     /// Puts a UE's leg of a call where another engine had it.
-    pub(super) fn resume_leg(&mut self, ue: UeId, call: CallId, leg_snapshot: Standing) {
+    pub(super) fn resume_leg(&mut self, ue: UeId, call: CallId, leg_snapshot: LegSnapshot) {
         let (Some(membership), Some((kind, idle))) =
             (self.membership(ue, call), leg_snapshot.running)
         else {

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::Engine;
 use super::state::floor::TAIL;
-use super::state::{Body, OUTBOX_CAPACITY, Relayed};
+use super::state::{Body, OUTBOX_CAPACITY, WorkerMessage};
 use crate::monitor::DropReason;
 use crate::types::{CallId, FloorMode, WorkerSet};
 use crate::wire::trunk::Up;
@@ -12,12 +12,12 @@ use crate::wire::trunk::Up;
 impl Engine {
     /// Takes the next message for other workers, with their names.
     #[inline]
-    pub fn next_relay(&mut self) -> Option<(WorkerSet, Relayed)> {
+    pub fn next_relay(&mut self) -> Option<(WorkerSet, WorkerMessage)> {
         self.outbox.0.pop_front()
     }
 
     /// Takes in a message from another worker.
-    pub fn receive_relayed(&mut self, Relayed { call, body, .. }: Relayed) {
+    pub fn receive_relayed(&mut self, WorkerMessage { call, body, .. }: WorkerMessage) {
         match self.calls.get(call) {
             Some(_) => self.handle(call, body),
             None => self.monitor.count_drop(DropReason::CallGone),
@@ -47,7 +47,7 @@ impl Engine {
             return self.monitor.count_drop(DropReason::RelayFull);
         }
         let urgent = !matches!(body, Body::Media(_)) || self.calls[call].kind().is_urgent();
-        self.outbox.0.push_back((to, Relayed { call, urgent, body }));
+        self.outbox.0.push_back((to, WorkerMessage { call, urgent, body }));
     }
 
     /// Workers apply the end of a call at slightly different times. Audio that its home passed on in

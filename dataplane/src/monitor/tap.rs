@@ -36,13 +36,13 @@ pub enum Tapped {
     /// The call's host has said that it runs as this kind, or that it is over.
     Status(CallId, Option<Kind>),
     /// The worker has applied a batch, and the subject's calls stand so.
-    Applied(Vec<(CallId, Standing)>),
+    Applied(Vec<(CallId, LegSnapshot)>),
 }
 
 /// Where a call stands on one leg.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Standing {
+pub struct LegSnapshot {
     /// The kind of the running call, and the time since anything happened on it.
     pub running: Option<(Kind, Duration)>,
     /// During a conversation, the time since its last packet.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use crate::requests::Policy;
 use crate::types::{CallId, WorkerId, WorkerSet};
-use crate::wire::srtcp::HopKey;
+use crate::wire::srtcp::SrtcpKey;
 
 /// How a floor that the node hosts behaves. The timers have their numbers from TS 24.380.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,7 +48,7 @@ impl Default for FloorRules {
 /// What floor control needs to know of a UE.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct TerminalProfile {
+pub struct UeFloorProfile {
     /// The MCPTT ID that others are told when it talks.
     pub identity: Bytes,
     /// What its floor SSRCs are made from.
@@ -58,7 +58,7 @@ pub struct TerminalProfile {
     /// Whether its calls are announced to it with Connect and Disconnect.
     pub pre_established: bool,
     /// Protects its floor control.
-    pub hop_key: Option<HopKey>,
+    pub hop_key: Option<SrtcpKey>,
 }
 
 /// Gives each of a UE's calls the header SSRC that the UE sends with. No two calls of one UE get

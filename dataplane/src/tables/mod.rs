@@ -9,7 +9,7 @@ mod profiles;
 mod trunks;
 mod update;
 
-pub use floor::{Admission, FloorKey, FloorRules, Gate, Routing, TerminalProfile};
+pub use floor::{Admission, FloorKey, FloorRules, Gate, Routing, UeFloorProfile};
 pub use inlets::{Accept, End, Inlet, RelayEnd};
 pub use profiles::{
     Affiliation, CallProfile, HeaderMode, LockRelease, LockYieldsTo, Subchannel, UeProfile,
@@ -17,6 +17,8 @@ pub use profiles::{
 pub use trunks::Trunks;
 pub use update::Update;
 
+#[allow(deprecated)]
+pub use crate::deprecated::TerminalProfile;
 pub use crate::types::{
     CallId, Channel, FloorMode, FloorRights, Kind, NodeId, PortId, RelayId, SocketId, TrunkKey,
     UeId, WorkerId, WorkerSet,

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Accept, FloorRules, Inlet};
 use crate::types::{FloorMode, FloorRights, Kind, PortId};
 use crate::wire::Endpoint;
-use crate::wire::srtcp::HopKey;
+use crate::wire::srtcp::SrtcpKey;
 
 /// The lowest kind of call that reaches a UE through its lock and its holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -132,7 +132,7 @@ pub struct CallProfile {
     /// The MCPTT ID of the caller, if it is a private call.
     pub caller: Option<Bytes>,
     /// Protects floor control on its legs to controlling servers.
-    pub hop_key: Option<HopKey>,
+    pub hop_key: Option<SrtcpKey>,
     /// Where its shared leg is also sent by multicast.
     pub multicast: Option<Subchannel>,
     /// Whether another node has its shared leg and its floor.

@@ -1,9 +1,9 @@
 use super::{
-    Admission, Affiliation, CallProfile, Inlet, RelayEnd, Routing, TerminalProfile, Trunks,
+    Admission, Affiliation, CallProfile, Inlet, RelayEnd, Routing, Trunks, UeFloorProfile,
     UeProfile,
 };
 use crate::monitor::call_state::CallState;
-use crate::monitor::tap::{Standing, Tap};
+use crate::monitor::tap::{LegSnapshot, Tap};
 use crate::types::{CallId, EndCause, Kind, RelayId, UeId, WorkerId};
 use crate::wire::Endpoint;
 
@@ -14,7 +14,7 @@ pub enum Update {
     /// Adds a UE, or changes its settings and keeps the rest.
     PutUe(UeId, UeProfile),
     /// Gives a UE what floor control needs, or changes that.
-    PutTerminal(UeId, TerminalProfile),
+    PutTerminal(UeId, UeFloorProfile),
     /// Forgets a UE and its affiliations.
     RemoveUe(UeId),
     /// Adds a group, or changes its settings and keeps the rest.
@@ -58,7 +58,7 @@ pub enum Update {
     /// Clears the UE's lock, if it is on this call.
     DropLock(UeId, CallId),
     /// Puts a UE's own leg where another engine had it.
-    ResumeLeg(UeId, CallId, Box<Standing>),
+    ResumeLeg(UeId, CallId, Box<LegSnapshot>),
     /// Gives a UE the media and floor addresses that an earlier process had learned.
     Recall(UeId, Box<[Option<Endpoint>; 2]>),
     /// The same for the ends of a plain relay.

@@ -13,6 +13,9 @@ use aes_gcm::{AeadInOut, Aes128Gcm, KeyInit};
 use bytes::{BufMut, BytesMut};
 use serde::{Deserialize, Serialize};
 
+#[allow(deprecated)]
+pub use crate::deprecated::HopKey;
+
 const CLEAR_LEN: usize = 8;
 const TAG_LEN: usize = 16;
 const ENCRYPTED: u32 = 1 << 31;
@@ -28,7 +31,7 @@ pub const MAX_OVERHEAD: usize = TAG_LEN + 4 + MAX_MKI;
 
 /// The session keys of one hop. Copies share them, and nothing shows them.
 #[derive(Clone)]
-pub struct HopKey(Arc<Session>);
+pub struct SrtcpKey(Arc<Session>);
 
 struct Session {
     cipher: Aes128Gcm,
@@ -93,7 +96,7 @@ impl Indexes {
     }
 }
 
-impl HopKey {
+impl SrtcpKey {
     /// Derives the session keys. `mki` has at most [`MAX_MKI`] bytes, and may be empty.
     pub fn derive(key: [u8; 16], salt: [u8; 12], mki: &[u8], indexes: &Indexes) -> Self {
         let master = Aes128::new(&key.into());
@@ -166,18 +169,18 @@ fn associated(clear: [u8; CLEAR_LEN], word: [u8; 4]) -> [u8; CLEAR_LEN + 4] {
     std::array::from_fn(|at| if at < CLEAR_LEN { clear[at] } else { word[at - CLEAR_LEN] })
 }
 
-impl PartialEq for HopKey {
+impl PartialEq for SrtcpKey {
     /// The session salt is a digest of the master key and salt.
     fn eq(&self, other: &Self) -> bool {
         (self.0.salt, &self.0.mki) == (other.0.salt, &other.0.mki)
     }
 }
 
-impl Eq for HopKey {}
+impl Eq for SrtcpKey {}
 
-impl fmt::Debug for HopKey {
+impl fmt::Debug for SrtcpKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("HopKey(..)")
+        f.write_str("SrtcpKey(..)")
     }
 }
 
@@ -193,11 +196,11 @@ mod tests {
 
     const REQUEST: &[u8] = b"\x80\xcc\x00\x03\x11\x11\x11\x11MCPT\x00\x02\x05\x00";
 
-    fn key(indexes: &Indexes) -> HopKey {
-        HopKey::derive([7; 16], [9; 12], &[0, 0, 0, 1], indexes)
+    fn key(indexes: &Indexes) -> SrtcpKey {
+        SrtcpKey::derive([7; 16], [9; 12], &[0, 0, 0, 1], indexes)
     }
 
-    fn sealed(key: &HopKey) -> Option<BytesMut> {
+    fn sealed(key: &SrtcpKey) -> Option<BytesMut> {
         let mut packet = BytesMut::from(REQUEST);
         key.seal(&mut packet).map(|()| packet)
     }
@@ -220,7 +223,7 @@ mod tests {
     #[test]
     fn a_key_that_is_given_again_counts_on_and_never_wraps() {
         let indexes = Indexes::default();
-        let index = |key: HopKey| Some(key.open(&sealed(&key)?, &mut BytesMut::new())?.index);
+        let index = |key: SrtcpKey| Some(key.open(&sealed(&key)?, &mut BytesMut::new())?.index);
         assert_eq!([index(key(&indexes)), index(key(&indexes))], [Some(1), Some(2)]);
         indexes.skip_to(key(&indexes).counter(), ENCRYPTED - 1);
         assert_eq!([index(key(&indexes)), index(key(&indexes))], [Some(ENCRYPTED - 1), None]);

@@ -17,7 +17,7 @@ use std::time::Duration;
 
 pub use own_addresses::OwnAddresses;
 
-use crate::engine::{CallState, EndState, Engine, Live, UeState};
+use crate::engine::{CallState, EndState, Engine, EngineSnapshot, UeState};
 use crate::io::{BufferPool, DriverKind, XdpDevices, XdpSettings};
 use crate::monitor::{Monitor, Reporter};
 use crate::tables::{CallId, RelayId, SocketId, UeId, Update, WorkerSet};
@@ -80,7 +80,7 @@ pub struct Change {
     /// Sockets to let go of.
     pub detach: Vec<SocketId>,
     /// What another engine was in the middle of, to go on from after the updates.
-    pub live: Option<Live>,
+    pub live: Option<EngineSnapshot>,
     /// Whether it is to be frozen from now on: it then reads no socket, and its time stands still.
     pub frozen: Option<bool>,
 }
@@ -110,7 +110,7 @@ pub struct Answer {
     /// `None` for a relay that the worker does not have.
     pub relays: Vec<Option<[EndState; 2]>>,
     /// If it was asked for.
-    pub live: Option<Live>,
+    pub live: Option<EngineSnapshot>,
 }
 
 /// Why workers did not start, or did not stop well.

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use crossbeam::queue::ArrayQueue;
 
 use super::{Answer, Change, Query};
-use crate::engine::Relayed;
+use crate::engine::WorkerMessage;
 use crate::io::{Waker, XdpQueues};
 use crate::monitor::Monitor;
 
@@ -18,7 +18,7 @@ const INBOX_CAPACITY: usize = 2048;
 
 #[derive(Debug)]
 pub struct WorkerQueues {
-    pub inbox: ArrayQueue<Relayed>,
+    pub inbox: ArrayQueue<WorkerMessage>,
     /// The control thread waits for each reply, so there is never a second request.
     pub requests: ArrayQueue<Request>,
     pub replies: ArrayQueue<Reply>,
@@ -65,7 +65,7 @@ impl WorkerQueues {
     }
 
     /// False if there was no room. The caller rings the doorbell, once for all it has relayed.
-    pub fn push_message(&self, packet: &Relayed) -> bool {
+    pub fn push_message(&self, packet: &WorkerMessage) -> bool {
         let admitted = packet.is_urgent() || self.inbox.len() < INBOX_CAPACITY / 4 * 3;
         admitted && self.inbox.push(packet.clone()).is_ok()
     }

@@ -4,8 +4,8 @@ use bytes::{Bytes, BytesMut};
 use talkburst_dataplane::engine::{Received, SLICE};
 use talkburst_dataplane::tables::Update::*;
 use talkburst_dataplane::tables::*;
-use talkburst_dataplane::wire::floor::{Composer, Field, Message, MessageType};
-use talkburst_dataplane::wire::srtcp::{HopKey, Indexes};
+use talkburst_dataplane::wire::floor::{Field, Message, MessageBuilder, MessageType};
+use talkburst_dataplane::wire::srtcp::{Indexes, SrtcpKey};
 use talkburst_dataplane::wire::{Endpoint, RtpHeader};
 
 use crate::rig::*;
@@ -25,7 +25,7 @@ fn hosting(crowd: usize, talkers: usize) -> Rig {
         (rights.queueing, rights.max_priority) = (index % 2 == 0, Some(9));
         rig.apply([
             put_ue(index, |ue| ue.floor = Some(Endpoint { port: 4002, ..handset(index) })),
-            PutTerminal(ue(index), TerminalProfile::default()),
+            PutTerminal(ue(index), UeFloorProfile::default()),
             affiliate(index, 1, |affiliation| affiliation.floor = Some(rights)),
         ]);
     }
@@ -40,7 +40,7 @@ fn from_ue(index: usize, channel: Channel, bytes: Bytes) -> Received {
 
 fn message(index: usize, kind: MessageType, priority: u8) -> Received {
     let mut buffer = BytesMut::new();
-    let message = Composer::new(&mut buffer, kind, 0).field(Field::PRIORITY, &[priority, 0]);
+    let message = MessageBuilder::new(&mut buffer, kind, 0).field(Field::PRIORITY, &[priority, 0]);
     from_ue(index, Channel::Floor, message.finish())
 }
 
@@ -164,9 +164,9 @@ fn audio_in_flight_between_workers_does_not_start_an_ended_call_again() {
 #[test]
 fn protection_latching_reports_relays_and_multicast_allocate_nothing() {
     let mut rig = hosting(4, 4);
-    let key = HopKey::derive([1; 16], [2; 12], &[3], &Indexes::default());
-    let mut terminal = TerminalProfile::default();
-    terminal.hop_key = Some(key.clone());
+    let key = SrtcpKey::derive([1; 16], [2; 12], &[3], &Indexes::default());
+    let mut floor_profile = UeFloorProfile::default();
+    floor_profile.hop_key = Some(key.clone());
     let end = |host| {
         RelayEnd::new(Inlet::new(9.into(), Accept::Only(handset(host)), Accept::Nobody), false)
     };
@@ -176,7 +176,7 @@ fn protection_latching_reports_relays_and_multicast_allocate_nothing() {
             ue.floor = Some(Endpoint { port: 5002, ..handset(0) });
             (ue.media.port, ue.nat, ue.rtcp_port) = (5000, Some(handset(0).ip), Some(5001));
         }),
-        PutTerminal(ue(0), terminal),
+        PutTerminal(ue(0), floor_profile),
         put_call(1, |group| (group.floor, group.multicast) = (FloorMode::Local, Some(subchannel))),
         Listen(call(1), Some(Inlet::new(CORE_PORT.into(), Accept::Nobody, Accept::Nobody))),
         PutRelay(0.into(), [end(8), end(9)].into()),

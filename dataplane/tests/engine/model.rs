@@ -84,11 +84,13 @@ impl Model {
         self.legs.get_mut(&leg).unwrap().last_packet = self.now;
         self.groups.get_mut(&leg.0).unwrap().active_at = Some(self.now);
         self.settle();
-        let hearers = self
+        let receivers = self
             .ues
             .iter()
             .filter(|&(&id, ue)| ue.hearing().contains(&leg.0) && self.leg(id, leg.0) == leg);
-        hearers.map(|(_, ue)| ue.affiliations[&leg.0].bearer.unwrap_or(ue.profile.media)).collect()
+        receivers
+            .map(|(_, ue)| ue.affiliations[&leg.0].bearer.unwrap_or(ue.profile.media))
+            .collect()
     }
 
     pub fn update(&mut self, update: Update) {

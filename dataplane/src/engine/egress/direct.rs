@@ -11,7 +11,7 @@ use bytes::{BufMut, Bytes};
 use super::{Datagram, SLICE};
 use crate::engine::buffers::TxBufferPool;
 use crate::types::SocketId;
-use crate::wire::srtcp::HopKey;
+use crate::wire::srtcp::SrtcpKey;
 use crate::wire::{Endpoint, Head};
 
 /// Several announcements to the largest groups.
@@ -28,7 +28,7 @@ pub struct DirectDatagram {
     pub is_framed: bool,
     pub bytes: Bytes,
     /// Protects it as it leaves. Until then all copies of a message share one buffer.
-    pub key: Option<HopKey>,
+    pub key: Option<SrtcpKey>,
 }
 
 #[derive(Debug)]

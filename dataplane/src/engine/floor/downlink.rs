@@ -11,7 +11,7 @@ use crate::engine::state::floor::{
 };
 use crate::monitor::{DropReason, Event, FloorChange};
 use crate::types::{CallId, Channel, FloorMode, SocketId, UeId};
-use crate::wire::floor::{Composer, Field, Indicator, Message, MessageType};
+use crate::wire::floor::{Field, Indicator, Message, MessageBuilder, MessageType};
 
 impl Engine {
     /// Takes a message from a leg's floor to the members that it is for, on this worker.
@@ -189,7 +189,8 @@ impl Engine {
         if message.kind() != MessageType::Granted && leg == call.shared_leg() {
             call.announcement.clear();
             if call.is_running()
-                && message.as_bytes().len() <= call.announcement.capacity().min(Composer::MAX_LEN)
+                && message.as_bytes().len()
+                    <= call.announcement.capacity().min(MessageBuilder::MAX_LEN)
             {
                 call.announcement.extend_from_slice(message.as_bytes());
             }

@@ -8,7 +8,7 @@ use crate::engine::Engine;
 use crate::engine::state::floor::{Addressee, Floor};
 use crate::monitor::DropReason;
 use crate::types::{CallId, UeId};
-use crate::wire::floor::{Composer, Field, Message, MessageType};
+use crate::wire::floor::{Field, Message, MessageBuilder, MessageType};
 
 impl Engine {
     pub(in crate::engine) fn request_floor(
@@ -21,7 +21,7 @@ impl Engine {
         let Some(&call_floor) = floor_state.call_floor(call) else { return };
         let ssrc = floor_state.profile.key.ssrc(call);
         let request = self.tx_buffers.write(|buffer| {
-            let request = Composer::new(buffer, MessageType::Request, ssrc);
+            let request = MessageBuilder::new(buffer, MessageType::Request, ssrc);
             priority
                 .into_iter()
                 .fold(request, |request, level| request.field(Field::PRIORITY, &[level, 0]))
@@ -40,8 +40,8 @@ impl Engine {
     ) {
         let (Some(leg), party) = (self.leg_to_server(ue, call), self.party(ue)) else { return };
         let granted = self.tx_buffers.write(|buffer| {
-            let granted = Composer::new(buffer, MessageType::Granted, own_ssrc(call));
-            audio_ssrc.into_iter().fold(granted, Composer::audio_ssrc).finish()
+            let granted = MessageBuilder::new(buffer, MessageType::Granted, own_ssrc(call));
+            audio_ssrc.into_iter().fold(granted, MessageBuilder::audio_ssrc).finish()
         });
         self.take_written(granted, |engine, message, bytes| {
             let Some(Floor::Remote(proxy)) = engine.legs[leg].floor.as_deref_mut() else {

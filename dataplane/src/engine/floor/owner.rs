@@ -13,7 +13,7 @@ use crate::engine::state::{Audio, Body};
 use crate::monitor::{DropReason, Event};
 use crate::tables::{Accept, Admission, Gate};
 use crate::types::{CallId, Channel, EndCause, FloorMode, SocketId};
-use crate::wire::floor::{Composer, Message, MessageType, RevokeCause};
+use crate::wire::floor::{Message, MessageBuilder, MessageType, RevokeCause};
 use crate::wire::trunk::Up;
 use crate::wire::{Endpoint, Head};
 
@@ -26,7 +26,7 @@ impl Engine {
         let is_owner =
             !call.profile.is_guest && call.routing.is_some_and(|routing| routing.home == self.id);
         if matches!(call.profile.floor, FloorMode::Local | FloorMode::Remote) {
-            call.announcement.reserve_exact(Composer::MAX_LEN - call.announcement.len());
+            call.announcement.reserve_exact(MessageBuilder::MAX_LEN - call.announcement.len());
             self.tx_buffers.allocate();
         }
         let has_server = leg.inlet.is_some_and(|inlet| inlet.floor != Accept::Nobody);
@@ -110,7 +110,7 @@ impl Engine {
         // The server would otherwise keep the floor for it until a timer ran out.
         let release = |ssrc| {
             self.tx_buffers
-                .write(|buffer| Composer::new(buffer, MessageType::Release, ssrc).finish())
+                .write(|buffer| MessageBuilder::new(buffer, MessageType::Release, ssrc).finish())
         };
         if let Some(release) = proxy.leave(self.now, party).and_then(release) {
             self.send_to_server(leg, Channel::Floor, None, release);

@@ -8,7 +8,7 @@ use crate::engine::Engine;
 use crate::engine::state::floor::Session;
 use crate::monitor::{DropReason, Event};
 use crate::types::{CallId, FloorMode, Rule, UeId};
-use crate::wire::floor::{Composer, Field, Message, MessageType};
+use crate::wire::floor::{Field, Message, MessageBuilder, MessageType};
 
 /// T55 and T56, and C55 and C56.
 const REPEAT: Duration = Duration::from_secs(2);
@@ -109,7 +109,7 @@ impl Engine {
         let profile = &self.calls[call].profile;
         let bytes = self.tx_buffers.write(|buffer| {
             let session_type = if profile.caller.is_some() { PRIVATE } else { PREARRANGED };
-            let message = Composer::new(buffer, kind, own_ssrc(call)).wanting_ack();
+            let message = MessageBuilder::new(buffer, kind, own_ssrc(call)).wanting_ack();
             let message = message.parts(Field::SESSION_IDENTITY, &[&[session_type], &profile.name]);
             if kind == MessageType::Disconnect {
                 return message.finish();

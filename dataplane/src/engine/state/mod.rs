@@ -20,7 +20,7 @@ mod trunks;
 pub use audio::Audio;
 pub use deadlines::{Deadlines, Timer};
 pub use latch::Latches;
-pub use outbox::{Body, OUTBOX_CAPACITY, Outbox, Relayed};
+pub use outbox::{Body, OUTBOX_CAPACITY, Outbox, WorkerMessage};
 pub use plain_relay::{PlainRelay, RelayEndState};
 pub use routes::{Route, Routes};
 pub use rows::{

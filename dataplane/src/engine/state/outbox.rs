@@ -14,7 +14,7 @@ pub const OUTBOX_CAPACITY: usize = 8192;
 
 /// A message to another worker's engine. Any packet in it shares its buffer.
 #[derive(Clone, Debug)]
-pub struct Relayed {
+pub struct WorkerMessage {
     pub(in crate::engine) call: CallId,
     pub(in crate::engine) urgent: bool,
     pub(in crate::engine) body: Body,
@@ -37,7 +37,7 @@ pub enum Body {
 }
 
 #[derive(Debug)]
-pub struct Outbox(pub VecDeque<(WorkerSet, Relayed)>);
+pub struct Outbox(pub VecDeque<(WorkerSet, WorkerMessage)>);
 
 impl Outbox {
     pub fn new() -> Self {
@@ -45,7 +45,7 @@ impl Outbox {
     }
 }
 
-impl Relayed {
+impl WorkerMessage {
     /// Whether it is floor control, a talker's voice or an urgent call's.
     pub(crate) fn is_urgent(&self) -> bool {
         self.urgent

@@ -6,8 +6,10 @@ mod write;
 use serde::{Deserialize, Serialize};
 
 pub use read::{FloorError, Message, messages};
-pub use write::Composer;
+pub use write::MessageBuilder;
 
+#[allow(deprecated)]
+pub use crate::deprecated::Composer;
 use crate::types::Kind;
 
 /// The RTCP header, the SSRC and the name.

@@ -6,9 +6,9 @@ use super::{APP, Field, MessageType, VERSION, WANTS_ACK};
 
 /// Builds one message in a buffer, which does not grow if it has [`Self::MAX_LEN`] bytes of room.
 #[derive(Debug)]
-pub struct Composer<'a>(&'a mut BytesMut);
+pub struct MessageBuilder<'a>(&'a mut BytesMut);
 
-impl<'a> Composer<'a> {
+impl<'a> MessageBuilder<'a> {
     /// Enough for three fields of the greatest length and several short ones.
     pub const MAX_LEN: usize = 832;
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 
 use super::{Addressee, Party};
-use crate::wire::floor::{Composer, DenyCause, Field, Indicator, MessageType, RevokeCause};
+use crate::wire::floor::{DenyCause, Field, Indicator, MessageBuilder, MessageType, RevokeCause};
 
 /// The position that means "not in the queue".
 pub const NOT_QUEUED: u8 = 254;
@@ -57,7 +57,7 @@ impl FloorMessage {
     }
 
     pub fn write(&self, buffer: &mut BytesMut, ssrc: u32, indicator: Indicator) -> Bytes {
-        let message = Composer::new(buffer, self.kind(), ssrc);
+        let message = MessageBuilder::new(buffer, self.kind(), ssrc);
         let message = match *self {
             Self::Granted { duration, audio_ssrc, priority } => {
                 let seconds = duration.as_millis().div_ceil(1000).try_into().unwrap_or(u16::MAX);

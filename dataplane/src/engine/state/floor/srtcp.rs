@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::engine::buffers::TxBufferPool;
 use crate::monitor::DropReason;
-use crate::wire::srtcp::{HopKey, Opened};
+use crate::wire::srtcp::{Opened, SrtcpKey};
 
 /// The most senders followed under one key. A UE has an SSRC for each of its calls.
 const MAX_SENDERS: usize = 64;
@@ -19,7 +19,7 @@ pub struct SrtcpContext {
 
 #[derive(Clone, Debug)]
 struct KeyState {
-    key: HopKey,
+    key: SrtcpKey,
     /// The sender heard last is at the end.
     windows: Vec<Window>,
 }
@@ -33,7 +33,7 @@ pub struct Window {
 
 impl SrtcpContext {
     /// Gives a hop its key, or takes it away. The same key again keeps its windows.
-    pub fn set_key(context: &mut Option<Box<Self>>, key: Option<&HopKey>) {
+    pub fn set_key(context: &mut Option<Box<Self>>, key: Option<&SrtcpKey>) {
         let Some(key) = key else { return *context = None };
         let fresh = || KeyState { key: key.clone(), windows: Vec::with_capacity(MAX_SENDERS) };
         match context {
@@ -57,7 +57,7 @@ impl SrtcpContext {
     }
 
     /// The key to send with.
-    pub fn key(&self) -> HopKey {
+    pub fn key(&self) -> SrtcpKey {
         self.current.key.clone()
     }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::policer::Policer;
 use super::{SrtcpContext, TAIL};
 use crate::Time;
-use crate::tables::TerminalProfile;
+use crate::tables::UeFloorProfile;
 use crate::types::{CallId, FloorRights};
 use crate::wire::floor::MessageType;
 
@@ -16,7 +16,7 @@ const LAPSE: Duration = Duration::from_secs(6);
 
 #[derive(Debug, Default)]
 pub struct UeFloorState {
-    pub profile: TerminalProfile,
+    pub profile: UeFloorProfile,
     pub selected: Option<CallId>,
     pub srtcp: Option<Box<SrtcpContext>>,
     pub policer: Policer,
