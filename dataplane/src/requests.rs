@@ -1,5 +1,5 @@
-//! The one way in which requests wait: for the floor, for a call to start, and for bearers
-//! (TS 22.179, clause 4.4). It owns no clock, and does not allocate unless it retries.
+//! A queue for requests that must wait: for the floor, for a call to start, or for bearers (TS
+//! 22.179, clause 4.4). It owns no clock, and allocates only to record a retry.
 
 use std::time::Duration;
 
@@ -19,7 +19,7 @@ pub enum Order {
     Fifo,
 }
 
-/// Which request is served when there is something to give.
+/// Which request is served when a resource becomes free.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
@@ -35,13 +35,13 @@ pub enum Service {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Policy {
-    /// The most requests that wait. With none, each is granted or denied at once.
+    /// The most requests that can wait. With zero, each request is granted or denied at once.
     pub size: u8,
-    /// Where a new one goes.
+    /// Where a new request goes in the queue.
     pub order: Order,
-    /// Which is served.
+    /// Which request is served next.
     pub service: Service,
-    /// How often a denied request is made again.
+    /// How many times a denied request is retried.
     pub retries: u8,
     /// The least time between two tries.
     pub retry_interval: Duration,
@@ -61,7 +61,8 @@ pub struct Priority {
 pub enum Answer<T> {
     /// It is served.
     Granted(T),
-    /// It waits at this position, counted from 1. Another may have been pushed out, and is denied.
+    /// It waits at this position, counted from 1. If it pushed another request out of the queue,
+    /// that one is returned and counts as denied.
     Queued(u8, Option<T>),
     /// There is no room for it to wait.
     Denied(T),
@@ -92,7 +93,7 @@ impl<T> Requests<T> {
         }
     }
 
-    /// Changes the policy for the requests to come. Those that wait keep their places.
+    /// Changes the policy for new requests. Waiting requests keep their positions.
     pub fn set_policy(&mut self, policy: Policy) {
         self.queue.reserve((usize::from(policy.size) + 1).saturating_sub(self.queue.len()));
         self.policy = policy;

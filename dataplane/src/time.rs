@@ -1,11 +1,13 @@
+//! Instants, and the clock that a live node reads them from.
+
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
-/// An instant on the node's own monotonic time line, real or virtual. The line reaches back
-/// before its start, for what a node takes over from another.
+/// An instant on the node's monotonic time line, which is real or virtual. An instant can be
+/// negative, because a node may take over state that is older than the node itself.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Time(i64);
 
@@ -34,15 +36,15 @@ impl Sub<Duration> for Time {
 impl Sub for Time {
     type Output = Duration;
 
-    /// Zero if `earlier` is in fact later.
+    /// Returns zero if `earlier` is in fact later.
     #[inline]
     fn sub(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0).max(0).cast_unsigned())
     }
 }
 
-/// The source of [`Time`] for a live node: the host's monotonic clock. So a step of the wall clock
-/// does not move it, and a process that takes over from another reads the same.
+/// The source of [`Time`] for a live node: the host's monotonic clock. A step of the wall clock
+/// does not move it, and the new process of an upgrade reads the same time as the old one.
 #[derive(Clone, Copy, Debug)]
 pub struct Clock;
 

@@ -1,4 +1,5 @@
-//! The doorbell's own source under loom, which tries every order that the memory model allows.
+//! Runs the source of a worker's waker under loom, which tries every order that the memory model
+//! allows.
 
 #![allow(clippy::unwrap_used)]
 

@@ -31,7 +31,7 @@ fn uring_and_portable_workers_allocate_nothing_per_packet() {
             address
         };
 
-        // One UE on each worker, the second with a rewritten stream that it gets by relay.
+        // One UE on each worker, the second with a rewritten stream that it gets from the other.
         let (ue, call) = (UeId::from(0), CallId::from(0));
         for (index, header) in
             [HeaderMode::Passthrough, HeaderMode::Rewrite].into_iter().enumerate()

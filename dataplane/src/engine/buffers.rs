@@ -8,6 +8,7 @@ use crate::wire::{MAX_PACKET, srtcp};
 
 const BUFFER_SIZE: usize = MAX_PACKET + srtcp::MAX_OVERHEAD;
 
+/// A fixed set of buffers. A buffer is reused once every datagram that points into it is dropped.
 #[derive(Debug)]
 pub struct TxBufferPool {
     count: usize,
@@ -16,7 +17,7 @@ pub struct TxBufferPool {
 }
 
 impl TxBufferPool {
-    /// Each has room for a datagram.
+    /// A pool of `count` buffers, each with room for a datagram.
     pub fn new(count: usize) -> Self {
         Self::of_size(count, BUFFER_SIZE)
     }
@@ -29,13 +30,13 @@ impl TxBufferPool {
     pub fn allocate(&mut self) {
         self.buffers.resize_with(self.count, || {
             let mut buffer = BytesMut::with_capacity(self.buffer_size);
-            // The first split allocates the reference count; have that behind us.
+            // The first split allocates the reference count. Do it now, and not on the packet path.
             drop(buffer.split_to(0));
             buffer
         });
     }
 
-    /// `bytes` must fit a sheet. `None` if all are in use.
+    /// Copies `bytes`, which must fit in one buffer. Returns `None` if all buffers are in use.
     pub fn copy(&mut self, bytes: &[u8]) -> Option<Bytes> {
         self.write(|buffer| {
             buffer.extend_from_slice(bytes);
@@ -43,9 +44,10 @@ impl TxBufferPool {
         })
     }
 
-    /// `write` is given an empty buffer, and splits its datagram off. `None` if all are in use.
+    /// Calls `write` with an empty buffer, from which it splits its datagram off. Returns `None` if
+    /// all buffers are in use.
     pub fn write<R>(&mut self, write: impl FnOnce(&mut BytesMut) -> R) -> Option<R> {
-        // The oldest is nearly always free.
+        // The buffer that was used longest ago is nearly always free.
         for _ in 0..self.buffers.len() {
             self.buffers.rotate_left(1);
             let buffer = self.buffers.back_mut()?;

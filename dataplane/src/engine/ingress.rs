@@ -1,4 +1,4 @@
-//! Takes a packet in: finds its leg, checks it, and fans it out.
+//! The start of a packet's path: finds the packet's leg, checks the packet, and fans it out.
 
 use bytes::Bytes;
 
@@ -85,7 +85,8 @@ impl Engine {
         source: Endpoint,
         mut datagram: Bytes,
     ) -> Result<(), DropReason> {
-        // First, so that only the holder of the key can teach the node an address.
+        // Authenticate first, so that only the holder of the key can make the node learn an
+        // address.
         if let Some(srtcp) =
             self.ues[ue].floor_state.as_mut().and_then(|floor_state| floor_state.srtcp.as_mut())
         {
@@ -98,7 +99,7 @@ impl Engine {
         Ok(())
     }
 
-    /// A datagram may hold several messages, and each stands or falls by itself.
+    /// A datagram may hold several messages. Each is accepted or dropped independently.
     fn each_message(
         &mut self,
         datagram: &Bytes,

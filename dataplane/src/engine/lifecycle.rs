@@ -1,7 +1,8 @@
 //! Starts and ends bursts, conversations and calls.
 //!
-//! A packet only notes its time. A timer is set for the earliest instant at which something could
-//! end; when it fires it looks at what has really happened, and sets itself again.
+//! A packet only records its arrival time. A timer is set for the earliest instant at which
+//! something could end. When the timer fires, it checks what has really happened and sets itself
+//! again.
 
 use std::time::Duration;
 
@@ -16,7 +17,8 @@ use crate::types::{CallId, EndCause, FloorMode, Kind, Phase, Rule, UeId};
 use crate::wire::RtpHeader;
 
 impl Engine {
-    /// Notes a packet on a leg. If it starts a burst, the selection is taken before it goes out.
+    /// Records a packet on a leg. If the packet starts a burst, selection runs before it is
+    /// forwarded.
     #[inline]
     pub(super) fn note_packet(&mut self, id: LegId, header: RtpHeader, talker: Option<UeId>) {
         let leg = &mut self.legs[id];
@@ -30,7 +32,7 @@ impl Engine {
         }
         leg.last_packet = self.now;
         self.calls[leg.call].last_activity = Some(self.now);
-        // Another has begun to talk, whom the one before may hear.
+        // The talker has changed, so the previous talker may now hear this leg.
         if let Some(before) =
             std::mem::replace(&mut leg.own_talker, talker).filter(|&before| Some(before) != talker)
             && self.ues.get(before).is_some()
@@ -109,7 +111,7 @@ impl Engine {
         }
     }
 
-    /// Gives up on that audio, because something new begins.
+    /// Stops waiting for the last burst's late audio, because a new burst begins.
     pub(super) fn cut_tail(&mut self, id: LegId) {
         if let Phase::Trailing(_) = self.legs[id].phase {
             self.finish_burst(id);
@@ -128,7 +130,7 @@ impl Engine {
         }
     }
 
-    /// Keeps the call's counts, the talker and the timer true to a leg's phase.
+    /// Sets a leg's phase, and updates the call's counts, the talker and the timer to match.
     pub(super) fn set_phase(&mut self, id: LegId, phase: Phase) {
         if matches!(phase, Phase::Pausing | Phase::Silent) {
             self.hand_over(id);
@@ -173,7 +175,8 @@ impl Engine {
             ue.lock = None;
             self.reporter.report(self.now, Event::LockReleased(id, call));
         }
-        // Even a lock that stays bars no other call while its own is not running.
+        // Select again even if the lock stays: it blocks no other call while its own is not
+        // running.
         self.reconsider(id);
     }
 
@@ -245,7 +248,8 @@ impl Engine {
         }
     }
 
-    /// A worker that only gets a call by relay leaves its events to the one that receives it.
+    /// Reports a running call's kind and activity if they have changed. A worker that only gets the
+    /// call from another worker leaves the report to that one.
     pub(super) fn report_running(&mut self, id: CallId) {
         let call = &mut self.calls[id];
         let state @ (kind, activity) = (call.kind(), call.activity());

@@ -4,10 +4,15 @@
 //! workers, events and its next deadline.
 //! Live workers, replay and tests all drive it the same way.
 //!
-//! It selects on events, not on packets. Each leg of a call keeps the list of places that hear it
-//! now, which changes only when a burst starts, a timer fires or an update arrives. So a packet
-//! costs its hearers, however many UEs are affiliated. Only [`Engine::apply`] and the reports
-//! allocate: an update reserves all the room that packets and timers can later need.
+//! Selection runs on events, not on packets. Each leg of a call keeps a list of the stream slots
+//! that hear it now. The list changes only when a burst starts, a timer fires or an update arrives.
+//! A packet's cost therefore depends on its receivers, and not on how many UEs are affiliated. Only
+//! [`Engine::apply`] and the reports allocate: an update reserves all the memory that packets and
+//! timers can later need.
+//!
+//! The data types are in `state`, `ids`, `table`, `buffers` and `egress`, which do not import
+//! [`Engine`]. The other modules add its methods. A packet enters in `ingress`, gets its receivers
+//! from `selector`, and leaves through `egress`. An update enters in `updates`.
 
 #![forbid(unsafe_code)]
 
@@ -74,15 +79,16 @@ pub struct Engine {
     ues: Table<UeId, Ue>,
     slots: Slab<SlotId, StreamSlot>,
     relays: Table<RelayId, PlainRelay>,
-    /// UEs whose selection must be taken again before the next packet.
+    /// The UEs whose selection must run again before the next packet.
     undecided: Vec<UeId>,
     deadlines: Deadlines,
-    /// The start of the latest burst. No two start at quite the same time, so one was first.
+    /// The start of the latest burst. Start times are made distinct, so that any two bursts have an
+    /// order.
     latest_burst: Time,
     takeover: TakeoverBuffer,
     egress: Egress,
     outbox: Outbox,
-    /// What a hosted floor has just said, and is yet to be written.
+    /// The actions that a local floor has produced and that are not carried out yet.
     actions: VecDeque<FloorAction>,
     tx_buffers: TxBufferPool,
     tap: Option<Tap>,
@@ -110,7 +116,7 @@ impl Engine {
             latest_burst: Time::ZERO,
             takeover: TakeoverBuffer::new(),
             outbox: Outbox::new(),
-            // A word to each in the longest queue, and a few more.
+            // This fits one message per participant in the longest floor queue, plus a few.
             actions: VecDeque::with_capacity(512),
             // A message holds its buffer until its last copy is sent, on any worker.
             tx_buffers: TxBufferPool::new(4096),
@@ -150,7 +156,7 @@ impl Engine {
         self.reporter.take_has_output()
     }
 
-    /// Lends `transmit` the next [`SLICE`] of copies at most, the most urgent first.
+    /// Calls `transmit` with at most [`SLICE`] copies, the most urgent first.
     #[inline]
     pub fn send<R>(&mut self, transmit: impl FnOnce(Slice<'_>) -> R) -> R {
         self.egress.send(self.now, transmit)
@@ -162,8 +168,8 @@ impl Engine {
         self.monitor.latency.add(now - arrived, copies);
     }
 
-    /// Fires every timer that is due, and only then decides: a call whose burst ends at this very
-    /// instant must not be chosen as talking.
+    /// Fires every timer that is due, and then runs the pending selections. Timers go first, so
+    /// that a call whose burst ends at this instant is not chosen as talking.
     #[inline]
     fn settle(&mut self) {
         while let Some(timer) = self.deadlines.pop_due(self.now) {

@@ -1,7 +1,8 @@
 //! Sends a call to a multicast bearer, and tells its listeners so (TS 24.380, clause 10).
 //!
-//! The call's home sends the one copy, and marks the packet as it passes it on. A listener is
-//! spared its unicast copy only for a marked packet, so no change of settings leaves a gap.
+//! The worker that owns the call sends the one multicast copy, and marks the packet before it
+//! passes it on. A listener's unicast copy is skipped only for a marked packet, so a change of
+//! settings never leaves a gap.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -16,10 +17,11 @@ use crate::tables::Subchannel;
 use crate::types::{CallId, Channel, SocketId};
 use crate::wire::floor::{Field, MessageBuilder, MessageType};
 
-/// T16, and T17 with C17.
+/// T16 and T17: the time between repeats of Map, and of Unmap.
 const MAP_REPEAT: Duration = Duration::from_millis(500);
 const UNMAP_REPEAT: Duration = Duration::from_millis(200);
-/// Audio on the first line of the bearer's SDP, and floor control on none: that stays unicast.
+/// Says that audio is on the first media line of the bearer's SDP. Floor control has no line,
+/// because it stays unicast.
 const MEDIA_LINES: u8 = 0x10;
 
 impl Engine {

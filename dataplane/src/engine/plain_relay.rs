@@ -1,4 +1,4 @@
-//! Plain relays: two ends, each of which gets what the other sends, whatever that is.
+//! Plain relays. A relay has two ends, and each gets whatever the other sends.
 
 use bytes::Bytes;
 

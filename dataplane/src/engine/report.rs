@@ -1,4 +1,4 @@
-//! Snapshots of the engine's state, for the API and for other workers.
+//! Reports the state of UEs, calls and plain relays, for the API and for other workers.
 
 use super::Engine;
 use super::selector::CandidateSlot;
@@ -9,7 +9,7 @@ use crate::types::{CallId, Channel, Phase, Rank, Rule, UeId};
 use crate::wire::Endpoint;
 use crate::wire::floor::{Field, Message};
 
-/// A UE's choices and what came of them.
+/// A UE's choices, and the selection that results from them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct UeState {
@@ -45,7 +45,7 @@ pub struct EndState {
 pub struct Verdict {
     /// The call.
     pub call: CallId,
-    /// Whether it has one of the UE's places.
+    /// Whether it has one of the UE's stream slots.
     pub heard: bool,
     /// The rule that decides.
     pub rule: Rule,

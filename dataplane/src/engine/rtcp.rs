@@ -1,8 +1,8 @@
-//! Answers the RTCP reports of UEs and servers, so that neither gives the other up for dead.
+//! Answers the RTCP reports of UEs and servers, so that neither times the session out.
 //!
-//! A UE hears a different stream from what any one server sends, so their reports would mean
-//! nothing to each other. Only under end-to-end SRTP are they relayed, since the node has no key
-//! to answer with.
+//! The stream that a UE hears differs from what any one server sends, so their reports would mean
+//! nothing to each other. Reports are forwarded only under end-to-end SRTP, where the node has no
+//! key to answer with.
 
 use bytes::Bytes;
 

@@ -5,7 +5,7 @@ use super::table::Table;
 use crate::tables::LockYieldsTo;
 use crate::types::{CallId, Kind, Rank, Rule};
 
-/// What the rules ask about a call, looked up once for all its members.
+/// The properties of a call that the rules need, looked up once for all its members.
 #[derive(Clone, Copy, Debug)]
 pub struct Contender {
     pub call: CallId,
@@ -71,7 +71,7 @@ impl Contender {
 }
 
 impl Strength {
-    /// The rule by which a talking call of this strength takes the place of `current`, if any.
+    /// The rule by which a talking call of this strength displaces `current`, if there is one.
     #[inline]
     pub fn displaces(self, current: Self, may_preempt: bool) -> Option<Rule> {
         if self.rank > current.rank {

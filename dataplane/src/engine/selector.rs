@@ -1,8 +1,8 @@
-//! Gives a UE's places to calls.
+//! Assigns a UE's stream slots to calls.
 //!
-//! Between any two packets, no talking call could take a place that it does not have. So when a
-//! burst starts, that call alone needs weighing ([`Engine::offer`]). Any other change weighs all
-//! the calls of the UEs concerned ([`Engine::decide`]).
+//! The invariant is that, between packets, no talking call could win a slot that it does not have.
+//! So when a burst starts, only that call has to be considered ([`Engine::offer`]). After any other
+//! change, all the calls of the affected UEs are considered ([`Engine::decide`]).
 
 use std::cmp::Reverse;
 
@@ -14,7 +14,7 @@ use super::state::{Member, Membership, Occupancy, SlotAssignment, Strength, Ue};
 use crate::monitor::{Event, Switch};
 use crate::types::{Phase, Rule, UeId};
 
-/// A talking call's right to one of a UE's places.
+/// A talking call's right to one of a UE's slots.
 #[derive(Clone, Copy)]
 struct Claim {
     leg: LegId,
@@ -24,7 +24,7 @@ struct Claim {
     rule: Rule,
 }
 
-/// The place that a new call would get.
+/// The slot that a new call would get.
 pub(super) enum CandidateSlot {
     Free(SlotId),
     Weakest(SlotId, SlotAssignment),
@@ -42,14 +42,14 @@ impl Engine {
         }
     }
 
-    /// Has a UE's selection taken again before the next packet.
+    /// Schedules a UE's selection to run again before the next packet.
     pub(super) fn reconsider(&mut self, ue: UeId) {
         if !std::mem::replace(&mut self.ues[ue].undecided, true) {
             self.undecided.push(ue);
         }
     }
 
-    /// Takes a UE's selection again.
+    /// Runs a UE's selection again.
     pub(super) fn decide(&mut self, id: UeId) {
         // The batch that left the UE undecided may have gone on to remove it.
         let Some(ue) = self.ues.get_mut(id) else { return };
@@ -67,7 +67,7 @@ impl Engine {
         }
     }
 
-    /// Gives a leg back a place that it had on another engine, if one is free.
+    /// Gives a leg a slot if one is free, because the UE heard the leg in another engine.
     pub(super) fn reassign(&mut self, membership @ Membership { leg, .. }: Membership) {
         let member = self.member(membership);
         let claim = self.claim(leg, self.contender(leg), member, Rule::Conversation);
@@ -77,7 +77,7 @@ impl Engine {
             .for_each(|claim| self.grant(claim));
     }
 
-    /// Gives a leg the very place that it had on another engine. That is no switch.
+    /// Gives a leg the same slot that it had in another engine. No switch is reported.
     pub(super) fn restore_assignment(
         &mut self,
         membership @ Membership { leg, .. }: Membership,
@@ -89,7 +89,7 @@ impl Engine {
         self.occupy(Claim { leg, member, strength, slot, rule });
     }
 
-    /// Takes a place from its call. The UE must be reconsidered, or the place given away.
+    /// Takes a slot from its call. The caller must then reconsider the UE, or reassign the slot.
     #[inline(always)]
     pub(super) fn vacate(&mut self, id: SlotId, rule: Rule) {
         let Some(assignment) = self.slots[id].assignment() else { return };
@@ -104,7 +104,7 @@ impl Engine {
         self.slots[id].occupancy = Occupancy::Vacated(leg.call, rule);
     }
 
-    /// Reports a place that was vacated and has found no successor.
+    /// Reports a slot that was vacated and that no other call has taken.
     pub(super) fn report_vacancy(&mut self, id: SlotId) {
         let slot = &mut self.slots[id];
         if let Occupancy::Vacated(call, rule) = slot.occupancy {
@@ -114,7 +114,7 @@ impl Engine {
         }
     }
 
-    /// The place in which a UE hears a leg.
+    /// The slot in which a UE hears a leg.
     #[inline(always)]
     pub(super) fn assignment_of(&self, ue: &Ue, leg: LegId) -> Option<(SlotId, SlotAssignment)> {
         ue.slots.iter().find_map(|&slot| {
@@ -135,7 +135,7 @@ impl Engine {
         Contender::new(call, &self.calls[call])
     }
 
-    /// A free place of the simultaneous session, or else that of the weakest call.
+    /// A free slot of the simultaneous session, or else the slot of the weakest call.
     #[inline(always)]
     pub(super) fn candidate_slot(&self, ue: &Ue) -> CandidateSlot {
         let slot = match *ue.session_slots() {
@@ -147,7 +147,8 @@ impl Engine {
         })
     }
 
-    /// Among calls of equal strength a pausing one is weaker, and then the later burst is.
+    /// Among calls of equal strength, a pausing call is weaker than a talking one. After that, the
+    /// call whose burst began later is weaker.
     fn weakest_slot(&self, ue: &Ue) -> SlotId {
         let weight = |assignment: SlotAssignment| {
             let leg = &self.legs[assignment.leg];
@@ -163,7 +164,8 @@ impl Engine {
             .expect("a UE has a place")
     }
 
-    /// What a talking leg may take from a member. A free place goes by the rule `if_free`.
+    /// The slot that a talking leg may take at one member, if any. A free slot is taken under the
+    /// rule `if_free`.
     #[inline(always)]
     fn claim(
         &self,
@@ -183,7 +185,8 @@ impl Engine {
                 }
             },
         };
-        // A UE keeps a place for the call that it talks on, but its own burst takes none.
+        // A UE keeps the slot that it has for the call that it talks on, but its own burst never
+        // claims one.
         let eligible = contender.barred(ue, member, &self.calls).is_none()
             && self.legs[leg].own_talker != Some(member.ue);
         (eligible && self.assignment_of(ue, leg).is_none()).then_some(Claim {
@@ -195,7 +198,7 @@ impl Engine {
         })
     }
 
-    /// Of the talking calls that could take a place: the strongest, then the first to begin.
+    /// The best claim among the talking calls: the strongest, and then the one that began first.
     fn best_claim(&self, ue: UeId) -> Option<Claim> {
         let memberships = self.ues[ue].memberships.iter();
         memberships
@@ -221,7 +224,7 @@ impl Engine {
         self.reporter.report(self.now, Event::Switch(claim.member.ue, switch));
     }
 
-    /// Returns how the place stood just before.
+    /// Puts a claim into effect, and returns the slot's occupancy from just before.
     #[inline(always)]
     fn occupy(&mut self, Claim { leg: leg_id, member, strength, slot, rule }: Claim) -> Occupancy {
         self.vacate(slot, rule);
@@ -238,7 +241,7 @@ impl Engine {
         std::mem::replace(&mut self.slots[slot].occupancy, Occupancy::Taken(assignment))
     }
 
-    /// Evicts a call that is no longer eligible, or brings its hearer up to date.
+    /// Evicts a call that is no longer eligible, or brings its receiver up to date.
     fn review(&mut self, id: SlotId) {
         let slot = self.slots[id];
         let Some(assignment) = slot.assignment() else { return };

@@ -1,7 +1,8 @@
-//! What only the traffic has taught an engine, for the one that takes its place in an upgrade.
+//! Saves and restores the state that an engine has built up from traffic, so that an upgrade can
+//! hand it to the new process.
 //!
-//! The other engine must have the same tables under the same ids, and the same clock. All that is
-//! at rest is left out, so the size follows the traffic and not the tables.
+//! The new engine must have the same tables under the same ids, and the same clock. Idle calls and
+//! UEs are left out, so a snapshot's size depends on the traffic and not on the tables.
 
 use serde::{Deserialize, Serialize};
 
@@ -13,7 +14,7 @@ use super::state::{Call, Latches, Talker, Ue};
 use crate::Time;
 use crate::types::{CallId, Kind, Phase, Rule, UeId};
 
-/// One engine's bursts, floors, places and rewritten streams.
+/// The state of one engine's bursts, floors, stream slots and rewritten streams.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct EngineSnapshot {
     calls: Vec<CallSnapshot>,
@@ -28,7 +29,8 @@ struct CallSnapshot {
     last_activity: Option<Time>,
     suspended: bool,
     announcement: Vec<u8>,
-    /// Those who only lack a bearer are for the new admission to judge.
+    /// The members that declined the call. Those that only lack a bearer are left out, because the
+    /// new process decides admission again.
     declined: Vec<UeId>,
     legs: Vec<FullLegSnapshot>,
 }
@@ -51,7 +53,8 @@ struct UeSnapshot {
     id: UeId,
     #[serde(rename = "terminal")]
     floor_state: Option<UeFloorSnapshot>,
-    /// Those that may still learn. The others are as good as their addresses.
+    /// Present only if an address may still be learned. Otherwise the learned addresses are enough,
+    /// and they are restored by an update.
     latches: Option<Latches>,
     #[serde(rename = "places")]
     slots: Vec<SlotSnapshot>,
@@ -65,6 +68,7 @@ struct SlotSnapshot {
     stream: Option<(Run, Rewriter)>,
 }
 
+/// Identifies a UE's slot without its id, which differs between engines.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Purpose {
@@ -73,7 +77,8 @@ enum Purpose {
 }
 
 impl Engine {
-    /// Plays the packets that wait to see whose turn it is, since they cannot be handed over.
+    /// Plays the packets that are held for a possible change of talker, because a snapshot cannot
+    /// carry them.
     pub fn stop_waiting(&mut self) {
         while let Some(leg) = self.takeover.first_leg() {
             self.hand_over(leg);
@@ -81,7 +86,7 @@ impl Engine {
         }
     }
 
-    /// What another engine needs in order to [go on](Self::resume) from here.
+    /// Takes the snapshot from which another engine can [resume](Self::resume).
     pub fn live(&self) -> EngineSnapshot {
         EngineSnapshot {
             calls: self
@@ -94,7 +99,7 @@ impl Engine {
         }
     }
 
-    /// Goes on from where another engine stopped. Whatever it does not have is passed over.
+    /// Resumes from another engine's snapshot. Calls and UEs that this engine lacks are skipped.
     pub fn resume(&mut self, snapshot: EngineSnapshot) {
         self.egress.latest_run = snapshot.latest_run;
         snapshot.calls.into_iter().for_each(|call| _ = self.resume_call(call));

@@ -1,4 +1,4 @@
-//! Checks where a UE's packets come from, and follows it through a NAT.
+//! Checks where a UE's packets come from, and follows the UE when a NAT changes its address.
 
 use bytes::Bytes;
 
@@ -29,7 +29,7 @@ impl Engine {
         bytes: &Bytes,
     ) -> Result<(), DropReason> {
         let ue = &mut self.ues[id];
-        // Without an edge, it has a route for nothing but its signalled addresses.
+        // Without this state, only packets from the UE's signalled addresses are routed to it.
         let Some(UeAddressing { latches, .. }) = ue.addressing.as_deref_mut() else {
             return Ok(());
         };

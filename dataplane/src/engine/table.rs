@@ -1,4 +1,4 @@
-//! Rows found by typed index. A missing row is a bug in the caller, and indexing it panics.
+//! Tables whose rows are found by a typed index. Indexing a missing row is a bug, and panics.
 
 use std::marker::PhantomData;
 use std::ops::{Index, IndexMut};
@@ -33,7 +33,7 @@ impl<Id: Into<usize>, Row> Table<Id, Row> {
         self.rows.get_mut(id.into())?.as_mut()
     }
 
-    /// The place of a row, whether or not it is there.
+    /// The entry for an id, which is `None` if there is no such row.
     pub fn entry(&mut self, id: Id) -> &mut Option<Row> {
         let index = id.into();
         if index >= self.rows.len() {

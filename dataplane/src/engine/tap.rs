@@ -1,7 +1,8 @@
-//! Shows the control shim what one UE's selection, or one call, is made from.
+//! Copies the input of one UE's selection, or of one call, to the control shim's tap.
 //!
-//! The tap sits where packets meet the selector: after floor control and decryption, and on the
-//! subject's own worker. So it needs nothing of other UEs to be played again.
+//! The tap sits where packets enter the selector: after floor control and decryption, and on the
+//! worker of the tapped UE or call. A capture can therefore be replayed without the state of other
+//! UEs.
 
 use bytes::Bytes;
 
@@ -78,7 +79,7 @@ impl Engine {
         }
     }
 
-    /// Puts a UE's leg of a call where another engine had it.
+    /// Restores the state that a UE's leg of a call had in another engine.
     pub(super) fn resume_leg(&mut self, ue: UeId, call: CallId, leg_snapshot: LegSnapshot) {
         let (Some(membership), Some((kind, idle))) =
             (self.membership(ue, call), leg_snapshot.running)

@@ -18,7 +18,7 @@ use crate::wire::Endpoint;
 const LOOK_AHEAD: usize = 64;
 
 impl Engine {
-    /// Applies a batch as one step: selections are taken once, on the state that it leaves.
+    /// Applies a batch as one step. Selection runs once, on the state at the end of the batch.
     ///
     /// # Panics
     ///
@@ -32,8 +32,8 @@ impl Engine {
         self.tap_applied();
     }
 
-    /// Reads the rows that some affiliations will need. In large tables each is a cache miss, and
-    /// this way the processor waits for them all at once.
+    /// Reads the rows that the next affiliations will need. In large tables each read is a cache
+    /// miss, and reading them together lets the processor overlap the misses.
     fn prefetch(&self, updates: &[Update]) {
         let calls = updates.iter().filter_map(|update| match *update {
             Update::Affiliate(_, call, _) => self.calls.get(call),
@@ -326,7 +326,7 @@ impl Engine {
         leg.members.push(member);
         leg.receivers.reserve(leg.members.len() - leg.receivers.len());
         let memberships = &mut self.ues[member.ue].memberships;
-        // Doubling would leave a third of this unused, for each of a million UEs.
+        // Doubling the capacity would leave a third of it unused, for each of a million UEs.
         if memberships.len() == memberships.capacity() {
             memberships.reserve_exact(5.max(memberships.len() / 4));
         }
@@ -420,7 +420,7 @@ impl Engine {
     }
 
     pub(super) fn membership(&self, ue: UeId, call: CallId) -> Option<Membership> {
-        // Comparing ids spares a visit to each of the UE's legs, where the call has only one.
+        // If the call has only one leg, comparing ids avoids loading each of the UE's legs.
         let mut memberships = self.ues[ue].memberships.iter().copied();
         match self.calls[call].legs[..] {
             [shared] => memberships.find(|membership| membership.leg == shared),

@@ -1,4 +1,4 @@
-//! What engines tell each other about the calls that they share.
+//! Sends and handles the messages that workers exchange about the calls that they share.
 
 use bytes::Bytes;
 
@@ -10,7 +10,7 @@ use crate::types::{CallId, FloorMode, WorkerSet};
 use crate::wire::trunk::Up;
 
 impl Engine {
-    /// Takes the next message for other workers, with their names.
+    /// Takes the next message for other workers, with the set of workers that it is for.
     #[inline]
     pub fn next_relay(&mut self) -> Option<(WorkerSet, WorkerMessage)> {
         self.outbox.0.pop_front()
@@ -25,7 +25,7 @@ impl Engine {
         self.settle();
     }
 
-    /// Has a call's home act on a message, be that this worker or another.
+    /// Passes a message to the worker that owns a call. If that is this worker, it acts at once.
     pub(super) fn send_to_owner_worker(&mut self, call: CallId, body: Body) {
         match self.calls[call].routing.map(|routing| routing.home) {
             Some(home) if home != self.id => self.post(WorkerSet::default().with(home), call, body),
@@ -50,8 +50,9 @@ impl Engine {
         self.outbox.0.push_back((to, WorkerMessage { call, urgent, body }));
     }
 
-    /// Workers apply the end of a call at slightly different times. Audio that its home passed on in
-    /// between must not start it again here alone; a new call would have come with a Floor Taken.
+    /// Workers apply the end of a call at slightly different times. Audio that the owner worker
+    /// passed on in between must not restart the call on this worker alone. A real new call would
+    /// have begun with a Floor Taken.
     #[inline]
     pub(super) fn has_just_ended_local(&self, call: CallId) -> bool {
         let call = &self.calls[call];

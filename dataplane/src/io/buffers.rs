@@ -11,13 +11,13 @@ use bytes::{Buf, Bytes, BytesMut};
 use crate::engine::{MAX_QUEUED_PACKETS, MAX_TRAILING};
 use crate::wire::MAX_PACKET;
 
-/// With room to spare, so that a datagram that the kernel cut short still shows as oversized.
+/// Larger than any packet, so that a datagram that the kernel truncated still counts as oversized.
 pub const BUFFER_SIZE: usize = MAX_PACKET + 100;
 
 #[derive(Debug)]
 pub struct BufferPool {
     size: usize,
-    /// A stack, so that a lightly loaded worker keeps to the buffers in its cache.
+    /// A stack, so that a lightly loaded worker reuses the buffers that are in its cache.
     free: Vec<BytesMut>,
     lent: VecDeque<BytesMut>,
 }
@@ -29,14 +29,15 @@ pub struct Buffer(BytesMut);
 impl BufferPool {
     /// Enough for a full backlog, with a margin for the kernel and for other workers.
     pub const WORKER_SIZE: usize = MAX_QUEUED_PACKETS + MAX_TRAILING + 4096;
-    /// How many lent buffers a turn of the loop looks at. A long backlog must not slow it.
+    /// How many lent buffers one turn of the loop checks. The limit keeps a long backlog from
+    /// slowing the loop.
     const RECLAIM_BATCH: usize = 256;
 
     pub fn new(size: usize) -> Self {
         let buffer = |_| {
             let mut buffer = BytesMut::zeroed(BUFFER_SIZE);
             buffer.clear();
-            // The first split allocates the reference count; have that behind us.
+            // The first split allocates the reference count. Do it now, and not on the packet path.
             drop(buffer.split_to(0));
             buffer
         };

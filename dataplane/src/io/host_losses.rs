@@ -28,11 +28,11 @@ pub struct HostLosses {
 pub struct InterfaceDrops {
     /// The interface's name.
     pub name: String,
-    /// By its queueing discipline, whether on arrival there or later.
+    /// Drops by its queueing discipline, whether on enqueue or later.
     pub qdisc: u64,
-    /// By the device or its driver, on the way out.
+    /// Drops by the device or its driver, on the way out.
     pub transmit: u64,
-    /// By the device or the kernel, on the way in and before any socket.
+    /// Drops by the device or the kernel, on the way in and before any socket.
     pub receive: u64,
 }
 

@@ -57,8 +57,8 @@ pub enum DriverKind {
     Portable,
 }
 
-/// A worker's sockets. An error from any method means that the driver is beyond use; a datagram
-/// that cannot be received or sent is only counted.
+/// Receives and sends on a worker's sockets. An error from any method means that the driver can no
+/// longer be used. A datagram that cannot be received or sent is only counted.
 pub(crate) trait Driver {
     /// Starts to receive on a socket.
     fn attach(&mut self, id: SocketId, socket: Arc<UdpSocket>) -> io::Result<()>;
@@ -66,14 +66,14 @@ pub(crate) trait Driver {
     /// Lets go of a socket. None of its datagrams is delivered afterwards.
     fn detach(&mut self, id: SocketId) -> io::Result<()>;
 
-    /// Stops reading its sockets, or goes on. What it has read is still delivered, and the rest
-    /// stays in the sockets.
+    /// Stops or resumes reading the sockets. Datagrams that were already read are still delivered,
+    /// and the rest stay in the sockets.
     fn listen(&mut self, listens: bool) -> io::Result<()>;
 
-    /// Takes its share of the devices, if it has a use for that.
+    /// Gives the driver its AF_XDP queues. A driver that does not use AF_XDP ignores them.
     fn take_xdp_queues(&mut self, _queues: XdpQueues) {}
 
-    /// Waits until there are datagrams, the doorbell rings or `timeout` passes.
+    /// Waits until there are datagrams, the waker fires or `timeout` passes.
     fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>>;
 
     /// Whether a slice that is sent now would find room, or room is not worth waiting for.
@@ -88,8 +88,8 @@ pub(crate) trait Driver {
     fn close(self) -> io::Result<BufferPool>;
 }
 
-/// Only a send that a full socket refused is repeated, and only once: any other queue may stay full,
-/// and the audio is ageing.
+/// Counts a failed send. A driver retries only a send that a full socket refused, and only once:
+/// any other queue may stay full, and the audio is getting older.
 fn count_send_error(monitor: &Monitor, errno: i32) {
     monitor.count_drop(match errno {
         libc::EAGAIN | libc::ENOBUFS => DropReason::SendBufferFull,

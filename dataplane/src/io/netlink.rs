@@ -56,8 +56,9 @@ fn dump_one(socket: &Socket, request: Message, visit: &mut impl FnMut(Message)) 
     }
 }
 
-/// A link has hundreds of attributes, whose layouts differ between kernels and kinds of device. One
-/// that cannot be read is left out, where it would otherwise fail the whole table.
+/// One entry of a table. A link has hundreds of attributes, whose layouts differ between kernels
+/// and kinds of device. An attribute that cannot be parsed is skipped, so that it does not fail the
+/// whole table.
 struct Entry(Message);
 
 impl NetlinkDeserializable for Entry {

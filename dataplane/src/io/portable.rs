@@ -18,9 +18,9 @@ use crate::engine::{Datagram, Received, SLICE};
 use crate::monitor::{DropReason, Monitor};
 use crate::types::SocketId;
 
-/// Datagrams per `recvmmsg`. A socket with more waits its turn behind the others.
+/// Datagrams per `recvmmsg`. A socket with more waits until the other sockets have been read.
 const BATCH: usize = 64;
-/// Datagrams per turn of the loop, and so the most sockets worth hearing about.
+/// Datagrams per turn of the loop, and so also the most ready sockets that one turn can serve.
 const TURN: usize = 1024;
 const WAKER: u64 = u64::MAX;
 
@@ -89,7 +89,7 @@ impl Portable {
         });
 
         let first = self.received.len();
-        // Backwards, so that the buffer that fills each gap is always an unused one.
+        // Go backwards, so that `swap_remove` always fills the gap with an unused buffer.
         for index in (0..count).rev() {
             let length = self.inbound.headers[index].msg_len as usize;
             let source = self.inbound.storage[index].source();
@@ -123,7 +123,8 @@ impl Portable {
                     self.monitor.sent.add(sent);
                     done += sent;
                 }
-                // The call stops at a message that fails, and names the error if that came first.
+                // `sendmmsg` stops at the first message that fails, and returns its error only if
+                // no message was sent before it.
                 Err(error)
                     if error.kind() == io::ErrorKind::WouldBlock
                         && self.sockets.replace_sender(from) => {}
@@ -178,7 +179,8 @@ impl Driver for Portable {
             Ok(_) | Err(Errno::INTR) => {}
             Err(error) => return Err(error.into()),
         }
-        // Each socket gets an equal share. When that is less than one, they take turns.
+        // Each socket gets an equal share of the buffers. With more sockets than buffers, they take
+        // turns.
         let buffers = TURN.min(self.posted.len() + self.pool.available());
         let share = (buffers / self.ready.len().max(1)).max(1);
         if buffers < self.ready.len() {

@@ -9,7 +9,8 @@ use socket2::{Domain, Protocol, SockRef, Socket, Type};
 use crate::types::SocketId;
 use crate::wire::Endpoint;
 
-/// A limit, not an allocation. It covers a fan-out that leaves faster than the link drains.
+/// The size of each socket buffer, which is a limit and not an allocation. It covers a fan-out that
+/// is sent faster than the link drains.
 const SOCKET_BUFFER: libc::c_int = 8 << 20;
 
 /// By default multicast stops at the first router, and a multicast gateway may be further off.
@@ -19,7 +20,7 @@ const MULTICAST_HOPS: u32 = 32;
 const UNUSED_V4: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 0, 8));
 const UNUSED_V6: IpAddr = IpAddr::V6(Ipv6Addr::new(0x100, 0, 0, 0, 0, 0, 0, 8));
 
-/// What a socket's datagrams say of their source, whichever way they leave.
+/// The source address and traffic class of a socket's datagrams, whichever path they leave by.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Origin {
     pub address: Endpoint,
@@ -57,7 +58,8 @@ pub fn bind(address: SocketAddr, dscp: Dscp) -> io::Result<UdpSocket> {
     open(address, dscp, false)
 }
 
-/// The same on an address that the host may get only later, as one that moves between hosts.
+/// Like [`bind`], for an address that the host may get only later, such as one that moves between
+/// hosts.
 pub fn bind_floating(address: SocketAddr, dscp: Dscp) -> io::Result<UdpSocket> {
     open(address, dscp, true)
 }
@@ -76,7 +78,8 @@ pub(super) fn open_sender(Origin { address, traffic_class }: Origin) -> io::Resu
     };
     let socket = unbound(address.ip, traffic_class, true)?;
     set_option(&socket, level, report_errors, 1)?;
-    // Errors that the send itself returns are also queued, and nobody reads them there.
+    // The kernel also queues the errors that a send returns. Nobody reads them, so keep that queue
+    // small.
     socket.set_recv_buffer_size(0)?;
     // Each of the host's addresses may have a sender with this port.
     socket.set_reuse_address(true)?;
@@ -99,7 +102,7 @@ fn unbound(ip: IpAddr, traffic_class: u8, floats: bool) -> io::Result<Socket> {
         socket.set_tclass_v6(traffic_class.into())?;
     }
     enlarge_buffers(&socket)?;
-    // It holds for either IP version.
+    // This option applies to both IP versions.
     socket.set_freebind_v4(floats)?;
     Ok(socket)
 }
@@ -121,7 +124,8 @@ pub fn kernel_drops(socket: &UdpSocket) -> io::Result<u32> {
     Ok(info[libc::SK_MEMINFO_DROPS as usize])
 }
 
-/// Only CAP_NET_ADMIN may pass the system's limits. Without it, this takes what they allow.
+/// Only a process with CAP_NET_ADMIN may exceed the system's limits. Any other gets what they
+/// allow.
 pub(super) fn enlarge_buffers(socket: &impl AsRawFd) -> io::Result<()> {
     let set = |name| set_option(socket, libc::SOL_SOCKET, name, SOCKET_BUFFER);
     set(libc::SO_RCVBUFFORCE).or_else(|_| set(libc::SO_RCVBUF))?;

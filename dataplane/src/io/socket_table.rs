@@ -1,4 +1,4 @@
-//! The sockets of one driver, each with a second socket that sends in its name.
+//! The sockets of one driver. Each has a second socket that sends on its behalf.
 //!
 //! Sending from the socket that receives has two faults:
 //!
@@ -7,10 +7,10 @@
 //! - The kernel reports a drop by a queueing discipline only with `IP_RECVERR`. That option also
 //!   lets an ICMP error about one destination fail the next send, to whichever destination.
 //!
-//! So a *sender* is bound to the same port on an address that nobody uses, and names the real source
-//! in each message. ICMP errors go to the real source, and never reach it. It holds no received
-//! datagram either, so when its buffer is full it is simply replaced. What the old one has queued
-//! still leaves, within the limits of the kernel's own queues.
+//! So a *sender* is bound to the same port on an address that nobody uses, and sets the real source
+//! address in each message. ICMP errors go to the real source, and never reach the sender. A sender
+//! holds no received datagram either, so when its buffer is full it is simply replaced. The
+//! datagrams that the old one has queued still leave, within the limits of the kernel's own queues.
 
 use std::io;
 use std::net::UdpSocket;
@@ -23,8 +23,8 @@ use super::message::SourceAddress;
 use super::socket::{Origin, PerSocket, open_sender};
 use crate::types::SocketId;
 
-/// Opening a sender costs about as much as four sends. A first fan-out over thousands of ports
-/// must not wait for that, so the rest send for themselves until their turn comes.
+/// Opening a sender costs about as much as four sends. A first fan-out over thousands of ports must
+/// not wait for that, so the other ports send from their receiving sockets until a later slice.
 const OPENINGS_PER_SLICE: usize = 4;
 
 #[derive(Debug)]
@@ -33,7 +33,7 @@ pub struct SocketTable {
     /// Counts the slices.
     slice: u64,
     openings_left: usize,
-    /// Half of the process's descriptors are left to ports and connections.
+    /// Senders use only descriptors up to this one, which leaves half for ports and connections.
     highest_descriptor: u64,
 }
 
@@ -52,7 +52,7 @@ enum Sender {
     /// Many sockets never send.
     Unopened,
     Open(socket2::Socket),
-    /// The receiver sends, until its buffer is full.
+    /// The receiving socket sends instead, until its buffer is full.
     Unavailable,
 }
 
@@ -93,8 +93,8 @@ impl SocketTable {
         (self.slice, self.openings_left) = (self.slice + 1, OPENINGS_PER_SLICE);
     }
 
-    /// What to send a socket's datagrams on, and the source to name. The descriptor stays open until
-    /// the socket is removed or its sender replaced.
+    /// The descriptor to send a socket's datagrams on, and the source address to set. The
+    /// descriptor stays open until the socket is removed or its sender is replaced.
     #[inline]
     pub fn sender(&mut self, id: SocketId) -> Option<(RawFd, SourceAddress)> {
         let entry = self.entries.get_mut(id)?;
@@ -112,14 +112,15 @@ impl SocketTable {
         Some((descriptor, entry.source))
     }
 
-    /// Gives a socket an empty send buffer. False if it has had one in this slice already.
+    /// Replaces a socket's sender, to get an empty send buffer. Returns false if that has been done
+    /// in this slice already.
     #[cold]
     pub fn replace_sender(&mut self, id: SocketId) -> bool {
         let Some(entry) = self.entries.get_mut(id).filter(|own| own.replaced_in != self.slice)
         else {
             return false;
         };
-        // The old one goes first, since its descriptor may be the only one to be had.
+        // Close the old sender first, because its descriptor may be the only one available.
         (entry.sender, entry.replaced_in) = (Sender::Unavailable, self.slice);
         entry.sender = open_sender(entry.origin).map_or(Sender::Unavailable, Sender::Open);
         true

@@ -5,10 +5,10 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::event::{EventfdFlags, eventfd};
 
-// Its model checker has another in this place.
+// The loom test supplies its own `atomic` module in this place.
 use super::atomic::{AtomicBool, Ordering, fence};
 
-/// Drivers watch the descriptor for edges, so nobody has to read it.
+/// An eventfd and a sleep flag. Drivers watch the eventfd edge-triggered, so nobody has to read it.
 #[derive(Debug)]
 pub struct Waker {
     eventfd: OwnedFd,
@@ -21,12 +21,12 @@ impl Waker {
         Ok(Self { eventfd, asleep: AtomicBool::new(false) })
     }
 
-    /// To be called after queueing work for the worker.
+    /// Wakes the worker if it sleeps. Call this after queueing work for it.
     pub fn wake(&self) {
         // Pairs with the fence in `may_sleep`: either we see it asleep, or it sees our work.
         fence(Ordering::SeqCst);
         if self.asleep.load(Ordering::Relaxed) && self.asleep.swap(false, Ordering::Relaxed) {
-            // Fails only once 2^64 rings have gone unread.
+            // The write fails only after 2^64 wake-ups have gone unread.
             let _ = rustix::io::write(&self.eventfd, &1u64.to_ne_bytes());
         }
     }

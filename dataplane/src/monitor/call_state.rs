@@ -21,12 +21,12 @@ impl Traffic {
     }
 }
 
-/// One who holds a floor, or waits for it.
+/// A participant that holds a floor, or waits for it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Speaker {
     /// A UE of this node.
     Ue(WorkerId, UeId),
-    /// One whose floor or whose UE is on another node, by its MCPTT ID.
+    /// A participant known by its MCPTT ID, because the floor or the UE is on another node.
     Named(Vec<u8>),
 }
 
@@ -43,7 +43,7 @@ pub struct CallState {
     pub hearers: usize,
     /// Whether it has a conversation.
     pub activity: Activity,
-    /// Whether the shim has said that it has no right to be heard.
+    /// Whether the shim has withheld admission, so that nobody hears the call.
     pub suspended: bool,
     /// Who holds its floor, if that is known.
     pub talker: Option<Speaker>,
@@ -59,7 +59,8 @@ pub struct CallState {
 }
 
 impl CallState {
-    /// The call as two workers see it together. The one that heard of it last knows best.
+    /// Combines two workers' views of a call. Where they differ, the one with the later activity
+    /// wins.
     #[must_use]
     pub fn merge(self, other: Self) -> Self {
         let (fresh, stale) =

@@ -1,4 +1,6 @@
-//! What an engine tells the outside. One thread writes, any may read, and neither waits.
+//! What an engine reports: counters, events, the state of calls and tapped packets.
+//!
+//! One thread writes and any thread may read. The writer never waits for a reader.
 
 pub(crate) mod call_state;
 pub(crate) mod tap;
@@ -17,10 +19,11 @@ use crate::types::{CallId, Channel, Kind, RelayId, Rule, UeId};
 use crate::wire::RtpError;
 use crate::wire::floor::FloorError;
 
-/// Events kept for a reader that has not come yet. Later ones are counted and lost.
+/// How many events can wait for a reader. Further events are counted and dropped.
 const EVENT_CAPACITY: usize = 1 << 16;
 
-/// Room that switches may not take, so that a flood of them does not hide the end of a call.
+/// The part of the queue that switch events may not use, so that a flood of them cannot hide the
+/// end of a call.
 const EVENT_RESERVE: usize = EVENT_CAPACITY / 8;
 
 /// The counters and events of one engine.
@@ -30,11 +33,11 @@ pub struct Monitor {
     pub received: Counter,
     /// Datagrams handed to the network.
     pub sent: Counter,
-    /// Those of them that went by AF_XDP.
+    /// The sent datagrams that left by AF_XDP.
     pub sent_by_xdp: Counter,
-    /// Frames that have come from other nodes.
+    /// Trunk frames received from other nodes.
     pub trunk_received: Counter,
-    /// Frames that were queued for them.
+    /// Trunk frames queued for other nodes.
     pub trunk_sent: Counter,
     /// Good packets that no UE of this worker was listening to.
     pub unheard: Counter,
@@ -48,8 +51,8 @@ pub struct Monitor {
     events: Mutex<rtrb::Consumer<(Time, Event)>>,
 }
 
-/// The writing end of a [`Monitor`]'s events. A burst start makes one per member, so the queue is
-/// of the kind that needs no locked instruction.
+/// The writing end of a [`Monitor`]'s events. The start of a burst makes one event per member, so
+/// the queue is a single-producer ring, which needs no locked instruction.
 #[derive(Debug)]
 pub struct Reporter {
     monitor: Arc<Monitor>,
@@ -61,16 +64,16 @@ pub struct Reporter {
 #[derive(Debug, Default)]
 pub struct Counter(AtomicU64);
 
-/// Counts of spans, with a single writer.
+/// A histogram of durations, with a single writer.
 #[derive(Debug, Default)]
 pub struct Histogram {
-    /// One for each of [`Self::BOUNDS_US`], and one for the rest.
+    /// One bucket for each of [`Self::BOUNDS_US`], and one for longer durations.
     pub buckets: [Counter; Self::BOUNDS_US.len() + 1],
-    /// Of all the spans, in microseconds.
+    /// The sum of all the durations, in microseconds.
     pub sum_us: Counter,
 }
 
-/// Why a packet, or one copy of it, went no further.
+/// Why a packet, or one copy of it, was dropped.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, strum::EnumCount, strum::VariantArray, strum::IntoStaticStr,
 )]
@@ -89,11 +92,11 @@ pub enum DropReason {
     Empty,
     /// It is RTCP, and neither a floor message nor a report that is due an answer.
     Rtcp,
-    /// It came on a protected hop, and is not SRTCP under that hop's key.
+    /// Its sender must use SRTCP, and it is not SRTCP under that sender's key.
     NotAuthentic,
-    /// It came on a protected hop, and has come before.
+    /// It is an SRTCP packet that has been received before.
     Replayed,
-    /// It is for a protected hop whose key has no SRTCP index left.
+    /// It must be sent as SRTCP, and the key has no SRTCP index left.
     KeyExhausted,
     /// It is from an end of a plain relay that is blocked.
     Blocked,
@@ -107,7 +110,7 @@ pub enum DropReason {
     UnexpectedFloor,
     /// It is a UE's floor message, and nothing says which of its calls it belongs to.
     UnknownCall,
-    /// It is for a controlling server or a host that cannot be reached yet.
+    /// It is for a controlling server or an owner node that cannot be reached yet.
     NoServer,
     /// It is a floor message, or a talker's packet to a server, that found no room.
     FloorOverload,
@@ -125,15 +128,15 @@ pub enum DropReason {
     SecondTalker,
     /// The copy would have gone back to its talker.
     OwnBurst,
-    /// The copy is older than the last switch of a rewritten stream.
+    /// The copy is of a packet from before the last switch of a rewritten stream.
     Straggler,
     /// The copy was still queued when a later call reached its UE, or when the UE left.
     Overtaken,
-    /// The copy gave way under overload.
+    /// The copy was dropped under overload.
     Shed,
     /// The kernel had no room for the copy.
     SendBufferFull,
-    /// The kernel refused the copy, for want of a route for instance.
+    /// The kernel refused the copy, for instance because there is no route.
     SendFailed,
     /// The kernel reported an error in place of a datagram.
     ReceiveFailed,
@@ -142,39 +145,39 @@ pub enum DropReason {
 /// Something that an engine decided or noticed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
-    /// One of a UE's places changed hands.
+    /// The call in one of a UE's stream slots changed.
     Switch(UeId, Switch),
     /// The end of a call or conversation released a UE's lock.
     LockReleased(UeId, CallId),
     /// A call began, or changed its kind or whether it has a conversation. Each worker that
     /// receives a leg of the call says so.
     CallRuns(CallId, Kind, Activity),
-    /// Whether floor requests wait for a call to be admitted.
+    /// Floor requests have begun, or ceased, to wait for the call to be admitted.
     AdmissionWanted(CallId, bool),
-    /// What a UE has been told of its standing on a floor, or has said.
+    /// A UE's state on a floor changed, by a message to it or from it.
     Floor(UeId, CallId, FloorChange),
     /// A UE with a pre-established session refused a call, or never answered.
     Declined(UeId, CallId),
     /// A UE behind a NAT was found at another address than the one that it had.
     Learned(UeId, Channel),
-    /// The same for an end of a plain relay.
+    /// An end of a plain relay was found at a new address.
     RelayLearned(RelayId),
     /// A UE has held or resumed a call by a floor message.
     FlowControl(UeId),
-    /// A call is over, for a worker that said it ran.
+    /// A call is over. Only a worker that reported the call as running reports its end.
     CallEnded(CallId, EndCause),
 }
 
-/// A change in a UE's standing on a floor.
+/// A change in a UE's state on a floor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FloorChange {
-    /// It may talk.
+    /// The UE may talk.
     Granted,
-    /// It may not, for the cause with this number.
+    /// Its request was denied, with this reject cause.
     Denied(u16),
     /// It waits at this position.
     Queued(u8),
-    /// It is to stop, for the cause with this number.
+    /// It must stop talking, with this reject cause.
     Revoked(u16),
     /// It no longer holds the floor.
     Released,
@@ -183,11 +186,11 @@ pub enum FloorChange {
 /// A change in what a UE hears.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Switch {
-    /// The call that had the place.
+    /// The call that had the stream slot.
     pub from: Option<CallId>,
     /// The call that has it now.
     pub to: Option<CallId>,
-    /// The rule that gave the place to `to` or, with no `to`, took it from `from`.
+    /// The rule that gave the slot to `to`. If `to` is `None`, the rule that took it from `from`.
     pub rule: Rule,
 }
 
@@ -253,7 +256,8 @@ impl Monitor {
         &self.switches[rule as usize]
     }
 
-    /// Takes the events that are there now, oldest first. It ends however fast more come.
+    /// Takes the events that are queued now, oldest first. The iterator ends even if new events
+    /// keep arriving.
     pub fn take_events(&self) -> impl Iterator<Item = (Time, Event)> {
         let mut events = self.events.lock().unwrap_or_else(PoisonError::into_inner);
         (0..events.slots()).map_while(move |_| events.pop().ok())
@@ -266,7 +270,7 @@ impl Monitor {
 }
 
 impl Histogram {
-    /// The longest span in each bucket.
+    /// The longest duration in each bucket, in microseconds.
     pub const BOUNDS_US: [usize; 12] =
         [25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 20_000, 50_000, 200_000];
 

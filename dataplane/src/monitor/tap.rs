@@ -14,7 +14,7 @@ use crate::types::{CallId, Channel, Kind, UeId};
 /// Each packet in the queue keeps a receive buffer from its pool.
 const CAPACITY: usize = 1024;
 
-/// Both ends of a tap. Copies share its queue.
+/// Both ends of a tap. Clones share its queue.
 #[derive(Clone, Debug)]
 pub struct Tap(Arc<Shared>);
 
@@ -31,15 +31,15 @@ struct Shared {
 pub enum Tapped {
     /// A packet of a call, on its way to the selector.
     Down(CallId, Channel, Bytes),
-    /// A packet of the UE's own, and the call that it was taken to be for.
+    /// A packet from the UE, and the call that the engine matched it to.
     Up(CallId, Channel, Bytes),
-    /// The call's host has said that it runs as this kind, or that it is over.
+    /// The owner node has reported that the call runs with this kind, or that it is over.
     Status(CallId, Option<Kind>),
-    /// The worker has applied a batch, and the subject's calls stand so.
+    /// The worker has applied a batch. This is the state of the tapped calls afterwards.
     Applied(Vec<(CallId, LegSnapshot)>),
 }
 
-/// Where a call stands on one leg.
+/// The state of a call on one leg, with times relative to the present.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LegSnapshot {
@@ -54,7 +54,7 @@ pub struct LegSnapshot {
 }
 
 impl Tap {
-    /// A tap on a UE's calls, on one of them, or without a UE on a call's shared leg.
+    /// With a UE, taps all of its calls or the one given. Without a UE, taps the call's shared leg.
     pub fn new(ue: Option<UeId>, call: Option<CallId>) -> Self {
         Self(Arc::new(Shared {
             ue,
@@ -64,12 +64,12 @@ impl Tap {
         }))
     }
 
-    /// The oldest thing that it has seen.
+    /// Takes the oldest entry from the queue.
     pub fn take(&self) -> Option<(Time, Tapped)> {
         self.0.queue.pop()
     }
 
-    /// Whether it was read too slowly, and has stopped there.
+    /// Whether the queue has filled up. The tap records nothing after that.
     pub fn has_overflowed(&self) -> bool {
         self.0.overflowed.load(Relaxed)
     }

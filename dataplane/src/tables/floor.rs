@@ -8,25 +8,26 @@ use crate::requests::Policy;
 use crate::types::{CallId, WorkerId, WorkerSet};
 use crate::wire::srtcp::SrtcpKey;
 
-/// How a floor that the node hosts behaves. The timers have their numbers from TS 24.380.
+/// The settings of a floor that the node controls. Timers and counters are numbered as in TS
+/// 24.380.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FloorRules {
     /// T1: the silence after which a talker loses the floor.
     pub silence: Duration,
-    /// T2: the longest that one may talk.
+    /// T2: the longest time for which one participant may talk.
     pub max_talk: Duration,
     /// T3: how long a talker may go on after a revoke.
     pub grace: Duration,
     /// T7, T8 and T20: the time between repeats of Idle, Revoke and Granted.
     pub repeat: Duration,
-    /// C7: how often Idle is sent in all.
+    /// C7: how many times Idle is sent.
     pub idle_sends: u8,
-    /// C20: how often Granted is sent in all to one who was queued.
+    /// C20: how many times Granted is sent to a participant whose request was queued.
     pub grant_sends: u8,
     /// The lowest floor priority that pre-empts a talker of lower priority.
     pub preempt_from: u16,
-    /// The queue of requests.
+    /// The policy of the queue of floor requests.
     pub queue: Policy,
 }
 
@@ -51,25 +52,26 @@ impl Default for FloorRules {
 pub struct UeFloorProfile {
     /// The MCPTT ID that others are told when it talks.
     pub identity: Bytes,
-    /// What its floor SSRCs are made from.
+    /// The value from which the SSRCs of its floor messages are derived.
     pub key: FloorKey,
     /// Whether it gets only urgent media while it talks.
     pub half_duplex: bool,
     /// Whether its calls are announced to it with Connect and Disconnect.
     pub pre_established: bool,
-    /// Protects its floor control.
+    /// The key that protects its floor messages.
     pub hop_key: Option<SrtcpKey>,
 }
 
-/// Gives each of a UE's calls the header SSRC that the UE sends with. No two calls of one UE get
-/// the same, nor two UEs of one call.
+/// Derives the SSRC that a UE puts in the header of its floor messages for each call. The SSRCs
+/// differ between the calls of one UE, and between the UEs of one call.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FloorKey(u32);
 
 impl FloorKey {
     /// The key of the UE with this number, which no other UE of its calls may have.
     pub fn new(index: usize) -> Self {
-        // Multiplying by an odd number loses nothing, and moves the values far from small ones.
+        // Multiplying by an odd number keeps distinct indexes distinct, and spreads them far from
+        // the small values that call ids have.
         Self((index as u32).wrapping_add(1).wrapping_mul(0x9e37_79b1))
     }
 
@@ -82,36 +84,38 @@ impl FloorKey {
 /// Which workers follow a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Routing {
-    /// The one that has its shared leg and its floor.
+    /// The worker that owns the call. It has the shared leg and the floor.
     pub home: WorkerId,
-    /// All of them.
+    /// Every worker that follows the call.
     pub followers: WorkerSet,
     /// Whether a floor request may start the call.
     pub gate: Gate,
-    /// Whether any member has a leg of its own, so that the shared leg is not all of the call.
+    /// Whether any member has its own leg. If so, the shared leg does not carry all of the call.
     pub has_own_legs: bool,
 }
 
-/// What a floor request meets on a group that the node hosts.
+/// What happens to a request for an idle floor that the node controls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Gate {
-    /// It is granted.
+    /// The request is granted.
     Open,
-    /// It is denied, for there is nobody to hear it, unless its own node knows better.
+    /// The request is denied, because no other member could hear it. A request from another node is
+    /// still granted if that node reports further members.
     Alone,
-    /// If no call is running, it waits for the control shim's word.
+    /// If the call is not running, the request waits for the control shim to admit the call.
     Ask,
 }
 
-/// The control shim's word on whether a call may run.
+/// The control shim's decision on whether a call may run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Admission {
-    /// It runs, from now if it did not yet.
+    /// The call may run. It starts now if it was not running.
     Granted,
-    /// Not yet. If it runs all the same, nobody hears it.
+    /// The call must wait. If its media arrives anyway, nobody hears it.
     Queued,
-    /// No, for want of bearers. Likewise.
+    /// The call is refused for lack of bearers. Nobody hears its media.
     NoResources,
-    /// No, for want of members, or because the request was cancelled. Likewise.
+    /// The call is refused for lack of members, or its request was cancelled. Nobody hears its
+    /// media.
     Refused,
 }

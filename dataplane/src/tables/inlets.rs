@@ -1,4 +1,4 @@
-//! Whose packets a port takes.
+//! The ports on which streams arrive, and the sources that each port accepts.
 
 use std::net::IpAddr;
 
@@ -11,34 +11,34 @@ use crate::wire::Endpoint;
 pub struct Inlet {
     /// The node's port pair.
     pub port: PortId,
-    /// Whose RTP is taken.
+    /// The sources whose RTP is accepted.
     pub media: Accept,
-    /// Whose floor messages are taken.
+    /// The sources whose floor messages are accepted.
     pub floor: Accept,
     /// The port that the peer's RTCP reports come from, if they are to be answered.
     pub rtcp_port: Option<u16>,
-    /// The public address of a peer behind a NAT. Its ports are learned, there or on the hosts
-    /// that it signalled.
+    /// The public address of a peer behind a NAT. The node learns the peer's ports from packets
+    /// that come from this address or from a signalled one.
     pub nat: Option<IpAddr>,
 }
 
-/// Whose packets a port takes for a stream.
+/// The sources from which a port accepts a stream's packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Accept {
-    /// Nobody's.
+    /// No source.
     Nobody,
-    /// Those of one address, once that is [known](Endpoint::is_known).
+    /// One address, once that is [known](Endpoint::is_known).
     Only(Endpoint),
-    /// Anyone's, so that the port can serve nothing else. Floor messages must still come from the
-    /// host that the RTP has to come from.
+    /// Any source, which means that the port cannot serve another stream. If the RTP is restricted
+    /// to one address, floor messages must still come from that host.
     Anyone,
 }
 
-/// One end of a plain relay. Its RTCP has the place of floor control.
+/// One end of a plain relay. Its RTCP uses the floor channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RelayEnd {
-    /// Where its packets come in, and so where the other end's go.
+    /// Where this end's packets arrive, and where the other end's packets are sent.
     pub inlet: Inlet,
     /// Whether its RTP is dropped.
     pub blocked: bool,
@@ -54,12 +54,12 @@ pub enum End {
 }
 
 impl Inlet {
-    /// For a peer that is not behind a NAT, and whose reports are dropped.
+    /// An inlet for a peer that is not behind a NAT, and whose RTCP reports are dropped.
     pub fn new(port: PortId, media: Accept, floor: Accept) -> Self {
         Self { port, media, floor, rtcp_port: None, nat: None }
     }
 
-    /// Whose packets one port of the pair takes.
+    /// The sources that one port of the pair accepts.
     pub fn accepts(self, channel: Channel) -> Accept {
         match channel {
             Channel::Media => self.media,
@@ -67,8 +67,8 @@ impl Inlet {
         }
     }
 
-    /// The sources that it claims by name, perhaps more than once. Port 0 claims a whole host, and
-    /// the unspecified host stands for a peer that is not known yet.
+    /// The source addresses that the inlet reserves, possibly with repeats. Port 0 reserves every
+    /// port of a host. The unspecified IP address stands for a peer that is not known yet.
     pub fn sources(self) -> impl Iterator<Item = (Channel, Endpoint)> {
         let named = [
             (Channel::Media, self.media.only()),
@@ -92,12 +92,12 @@ impl Inlet {
 }
 
 impl Accept {
-    /// The one address, if it is that.
+    /// The accepted address, if exactly one is accepted.
     pub fn only(self) -> Option<Endpoint> {
         if let Self::Only(source) = self { Some(source) } else { None }
     }
 
-    /// The one address, if packets can be sent there.
+    /// The accepted address, if there is exactly one and packets can be sent to it.
     pub fn known(self) -> Option<Endpoint> {
         self.only().filter(|source| source.is_known())
     }

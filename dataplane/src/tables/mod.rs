@@ -1,7 +1,7 @@
 //! What the control shim publishes to a worker: ids, profiles, and the updates that carry them.
 //!
-//! The shim has validated everything here. Names are gone; ids are small and dense, so that a
-//! worker finds a row by indexing.
+//! The shim has validated everything here, and has replaced names with ids. The ids are small and
+//! dense, so that a worker finds a row by indexing.
 
 mod floor;
 mod inlets;

@@ -1,3 +1,5 @@
+//! The settings of UEs, groups and affiliations.
+
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -30,14 +32,14 @@ pub enum LockYieldsTo {
 #[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum HeaderMode {
-    /// The talker's own.
+    /// The UE gets the talker's header unchanged.
     #[default]
     Passthrough,
-    /// One continuous stream per place, whoever talks.
+    /// The UE gets one continuous stream in each of its stream slots, whoever talks.
     Rewrite,
 }
 
-/// What, short of a command, releases a UE's lock.
+/// The event that releases a UE's lock without a command.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum LockRelease {
     /// The end of the call.
@@ -63,11 +65,11 @@ pub struct UeProfile {
     pub rtcp_port: Option<u16>,
     /// Its public address, if it is behind a NAT.
     pub nat: Option<IpAddr>,
-    /// What it gets as RTP header.
+    /// Whether its RTP headers are rewritten.
     pub header: HeaderMode,
     /// How many calls it hears at once.
     pub max_streams: u8,
-    /// Which calls pass its lock and holds.
+    /// The calls that reach it in spite of its lock and holds.
     pub lock_yields_to: LockYieldsTo,
     /// What releases its lock.
     pub lock_release: LockRelease,
@@ -125,21 +127,21 @@ pub struct CallProfile {
     pub hang: Duration,
     /// Who decides who talks.
     pub floor: FloorMode,
-    /// How the node does, if it is the one.
+    /// The settings of the floor, if the node controls it.
     pub floor_rules: FloorRules,
-    /// Its id, as a pre-established session is told it.
+    /// The group's id, as it is sent in Connect and Disconnect on a pre-established session.
     pub name: Bytes,
     /// The MCPTT ID of the caller, if it is a private call.
     pub caller: Option<Bytes>,
-    /// Protects floor control on its legs to controlling servers.
+    /// The key that protects floor messages on its legs to controlling servers.
     pub hop_key: Option<SrtcpKey>,
     /// Where its shared leg is also sent by multicast.
     pub multicast: Option<Subchannel>,
-    /// Whether another node has its shared leg and its floor.
+    /// Whether another node owns the group, and so has its shared leg and its floor.
     pub is_guest: bool,
 }
 
-/// A group's place on a multicast bearer.
+/// The addresses that a group uses on a multicast bearer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Subchannel {
     /// Where its RTP goes.
@@ -159,7 +161,7 @@ impl Default for CallProfile {
             clock_rate: 16_000,
             payload_type: None,
             srtp: false,
-            // AMR sends a silence frame every 160 ms; this outlasts one that is lost.
+            // AMR sends a silence frame every 160 ms. This gap survives the loss of one such frame.
             burst_gap: Duration::from_millis(400),
             conversation: Duration::from_secs(2),
             hang: Duration::from_secs(30),
@@ -188,6 +190,6 @@ pub struct Affiliation {
     pub leg_payload_type: Option<u8>,
     /// Whether it receives the group's multicast copy.
     pub multicast: bool,
-    /// Its part in the call's floor control. Without one it only listens.
+    /// The UE's rights in the call's floor control. Without them it only listens.
     pub floor: Option<FloorRights>,
 }

@@ -1,3 +1,5 @@
+//! The changes that the control shim makes to a worker's tables.
+
 use super::{
     Admission, Affiliation, CallProfile, Inlet, RelayEnd, Routing, Trunks, UeFloorProfile,
     UeProfile,
@@ -7,13 +9,14 @@ use crate::monitor::tap::{LegSnapshot, Tap};
 use crate::types::{CallId, EndCause, Kind, RelayId, UeId, WorkerId};
 use crate::wire::Endpoint;
 
-/// One change to a worker's tables. Every id but that of a `Put` must be known to the worker.
+/// One change to a worker's tables. The worker must already know every id in it, except the id that
+/// a `Put` adds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Update {
     /// Adds a UE, or changes its settings and keeps the rest.
     PutUe(UeId, UeProfile),
-    /// Gives a UE what floor control needs, or changes that.
+    /// Sets or changes a UE's floor control settings.
     PutTerminal(UeId, UeFloorProfile),
     /// Forgets a UE and its affiliations.
     RemoveUe(UeId),
@@ -27,7 +30,7 @@ pub enum Update {
     AdoptCall(CallId, Box<CallState>),
     /// Makes this worker the one that receives the group's shared leg, or ends that.
     Listen(CallId, Option<Inlet>),
-    /// Gives that worker the group's trunks to other nodes, in place of those that it had.
+    /// Replaces the group's trunks to other nodes, on the worker that receives its shared leg.
     Trunks(CallId, Box<Trunks>),
     /// Says which workers follow the call.
     Route(CallId, Routing),
@@ -47,9 +50,9 @@ pub enum Update {
     SetBearerless(UeId, CallId, bool),
     /// Says whether a call may run.
     Admit(CallId, Admission),
-    /// Takes the request of a UE, which is on that worker, out of a hosted floor's queue.
+    /// Removes a UE's request from the queue of a local floor. The worker id is that of the UE.
     CancelRequest(CallId, WorkerId, UeId),
-    /// Asks for a floor in a UE's name, at this priority, as its SIP invitation may.
+    /// Requests a floor on a UE's behalf at this priority, for an implicit request in a SIP INVITE.
     RequestFloor(UeId, CallId, Option<u8>),
     /// Says that a UE's controlling server has granted it the floor in SDP, with this audio SSRC.
     AssumeGrant(UeId, CallId, Option<u32>),
@@ -57,11 +60,11 @@ pub enum Update {
     DropPrimary(UeId, CallId),
     /// Clears the UE's lock, if it is on this call.
     DropLock(UeId, CallId),
-    /// Puts a UE's own leg where another engine had it.
+    /// Restores the state that a UE's own leg had in another engine.
     ResumeLeg(UeId, CallId, Box<LegSnapshot>),
     /// Gives a UE the media and floor addresses that an earlier process had learned.
     Recall(UeId, Box<[Option<Endpoint>; 2]>),
-    /// The same for the ends of a plain relay.
+    /// Gives the ends of a plain relay the addresses that an earlier process had learned.
     RecallRelay(RelayId, Box<[[Option<Endpoint>; 2]; 2]>),
     /// Sets or removes the worker's one tap.
     Tap(Option<Tap>),
@@ -71,7 +74,8 @@ pub enum Update {
     RemoveRelay(RelayId),
     /// Changes the kind of a call, and starts it if need be.
     SetKind(CallId, Kind),
-    /// The same, unless the call is more urgent than the second kind.
+    /// Changes the kind of a call to the first kind, unless the call is more urgent than the
+    /// second.
     SetKindUpTo(CallId, Kind, Kind),
     /// Ends a call, if it runs.
     EndCall(CallId, EndCause),

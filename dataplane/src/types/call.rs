@@ -48,9 +48,9 @@ impl Kind {
 #[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Activity {
-    /// It waits out its hang time, or for its first burst.
+    /// The call is waiting for its first burst, or for its hang time to run out.
     Inactive,
-    /// It has one.
+    /// The call has a conversation.
     Active,
 }
 
@@ -76,13 +76,14 @@ pub enum EndCause {
     ConditionsNotMet,
 }
 
+/// How far a leg is in a burst or a conversation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Phase {
     /// No conversation.
     Silent,
     /// Between two bursts of a conversation.
     Pausing,
-    /// The floor has gone idle. Until this time, audio that the news overtook is still played.
+    /// The floor has gone idle. Until this time, audio that the Idle overtook is still played.
     Trailing(Time),
     /// In a burst.
     Talking,

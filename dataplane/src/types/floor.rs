@@ -6,22 +6,23 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum FloorMode {
-    /// Nobody here: media comes from a controlling server, and UEs only listen.
+    /// The node does no floor control. Media comes from a controlling server, and UEs only listen.
     #[default]
     Unmanaged,
-    /// Nobody at all: in a private call without floor control, both parties talk at will.
+    /// There is no floor. This is a private call in which both parties talk when they like.
     Open,
-    /// A controlling server, to which the node relays.
+    /// A controlling server decides, and the node forwards floor messages to it.
     Remote,
-    /// The node.
+    /// The node decides.
     Local,
 }
 
-/// One UE's part in the floor control of one call.
+/// What one UE may do in the floor control of one call.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FloorRights {
-    /// The header SSRC that it wants on this call's messages, if it multiplexes.
+    /// The SSRC that the UE expects in the header of this call's messages, if it multiplexes
+    /// several calls on one port.
     pub ssrc: Option<u32>,
     /// The highest priority that it may ask for.
     pub max_priority: Option<u8>,
@@ -31,7 +32,7 @@ pub struct FloorRights {
     pub receive_only: bool,
     /// Whether it may cancel the requests of others, and have the floor revoked.
     pub authorised: bool,
-    /// Who decides whether it talks on its own leg, where that is not as for the group.
+    /// The floor mode of the UE's own leg, if that differs from the group's.
     pub control: Option<FloorMode>,
     /// Whether it has a SIP dialog for this call, and so needs no Connect.
     pub on_demand: bool,

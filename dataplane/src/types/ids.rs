@@ -10,7 +10,8 @@ macro_rules! id {
         $visibility struct $name(std::num::NonZeroU32);
 
         impl From<usize> for $name {
-            /// The id of a table's row. Stored plus one, so that an `Option` of it is no larger.
+            /// The id of a table's row. The id holds the index plus one, so that an `Option` of it
+            /// is no larger.
             #[inline]
             fn from(index: usize) -> Self {
                 Self(std::num::NonZeroU32::MIN.saturating_add(index as u32))
@@ -28,11 +29,11 @@ macro_rules! id {
 pub(crate) use id;
 
 id! {
-    /// A UE, among those of its worker.
+    /// Identifies a UE within its worker.
     pub UeId
 }
 id! {
-    /// A group and the call on it, node-wide.
+    /// Identifies a group, and the call on it, within the node.
     pub CallId
 }
 id! {
@@ -112,7 +113,7 @@ impl WorkerSet {
         Self(self.0 | 1 << usize::from(worker))
     }
 
-    /// This set less `worker`.
+    /// This set without `worker`.
     #[must_use]
     pub fn without(self, worker: WorkerId) -> Self {
         Self(self.0 & !(1 << usize::from(worker)))

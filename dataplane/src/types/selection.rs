@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-/// Where a call stands for one UE, lowest first.
+/// The rank of a call for one UE, lowest first.
 #[derive(
     Clone,
     Copy,
@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 #[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Rank {
-    /// None of the others.
+    /// A call that has none of the other ranks.
     Secondary,
     /// The UE's primary call.
     Primary,
@@ -52,9 +52,9 @@ pub enum Rule {
     Outranked,
     /// A talking call that may pre-empt takes over from one of its rank and lower priority.
     Preempted,
-    /// A free place goes to the best talking call.
+    /// A free stream slot goes to the best talking call.
     BestTalking,
-    /// With none talking, a free place goes to the next call that sends a packet.
+    /// If no call is talking, a free stream slot goes to the next call that sends a packet.
     FirstHeard,
     /// A call on a bearer of its own competes with none.
     SeparateBearer,
@@ -72,7 +72,7 @@ pub enum Rule {
     Unreachable,
     /// The burst is the UE's own.
     OwnBurst,
-    /// The call has nothing to be heard.
+    /// The call has no audio to hear.
     Silent,
     /// The call's conversation is over.
     ConversationEnded,
@@ -80,6 +80,6 @@ pub enum Rule {
     CallEnded,
     /// The UE has left the group.
     Deaffiliated,
-    /// A change of settings took the place away.
+    /// A change of settings took the stream slot away.
     Reconfigured,
 }

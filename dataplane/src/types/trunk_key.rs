@@ -4,15 +4,16 @@ use serde::{Deserialize, Serialize};
 
 use super::CallId;
 
-/// Names a group on its trunks, in 48 bits. No two groups of one host have the same, and a group that
-/// is removed and put again has another.
+/// Identifies a group on its trunks, in 48 bits. The groups of one owner node all have different
+/// keys, and a group that is removed and created again gets a new key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct TrunkKey(pub(crate) u64);
 
 impl TrunkKey {
     const SERIAL_BITS: u32 = 23;
 
-    /// The key of the host's group with this id. `serial` tells it from earlier ones.
+    /// The key of the group with this id on its owner node. `serial` distinguishes the group from
+    /// earlier ones that had the same id.
     pub fn new(call: CallId, serial: u32) -> Self {
         let serial = u64::from(serial) % (1 << Self::SERIAL_BITS);
         Self(((usize::from(call) as u64) << Self::SERIAL_BITS | serial) % (1 << 48))

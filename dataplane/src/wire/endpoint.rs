@@ -1,3 +1,5 @@
+//! A compact UDP address.
+
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
@@ -13,7 +15,7 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    /// Some port of a host.
+    /// Stands for any port of a host.
     pub fn host(ip: IpAddr) -> Self {
         Self { ip, port: 0 }
     }

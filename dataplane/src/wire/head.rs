@@ -1,5 +1,7 @@
-/// Twelve bytes that replace the start of a packet for one receiver: an RTP header, or that of a
-/// floor message. A trunk's frame has them before the packet.
+//! The twelve-byte header that can differ between a packet's copies.
+
+/// Twelve bytes that replace the start of a packet for one receiver: an RTP header, or the header
+/// of a floor message. In a trunk frame they go before the packet instead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Head(pub(super) [u32; 3]);
 

@@ -3,7 +3,7 @@
 const SENDER_REPORT: u8 = 200;
 const RECEIVER_REPORT: u8 = 201;
 
-/// The least compound packet that is valid: a receiver report on no source, and a CNAME.
+/// The smallest valid compound packet: a receiver report on no source, and a CNAME.
 pub const EMPTY_REPORT: &[u8] =
     b"\x80\xc9\x00\x01tb\xff\xff\x81\xca\x00\x04tb\xff\xff\x01\x09talkburst\x00";
 

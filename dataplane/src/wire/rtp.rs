@@ -15,7 +15,8 @@ const MARKER: u8 = 0x80;
 /// Second bytes that mean RTCP where it shares a port with RTP (RFC 5761, section 4).
 const RTCP_TYPES: std::ops::RangeInclusive<u8> = 192..=223;
 
-/// The first twelve bytes of an RTP packet. As numbers, so that it is edited in registers.
+/// The first twelve bytes of an RTP packet. They are held as numbers, so that edits happen in
+/// registers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RtpHeader {
     /// The version, the padding and extension bits, and the CSRC count.

@@ -1,4 +1,5 @@
-//! SRTCP with AEAD_AES_128_GCM (RFC 3711 and RFC 7714), which protects floor control on one hop.
+//! SRTCP with AEAD_AES_128_GCM (RFC 3711 and RFC 7714), which protects floor control between the
+//! node and one peer.
 //!
 //! A packet is eight bytes in the clear, the ciphertext, the tag, the E bit with the index, and
 //! the MKI.
@@ -19,7 +20,7 @@ pub use crate::deprecated::HopKey;
 const CLEAR_LEN: usize = 8;
 const TAG_LEN: usize = 16;
 const ENCRYPTED: u32 = 1 << 31;
-/// The labels of the key derivation. The last is not the standard's, and picks a counter.
+/// The labels of the key derivation. The last is not in the standard; it selects the key's counter.
 const KEY_LABEL: u8 = 3;
 const SALT_LABEL: u8 = 5;
 const COUNTER_LABEL: u8 = 0xff;
@@ -29,7 +30,7 @@ pub const MAX_MKI: usize = 16;
 /// The most bytes that protection adds.
 pub const MAX_OVERHEAD: usize = TAG_LEN + 4 + MAX_MKI;
 
-/// The session keys of one hop. Copies share them, and nothing shows them.
+/// The SRTCP session keys for one peer. Clones share the keys, and `Debug` does not print them.
 #[derive(Clone)]
 pub struct SrtcpKey(Arc<Session>);
 
@@ -43,12 +44,12 @@ struct Session {
 
 /// The next SRTCP index of every key, node-wide.
 ///
-/// GCM is broken by one repeat of a key, SSRC and index. One key may serve many legs on many
-/// workers, and may be taken away and given again, so its count cannot live with any of them.
-/// Keys are spread over a fixed set of counters, and those that share one only skip indexes.
+/// GCM is broken if a key, SSRC and index are used together twice. One key may serve many legs on
+/// many workers, and may be removed and set again, so no leg or worker can hold its counter. Keys
+/// are spread over a fixed set of counters. Keys that share a counter merely skip indexes.
 ///
-/// Nor may an index come again after a crash. So a counter stops at a limit, which the node raises
-/// only once the new one is stored, and after a restart it goes on from that.
+/// An index must not repeat after a crash either. So each counter stops at a limit, which the node
+/// raises only after storing the new value. After a restart, the counter continues from that value.
 #[derive(Clone)]
 pub struct Indexes(Arc<[Counter]>);
 
@@ -57,12 +58,12 @@ struct Counter {
     limit: AtomicU32,
 }
 
-/// What a packet's trailer says of it, once it has proved authentic.
+/// The SSRC and index of a packet that has proved authentic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Opened {
     /// Its sender.
     pub ssrc: u32,
-    /// Its place in that sender's sequence.
+    /// Its SRTCP index.
     pub index: u32,
 }
 
@@ -85,12 +86,12 @@ impl Indexes {
         (0..=u16::MAX).filter(|&counter| self.next(counter) > 1)
     }
 
-    /// Has a counter hand out only indexes below `limit`.
+    /// Restricts a counter to indexes below `limit`.
     pub fn set_limit(&self, counter: u16, limit: u32) {
         self.0[usize::from(counter)].limit.store(limit.min(ENCRYPTED), Relaxed);
     }
 
-    /// Has it hand out none below `index`.
+    /// Advances a counter to at least `index`.
     pub fn skip_to(&self, counter: u16, index: u32) {
         self.0[usize::from(counter)].next.fetch_max(index, Relaxed);
     }
@@ -118,7 +119,7 @@ impl SrtcpKey {
         }))
     }
 
-    /// Which of the [`Indexes`] it counts with.
+    /// Which counter of the [`Indexes`] the key uses.
     pub fn counter(&self) -> u16 {
         self.0.counter
     }
@@ -164,7 +165,7 @@ impl SrtcpKey {
     }
 }
 
-/// What is authenticated of an encrypted packet without being part of its ciphertext.
+/// The associated data of an encrypted packet: the parts that are authenticated but not encrypted.
 fn associated(clear: [u8; CLEAR_LEN], word: [u8; 4]) -> [u8; CLEAR_LEN + 4] {
     std::array::from_fn(|at| if at < CLEAR_LEN { clear[at] } else { word[at - CLEAR_LEN] })
 }

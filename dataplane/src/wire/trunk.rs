@@ -5,8 +5,8 @@
 //!  | type  | detail|      group's key      |  guest's UE   | body...
 //! ```
 //!
-//! The type is 192 or more, which RFC 7983 leaves unused, so frames share a port with RTP. A type
-//! that is not known is dropped, and so a new layout takes new types.
+//! The type is 192 or more, a range that RFC 7983 leaves unused, so frames can share a port with
+//! RTP. A frame of an unknown type is dropped, so a new layout must use new types.
 
 use bytes::{BufMut, BytesMut};
 
@@ -16,10 +16,10 @@ use crate::types::{EndCause, FloorRights, Kind, TrunkKey, UeId, WorkerId};
 const FIRST_TYPE: u8 = 0xc0;
 const IS_CODEC: u8 = 0x80;
 const IS_OVER: u8 = 0x80;
-/// The rest of the UE's word is its worker.
+/// The UE's id takes this many bits of its word, and the UE's worker takes the rest.
 const UE_BITS: u32 = 26;
 
-/// A value's number on the wire is its place here.
+/// A value's number on the wire is its position in these arrays.
 const KINDS: [Kind; 5] =
     [Kind::Normal, Kind::Broadcast, Kind::ImminentPeril, Kind::Emergency, Kind::System];
 const CAUSES: [EndCause; 6] = [
@@ -45,7 +45,8 @@ pub enum FrameType {
     Up(Up),
 }
 
-/// From the host. `is_codec` says that the RTP packet is speech, and not a telephone event or the like.
+/// A frame from the owner node. `is_codec` says that the RTP packet is speech, and not a telephone
+/// event or the like.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Down {
     /// The body is RTP.
@@ -58,7 +59,7 @@ pub enum Down {
     Status(Status, CommandSeq),
 }
 
-/// From a guest.
+/// A frame from a guest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Up {
     /// The body is the UE's RTP.
@@ -73,14 +74,15 @@ pub enum Up {
     Ask { is_new: bool },
 }
 
-/// How the call stands at its host.
+/// The state of the call on its owner node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
     Runs(Kind),
     Over(EndCause),
 }
 
-/// Changes with each command that sets the call's kind or ends it. The default stands for none yet.
+/// A counter that changes with each command that sets the call's kind or ends it. The default means
+/// that there has been no such command.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct CommandSeq(u8);
 
@@ -162,7 +164,8 @@ impl Frame {
     }
 }
 
-/// A byte of flags, the highest priority, the identity after its length in two bytes, the message.
+/// The layout is a byte of flags, the highest priority, the identity's length in two bytes, the
+/// identity, and the message.
 impl<'a> ForwardedFloorMessage<'a> {
     const HEAD: usize = 4;
 
@@ -217,7 +220,7 @@ mod tests {
         down.chain(up.into_iter().chain([Up::Message, Up::Left, Up::Cancel]).map(FrameType::Up))
     }
 
-    /// What the fixture calls it.
+    /// The frame type's name in the fixture.
     fn label(frame_type: FrameType) -> String {
         match frame_type {
             FrameType::Down(Down::Media { kind, is_codec }) => format!("media/{kind:?}/{is_codec}"),
@@ -244,7 +247,7 @@ mod tests {
         }
     }
 
-    /// Nodes are upgraded one at a time.
+    /// Nodes are upgraded one at a time, so each release must understand the frames of the first.
     #[test]
     fn the_frames_of_the_first_release_are_read_and_written_as_it_did() {
         let (key, ue) = (TrunkKey::new(2.into(), 5), Some((1.into(), 7.into())));

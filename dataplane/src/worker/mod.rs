@@ -26,7 +26,7 @@ use run::WorkerSetup;
 
 /// A worker that takes this long over a request has stalled. The largest batch takes far less.
 const STALL_TIMEOUT: Duration = Duration::from_secs(5);
-/// Starting may wait for memory, and for the other workers on its CPU.
+/// A worker gets longer to start, because it may wait for memory and for other workers on its CPU.
 const START_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A running set of workers, and the control thread's end of their queues.
@@ -39,7 +39,7 @@ pub struct Workers {
     threads: Vec<Option<JoinHandle<io::Result<BufferPool>>>>,
     xdp_devices: Option<XdpDevices>,
     stalled: Option<usize>,
-    /// Those whose reply to a posted change is yet to be taken.
+    /// The workers whose reply has not been collected yet.
     busy: WorkerSet,
     on_control_thread: PhantomData<*const ()>,
 }
@@ -54,7 +54,7 @@ pub struct Liveness(Arc<[WorkerQueues]>);
 pub struct Settings {
     /// Their I/O driver.
     pub driver: DriverKind,
-    /// What they take no packets from.
+    /// The node's own addresses, from which workers accept no packets.
     pub own: OwnAddresses,
     /// Picks the SSRCs and first numbers of rewritten streams.
     pub seed: u64,
@@ -79,9 +79,9 @@ pub struct Change {
     pub updates: Vec<Update>,
     /// Sockets to let go of.
     pub detach: Vec<SocketId>,
-    /// What another engine was in the middle of, to go on from after the updates.
+    /// The state of another engine, to resume from after the updates.
     pub live: Option<EngineSnapshot>,
-    /// Whether it is to be frozen from now on: it then reads no socket, and its time stands still.
+    /// Freezes or unfreezes the worker. A frozen worker reads no socket, and its time stands still.
     pub frozen: Option<bool>,
 }
 
@@ -95,7 +95,7 @@ pub struct Query {
     pub calls: Vec<CallId>,
     /// The plain relays to report on.
     pub relays: Vec<RelayId>,
-    /// Whether to report all that it is in the middle of.
+    /// Whether to report an [`EngineSnapshot`].
     pub live: bool,
 }
 
@@ -109,7 +109,7 @@ pub struct Answer {
     pub calls: Vec<Option<CallState>>,
     /// `None` for a relay that the worker does not have.
     pub relays: Vec<Option<[EndState; 2]>>,
-    /// If it was asked for.
+    /// The engine's snapshot, if the query asked for it.
     pub live: Option<EngineSnapshot>,
 }
 
@@ -132,13 +132,13 @@ pub enum WorkerError {
 }
 
 impl Change {
-    /// Whether the worker need not be told.
+    /// Whether the change does nothing, and so need not be sent to the worker.
     pub fn is_empty(&self) -> bool {
         let has_sockets = !self.attach.is_empty() || !self.detach.is_empty();
         !has_sockets && self.updates.is_empty() && self.live.is_none() && self.frozen.is_none()
     }
 
-    /// Gives an engine its part.
+    /// Applies the parts of the change that concern the engine.
     pub fn apply_to(&mut self, engine: &mut Engine) {
         engine.apply(&self.updates);
         self.live.take().into_iter().for_each(|live| engine.resume(live));
@@ -161,7 +161,7 @@ impl Query {
 }
 
 impl Liveness {
-    /// Wakes every worker. The result says whether all have taken a turn of their loops since.
+    /// Wakes every worker. The returned function says whether all have run their loops since.
     pub fn probe(&self) -> impl Fn() -> bool {
         let probes = Vec::from_iter(self.0.iter().map(|queues| (queues, queues.probe())));
         move || probes.iter().all(|(queues, probe)| queues.has_answered(*probe))
@@ -231,7 +231,7 @@ impl Workers {
         self.exchange(std::iter::repeat_with(|| Some(Request::Ping))).map(drop)
     }
 
-    /// The means for other threads to see that every worker answers.
+    /// A handle with which other threads can check that every worker answers.
     pub fn liveness(&self) -> Liveness {
         Liveness(self.all_queues.clone())
     }
@@ -249,7 +249,8 @@ impl Workers {
         self.exchange(requests).map(drop)
     }
 
-    /// The same without the wait, for workers that have no traffic yet.
+    /// Gives each worker its change without waiting for the reply. This is for workers that have no
+    /// traffic yet.
     pub fn post(&mut self, changes: Vec<Change>) -> Result<(), WorkerError> {
         for (index, change) in changes.into_iter().enumerate().filter(|(_, own)| !own.is_empty()) {
             self.request(index, Request::Apply(change))?;
@@ -345,7 +346,7 @@ impl Workers {
 impl Drop for Workers {
     fn drop(&mut self) {
         self.all_queues.iter().for_each(|queues| queues.request(Request::Stop));
-        // Once one has stalled, there is no telling which would ever end.
+        // After a stall, joining any of the threads could block for ever.
         let threads = self.threads.drain(..).flatten().filter(|_| self.stalled.is_none());
         threads.for_each(|thread| drop(thread.join()));
     }

@@ -1,5 +1,5 @@
-//! The node's own UDP addresses. A datagram from one of them is one that it has sent to itself, and
-//! could go round for ever.
+//! The node's own UDP addresses. A datagram from one of them was sent by the node to itself, and
+//! forwarding it could make an endless loop.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -7,18 +7,18 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::wire::Endpoint;
 
-/// A bit for each port of each of the node's IP addresses. Copies share them.
+/// One bit for each port of each of the node's IP addresses. Clones share the bits.
 #[derive(Clone, Debug, Default)]
 pub struct OwnAddresses(Arc<[(IpAddr, Box<[AtomicU64]>)]>);
 
 impl OwnAddresses {
-    /// With no port open yet.
+    /// A set for these IP addresses, with no port open yet.
     pub fn new(ips: impl IntoIterator<Item = IpAddr>) -> Self {
         let ports = || (0..=u16::MAX / 64).map(|_| AtomicU64::new(0)).collect();
         Self(ips.into_iter().map(|ip| (ip, ports())).collect())
     }
 
-    /// Says whether the node has an address.
+    /// Records whether an address is the node's own.
     pub fn set(&self, address: Endpoint, is_own: bool) {
         match self.bit(address) {
             Some((word, bit)) if is_own => word.fetch_or(bit, Relaxed),
@@ -27,7 +27,7 @@ impl OwnAddresses {
         };
     }
 
-    /// Whether it has.
+    /// Whether an address is the node's own.
     #[inline]
     pub fn contains(&self, address: Endpoint) -> bool {
         self.bit(address).is_some_and(|(word, bit)| word.load(Relaxed) & bit != 0)

@@ -1,4 +1,4 @@
-//! The queues around one worker.
+//! The queues that carry messages to and from one worker.
 
 use std::io;
 use std::sync::Arc;
@@ -13,9 +13,10 @@ use crate::io::{Waker, XdpQueues};
 use crate::monitor::Monitor;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
-/// Packets on their way from other workers. The last quarter is kept for urgent calls.
+/// How many messages from other workers can wait. The last quarter is kept for urgent ones.
 const INBOX_CAPACITY: usize = 2048;
 
+/// One worker's inbox for other workers, and its requests from and replies to the control thread.
 #[derive(Debug)]
 pub struct WorkerQueues {
     pub inbox: ArrayQueue<WorkerMessage>,
@@ -25,7 +26,7 @@ pub struct WorkerQueues {
     pub waker: Waker,
     pub monitor: Arc<Monitor>,
     closed: AtomicBool,
-    /// How many probes there have been, and how many the worker has seen.
+    /// How many liveness probes have been sent, and how many the worker has seen.
     probes: AtomicU64,
     probes_answered: AtomicU64,
 }
@@ -35,7 +36,7 @@ pub enum Request {
     Apply(Change),
     Query(Query),
     TakeXdpQueues(XdpQueues),
-    /// Only to see that it answers.
+    /// Checks that the worker answers.
     Ping,
     Stop,
 }
@@ -43,7 +44,7 @@ pub enum Request {
 #[derive(Debug)]
 pub enum Reply {
     Ready,
-    /// The change goes back, so that the control thread is the one to free it.
+    /// Returns the change to the control thread, so that the worker does not have to free it.
     Applied {
         _spent: Change,
     },
@@ -64,7 +65,7 @@ impl WorkerQueues {
         })
     }
 
-    /// False if there was no room. The caller rings the doorbell, once for all it has relayed.
+    /// Returns false if there is no room. The caller wakes the worker, once for all its messages.
     pub fn push_message(&self, packet: &WorkerMessage) -> bool {
         let admitted = packet.is_urgent() || self.inbox.len() < INBOX_CAPACITY / 4 * 3;
         admitted && self.inbox.push(packet.clone()).is_ok()
@@ -80,7 +81,8 @@ impl WorkerQueues {
         !self.inbox.is_empty() || !self.requests.is_empty() || is_probed
     }
 
-    /// Asks for a sign of life, and returns the number of this probe. Any thread may.
+    /// Asks the worker to show that it is running, and returns the number of this probe. Any thread
+    /// may call it.
     pub fn probe(&self) -> u64 {
         let number = self.probes.fetch_add(1, Ordering::Relaxed) + 1;
         self.waker.wake();
@@ -90,7 +92,8 @@ impl WorkerQueues {
     #[inline]
     pub fn answer_probes(&self) {
         let latest = self.probes.load(Ordering::Relaxed);
-        // Other workers read this line of the cache for each packet that they relay.
+        // Write only on a change: other workers read this cache line for each message that they
+        // send.
         if !self.has_answered(latest) {
             self.probes_answered.store(latest, Ordering::Relaxed);
         }
@@ -101,7 +104,7 @@ impl WorkerQueues {
         self.probes_answered.load(Ordering::Relaxed) >= probe
     }
 
-    /// `None` if the worker stops instead, or has stalled.
+    /// Returns `None` if the worker stops, or does not reply within `timeout`.
     pub fn wait_for_reply(&self, timeout: Duration) -> Option<Reply> {
         let mut waited = Duration::ZERO;
         loop {
@@ -111,7 +114,7 @@ impl WorkerQueues {
             }
             let began = Instant::now();
             std::thread::park_timeout(POLL_INTERVAL);
-            // If the whole process was held up, that is not the worker's fault.
+            // The cap keeps a pause of the whole process from counting as a stall of the worker.
             waited += began.elapsed().min(POLL_INTERVAL);
         }
     }

@@ -37,9 +37,9 @@ struct Worker<'a, D> {
 
 impl WorkerSetup {
     pub fn run(self, reporter: Reporter) -> io::Result<BufferPool> {
-        // Before anything is allocated, so that the memory is local to the core.
+        // Pin the thread before it allocates, so that its memory is local to the core.
         pin(self.cpu)?;
-        // By default a sleep may run 50 µs over. Without this it still works, only less evenly.
+        // By default a sleep may last 50 µs too long. If this call fails, pacing is only less even.
         let _ = rustix::thread::set_current_timer_slack(std::num::NonZero::new(1000));
         let pool = BufferPool::new(BufferPool::WORKER_SIZE);
         let engine = Engine::new(
@@ -89,13 +89,15 @@ impl Drop for WorkerSetup {
 }
 
 impl<D: Driver> Worker<'_, D> {
-    /// Takes in all that has come, then sends one slice. False once asked to stop.
+    /// Receives everything that has arrived, then sends one slice. Returns false once the worker
+    /// has been asked to stop.
     ///
     /// Reading comes first, so that under overload the queue that grows is the engine's, which
     /// sheds by rank, and not a socket's, which would drop an emergency call like any other.
     fn turn(&mut self) -> io::Result<bool> {
         let (now, received) = self.receive()?;
-        // Taken before the relayed packets: those sent before a change must not meet its ids.
+        // Pop the request before reading the inbox. Then every message sent before a change is
+        // handled before that change can give its ids a new meaning.
         let request = self.queues.requests.pop();
         let messages = self.queues.inbox.len();
         self.pace.note(now, received + messages);
@@ -104,7 +106,8 @@ impl<D: Driver> Worker<'_, D> {
             self.engine.receive_relayed(packet);
         }
         self.send_worker_messages();
-        // Copies are better off in the engine's queue, which sheds by rank, than lost at a full device.
+        // While the device is full, copies stay in the engine's queue, which drops the lowest rank
+        // first. The device would drop any of them.
         self.waits_for_room = self.engine.has_backlog() && !self.driver.has_room();
         if !self.waits_for_room {
             self.send()?;
@@ -127,7 +130,8 @@ impl<D: Driver> Worker<'_, D> {
         Ok(true)
     }
 
-    /// Waits if there is nothing to do. Returns the time then, and how many datagrams came.
+    /// Receives datagrams, and waits for them if there is nothing else to do. Returns the time
+    /// after the wait, and how many datagrams came.
     fn receive(&mut self) -> io::Result<(Time, usize)> {
         let WorkerQueues { waker, monitor, .. } = self.queues;
         let mut timeout = Some(if self.waits_for_room { DEVICE_RETRY } else { Duration::ZERO });
@@ -205,7 +209,7 @@ impl<D: Driver> Worker<'_, D> {
             self.send_all()?;
         }
         if !change.detach.is_empty() {
-            // The last words of what has been removed.
+            // Send the final messages of whatever was removed, before its sockets are detached.
             self.send()?;
         }
         for &id in &change.detach {

@@ -61,7 +61,7 @@ fn floor_messages_go_ahead_of_a_backlog_of_emergency_media() {
 #[test]
 fn floor_control_allocates_nothing() {
     let mut rig = hosting(40, 40);
-    // Requests are granted, queued, denied and pre-empted, and some turns run into the timers.
+    // Requests are granted, queued, denied and pre-empted, and some grants run into the timers.
     let mut schedule = Vec::new();
     for step in 0..4000usize {
         let index = step * 7 % 12;

@@ -1,4 +1,4 @@
-//! The selection rules as naively as they can be put: no timers, lists of hearers or shortcuts.
+//! The selection rules as naively as they can be put: no timers, lists of receivers or shortcuts.
 //!
 //! Every 10 ms, and after every packet and batch, it works everything out again for every UE.
 

@@ -10,7 +10,7 @@ use crate::types::Rank;
 /// The most copies queued, of all ranks together.
 const CAPACITY: usize = 128 * 1024;
 
-/// Copies of one packet that stand together in a queue.
+/// Copies of one packet that are next to each other in a queue.
 #[derive(Clone, Copy, Debug)]
 pub struct CopyBatch {
     pub queued: PacketId,
@@ -19,8 +19,8 @@ pub struct CopyBatch {
 
 #[derive(Debug)]
 pub struct Backlog {
-    /// The next slice, filled in order of arrival while nothing else waits. Overtaking inside one
-    /// slice would gain microseconds, and cost a UE the last packet before its switch.
+    /// The next slice. It is filled in order of arrival while nothing else waits. Sorting one slice
+    /// by rank would gain only microseconds, and could cost a UE the last packet before a switch.
     front: Queue,
     by_rank: [Queue; Rank::COUNT],
     /// The copies in `by_rank`.
@@ -63,8 +63,8 @@ impl Backlog {
         }
     }
 
-    /// Moves up to `limit` copies of the packet that is first in line to `into`, and says whether
-    /// they must go however late they are.
+    /// Moves up to `limit` copies of the next packet to `into`. The flag says whether they must be
+    /// sent however late they are.
     #[inline]
     pub fn take(&mut self, limit: usize, into: &mut Vec<Receiver>) -> Option<(CopyBatch, bool)> {
         if let Some(batch) = self.front.pop(limit, |receivers| into.extend_from_slice(receivers)) {
@@ -105,7 +105,7 @@ impl Queue {
         }
     }
 
-    /// Takes up to `limit` copies of the first lot, and shows `taken` whom they are for.
+    /// Takes up to `limit` copies from the first batch, and passes their receivers to `taken`.
     #[inline]
     fn pop(&mut self, limit: usize, mut taken: impl FnMut(&[Receiver])) -> Option<CopyBatch> {
         let first = self.batches.front_mut()?;
@@ -119,7 +119,7 @@ impl Queue {
             None => [head, &wrapped[..batch.copies - head.len()]].into_iter().for_each(taken),
         }
         if self.batches.is_empty() {
-            // This also goes back to the start of the buffer, which is in the cache.
+            // Clearing also returns to the start of the buffer, which is still in the cache.
             self.receivers.clear();
         } else {
             self.receivers.drain(..batch.copies);

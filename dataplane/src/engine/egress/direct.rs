@@ -1,8 +1,8 @@
-//! Single datagrams, as opposed to the copies of a fan-out.
+//! Queues for direct datagrams, which have one destination and are not copies of a fan-out.
 //!
-//! Floor messages and a talker's voice on its way to a controlling server go out ahead of all other
-//! media. They keep their order, so a UE learns who talks before it hears them. What belongs to no
-//! call, such as a plain relay's packets, trails behind all other media.
+//! Floor messages, and a talker's voice on its way to a controlling server, are sent before all
+//! other media. They keep their order, so a UE learns who talks before it hears them. Datagrams
+//! that belong to no call, such as a plain relay's, are sent after all other media.
 
 use std::collections::VecDeque;
 
@@ -14,23 +14,25 @@ use crate::types::SocketId;
 use crate::wire::srtcp::SrtcpKey;
 use crate::wire::{Endpoint, Head};
 
-/// Several announcements to the largest groups.
+/// This holds several floor announcements to the largest groups.
 const CAPACITY: usize = 64 * 1024;
-/// Each keeps a receive buffer from its pool.
+/// The most datagrams that wait to go last. Each keeps a receive buffer from its pool.
 pub const MAX_TRAILING: usize = 4096;
 
+/// A datagram for one destination.
 #[derive(Debug)]
 pub struct DirectDatagram {
     pub from: SocketId,
     pub to: Endpoint,
-    /// Replaces the start of `bytes`, or if it `is_framed` goes before them.
+    /// A header that replaces the start of `bytes`. If `is_framed` is set, it goes before them.
     pub head: Option<Head>,
     pub is_framed: bool,
     pub bytes: Bytes,
-    /// Protects it as it leaves. Until then all copies of a message share one buffer.
+    /// The key that protects it as it leaves. Until then, all copies of a message share one buffer.
     pub key: Option<SrtcpKey>,
 }
 
+/// The datagrams that go before the copies of a fan-out, and those that go after them.
 #[derive(Debug)]
 pub struct DirectQueues {
     leading: VecDeque<DirectDatagram>,
@@ -72,8 +74,8 @@ impl DirectQueues {
         room
     }
 
-    /// Makes a slice of the leading ones ready to go. Returns their number, and that of those which
-    /// were dropped because their key is used up.
+    /// Protects up to one slice of the leading datagrams. Returns how many are ready, and how many
+    /// were dropped because their key has no index left.
     #[inline]
     pub fn prepare(&mut self) -> (usize, usize) {
         let (mut ready, mut dropped) = (0, 0);
@@ -88,7 +90,7 @@ impl DirectQueues {
         (ready, dropped)
     }
 
-    /// Moves trailing ones into a slice that has `room` left. Returns their number.
+    /// Moves trailing datagrams into a slice that has `room` left. Returns how many it moved.
     #[inline]
     pub fn fill(&mut self, room: usize) -> usize {
         let count = room.min(self.trailing.len());
@@ -106,7 +108,7 @@ impl DirectQueues {
     #[inline]
     pub fn remove(&mut self, count: usize) {
         if count == self.leading.len() {
-            // This also goes back to the start of the buffer, which is in the cache.
+            // Clearing also returns to the start of the buffer, which is still in the cache.
             self.leading.clear();
         } else {
             self.leading.drain(..count);
@@ -128,7 +130,7 @@ impl DirectDatagram {
         Datagram { from: self.from, to: self.to, head: self.head, body }
     }
 
-    /// False if it has a key and cannot be protected.
+    /// Applies SRTCP if the datagram has a key. Returns false if that fails.
     fn seal(&mut self, srtcp_buffers: &mut TxBufferPool) -> bool {
         let Some(key) = self.key.take() else { return true };
         let Datagram { head, body, .. } = self.datagram();

@@ -1,7 +1,7 @@
 //! Queues the copies of each packet and hands them out a slice at a time.
 //!
-//! Who gets a packet is fixed the moment it arrives. Its copies then wait in the [`Backlog`] as
-//! eight bytes each, and get their address and header as they leave.
+//! A packet's receivers are fixed when it arrives. Its copies then wait in the [`Backlog`] as eight
+//! bytes each, and get their address and header as they leave.
 
 mod backlog;
 mod direct;
@@ -34,7 +34,8 @@ use direct::DirectQueues;
 pub const SLICE: usize = 128;
 /// The most packets with copies queued. Each keeps a receive buffer from its pool.
 pub const MAX_QUEUED_PACKETS: usize = 12 * 1024;
-/// Audio this late is of no use, and sending it would delay the rest. Urgent audio goes anyway.
+/// Audio that is this late is of no use, and sending it would delay the rest. Urgent audio is sent
+/// anyway.
 const MAX_DELAY: Duration = Duration::from_millis(200);
 
 id!(PacketId);
@@ -59,7 +60,7 @@ pub struct Packet {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Run(u32);
 
-/// Which of a leg's hearers a packet is for.
+/// Which of a leg's receivers a packet is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReceiverFilter {
     All,
@@ -72,18 +73,18 @@ pub enum ReceiverFilter {
 struct QueuedPacket {
     packet: Packet,
     run: Run,
-    /// Its place in the order of arrival.
+    /// Its number in the order of arrival.
     serial: u64,
     copies: usize,
 }
 
-/// The sending side of a place.
+/// The sending side of a slot.
 #[derive(Debug)]
 struct TxStream {
     ue: UeId,
     from: SocketId,
     to: Endpoint,
-    /// The run and ticket of the latest packet sent.
+    /// The run and serial number of the latest packet sent.
     run: Run,
     serial: u64,
     rewriter: Option<Rewriter>,
@@ -99,7 +100,7 @@ pub struct Egress {
     /// The slice that is being sent.
     slice_batches: Vec<CopyBatch>,
     slice_receivers: Vec<Receiver>,
-    /// When the first packet of the last slice arrived, and that slice's copies.
+    /// When the first packet of the last slice arrived, and how many copies that slice had.
     pub last_slice: (Time, usize),
     pub latest_run: Run,
     latest_serial: u64,
@@ -123,11 +124,13 @@ impl Egress {
         }
     }
 
-    /// Opens a place's outlet, or changes it. A rewritten stream goes on as it was.
+    /// Opens a slot's sending side, or changes its addresses. A rewritten stream keeps its
+    /// numbering.
     pub fn set_destination(&mut self, slot: SlotId, ue: UeId, profile: &UeProfile, to: Endpoint) {
         let random = self.random();
         let from = SocketId::new(profile.port, Channel::Media);
-        // Copies may still be queued for the id's last owner; the ticket keeps them out.
+        // Copies may still be queued for the last slot that had this id. The serial number rejects
+        // them.
         let fresh = TxStream {
             ue,
             from,
@@ -150,7 +153,7 @@ impl Egress {
         self.tx_streams.remove(slot);
     }
 
-    /// Moves an outlet to another address, if it has the one.
+    /// Changes a slot's destination to `to`, if it is now `from`.
     pub fn redirect(&mut self, slot: SlotId, from: Endpoint, to: Endpoint) {
         if self.tx_streams[slot].to == from {
             self.tx_streams[slot].to = to;
@@ -161,7 +164,7 @@ impl Egress {
         self.tx_streams[slot].to
     }
 
-    /// Marks a switch in a rewritten stream, even if it is back to the run last heard.
+    /// Marks a switch in a rewritten stream, even a switch back to the run that it last carried.
     #[inline]
     pub fn splice(&mut self, slot: SlotId) {
         if let Some(rewriter) = &mut self.tx_streams[slot].rewriter {
@@ -169,7 +172,7 @@ impl Egress {
         }
     }
 
-    /// A place's rewritten stream, once it has begun.
+    /// A slot's rewritten stream, once it has begun.
     pub fn stream(&self, slot: SlotId) -> Option<(Run, Rewriter)> {
         let tx_stream = &self.tx_streams[slot];
         Some((
@@ -195,7 +198,7 @@ impl Egress {
         !self.backlog.is_empty() || !self.direct.is_empty()
     }
 
-    /// Whether they take more than a slice.
+    /// Whether the direct datagrams that go first already fill a slice.
     pub fn has_direct_backlog(&self) -> bool {
         self.direct.leading() >= SLICE
     }
@@ -206,14 +209,14 @@ impl Egress {
         }
     }
 
-    /// Queues a datagram that gives way to all others.
+    /// Queues a datagram that is sent after all others.
     pub fn queue_last(&mut self, datagram: DirectDatagram) {
         if !self.direct.push_trailing(datagram) {
             self.monitor.count_drop(DropReason::Shed);
         }
     }
 
-    /// The next of SplitMix64, whose consecutive states give unrelated values.
+    /// The next value of a SplitMix64 generator, whose consecutive states give unrelated values.
     pub fn random(&mut self) -> u64 {
         self.seed = self.seed.wrapping_add(0x9e37_79b9_7f4a_7c15);
         let mixed = (self.seed ^ self.seed >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
@@ -221,7 +224,8 @@ impl Egress {
         mixed ^ mixed >> 31
     }
 
-    /// Queues a copy for each hearer in the audience. Under overload the lowest rank gives way.
+    /// Queues a copy for each receiver that passes the filter. Under overload, the lowest rank is
+    /// dropped first.
     #[inline]
     pub fn fan_out(
         &mut self,
@@ -248,7 +252,7 @@ impl Egress {
         }
 
         self.latest_serial += 1;
-        // It holds a copy of its own, so that shedding cannot free it while it is being queued.
+        // Count one extra copy, so that shedding cannot free the packet while it is being queued.
         let queued = self.packets.insert(QueuedPacket {
             packet,
             run,

@@ -5,7 +5,8 @@ use std::num::NonZeroU8;
 use crate::engine::ids::SlotId;
 use crate::types::Rank;
 
-/// The payload type that a UE negotiated. Its spare bit is set, so that an `Option` of it is a byte.
+/// The payload type that a UE negotiated. The unused top bit is set, so that an `Option` of it fits
+/// in one byte.
 #[derive(Clone, Copy, Debug)]
 pub struct PayloadType(NonZeroU8);
 
@@ -20,7 +21,7 @@ impl PayloadType {
     }
 }
 
-/// A place that hears a leg, with all that the fan-out asks about it.
+/// A stream slot that hears a leg, with everything that the fan-out needs to know about it.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Receiver {
@@ -30,12 +31,12 @@ pub struct Receiver {
     pub payload_type: Option<PayloadType>,
 }
 
-/// How a hearer gets its packets.
+/// How a receiver gets its packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Delivery {
     Passthrough,
     Rewrite,
-    /// As passthrough, but for the packets that went out by multicast.
+    /// Like passthrough, except that packets which went out by multicast are skipped.
     Multicast,
 }
 
@@ -45,7 +46,8 @@ impl Receiver {
         self.delivery == Delivery::Rewrite
     }
 
-    /// The same for hearers whose copies are queued alike. One number, so as to be one comparison.
+    /// Equal for receivers whose copies can be queued together. It is one number, so that comparing
+    /// it takes one instruction.
     #[inline]
     pub fn class(&self) -> u16 {
         u16::from_ne_bytes([self.delivery as u8, self.rank as u8])

@@ -1,7 +1,7 @@
-//! Splices the runs that a place hears into one continuous RTP stream.
+//! Splices the runs that a slot hears into one continuous RTP stream.
 //!
-//! Within a run, numbers are shifted by a fixed offset and never counted anew, so that the UE
-//! still sees the source's loss, reordering and silences.
+//! Within a run, sequence numbers and timestamps are shifted by a fixed offset and never
+//! renumbered, so that the UE still sees the source's loss, reordering and silences.
 
 use std::time::Duration;
 
@@ -25,7 +25,7 @@ pub struct Rewriter {
     timestamp_offset: u32,
     /// When the packet with that timestamp arrived.
     timestamp_at: Time,
-    /// The first packet with this ticket or a later one is a splice, whatever its run.
+    /// The first packet with this serial number or a later one starts a splice, whatever its run.
     splice_from: u64,
 }
 
@@ -34,7 +34,8 @@ impl Rewriter {
     pub fn new(random: u64) -> Self {
         Self {
             ssrc: random as u32,
-            // Far from the wrap on both sides, where early loss would confuse an SRTP hop.
+            // Start far from the wrap on both sides, because loss near it would confuse an SRTP
+            // receiver.
             sequence: 0x1000 + (random >> 32) as u16 % 0x4000,
             sequence_offset: 0,
             since_splice: 0,
@@ -45,7 +46,7 @@ impl Rewriter {
         }
     }
 
-    /// For another engine, whose tickets count from the start.
+    /// Adapts the state for another engine, whose serial numbers start from zero again.
     pub fn with_new_serials(self) -> Self {
         Self { splice_from: if self.splice_from == u64::MAX { u64::MAX } else { 0 }, ..self }
     }

@@ -1,4 +1,5 @@
-//! The copies that a driver is lent. Each gets its address and header as it is taken.
+//! The slice of datagrams that the engine passes to a driver. Each copy gets its address and header
+//! as the driver takes it.
 
 use std::collections::vec_deque;
 
@@ -14,7 +15,7 @@ use crate::wire::{Endpoint, Head, RtpHeader};
 #[derive(Debug)]
 pub struct Slice<'a> {
     direct: vec_deque::Iter<'a, DirectDatagram>,
-    /// The packet in hand, and those who are still to get it.
+    /// The current packet, and the receivers that have not had it yet.
     current: Option<&'a QueuedPacket>,
     receivers: std::slice::Iter<'a, Receiver>,
     later_batches: std::slice::Iter<'a, CopyBatch>,
@@ -29,7 +30,7 @@ pub struct Slice<'a> {
 pub struct Datagram<'a> {
     /// The socket to send it from.
     pub from: SocketId,
-    /// Where to.
+    /// The destination.
     pub to: Endpoint,
     /// This receiver's own header. `None` if it gets the packet as it came.
     pub head: Option<Head>,

@@ -1,4 +1,4 @@
-//! Hands floor messages to UEs, and follows what they say of the call.
+//! Delivers floor messages to UEs, and updates the call from what the messages say.
 
 use bytes::Bytes;
 
@@ -48,7 +48,7 @@ impl Engine {
         }
     }
 
-    /// Tells a UE that joins a running call how its floor stands.
+    /// Tells a UE that joins a running call whether the floor is taken or idle.
     pub(super) fn send_floor_status(&mut self, ue: UeId, call: CallId) {
         if self.calls[call].is_running() {
             self.connect(ue, call);
@@ -64,13 +64,13 @@ impl Engine {
         self.deliver_written(ue, call, copy);
     }
 
-    /// Says something to a UE in the name of a call's floor.
+    /// Sends a UE a message on behalf of a call's floor.
     pub(super) fn send_to_ue(&mut self, ue: UeId, call: CallId, message: &FloorMessage) {
         let bytes = self.write(call, message);
         self.deliver_written(ue, call, bytes);
     }
 
-    /// `None` if there is no buffer for it.
+    /// Encodes a message. Returns `None` if no buffer is free.
     pub(super) fn write(&mut self, call: CallId, message: &FloorMessage) -> Option<Bytes> {
         let state = &self.calls[call];
         let indicator = Indicator::new(state.kind(), state.profile.floor == FloorMode::Local);
@@ -84,7 +84,8 @@ impl Engine {
         }
     }
 
-    /// A host knows a UE by its number, which may be another's since a guest's restart.
+    /// Whether a Granted names a UE that has not asked. The owner node knows a UE by its id, and
+    /// after a guest restarts that id may belong to another UE.
     fn is_stray_grant(&self, ue: UeId, leg: LegId, message: Message<'_>) -> bool {
         let id = self.legs[leg].call;
         let floor_state = self.ues.get(ue).and_then(|ue| ue.floor_state.as_ref());
@@ -161,7 +162,7 @@ impl Engine {
 
     fn follow_floor(&mut self, leg: LegId, message: Message<'_>) {
         let id = self.legs[leg].call;
-        // A hosted floor only repeats the kind that it was told, perhaps a moment late.
+        // A local floor only repeats the kind that it was given, and may be a moment behind.
         let named = message
             .indicator()
             .and_then(Indicator::kind)
@@ -198,7 +199,8 @@ impl Engine {
     }
 }
 
-/// The header SSRC of what the node writes about a call, for a UE that has asked for no other.
+/// The header SSRC of the messages that the node writes for a call, unless the UE asked for
+/// another.
 pub fn own_ssrc(call: CallId) -> u32 {
     0x7462_0000 ^ usize::from(call) as u32
 }

@@ -1,5 +1,5 @@
-//! Floor requests and grants that were made in SDP, and not by a floor message (TS 24.380,
-//! clause 14). Each is written as the message that it stands for, and takes that message's way.
+//! Floor requests and grants that were made in SDP, and not by a floor message (TS 24.380, clause
+//! 14). The engine writes the equivalent message, and handles it like one from the network.
 
 use bytes::Bytes;
 

@@ -1,10 +1,10 @@
 //! Floor control (TS 24.380).
 //!
-//! A UE's own worker is its participating function: [`uplink`] works out which call a packet from
-//! it belongs to, and [`downlink`] hands it the messages of all its calls. Each floor is on the
-//! worker that has the leg, in [`owner`]. It is either a `Server` that the node hosts, or a
-//! `Proxy` for a controlling server elsewhere. Both speak to UEs in the bytes of the wire, so
-//! there is one way down for both.
+//! A UE's own worker is its participating function. There, [`uplink`] works out which call a packet
+//! from the UE belongs to, and [`downlink`] delivers the messages of all its calls. Each floor runs
+//! on the worker that receives its leg, in [`owner`]. The floor is either a server in the node or a
+//! proxy for a controlling server elsewhere. Both produce encoded messages, so one downlink path
+//! serves both. Their state machines are in `state::floor`.
 
 mod downlink;
 mod implicit;

@@ -1,4 +1,5 @@
-//! The worker that has a leg's floor: what comes to it from UEs, servers, timers and the shim.
+//! Runs a leg's floor on the worker that owns it, with input from UEs, servers, timers and the
+//! shim.
 
 use bytes::Bytes;
 
@@ -63,7 +64,7 @@ impl Engine {
                 }
                 false
             }
-            // A leg of its own without floor control.
+            // This is a UE's own leg, without floor control.
             None if leg != self.calls[call].shared_leg() => {
                 self.voice_to_server(leg, audio);
                 return true;
@@ -107,7 +108,7 @@ impl Engine {
             self.serve(leg, |server, cx| server.leave(cx, party));
             return;
         };
-        // The server would otherwise keep the floor for it until a timer ran out.
+        // Send a Release, or the server would keep the floor for the UE until a timer ran out.
         let release = |ssrc| {
             self.tx_buffers
                 .write(|buffer| MessageBuilder::new(buffer, MessageType::Release, ssrc).finish())
@@ -130,7 +131,8 @@ impl Engine {
         let only = leg.members.first().filter(|_| !shared).map(|member| self.party(member.ue));
         let is_unknown_source = leg.inlet.is_some_and(|inlet| match inlet.floor {
             Accept::Anyone => inlet.media.only().is_some_and(|server| server.ip != source.ip),
-            // The address of its reports has a route here too.
+            // The server's RTCP address is also routed to this leg, but may not send floor
+            // messages.
             named => named.only() != Some(source),
         });
         let Some(Floor::Remote(proxy)) = self.legs[id].floor.as_deref_mut() else {
@@ -178,7 +180,7 @@ impl Engine {
         self.serve(leg, |server, cx| server.cancel(cx, party));
     }
 
-    /// A hosted floor ends with its call. A remote one is its server's to end.
+    /// Ends a local floor with its call. A remote floor is ended by its own server.
     pub(in crate::engine) fn close_floor(&mut self, call: CallId, cause: EndCause) {
         let cause = match cause {
             EndCause::LastMember => RevokeCause::OnlyOneParticipant,
@@ -188,7 +190,7 @@ impl Engine {
         self.serve(self.calls[call].shared_leg(), |server, cx| server.close(cx, cause));
     }
 
-    /// Has a leg's server act, if it has one, and passes on what it says.
+    /// Calls `act` on a leg's floor server, if it has one, and carries out the resulting actions.
     #[inline]
     fn serve<R>(
         &mut self,
@@ -207,7 +209,8 @@ impl Engine {
             server,
             &mut Context { now: self.now, kind: call.kind(), gate, actions: &mut self.actions },
         );
-        // A timer that is set too early does no harm, and most packets only put it off.
+        // Most packets only postpone the deadline, and a timer that fires early does no harm. So
+        // the timer is set again only when the deadline moves earlier.
         if server.deadline().is_some_and(|after| before.is_none_or(|before| after < before)) {
             self.arm_leg(leg);
         }
@@ -234,7 +237,8 @@ impl Engine {
         if leg == self.calls[call].shared_leg() {
             self.send_to_followers(call, || Body::Downlink(to, bytes.clone()));
         }
-        // First, so that a call that the message starts is known to run before it comes.
+        // Deliver here first, so that guests learn that the call runs before they get the message
+        // that started it.
         self.deliver(leg, to, &bytes);
         self.message_to_guests(leg, to, &bytes);
     }
@@ -242,7 +246,7 @@ impl Engine {
     fn voice_to_server(&mut self, id: LegId, audio: Audio) {
         let leg = &self.legs[id];
         let call = &mut self.calls[leg.call];
-        // On a leg of its own the talker gets nothing back, yet its call goes on.
+        // On its own leg the talker gets no audio back, so its voice must keep the call running.
         call.last_activity.iter_mut().for_each(|last| *last = self.now);
         let head = audio.head_under(leg.payload_type.or(call.profile.payload_type));
         self.send_to_server(id, Channel::Media, head, audio.bytes);
@@ -254,7 +258,8 @@ impl Engine {
         let proxy =
             if let Some(Floor::Remote(proxy)) = leg.floor.as_deref() { Some(proxy) } else { None };
         let media = inlet.media.only().or_else(|| proxy?.media_peer);
-        // Until a server has been heard, its floor control is taken to be where RTCP would be.
+        // Until the server has sent a floor message, assume that it uses the port above its RTP
+        // port.
         let beside_media =
             media.and_then(|media| Some(Endpoint { port: media.port.checked_add(1)?, ..media }));
         let to = match channel {

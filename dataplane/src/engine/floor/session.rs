@@ -1,5 +1,5 @@
-//! Pre-established sessions (TS 24.380, clause 9): such a UE has no SIP dialog for each call, and
-//! is told of a call's start with Connect and of its end with Disconnect.
+//! Pre-established sessions (TS 24.380, clause 9). A UE with such a session has no SIP dialog for
+//! each call. It learns of a call's start by Connect, and of its end by Disconnect.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use crate::monitor::{DropReason, Event};
 use crate::types::{CallId, FloorMode, Rule, UeId};
 use crate::wire::floor::{Field, Message, MessageBuilder, MessageType};
 
-/// T55 and T56, and C55 and C56.
+/// The time between repeats (T55 and T56), and how many times a message is sent (C55 and C56).
 const REPEAT: Duration = Duration::from_secs(2);
 const SENDS: u8 = 3;
 const ACCEPTED: u16 = 0;

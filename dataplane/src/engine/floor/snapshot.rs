@@ -1,4 +1,4 @@
-//! The part of floor control that is [handed over](crate::engine::Live) in an upgrade.
+//! Restores floor control from the [snapshot](crate::engine::EngineSnapshot) of an upgrade.
 
 use crate::engine::Engine;
 use crate::engine::ids::LegId;

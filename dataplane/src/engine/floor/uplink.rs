@@ -1,4 +1,4 @@
-//! What a UE sends: its voice and its floor messages.
+//! Handles what a UE sends: its voice and its floor messages.
 
 use std::time::Duration;
 
@@ -31,7 +31,8 @@ impl Engine {
         bytes: Bytes,
     ) -> Result<(), DropReason> {
         self.check_source(ue, Channel::Media, source, &bytes)?;
-        // Whether its padding can be read depends on the call, which depends on its SSRC.
+        // Skip the padding check for now. It depends on whether the call uses SRTP, and the SSRC is
+        // needed to find the call.
         let header = RtpHeader::parse(&bytes, true)?;
         let floor_state = self.ues[ue].floor_state.as_mut().ok_or(DropReason::NoFloor)?;
         floor_state.policer.admit(Channel::Media, self.now)?;
@@ -90,7 +91,8 @@ impl Engine {
         match message.kind() {
             MessageType::Acknowledge => return self.acknowledge_session(ue, call, message),
             _ if !self.is_managed(&call_floor) => return Err(DropReason::NoFloorControl),
-            // Not passed on: on a shared leg, that would stop the call for every member.
+            // The node handles this itself. Forwarded on a shared leg, it would stop the call for
+            // every member.
             MessageType::MediaFlowControl => {
                 let flow = message.number(Field::MEDIA_FLOW).ok_or(DropReason::MalformedFloor)?;
                 self.set_hold(ue, call, flow & RESUME == 0);
@@ -176,7 +178,7 @@ impl Engine {
         }
     }
 
-    /// A UE's terminal, which is made when first needed.
+    /// A UE's floor state, which is created when it is first needed.
     pub(in crate::engine) fn floor_state(&mut self, ue: UeId) -> &mut UeFloorState {
         if self.ues[ue].floor_state.is_none() {
             self.deadlines.admit(Timer::Ue(ue));
@@ -209,7 +211,7 @@ impl Engine {
         }
     }
 
-    /// Brings the selection into line with whether a half-duplex UE talks.
+    /// Updates the selection when a half-duplex UE starts or stops talking.
     pub(in crate::engine) fn note_talking(&mut self, ue: UeId) {
         let floor_state = self.floor_state(ue);
         let talks_on = floor_state.talks_on().filter(|_| floor_state.profile.half_duplex);
@@ -262,8 +264,9 @@ impl Engine {
         member.is_some_and(|member| member.excluded == Some(Rule::NotAdmitted))
     }
 
-    /// The call that a message belongs to, by its header SSRC. For a UE that does not multiplex, it
-    /// is the one that the message continues, or its selected group, or the only one it could mean.
+    /// Finds the call that a message belongs to by its header SSRC. For a UE that does not
+    /// multiplex, falls back to the call with a pending exchange, then to the selected group, and
+    /// then to the only call that the UE could mean.
     fn call_floor_for<'a>(
         &self,
         floor_state: &'a UeFloorState,
@@ -290,7 +293,7 @@ impl Engine {
         })
     }
 
-    /// A UE's own leg to a controlling server, which is on this worker with any floor that it has.
+    /// A UE's own leg to a controlling server. Such a leg and its floor are always on this worker.
     pub(super) fn leg_to_server(&self, ue: UeId, call: CallId) -> Option<LegId> {
         let leg = self.membership(ue, call)?.leg;
         (leg != self.calls[call].shared_leg() && self.legs[leg].inlet.is_some()).then_some(leg)
@@ -304,8 +307,8 @@ impl Engine {
         matches!(self.control(call_floor), FloorMode::Local | FloorMode::Remote)
     }
 
-    /// Where a UE talks without a grant: its private call, or its selected call without floor
-    /// control, or the only such call.
+    /// The call on which a UE may talk without a grant. That is its private call, or else its
+    /// selected call if that has no floor control, or else its only call without floor control.
     fn open_call(&self, ue: UeId) -> Option<CallId> {
         let floor_state = self.ues[ue].floor_state.as_ref()?;
         let is_open = |call_floor: &&CallFloorState| {
@@ -317,7 +320,8 @@ impl Engine {
             .or_else(|| sole(open))
     }
 
-    /// Tells a UE to stop talking, if it is plain which of the node's own floors it means.
+    /// Sends a Revoke to a UE that talks without the floor, if it is clear which local floor it
+    /// means.
     #[cold]
     fn revoke_unpermitted(&mut self, ue: UeId) {
         let Some(floor_state) = self.ues[ue]

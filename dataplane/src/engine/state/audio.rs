@@ -15,7 +15,7 @@ pub struct Audio {
     pub talker: Option<Party>,
     /// The payload type that its sender has for the call's codec, if known.
     pub codec: Option<u8>,
-    /// Whether the call's home has sent it by multicast.
+    /// Whether the worker that owns the call has sent it by multicast.
     pub multicast: bool,
 }
 
@@ -25,7 +25,8 @@ impl Audio {
         self.codec == Some(self.header.payload_type())
     }
 
-    /// The header for a receiver that has the codec under `payload_type`, if it needs another.
+    /// The header for a receiver that expects the codec under `payload_type`. Returns `None` if the
+    /// packet's own header will do.
     pub fn head_under(&self, payload_type: Option<u8>) -> Option<Head> {
         let own = self.header.payload_type();
         let other = payload_type.filter(|&other| self.is_codec() && other != own)?;

@@ -1,4 +1,5 @@
-//! A binary heap in which each timer stands at most once, so that its size is known beforehand.
+//! The engine's timers. They are kept in a binary heap that holds each timer at most once, so the
+//! heap's memory can be reserved in advance.
 
 use crate::Time;
 use crate::engine::ids::LegId;

@@ -1,7 +1,7 @@
 //! Learns where a peer behind a NAT really is, from the first packet that it sends.
 //!
-//! Only packets from the peer's own hosts get this far, and no other peer on the port has those
-//! hosts. Once learned, an address stands until there is new signalling.
+//! Only packets from the peer's own IP addresses reach this code, and no other peer on the port has
+//! those addresses. A learned address is kept until there is new signalling.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -14,10 +14,10 @@ use crate::tables::Inlet;
 use crate::types::Channel;
 use crate::wire::Endpoint;
 
-/// How long after signalling a packet from the address before may be one that was on its way.
+/// For this long after signalling, a packet from the previous address may have been in flight.
 const IN_FLIGHT_TIME: Duration = Duration::from_secs(2);
 
-/// A peer's two addresses, each learned by itself.
+/// A peer's media and floor addresses, which are learned independently.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Latches([Latch; 2]);
 
@@ -29,7 +29,8 @@ struct Latch {
     former: Option<Endpoint>,
     /// The port that it had signalled when it was there.
     former_port: u16,
-    /// While it may learn: until when `former` proves nothing.
+    /// Set while an address may be learned. Until this time, a packet from `former` does not count
+    /// as proof that the peer is still there.
     open: Option<Time>,
 }
 
@@ -51,19 +52,22 @@ impl Latches {
         self.0[channel as usize].learned
     }
 
-    /// Takes the addresses that an earlier process had learned. They stand until there is signalling.
+    /// Restores the addresses that an earlier process had learned. They are kept until there is new
+    /// signalling.
     pub fn restore_addresses(&mut self, learned: [Option<Endpoint>; 2]) {
         for (latch, learned) in self.0.iter_mut().zip(learned).filter(|(_, own)| own.is_some()) {
             (latch.learned, latch.open) = (learned, None);
         }
     }
 
-    /// Whether the peer has been somewhere, and may yet be found elsewhere.
+    /// Whether the peer had a learned address before the latest signalling, and a new one may still
+    /// be learned.
     pub fn is_moving(&self) -> bool {
         self.0.iter().any(|latch| latch.open.is_some() && latch.former.is_some())
     }
 
-    /// Checks the source of a packet that is what the channel carries. True if it was learned.
+    /// Checks the source of a packet that is valid for the channel. Returns true if the peer's
+    /// address changed as a result.
     #[inline]
     pub fn admit(
         &mut self,
@@ -86,7 +90,8 @@ impl Latch {
         let port = |signalled: Option<Endpoint>| signalled.map_or(0, |own| own.port);
         let (former, former_port, still_fits) = match self.learned {
             Some(_) => (self.learned, port(self.signalled), self.signalled == signalled),
-            // An offer from elsewhere has come to nothing, and the peer is back.
+            // Nothing was learned after the last offer. If this one signals the earlier port again,
+            // the peer is back at its former address.
             None => (
                 self.former,
                 self.former_port,
@@ -106,7 +111,7 @@ impl Latch {
         match self.open {
             Some(until) if self.former == Some(source) && now < until => return Ok(false),
             Some(_) if source.is_known() => {}
-            // Nobody has a better claim than the very address that was signalled.
+            // The signalled address itself is always accepted.
             _ if self.signalled == Some(source) => {}
             _ => return Err(DropReason::UnknownSource),
         }

@@ -10,9 +10,9 @@ const UNMAP_SENDS: u8 = 3;
 #[derive(Debug, Default)]
 pub struct Mapping {
     pub subchannel: Option<Subchannel>,
-    /// While the call is mapped: when that is next announced.
+    /// When the next Map is due. `None` unless the call is mapped.
     pub next_map: Option<Time>,
-    /// The subchannel that it has left, when that is next announced, and how often more.
+    /// The subchannel that the call has left, when the next Unmap is due, and how many are left.
     pub unmapping: Option<(Subchannel, Time, u8)>,
 }
 

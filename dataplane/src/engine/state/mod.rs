@@ -1,7 +1,7 @@
 //! The data that an engine holds.
 //!
 //! Nothing here knows of `Engine`. Each type keeps its own invariants, and the modules beside this
-//! one make the changes that span several tables. [`rows`] is the place to start reading.
+//! one make the changes that span several tables. Start reading at [`rows`].
 
 mod audio;
 mod deadlines;

@@ -9,7 +9,7 @@ use super::floor::{Addressee, Participant, Party};
 use crate::types::{CallId, WorkerSet};
 use crate::wire::trunk::Status;
 
-/// A worker empties it every turn, so this only has to hold what one turn makes.
+/// The worker empties the outbox in every turn of its loop, so it only holds one turn's messages.
 pub const OUTBOX_CAPACITY: usize = 8192;
 
 /// A message to another worker's engine. Any packet in it shares its buffer.
@@ -22,17 +22,17 @@ pub struct WorkerMessage {
 
 #[derive(Clone, Debug)]
 pub enum Body {
-    /// From the home: a packet for the call's members.
+    /// From the owner worker: a packet for the call's members.
     Media(Audio),
-    /// From the home: a floor message for some of them.
+    /// From the owner worker: a floor message for some of the members.
     Downlink(Addressee, Bytes),
-    /// From the home: what the node that hosts the call says of it.
+    /// From the owner worker: the call's status, as the owner node reported it.
     Status(Status),
-    /// To the home: a packet from a UE that believes it may talk.
+    /// To the owner worker: a packet from a UE that believes it may talk.
     Voice(Audio),
-    /// To the home: a floor message from a UE.
+    /// To the owner worker: a floor message from a UE.
     Uplink(Participant, Bytes),
-    /// To the home: a UE has left the call, or may no longer talk.
+    /// To the owner worker: a UE has left the call, or may no longer talk.
     Left(Party),
 }
 

@@ -11,19 +11,20 @@ use crate::types::{Channel, SocketId};
 use crate::wire::Endpoint;
 use crate::wire::rtcp::EMPTY_REPORT;
 
-/// The least time between two answers. It also ends an exchange with a peer that answers answers.
+/// The least time between two answers. It also stops an endless exchange with a peer that replies
+/// to each of the node's reports.
 const ANSWER_INTERVAL: Duration = Duration::from_secs(1);
 
 /// One peer's reports.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Reports {
-    /// Where the last came to, and from.
+    /// The channel on which the last report arrived, and its source.
     pub path: Option<(Channel, Endpoint)>,
     next_answer: Time,
 }
 
 impl Reports {
-    /// A datagram for the peer, which goes back the way that its own reports come.
+    /// Addresses a datagram to the peer, by the path on which its own reports arrive.
     pub fn address(&self, inlet: Inlet, bytes: Bytes) -> Option<DirectDatagram> {
         let signalled = inlet.reports()?;
         let channel =

@@ -15,7 +15,8 @@ pub enum Route {
     Relay(RelayId, End),
 }
 
-/// A map per socket: the shim bounds how many share a port, and so how long a rehash takes.
+/// Each socket has its own map. The shim limits how many streams share a port, which bounds the
+/// time that a rehash takes.
 #[derive(Debug, Default)]
 pub struct Routes(Table<PortId, [Socket; 2]>);
 

@@ -1,7 +1,7 @@
 //! The rows of the engine's tables.
 //!
 //! A [`Call`] has [`Leg`]s, on which its media arrives. A [`Ue`] is a [`Member`] of one leg of each
-//! of its calls, and has [`StreamSlot`]s. A leg that holds a place lists it as a [`Receiver`].
+//! of its calls, and has [`StreamSlot`]s. A leg that holds a slot lists it as a [`Receiver`].
 
 use smallvec::{SmallVec, smallvec};
 
@@ -21,7 +21,7 @@ use crate::wire::Endpoint;
 #[derive(Debug)]
 pub struct Call {
     pub profile: CallProfile,
-    /// Set by command, for the length of one call.
+    /// A kind that a command has set, which lasts until the call ends.
     pub kind_override: Option<Kind>,
     /// The last packet or change of kind of a running call. `None` while no call runs.
     pub last_activity: Option<Time>,
@@ -32,11 +32,11 @@ pub struct Call {
     pub talking_legs: u32,
     /// The legs with a conversation.
     pub active_legs: u32,
-    /// Whether the shim has said that the running call has no right to be heard.
+    /// Whether the shim has withheld admission, so that nobody hears the running call.
     pub suspended: bool,
     /// What this worker last reported of the running call.
     pub reported: Option<(Kind, Activity)>,
-    /// `None` is as good as a call that no other worker follows.
+    /// `None` is treated as a call that no other worker follows.
     pub routing: Option<Routing>,
     /// The latest Taken or Idle on the shared leg, for those who join late.
     pub announcement: Vec<u8>,
@@ -80,20 +80,20 @@ impl Call {
 #[derive(Debug)]
 pub struct Leg {
     pub call: CallId,
-    /// `None` for a shared leg that another worker receives and relays.
+    /// `None` for a shared leg that another worker receives and passes on.
     pub inlet: Option<Inlet>,
     pub phase: Phase,
     pub burst_began: Time,
     pub last_packet: Time,
     pub talker: Talker,
-    /// The UE of this worker whose own burst it is.
+    /// The UE that is talking, if it is on this worker.
     pub own_talker: Option<UeId>,
-    /// On the worker that receives the leg, if its call has floor control.
+    /// Present on the worker that receives the leg, if the call has floor control.
     pub floor: Option<Box<Floor>>,
     pub members: Vec<Member>,
-    /// Has room for every member.
+    /// Its capacity covers every member, so that selection never allocates.
     pub receivers: Vec<Receiver>,
-    /// How many of the hearers get a rewritten stream.
+    /// How many of the receivers get a rewritten stream.
     pub rewriting_receivers: u32,
     /// The payload type under which the codec arrives here, if not the group's.
     pub payload_type: Option<u8>,
@@ -130,7 +130,7 @@ impl Leg {
 #[derive(Clone, Copy, Debug)]
 pub struct Member {
     pub ue: UeId,
-    /// The place on the call's own bearer, if it has one.
+    /// The slot on the call's own bearer, if it has one.
     pub bearer: Option<SlotId>,
     pub held: bool,
     /// Why it is left out of the running call, if it is.
@@ -159,6 +159,7 @@ impl Receiver {
     }
 }
 
+/// A UE, with its choices, its stream slots and its affiliations.
 #[derive(Debug)]
 pub struct Ue {
     pub profile: UeProfile,
@@ -166,7 +167,7 @@ pub struct Ue {
     pub lock: Option<CallId>,
     /// Whether it is in the engine's list of undecided UEs.
     pub undecided: bool,
-    /// The places of the simultaneous session, then those of separate bearers.
+    /// The slots of the simultaneous session, then those of separate bearers.
     pub slots: SmallVec<[SlotId; 4]>,
     pub memberships: Vec<Membership>,
     pub floor_state: Option<Box<UeFloorState>>,
@@ -197,22 +198,23 @@ pub struct StreamSlot {
     pub occupancy: Occupancy,
 }
 
+/// Whether a stream slot carries a call.
 #[derive(Clone, Copy, Debug)]
 pub enum Occupancy {
     Free,
-    /// Free since a moment ago. The UE's next decision reports who left, with any successor.
+    /// Just freed. The UE's next selection reports the call that left, together with any successor.
     Vacated(CallId, Rule),
     Taken(SlotAssignment),
 }
 
-/// A leg's hold on a place.
+/// The assignment of a stream slot to a leg.
 #[derive(Clone, Copy, Debug)]
 pub struct SlotAssignment {
     pub leg: LegId,
-    /// The place's index in the leg's hearers.
+    /// The slot's index in the leg's receivers.
     pub position: u32,
     pub strength: Strength,
-    /// How the leg came by the place.
+    /// The rule by which the leg got the slot.
     pub rule: Rule,
 }
 
@@ -226,14 +228,14 @@ impl StreamSlot {
     }
 }
 
-/// How firmly a call claims a place. The order of the fields is the order of comparison.
+/// The strength of a call's claim to a slot. Fields are compared in the order of declaration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Strength {
     pub rank: Rank,
     pub priority: u8,
 }
 
-/// What only a UE behind a NAT, or one that sends RTCP, needs.
+/// The extra state of a UE that is behind a NAT or sends RTCP reports.
 #[derive(Debug, Default)]
 pub struct UeAddressing {
     pub latches: Latches,

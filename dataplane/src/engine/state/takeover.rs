@@ -8,7 +8,7 @@ use crate::engine::ids::LegId;
 pub struct TakeoverBuffer(Vec<(LegId, Packet)>);
 
 impl TakeoverBuffer {
-    /// When it is full, a new talker takes over without the wait.
+    /// When the buffer is full, a new talker takes over at once.
     const CAPACITY: usize = 256;
 
     pub fn new() -> Self {

@@ -1,8 +1,9 @@
 //! Follows who talks on a leg, so that a rewritten stream carries one talker at a time.
 //!
-//! The first packet of a second stream may be a change of talker, where none may be lost, or an
-//! intruder, where none may be played. Only what comes next tells them apart, so it waits: for
-//! the talker to fall quiet, or to go on. Passthrough UEs get every packet at once regardless.
+//! The first packet of a second stream may be a change of talker, in which case no packet may be
+//! lost. It may also be an intruder, in which case none may be played. Only later packets tell the
+//! two apart, so the packet waits until the current talker either falls quiet or goes on.
+//! Passthrough UEs get every packet at once regardless.
 
 use std::time::Duration;
 
@@ -12,9 +13,9 @@ use crate::Time;
 use crate::engine::egress::{Run, ticks};
 use crate::wire::RtpHeader;
 
-/// A talker this quiet has finished. It spans one packet of 60 ms and some jitter.
+/// A talker that is silent for this long has finished. It covers a 60 ms packet and some jitter.
 const HANDOVER: Duration = Duration::from_millis(70);
-/// A rival with this many packets waiting takes over with its next.
+/// A second talker with this many packets waiting takes over with its next packet.
 const MAX_WAITING: u8 = 3;
 /// The talker's last packet may be overtaken by its successor's first. More than this many means
 /// that both are talking.
@@ -27,7 +28,7 @@ const MAX_PACKET_TIME: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Talker {
-    /// Names the stretch of packets that share one numbering.
+    /// Identifies the current run: the packets that share one numbering.
     pub run: Run,
     current: Option<Stream>,
     #[serde(rename = "rival")]
@@ -39,17 +40,17 @@ pub struct Talker {
 pub enum PacketClass {
     /// The talker goes on.
     Continues,
-    /// The talker goes on, and what the rival has waiting will not be played.
+    /// The talker goes on, and the second talker's waiting packets are dropped.
     Outlasts,
     /// A new run begins with this packet.
     Restarts,
-    /// A new run begins with the rival's waiting packets, and this one follows them.
+    /// A new run begins with the second talker's waiting packets, and this packet follows them.
     TakesOver,
-    /// It is a rival's, and waits.
+    /// The packet is a second talker's, and waits.
     Waits,
-    /// It is a rival's, and will not be played.
+    /// The packet is a second talker's, and is dropped.
     Ignored,
-    /// It is the talker's, late, and from before a jump in its timestamps.
+    /// The packet is the talker's, but late: it is from before a jump in the timestamps.
     Stray,
 }
 
@@ -62,11 +63,12 @@ struct Stream {
     heard: Time,
 }
 
+/// A stream that arrives on a leg while another talker has it.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct SecondTalker {
     stream: Stream,
     waiting: u8,
-    /// The talker's packets since the rival's first.
+    /// How many packets the current talker has sent since this one's first.
     overlap: u8,
 }
 
@@ -135,13 +137,13 @@ impl Talker {
         self.current.is_some_and(|stream| stream.owns(header))
     }
 
-    /// When a waiting rival takes over, unless the talker is heard again.
+    /// When a waiting second talker takes over, unless the current one is heard again.
     pub fn handover_deadline(&self) -> Option<Time> {
         self.second.filter(|second| second.waiting > 0)?;
         self.current.map(|current| current.heard + HANDOVER)
     }
 
-    /// Makes a waiting rival the talker. False if there is none.
+    /// Makes a waiting second talker the current one. Returns false if there is none.
     pub fn hand_over(&mut self) -> bool {
         let Some(second) = self.second.take_if(|second| second.waiting > 0) else { return false };
         self.current = Some(second.stream);

@@ -22,23 +22,24 @@ pub const NAME_SIZE: usize = 512;
 pub struct Trunking {
     pub trunks: Trunks,
     pub is_guest: bool,
-    /// What the host has last told, or a guest has last heard.
+    /// The status that the owner node last sent, or that a guest last received.
     pub status: Option<Status>,
     pub command_seq: Option<CommandSeq>,
-    /// Floor messages that wait until the host is known to have the trunk. A request that was made in
-    /// SIP is not repeated.
+    /// Floor messages that wait until the owner node is known to have the trunk. They must not be
+    /// lost, because a UE does not repeat a request that it made in SIP.
     pub early: Vec<(Time, Party, Bytes)>,
     pub next_heartbeat: Option<Time>,
-    /// When a guest's UE may next be told off for talking without the floor.
+    /// The earliest time for the next Revoke to a guest's UE for talking without the floor.
     pub next_revoke: Time,
 }
 
-/// What a worker has for all its trunks.
+/// The state that all of a worker's trunks share.
 #[derive(Debug)]
 pub struct TrunkTable {
-    /// By the peer, the key, and whether this node is the guest.
+    /// The key is the peer's address, the group's key, and whether this node is the guest.
     pub routes: HashMap<(Endpoint, TrunkKey, bool), (LegId, NodeId)>,
-    /// A floor keeps a name for long, and must not keep the receive buffer that it came in.
+    /// Buffers for MCPTT IDs. A floor keeps an ID for a long time, and must not hold on to the
+    /// receive buffer that it came in.
     pub names: TxBufferPool,
 }
 

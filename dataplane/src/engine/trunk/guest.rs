@@ -1,4 +1,4 @@
-//! A node that has members of another's group.
+//! The guest's end of a trunk. A guest is a node that has members of another node's group.
 
 use bytes::Bytes;
 
@@ -85,7 +85,8 @@ impl Engine {
         let to = match frame_type {
             Down::Media { kind, is_codec } => {
                 let audio = self.audio_in_frame(leg, source, body, party, is_codec)?;
-                // Ordinary media may have been overtaken by a later status, and so tells nothing.
+                // A later status may have overtaken ordinary media, so only urgent media updates
+                // the kind.
                 if kind.is_urgent() {
                     self.receive_status(leg, Status::Runs(kind), None);
                 }
@@ -111,7 +112,7 @@ impl Engine {
         Ok(())
     }
 
-    /// Brings this worker's call into line with the host's.
+    /// Makes this worker's call match the status from the owner node.
     pub(in crate::engine) fn follow_status(&mut self, id: CallId, status: Status) {
         self.tap_status(id, if let Status::Runs(kind) = status { Some(kind) } else { None });
         match status {
@@ -134,11 +135,14 @@ impl Engine {
         Ok(Audio { source, header, bytes, talker, codec, multicast: false })
     }
 
-    /// The host has the last word, and a guest's hang timer is for when it falls silent. But where
-    /// members have legs of their own, the host knows only a part of the call. Then its word counts if it
-    /// is an order or news, and its silence neither ends the call nor lowers its kind.
+    /// Handles a status from the owner node.
     ///
-    /// Media says nothing of `command_seq`.
+    /// Normally the guest follows every status, and its own hang timer matters only if the owner
+    /// node falls silent. But if members have their own legs, the owner node sees only part of the
+    /// call. Then the guest follows a status only if it results from a command or reports a change.
+    /// Mere inactivity at the owner node neither ends the call nor lowers its kind.
+    ///
+    /// `command_seq` is `None` for a status that was inferred from a media frame.
     fn receive_status(&mut self, leg: LegId, status: Status, command_seq: Option<CommandSeq>) {
         let (id, with_media) = (self.legs[leg].call, command_seq.is_none());
         let Some(trunking) = &mut self.legs[leg].trunking else { return };
@@ -164,7 +168,7 @@ impl Engine {
         if follows {
             self.send_to_followers(id, || Body::Status(status));
             self.follow_status(id, status);
-            // The packet that has brought the news of an emergency must be heard as one.
+            // Select now, so that the packet which announced an emergency is itself heard as one.
             self.settle();
         }
         while let Some(trunking) =

@@ -1,9 +1,10 @@
 //! Calls across nodes.
 //!
-//! One node, the [`owner`], has a group's shared leg and its floor. Each [`guest`] has members of it,
-//! and is to the host what another worker would be, but over a network that loses packets. So the
-//! host tells how the call stands at each change and once a second, and a guest asks when in doubt.
-//! A trunk ends on the worker and the RTP port that have the group.
+//! One node, the [`owner`], has a group's shared leg and its floor. Each [`guest`] node has members
+//! of the group. The owner treats a guest like another worker, except that the network between them
+//! loses packets. So the owner sends the call's status at each change and once a second, and a
+//! guest asks for it when in doubt. A trunk ends on the worker and the RTP port that have the
+//! group.
 
 mod guest;
 mod owner;
@@ -45,7 +46,8 @@ impl Engine {
                 || (None, None, Vec::with_capacity(if is_guest { EARLY_MESSAGES } else { 0 }));
             let (status, command_seq, early) =
                 old.map_or_else(fresh, |old| (old.status, old.command_seq, old.early));
-            // After a failover all groups come at once, and their beats must not.
+            // After a failover all groups are set up at once. A random delay spreads their
+            // heartbeats.
             let next_heartbeat =
                 Some(self.now + HEARTBEAT.mul_f64((self.egress.random() % 1000) as f64 / 1e3));
             let new = Trunking {
@@ -103,7 +105,8 @@ impl Engine {
         }
     }
 
-    /// To be called when a call may have begun or changed its kind, or with why it has ended.
+    /// Call this when a call may have begun or changed its kind, or with the cause when it has
+    /// ended.
     #[inline]
     pub(super) fn note_status(&mut self, call: CallId, ended: Option<EndCause>) {
         let leg = self.calls[call].shared_leg();
@@ -132,7 +135,7 @@ impl Engine {
         }
     }
 
-    /// False if the trunks are at rest, and nothing was sent.
+    /// Sends a heartbeat. Returns false if the call is idle and nothing was sent.
     fn heartbeat(&mut self, leg: LegId) -> bool {
         let runs = self.calls[self.legs[leg].call].is_running();
         match self.legs[leg].trunking.as_deref() {
@@ -145,7 +148,7 @@ impl Engine {
         true
     }
 
-    /// Sends a frame to each peer that `frame_type` has one for. All share the body.
+    /// Sends a frame to each peer for which `frame_for` returns one. All the frames share the body.
     #[inline]
     fn send_frames(
         &mut self,

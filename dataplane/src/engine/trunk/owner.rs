@@ -1,4 +1,4 @@
-//! The node that has a group's shared leg and its floor.
+//! The owner node's end of a trunk. The owner node has the group's shared leg and its floor.
 
 use bytes::Bytes;
 
@@ -14,7 +14,8 @@ use crate::wire::floor::Message;
 use crate::wire::trunk::{Down, ForwardedFloorMessage, Frame, FrameType, Status, Up};
 
 impl Engine {
-    /// One copy for each guest. That of an ordinary call must not hold up an emergency's fan-out.
+    /// Sends one copy to each guest. An ordinary call's copies go last, so that they cannot delay
+    /// an emergency's fan-out.
     #[inline]
     pub(in crate::engine) fn media_to_guests(&mut self, leg: LegId, audio: &Audio) {
         if !self.has_guests(leg) || self.calls[self.legs[leg].call].suspended {
@@ -49,8 +50,8 @@ impl Engine {
         }
     }
 
-    /// To be called before a command sets a call's kind or ends it. Guests obey that, even if it is no
-    /// change here.
+    /// Call this before a command sets a call's kind or ends it. Guests obey the command even if it
+    /// changes nothing on this node.
     pub(in crate::engine) fn note_command(&mut self, call: CallId) {
         let leg = &mut self.legs[self.calls[call].shared_leg()];
         if let Some(trunking) = leg.trunking.as_mut().filter(|own| !own.is_guest) {
@@ -59,7 +60,8 @@ impl Engine {
         }
     }
 
-    /// With the latest Taken or Idle, for a guest that is new or has missed it.
+    /// Sends the call's status. The frame includes the latest Taken or Idle, for a guest that is
+    /// new or has missed it.
     pub(super) fn send_status(&mut self, id: LegId, only: Option<NodeId>) {
         let leg = &mut self.legs[id];
         let (call, Some(trunking)) = (&self.calls[leg.call], &mut leg.trunking) else { return };
@@ -85,7 +87,7 @@ impl Engine {
         let call = self.legs[leg].call;
         let party = ue.map(|(worker, ue)| Party { node: Some(node), worker, ue });
         match (frame_type, party) {
-            // While the call runs, the beat answers.
+            // While the call runs, the next heartbeat is the answer.
             (Up::Ask { is_new: false }, _) if self.calls[call].is_running() => {}
             (Up::Ask { .. }, _) => self.send_status(leg, Some(node)),
             (_, None) => return Err(DropReason::Malformed),
@@ -100,7 +102,7 @@ impl Engine {
                     ForwardedFloorMessage::parse(&body).ok_or(DropReason::MalformedFloor)?;
                 let message =
                     Message::first(forwarded.message).ok_or(DropReason::MalformedFloor)?;
-                // Without room for its name, a UE still gets its turn.
+                // If there is no room to store the UE's MCPTT ID, its request is still served.
                 let name = Some(forwarded.identity).filter(|name| name.len() <= NAME_SIZE);
                 let identity = name.and_then(|name| self.trunk_table.names.copy(name));
                 let (identity, ForwardedFloorMessage { rights, implicit, has_other_members, .. }) =
@@ -114,7 +116,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Takes the UEs of nodes that are guests no longer off the floor, the talker last.
+    /// Removes from the floor the UEs of nodes that are no longer guests. The talker goes last, so
+    /// that the floor does not pass to another of them.
     pub(super) fn remove_departed(&mut self, id: LegId) {
         let leg = &self.legs[id];
         let Some((talker, waiting)) = leg.floor.as_deref().map(Floor::parties) else { return };
@@ -124,7 +127,8 @@ impl Engine {
         Vec::from_iter(departed).into_iter().for_each(|party| self.take_leave(id, party));
     }
 
-    /// Its node has missed the end of its turn, or this one has been restarted.
+    /// Revokes a guest's UE that talks without the floor. Either the guest missed the end of the
+    /// grant, or this node has restarted.
     #[cold]
     fn revoke_unpermitted_guest(&mut self, leg: LegId, party: Party) {
         let now = self.now;
@@ -141,7 +145,8 @@ impl Engine {
         self.legs[leg].trunking.as_ref().is_some_and(|trunking| !trunking.is_guest)
     }
 
-    /// A UE is named to its own node alone.
+    /// Sends a frame to every guest, or to `only`. A UE's id is included only for that UE's own
+    /// node.
     fn send_to_guests(
         &mut self,
         leg: LegId,

@@ -38,9 +38,9 @@ const ARMS_PER_TURN: usize = SLICE;
 // The user data of a receive is its socket's slot. These lie above any slot.
 const WAKER: u64 = u64::MAX;
 const CANCEL: u64 = u64::MAX - 1;
-/// Plus the datagram's place in its slice.
+/// A send's user data is this plus the datagram's position in its slice.
 const SEND: u64 = 1 << 32;
-/// The kernel refuses it, as it would the descriptor of a socket that has been closed.
+/// Stands for a missing socket. The kernel refuses it as it would a closed descriptor.
 const NO_SOCKET: RawFd = -1;
 
 pub struct Uring {
@@ -50,7 +50,7 @@ pub struct Uring {
     sockets: SocketTable,
     /// Whether each attached socket has a receive running.
     armed: PerSocket<bool>,
-    /// The sockets that have none, in the order in which they get one.
+    /// The sockets with no receive running, in the order in which they will be armed.
     unarmed: VecDeque<SocketId>,
     /// Whether a receive has ended on a datagram, and so may have left others in its socket.
     ended_early: bool,
@@ -60,7 +60,7 @@ pub struct Uring {
     /// Tells every multishot receive how much of a buffer to set aside for the source address.
     layout: Box<libc::msghdr>,
     outbound: Box<[Outbound]>,
-    /// The places in the slice of the sends that have failed, each with its error.
+    /// The position in the slice of each send that has failed, with its error.
     failed: Vec<(usize, i32)>,
     received: Vec<Received>,
     monitor: Arc<Monitor>,
@@ -100,7 +100,8 @@ impl Uring {
             .setup_submit_all()
             .setup_cqsize(COMPLETIONS)
             .build(SUBMISSIONS)?;
-        // A filter may allow the set-up and refuse the use; find that out while there is a choice.
+        // A seccomp filter may allow the set-up but refuse submissions. Find out now, while another
+        // driver can still be chosen.
         ring.submit()?;
         // SAFETY: the kernel receives only inside calls on `ring`, and `buffers` goes with it.
         let buffers = unsafe { BufferRing::register(&ring, ring_buffers) }?;
@@ -135,7 +136,8 @@ impl Uring {
         self.sockets.origin(id)
     }
 
-    /// A receive that finds no buffer ends at once, so they are armed only while there are some.
+    /// Arms receives. One that finds no buffer ends at once, so they are armed only while there are
+    /// buffers.
     fn arm(&mut self) -> io::Result<()> {
         if !std::mem::replace(&mut self.waker_armed, true) {
             let poll = opcode::PollAdd::new(Fd(self.waker.as_raw_fd()), libc::POLLIN as u32);
@@ -225,8 +227,8 @@ impl Uring {
         }
     }
 
-    /// Repeats on new senders what full ones have refused. Counts the sends that fail for good, and
-    /// returns their number.
+    /// Retries on new senders the sends that a full sender refused. Counts the sends that still
+    /// fail, and returns their number.
     ///
     /// # Safety
     ///
@@ -311,7 +313,7 @@ impl Driver for Uring {
 
     fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>> {
         self.pool.reclaim_some();
-        // With datagrams in hand, more buffers could mean more than `received` has room for.
+        // While datagrams are waiting to be returned, more buffers could overflow `received`.
         if self.received.is_empty() {
             self.buffers.refill(&mut self.pool);
             self.arm()?;
@@ -323,8 +325,9 @@ impl Driver for Uring {
             };
             self.enter([timeout, longest].into_iter().flatten().min())?;
         }
-        // An empty datagram ends a multishot receive. With one turn for each, a run of keep-alives
-        // would hold up the voice behind it. Every round takes a buffer, so this ends.
+        // An empty datagram ends a multishot receive. If each took a turn of the loop, a run of
+        // keep-alives would delay the voice behind it, so arm again now. Every round uses a buffer,
+        // so this loop ends.
         while std::mem::take(&mut self.ended_early) {
             self.arm()?;
             self.enter(Some(Duration::ZERO))?;

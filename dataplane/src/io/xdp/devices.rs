@@ -1,4 +1,5 @@
-//! Opens the devices for all workers, and keeps their paths true to the kernel's tables.
+//! Opens the AF_XDP devices for all workers, and updates their paths when the kernel's tables
+//! change.
 
 #![forbid(unsafe_code)]
 
@@ -20,7 +21,7 @@ use super::{network, pass_program};
 
 /// How often each neighbour gets a datagram by the socket path.
 const REFRESH: Duration = Duration::from_secs(1);
-/// Changes come in clumps, and one reading serves for all of a clump.
+/// Changes come in bursts. Waiting this long lets one reading of the tables cover a whole burst.
 const SETTLE: Duration = Duration::from_millis(5);
 
 /// What the AF_XDP driver sends through.
@@ -35,7 +36,7 @@ pub struct XdpSettings {
     pub copy: bool,
 }
 
-/// One worker's share of the uplink.
+/// One worker's AF_XDP queues, and the paths that choose between them.
 pub struct XdpQueues {
     pub(super) paths: Arc<ArcSwap<Paths>>,
     /// By device. `None` where the device has no queue left for this worker.
@@ -48,7 +49,7 @@ impl std::fmt::Debug for XdpQueues {
     }
 }
 
-/// Follows the kernel's tables until it is dropped.
+/// The open devices, with a thread that follows the kernel's tables until this is dropped.
 #[derive(Debug)]
 pub struct XdpDevices {
     /// The thread stops when this closes.
@@ -68,7 +69,7 @@ struct RouteWatcher {
 
 impl XdpDevices {
     pub fn open(settings: &XdpSettings, workers: usize) -> io::Result<(Self, Vec<XdpQueues>)> {
-        // Before the first reading, so that no change falls between the two.
+        // Subscribe before the first reading, so that no change falls between the two.
         let changes = network::subscribe()?;
         let network = network::read()?;
         let devices = devices(&network, settings)?;
@@ -113,7 +114,7 @@ impl RouteWatcher {
     fn run(mut self) {
         let mut refreshed = Instant::now();
         let mut outdated = false;
-        // Held until the next change, so that no worker is the one to free it.
+        // The old paths are kept until the next change, so that no worker has to free them.
         let mut _retired;
         loop {
             let timeout = Timespec::try_from(REFRESH.saturating_sub(refreshed.elapsed())).ok();
@@ -128,7 +129,8 @@ impl RouteWatcher {
             }
             if outdated {
                 thread::sleep(SETTLE);
-                // What changed does not matter, nor whether notices were lost: all is read again.
+                // All tables are read again, so the notices can be discarded, and lost ones do not
+                // matter.
                 while self.changes.recv(&mut &mut [0; 64][..], 0).is_ok() {}
                 let reading = network::read();
                 outdated = reading.is_err();
@@ -176,7 +178,8 @@ fn devices<'a>(network: &'a Network, settings: &XdpSettings) -> io::Result<Vec<&
     Ok(devices)
 }
 
-/// A queue for each worker, as far as the device has them. Zero-copy if all goes well with that.
+/// Opens a queue for each worker, as far as the device has queues. Uses zero-copy mode if that
+/// works, and copy mode otherwise.
 fn open_device(
     device: &Link,
     workers: usize,

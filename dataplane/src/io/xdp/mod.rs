@@ -1,8 +1,9 @@
 //! The AF_XDP driver: frames go straight to the device, past the kernel's UDP stack, which is most
 //! of the cost of a packet. It only sends; io_uring goes on receiving.
 //!
-//! Whatever it cannot address for certain takes the socket path instead: local and unresolved
-//! destinations, other devices, unusual routes. So the kernel has the last word on each of those.
+//! A datagram that the driver cannot address with certainty is sent through a socket instead, where
+//! the kernel routes it. That covers local and unresolved destinations, other devices and unusual
+//! routes.
 
 mod devices;
 mod frame;
@@ -34,7 +35,7 @@ use queue::TxQueue;
 
 pub(crate) struct Xdp {
     sockets: Uring,
-    /// Without one, all takes the socket path.
+    /// Until the worker has its queues, every datagram is sent through a socket.
     xdp_queues: Option<XdpQueues>,
     monitor: Arc<Monitor>,
 }
@@ -64,7 +65,7 @@ impl Driver for Xdp {
     }
 
     fn listen(&mut self, listens: bool) -> io::Result<()> {
-        // What a successor sends must not overtake these frames.
+        // Frames that the next process sends after an upgrade must not overtake these.
         if !listens {
             self.drain();
         }
@@ -72,7 +73,7 @@ impl Driver for Xdp {
     }
 
     fn take_xdp_queues(&mut self, xdp_queues: XdpQueues) {
-        // A thread's first load allocates.
+        // A thread's first load allocates, so do it now and not on the packet path.
         drop(xdp_queues.paths.load());
         self.xdp_queues = Some(xdp_queues);
     }
@@ -110,7 +111,8 @@ impl Driver for Xdp {
                 continue;
             };
             if hop.take_refresh() {
-                // In its turn, so that it neither passes nor trails another to the same UE.
+                // Flush and send at once, so that this datagram keeps its order among those to the
+                // same UE.
                 flush(queues, &self.monitor);
                 self.sockets.send([datagram].into_iter())?;
             } else if !queue.push(|frame| framer.write(frame, &hop.link, origin, datagram)) {

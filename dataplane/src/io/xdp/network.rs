@@ -82,7 +82,8 @@ fn link(message: LinkMessage) -> Link {
             _ => {}
         }
     }
-    // Without its parent at hand a VLAN interface is a device like any other, and tags by itself.
+    // If its parent is in another namespace, a VLAN interface is treated as a device that adds its
+    // own tag.
     Link { vlan: parent.zip(tag).filter(|_| !parent_is_elsewhere), ..link }
 }
 

@@ -122,10 +122,10 @@ impl Network {
         })
     }
 
-    /// The routes that packets from `source` can take, each to be overridden by those after it.
+    /// The routes that packets from `source` can take. A later route overrides an earlier one.
     fn routes_from(&self, source: IpAddr) -> Vec<&Route> {
         let rules = self.rules.iter().filter(|rule| rule.from.contains(source));
-        // What is left when a rule that we cannot follow is reached, is left to the kernel.
+        // Stop at the first rule that this code cannot follow. The kernel routes whatever is left.
         let tables: Vec<_> = rules.map_while(|rule| rule.table).collect();
         let precedence = |route: &Route| tables.iter().position(|&table| table == route.table);
         let usable = |route: &&Route| {
@@ -172,8 +172,8 @@ impl Paths {
         Finder { paths: self, last: None }
     }
 
-    /// Has the next datagram to each learned neighbour take the socket path. The kernel sees none
-    /// of our frames, and checks that a neighbour is still there only if it has been sending to it.
+    /// Makes the next datagram to each learned neighbour go through a socket. The kernel sees no
+    /// AF_XDP frame, and it checks that a neighbour is still there only if it has sent to it.
     pub fn ask_for_refresh(&self) {
         self.hops.iter().for_each(|hop| hop.refresh_due.store(!hop.permanent, Relaxed));
     }
@@ -236,7 +236,7 @@ fn number(ip: IpAddr) -> u128 {
     }
 }
 
-/// Gives a range a value, over whatever it had. Each key's value holds up to the next key.
+/// Sets the value of a range, replacing what was there. Each key's value holds up to the next key.
 fn set_range(
     ranges: &mut BTreeMap<u128, Option<usize>>,
     range: RangeInclusive<u128>,

@@ -30,11 +30,12 @@ const SEND_CHUNKS: u32 = 1024;
 const RECEIVE_CHUNKS: u32 = 8192;
 /// A device that takes no frame for this long is no longer waited for.
 const STALL_TIMEOUT: Duration = Duration::from_millis(50);
-/// A queue stays busy for a moment after its last owner has gone.
+/// A queue stays busy for a moment after its last owner has gone, so a bind is retried for this
+/// long.
 const BIND_TIMEOUT: Duration = Duration::from_secs(2);
 /// `XDP_MAX_TX_SKB_BUDGET`: how many frames a call may send in copy mode. Since Linux 6.17.
 const COPY_BUDGET: libc::c_int = 9;
-/// What a call sends where that cannot be set.
+/// How many frames a call sends on kernels where the budget cannot be set.
 const FIXED_BUDGET: u32 = 32;
 
 const _: () = assert!(3 * STAGGER + FRAME <= CHUNK);
@@ -51,14 +52,14 @@ pub struct TxQueue {
     free: Vec<u64>,
     tx: Ring<libc::xdp_desc>,
     completions: Ring<u64>,
-    /// Our index in the one ring and the other.
+    /// This side's indexes in `tx` and in `completions`.
     produced: u32,
     completed: u32,
     /// How far into `tx` the kernel was last seen to be.
     taken: u32,
     /// Frames beyond `taken` that the device has dropped.
     dropped_ahead: usize,
-    /// Since when it has been waited for without `completed` moving, and the value of that.
+    /// When the wait for the device began, and the value of `completed` then. Progress resets it.
     waited_for: Option<(Instant, u32)>,
 }
 
@@ -99,7 +100,8 @@ impl TxQueue {
                 Ring::map(fd, libc::XDP_UMEM_PGOFF_FILL_RING, offsets.fr, fill_size)?,
             )
         };
-        // Once is enough: what arrives is passed on to the stack, and its chunk used again.
+        // Filling once is enough: received frames are passed on to the stack, and their chunks
+        // reused.
         for index in 0..receive_chunks {
             // SAFETY: nothing has been produced yet, so every entry is ours.
             unsafe { fill.write(index, u64::from(SEND_CHUNKS + index) * CHUNK as u64) };
@@ -140,7 +142,8 @@ impl TxQueue {
         })
     }
 
-    /// Queues the frame that `write` makes and returns the length of. False if there is no room.
+    /// Queues one frame, which `write` builds and returns the length of. Returns false if there is
+    /// no room.
     #[inline]
     pub fn push(&mut self, write: impl FnOnce(&mut [u8; FRAME]) -> usize) -> bool {
         if self.free.is_empty() {
@@ -192,7 +195,7 @@ impl TxQueue {
         self.free.len() < count && self.makes_progress()
     }
 
-    /// The same for the frames that it has yet to take.
+    /// Whether the device has frames left to take, and is still making progress.
     pub(super) fn is_draining(&mut self) -> bool {
         self.taken != self.produced && self.makes_progress()
     }

@@ -85,7 +85,7 @@ impl MessageType {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Field(pub u8);
 
-/// Of floor control (`MCPT`).
+/// The fields of floor control (`MCPT`).
 #[allow(missing_docs, reason = "these are the standard's names")]
 impl Field {
     pub const PRIORITY: Self = Self(0);
@@ -107,7 +107,7 @@ impl Field {
     pub const MEDIA_FLOW: Self = Self(24);
 }
 
-/// Of pre-established session control (`MCPC`).
+/// The fields of pre-established session control (`MCPC`).
 #[allow(missing_docs, reason = "these are the standard's names")]
 impl Field {
     pub const MEDIA_STREAMS: Self = Self(0);
@@ -117,7 +117,7 @@ impl Field {
     pub const REASON_CODE: Self = Self(6);
 }
 
-/// Of multicast subchannel control (`MCMC`).
+/// The fields of multicast subchannel control (`MCMC`).
 #[allow(missing_docs, reason = "these are the standard's names")]
 impl Field {
     pub const SUBCHANNEL: Self = Self(0);

@@ -31,7 +31,7 @@ pub enum FloorError {
     Unknown,
 }
 
-/// The messages in a datagram. Nothing follows broken framing.
+/// The messages in a datagram. Iteration stops after a framing error.
 pub fn messages(datagram: &[u8]) -> impl Iterator<Item = Result<Message<'_>, FloorError>> {
     let mut rest = Some(datagram);
     std::iter::from_fn(move || {
@@ -49,7 +49,7 @@ pub fn messages(datagram: &[u8]) -> impl Iterator<Item = Result<Message<'_>, Flo
 }
 
 impl<'a> Message<'a> {
-    /// The first message in `bytes`, if it is sound.
+    /// The first message in `bytes`, if it is valid.
     pub fn first(bytes: &'a [u8]) -> Option<Self> {
         messages(bytes).next()?.ok()
     }
@@ -76,7 +76,8 @@ impl<'a> Message<'a> {
 
         let message = Self { kind, header, bytes, fields };
         let mut rest = fields;
-        // Senders disagree on the layout of the SSRC list, so nothing from there on is held against them.
+        // Senders disagree on the layout of the SSRC list, so the framing is not checked from there
+        // on.
         while let [id, ..] = *rest
             && Field(id) != Field::SSRC_LIST
         {
@@ -85,7 +86,7 @@ impl<'a> Message<'a> {
         Ok(message)
     }
 
-    /// What it is.
+    /// The message's type.
     pub fn kind(self) -> MessageType {
         self.kind
     }
@@ -100,7 +101,7 @@ impl<'a> Message<'a> {
         u32::from_be_bytes([self.header[4], self.header[5], self.header[6], self.header[7]])
     }
 
-    /// All of it, as it came.
+    /// The whole message, as it was received.
     pub fn as_bytes(self) -> &'a [u8] {
         self.bytes
     }

@@ -1,4 +1,4 @@
-//! What a hosted floor has to say, and how that reads on the wire.
+//! The output of a local floor server, and the encoding of its messages.
 
 use std::time::Duration;
 
@@ -15,6 +15,7 @@ pub const CANCEL_REQUEST: u16 = 0;
 const CANCEL_RESULT: u16 = 1;
 pub const CANCEL_NOTIFICATION: u16 = 2;
 
+/// Something that a floor server asks the engine to do.
 #[derive(Clone, Debug)]
 pub enum FloorAction {
     Send(Addressee, FloorMessage),
@@ -22,6 +23,7 @@ pub enum FloorAction {
     WantAdmission(bool),
 }
 
+/// A floor message that the node sends, before it is encoded.
 #[derive(Clone, Debug)]
 pub enum FloorMessage {
     Granted { duration: Duration, audio_ssrc: u32, priority: u8 },

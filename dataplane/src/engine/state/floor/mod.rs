@@ -1,6 +1,6 @@
 //! The state machines of floor control (TS 24.380).
 //!
-//! A leg's [`Floor`] is either a [`Server`] that the node hosts, or a [`Proxy`] that follows a
+//! A leg's [`Floor`] is either a [`Server`] that runs in the node, or a [`Proxy`] that follows a
 //! controlling server elsewhere. Each UE has a [`UeFloorState`] on its own worker.
 
 mod message;
@@ -29,27 +29,29 @@ use crate::types::{FloorRights, NodeId, UeId, WorkerId};
 /// How long after a Release or an Idle the audio that it overtook is still played.
 pub const TAIL: Duration = Duration::from_millis(200);
 
-/// A UE, among those of all nodes.
+/// Identifies a UE within the cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Party {
-    /// `None` for this one.
+    /// `None` for this node.
     pub node: Option<NodeId>,
     pub worker: WorkerId,
     pub ue: UeId,
 }
 
-/// With its MCPTT ID, which is empty if that is not known.
+/// A party and its MCPTT ID. The ID is empty if it is not known.
 pub type Named = (Party, Bytes);
 
-/// The sender of a floor message. A floor keeps no list of members, so this comes with each.
+/// The sender of a floor message. A floor keeps no list of members, so each message carries this.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Participant {
     pub party: Party,
     pub identity: Bytes,
     pub rights: FloorRights,
-    /// Whether it spoke in SIP, and so will not repeat itself if the answer is lost.
+    /// Whether the request was made in SIP. The UE does not repeat such a request if the answer is
+    /// lost.
     pub implicit: bool,
-    /// Whether its node, which is a guest, has other members. The host may not have been told yet.
+    /// Whether the sender's node is a guest with other members, which the owner node may not know
+    /// yet.
     #[serde(rename = "has_company")]
     pub has_other_members: bool,
 }
@@ -62,6 +64,7 @@ pub enum Addressee {
     AllBut(Option<Party>),
 }
 
+/// The floor of one leg.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Floor {
     #[serde(rename = "Hosted")]
@@ -70,7 +73,7 @@ pub enum Floor {
 }
 
 impl Floor {
-    /// The hop to its controlling server, if that is protected.
+    /// The SRTCP context for the controlling server, if its messages are protected.
     pub fn srtcp(&mut self) -> Option<&mut SrtcpContext> {
         if let Self::Remote(proxy) = self { proxy.srtcp.as_deref_mut() } else { None }
     }

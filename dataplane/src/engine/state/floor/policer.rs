@@ -1,4 +1,5 @@
-//! Holds a UE to a rate that no handset needs to pass. Each of its packets can become thousands.
+//! Limits a UE's packet rate to more than any handset needs. The limit matters because each packet
+//! can fan out to thousands.
 
 use std::time::Duration;
 
@@ -6,13 +7,14 @@ use crate::Time;
 use crate::monitor::DropReason;
 use crate::types::Channel;
 
-/// What a packet costs: 200 a second of voice, and 100 of floor control.
+/// The time that each packet uses up. This allows 200 voice packets and 100 floor messages a
+/// second.
 const VOICE: Duration = Duration::from_millis(5);
 const FLOOR: Duration = Duration::from_millis(10);
-/// How much can be saved up, for what a radio link delivers at once after an outage.
+/// The burst allowance, for the packets that a radio link delivers at once after an outage.
 const BURST: Duration = Duration::from_secs(3);
 
-/// For each channel, until when the packets so far are paid for.
+/// For each channel, the time up to which the allowance has been used.
 #[derive(Debug, Default)]
 pub struct Policer([Time; 2]);
 

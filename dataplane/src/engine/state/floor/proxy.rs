@@ -1,7 +1,8 @@
-//! Follows a floor that a controlling server holds, to know whom its messages are for.
+//! Follows a floor that a controlling server runs, in order to know which UE each message is for.
 //!
-//! On a UE's own leg that is plain. On a shared leg an answer is matched to its request by User ID
-//! or by header SSRC if the server echoes either, and else by the order of the requests.
+//! On a UE's own leg, every message is for that UE. On a shared leg, an answer is matched to its
+//! request by User ID or header SSRC if the server echoes either, and otherwise by the order of the
+//! requests.
 
 use std::time::Duration;
 
@@ -15,7 +16,8 @@ use crate::wire::floor::{Field, Message, MessageType};
 
 /// The most UEs that wait for a server at once.
 const MAX_REQUESTERS: usize = 16;
-/// A question this old was lost. Its UE will have repeated it, if it still cares.
+/// A request that is unanswered for this long counts as lost. A UE that still wants the floor will
+/// have repeated it.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -32,23 +34,27 @@ pub struct Proxy {
     /// The last UE to send anything, which acknowledgements are for.
     last_sender: Option<Party>,
     tail: Option<(Party, Time)>,
-    /// The last UE to talk and its audio's SSRC, by which its burst is known when it comes back.
+    /// The last UE to talk and its audio SSRC, which identify its burst when the server sends it
+    /// back.
     last_voice: Option<(Party, u32)>,
 }
 
+/// A UE that has asked the server for the floor.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Requester {
     party: Party,
     identity: Bytes,
     ssrc: u32,
-    /// When it last asked something that has not been answered.
+    /// When it sent its latest unanswered request.
     asked: Option<Time>,
     /// Its position, once the server has queued it.
     position: Option<u8>,
-    /// When it gave up. It is remembered for a while, lest another get an answer that was on its way.
+    /// When it withdrew. It is remembered for a while, so that an answer in flight does not go to
+    /// another UE.
     left: Option<Time>,
 }
 
+/// The UE to which the server has granted the floor.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Holder {
     #[serde(rename = "asker")]
@@ -79,7 +85,7 @@ impl Proxy {
             || self.last_sender.or(self.talker()).is_some()
     }
 
-    /// Goes on from another's state, with its own keys and its own room for askers.
+    /// Takes over another proxy's state, but keeps its own keys and its own reserved memory.
     pub fn resume(&mut self, mut snapshot: Self) {
         snapshot.requesters.drain(..).for_each(|requester| self.remember(requester));
         *self = Self {
@@ -129,7 +135,8 @@ impl Proxy {
         }
     }
 
-    /// Lets a UE go. Returns the SSRC to release with, if the server may think that it talks or waits.
+    /// Removes a UE. If the server may think that the UE talks or waits, returns the SSRC with
+    /// which to send a Release.
     pub fn leave(&mut self, now: Time, party: Party) -> Option<u32> {
         let holder = self
             .holder
@@ -160,7 +167,8 @@ impl Proxy {
         self.last_voice.filter(|&(_, own)| own == ssrc).map(|(party, _)| party)
     }
 
-    /// Takes a message from the server, and says whom it is for. `only` is the UE of an own leg.
+    /// Handles a message from the server, and returns whom it is for. On a UE's own leg, `only` is
+    /// that UE.
     pub fn route(
         &mut self,
         now: Time,
@@ -227,7 +235,7 @@ impl Proxy {
             !holder.revoked && (audio_ssrc.is_none() || holder.audio_ssrc == audio_ssrc)
         });
         let repeated = repeat.map(|holder| holder.requester.party);
-        // With no SSRC to tell by, an open question makes it an answer and not a repeat.
+        // Without an audio SSRC, a Granted counts as a repeat only if no request is unanswered.
         let certain = repeated.filter(|_| {
             audio_ssrc.is_some()
                 || self.requesters.iter().all(|requester| requester.asked.is_none())
@@ -294,7 +302,7 @@ impl Proxy {
 }
 
 impl Holder {
-    /// Whether a Taken tells of this talker, and not of the one who follows it.
+    /// Whether a Taken announces this talker, and not the next one.
     fn is_named_by(&mut self, taken: Message<'_>) -> bool {
         let first = !std::mem::replace(&mut self.announced, true);
         match self.audio_ssrc.zip(taken.audio_ssrc()) {

@@ -1,7 +1,7 @@
-//! The floor control server of a group that the node hosts (TS 24.380, clause 6.3).
+//! The floor control server of a group whose floor the node controls (TS 24.380, clause 6.3).
 //!
-//! It knows only the talker and those who wait. What another participant is to be told follows
-//! from that, so there is no state machine for each.
+//! The server knows only the talker and the queued requests. Every message to another participant
+//! follows from those, so it keeps no state machine for each participant.
 
 use std::collections::VecDeque;
 
@@ -25,14 +25,14 @@ pub struct Server {
     grant: Option<FloorGrant>,
     /// While the floor is idle, these wait for the call to be admitted.
     queue: Requests<Request>,
-    /// The last to release the floor, and until when its audio is still taken.
+    /// The last participant to release the floor, and until when its audio is still accepted.
     tail: Option<(Party, Time)>,
     idle_repeats: Option<Repeats>,
     sequence: u16,
     last_audio_ssrc: u32,
 }
 
-/// What the server needs to know of its call, and where its words go.
+/// What the server needs to know of its call, and the queue that its actions go to.
 pub struct Context<'a> {
     pub now: Time,
     pub kind: Kind,
@@ -46,12 +46,13 @@ struct Request {
     priority: u8,
 }
 
-/// One participant's time on the floor.
+/// One participant's permission to talk.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct FloorGrant {
     request: Request,
     audio_ssrc: u32,
-    /// The grant or the latest packet, from which T1 runs, and the first packet, from which T2 does.
+    /// T1 runs from `heard`, which is the grant or the latest packet. T2 runs from `began`, which
+    /// is the first packet.
     heard: Time,
     began: Option<Time>,
     grant_repeats: Option<Repeats>,
@@ -95,7 +96,7 @@ impl Server {
         self.sequence != 0 || self.grant.is_some() || self.waiting().next().is_some()
     }
 
-    /// Goes on from another's state, under its own rules.
+    /// Takes over another server's state, but keeps its own rules.
     pub fn resume(&mut self, snapshot: Self) {
         let rules = std::mem::replace(self, snapshot).rules;
         self.set_rules(rules);
@@ -191,7 +192,7 @@ impl Server {
         }
     }
 
-    /// Cancels a participant's request on the operator's word.
+    /// Cancels a participant's request at the operator's command.
     pub fn cancel(&mut self, cx: &mut Context<'_>, party: Party) {
         self.cancel_where(cx, |request| request.from.party == party);
     }
@@ -217,7 +218,7 @@ impl Server {
         }
     }
 
-    /// Ends the turn at once, and denies all who wait.
+    /// Ends the current grant at once, and denies every queued request.
     pub fn close(&mut self, cx: &mut Context<'_>, cause: RevokeCause) {
         let denial = match cause {
             RevokeCause::NoResources => DenyCause::NoResources,
@@ -234,7 +235,7 @@ impl Server {
         }
     }
 
-    /// Tells everyone how the floor stands.
+    /// Sends Taken or Idle to everyone but the talker.
     pub fn announce_to_all(&mut self, cx: &mut Context<'_>) {
         self.announce(cx, Addressee::AllBut(self.talker()));
     }
@@ -292,7 +293,7 @@ impl Server {
             }
             (None, _) => false,
         };
-        // A repeat keeps its place, unless it asks for another priority.
+        // A repeated request keeps its position, unless it asks for another priority.
         self.queue.cancel(|other| other.from.party == party && other.priority != request.priority);
         if !self.waiting().any(|other| other == party) {
             if self.grant.is_some() && !preemptive && !queueing {
@@ -325,7 +326,7 @@ impl Server {
     }
 
     fn grant(&mut self, cx: &mut Context<'_>, request: Request, sends: u8) {
-        // A full-period generator: no SSRC comes twice under one end-to-end key.
+        // This generator has a full period, so no SSRC is used twice under one end-to-end key.
         self.last_audio_ssrc =
             self.last_audio_ssrc.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
         self.idle_repeats = None;
@@ -341,10 +342,12 @@ impl Server {
         self.announce_to_all(cx);
     }
 
-    /// Its requester is not repeating the request, so the grant is repeated instead.
+    /// A queued participant no longer repeats its request, so the server repeats the Granted in
+    /// case it is lost.
     fn grant_from_queue(&mut self, cx: &mut Context<'_>, request: Request) {
         self.grant(cx, request, self.rules.grant_sends);
-        // Those who cannot queue were only waiting to be next.
+        // Participants that did not negotiate queueing were only waiting to be next, so deny them
+        // now.
         let broadcast = cx.kind == Kind::Broadcast;
         self.deny_where(cx, DenyCause::FloorTaken, |request| {
             broadcast || !request.from.rights.queueing
@@ -377,7 +380,7 @@ impl Server {
         }
     }
 
-    /// Tells the talker how it stands.
+    /// Sends the talker a Granted, or a Revoke if its grant has been revoked.
     fn send_grant_or_revoke(&self, cx: &mut Context<'_>) {
         let Some(grant) = &self.grant else { return };
         let duration = grant.began.unwrap_or(cx.now) + self.rules.max_talk - cx.now;
@@ -413,7 +416,8 @@ impl Server {
         cx.send(party, FloorMessage::QueuePosition { position, priority });
     }
 
-    /// With no list, all are meant. Anyone may list itself alone.
+    /// Cancels the requests that a message lists, or all requests if it has no list. A participant
+    /// needs no authority to list only itself.
     fn cancel_listed(
         &mut self,
         cx: &mut Context<'_>,
@@ -488,7 +492,7 @@ impl Repeats {
         (sends > 1).then(|| Self { next: now + rules.repeat, left: sends - 1 })
     }
 
-    /// Whether one is due now.
+    /// Returns whether a repeat is due now, and if so schedules the next.
     fn fire(repeats: &mut Option<Self>, now: Time, rules: &FloorRules) -> bool {
         let Some(due) = repeats.filter(|repeats| repeats.next <= now) else { return false };
         *repeats = Self::after_first(due.left, now, rules);

@@ -1,4 +1,4 @@
-//! The receiving end of a hop whose floor control is protected: its keys and replay windows.
+//! The SRTCP state for one peer's floor messages: the keys and the replay windows.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -7,13 +7,14 @@ use crate::engine::buffers::TxBufferPool;
 use crate::monitor::DropReason;
 use crate::wire::srtcp::{Opened, SrtcpKey};
 
-/// The most senders followed under one key. A UE has an SSRC for each of its calls.
+/// The most SSRCs that are tracked under one key. A UE has an SSRC for each of its calls.
 const MAX_SENDERS: usize = 64;
 
 #[derive(Clone, Debug)]
 pub struct SrtcpContext {
     current: KeyState,
-    /// A peer changes its key a little later than the node, so the one before is still taken.
+    /// The previous key. It is still accepted, because a peer changes its key a little after the
+    /// node.
     former: Option<KeyState>,
 }
 
@@ -32,7 +33,7 @@ pub struct Window {
 }
 
 impl SrtcpContext {
-    /// Gives a hop its key, or takes it away. The same key again keeps its windows.
+    /// Sets or removes a context's key. Setting the same key again keeps the replay windows.
     pub fn set_key(context: &mut Option<Box<Self>>, key: Option<&SrtcpKey>) {
         let Some(key) = key else { return *context = None };
         let fresh = || KeyState { key: key.clone(), windows: Vec::with_capacity(MAX_SENDERS) };
@@ -61,7 +62,7 @@ impl SrtcpContext {
         self.current.key.clone()
     }
 
-    /// The floor messages in a datagram that is authentic and new.
+    /// Decrypts a datagram, if it is authentic and not a replay.
     pub fn open(
         &mut self,
         datagram: &[u8],
@@ -76,7 +77,8 @@ impl SrtcpContext {
             (None, _) => Err(DropReason::NotAuthentic),
             (Some(false), _) => Err(DropReason::Replayed),
             (Some(true), messages) => {
-                // The peer has the new key, so whoever holds the old one is not the peer.
+                // Once the peer has used the new key, a packet under the old one cannot be from the
+                // peer.
                 self.former.take_if(|_| !self.current.windows.is_empty());
                 Ok(messages)
             }

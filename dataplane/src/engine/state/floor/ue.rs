@@ -11,25 +11,30 @@ use crate::tables::UeFloorProfile;
 use crate::types::{CallId, FloorRights};
 use crate::wire::floor::MessageType;
 
-/// A grant whose end was never heard of lapses after this much silence: the most that T1 can be.
+/// If the message that ends a grant is lost, the grant lapses after this much silence. It is the
+/// largest value that T1 can have.
 const LAPSE: Duration = Duration::from_secs(6);
 
+/// A UE's floor control state, across all its calls.
 #[derive(Debug, Default)]
 pub struct UeFloorState {
     pub profile: UeFloorProfile,
     pub selected: Option<CallId>,
     pub srtcp: Option<Box<SrtcpContext>>,
     pub policer: Policer,
-    /// Its calls that have floor control, or that it talks on without.
+    /// Its state in each call that has floor control, and in each that it may talk on without a
+    /// floor.
     pub call_floors: Vec<CallFloorState>,
-    /// A queued request may be granted while it still talks on another call. Oldest first.
+    /// The UE's grants, oldest first. There can be two, because a queued request may be granted
+    /// while the UE still talks on another call.
     pub grants: [Option<UeGrant>; 2],
-    /// When it may next be told off for talking without the floor.
+    /// The earliest time for the next Revoke to this UE for talking without the floor.
     pub next_revoke: Time,
     /// When Connect and Disconnect are next repeated.
     pub session_repeat: Option<Time>,
 }
 
+/// A UE's floor control state in one call.
 #[derive(Clone, Copy, Debug)]
 pub struct CallFloorState {
     pub call: CallId,
@@ -41,11 +46,12 @@ pub struct CallFloorState {
     pub session: Session,
 }
 
+/// A Floor Granted that the UE has received.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct UeGrant {
     pub call: CallId,
     pub audio_ssrc: Option<u32>,
-    /// The grant or the latest packet or, once it is over, its end.
+    /// The time of the grant or of its latest packet. Once the grant is over, the time of its end.
     pub at: Time,
     pub over: bool,
 }
@@ -64,7 +70,7 @@ impl UeFloorState {
         self.grants.iter().flatten().find(|grant| !grant.over).map(|grant| grant.call)
     }
 
-    /// The call that a message of this type must be about, from what the UE is in the middle of.
+    /// The call that a message of this type must be about, judging by the UE's pending exchanges.
     pub fn pending_call(&self, kind: MessageType) -> Option<&CallFloorState> {
         let waiting = || self.call_floors.iter().find(|call_floor| call_floor.waits);
         match kind {
@@ -105,8 +111,8 @@ impl UeFloorState {
         held.map(|grant| (grant.at, grant.over) = (now, true)).is_some()
     }
 
-    /// The call that a packet of its voice is for: by its SSRC, or else the oldest grant that
-    /// stands, or else one that has only just ended.
+    /// The call that a voice packet from the UE belongs to. That is the grant with the packet's
+    /// SSRC, or else the oldest current grant, or else one that has only just ended.
     #[inline]
     pub fn voice(&mut self, ssrc: u32, now: Time) -> Option<CallId> {
         let usable =
@@ -129,7 +135,7 @@ impl UeFloorState {
     }
 }
 
-/// A call's use of the session. The numbers count the messages sent.
+/// The state of one call on a pre-established session. The numbers count the messages sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Session {
     Free,
