@@ -188,13 +188,16 @@ impl<D: Driver> Worker<'_, D> {
 
     fn send_all(&mut self) -> io::Result<()> {
         while self.engine.has_backlog() {
-            if self.driver.has_room() {
-                self.send()?;
-            } else {
-                std::thread::sleep(DEVICE_RETRY);
-            }
+            self.send_once_there_is_room()?;
         }
         Ok(())
+    }
+
+    fn send_once_there_is_room(&mut self) -> io::Result<()> {
+        while self.engine.has_backlog() && !self.driver.has_room() {
+            std::thread::sleep(DEVICE_RETRY);
+        }
+        self.send()
     }
 
     fn apply(&mut self, mut change: Change) -> io::Result<()> {
@@ -210,7 +213,7 @@ impl<D: Driver> Worker<'_, D> {
         }
         if !change.detach.is_empty() {
             // Send the final messages of whatever was removed, before its sockets are detached.
-            self.send()?;
+            self.send_once_there_is_room()?;
         }
         for &id in &change.detach {
             self.driver.detach(id)?;

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::far_host::Far;
 use crate::rig::*;
-use crate::xdp::settle;
+use crate::xdp::{by_xdp, settle};
 
 /// The near end's address, the far host's, and the start of the others on the link.
 const VERSIONS: [(&str, &str, &str); 2] =
@@ -54,15 +54,44 @@ fn switched_off_neighbours_cost_no_other_ue_its_audio(io: &str) {
     }
 }
 
+/// Puts the node's address on a device whose frames leave at this rate. A queueing discipline on that
+/// device itself would not slow AF_XDP.
+fn slow_link(rate: &str) -> Far {
+    let far = Far::connect(1);
+    ip("addr flush dev near; link add slow link near type macvlan; link set slow up");
+    ip("addr add 198.18.0.1/24 dev slow; route add 198.19.0.0/16 via 198.18.0.2");
+    ip("neigh add 198.18.0.2 lladdr 02:00:00:00:00:02 dev slow");
+    tc(&format!("qdisc add dev near root tbf rate {rate} burst 10000 limit 100m"));
+    far
+}
+
 fn a_slow_link_costs_the_ues_on_another_nothing(io: &str) {
-    let _far = Far::connect(1);
-    ip("neigh add 198.18.0.2 lladdr 02:00:00:00:00:02 dev near");
-    tc("qdisc add dev near root tbf rate 8kbit burst 2000 limit 100m");
+    let _far = slow_link("2mbit");
     let node = start(io, "198.18.0.1");
     let mut talker = node.group("g", 1, "198.18.0.1");
     add_members(&node, (1..=100).map(|host| ([198, 19, 0, host], 7000).into()));
     let (local, _) = node.ue("local", "198.18.0.1", json!({}), &["g"]);
     (0..100).for_each(|_| _ = local.expect(&talker.talk_padded(1200)));
+    // The link needs most of a minute for its 10,000 copies, so the local UE has not waited for them.
+    let left = tc("-json -statistics qdisc show dev near");
+    assert!(serde_json::from_str::<Value>(&left).unwrap()[0]["packets"].as_u64().unwrap() < 8000);
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn under_xdp_a_fan_out_waits_for_a_device_that_is_slower_than_the_worker() {
+    let _far = slow_link("200mbit");
+    let node = start("xdp", "198.18.0.1");
+    let mut talker = node.group("g", 1, "198.18.0.1");
+    add_members(
+        &node,
+        (0..1500u16).map(|n| ([198, 19, (n / 250) as u8, (n % 250) as u8], 7000).into()),
+    );
+    talker.talk_padded(1200);
+    wait_until("all are sent", || {
+        node.metric("packets_sent_total") + node.metric("drops_total") == 1500
+    });
+    assert_eq!([by_xdp(&node), node.metric("drops_total")], [1500, 0]);
 }
 
 fn what_a_queueing_discipline_refuses_is_not_counted_as_sent(io: &str) {

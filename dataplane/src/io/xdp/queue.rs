@@ -28,8 +28,9 @@ const STAGGER: usize = 128;
 const SEND_CHUNKS: u32 = 1024;
 /// In zero-copy mode the queue also receives into our memory, and must be able to fill its ring.
 const RECEIVE_CHUNKS: u32 = 8192;
-/// A device that takes no frame for this long is no longer waited for.
-const STALL_TIMEOUT: Duration = Duration::from_millis(50);
+/// The longest that a device is waited for. One that has not caught up by then is overloaded, and must
+/// not hold up the other devices. It is half the time after which the engine sheds a waiting copy.
+const LONGEST_WAIT: Duration = Duration::from_millis(100);
 /// A queue stays busy for a moment after its last owner has gone, so a bind is retried for this
 /// long.
 const BIND_TIMEOUT: Duration = Duration::from_secs(2);
@@ -59,8 +60,8 @@ pub struct TxQueue {
     taken: u32,
     /// Frames beyond `taken` that the device has dropped.
     dropped_ahead: usize,
-    /// When the wait for the device began, and the value of `completed` then. Progress resets it.
-    waited_for: Option<(Instant, u32)>,
+    /// When the device was first waited for, since it last caught up.
+    behind_since: Option<Instant>,
 }
 
 /// What became of the frames that were queued.
@@ -138,7 +139,7 @@ impl TxQueue {
             completed: 0,
             taken: 0,
             dropped_ahead: 0,
-            waited_for: None,
+            behind_since: None,
         })
     }
 
@@ -186,24 +187,23 @@ impl TxQueue {
         flushed
     }
 
-    /// Whether `count` more frames have to wait for a device that is still making room.
+    /// Whether `count` more frames have to wait for a device that is not overloaded.
     #[inline]
     pub(super) fn is_worth_waiting_for(&mut self, count: usize) -> bool {
-        if self.free.len() < count {
+        if self.free.len() < count || self.behind_since.is_some() {
             self.reclaim();
+            self.behind_since.take_if(|_| self.free.len() > SEND_CHUNKS as usize / 2);
         }
-        self.free.len() < count && self.makes_progress()
+        self.free.len() < count && self.may_wait()
     }
 
-    /// Whether the device has frames left to take, and is still making progress.
+    /// Whether the device has frames left to take, and is not overloaded.
     pub(super) fn is_draining(&mut self) -> bool {
-        self.taken != self.produced && self.makes_progress()
+        self.taken != self.produced && self.may_wait()
     }
 
-    fn makes_progress(&mut self) -> bool {
-        self.waited_for.take_if(|(_, completed)| *completed != self.completed);
-        let (since, _) = self.waited_for.get_or_insert_with(|| (Instant::now(), self.completed));
-        since.elapsed() < STALL_TIMEOUT
+    fn may_wait(&mut self) -> bool {
+        self.behind_since.get_or_insert_with(Instant::now).elapsed() < LONGEST_WAIT
     }
 
     /// Tells the driver that there may be frames. Fails if it is in no state to send any.
