@@ -100,6 +100,9 @@ if step == 'seek' then
     redis.call('ZREMRANGEBYSCORE', own.standbys, '-inf', now - 2)
     redis.call('ZADD', own.standbys, now, token)
     return answer('held')
+  elseif now_ms() > tonumber(first) then
+    -- The standby expected an earlier time. If the clock has just been set forward, that ended the lease.
+    return answer('held')
   elseif epoch > own_epoch or (epoch == own_epoch and count > own_count) then
     return answer('behind')
   end

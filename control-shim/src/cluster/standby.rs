@@ -92,11 +92,13 @@ impl Standby<'_> {
             self.seat.change(|tenure| tenure.version = version);
         }
         self.cursor = cursor;
-        if self.has_redis_clock_jumped()? {
-            self.in_touch = None;
-        }
+        let latest_ms =
+            (self.watch_redis_clock()? + self.seat.url.lease / 2).as_millis().to_string();
         if self.in_touch.get_or_insert_with(Instant::now).elapsed() >= PRECEDENCE {
-            match self.seat.about_lease(|connection| connection.step(self.seat, "seek", &[]))? {
+            match self
+                .seat
+                .about_lease(|connection| connection.step(self.seat, "seek", &[&latest_ms]))?
+            {
                 (Word::Ok, version) => return self.take_charge(version),
                 (Word::Lacking, _) => {
                     return self.take_charge(Version(self.seat.tenure().version.0 + 1, 0));
@@ -113,13 +115,17 @@ impl Standby<'_> {
     }
 
     /// A lease lapses by Redis's wall clock, so setting that forward ends one that is being renewed.
-    fn has_redis_clock_jumped(&mut self) -> RedisResult<bool> {
+    /// A jump therefore counts as a time without Redis. Returns what the clock says.
+    fn watch_redis_clock(&mut self) -> RedisResult<Duration> {
         let asked = Instant::now();
         let (seconds, micros): (u64, u64) =
             self.connection.with(self.seat, |connection| redis::cmd("TIME").query(connection))?;
         let time = Duration::from_secs(seconds) + Duration::from_micros(micros);
         let before = self.redis_clock.replace((asked, time));
-        Ok(before.is_some_and(|(then, was)| time > was + then.elapsed() + CLOCK_SLACK))
+        if before.is_some_and(|(then, was)| time > was + then.elapsed() + CLOCK_SLACK) {
+            self.in_touch = None;
+        }
+        Ok(time)
     }
 
     /// Reads the hash while it changes, and then the writes since, which make it one version again.

@@ -39,20 +39,25 @@ fn a_step_in_mid_call_moves_no_timer_and_shows_in_later_events() {
     let ends = [(); 2].map(|()| Handset::new("127.0.0.1"));
     let steps: [fn(SystemTime) -> SystemTime; 2] = [|now| now + HOUR, |now| now - HOUR];
     for step in steps {
-        let (began, before) = (Instant::now(), ue.expect(&talker.talk()));
+        let before = ue.expect(&talker.talk());
         proxy.call("ending", [&ends[0], &ends[1]], json!({}));
-        let delay = BRIEF.as_secs();
+        let (began, delay) = (Instant::now(), BRIEF.as_secs());
         proxy.ask(&json!({"command": "delete", "call-id": "ending", "from-tag": "f", "delete-delay": delay}));
         node.run(json!([{"op": "set_kind", "call": "brief", "kind": "normal"}]));
 
         set_clock(step(SystemTime::now()));
         let stepped_at = now_ms();
-        let counts = [node.metric("dialogs"), node.text("/v1/calls/brief").0.into()];
-        assert!(counts == [1, 200] || began.elapsed() >= BRIEF, "a timer fired early: {counts:?}");
+        wait_until("the dialog has ended", || node.metric("dialogs") == 0);
+        assert!(began.elapsed() + Duration::from_millis(1) >= BRIEF, "the dialog has ended early");
         let ended = events.find(|event| event["event"] == "call_ended").unwrap();
         assert_eq!([&ended["call"], &ended["cause"]], ["brief", "hang_timer"]);
         assert!((stepped_at..=now_ms() + 5).contains(&ended["at_ms"].as_u64().unwrap()), "{ended}");
-        wait_until("the dialog has ended", || node.metric("dialogs") == 0);
+        // On the clock as it is now, the timer was set when `began` was.
+        let began_ms = now_ms() - began.elapsed().as_millis() as u64;
+        assert!(
+            ended["at_ms"].as_u64().unwrap() + 10 >= began_ms + BRIEF.as_millis() as u64,
+            "{ended}"
+        );
 
         let after = ue.expect(&talker.talk());
         assert_eq!((after.ssrc(), after.sequence()), (before.ssrc(), before.sequence() + 1));
