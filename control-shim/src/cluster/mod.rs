@@ -131,6 +131,20 @@ impl Seat {
         self.change(|tenure| tenure.fault.clone())
     }
 
+    /// A standby may hold the last copy of the rows, unless an active process vouches for those in Redis.
+    pub fn check_standby_can_go(&self) -> Result<(), String> {
+        let ask = |connection: &mut redis::Connection| {
+            redis::cmd("EXISTS").arg(self.key(NodeKey::Whole)).query(connection)
+        };
+        match self.borrow(ask).map_err(|refusal| refusal.message)? {
+            true => Ok(()),
+            false => {
+                Err("no process is active, so the standby may have the only copy of the state"
+                    .to_owned())
+            }
+        }
+    }
+
     /// Serves on this thread until the node stops.
     pub fn serve(self: Arc<Self>, node: &Handle, is_active: bool) -> io::Result<()> {
         let runtime = tokio::runtime::Builder::new_current_thread().build()?;

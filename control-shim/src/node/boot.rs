@@ -12,7 +12,7 @@ use talkburst_dataplane::worker::Workers;
 use tokio::sync::mpsc::{self, Receiver};
 
 use super::upgrade::successor::Successor;
-use super::{Node, host, upgrade};
+use super::{host, upgrade};
 use crate::cluster::{RedisRoster, Seat};
 use crate::config::{Config, DEFAULT_CONTROL};
 use crate::core::controller::Controller;
@@ -104,8 +104,9 @@ pub fn start(
     match (successor, &config.state) {
         (Some(successor), _) if successor.replaces_standby() => {
             controller.become_standby();
-            Node::check(config)?;
-            successor.replace_standby().map_err(NodeError::Takeover)?;
+            successor
+                .replace_standby(config, seat.map(Arc::as_ref))
+                .map_err(NodeError::Takeover)?;
         }
         (Some(successor), _) => {
             _leash =

@@ -156,6 +156,12 @@ pub fn start_workers(
     }
 }
 
+/// Starts and stops one worker, to see that the driver works.
+pub fn try_a_worker(config: &Config) -> Result<(), NodeError> {
+    let (workers, _) = start_workers(config, &ports(config)?, &cpus(config, None)?.workers[..1])?;
+    Ok(workers.stop()?)
+}
+
 /// Keeps this thread, and those that it starts, off the workers' CPUs if there are any others.
 pub fn keep_to(spare_cpus: &[usize]) {
     let mut set = CpuSet::new();

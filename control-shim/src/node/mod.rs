@@ -122,7 +122,7 @@ impl Node {
         let seat = Seat::new(&config)?;
         host::make_room_for_descriptors(&config);
         let meet = |running| {
-            Successor::meet(running, &config).map_err(|error| {
+            Successor::meet(running, &config, seat.as_deref()).map_err(|error| {
                 NodeError::Takeover(io::Error::other(format!("the node at {running}: {error}")))
             })
         };

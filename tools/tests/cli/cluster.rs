@@ -322,6 +322,22 @@ fn a_standby_is_upgraded_by_the_signal_and_can_then_take_charge() {
 }
 
 #[test]
+#[ignore = "needs root and Redis"]
+fn a_standby_that_may_have_the_last_copy_of_the_rows_is_not_replaced() {
+    isolate();
+    let (folder, args) = (Bench::new(), "--cluster redis://127.0.0.1 --node one");
+    let server = redis(&folder, 6379, "");
+    let Pair { active, standby, .. } = Pair::new(args);
+    drop(server);
+    active.crash();
+    let error = failure(&mut serve(&format!("{args} --takeover={}", standby.address)), 1);
+    assert!(error.contains("cannot use Redis"), "{error}");
+    let _empty = redis(&folder, 6379, "");
+    wait_until("the standby has taken charge", || is_active(&standby));
+    assert_eq!(standby.get("/v1/ues/ann")["lock"], "b");
+}
+
+#[test]
 fn a_cluster_that_is_asked_for_wrongly_is_refused_without_showing_its_password() {
     for (args, cause) in [
         ("--node one", "need each other"),

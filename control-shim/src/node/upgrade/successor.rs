@@ -38,13 +38,16 @@ pub struct Successor {
 impl Successor {
     /// Meets the node with a control address, and gets its listening sockets. There is no successor if
     /// that node has ended instead, and this process is to start afresh.
-    pub fn meet(control: SocketAddr, config: &Config) -> io::Result<(Option<Self>, Inherited)> {
+    pub fn meet(
+        control: SocketAddr,
+        config: &Config,
+        seat: Option<&Seat>,
+    ) -> io::Result<(Option<Self>, Inherited)> {
         let mut link = Link::connect(control)?;
         link.set_patience(PATIENCE)?;
         let hello: Hello = match link.receive() {
-            Err(error)
-                if error.kind() == io::ErrorKind::UnexpectedEof && config.cluster.is_some() =>
-            {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof && seat.is_some() => {
+                check_standby_can_go(config, seat)?;
                 return Ok((None, end_old_standby(control, link.peer, config)?));
             }
             hello => hello?,
@@ -79,7 +82,8 @@ impl Successor {
     }
 
     /// Returns once the standby has ended. This process then loads its rows as any new standby does.
-    pub fn replace_standby(mut self) -> io::Result<()> {
+    pub fn replace_standby(mut self, config: &Config, seat: Option<&Seat>) -> io::Result<()> {
+        check_standby_can_go(config, seat)?;
         self.link.send(&Step::Running)?;
         if !self.link.receive()? {
             return Err(io::Error::other("it has taken charge meanwhile; try again"));
@@ -157,20 +161,27 @@ impl Successor {
     }
 }
 
+fn check_standby_can_go(config: &Config, seat: Option<&Seat>) -> io::Result<()> {
+    Node::check(config).map_err(io::Error::other)?;
+    seat.map_or(Ok(()), Seat::check_standby_can_go).map_err(io::Error::other)
+}
+
 /// A standby of the first release hangs up on a successor, where an active greets it.
 fn end_old_standby(control: SocketAddr, process: Pid, config: &Config) -> io::Result<Inherited> {
     // There is no way back from here.
-    Node::check(config).map_err(io::Error::other)?;
+    host::try_a_worker(config).map_err(io::Error::other)?;
     tracing::info!("the node is a standby that cannot hand over, so it is stopped");
     kill_process(process, Signal::TERM)?;
     let began = Instant::now();
+    let listen = || {
+        let ng = config.ng.map(UdpSocket::bind).transpose()?;
+        let (control, upgrade) = (TcpListener::bind(control)?, super::listen(control)?);
+        Ok(Inherited { control: Some(control), ng, upgrade: Some(upgrade) })
+    };
     loop {
-        match TcpListener::bind(control).and_then(|own| Ok((own, super::listen(control)?))) {
-            Ok((control, upgrade)) => {
-                return Ok(Inherited { control: Some(control), ng: None, upgrade: Some(upgrade) });
-            }
-            Err(error) if began.elapsed() > PATIENCE => return Err(error),
-            Err(_) => std::thread::sleep(Duration::from_millis(10)),
+        match listen() {
+            Err(_) if began.elapsed() < PATIENCE => std::thread::sleep(Duration::from_millis(10)),
+            listening => return listening,
         }
     }
 }

@@ -144,8 +144,10 @@ fn a_standby_of_the_release_is_upgraded_by_the_signal() {
     let install =
         |binary: &str| stdout(std::process::Command::new("install").arg(binary).arg(&installed));
     install(&released_binary());
-    let mut pair =
-        Pair::of([installed.to_str().unwrap(); 2], "--cluster redis://127.0.0.1 --node one");
+    let mut pair = Pair::of(
+        [installed.to_str().unwrap(); 2],
+        "--cluster redis://127.0.0.1 --node one --ng 127.0.0.1:0",
+    );
     install(BINARY);
     let successor = upgrade_by_signal(&mut pair.standby);
     assert_eq!(std::fs::read_link(format!("/proc/{}/exe", successor.0)).unwrap(), installed);
