@@ -64,7 +64,7 @@ fn main() -> anyhow::Result<()> {
         return bare.run();
     }
     let bench = Bench::new(args.rounds.into(), Duration::from_secs(args.seconds.into()))?;
-    let mut report = Report::new(&bench);
+    let mut report = Report::new(bench.rounds, bench.length);
     for section in Section::value_variants()
         .iter()
         .filter(|section| args.only.is_empty() || args.only.contains(section))

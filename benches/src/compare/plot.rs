@@ -5,14 +5,19 @@ use std::path::Path;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use crate::report::Bar;
-
 const OURS: RGBColor = RGBColor(0xc8, 0x46, 0x1e);
 const OTHERS: RGBColor = RGBColor(0x9a, 0xa3, 0xad);
 const LEFT: i32 = 190;
 const TOP: i32 = 56;
 const ROW: i32 = 34;
 const FULL_WIDTH: f64 = 460.0;
+
+pub struct Bar {
+    pub name: String,
+    pub ours: bool,
+    /// The subject's CPU per packet, where rtpengine's is 1.
+    pub share: f64,
+}
 
 pub fn draw(path: &Path, bars: &[Bar]) -> anyhow::Result<()> {
     let canvas = SVGBackend::new(path, (720, (TOP + ROW * bars.len() as i32 + 10) as u32))

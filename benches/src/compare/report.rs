@@ -2,11 +2,11 @@
 
 use std::fmt::Write;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::Context;
 
-use crate::plot;
-use crate::section::Bench;
+use crate::plot::{self, Bar};
 use crate::subject::Rtpengine;
 
 const BEGIN: &str = "<!-- benches/compare writes from here -->\n";
@@ -19,15 +19,8 @@ pub struct Report {
     pub bars: Vec<Bar>,
 }
 
-pub struct Bar {
-    pub name: String,
-    pub ours: bool,
-    /// The subject's CPU per packet, where rtpengine's is 1.
-    pub share: f64,
-}
-
 impl Report {
-    pub fn new(bench: &Bench) -> Self {
+    pub fn new(rounds: usize, length: Duration) -> Self {
         let cpuinfo = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
         let field = |name| {
             cpuinfo.lines().find_map(|line| Some(line.strip_prefix(name)?.split_once(": ")?.1))
@@ -44,8 +37,8 @@ impl Report {
             field("model name").unwrap_or("model unknown"),
             kernel.trim().split('-').next().unwrap_or_default(),
             Rtpengine::version().split('+').next().unwrap_or_default(),
-            bench.rounds,
-            bench.length.as_secs(),
+            rounds,
+            length.as_secs(),
         );
         Self { setting, targets: Vec::new(), tables: String::new(), bars: Vec::new() }
     }

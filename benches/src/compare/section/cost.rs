@@ -3,7 +3,8 @@
 use anyhow::ensure;
 
 use super::{Bench, median, micros};
-use crate::report::{Bar, Report};
+use crate::plot::Bar;
+use crate::report::Report;
 use crate::subject::Driver::{self, Portable, Uring, Xdp};
 use crate::subject::{Bare, Node, Rtpengine};
 use crate::traffic::{Sample, Traffic};
