@@ -152,7 +152,7 @@ fn the_docs_the_alerts_and_the_dashboard_name_the_metrics_that_there_are() {
     };
     let read = |path: &str| names(&std::fs::read_to_string(format!("{PACKAGING}/{path}")).unwrap());
     let served = names(&Node::start("--workers 1").text("/metrics").1);
-    assert_eq!(read("../../docs/metrics.md"), served);
+    assert_eq!(read("../../docs/reference/metrics.md"), served);
     for file in ["prometheus/alerts.yml", "grafana/dashboard.json"] {
         assert!(read(file).len() > 5 && read(file).is_subset(&served), "{file}");
     }

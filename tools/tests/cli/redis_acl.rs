@@ -9,7 +9,7 @@ use crate::rig::*;
 const URL: &str = "redis://talkburst:PASSWORD@127.0.0.1";
 
 fn documented_user() -> &'static str {
-    let manual = include_str!("../../../docs/cluster.md");
+    let manual = include_str!("../../../docs/reference/redis.md");
     manual.lines().find(|line| line.starts_with("user talkburst")).unwrap()
 }
 
