@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod cluster;
+mod crashes;
 mod dialogs;
 mod hosted;
 mod leftovers;

@@ -290,3 +290,27 @@ fn trunks_outlast_upgrades_failovers_and_the_loss_of_redis() {
         cluster.nodes[1].get("/v1/ues/bob")["groups"] == json!([])
     });
 }
+
+#[test]
+#[ignore = "needs root and Redis"]
+fn a_node_that_was_draining_takes_new_ues_after_a_crash() {
+    isolate();
+    let folder = Bench::new();
+    let _server = redis(&folder, 6379, "");
+    let put = |ue| json!([{"op": "put_ue", "ue": ue, "media": "127.0.0.9:9"}]);
+    for args in [flags(0), format!("--workers 1 --state {}", folder.path("state").display())] {
+        let node = Node::start(&args);
+        wait_until("it has taken charge", || is_active(&node));
+        node.run(put("ann"));
+        stdout(&mut talkburst(["ctl", "--control", &node.address, "drain"]));
+        assert_eq!(node.post(&put("bob").to_string()).1["error"]["code"], "draining");
+        // This change is stored while the node is draining.
+        node.run(json!([{"op": "put_group", "group": "g"}]));
+        node.crash();
+
+        let node = Node::start(&args);
+        wait_until("it is ready", || node.is_ready());
+        assert_eq!([node.metric("ues"), node.metric("groups"), node.metric("draining")], [1, 1, 0]);
+        node.run(put("bob"));
+    }
+}
