@@ -1,7 +1,7 @@
 //! Groups across nodes. "n0" has `g`, and the UEs `a`, `b` and `c` are on "n0", "n1" and "n2".
 
 use serde_json::{Value, json};
-use talkburst_control::Code;
+use talkburst_control::{Code, Simulation};
 use talkburst_dataplane::wire::floor::{Field, MessageType::*};
 
 use crate::net::*;
@@ -348,4 +348,68 @@ fn a_grant_for_a_ue_that_its_node_has_since_renumbered_goes_to_nobody() {
     net.release("a", "g");
     assert_eq!(net.got("e"), ["Taken b"]);
     assert_eq!(net.got("b"), ["Taken c", "Granted"]);
+}
+
+#[test]
+fn the_talker_of_a_guest_that_fails_over_loses_the_floor_after_t1() {
+    let mut net = hosted(json!({"floor": {"silence_ms": 2000}}));
+    net.request("b", "g", 0);
+    net.talk_for("b", 500);
+    net.others[0].fail_over();
+    net.settle();
+    net.clear();
+
+    net.talk_for("b", 1900);
+    assert_eq!(net.show("calls/g")["talker"], "b");
+    assert!(!net.got("a").contains(&"voice b".to_owned()));
+    net.clear();
+    assert_eq!(net.wait(100).show("calls/g")["talker"], json!(null));
+    assert_eq!(["a", "b", "c"].map(|ue| net.got(ue)), [["Idle"]; 3]);
+    net.request("b", "g", 0);
+    net.talk("b");
+    assert_eq!(net.got("c"), ["Taken b", "voice b"]);
+}
+
+/// Puts an empty node outside the cluster in the place of "n0", whose rows stay in the roster.
+fn stop_host(net: &mut Net) {
+    net.node = Simulation::new(1, Default::default());
+    net.settle();
+    net.clear();
+}
+
+#[test]
+fn a_group_whose_host_is_down_is_silent_even_within_one_guest() {
+    let mut net = hosted(json!({}));
+    net.on(1).ue("d", json!({}));
+    net.affiliate("d", "g", json!({}));
+    net.request("b", "g", 0);
+    net.talk("b");
+    assert_eq!(["c", "d"].map(|ue| net.got(ue)), [["Taken b", "voice b"]; 2]);
+
+    stop_host(&mut net);
+    net.talk_for("b", 10_000);
+    net.request("d", "g", 0);
+    net.talk_for("d", 1000);
+    for ue in ["b", "c", "d"] {
+        let got = net.got(ue);
+        assert!(!got.iter().any(|line| line.starts_with("voice") || line == "Granted"), "{got:?}");
+    }
+}
+
+#[test]
+fn a_members_own_leg_goes_on_while_the_host_is_down() {
+    let mut net = spread(|net| net.served_group("g", "none", json!({})), json!({}));
+    let own = json!({"source": net.address("server", false)});
+    let leg = net.affiliate("b", "g", own);
+    net.point("server", leg);
+    let heard = |net: &mut Net| {
+        ["g", "server"].into_iter().for_each(|server| net.talk(server));
+        ["b", "c"].map(|ue| net.got(ue))
+    };
+    assert_eq!(heard(&mut net), [["voice server"], ["voice g"]]);
+
+    stop_host(&mut net);
+    for pause_ms in [20, 60_000] {
+        assert_eq!(heard(net.wait(pause_ms)), [vec!["voice server"], vec![]]);
+    }
 }

@@ -120,3 +120,82 @@ fn files_and_exports_may_name_each_others_groups() {
     assert_eq!([0, 1, 0].map(import), [false, true, true]);
     assert!(are_whole(&nodes));
 }
+
+#[test]
+#[ignore = "needs root and Redis"]
+fn no_trunk_opens_or_closes_while_redis_is_away() {
+    let mut cluster = Cluster::start();
+    cluster.nodes[0].run(json!([{"op": "put_group", "group": "h", "floor_control": "local"}]));
+    let trunks = |nodes: &[Node]| [0, 1, 2].map(|index| nodes[index].metric("trunks"));
+    let changes = [
+        (1, json!([{"op": "affiliate", "ue": "bob", "group": "h"}]).to_string()),
+        (2, json!([{"op": "deaffiliate", "ue": "cy", "group": "g"}]).to_string()),
+    ];
+    cluster.server = None;
+    for (node, batch) in &changes {
+        assert_eq!(cluster.nodes[*node].post(batch).0, 503, "{batch}");
+    }
+    cluster.turn(2);
+    assert_eq!(trunks(&cluster.nodes), [2, 1, 1]);
+
+    cluster.server = Some(redis(&cluster.folder, 6379, ""));
+    cluster.wait_until_up();
+    for (node, batch) in &changes {
+        wait_until("the change is taken", || cluster.nodes[*node].post(batch).0 == 200);
+    }
+    wait_until("one trunk has opened and one has closed", || trunks(&cluster.nodes) == [2, 2, 0]);
+}
+
+#[test]
+#[ignore = "needs root and Redis"]
+fn a_command_about_an_unknown_id_gives_503_after_redis_has_lost_rows() {
+    let cluster = Cluster::start();
+    let lock = json!([{"op": "set_lock", "ue": "nobody", "call": null}]).to_string();
+    let post = || cluster.nodes[1].post(&lock);
+    let usual = post();
+    assert_eq!(usual.1["error"]["code"], "not_found");
+
+    // The refusals last about a second. A test that is held up for that long empties Redis again.
+    wait_until("the command is refused for the lost rows", || {
+        ask_redis("FLUSHALL");
+        wait_until("a node has noticed the loss", || ask_redis("DBSIZE") != "0");
+        // Until this node has written its own rows again, it refuses for that reason.
+        let mut answer = usual.clone();
+        wait_until("the node has written its rows", || {
+            answer = post();
+            !answer.1.to_string().contains("cannot use Redis")
+        });
+        answer.0 == 503 && answer.1.to_string().contains("Redis has lost rows")
+    });
+    wait_until("the id is known to have no home", || post() == usual);
+}
+
+#[test]
+#[ignore = "needs root and Redis"]
+fn a_node_that_is_paused_while_redis_loses_its_rows_comes_back_with_anothers_ids() {
+    let cluster = Cluster::start();
+    let [paused, other, _] = &cluster.nodes[..] else { unreachable!() };
+    let put = json!([
+        {"op": "put_group", "group": "twin-group"},
+        {"op": "put_ue", "ue": "twin-ue", "media": "127.0.0.9:9"},
+        {"op": "put_user", "user": "twin-user"},
+    ]);
+    paused.run(put.clone());
+    paused.signal(Signal::STOP);
+    ask_redis("FLUSHALL");
+    wait_until("another node is given the ids", || other.post(&put.to_string()).0 == 200);
+    paused.signal(Signal::CONT);
+    cluster.wait_until_up();
+
+    let log = || paused.logged() + &other.logged();
+    wait_until("the group's two homes are logged", || {
+        log().contains(r#"group "twin-group" is on each of ["n1", "n2"]"#)
+    });
+    for list in ["groups", "ues", "users"] {
+        for node in [paused, other] {
+            let (_, own) = node.text(&format!("/v1/{list}"));
+            assert!(own.contains("twin-"), "{own}");
+        }
+    }
+    assert!(!log().contains("twin-ue") && !log().contains("twin-user"), "{}", log());
+}
