@@ -5,10 +5,10 @@
 
 mod bearers;
 mod calls;
-mod crossings;
 mod hosted;
 mod net;
 mod private;
+mod races;
 mod remote;
 mod simulation;
 mod trunks;

@@ -5,7 +5,7 @@ use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
 
-use crate::rig::Rig;
+use crate::node::Rig;
 
 #[derive(Clone, Debug)]
 enum Step {

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use talkburst_control::Code::{self, *};
 use talkburst_control::command::{Command, MAX_BATCH};
 
-use crate::rig::Rig;
+use crate::node::Rig;
 
 const A: &str = "10.1.0.1:5000";
 const B: &str = "10.1.0.2:5000";

@@ -5,5 +5,5 @@
 mod batches;
 mod commands;
 mod config;
+mod node;
 mod ports;
-mod rig;

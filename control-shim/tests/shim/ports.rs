@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use serde_json::{Value, json};
 use talkburst_control::Code;
 
-use crate::rig::Rig;
+use crate::node::Rig;
 
 fn ports(rig: &mut Rig, commands: impl Iterator<Item = Value>) -> HashSet<String> {
     rig.run(commands.collect()).iter().map(|outcome| outcome.media.unwrap().to_string()).collect()

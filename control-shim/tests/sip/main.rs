@@ -2,11 +2,11 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod cleanup;
 mod cluster;
 mod crashes;
 mod dialogs;
 mod hosted;
-mod leftovers;
 mod multicast;
 mod nat;
 #[allow(dead_code, reason = "the floor tests use the rest")]
