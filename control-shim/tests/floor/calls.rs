@@ -282,7 +282,7 @@ fn without_floor_control_both_talk_at_once_and_still_hear_their_groups() {
 }
 
 fn acknowledge(net: &mut Net, call: &str, reason: u16) {
-    net.say("b", call, Acknowledge, |message| message.number(Field::REASON_CODE, reason));
+    net.send_floor("b", call, Acknowledge, |message| message.number(Field::REASON_CODE, reason));
 }
 
 #[test]

@@ -32,7 +32,7 @@ fn a_burst_from_request_to_idle() {
     packet[8..12].copy_from_slice(&granted.audio_ssrc().unwrap().to_be_bytes());
     net.send("a", false, &packet);
     assert_eq!(net.show("calls/g")["talker"], "a");
-    net.say("a", "g", Release, |release| release.wanting_ack());
+    net.send_floor("a", "g", Release, |release| release.wanting_ack());
     assert_eq!(net.got("a"), ["Ack 4", "Idle"]);
     assert_eq!(net.got("b"), ["voice a", "Idle"]);
     assert_eq!(
@@ -75,9 +75,9 @@ fn the_queue_is_served_in_order_with_no_idle_between() {
             .for_each(|(ue, priority)| net.request(ue, "g", priority));
         assert_eq!(net.show("calls/g")["queue"], json!(expected));
         net.clear();
-        net.say("d", "g", QueuePositionRequest, |message| message);
+        net.send_floor("d", "g", QueuePositionRequest, |message| message);
         net.release("a", "g");
-        net.say("a", "g", QueuePositionRequest, |message| message);
+        net.send_floor("a", "g", QueuePositionRequest, |message| message);
         expected.into_iter().for_each(|ue| net.release(ue, "g"));
         let [first, second, _] = expected.map(|ue| format!("Taken {ue}"));
         assert_eq!(net.got("d"), ["Queue Position Info 3", &first, &second, "Granted", "Idle"]);
@@ -102,7 +102,7 @@ fn a_request_is_cancelled_by_its_maker_an_authorised_user_or_the_operator() {
     let mut net = four(json!({}));
     net.affiliate("a", "g", json!({"authorised": true, "max_priority": 9}));
     let cancel = |net: &mut Net, by, list: Option<&[u8]>| {
-        net.say(by, "g", QueuedRequests, |message| {
+        net.send_floor(by, "g", QueuedRequests, |message| {
             list.into_iter().fold(message.number(Field::PURPOSE, 0), |message, list| {
                 message.field(Field::QUEUED_USERS, list)
             })
@@ -164,9 +164,9 @@ fn an_authorised_user_can_have_the_floor_revoked() {
     let mut net = four(json!({"grace_ms": 0}));
     net.affiliate("c", "g", json!({"authorised": true}));
     net.request("a", "g", 1);
-    net.say("b", "g", RevokeRequest, |message| message);
+    net.send_floor("b", "g", RevokeRequest, |message| message);
     assert_eq!(net.got("a"), ["Granted"]);
-    net.say("c", "g", RevokeRequest, |message| message);
+    net.send_floor("c", "g", RevokeRequest, |message| message);
     assert_eq!(net.got("a"), ["Revoke 7", "Idle"]);
 }
 
@@ -208,7 +208,7 @@ fn a_grant_from_the_queue_is_repeated_until_it_is_taken_up() {
         net.release("a", "g");
         match answer {
             Some(true) => net.talk("b"),
-            Some(false) => net.say("b", "g", Ack, |ack| {
+            Some(false) => net.send_floor("b", "g", Ack, |ack| {
                 ack.number(Field::SOURCE, 0).field(Field::MESSAGE_TYPE, &[1, 0])
             }),
             None => {}
@@ -232,7 +232,7 @@ fn audio_that_its_release_overtook_is_delivered_and_audio_without_the_floor_is_n
     assert_eq!(net.drops(DropReason::NoFloor), 3);
 
     let group = net.group("g", json!({}));
-    net.point("stranger", group);
+    net.set_destination("stranger", group);
     net.talk("stranger");
     assert_eq!(net.got("b"), NOTHING);
 }
@@ -328,18 +328,19 @@ fn a_malformed_message_is_counted_and_changes_nothing() {
     let request = message(Request, net.floor_ssrc("a", "g"), |request| {
         request.field(Field::PRIORITY, &[1, 0])
     });
-    let spoil = |index: usize, byte| [&request[..index], &[byte], &request[index + 1..]].concat();
+    let with_byte =
+        |index: usize, byte| [&request[..index], &[byte], &request[index + 1..]].concat();
     for (bytes, reason) in [
         (request[..15].to_vec(), DropReason::MalformedFloor),
         (Vec::new(), DropReason::MalformedFloor),
-        (spoil(0, 0x40), DropReason::MalformedFloor),
-        (spoil(3, 9), DropReason::MalformedFloor),
-        (spoil(13, 3), DropReason::MalformedFloor),
-        (spoil(0, 0x8c), DropReason::UnexpectedFloor),
-        (spoil(0, 0x90), DropReason::UnexpectedFloor),
-        (spoil(0, 0x81), DropReason::UnexpectedFloor),
-        (spoil(1, 201), DropReason::Rtcp),
-        (spoil(8, b'X'), DropReason::Rtcp),
+        (with_byte(0, 0x40), DropReason::MalformedFloor),
+        (with_byte(3, 9), DropReason::MalformedFloor),
+        (with_byte(13, 3), DropReason::MalformedFloor),
+        (with_byte(0, 0x8c), DropReason::UnexpectedFloor),
+        (with_byte(0, 0x90), DropReason::UnexpectedFloor),
+        (with_byte(0, 0x81), DropReason::UnexpectedFloor),
+        (with_byte(1, 201), DropReason::Rtcp),
+        (with_byte(8, b'X'), DropReason::Rtcp),
     ] {
         let before = net.drops(reason);
         net.send("a", true, &bytes);

@@ -23,15 +23,15 @@ pub struct Net {
     /// The node that commands are sent to.
     pub at: usize,
     /// Says which of the frames between nodes are lost.
-    pub loses: fn(&[u8]) -> bool,
+    pub is_frame_lost: fn(&[u8]) -> bool,
     pub frames: usize,
     /// Whether nodes have yet to read what the others have written.
-    pub is_lagging: bool,
+    pub ignores_roster: bool,
     pub now_ms: u64,
     /// Each peer's index, which makes its address, and the node's address for it.
     peers: BTreeMap<String, (u8, Option<Outcome>)>,
     floor_ssrcs: BTreeMap<(String, String), u32>,
-    inbox: Vec<Emitted>,
+    unread: Vec<Emitted>,
     /// Every datagram that the node has sent.
     pub sent: Vec<Emitted>,
 }
@@ -56,18 +56,18 @@ impl Net {
     }
 
     pub fn with(workers: usize, defaults: Defaults) -> Self {
-        let (peers, floor_ssrcs, inbox, sent) = Default::default();
+        let (peers, floor_ssrcs, unread, sent) = Default::default();
         Self {
             node: Simulation::new(workers, defaults),
             others: Vec::new(),
             at: 0,
-            loses: |_| false,
+            is_frame_lost: |_| false,
             frames: 0,
-            is_lagging: false,
+            ignores_roster: false,
             now_ms: 0,
             peers,
             floor_ssrcs,
-            inbox,
+            unread,
             sent,
         }
     }
@@ -93,31 +93,31 @@ impl Net {
         self
     }
 
-    pub fn here(&mut self) -> &mut Simulation {
+    pub fn current_node(&mut self) -> &mut Simulation {
         let at = self.at;
         self.nodes().nth(at).unwrap()
     }
 
     /// Has the nodes of a cluster follow each other's rows, and carries their frames in no time.
-    pub fn settle(&mut self) {
+    pub fn sync_nodes(&mut self) {
         for _ in 0..if self.others.is_empty() { 0 } else { 2 } {
-            self.carry_frames();
-            if !self.is_lagging {
+            self.deliver_frames();
+            if !self.ignores_roster {
                 self.nodes().for_each(Simulation::follow_roster);
             }
         }
-        self.carry_frames();
+        self.deliver_frames();
     }
 
-    fn carry_frames(&mut self) {
+    fn deliver_frames(&mut self) {
         while !self.others.is_empty()
             && let fresh @ [_, ..] = &Vec::from_iter(self.nodes().flat_map(Simulation::emitted))[..]
         {
             for sent @ Emitted { from, to, bytes, .. } in fresh {
                 if from.ip != to.ip {
                     self.sent.push(sent.clone());
-                    self.inbox.push(sent.clone());
-                } else if !(self.loses)(bytes) {
+                    self.unread.push(sent.clone());
+                } else if !(self.is_frame_lost)(bytes) {
                     self.frames += 1;
                     self.nodes().for_each(|node| _ = node.receive_at(*to, *from, bytes));
                 }
@@ -139,11 +139,11 @@ impl Net {
     pub fn try_run(&mut self, batch: Value) -> Result<Vec<Outcome>, Refusal> {
         let batch = if batch.is_array() { batch } else { json!([batch]) };
         let batch = Command::parse_batch(batch.to_string().as_bytes())?;
-        let outcomes = self.here().execute(&batch).or_else(|refusal| {
+        let outcomes = self.current_node().execute(&batch).or_else(|refusal| {
             let home = refusal.node.clone().ok_or(refusal)?.as_str()[1..].parse().unwrap();
             self.nodes().nth(home).unwrap().execute(&batch)
         });
-        self.settle();
+        self.sync_nodes();
         outcomes
     }
 
@@ -161,7 +161,7 @@ impl Net {
     }
 
     /// Makes a peer send to the addresses in a command's result.
-    pub fn point(&mut self, peer: &str, outcome: Outcome) {
+    pub fn set_destination(&mut self, peer: &str, outcome: Outcome) {
         self.address(peer, false);
         self.peers.get_mut(peer).unwrap().1 = Some(outcome);
     }
@@ -181,13 +181,13 @@ impl Net {
         let (source, floor_source) = (self.address(name, false), self.address(name, true));
         let served = json!({"floor_control": floor_control, "source": source, "floor_source": (floor_control == "remote").then_some(floor_source)});
         let outcome = self.group(name, merged(served, &settings));
-        self.point(name, outcome);
+        self.set_destination(name, outcome);
     }
 
     pub fn ue(&mut self, name: &str, settings: Value) {
         let put = json!({"op": "put_ue", "ue": name, "media": self.address(name, false), "floor": self.address(name, true)});
         let outcome = self.run(merged(put, &settings));
-        self.point(name, outcome);
+        self.set_destination(name, outcome);
     }
 
     pub fn try_affiliate(
@@ -219,7 +219,7 @@ impl Net {
             self.now_ms = until.min(self.now_ms + step);
             let now = Time::ZERO + Duration::from_millis(self.now_ms);
             self.nodes().for_each(|node| node.advance(now));
-            self.carry_frames();
+            self.deliver_frames();
         }
         self
     }
@@ -228,10 +228,10 @@ impl Net {
         let (from, node) = (self.address(peer, floor), self.peers[peer].1.unwrap());
         let to = SocketAddr::from(if floor { node.floor } else { node.media }.unwrap());
         self.nodes().for_each(|node| _ = node.receive_at(to.into(), from.into(), bytes));
-        self.carry_frames();
+        self.deliver_frames();
     }
 
-    pub fn say(
+    pub fn send_floor(
         &mut self,
         peer: &str,
         call: &str,
@@ -242,13 +242,13 @@ impl Net {
     }
 
     pub fn request(&mut self, ue: &str, call: &str, priority: u8) {
-        self.say(ue, call, MessageType::Request, |message| {
+        self.send_floor(ue, call, MessageType::Request, |message| {
             message.field(Field::PRIORITY, &[priority, 0])
         });
     }
 
     pub fn release(&mut self, ue: &str, call: &str) {
-        self.say(ue, call, MessageType::Release, |message| message);
+        self.send_floor(ue, call, MessageType::Release, |message| message);
     }
 
     /// An RTP packet whose payload is a name. Each name has an SSRC of its own.
@@ -272,8 +272,8 @@ impl Net {
         let ip = Endpoint::from(self.address(peer, false)).ip;
         let fresh: Vec<_> = self.node.emitted().collect();
         self.sent.extend(fresh.iter().cloned());
-        self.inbox.extend(fresh);
-        self.inbox.extract_if(.., |sent| sent.to.ip == ip).map(|sent| sent.bytes).collect()
+        self.unread.extend(fresh);
+        self.unread.extract_if(.., |sent| sent.to.ip == ip).map(|sent| sent.bytes).collect()
     }
 
     /// What a peer has received since the last look, with runs of the same line as one.
@@ -319,7 +319,7 @@ impl Net {
 
     /// `null` for what is not found.
     pub fn show(&mut self, path: &str) -> Value {
-        self.here().show(&format!("/v1/{path}")).unwrap_or_default()
+        self.current_node().show(&format!("/v1/{path}")).unwrap_or_default()
     }
 
     pub fn drops(&self, reason: DropReason) -> u64 {

@@ -128,7 +128,7 @@ fn a_ue_that_does_not_multiplex_accepts_the_call_that_is_connecting() {
     let mut net = group_of(json!({}), &["a", "b"]);
     net.ue("b", json!({"pre_established": true}));
     private(&mut net, json!({}));
-    net.say("b", "", Acknowledge, |message| message.number(Field::REASON_CODE, 0));
+    net.send_floor("b", "", Acknowledge, |message| message.number(Field::REASON_CODE, 0));
     assert_eq!(net.wait(10_000).show("calls/p")["members"], 2);
 }
 
@@ -143,7 +143,9 @@ fn a_servers_grant_for_one_who_gave_up_does_not_go_to_the_next() {
         }
         net.request("a", "g", 0);
         if queued {
-            net.say("g", "", QueuePositionInfo, |info| info.field(Field::QUEUE_INFO, &[1, 0]));
+            net.send_floor("g", "", QueuePositionInfo, |info| {
+                info.field(Field::QUEUE_INFO, &[1, 0])
+            });
         }
         net.release("a", "g");
         net.request("b", "g", 0);
@@ -151,8 +153,8 @@ fn a_servers_grant_for_one_who_gave_up_does_not_go_to_the_next() {
         let user: &[u8] = if way == "user" { b"a" } else { b"" };
         net.send("g", true, &message(Granted, ssrc, |granted| granted.field(Field::USER_ID, user)));
         assert_eq!(net.got("b"), NOTHING, "{way}");
-        net.say("g", "", Idle, |idle| idle);
-        net.say("g", "", Granted, |granted| granted);
+        net.send_floor("g", "", Idle, |idle| idle);
+        net.send_floor("g", "", Granted, |granted| granted);
         assert_eq!(net.got("b"), ["Idle", "Granted"], "{way}");
     }
 }

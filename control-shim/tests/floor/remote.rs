@@ -21,12 +21,12 @@ fn shared() -> Net {
 }
 
 fn taken(net: &mut Net, server: &str, by: &str) {
-    net.say(server, "", Taken, |taken| taken.field(Field::GRANTED_PARTY, by.as_bytes()));
+    net.send_floor(server, "", Taken, |taken| taken.field(Field::GRANTED_PARTY, by.as_bytes()));
 }
 
 fn grant(net: &mut Net, ue: &str, server: &str) {
     net.request(ue, server, 0);
-    net.say(server, "", Granted, |granted| granted);
+    net.send_floor(server, "", Granted, |granted| granted);
 }
 
 #[test]
@@ -58,7 +58,7 @@ fn a_burst_goes_up_and_comes_back_to_all_but_its_talker() {
     let echo = net.voice("a");
     net.send("g", false, &echo);
     net.release("a", "g");
-    net.say("g", "", Idle, |idle| idle);
+    net.send_floor("g", "", Idle, |idle| idle);
     net.wait(100).talk("a");
     net.send("g", false, &echo);
     net.wait(100).talk("a");
@@ -75,7 +75,7 @@ fn on_a_shared_leg_an_answer_finds_its_asker_by_order_ssrc_or_user_id() {
         let ssrc = if way == "ssrc" { net.floor_ssrc("b", "g") } else { 7 };
         let user: &[u8] = if way == "user" { b"b" } else { b"" };
         net.send("g", true, &message(Granted, ssrc, |granted| granted.field(Field::USER_ID, user)));
-        net.say("g", "", Deny, |deny| deny.number(Field::REJECT_CAUSE, 1));
+        net.send_floor("g", "", Deny, |deny| deny.number(Field::REJECT_CAUSE, 1));
         let [winner, loser] = if way == "order" { ["a", "b"] } else { ["b", "a"] };
         assert_eq!([net.got(winner), net.got(loser)], [["Granted"], ["Deny 1"]], "{way}");
     }
@@ -86,10 +86,10 @@ fn a_queued_ue_is_granted_later_and_a_revoked_one_stops_at_the_next_taken() {
     let mut net = shared();
     grant(&mut net, "a", "g");
     net.request("b", "g", 0);
-    net.say("g", "", QueuePositionInfo, |info| info.field(Field::QUEUE_INFO, &[1, 0]));
-    net.wait(2000).say("g", "", Revoke, |revoke| revoke.number(Field::REJECT_CAUSE, 4));
+    net.send_floor("g", "", QueuePositionInfo, |info| info.field(Field::QUEUE_INFO, &[1, 0]));
+    net.wait(2000).send_floor("g", "", Revoke, |revoke| revoke.number(Field::REJECT_CAUSE, 4));
     net.talk("a");
-    net.say("g", "", Granted, |granted| granted);
+    net.send_floor("g", "", Granted, |granted| granted);
     taken(&mut net, "g", "b");
     net.talk("a");
     net.talk("b");
@@ -104,11 +104,11 @@ fn a_leg_per_ue_carries_that_ues_messages_and_voice() {
     for (ue, server) in [("a", "to-a"), ("b", "to-b")] {
         let own = json!({"source": net.address(server, false)});
         let leg = net.affiliate(ue, "g", own);
-        net.point(server, leg);
+        net.set_destination(server, leg);
     }
     // The server has not been heard yet, so the request goes to the port above its RTP.
     net.request("a", "g", 0);
-    net.say("to-a", "", Granted, |granted| granted);
+    net.send_floor("to-a", "", Granted, |granted| granted);
     taken(&mut net, "to-b", "a");
     net.talk("a");
     net.release("a", "g");
@@ -147,7 +147,7 @@ fn a_talker_is_never_cut_by_what_it_hears() {
         grant(&mut net, "a", "g");
         net.clear();
         for indicator in [NORMAL, EMERGENCY] {
-            net.say("h", "", Taken, |taken| taken.number(Field::INDICATOR, indicator));
+            net.send_floor("h", "", Taken, |taken| taken.number(Field::INDICATOR, indicator));
             net.talk("a");
             let echo = net.voice("a");
             net.send("g", false, &echo);
@@ -183,13 +183,13 @@ fn the_floor_indicator_sets_the_kind() {
         (0x2000, "system"),
         (NORMAL, "normal"),
     ] {
-        net.say("g", "", Taken, |taken| taken.number(Field::INDICATOR, bits));
+        net.send_floor("g", "", Taken, |taken| taken.number(Field::INDICATOR, bits));
         assert_eq!(net.show("calls/g")["kind"], kind);
     }
     net.run(json!({"op": "set_lock", "ue": "b", "call": "h"}));
     net.talk("h");
     net.clear();
-    net.say("g", "", Taken, |taken| taken.number(Field::INDICATOR, EMERGENCY));
+    net.send_floor("g", "", Taken, |taken| taken.number(Field::INDICATOR, EMERGENCY));
     ["g", "h"].into_iter().for_each(|group| net.talk(group));
     assert_eq!(net.got("b"), ["Taken", "voice g"]);
 }
@@ -209,7 +209,7 @@ fn a_late_entrant_learns_who_talks() {
 fn media_flow_control_acts_as_hold() {
     let mut net = shared();
     for (flow, heard) in [(0, vec!["Ack 11"]), (0x8000, vec!["Ack 11", "voice g"])] {
-        net.say("a", "g", MediaFlowControl, |message| {
+        net.send_floor("a", "g", MediaFlowControl, |message| {
             message.wanting_ack().number(Field::MEDIA_FLOW, flow)
         });
         net.wait(20).talk("g");
@@ -232,7 +232,7 @@ fn a_floor_address_is_learned_only_from_the_servers_own_host() {
     let mut net = shared();
     net.served_group("g", "remote", json!({"floor_source": null}));
     let leg = net.group("g", json!({"floor_control": "remote", "source": "10.0.0.1:4000"}));
-    net.point("stranger", leg);
+    net.set_destination("stranger", leg);
     taken(&mut net, "stranger", "x");
     taken(&mut net, "g", "y");
     net.request("a", "g", 0);

@@ -18,11 +18,11 @@ const STEP_MS: u64 = 100;
 const GRACE_MS: u64 = 300;
 const TAIL_MS: u64 = 200;
 
-struct World {
+struct Scenario {
     net: Net,
     random: Rng,
     /// Datagrams on their way: when they arrive, the UE, whether they go to the node, and the bytes.
-    flying: Vec<(u64, &'static str, bool, Vec<u8>)>,
+    in_transit: Vec<(u64, &'static str, bool, Vec<u8>)>,
     members: BTreeSet<(&'static str, &'static str)>,
     /// What each UE believes: the group that it talks on.
     talking: BTreeMap<&'static str, &'static str>,
@@ -30,8 +30,8 @@ struct World {
     holders: BTreeMap<&'static str, &'static str>,
     held_until: BTreeMap<(&'static str, &'static str), u64>,
     /// Requests that reached the node and have no final answer: since when, and whether queued.
-    open: BTreeMap<(&'static str, &'static str), (u64, bool)>,
-    voices: u64,
+    unanswered: BTreeMap<(&'static str, &'static str), (u64, bool)>,
+    voice_packets: u64,
     /// Whether groups have pools and conditions.
     admits: bool,
 }
@@ -41,7 +41,7 @@ fn group_of(message: Message<'_>) -> &'static str {
     GROUPS[message.ssrc() as usize]
 }
 
-impl World {
+impl Scenario {
     fn new(seed: u64, admits: bool, nodes: usize) -> Self {
         let mut random = Rng::with_seed(seed);
         let workers = random.usize(1..=3);
@@ -58,22 +58,23 @@ impl World {
             net.on(index % nodes).ue(ue, settings);
         }
         net.on(0);
-        let (flying, members, talking, holders, held_until, open, voices) = Default::default();
-        let mut world = Self {
+        let (in_transit, members, talking, holders, held_until, unanswered, voice_packets) =
+            Default::default();
+        let mut scenario = Self {
             net,
             random,
-            flying,
+            in_transit,
             members,
             talking,
             holders,
             held_until,
-            open,
-            voices,
+            unanswered,
+            voice_packets,
             admits,
         };
-        GROUPS.into_iter().for_each(|group| world.put_group(group));
-        (0..12).for_each(|_| world.affiliate());
-        world
+        GROUPS.into_iter().for_each(|group| scenario.put_group(group));
+        (0..12).for_each(|_| scenario.affiliate());
+        scenario
     }
 
     fn put_group(&mut self, group: &str) {
@@ -101,14 +102,14 @@ impl World {
         self.members.insert((ue, group));
     }
 
-    fn operate(&mut self) {
+    fn run_random_command(&mut self) {
         let (ue, group) = self.pick();
         let command = match self.random.u8(..9) {
             0 | 1 => return self.affiliate(),
             2 => return self.put_group(group),
             3 => {
                 self.members.remove(&(ue, group));
-                self.open.remove(&(ue, group));
+                self.unanswered.remove(&(ue, group));
                 self.stop_holding(ue, group);
                 json!({"op": "deaffiliate", "ue": ue, "group": group})
             }
@@ -128,9 +129,9 @@ impl World {
     }
 
     /// One in ten is lost and one in ten doubled, and each takes up to 150 ms.
-    fn launch(&mut self, ue: &'static str, uplink: bool, bytes: &[u8]) {
+    fn transmit(&mut self, ue: &'static str, uplink: bool, bytes: &[u8]) {
         for _ in 0..[0, 2].get(self.random.usize(..10)).copied().unwrap_or(1) {
-            self.flying.push((
+            self.in_transit.push((
                 self.net.now_ms + self.random.u64(..150),
                 ue,
                 uplink,
@@ -139,13 +140,13 @@ impl World {
         }
     }
 
-    fn act(&mut self, ue: &'static str) {
+    fn send_random_datagram(&mut self, ue: &'static str) {
         let (_, group) = self.pick();
         let (kind, group) = match (self.talking.get(ue).copied(), self.random.u8(..20)) {
             (Some(own), 0..=2) => (MessageType::Release, own),
             (Some(_), _) | (None, 0) => {
                 let voice = self.net.voice(ue);
-                return self.launch(ue, true, &voice);
+                return self.transmit(ue, true, &voice);
             }
             (None, 1..=3) => (MessageType::Request, group),
             (None, 4) => (MessageType::Release, group),
@@ -156,10 +157,10 @@ impl World {
         let bytes = message(kind, self.net.floor_ssrc(ue, group), |message| {
             message.field(Field::PRIORITY, &[priority, 0])
         });
-        self.launch(ue, true, &bytes);
+        self.transmit(ue, true, &bytes);
     }
 
-    fn land(&mut self, ue: &'static str, uplink: bool, bytes: &[u8]) {
+    fn deliver(&mut self, ue: &'static str, uplink: bool, bytes: &[u8]) {
         let message = Message::first(bytes);
         if !uplink {
             match message.map(Message::kind) {
@@ -180,10 +181,10 @@ impl World {
         };
         match (message.map(Message::kind), GROUPS.into_iter().find(is_its)) {
             (Some(MessageType::Request), Some(group)) => {
-                _ = self.open.entry((ue, group)).or_insert((self.net.now_ms, false))
+                _ = self.unanswered.entry((ue, group)).or_insert((self.net.now_ms, false))
             }
             (Some(MessageType::Release), Some(group)) => {
-                self.open.remove(&(ue, group));
+                self.unanswered.remove(&(ue, group));
                 self.stop_holding(ue, group);
             }
             _ => {}
@@ -199,7 +200,7 @@ impl World {
     }
 
     /// Holds what the node has just sent to the invariants, and puts it on its way.
-    fn observe(&mut self) {
+    fn check_sent(&mut self) {
         let sent: Vec<_> = UES
             .into_iter()
             .flat_map(|ue| self.net.datagrams(ue).into_iter().map(move |bytes| (ue, bytes)))
@@ -216,13 +217,13 @@ impl World {
                     continue;
                 }
                 MessageType::QueuePositionInfo => {
-                    self.open.entry(key).and_modify(|(_, queued)| *queued = true);
+                    self.unanswered.entry(key).and_modify(|(_, queued)| *queued = true);
                     continue;
                 }
                 MessageType::Revoke if message.number(Field::REJECT_CAUSE) == Some(3) => continue,
                 _ => {}
             }
-            self.open.remove(&key);
+            self.unanswered.remove(&key);
         }
         for (ue, group) in grants {
             let before = self.holders.insert(group, ue);
@@ -235,18 +236,18 @@ impl World {
             if Message::first(&bytes).is_none() {
                 self.check_voice(ue, &summary(&bytes)["voice ".len()..]);
             }
-            self.launch(ue, false, &bytes);
+            self.transmit(ue, false, &bytes);
         }
         // One who cannot queue waits in silence only for a revoke to run its course.
         let overdue = self
-            .open
+            .unanswered
             .iter()
             .find(|&(_, &(since, queued))| !queued && self.net.now_ms > since + GRACE_MS + STEP_MS);
         assert!(overdue.is_none(), "{overdue:?} has no answer");
     }
 
     fn check_voice(&mut self, listener: &str, talker: &str) {
-        self.voices += 1;
+        self.voice_packets += 1;
         let may_talk = |group: &&str| {
             let only_just = self
                 .held_until
@@ -263,30 +264,30 @@ impl World {
 
     fn step(&mut self, busy: bool) {
         self.net.wait(STEP_MS);
-        self.observe();
-        self.flying.sort_by_key(|&(at, ..)| at);
-        let due = self.flying.partition_point(|&(at, ..)| at <= self.net.now_ms);
-        for (_, ue, uplink, bytes) in self.flying.drain(..due).collect::<Vec<_>>() {
-            self.land(ue, uplink, &bytes);
+        self.check_sent();
+        self.in_transit.sort_by_key(|&(at, ..)| at);
+        let due = self.in_transit.partition_point(|&(at, ..)| at <= self.net.now_ms);
+        for (_, ue, uplink, bytes) in self.in_transit.drain(..due).collect::<Vec<_>>() {
+            self.deliver(ue, uplink, &bytes);
             if uplink {
-                self.observe();
+                self.check_sent();
             }
         }
         if busy {
-            UES.into_iter().for_each(|ue| self.act(ue));
+            UES.into_iter().for_each(|ue| self.send_random_datagram(ue));
             if self.random.u8(..4) == 0 {
-                self.operate();
-                self.observe();
+                self.run_random_command();
+                self.check_sent();
             }
         }
     }
 
     /// With every UE fallen silent, floors come free and calls end by themselves. Only emergencies,
     /// and requests that wait for members or bearers, need the operator.
-    fn wind_down(&mut self) {
+    fn finish(&mut self) {
         (0..40).for_each(|_| self.step(false));
         self.net.wait(60_000);
-        self.observe();
+        self.check_sent();
         for group in GROUPS {
             let call = self.net.show(&format!("calls/{group}"));
             assert!(
@@ -296,9 +297,9 @@ impl World {
         }
         for _ in 0..2 {
             self.net.run(GROUPS.map(|group| json!({"op": "end_call", "call": group})).into());
-            self.observe();
+            self.check_sent();
         }
-        assert_eq!(self.open, BTreeMap::new(), "requests were never answered");
+        assert_eq!(self.unanswered, BTreeMap::new(), "requests were never answered");
         assert_eq!(self.holders, BTreeMap::new(), "talkers were never told");
 
         let pool = self.net.show("pools/cell");
@@ -335,31 +336,34 @@ fn check_seeds(seeds: &str, nodes: usize) {
         .split_once("..")
         .map(|(first, last)| (first.parse::<u64>().unwrap(), last.parse().unwrap()))
         .unwrap();
-    let mut voices = 0;
+    let mut voice_packets = 0;
     for seed in first..last {
         let run = std::panic::catch_unwind(|| {
-            let mut world = World::new(seed, true, nodes);
-            (0..60).for_each(|_| world.step(true));
-            world.wind_down();
-            world.voices
+            let mut scenario = Scenario::new(seed, true, nodes);
+            (0..60).for_each(|_| scenario.step(true));
+            scenario.finish();
+            scenario.voice_packets
         });
-        voices += run.unwrap_or_else(|_| panic!("seed {seed} failed"));
+        voice_packets += run.unwrap_or_else(|_| panic!("seed {seed} failed"));
     }
-    assert!(voices > 20 * (last - first), "hardly anyone was heard: {voices} packets");
+    assert!(
+        voice_packets > 20 * (last - first),
+        "hardly anyone was heard: {voice_packets} packets"
+    );
 }
 
 /// Plays a seed with an upgrade every so many steps, and returns all that each UE was sent.
-fn play(seed: u64, admits: bool, period: u64, nodes: usize) -> Vec<String> {
-    let mut world = World::new(seed, admits, nodes);
+fn run_with_upgrades(seed: u64, admits: bool, period: u64, nodes: usize) -> Vec<String> {
+    let mut scenario = Scenario::new(seed, admits, nodes);
     for step in 1..=60 {
-        world.step(true);
+        scenario.step(true);
         if (step + seed) % period == period - 1 {
-            world.net.nodes().nth(step as usize / period as usize % nodes).unwrap().upgrade();
-            world.net.settle();
+            scenario.net.nodes().nth(step as usize / period as usize % nodes).unwrap().upgrade();
+            scenario.net.sync_nodes();
         }
     }
-    world.wind_down();
-    let lines = world.net.sent.iter().map(|sent| {
+    scenario.finish();
+    let lines = scenario.net.sent.iter().map(|sent| {
         format!("{:>8} {} {}", (sent.at - Time::ZERO).as_millis(), sent.to, summary(&sent.bytes))
     });
     let mut lines = Vec::from_iter(lines);
@@ -370,7 +374,8 @@ fn play(seed: u64, admits: bool, period: u64, nodes: usize) -> Vec<String> {
 #[test]
 fn no_ue_can_tell_that_the_node_was_upgraded() {
     for (seed, nodes) in (0..40).map(|seed| (seed, 1)).chain((0..15).map(|seed| (seed, 3))) {
-        let [with, without] = [9, u64::MAX].map(|period| play(seed, false, period, nodes));
+        let [with, without] =
+            [9, u64::MAX].map(|period| run_with_upgrades(seed, false, period, nodes));
         let same = with.iter().zip(&without).take_while(|(one, other)| one == other).count();
         let [with, without] =
             [&with, &without].map(|lines| Vec::from_iter(lines[same..].iter().take(8)));
@@ -382,7 +387,7 @@ fn no_ue_can_tell_that_the_node_was_upgraded() {
 fn upgrades_leave_no_request_unanswered_and_no_bearer_taken() {
     (0..40).for_each(|seed| {
         drop(
-            std::panic::catch_unwind(|| play(seed, true, 11, 1))
+            std::panic::catch_unwind(|| run_with_upgrades(seed, true, 11, 1))
                 .unwrap_or_else(|_| panic!("seed {seed} failed")),
         )
     });

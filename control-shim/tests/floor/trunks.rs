@@ -6,7 +6,7 @@ use talkburst_dataplane::wire::floor::{Field, MessageType::*};
 
 use crate::net::*;
 
-fn spread(group: impl FnOnce(&mut Net), affiliation: Value) -> Net {
+fn three_nodes(group: impl FnOnce(&mut Net), affiliation: Value) -> Net {
     let mut net = Net::cluster(&[2, 3, 1]);
     group(&mut net);
     for (node, ue) in ["a", "b", "c"].into_iter().enumerate() {
@@ -18,7 +18,7 @@ fn spread(group: impl FnOnce(&mut Net), affiliation: Value) -> Net {
 }
 
 fn hosted(settings: Value) -> Net {
-    spread(|net| _ = net.group("g", settings), json!({"queueing": true, "max_priority": 5}))
+    three_nodes(|net| _ = net.group("g", settings), json!({"queueing": true, "max_priority": 5}))
 }
 
 fn kinds(net: &mut Net) -> Value {
@@ -56,8 +56,8 @@ fn the_frames_between_nodes_do_not_grow_with_the_listeners() {
     let frames = [0, 40].map(|more| {
         let mut net = hosted(json!({}));
         let before = net.frames;
-        let crowd = Vec::from_iter((0..more).map(|index| format!("x{index}")));
-        for (index, ue) in crowd.iter().enumerate() {
+        let listeners = Vec::from_iter((0..more).map(|index| format!("x{index}")));
+        for (index, ue) in listeners.iter().enumerate() {
             net.on(1 + index % 2).ue(ue, json!({}));
             net.affiliate(ue, "g", json!({}));
         }
@@ -67,7 +67,7 @@ fn the_frames_between_nodes_do_not_grow_with_the_listeners() {
         net.request("b", "g", 0);
         net.talk_for("b", 900);
         net.release("b", "g");
-        assert!(crowd.iter().all(|ue| net.got(ue) == ["Taken b", "voice b", "Idle"]));
+        assert!(listeners.iter().all(|ue| net.got(ue) == ["Taken b", "voice b", "Idle"]));
         net.frames
     });
     assert_eq!(frames[0], frames[1]);
@@ -75,12 +75,12 @@ fn the_frames_between_nodes_do_not_grow_with_the_listeners() {
 
 #[test]
 fn a_servers_call_reaches_all_nodes_and_its_answers_the_right_ue() {
-    let mut net = spread(|net| net.served_group("g", "remote", json!({})), json!({}));
+    let mut net = three_nodes(|net| net.served_group("g", "remote", json!({})), json!({}));
     ["b", "c"].into_iter().for_each(|ue| net.request(ue, "g", 0));
     // Both are the first UE of their nodes, in the first group.
     net.send("g", true, &message(Granted, net.floor_ssrc("c", "g"), |granted| granted));
-    net.say("g", "", Deny, |deny| deny.number(Field::REJECT_CAUSE, 1));
-    net.say("g", "", Taken, |taken| {
+    net.send_floor("g", "", Deny, |deny| deny.number(Field::REJECT_CAUSE, 1));
+    net.send_floor("g", "", Taken, |taken| {
         taken.field(Field::GRANTED_PARTY, b"c").number(Field::INDICATOR, 0x1000)
     });
     ["b", "c"].into_iter().for_each(|ue| net.talk(ue));
@@ -105,14 +105,14 @@ fn each_ue_gets_the_codec_under_its_own_payload_type() {
 
 #[test]
 fn an_emergency_passes_a_lock_from_its_first_packet_though_the_news_of_it_is_lost() {
-    let mut net = spread(|net| net.served_group("g", "none", json!({})), json!({}));
+    let mut net = three_nodes(|net| net.served_group("g", "none", json!({})), json!({}));
     net.on(1).served_group("h", "none", json!({}));
     net.affiliate("b", "h", json!({}));
     net.run(json!({"op": "set_lock", "ue": "b", "call": "h"}));
     ["h", "g"].into_iter().for_each(|server| net.talk(server));
-    net.loses = |_| true;
+    net.is_frame_lost = |_| true;
     set_kind(&mut net, "emergency");
-    net.loses = |_| false;
+    net.is_frame_lost = |_| false;
     ["g", "h"].into_iter().for_each(|server| net.talk(server));
     assert_eq!(net.got_each("b"), ["voice h", "voice g"]);
 }
@@ -120,7 +120,7 @@ fn an_emergency_passes_a_lock_from_its_first_packet_though_the_news_of_it_is_los
 #[test]
 fn whatever_is_lost_of_a_calls_kind_end_and_floor_is_made_good() {
     for mut net in
-        [hosted(json!({})), spread(|net| net.served_group("g", "none", json!({})), json!({}))]
+        [hosted(json!({})), three_nodes(|net| net.served_group("g", "none", json!({})), json!({}))]
     {
         let steps: [(fn(&mut Net), _); 4] = [
             (|net| set_kind(net, "emergency"), json!("emergency")),
@@ -129,45 +129,45 @@ fn whatever_is_lost_of_a_calls_kind_end_and_floor_is_made_good() {
             (|net| _ = net.run(json!({"op": "end_call", "call": "g"})), json!(null)),
         ];
         for (step, kind) in steps {
-            net.loses = |_| true;
+            net.is_frame_lost = |_| true;
             step(&mut net);
             assert_ne!(kinds(net.wait(5000))[1], kind);
-            net.loses = |_| false;
+            net.is_frame_lost = |_| false;
             assert_eq!(kinds(net.wait(1100)), json!([kind, kind, kind]));
         }
     }
     let mut net = hosted(json!({}));
-    net.loses = |_| true;
+    net.is_frame_lost = |_| true;
     net.request("a", "g", 0);
-    net.loses = |_| false;
+    net.is_frame_lost = |_| false;
     assert_eq!(net.wait(3000).got_each("c"), ["Taken a"]);
 }
 
 #[test]
 fn a_guest_that_was_down_learns_that_the_emergency_is_over() {
-    let mut net = spread(|net| net.served_group("g", "none", json!({})), json!({}));
+    let mut net = three_nodes(|net| net.served_group("g", "none", json!({})), json!({}));
     set_kind(&mut net, "emergency");
-    net.wait(200).loses = |_| true;
+    net.wait(200).is_frame_lost = |_| true;
     net.run(json!({"op": "end_call", "call": "g"}));
     net.others[0].fail_over();
     assert_eq!(kinds(&mut net)[1], "emergency");
-    net.loses = |_| false;
-    net.settle();
+    net.is_frame_lost = |_| false;
+    net.sync_nodes();
     assert_eq!(kinds(&mut net)[1], json!(null));
 }
 
 #[test]
 fn commands_reach_a_call_that_runs_only_on_a_guests_own_legs() {
-    let mut net = spread(|net| net.served_group("g", "remote", json!({})), json!({}));
+    let mut net = three_nodes(|net| net.served_group("g", "remote", json!({})), json!({}));
     let own = json!({"source": net.address("server", false), "floor_source": net.address("server", true)});
     let leg = net.affiliate("b", "g", own);
-    net.point("server", leg);
+    net.set_destination("server", leg);
     let normal = json!({"op": "set_kind", "call": "g", "kind": "normal"});
     let end = json!({"op": "end_call", "call": "g"});
     for (command, kind) in
         [(&end, json!(null)), (&normal, json!("normal")), (&normal, json!("normal"))]
     {
-        net.say("server", "", Taken, |taken| taken.number(Field::INDICATOR, 0x1000));
+        net.send_floor("server", "", Taken, |taken| taken.number(Field::INDICATOR, 0x1000));
         net.node.upgrade();
         assert_eq!(kinds(net.wait(3000))[1], "emergency");
         net.run(command.clone());
@@ -179,7 +179,7 @@ fn commands_reach_a_call_that_runs_only_on_a_guests_own_legs() {
 
 #[test]
 fn a_member_that_new_settings_rule_out_does_not_keep_them_from_the_others() {
-    let mut net = spread(|net| net.served_group("g", "none", json!({})), json!({}));
+    let mut net = three_nodes(|net| net.served_group("g", "none", json!({})), json!({}));
     net.on(1).ue("d", json!({"header": "rewrite"}));
     net.affiliate("d", "g", json!({}));
     net.served_group("g", "none", json!({"srtp": true, "port": 19_000}));
@@ -198,7 +198,7 @@ fn a_guests_second_member_is_not_alone_though_the_host_has_yet_to_hear_of_it() {
     net.affiliate("b", "g", json!({}));
     net.request("b", "g", 0);
     assert_eq!(net.got("b"), ["Deny 3"]);
-    net.is_lagging = true;
+    net.ignores_roster = true;
     net.run(json!([{"op": "affiliate", "ue": "c", "group": "g"}, {"op": "request_floor", "ue": "c", "call": "g"}]));
     assert_eq!(net.got("c"), ["Granted"]);
 }
@@ -220,7 +220,7 @@ fn a_nodes_first_member_enters_late_and_its_last_takes_the_trunk_along() {
     assert_eq!(net.got_each("c"), ["Taken b", "voice b"]);
     assert_eq!(kinds(&mut net)[2], "emergency");
 
-    net.loses = |frame| frame[0] == 0xc6;
+    net.is_frame_lost = |frame| frame[0] == 0xc6;
     leave(&mut net, "b");
     assert_eq!(net.got("c"), ["Idle"]);
 }
@@ -231,13 +231,13 @@ fn a_request_that_comes_before_the_host_has_the_trunk_is_granted() {
     net.group("g", json!({}));
     net.ue("a", json!({}));
     net.affiliate("a", "g", json!({}));
-    net.is_lagging = true;
+    net.ignores_roster = true;
     net.on(1).ue("b", json!({}));
     net.affiliate("b", "g", json!({}));
     net.run(json!({"op": "request_floor", "ue": "b", "call": "g"}));
     assert_eq!(net.wait(100).got("b"), NOTHING);
-    net.is_lagging = false;
-    net.settle();
+    net.ignores_roster = false;
+    net.sync_nodes();
     assert_eq!(net.got("b"), ["Granted"]);
 }
 
@@ -264,12 +264,12 @@ fn settings_follow_the_host_and_members_go_with_the_group() {
     net.request("b", "g", 0);
     assert_eq!(net.got("b"), ["Deny 5"]);
 
-    net.is_lagging = true;
+    net.ignores_roster = true;
     net.run(json!({"op": "remove_group", "group": "g"}));
     net.on(0).group("g", json!({}));
     net.affiliate("c", "g", json!({}));
-    net.is_lagging = false;
-    net.settle();
+    net.ignores_roster = false;
+    net.sync_nodes();
     let groups =
         [(1, "ues/b"), (2, "ues/c")].map(|(node, ue)| net.on(node).show(ue)["groups"].take());
     assert_eq!(groups, [json!([]), json!(["g"])]);
@@ -317,13 +317,13 @@ fn the_talker_keeps_the_floor_through_upgrades_and_loses_it_with_the_host() {
     net.clear();
     net.nodes().for_each(|node| node.upgrade());
     net.others[1].fail_over();
-    net.settle();
+    net.sync_nodes();
     net.talk("b");
     assert_eq!(net.got_each("a"), ["voice b"]);
     assert_eq!(net.got_each("c"), ["Taken b", "voice b"]);
 
     net.node.fail_over();
-    net.settle();
+    net.sync_nodes();
     net.clear();
     (0..3).for_each(|_| net.talk("b"));
     assert_eq!(net.got_each("b"), ["Revoke 3"]);
@@ -339,11 +339,11 @@ fn a_grant_for_a_ue_that_its_node_has_since_renumbered_goes_to_nobody() {
     net.on(2).ue("d", json!({}));
     net.affiliate("d", "g", json!({}));
     ["a", "c", "b"].into_iter().for_each(|ue| net.request(ue, "g", 0));
-    net.loses = |_| true;
+    net.is_frame_lost = |_| true;
     net.run(json!({"op": "remove_ue", "ue": "c"}));
     net.ue("e", json!({}));
     net.affiliate("e", "g", json!({}));
-    net.loses = |_| false;
+    net.is_frame_lost = |_| false;
     net.clear();
     net.release("a", "g");
     assert_eq!(net.got("e"), ["Taken b"]);
@@ -356,7 +356,7 @@ fn the_talker_of_a_guest_that_fails_over_loses_the_floor_after_t1() {
     net.request("b", "g", 0);
     net.talk_for("b", 500);
     net.others[0].fail_over();
-    net.settle();
+    net.sync_nodes();
     net.clear();
 
     net.talk_for("b", 1900);
@@ -373,7 +373,7 @@ fn the_talker_of_a_guest_that_fails_over_loses_the_floor_after_t1() {
 /// Puts an empty node outside the cluster in the place of "n0", whose rows stay in the roster.
 fn stop_host(net: &mut Net) {
     net.node = Simulation::new(1, Default::default());
-    net.settle();
+    net.sync_nodes();
     net.clear();
 }
 
@@ -398,10 +398,10 @@ fn a_group_whose_host_is_down_is_silent_even_within_one_guest() {
 
 #[test]
 fn a_members_own_leg_goes_on_while_the_host_is_down() {
-    let mut net = spread(|net| net.served_group("g", "none", json!({})), json!({}));
+    let mut net = three_nodes(|net| net.served_group("g", "none", json!({})), json!({}));
     let own = json!({"source": net.address("server", false)});
     let leg = net.affiliate("b", "g", own);
-    net.point("server", leg);
+    net.set_destination("server", leg);
     let heard = |net: &mut Net| {
         ["g", "server"].into_iter().for_each(|server| net.talk(server));
         ["b", "c"].map(|ue| net.got(ue))

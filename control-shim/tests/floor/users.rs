@@ -6,7 +6,7 @@ use talkburst_control::Code::{self, *};
 use crate::net::*;
 
 /// Groups `g0` and up, and the UEs `a`, `b` and `c` with `settings`.
-fn fleet(groups: usize, settings: Value) -> Net {
+fn groups_and_ues(groups: usize, settings: Value) -> Net {
     let mut net = Net::new();
     net.run((0..groups).map(|group| json!({"op": "put_group", "group": format!("g{group}"), "floor_control": "local"})).collect());
     ["a", "b", "c"].into_iter().for_each(|ue| net.ue(ue, settings.clone()));
@@ -33,7 +33,7 @@ fn refused(net: &mut Net, command: Value, code: Code, cause: &str) {
 
 #[test]
 fn signing_in_affiliates_implicitly_and_by_chain_and_signing_out_undoes_it() {
-    let mut net = fleet(5, json!({}));
+    let mut net = groups_and_ues(5, json!({}));
     net.group("g1", json!({"chained": ["g2", "g4"]}));
     net.group("g2", json!({"chained": ["g1", "g3", "gone"]}));
     net.run(json!({"op": "put_user", "user": "al", "groups": ["g0", "g1", "g2", "g3"], "implicit_groups": ["g1"]}));
@@ -54,7 +54,7 @@ fn signing_in_affiliates_implicitly_and_by_chain_and_signing_out_undoes_it() {
 
 #[test]
 fn a_user_affiliates_only_to_its_own_groups() {
-    let mut net = fleet(2, json!({}));
+    let mut net = groups_and_ues(2, json!({}));
     let member_of = |groups| json!({"op": "put_user", "user": "al", "groups": groups});
     net.run(json!([member_of(json!(["g0"])), {"op": "put_user", "user": "bo"}, sign_in("al", "a"), affiliate("a", 0), affiliate("b", 1)]));
     refused(&mut net, affiliate("a", 1), NotAMember, "\"g1\"");
@@ -66,7 +66,7 @@ fn a_user_affiliates_only_to_its_own_groups() {
 
 #[test]
 fn a_member_of_five_thousand_groups_affiliates_to_a_hundred_and_no_more() {
-    let mut net = fleet(5000, json!({}));
+    let mut net = groups_and_ues(5000, json!({}));
     let groups: Vec<_> = (0..5000).map(|group| format!("g{group}")).collect();
     net.run(json!([{"op": "put_user", "user": "al", "groups": groups, "max_affiliations": 100}, sign_in("al", "a"), sign_in("al", "b")]));
     net.run(
@@ -88,7 +88,7 @@ fn a_member_of_five_thousand_groups_affiliates_to_a_hundred_and_no_more() {
 
 #[test]
 fn a_users_ues_together_hear_no_more_than_n6_calls() {
-    let mut net = fleet(1, json!({"max_streams": 2}));
+    let mut net = groups_and_ues(1, json!({"max_streams": 2}));
     net.run(json!([{"op": "put_user", "user": "al", "max_streams": 4}, sign_in("al", "a"), sign_in("al", "b")]));
     refused(&mut net, sign_in("al", "c"), LimitReached, "(N6)");
     refused(
@@ -101,7 +101,7 @@ fn a_users_ues_together_hear_no_more_than_n6_calls() {
 
 #[test]
 fn private_calls_count_towards_n10_and_with_groups_towards_busy() {
-    let mut net = fleet(3, json!({"max_private_calls": 1, "max_calls": 3}));
+    let mut net = groups_and_ues(3, json!({"max_private_calls": 1, "max_calls": 3}));
     let call = |id, caller, floor_control| json!({"op": "start_private_call", "call": id, "caller": caller, "callee": "a", "floor_control": floor_control});
     net.run(json!([affiliate("a", 0), call("p", "b", "local")]));
     refused(&mut net, call("q", "c", "local"), LimitReached, "(N10)");
@@ -112,7 +112,7 @@ fn private_calls_count_towards_n10_and_with_groups_towards_busy() {
 
 #[test]
 fn a_ue_needs_the_groups_codec_in_the_same_framing() {
-    let mut net = fleet(2, json!({"codecs": ["amr-wb", "PCMU"]}));
+    let mut net = groups_and_ues(2, json!({"codecs": ["amr-wb", "PCMU"]}));
     net.group("g0", json!({"codec": "AMR-WB; octet-align=0"}));
     net.group("g1", json!({"codec": "AMR-WB;octet-align=1"}));
     net.run(affiliate("a", 0));
@@ -127,7 +127,7 @@ fn a_ue_needs_the_groups_codec_in_the_same_framing() {
 
 #[test]
 fn a_setting_that_would_be_ignored_is_refused() {
-    let mut net = fleet(2, json!({}));
+    let mut net = groups_and_ues(2, json!({}));
     refused(
         &mut net,
         json!({"op": "put_group", "group": "x", "min_members": 3}),

@@ -21,15 +21,17 @@ fn one_of_each() -> Vec<Vec<u8>> {
     net.request("b", "g", 3);
     net.request("c", "g", 4);
     net.run(json!({"op": "set_kind", "call": "g", "kind": "emergency"}));
-    net.say("b", "g", QueuedRequests, |cancel| cancel.wanting_ack().number(Field::PURPOSE, 0));
+    net.send_floor("b", "g", QueuedRequests, |cancel| {
+        cancel.wanting_ack().number(Field::PURPOSE, 0)
+    });
     net.request("b", "g", 7);
     net.release("sip:al@x.org", "g");
     net.run(json!({"op": "end_call", "call": "g"}));
-    [net.datagrams("b"), vec![release_for_a_leaver()]].concat()
+    [net.datagrams("b"), vec![release_on_deaffiliation()]].concat()
 }
 
 /// The one message that it writes to a controlling server.
-fn release_for_a_leaver() -> Vec<u8> {
+fn release_on_deaffiliation() -> Vec<u8> {
     let mut net = Net::new();
     net.served_group("g", "remote", json!({}));
     net.ue("a", json!({}));

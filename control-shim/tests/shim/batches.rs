@@ -5,7 +5,7 @@ use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
 
-use crate::node::Rig;
+use crate::node::TestNode;
 
 #[derive(Clone, Debug)]
 enum Step {
@@ -75,15 +75,15 @@ proptest! {
     /// The node with three workers is also offered each batch with a bad command at its end.
     #[test]
     fn three_workers_with_refused_batches_act_like_one_without(steps in prop::collection::vec(step(), 1..200)) {
-        let (mut one, mut three) = (Rig::new(1), Rig::new(3));
+        let (mut one, mut three) = (TestNode::new(1), TestNode::new(3));
         let everything = (0..5).map(|ue| put_ue(ue, 1)).chain((0..4).map(|group| put_group(group, None)));
         for step in [Step::Batch(everything.collect())].into_iter().chain(steps) {
             match step {
-                Step::Wait(millis) => [&mut one, &mut three].into_iter().for_each(|rig| rig.wait(millis)),
+                Step::Wait(millis) => [&mut one, &mut three].into_iter().for_each(|node| node.wait(millis)),
                 Step::Talk(group) => prop_assert_eq!(one.talk(&source(group)), three.talk(&source(group))),
                 Step::Batch(batch) => {
-                    let spoiled = [&batch[..], &[json!({"op": "end_call", "call": "unknown"})]].concat();
-                    prop_assert!(three.try_run(spoiled.into()).is_err());
+                    let with_bad_command = [&batch[..], &[json!({"op": "end_call", "call": "unknown"})]].concat();
+                    prop_assert!(three.try_run(with_bad_command.into()).is_err());
                     let result = three.try_run(batch.clone().into());
                     if result.is_ok() {
                         one.run(batch.into());

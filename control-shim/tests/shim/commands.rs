@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use talkburst_control::Code::{self, *};
 use talkburst_control::command::{Command, MAX_BATCH};
 
-use crate::node::Rig;
+use crate::node::TestNode;
 
 const A: &str = "10.1.0.1:5000";
 const B: &str = "10.1.0.2:5000";
@@ -97,14 +97,14 @@ fn a_refusal_names_the_command_the_field_and_the_cause() {
             "`bearer`",
         ),
     ];
-    let mut rig = Rig::new(2);
-    rig.run(setup());
+    let mut node = TestNode::new(2);
+    node.run(setup());
     for (command, code, text) in cases {
         let refusal =
-            rig.try_run(json!([{"op": "remove_group", "group": "b"}, command])).unwrap_err();
+            node.try_run(json!([{"op": "remove_group", "group": "b"}, command])).unwrap_err();
         assert_eq!((refusal.code, refusal.index), (*code, Some(1)), "{command}");
         assert!(refusal.message.contains(text), "{command}: {refusal}");
-        assert_eq!(rig.talk(B), [UE]);
+        assert_eq!(node.talk(B), [UE]);
     }
 }
 
@@ -134,9 +134,9 @@ fn a_body_that_is_no_batch_is_refused() {
 
 #[test]
 fn srtp_cannot_be_broken_by_a_later_change() {
-    let mut rig = Rig::new(1);
-    rig.run(setup());
-    rig.run(json!([
+    let mut node = TestNode::new(1);
+    node.run(setup());
+    node.run(json!([
         {"op": "affiliate", "ue": "u", "group": "secret", "payload_type": 96},
         {"op": "affiliate", "ue": "rewritten", "group": "a"},
     ]));
@@ -145,40 +145,40 @@ fn srtp_cannot_be_broken_by_a_later_change() {
         json!({"op": "put_group", "group": "secret", "srtp": true, "payload_type": 97}),
         json!({"op": "put_group", "group": "a", "srtp": true}),
     ] {
-        assert_eq!(rig.try_run(json!([command])).unwrap_err().code, BreaksSrtp);
+        assert_eq!(node.try_run(json!([command])).unwrap_err().code, BreaksSrtp);
     }
 }
 
 #[test]
 fn repeating_commands_keeps_ports_choices_and_the_running_call() {
-    let mut rig = Rig::new(2);
-    let first = rig.run(setup());
-    rig.run(json!([{"op": "set_lock", "ue": "u", "call": "b"}]));
-    assert_eq!(rig.talk(B), [UE]);
-    rig.notices();
-    assert_eq!(rig.run(setup()), first);
-    assert_eq!(rig.notices(), [Value::Null; 0]);
-    rig.wait(5000);
-    assert_eq!(rig.talk(A), NOBODY);
+    let mut node = TestNode::new(2);
+    let first = node.run(setup());
+    node.run(json!([{"op": "set_lock", "ue": "u", "call": "b"}]));
+    assert_eq!(node.talk(B), [UE]);
+    node.notices();
+    assert_eq!(node.run(setup()), first);
+    assert_eq!(node.notices(), [Value::Null; 0]);
+    node.wait(5000);
+    assert_eq!(node.talk(A), NOBODY);
 
     for _ in 0..2 {
-        rig.run(json!([{"op": "end_call", "call": "b"}, {"op": "deaffiliate", "ue": "u", "group": "b"}]));
+        node.run(json!([{"op": "end_call", "call": "b"}, {"op": "deaffiliate", "ue": "u", "group": "b"}]));
     }
-    assert_eq!(rig.talk(A), [UE]);
+    assert_eq!(node.talk(A), [UE]);
     for _ in 0..2 {
-        rig.run(json!([{"op": "remove_ue", "ue": "u"}, {"op": "remove_group", "group": "a"}]));
+        node.run(json!([{"op": "remove_ue", "ue": "u"}, {"op": "remove_group", "group": "a"}]));
     }
 }
 
 #[test]
 fn a_fixed_primary_or_lock_follows_the_affiliation_and_cannot_be_changed() {
     for (field, op) in [("fixed_primary", "set_primary"), ("fixed_lock", "set_lock")] {
-        let mut rig = Rig::new(1);
-        rig.run(setup());
-        rig.run(json!([{"op": "put_ue", "ue": "u", "media": UE, field: "b"}, {"op": op, "ue": "u", "call": "b"}]));
+        let mut node = TestNode::new(1);
+        node.run(setup());
+        node.run(json!([{"op": "put_ue", "ue": "u", "media": UE, field: "b"}, {"op": op, "ue": "u", "call": "b"}]));
         for call in [json!("a"), Value::Null] {
             assert_eq!(
-                rig.try_run(json!([{"op": op, "ue": "u", "call": call}])).unwrap_err().code,
+                node.try_run(json!([{"op": op, "ue": "u", "call": call}])).unwrap_err().code,
                 PolicyForbids
             );
         }
@@ -187,17 +187,17 @@ fn a_fixed_primary_or_lock_follows_the_affiliation_and_cannot_be_changed() {
             json!([{"op": "deaffiliate", "ue": "u", "group": "b"}, {"op": "affiliate", "ue": "u", "group": "b"}]),
             json!([]),
         ] {
-            rig.wait(60_000);
-            assert_eq!([rig.talk(A), rig.talk(B), rig.talk(A)], [vec![UE], vec![UE], vec![]]);
-            rig.run(between);
+            node.wait(60_000);
+            assert_eq!([node.talk(A), node.talk(B), node.talk(A)], [vec![UE], vec![UE], vec![]]);
+            node.run(between);
         }
     }
 }
 
 #[test]
 fn a_worker_that_gains_its_first_member_learns_of_the_emergency() {
-    let mut rig = Rig::new(2);
-    rig.run(json!([
+    let mut node = TestNode::new(2);
+    node.run(json!([
         {"op": "put_group", "group": "a", "source": A},
         {"op": "put_group", "group": "b", "source": B},
         {"op": "put_ue", "ue": "on-worker-0", "media": "10.0.0.9:4000"},
@@ -206,23 +206,23 @@ fn a_worker_that_gains_its_first_member_learns_of_the_emergency() {
         {"op": "set_lock", "ue": "u", "call": "b"},
         {"op": "set_kind", "call": "a", "kind": "emergency"},
     ]));
-    assert_eq!([rig.talk(A), rig.talk(B)], [vec![], vec![UE]]);
-    rig.run(json!([{"op": "affiliate", "ue": "u", "group": "a"}]));
-    assert_eq!([rig.talk(B), rig.talk(A)], [vec![], vec![UE]]);
+    assert_eq!([node.talk(A), node.talk(B)], [vec![], vec![UE]]);
+    node.run(json!([{"op": "affiliate", "ue": "u", "group": "a"}]));
+    assert_eq!([node.talk(B), node.talk(A)], [vec![], vec![UE]]);
 }
 
 #[test]
 fn a_call_with_legs_on_several_workers_starts_and_ends_once() {
-    let mut rig = Rig::new(2);
-    rig.run(setup());
-    rig.run(
+    let mut node = TestNode::new(2);
+    node.run(setup());
+    node.run(
         json!([{"op": "affiliate", "ue": "rewritten", "group": "a", "source": "10.1.0.1:5002"}]),
     );
-    assert_eq!([rig.talk(A), rig.talk("10.1.0.1:5002")], [[UE], ["10.0.0.2:4000"]]);
-    rig.run(json!([{"op": "set_kind", "call": "a", "kind": "system", "initiator": "chief"}]));
-    rig.wait(40_000);
+    assert_eq!([node.talk(A), node.talk("10.1.0.1:5002")], [[UE], ["10.0.0.2:4000"]]);
+    node.run(json!([{"op": "set_kind", "call": "a", "kind": "system", "initiator": "chief"}]));
+    node.wait(40_000);
     let of_calls: Vec<_> =
-        rig.notices().into_iter().filter(|notice| notice["event"] != "switch").collect();
+        node.notices().into_iter().filter(|notice| notice["event"] != "switch").collect();
     let expected = [
         json!({"event": "call_started", "at_ms": 20, "call": "a", "kind": "normal", "initiator": null}),
         json!({"event": "call_active", "at_ms": 20, "call": "a"}),

@@ -46,15 +46,15 @@ fn a_second_join_that_is_cancelled_leaves_the_first_alone() {
 #[test]
 fn a_join_takes_the_lock_only_when_it_is_answered() {
     let mut net = Net::new();
-    let wishes = json!({"sdp": net.sdp("ann", Some("poc_lock=1"))});
-    net.join("ann", "a", wishes.clone());
-    net.signal("offer", ["ann", "b"], in_group("b", wishes.clone()));
+    let with_lock = json!({"sdp": net.sdp("ann", Some("poc_lock=1"))});
+    net.join("ann", "a", with_lock.clone());
+    net.signal("offer", ["ann", "b"], in_group("b", with_lock.clone()));
     net.signal("delete", ["ann", "b"], json!({}));
     assert_eq!(net.show("ues/ann")["lock"], "a");
 
-    net.join("ann", "b", wishes.clone());
+    net.join("ann", "b", with_lock.clone());
     assert_eq!(net.show("ues/ann")["lock"], "b");
-    let refreshed = net.join("ann", "a", wishes);
+    let refreshed = net.join("ann", "a", with_lock);
     assert_eq!(line(&refreshed, "a=fmtp:MCPTT "), Some("poc_lock=0"));
 }
 
@@ -152,7 +152,7 @@ fn a_group_has_its_own_source_again_after_a_publisher() {
     net.affiliate("ann", "g", json!({}));
     let sdp = net.sdp("p", None);
     let answer = net.ng(json!({"command": "publish", "call-id": "c", "from-tag": "p", "mcptt-group": "g", "sdp": sdp}));
-    net.point("p", addresses(&answer));
+    net.set_destination("p", addresses(&answer));
     assert_eq!([hears(&mut net, "p"), hears(&mut net, "g")], [true, false]);
     for tag in ["s1", "s2"] {
         net.ng(json!({"command": "subscribe request", "call-id": "c", "to-tag": tag}));

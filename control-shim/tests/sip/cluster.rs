@@ -13,14 +13,14 @@ fn a_ue_joins_another_nodes_group_in_an_emergency_and_talks() {
     let sdp = net.sdp("ann", Some("mc_implicit_request"));
     let flags = json!({"mcptt-user": "ann", "mcptt-group": "g", "mcptt-kind": "emergency", "mcptt-lock": 1, "sdp": sdp});
     let answer = net.on(1).signal("offer", ["ann", "node"], flags);
-    net.point("ann", addresses(&answer));
+    net.set_destination("ann", addresses(&answer));
     net.talk("ann");
     assert_eq!(net.got("bob").last().unwrap(), "voice ann");
     assert_eq!(net.show("ues/ann")["lock"], "g");
     assert!([0, 1].into_iter().all(|node| net.on(node).show("calls/g")["kind"] == "emergency"));
 
     net.signal("delete", ["ann", "node"], json!({}));
-    assert_eq!((net.got("bob"), net.here().open_ports()), (vec!["Idle".to_owned()], 0));
+    assert_eq!((net.got("bob"), net.current_node().open_ports()), (vec!["Idle".to_owned()], 0));
     assert_eq!(net.on(0).show("groups/g")["trunks"], json!([]));
 }
 
@@ -36,8 +36,8 @@ fn own_legs_have_the_hosts_settings_and_do_not_depend_on_it() {
     net.talk_for("fire", 3000);
     assert_eq!(net.show("ues/ann")["lock"], "fire");
 
-    net.is_lagging = true;
-    net.loses = |_| true;
+    net.ignores_roster = true;
+    net.is_frame_lost = |_| true;
     net.signal("offer", ["ann", "fire"], json!({"mcptt-kind": "emergency"}));
     assert_eq!(net.show("calls/fire")["kind"], "emergency");
 }

@@ -51,8 +51,8 @@ fn one_users_dialogs_are_one_simultaneous_session() {
 #[test]
 fn poc_parameters_are_acted_on_answered_and_kept_from_the_server() {
     let mut net = three_calls();
-    let wishes = json!({"sdp": net.sdp("ann", Some("mc_queueing:poc_lock=1; poc_sess_priority=0;mc_priority=9")), "mcptt-priority": 4});
-    let offer = net.signal("offer", ["ann", "a"], wishes.clone());
+    let choices = json!({"sdp": net.sdp("ann", Some("mc_queueing:poc_lock=1; poc_sess_priority=0;mc_priority=9")), "mcptt-priority": 4});
+    let offer = net.signal("offer", ["ann", "a"], choices.clone());
     assert_eq!(line(&offer, "a=fmtp:MCPTT "), Some("mc_queueing;mc_priority=4"));
     let answer = net.signal("answer", ["ann", "a"], json!({}));
     assert_eq!(line(&answer, "a=fmtp:MCPTT "), Some("poc_sess_priority=0;poc_lock=1"));
@@ -61,7 +61,7 @@ fn poc_parameters_are_acted_on_answered_and_kept_from_the_server() {
     let lock = json!({"sdp": net.sdp("ann", Some("poc_lock=1"))});
     assert_eq!(line(&net.signal("offer", ["ann", "c"], lock), "a=fmtp"), None);
     // A session refresh does not take the lock back.
-    net.signal("offer", ["ann", "a"], wishes);
+    net.signal("offer", ["ann", "a"], choices);
     assert_eq!(all_talk(&mut net), ["voice c"]);
 }
 

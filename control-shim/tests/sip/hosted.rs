@@ -19,7 +19,7 @@ pub fn join(
         [ue, "node"],
         json!({"mcptt-user": ue, "mcptt-group": group, "mcptt-priority": 3, "sdp": sdp}),
     );
-    net.point(ue, addresses(&answer));
+    net.set_destination(ue, addresses(&answer));
     answer
 }
 
@@ -106,7 +106,9 @@ fn a_dialog_without_a_group_is_a_pre_established_session() {
     join(&mut net, "ann", None, "99\r\na=rtpmap:99 AMR-WB/16000", "");
     net.request("bob", "g", 0);
     assert_eq!(net.got("ann"), ["Connect g", "Taken bob"]);
-    net.say("ann", "g", MessageType::Acknowledge, |message| message.number(Field::REASON_CODE, 0));
+    net.send_floor("ann", "g", MessageType::Acknowledge, |message| {
+        message.number(Field::REASON_CODE, 0)
+    });
     net.talk("bob");
     assert_eq!(net.datagrams("ann").last().unwrap()[1], 99);
     // A call with a dialog of its own is not announced.
@@ -125,7 +127,7 @@ fn subscribers_hear_a_publisher_until_either_leaves() {
     let publish = json!({"command": "publish", "call-id": "c", "from-tag": "p", "sdp": net.sdp("p", None) + "a=sendonly\r\n"});
     let answer = net.ng(publish.clone());
     assert_eq!((line(&answer, "a=recvonly"), &net.ng(publish)["sdp"]), (Some(""), &answer["sdp"]));
-    net.point("p", addresses(&answer));
+    net.set_destination("p", addresses(&answer));
     let tags = [("ann", Some("ann")), ("bob", None)].map(|(name, tag)| {
         let offer = net.ng(json!({"command": "subscribe request", "call-id": "c", "from-tag": "p", "to-tag": tag}));
         assert_eq!((line(&offer, "a=sendonly"), &offer["from-tags"]), (Some(""), &json!(["p"])));

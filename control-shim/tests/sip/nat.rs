@@ -12,13 +12,13 @@ const KEEP_ALIVE: &[u8] = b"\x80\x14\0\x01\0\0\0\0ssrc";
 
 /// Has a UE at a private address join through a NAT. Returns the node's two addresses for it.
 fn join(net: &mut Net, ue: &str, private: &str, public: &str) -> [SocketAddr; 2] {
-    let behind = json!({"sdp": sdp(private.parse().unwrap(), AMR_WB, Some("")), "received-from": ["IP4", public]});
-    let node = addresses(&net.join(ue, &format!("{ue}-server"), behind));
+    let behind_nat = json!({"sdp": sdp(private.parse().unwrap(), AMR_WB, Some("")), "received-from": ["IP4", public]});
+    let node = addresses(&net.join(ue, &format!("{ue}-server"), behind_nat));
     [node.media, node.floor].map(|address| address.unwrap().into())
 }
 
 /// Where a UE's audio and its floor messages go.
-fn whereabouts(net: &mut Net, ue: &str) -> Vec<String> {
+fn destinations_of(net: &mut Net, ue: &str) -> Vec<String> {
     net.destinations();
     let server = format!("{ue}-server");
     net.wait(20).talk(&server);
@@ -34,14 +34,14 @@ fn audio_and_floor_are_learned_apart_and_only_at_the_ues_own_hosts() {
     assert_eq!(net.inject("203.0.113.3:5000", media, &voice), NOTHING);
     assert_eq!(net.inject("203.0.113.2:666", media, b"not RTP"), NOTHING);
     assert_eq!(net.inject("203.0.113.2:666", floor, &voice), NOTHING);
-    assert_eq!(whereabouts(&mut net, "ann"), ["192.168.1.2:4000", "192.168.1.2:4002"]);
+    assert_eq!(destinations_of(&mut net, "ann"), ["192.168.1.2:4000", "192.168.1.2:4002"]);
 
     // The very packet that teaches the address is acted on.
     assert_eq!(
         net.inject("203.0.113.2:61002", floor, &request),
         [net.address("ann-server", true).to_string()]
     );
-    assert_eq!(whereabouts(&mut net, "ann"), ["192.168.1.2:4000", "203.0.113.2:61002"]);
+    assert_eq!(destinations_of(&mut net, "ann"), ["192.168.1.2:4000", "203.0.113.2:61002"]);
     net.inject("203.0.113.2:61000", media, KEEP_ALIVE);
     for thief in ["203.0.113.3:5000", "203.0.113.2:5000"] {
         assert_eq!(
@@ -49,7 +49,7 @@ fn audio_and_floor_are_learned_apart_and_only_at_the_ues_own_hosts() {
             [NOTHING; 2]
         );
     }
-    assert_eq!(whereabouts(&mut net, "ann"), ["203.0.113.2:61000", "203.0.113.2:61002"]);
+    assert_eq!(destinations_of(&mut net, "ann"), ["203.0.113.2:61000", "203.0.113.2:61002"]);
     assert_eq!(net.drops(DropReason::UnknownSource), 7);
     assert_eq!(
         net.show("ues/ann")["learned"],
@@ -75,7 +75,7 @@ fn signalling_reopens_learning_and_a_straggler_does_not_close_it() {
         net.inject("203.0.113.2:4000", media, KEEP_ALIVE);
         net.inject(&format!("{public}:6000"), media, KEEP_ALIVE);
         net.inject("203.0.113.2:4000", media, KEEP_ALIVE);
-        assert_eq!(whereabouts(&mut net, "ann")[0], format!("{public}:6000"));
+        assert_eq!(destinations_of(&mut net, "ann")[0], format!("{public}:6000"));
     }
 }
 
@@ -88,7 +88,7 @@ fn a_rejected_join_from_another_port_leaves_the_learned_address() {
     let other = json!({"mcptt-user": "ann", "mcptt-group": "b", "sdp": sdp, "received-from": ["IP4", "203.0.113.2"]});
     net.signal("offer", ["ann", "b"], other);
     net.signal("delete", ["ann", "b"], json!({}));
-    assert_eq!(whereabouts(&mut net, "ann")[0], "203.0.113.2:6000");
+    assert_eq!(destinations_of(&mut net, "ann")[0], "203.0.113.2:6000");
 }
 
 #[test]
@@ -97,10 +97,10 @@ fn a_refresh_leaves_the_address_in_place_and_closes_again() {
     let [media, _] = join(&mut net, "ann", "192.168.1.2:4000", "203.0.113.2");
     net.inject("203.0.113.2:61000", media, KEEP_ALIVE);
     join(&mut net, "ann", "192.168.1.2:4000", "203.0.113.2");
-    assert_eq!(whereabouts(&mut net, "ann")[0], "203.0.113.2:61000");
+    assert_eq!(destinations_of(&mut net, "ann")[0], "203.0.113.2:61000");
     net.wait(2000).inject("203.0.113.2:61000", media, KEEP_ALIVE);
     net.inject("203.0.113.2:666", media, KEEP_ALIVE);
-    assert_eq!(whereabouts(&mut net, "ann")[0], "203.0.113.2:61000");
+    assert_eq!(destinations_of(&mut net, "ann")[0], "203.0.113.2:61000");
 }
 
 #[test]
@@ -118,7 +118,7 @@ fn ues_behind_one_address_never_share_a_port_and_all_others_do() {
     }
     for index in 0..120 {
         assert_eq!(
-            whereabouts(&mut net, &place(index).0)[0],
+            destinations_of(&mut net, &place(index).0)[0],
             format!("{}:{}", place(index).1, 50_000 + index)
         );
     }
@@ -137,7 +137,7 @@ fn learning_can_be_turned_off() {
         let mut net = Net::configured(config);
         let media = node_media(&net.join("ann", "ann-server", flags));
         net.inject("10.0.0.1:61000", media, KEEP_ALIVE);
-        assert_eq!(whereabouts(&mut net, "ann")[0], "10.0.0.1:4000");
+        assert_eq!(destinations_of(&mut net, "ann")[0], "10.0.0.1:4000");
     }
 }
 

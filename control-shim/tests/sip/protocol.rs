@@ -11,7 +11,7 @@ fn raw(net: &mut Net, datagram: &str) -> Option<String> {
         .map(|reply| String::from_utf8(reply).unwrap())
 }
 
-fn text(text: &str) -> String {
+fn bencoded(text: &str) -> String {
     format!("{}:{text}", text.len())
 }
 
@@ -48,7 +48,7 @@ fn bad_datagrams_get_rtpengines_errors() {
     ] {
         assert_eq!(
             raw(&mut net, &format!("c {payload}")).unwrap(),
-            format!("c d12:error-reason{}6:result5:errore", text(reason))
+            format!("c d12:error-reason{}6:result5:errore", bencoded(reason))
         );
     }
 }
@@ -58,7 +58,7 @@ fn a_repeat_gets_the_same_reply_and_a_reused_cookie_does_not() {
     let mut net = Net::new();
     let offer = format!(
         "7 d3:sdp{}7:call-id1:c8:from-tag1:f7:command5:offere",
-        text(&net.sdp("ann", None))
+        bencoded(&net.sdp("ann", None))
     );
     let first = raw(&mut net, &offer);
     assert!(raw(&mut net, "7 d7:call-id1:c7:command6:deletee").unwrap().contains("6:totals"));
@@ -122,7 +122,7 @@ proptest! {
     #[test]
     fn a_damaged_request_is_always_answered(rounds in prop::collection::vec(prop::collection::vec(any::<(prop::sample::Index, u8)>(), 1..4), 200)) {
         let mut net = Net::new();
-        let sdp = text(&net.sdp("ann", Some("mc_priority=5;poc_lock=1;mc_floor_ssrc=7")));
+        let sdp = bencoded(&net.sdp("ann", Some("mc_priority=5;poc_lock=1;mc_floor_ssrc=7")));
         for (round, damage) in rounds.into_iter().enumerate() {
             let command = ["5:offer", "6:answer", "7:publish", "5:query"][round % 4];
             let mut payload = format!("d3:sdp{sdp}10:mcptt-user1:u11:mcptt-group1:g7:call-id1:c8:from-tag1:f6:to-tag1:t7:command{command}e").into_bytes();

@@ -55,8 +55,8 @@ impl Net {
 
     pub fn try_ng(&mut self, request: Value) -> Value {
         let datagram = format!("{} {request}", fastrand::u64(..));
-        let reply = self.here().ng([127, 0, 0, 1].into(), datagram.as_bytes()).unwrap();
-        self.settle();
+        let reply = self.current_node().ng([127, 0, 0, 1].into(), datagram.as_bytes()).unwrap();
+        self.sync_nodes();
         serde_json::from_str(str::from_utf8(&reply).unwrap().split_once(' ').unwrap().1).unwrap()
     }
 
@@ -95,7 +95,7 @@ impl Net {
         let request = self.message(command, peers, extra);
         let reply = self.ng(request);
         if reply["sdp"].is_string() {
-            self.point(if command == "answer" { from } else { to }, addresses(&reply));
+            self.set_destination(if command == "answer" { from } else { to }, addresses(&reply));
         }
         reply
     }

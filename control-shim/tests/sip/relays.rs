@@ -54,7 +54,7 @@ fn the_latest_fork_to_answer_has_the_media_and_a_failed_one_ends_nothing() {
     let answer = |net: &mut Net, fork: &str| {
         let sdp = net.sdp(fork, Some(""));
         net.signal("answer", ["ann", "x"], json!({"to-tag": fork, "sdp": sdp}));
-        net.point(fork, addresses(&offer));
+        net.set_destination(fork, addresses(&offer));
     };
     let hearers = |net: &mut Net| {
         net.talk("ann");

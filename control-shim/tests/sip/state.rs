@@ -10,7 +10,7 @@ use crate::simulation::{pick, request};
 
 const UES: [&str; 4] = ["ann", "bob", "cy", "di"];
 const GROUPS: [&str; 5] = ["g", "h", "k", "hosted", "private"];
-const WAYS: [fn(&mut Simulation); 5] = [
+const REPLACEMENTS: [fn(&mut Simulation); 5] = [
     |node| node.restart(3),
     |node| node.restart(1),
     |node| node.restart(5),
@@ -18,7 +18,7 @@ const WAYS: [fn(&mut Simulation); 5] = [
     Simulation::upgrade,
 ];
 
-fn stored() -> Net {
+fn node_with_store() -> Net {
     let mut net = Net::new();
     net.node.keep_state();
     net
@@ -57,7 +57,7 @@ fn command(rng: &mut fastrand::Rng) -> Value {
 }
 
 /// All that the API shows, but for what depends on the workers and on the traffic of the moment.
-fn picture(net: &mut Net) -> Value {
+fn snapshot(net: &mut Net) -> Value {
     let ues = UES.into_iter().flat_map(|id| [format!("ues/{id}"), format!("users/{id}")]);
     let groups = GROUPS.into_iter().flat_map(|id| [format!("groups/{id}"), format!("calls/{id}")]);
     let paths = ues.chain(groups).chain(["relays/r".to_owned()]);
@@ -79,7 +79,7 @@ fn picture(net: &mut Net) -> Value {
 #[test]
 fn whatever_was_acknowledged_is_there_afterwards() {
     for seed in 0..60 {
-        let (mut net, mut rng) = (stored(), fastrand::Rng::with_seed(seed));
+        let (mut net, mut rng) = (node_with_store(), fastrand::Rng::with_seed(seed));
         net.run(json!({"op": "put_pool", "pool": "cell", "capacity": 99}));
         net.group("hosted", json!({}));
         for round in 0..4 {
@@ -92,9 +92,9 @@ fn whatever_was_acknowledged_is_there_afterwards() {
                 }
             }
             // What admission and the engines do by themselves is stored a moment later.
-            let before = picture(net.wait(100));
-            WAYS[(seed as usize + round) % 4](&mut net.node);
-            let after = picture(&mut net);
+            let before = snapshot(net.wait(100));
+            REPLACEMENTS[(seed as usize + round) % 4](&mut net.node);
+            let after = snapshot(&mut net);
             for (before, after) in
                 before[0].as_array().unwrap().iter().zip(after[0].as_array().unwrap())
             {
@@ -111,14 +111,14 @@ fn whatever_was_acknowledged_is_there_afterwards() {
 
 #[test]
 fn a_call_goes_on_with_its_lock_its_learned_address_and_its_floor_ssrc() {
-    for way in WAYS {
-        let mut net = stored();
-        let behind = json!({"sdp": sdp("192.168.1.2:4000".parse().unwrap(), AMR_WB, Some("mc_floor_ssrc=7")), "received-from": ["IP4", "203.0.113.2"]});
-        let answer = net.join("ann", "a", merged(behind.clone(), &json!({"mcptt-lock": 1})));
+    for replace in REPLACEMENTS {
+        let mut net = node_with_store();
+        let behind_nat = json!({"sdp": sdp("192.168.1.2:4000".parse().unwrap(), AMR_WB, Some("mc_floor_ssrc=7")), "received-from": ["IP4", "203.0.113.2"]});
+        let answer = net.join("ann", "a", merged(behind_nat.clone(), &json!({"mcptt-lock": 1})));
         net.join(
             "ann",
             "b",
-            serde_json::from_str(&behind.to_string().replace("ssrc=7", "ssrc=8")).unwrap(),
+            serde_json::from_str(&behind_nat.to_string().replace("ssrc=7", "ssrc=8")).unwrap(),
         );
         net.join("bob", "b", json!({}));
         net.signal("delete", ["bob", "b"], json!({}));
@@ -128,7 +128,7 @@ fn a_call_goes_on_with_its_lock_its_learned_address_and_its_floor_ssrc() {
             json!({"mcptt-user": "cy", "mcptt-group": "c", "mcptt-kind": "emergency"}),
         );
         net.inject("203.0.113.2:6000", node_media(&answer), b"");
-        way(&mut net.wait(100).node);
+        replace(&mut net.wait(100).node);
 
         net.talk("b");
         net.destinations();
@@ -137,7 +137,7 @@ fn a_call_goes_on_with_its_lock_its_learned_address_and_its_floor_ssrc() {
         assert_eq!(net.inject("203.0.113.2:6002", node_media(&answer), b""), NOTHING);
         net.wait(20).talk("b");
         assert_eq!(net.destinations(), NOTHING);
-        assert_eq!(line(&net.join("ann", "a", behind), "a=fmtp"), line(&answer, "a=fmtp"));
+        assert_eq!(line(&net.join("ann", "a", behind_nat), "a=fmtp"), line(&answer, "a=fmtp"));
         assert!(net.show("ues/bob").is_null());
         assert_eq!(net.show("calls/c")["kind"], "emergency");
         net.signal("answer", ["cy", "c"], json!({}));
@@ -148,7 +148,7 @@ fn a_call_goes_on_with_its_lock_its_learned_address_and_its_floor_ssrc() {
 
 #[test]
 fn a_lock_that_its_call_has_released_stays_released() {
-    let mut net = stored();
+    let mut net = node_with_store();
     net.join("ann", "a", json!({"mcptt-lock": 1}));
     net.talk("a");
     net.wait(40_000).node.restart(3);
@@ -177,12 +177,14 @@ fn an_upgrade_goes_on_with_a_rewritten_stream() {
 
 #[test]
 fn an_srtcp_index_never_comes_again() {
-    let mut net = stored();
+    let mut net = node_with_store();
     net.join("ann", "a", json!({}));
     let key = |key: Option<String>| json!({"op": "set_floor_key", "ue": "ann", "key": key, "salt": "09".repeat(12)});
     net.run(key(Some("07".repeat(16))));
     let mut indexes = Vec::new();
-    for way in [WAYS[0], WAYS[3], WAYS[0], WAYS[4], WAYS[4]] {
+    for replace in
+        [REPLACEMENTS[0], REPLACEMENTS[3], REPLACEMENTS[0], REPLACEMENTS[4], REPLACEMENTS[4]]
+    {
         for _ in 0..2 {
             net.send("a", true, &message(MessageType::Idle, 1, |message| message));
             indexes.extend(
@@ -192,7 +194,7 @@ fn an_srtcp_index_never_comes_again() {
             );
         }
         net.run(key(None));
-        way(&mut net.node);
+        replace(&mut net.node);
         net.run(key(Some("07".repeat(16))));
     }
     assert!(indexes.len() == 10 && indexes.is_sorted_by(|a, b| a < b), "{indexes:?}");
