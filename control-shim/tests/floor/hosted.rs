@@ -1,4 +1,4 @@
-//! `floor_control: local`
+//! Groups whose floor the node controls itself: `floor_control: local`.
 
 use serde_json::{Value, json};
 use talkburst_dataplane::monitor::DropReason;
@@ -350,7 +350,7 @@ fn a_malformed_message_is_counted_and_changes_nothing() {
             "{bytes:02x?}"
         );
     }
-    // A report before it, and a field that is unknown or of the wrong size, do no harm.
+    // The node ignores an RTCP report before the message, and unknown or wrongly sized fields.
     let odd =
         message(Request, 0, |request| request.field(Field(99), b"abc").field(Field::PRIORITY, &[]));
     net.send("a", true, &[&[0x80, 201, 0, 1, 0, 0, 0, 1], &odd[..]].concat());

@@ -1,4 +1,5 @@
-//! A simulated node with named peers around it. Each peer has an inbox of one-line summaries.
+//! A simulated node or cluster, and named peers that exchange datagrams with it. A test reads what
+//! each peer has received as one-line summaries.
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -24,11 +25,12 @@ pub struct Net {
     pub at: usize,
     /// Says which of the frames between nodes are lost.
     pub is_frame_lost: fn(&[u8]) -> bool,
+    /// How many frames have been delivered between nodes.
     pub frames: usize,
-    /// Whether nodes have yet to read what the others have written.
+    /// While this is set, no node reads what the others have written to the roster.
     pub ignores_roster: bool,
     pub now_ms: u64,
-    /// Each peer's index, which makes its address, and the node's address for it.
+    /// For each peer, the last byte of its IP address, and the node's addresses that it sends to.
     peers: BTreeMap<String, (u8, Option<Outcome>)>,
     floor_ssrcs: BTreeMap<(String, String), u32>,
     unread: Vec<Emitted>,
@@ -50,7 +52,7 @@ pub fn message(
 }
 
 impl Net {
-    /// Three workers, so that UEs and floors are mostly on different ones.
+    /// Makes a node with three workers, so that most UEs are not on their floor's worker.
     pub fn new() -> Self {
         Self::with(3, Defaults::default())
     }
@@ -72,7 +74,7 @@ impl Net {
         }
     }
 
-    /// Nodes with these numbers of workers.
+    /// Makes a cluster with one node for each of these numbers of workers.
     pub fn cluster(workers: &[usize]) -> Self {
         let roster = SimulatedRoster::default();
         let mut nodes = workers.iter().enumerate().map(|(index, &workers)| {
@@ -88,6 +90,7 @@ impl Net {
         [&mut self.node].into_iter().chain(&mut self.others)
     }
 
+    /// Chooses the node that later commands and queries go to.
     pub fn on(&mut self, node: usize) -> &mut Self {
         self.at = node;
         self
@@ -98,7 +101,7 @@ impl Net {
         self.nodes().nth(at).unwrap()
     }
 
-    /// Has the nodes of a cluster follow each other's rows, and carries their frames in no time.
+    /// Has the nodes of a cluster read each other's rows, and delivers their frames at once.
     pub fn sync_nodes(&mut self) {
         for _ in 0..if self.others.is_empty() { 0 } else { 2 } {
             self.deliver_frames();
@@ -125,7 +128,7 @@ impl Net {
         }
     }
 
-    /// A hosted group `g` with `settings`, and UEs affiliated to it with their own.
+    /// Makes a node with the hosted group `g`, and affiliates each member with its own settings.
     pub fn hosted(settings: Value, members: &[(&str, Value)]) -> Self {
         let mut net = Self::new();
         net.group("g", settings);
@@ -166,7 +169,7 @@ impl Net {
         self.peers.get_mut(peer).unwrap().1 = Some(outcome);
     }
 
-    /// Hosted, and without repeats of Idle, unless the settings say otherwise.
+    /// Puts a group. Unless `settings` say otherwise, it is hosted and sends each Idle only once.
     pub fn group(&mut self, name: &str, settings: Value) -> Outcome {
         let mut command =
             merged(json!({"op": "put_group", "group": name, "floor_control": "local"}), &settings);
@@ -176,7 +179,7 @@ impl Net {
         self.run(command)
     }
 
-    /// A group whose controlling server is the peer of the same name.
+    /// Puts a group whose controlling server is the peer of the same name.
     pub fn served_group(&mut self, name: &str, floor_control: &str, settings: Value) {
         let (source, floor_source) = (self.address(name, false), self.address(name, true));
         let served = json!({"floor_control": floor_control, "source": source, "floor_source": (floor_control == "remote").then_some(floor_source)});
@@ -207,7 +210,7 @@ impl Net {
         self.try_affiliate(ue, group, settings).unwrap()
     }
 
-    /// The SSRC that a UE sends with on a call, or one of its own if it was told none.
+    /// The floor SSRC that the node gave a UE for a call, or a fixed one if it gave none.
     pub fn floor_ssrc(&self, ue: &str, call: &str) -> u32 {
         self.floor_ssrcs.get(&(ue.to_owned(), call.to_owned())).copied().unwrap_or(0x0bad_cafe)
     }
@@ -231,6 +234,7 @@ impl Net {
         self.deliver_frames();
     }
 
+    /// Sends a floor message from a peer, under its SSRC for `call`.
     pub fn send_floor(
         &mut self,
         peer: &str,
@@ -276,18 +280,19 @@ impl Net {
         self.unread.extract_if(.., |sent| sent.to.ip == ip).map(|sent| sent.bytes).collect()
     }
 
-    /// What a peer has received since the last look, with runs of the same line as one.
+    /// Summarises what a peer has received since the last call, and merges repeated lines.
     pub fn got(&mut self, peer: &str) -> Vec<String> {
         let mut lines = self.got_each(peer);
         lines.dedup();
         lines
     }
 
+    /// Summarises each datagram that a peer has received since the last call.
     pub fn got_each(&mut self, peer: &str) -> Vec<String> {
         self.datagrams(peer).iter().map(|bytes| summary(bytes)).collect()
     }
 
-    /// Empties every inbox, and forgets the events.
+    /// Discards all unread datagrams and events.
     pub fn clear(&mut self) {
         self.peers
             .keys()
@@ -298,7 +303,8 @@ impl Net {
         self.node.notices().for_each(drop);
     }
 
-    /// The events of these types since the last look, each as its values in the order of the keys.
+    /// Takes the unread events, and returns those of these types. Each is one line: its type, and
+    /// then its values in the order of their keys.
     pub fn events(&self, types: &[&str]) -> Vec<String> {
         let notices = self.node.notices().map(|notice| serde_json::to_value(notice).unwrap());
         let lines = notices.filter(|notice| types.iter().any(|kind| notice["event"] == *kind)).map(
@@ -317,7 +323,7 @@ impl Net {
         lines.collect()
     }
 
-    /// `null` for what is not found.
+    /// Returns the API's view of one item on the current node, or `null` if there is no such item.
     pub fn show(&mut self, path: &str) -> Value {
         self.current_node().show(&format!("/v1/{path}")).unwrap_or_default()
     }
@@ -327,7 +333,7 @@ impl Net {
     }
 }
 
-/// A floor message's type and the field that matters most, or the name in a voice packet.
+/// Summarises a floor message as its type and main field, and a voice packet as its payload.
 pub fn summary(bytes: &[u8]) -> String {
     use MessageType::*;
 

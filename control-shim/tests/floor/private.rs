@@ -1,4 +1,4 @@
-//! How a private call stands among a UE's other calls.
+//! How a private call ranks among a UE's other calls.
 
 use serde_json::{Value, json};
 use talkburst_control::Code;

@@ -1,4 +1,4 @@
-//! Messages, packets and commands that cross: each meets a call that another has just changed.
+//! Races: a message, packet or command arrives just after another has changed its call.
 
 use serde_json::{Value, json};
 use talkburst_dataplane::wire::floor::{Field, MessageType::*};

@@ -1,6 +1,6 @@
-//! Handsets on a bad network, with an operator who keeps changing things, over thousands of seeds.
+//! Random scenarios, in which UEs use a lossy network while an operator sends random commands.
 //!
-//! `SIMULATION_SEEDS=first..last` runs others. A failure names its seed.
+//! `SIMULATION_SEEDS=first..last` chooses the seeds. A failure names its seed.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -24,19 +24,21 @@ struct Scenario {
     /// Datagrams on their way: when they arrive, the UE, whether they go to the node, and the bytes.
     in_transit: Vec<(u64, &'static str, bool, Vec<u8>)>,
     members: BTreeSet<(&'static str, &'static str)>,
-    /// What each UE believes: the group that it talks on.
+    /// The group on which each UE believes that it has the floor.
     talking: BTreeMap<&'static str, &'static str>,
-    /// What the node has said: each group's talker, and when each UE last held a group's floor.
+    /// Each group's talker, according to the messages that the node has sent.
     holders: BTreeMap<&'static str, &'static str>,
+    /// When each UE last held each group's floor.
     held_until: BTreeMap<(&'static str, &'static str), u64>,
-    /// Requests that reached the node and have no final answer: since when, and whether queued.
+    /// The requests that have no final answer: when each reached the node, and whether it is
+    /// queued.
     unanswered: BTreeMap<(&'static str, &'static str), (u64, bool)>,
     voice_packets: u64,
     /// Whether groups have pools and conditions.
     admits: bool,
 }
 
-/// A UE wants each group's messages under the group's index as SSRC.
+/// Returns a message's group. Each UE affiliates with the group's index as its floor SSRC.
 fn group_of(message: Message<'_>) -> &'static str {
     GROUPS[message.ssrc() as usize]
 }
@@ -128,7 +130,7 @@ impl Scenario {
         self.net.run(command);
     }
 
-    /// One in ten is lost and one in ten doubled, and each takes up to 150 ms.
+    /// Puts a datagram in transit for up to 150 ms. One in ten is lost, and one in ten is doubled.
     fn transmit(&mut self, ue: &'static str, uplink: bool, bytes: &[u8]) {
         for _ in 0..[0, 2].get(self.random.usize(..10)).copied().unwrap_or(1) {
             self.in_transit.push((
@@ -199,7 +201,7 @@ impl Scenario {
         }
     }
 
-    /// Holds what the node has just sent to the invariants, and puts it on its way.
+    /// Checks what the node has just sent against the invariants, and transmits it to the UEs.
     fn check_sent(&mut self) {
         let sent: Vec<_> = UES
             .into_iter()
@@ -238,7 +240,7 @@ impl Scenario {
             }
             self.transmit(ue, false, &bytes);
         }
-        // One who cannot queue waits in silence only for a revoke to run its course.
+        // A request that is not queued may go unanswered only during the grace time of a revoke.
         let overdue = self
             .unanswered
             .iter()
@@ -282,8 +284,8 @@ impl Scenario {
         }
     }
 
-    /// With every UE fallen silent, floors come free and calls end by themselves. Only emergencies,
-    /// and requests that wait for members or bearers, need the operator.
+    /// Stops all UEs, and checks that floors are freed and calls end by themselves. Only
+    /// emergencies, and requests that wait for members or bearers, need a command to end them.
     fn finish(&mut self) {
         (0..40).for_each(|_| self.step(false));
         self.net.wait(60_000);
@@ -352,7 +354,7 @@ fn check_seeds(seeds: &str, nodes: usize) {
     );
 }
 
-/// Plays a seed with an upgrade every so many steps, and returns all that each UE was sent.
+/// Runs a seed with an upgrade every `period` steps, and returns all that the node sent to UEs.
 fn run_with_upgrades(seed: u64, admits: bool, period: u64, nodes: usize) -> Vec<String> {
     let mut scenario = Scenario::new(seed, admits, nodes);
     for step in 1..=60 {

@@ -61,7 +61,7 @@ fn the_frames_between_nodes_do_not_grow_with_the_listeners() {
             net.on(1 + index % 2).ue(ue, json!({}));
             net.affiliate(ue, "g", json!({}));
         }
-        // Only a node's second member is news.
+        // A guest tells the host about its second member, and not about later ones.
         assert!(net.frames - before <= 4);
         net.wait(1000).frames = 0;
         net.request("b", "g", 0);
@@ -77,7 +77,7 @@ fn the_frames_between_nodes_do_not_grow_with_the_listeners() {
 fn a_servers_call_reaches_all_nodes_and_its_answers_the_right_ue() {
     let mut net = three_nodes(|net| net.served_group("g", "remote", json!({})), json!({}));
     ["b", "c"].into_iter().for_each(|ue| net.request(ue, "g", 0));
-    // Both are the first UE of their nodes, in the first group.
+    // `b` and `c` have the same indexes on their own nodes, and the host must tell them apart.
     net.send("g", true, &message(Granted, net.floor_ssrc("c", "g"), |granted| granted));
     net.send_floor("g", "", Deny, |deny| deny.number(Field::REJECT_CAUSE, 1));
     net.send_floor("g", "", Taken, |taken| {

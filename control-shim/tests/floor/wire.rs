@@ -1,4 +1,5 @@
-//! Our messages as tshark reads them, and published vectors as we do. `.ci/run` provides both.
+//! Checks that tshark decodes the node's messages, and that the node decodes published test
+//! vectors. `.ci/run` provides tshark and the vectors.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -30,7 +31,8 @@ fn one_of_each() -> Vec<Vec<u8>> {
     [net.datagrams("b"), vec![release_on_deaffiliation()]].concat()
 }
 
-/// The one message that it writes to a controlling server.
+/// The Release that the node sends to a controlling server when a UE that asked for the floor
+/// leaves.
 fn release_on_deaffiliation() -> Vec<u8> {
     let mut net = Net::new();
     net.served_group("g", "remote", json!({}));
@@ -118,7 +120,7 @@ fn tshark_decodes_each_message_to_the_intended_values() {
     assert_eq!(tshark("-e rtcp.app.subtype -Y _ws.malformed||_ws.expert".to_owned()), "14\n");
 }
 
-/// What tshark cannot decode, byte by byte.
+/// tshark cannot decode these messages, so their bytes are compared.
 #[test]
 fn session_and_cancel_messages_are_written_exactly() {
     let datagrams = one_of_each();

@@ -38,7 +38,7 @@ fn command() -> impl Strategy<Value = Value> {
         let call = group.clone();
         prop_oneof![
             3 => (1..3u8).prop_map(move |streams| json!([put_ue(member, streams)])),
-            // Groups that share a named port share its worker, so this also moves their homes.
+            // Groups with the same port share a worker, so this also moves groups between workers.
             4 => select(vec![None, Some(40_000), Some(40_002)]).prop_map(move |port| json!([put_group(index, port)])),
             6 => Just(json!([affiliate])),
             6 => Just(json!([{"op": "deaffiliate", "ue": ue, "group": group}])),

@@ -1,3 +1,5 @@
+//! A simulated node with a clock, which takes commands as JSON.
+
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -46,7 +48,7 @@ impl TestNode {
         reached
     }
 
-    /// The notices since the last look, as JSON.
+    /// Takes the unread notices, as JSON.
     pub fn notices(&self) -> Vec<Value> {
         self.simulation.notices().map(|notice| serde_json::to_value(notice).unwrap()).collect()
     }

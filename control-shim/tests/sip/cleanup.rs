@@ -1,4 +1,4 @@
-//! What a dialog leaves behind when it ends, or when it never comes about.
+//! What the node removes and restores when a dialog ends, or is never established.
 
 use serde_json::{Value, json};
 

@@ -29,7 +29,7 @@ fn one_users_dialogs_are_one_simultaneous_session() {
     assert_eq!(all_talk(&mut net), ["voice b"]);
     net.signal("query", ["ann", "c"], json!({"flags": ["mcptt-lock"]}));
     assert_eq!(all_talk(&mut net), ["voice c"]);
-    // Giving up a lock that is elsewhere changes nothing.
+    // Clearing the lock and the primary on a call that has neither changes nothing.
     net.signal("query", ["ann", "a"], json!({"mcptt-lock": "0", "mcptt-primary": "0"}));
     assert_eq!(all_talk(&mut net), ["voice c"]);
     assert_eq!(net.show("ues/ann")["primary"], "b");
@@ -37,7 +37,7 @@ fn one_users_dialogs_are_one_simultaneous_session() {
     net.signal("offer", ["a", "ann"], json!({"mcptt-kind": "emergency"}));
     net.signal("answer", ["a", "ann"], json!({}));
     assert_eq!(all_talk(&mut net), ["voice a"]);
-    // The BYE is the server's, and the query rides on a message of no dialog.
+    // The server sends the BYE, and the query has a Call-ID that belongs to no dialog.
     net.signal("delete", ["a", "ann"], json!({}));
     net.ng(json!({"command": "query", "call-id": "other", "mcptt-user": "ann", "mcptt-group": "b", "mcptt-lock": 1}));
     assert_eq!(all_talk(&mut net), ["voice b"]);
@@ -105,7 +105,7 @@ fn one_who_joins_an_emergency_cannot_lower_it() {
         net.join("bob", "a", json!({"mcptt-kind": kind}));
         assert_eq!(net.show("calls/a")["kind"], "emergency");
     }
-    // The right to end it passes to the dialog that replaces hers.
+    // The right to end the emergency passes to the dialog that replaces ann's first one.
     net.join("ann", "b", json!({"mcptt-group": "a"}));
     net.signal("offer", ["b", "ann"], json!({"mcptt-kind": "normal"}));
     assert_eq!(net.show("calls/a")["kind"], "normal");

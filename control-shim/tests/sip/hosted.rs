@@ -46,7 +46,7 @@ fn the_reply_to_an_offer_for_a_hosted_group_is_its_answer() {
         port + 1
     );
     assert_eq!(answer["sdp"].as_str().unwrap().replace("\r\n", "|"), expected);
-    // An application server's answer is replaced, and none is needed.
+    // The node needs no answer from an application server, and replaces one with its own.
     assert_eq!(net.signal("answer", ["ann", "node"], json!({}))["sdp"], answer["sdp"]);
     net.wait(3_600_000).signal("delete", ["node", "ann"], json!({}));
     assert!(net.show("ues/ann").is_null() && !net.show("groups/g").is_null());
@@ -59,7 +59,7 @@ fn members_talk_under_their_own_payload_types_from_an_implicit_request_on() {
     join(&mut net, "bob", Some("g"), "104\r\na=rtpmap:104 AMR-WB/16000", "");
     let answer = join(&mut net, "ann", Some("g"), AMR_WB, "mc_implicit_request");
     assert_eq!(line(&answer, "a=fmtp:MCPTT "), Some("mc_implicit_request"));
-    // The first may have come before the answer did.
+    // Granted is repeated, since the first may have reached the UE before the SDP answer.
     assert_eq!(net.wait(1000).got_each("ann"), ["Granted", "Granted"]);
     net.clear();
     net.talk("ann");

@@ -1,4 +1,4 @@
-//! One copy to a multicast bearer in place of many.
+//! The node sends one copy to a multicast bearer, in place of a copy to each UE that listens to it.
 
 use serde_json::{Value, json};
 

@@ -1,4 +1,4 @@
-//! Learning where UEs really are.
+//! How the node learns the public addresses of UEs behind a NAT.
 
 use std::net::SocketAddr;
 
@@ -36,7 +36,7 @@ fn audio_and_floor_are_learned_apart_and_only_at_the_ues_own_hosts() {
     assert_eq!(net.inject("203.0.113.2:666", floor, &voice), NOTHING);
     assert_eq!(destinations_of(&mut net, "ann"), ["192.168.1.2:4000", "192.168.1.2:4002"]);
 
-    // The very packet that teaches the address is acted on.
+    // The packet from which the address is learned is also forwarded.
     assert_eq!(
         net.inject("203.0.113.2:61002", floor, &request),
         [net.address("ann-server", true).to_string()]
@@ -112,7 +112,7 @@ fn ues_behind_one_address_never_share_a_port_and_all_others_do() {
             join(&mut net, &place(index).0, &format!("10.9.0.{index}:4000"), &place(index).1)[0]
         })
         .collect();
-    // All have joined before any is heard from, and they are heard in another order.
+    // All UEs join before any sends a packet, and they send in the reverse order.
     for index in (0..120).rev() {
         net.inject(&format!("{}:{}", place(index).1, 50_000 + index), ports[index], KEEP_ALIVE);
     }
@@ -124,7 +124,7 @@ fn ues_behind_one_address_never_share_a_port_and_all_others_do() {
     }
     assert!(std::collections::BTreeSet::from_iter(&ports).len() <= 24);
 
-    // One that has left may still be sending, so its neighbour does not inherit its port.
+    // A UE that has left may still be sending, so a new UE behind the same NAT gets another port.
     net.signal("delete", ["u119", "u119-server"], Value::Null);
     assert_ne!(join(&mut net, "new", "10.9.1.1:4000", &place(119).1)[0], ports[119]);
 }

@@ -37,7 +37,7 @@ fn opened(net: &mut Net, peer: &str, key: &HopKey) -> Vec<String> {
 #[test]
 fn each_hop_has_its_own_key_and_takes_nothing_forged_or_repeated() {
     let mut net = Net::new();
-    // Before there is such a UE or group, so that no message is ever in the clear.
+    // The keys are set before the UE and the group exist, so that no message is ever unprotected.
     let (ue, server) =
         (key(&mut net, json!({"ue": "ann"}), 0xc5), key(&mut net, json!({"group": "a"}), 0x5b));
     net.join("ann", "a", json!({}));
@@ -141,7 +141,7 @@ fn srtp_is_never_changed_and_what_would_change_it_is_refused() {
     net.signal("offer", ["ann", "a"], offer);
     let answer = secure(&mut net, "a", "104\r\na=rtpmap:104 AMR-WB/16000");
     net.signal("answer", ["ann", "a"], answer);
-    // Across a wrap, and with a last byte that is no padding count.
+    // The sequence number wraps, and the last byte is not a valid padding count.
     for sequence in [65_535, 0] {
         let mut packet =
             [&RtpHeader::new(104, sequence, 0, 9).to_bytes()[..], &[0xff; 20]].concat();

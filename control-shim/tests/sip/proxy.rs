@@ -1,5 +1,5 @@
-//! A SIP proxy for the simulated node. It speaks the JSON form of ng, and has a Call-ID per pair of
-//! peers, whose names are their tags.
+//! A SIP proxy for the simulated node, which uses the JSON form of ng. Each pair of peers has one
+//! Call-ID, and each peer's name is its tag.
 
 use std::net::{IpAddr, SocketAddr};
 

@@ -1,4 +1,4 @@
-//! What becomes of a description. The node is simulated, so no address in one is ever sent to.
+//! How the node rewrites an SDP. The node is simulated, so nothing is sent to these addresses.
 
 use serde_json::{Value, json};
 

@@ -1,4 +1,4 @@
-//! Signalling in any order, from a seed.
+//! Random sequences of ng requests, each made from a seed.
 
 use serde_json::{Value, json};
 

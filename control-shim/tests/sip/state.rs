@@ -56,7 +56,7 @@ fn command(rng: &mut fastrand::Rng) -> Value {
     pick(rng, &commands)
 }
 
-/// All that the API shows, but for what depends on the workers and on the traffic of the moment.
+/// Returns all that the API shows, except what depends on the workers or on the current traffic.
 fn snapshot(net: &mut Net) -> Value {
     let ues = UES.into_iter().flat_map(|id| [format!("ues/{id}"), format!("users/{id}")]);
     let groups = GROUPS.into_iter().flat_map(|id| [format!("groups/{id}"), format!("calls/{id}")]);
