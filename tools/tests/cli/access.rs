@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
 use serde_json::{Value, json};
 
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::rig::*;
 
 const PUT: &str = r#"[{"op": "put_user", "user": "x"}]"#;
@@ -24,7 +24,7 @@ fn status(node: &Node, method: &str, path: &str, headers: &[(&str, &str)]) -> u1
 
 #[test]
 fn a_token_that_may_read_changes_nothing_and_sees_no_key() {
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     folder.write("node.toml", "audit_log = 'audit'\nng = '127.0.0.1:0'\n[[tokens]]\nname = 'core'\nrole = 'control'\ntoken = 'all'");
     let node =
         Node::start(&format!("--read-token look --config {}", folder.path("node.toml").display()));
@@ -108,7 +108,7 @@ fn a_web_page_has_no_way_in() {
 }
 
 /// Two authorities, and certificates for 127.0.0.1 with their keys.
-pub fn write_certificates(folder: &Bench) {
+pub fn write_certificates(folder: &TestFolder) {
     for (authority, leaves) in [("ca", &["node", "client"][..]), ("other", &["stranger"])] {
         let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
         params.distinguished_name.push(DnType::CommonName, authority);
@@ -128,7 +128,7 @@ pub fn write_certificates(folder: &Bench) {
 
 #[test]
 fn tls_takes_only_clients_of_the_named_authority() {
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     write_certificates(&folder);
     let node = Node::spawn(
         &mut folder
@@ -155,7 +155,7 @@ fn tls_takes_only_clients_of_the_named_authority() {
 
 #[test]
 fn too_much_of_anything_is_refused_with_its_limit() {
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     folder.write("node.toml", "[limits]\nues = 1\naffiliations = 1");
     let node = Node::start(&format!("--workers 1 --config {}", folder.path("node.toml").display()));
     let ue = |id: &str| json!({"op": "put_ue", "ue": id, "media": "127.0.0.1:9"});

@@ -16,9 +16,9 @@ pub const ORIGIN: Duration = Duration::from_secs(1_700_000_000);
 
 pub type Frames = Vec<(Duration, Vec<u8>)>;
 
-pub struct Bench(tempfile::TempDir);
+pub struct TestFolder(tempfile::TempDir);
 
-impl Bench {
+impl TestFolder {
     pub fn new() -> Self {
         Self(tempfile::tempdir().unwrap())
     }

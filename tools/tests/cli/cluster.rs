@@ -8,13 +8,13 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use crate::access::write_certificates;
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::crashes::{audit, batch};
 use crate::rig::*;
 use crate::upgrades::replace;
 
 /// Starts a server or a sentinel with these lines of configuration.
-pub fn redis(folder: &Bench, port: u16, lines: &str) -> Peer {
+pub fn redis(folder: &TestFolder, port: u16, lines: &str) -> Peer {
     let name = format!("{port}.conf");
     let listens = if lines.contains("tls-") {
         format!("port 0\ntls-port {port}")
@@ -94,7 +94,7 @@ impl Pair {
 #[ignore = "needs root and Redis"]
 fn a_standby_takes_no_command_and_goes_on_after_an_upgrade_and_a_kill() {
     isolate();
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let _redis = redis(&folder, 6379, "");
     let args = "--cluster redis://127.0.0.1?keep_s=1 --node one";
     let mut pair = Pair::new(args);
@@ -118,7 +118,7 @@ fn a_standby_takes_no_command_and_goes_on_after_an_upgrade_and_a_kill() {
 #[ignore = "needs root and Redis"]
 fn calls_go_on_without_redis_and_the_active_fills_it_again() {
     isolate();
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let server = redis(&folder, 6379, "");
     let mut pair = Pair::new("--cluster redis://127.0.0.1 --node one");
     drop(server);
@@ -140,7 +140,7 @@ fn calls_go_on_without_redis_and_the_active_fills_it_again() {
 #[ignore = "needs root and Redis"]
 fn an_empty_process_on_an_empty_redis_gives_way_to_one_that_has_the_rows() {
     isolate();
-    let (folder, args) = (Bench::new(), "--cluster redis://127.0.0.1 --node one");
+    let (folder, args) = (TestFolder::new(), "--cluster redis://127.0.0.1 --node one");
     let server = redis(&folder, 6379, "");
     let Pair { active, standby, .. } = Pair::new(args);
     standby.signal(Signal::STOP);
@@ -159,7 +159,7 @@ fn an_empty_process_on_an_empty_redis_gives_way_to_one_that_has_the_rows() {
 #[ignore = "needs root and Redis"]
 fn a_process_that_is_stopped_as_it_is_deposed_does_not_start_again() {
     isolate();
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let _redis = redis(&folder, 6379, "");
     let Pair { mut active, standby, .. } = Pair::new("--cluster redis://127.0.0.1 --node one");
     active.signal(Signal::STOP);
@@ -173,7 +173,7 @@ fn a_process_that_is_stopped_as_it_is_deposed_does_not_start_again() {
 #[ignore = "needs root and Redis"]
 fn sentinel_replaces_the_master_under_tls_and_passwords() {
     isolate();
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     write_certificates(&folder);
     let tls = "tls-cert-file node\ntls-key-file node\ntls-ca-cert-file ca\ntls-auth-clients no\ntls-replication yes";
     let server = |port, more: &str| {
@@ -224,7 +224,7 @@ fn sentinel_replaces_the_master_under_tls_and_passwords() {
 #[ignore = "needs root and Redis"]
 fn with_a_replica_a_change_is_refused_or_outlasts_both_the_active_and_the_master() {
     isolate();
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let mut master = redis(&folder, 6379, "repl-diskless-sync-delay 0");
     let _replica = redis(&folder, 6380, "replicaof 127.0.0.1 6379");
     wait_until("the replica follows", || ask_redis("INFO replication").contains("state=online"));
@@ -248,7 +248,7 @@ fn with_a_replica_a_change_is_refused_or_outlasts_both_the_active_and_the_master
 #[ignore = "needs root and Redis"]
 fn a_silent_first_sentinel_does_not_depose_an_active_in_an_upgrade() {
     isolate();
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let _master = redis(&folder, 6379, "");
     let _sentinel = redis(&folder, 26379, "sentinel monitor main 127.0.0.1 6379 1");
     // They take a connection and say nothing. Giving up on all of them outlasts the lease.
@@ -274,7 +274,7 @@ fn a_silent_first_sentinel_does_not_depose_an_active_in_an_upgrade() {
 #[ignore = "needs root and Redis"]
 fn a_node_stays_ready_while_it_refills_an_emptied_redis() {
     isolate();
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let _redis = redis(&folder, 6379, "");
     let node = Node::start("--cluster redis://127.0.0.1 --node one --workers 1");
     wait_until("it has taken charge", || is_active(&node));
@@ -292,11 +292,11 @@ fn a_node_stays_ready_while_it_refills_an_emptied_redis() {
 }
 
 /// Has a standby start its successor, and returns that once it has the rows of the UE `ann`.
-pub fn upgrade_by_signal(standby: &mut Node) -> Orphan {
+pub fn upgrade_by_signal(standby: &mut Node) -> Successor {
     standby.signal(Signal::USR2);
     assert!(standby.ended().success(), "{}", standby.logged());
     standby.expect_log("ready on http");
-    let successor = Orphan(standby.get("/v1/node")["pid"].as_i64().unwrap() as i32);
+    let successor = Successor(standby.get("/v1/node")["pid"].as_i64().unwrap() as i32);
     assert_ne!(successor.0, standby.pid() as i32);
     assert_eq!(standby.get("/v1/node")["standby"], true);
     wait_until("it has the rows", || standby.text("/v1/ues/ann").0 == 200);
@@ -307,7 +307,7 @@ pub fn upgrade_by_signal(standby: &mut Node) -> Orphan {
 #[ignore = "needs root and Redis"]
 fn a_standby_is_upgraded_by_the_signal_and_can_then_take_charge() {
     isolate();
-    let (folder, args) = (Bench::new(), "--cluster redis://127.0.0.1 --node one");
+    let (folder, args) = (TestFolder::new(), "--cluster redis://127.0.0.1 --node one");
     let _redis = redis(&folder, 6379, "");
     let mut pair = Pair::new(args);
     folder.write("bad.toml", "[[affiliations]]\nue = 'nobody'\ngroup = 'g'");
@@ -325,7 +325,7 @@ fn a_standby_is_upgraded_by_the_signal_and_can_then_take_charge() {
 #[ignore = "needs root and Redis"]
 fn a_standby_that_may_have_the_last_copy_of_the_rows_is_not_replaced() {
     isolate();
-    let (folder, args) = (Bench::new(), "--cluster redis://127.0.0.1 --node one");
+    let (folder, args) = (TestFolder::new(), "--cluster redis://127.0.0.1 --node one");
     let server = redis(&folder, 6379, "");
     let Pair { active, standby, .. } = Pair::new(args);
     drop(server);

@@ -9,7 +9,7 @@ use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 use serde_json::{Value, json};
 
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::rig::*;
 
 /// A writer's nth batch moves it from one UE to the next, and from one group's lock to the other's.
@@ -54,7 +54,7 @@ pub fn audit(node: &Api, acknowledged: &[AtomicU64]) {
 /// `KILLS=200` is the long form.
 #[test]
 fn no_acknowledged_command_is_lost_in_a_kill() {
-    let (folder, ports, mut random) = (Bench::new(), own_ports(), fastrand::Rng::with_seed(1));
+    let (folder, ports, mut random) = (TestFolder::new(), own_ports(), fastrand::Rng::with_seed(1));
     let start = |workers: u8| {
         Node::start(&format!(
             "--state {} {ports} --workers {workers}",
@@ -67,7 +67,7 @@ fn no_acknowledged_command_is_lost_in_a_kill() {
     node.run(json!([{"op": "set_primary", "ue": "ann", "call": "a"}, {"op": "set_kind", "call": "b", "kind": "emergency"}]));
     let acknowledged = [1, 1, 1].map(AtomicU64::new);
     (0..3).for_each(|writer| drop(node.run(batch(writer, 1))));
-    for _ in 0..extent("KILLS", 8) {
+    for _ in 0..run_length("KILLS", 8) {
         let (agent, url) = (node.agent.clone(), node.url("/v1/commands"));
         std::thread::scope(|scope| {
             let (agent, url) = (&agent, &url);
@@ -105,7 +105,7 @@ fn stall(node: &Node, name: &str) -> Pid {
 
 #[test]
 fn a_stalled_control_thread_shows_in_readyz_and_starves_the_watchdog() {
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let supervisor = UnixDatagram::bind(folder.path("notify")).unwrap();
     let variables = [("NOTIFY_SOCKET", folder.path("notify")), ("WATCHDOG_USEC", "400000".into())];
     let node = Node::spawn(serve("--workers 1").envs(variables));

@@ -10,9 +10,9 @@ use crate::rig::*;
 
 /// The link is called `near` here, and `far` there. The far host is 198.18.0.2 and fd18::2, and
 /// the gateway to 198.19.0.0/16 and fd19::/64.
-pub struct Far(mpsc::Sender<Box<dyn FnOnce() + Send>>);
+pub struct FarHost(mpsc::Sender<Box<dyn FnOnce() + Send>>);
 
-impl Far {
+impl FarHost {
     /// Moves this thread, and so the nodes that it starts, to a new namespace at one end of a veth.
     pub fn connect(queues: usize) -> Self {
         isolate();

@@ -12,7 +12,7 @@ use nix::sched::{CloneFlags, setns};
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::cluster::{is_active, redis};
 use crate::crashes::{audit, batch, write};
 use crate::rig::*;
@@ -36,7 +36,7 @@ fn within<T: Send>(namespace: &File, work: impl FnOnce() -> T + Send) -> T {
 }
 
 impl Host {
-    fn new(index: usize, folder: &Bench) -> Self {
+    fn new(index: usize, folder: &TestFolder) -> Self {
         let namespace =
             std::thread::spawn(|| (isolate(), File::open("/proc/thread-self/ns/net").unwrap()).1)
                 .join()
@@ -125,7 +125,7 @@ impl Host {
 fn listen_through(trouble: impl FnOnce(&mut [Host; 2], &dyn Fn()) + Send) -> Vec<Duration> {
     isolate();
     ip(&format!("link add wire type bridge; addr add {HERE}/24 dev wire; link set wire up"));
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let _redis = redis(&folder, 6379, "");
     let first = Host::new(1, &folder);
     first.wait_to_serve();
@@ -186,7 +186,7 @@ fn listen_through(trouble: impl FnOnce(&mut [Host; 2], &dyn Fn()) + Send) -> Vec
 #[test]
 #[ignore = "needs root, Redis, keepalived and curl"]
 fn audio_comes_back_after_a_kill_and_no_acknowledged_command_is_lost() {
-    let kills = extent("FAILOVERS", 3);
+    let kills = run_length("FAILOVERS", 3);
     let silences = listen_through(|hosts, wait_for_audio| {
         let acknowledged = [AtomicU64::new(1)];
         hosts[0].with(|node| node.run(batch(0, 1)));

@@ -22,42 +22,44 @@ const SCENARIO: &str = r#"{"op": "put_group", "group": "a", "match": {"ssrc": "0
 "#;
 const WRONG: &str = r#"{"expect": "hears", "ue": "u", "call": "a", "from_ms": 1500}"#;
 
-fn bench(scenario: &str) -> Bench {
-    let bench = Bench::new();
-    bench.command(&pcap(DataLink::RAW, &two_calls()), scenario);
-    bench
+fn folder(scenario: &str) -> TestFolder {
+    let folder = TestFolder::new();
+    folder.command(&pcap(DataLink::RAW, &two_calls()), scenario);
+    folder
 }
 
 #[test]
 fn an_expectation_that_is_not_met_fails_the_run_and_every_report_says_so() {
-    stdout(&mut bench(SCENARIO).run("replay in.pcap --scenario s.jsonl"));
-    let bench = bench(&format!("{SCENARIO}{WRONG}"));
+    stdout(&mut folder(SCENARIO).run("replay in.pcap --scenario s.jsonl"));
+    let folder = folder(&format!("{SCENARIO}{WRONG}"));
     let args = "replay in.pcap --scenario s.jsonl --junit j.xml --log l.jsonl --html r.html";
-    assert!(failure(&mut bench.run(args), 1).contains("1 of 4 expectations are not met"));
-    let junit = bench.read("j.xml");
+    assert!(failure(&mut folder.run(args), 1).contains("1 of 4 expectations are not met"));
+    let junit = folder.read("j.xml");
     assert!(
         junit.contains(r#"tests="4" failures="1""#) && junit.contains("it got 0 of 25 packets"),
         "{junit}"
     );
-    let log = bench.read("l.jsonl");
+    let log = folder.read("l.jsonl");
     let switches = log.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
     let last = switches.rev().find(|event| event["event"] == "switch").unwrap();
     assert_eq!(json!([last["at_ms"], last["from"], last["to"]]), json!([1010, "a", "<b>&"]));
-    for markup in [junit, bench.read("r.html")] {
+    for markup in [junit, folder.read("r.html")] {
         assert!(markup.contains("&#60;b&#62;&#38;") && !markup.contains("<b>&"), "{markup}");
     }
 }
 
 #[test]
 fn an_expectation_about_nobody_is_an_error() {
-    let bench =
-        bench(&SCENARIO.replace(r#""does_not_hear", "ue": "u""#, r#""does_not_hear", "ue": "v""#));
-    assert!(failure(&mut bench.run("replay in.pcap --scenario s.jsonl"), 1).contains("s.jsonl:10"));
+    let folder =
+        folder(&SCENARIO.replace(r#""does_not_hear", "ue": "u""#, r#""does_not_hear", "ue": "v""#));
+    assert!(
+        failure(&mut folder.run("replay in.pcap --scenario s.jsonl"), 1).contains("s.jsonl:10")
+    );
 }
 
 #[test]
 fn a_capture_laid_over_itself_is_a_second_call() {
-    let bench = bench(
+    let folder = folder(
         r#"{"op": "put_group", "group": "early", "match": {"capture": 1, "source": "10.1.0.1:5000"}}
         {"op": "put_group", "group": "late", "match": {"capture": 2, "destination": "10.9.9.9:6000"}}
         {"op": "put_ue", "ue": "u", "media": "10.0.0.1:4000"}
@@ -67,7 +69,8 @@ fn a_capture_laid_over_itself_is_a_second_call() {
         {"expect": "hears", "ue": "u", "call": "early", "to_ms": 700}
         {"expect": "hears", "ue": "u", "call": "late", "from_ms": 721}"#,
     );
-    let printed = stdout(&mut bench.run("replay in.pcap --overlay in.pcap@700 --scenario s.jsonl"));
+    let printed =
+        stdout(&mut folder.run("replay in.pcap --overlay in.pcap@700 --scenario s.jsonl"));
     assert!(printed.contains("0.720 s  u: early -> late (outranked)"), "{printed}");
 }
 
@@ -78,10 +81,10 @@ fn audio(payload_type: u8, step: u32, payload: &[u8], name: &str) -> Vec<u8> {
         let packet = ip_packet("10.1.0.1:5000", 6000, &[&header[..], payload].concat());
         (ORIGIN + Duration::from_millis(20) * frame.into(), packet)
     });
-    let bench = Bench::new();
-    bench.write("in.pcap", pcap(DataLink::RAW, &frames.collect()));
-    stdout(&mut bench.run("replay in.pcap --audio heard"));
-    std::fs::read(bench.path("heard").join(name)).unwrap()
+    let folder = TestFolder::new();
+    folder.write("in.pcap", pcap(DataLink::RAW, &frames.collect()));
+    stdout(&mut folder.run("replay in.pcap --audio heard"));
+    std::fs::read(folder.path("heard").join(name)).unwrap()
 }
 
 #[test]
@@ -107,12 +110,12 @@ fn a_live_node_is_held_to_the_same_expectations_and_left_as_it_was() {
     let live = format!("replay in.pcap --scenario s.jsonl --live {}", node.address);
     // No expectation comes near the lock's instant, since a real node takes time.
     let scenario = SCENARIO.replace(r#""from_ms": 1010"#, r#""from_ms": 1500"#);
-    let error = failure(&mut bench(&format!("{scenario}{WRONG}")).run(&live), 1);
+    let error = failure(&mut folder(&format!("{scenario}{WRONG}")).run(&live), 1);
     assert!(error.contains("1 of 4 expectations"), "{error}");
     assert_eq!(node.text("/v1/ues/u").0, 404);
     assert_eq!(node.metric("drops_total{reason=\"unknown_source\""), 0);
 
     node.group("a", 1, "127.0.0.1");
-    assert!(failure(&mut bench(SCENARIO).run(&live), 1).contains("the node has \"a\" already"));
+    assert!(failure(&mut folder(SCENARIO).run(&live), 1).contains("the node has \"a\" already"));
     node.get("/v1/groups/a");
 }

@@ -26,7 +26,7 @@ fn with_failing(syscall: libc::c_long, errno: libc::c_int, test: impl FnOnce() +
 
 fn under_ulimit(limit: &str) -> Node {
     let script = format!("ulimit {limit} && exec \"$0\" serve --control 127.0.0.1:0 --workers 2");
-    Node::spawn(clean("sh").args(["-c", &script, BINARY]))
+    Node::spawn(without_settings("sh").args(["-c", &script, BINARY]))
 }
 
 fn uses(node: &Node, driver: &str) -> bool {

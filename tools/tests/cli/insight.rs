@@ -5,7 +5,7 @@ use std::process::Stdio;
 
 use serde_json::{Value, json};
 
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::rig::*;
 
 #[test]
@@ -25,7 +25,7 @@ fn top_shows_workers_calls_drops_and_why_a_ue_hears_what_it_does() {
 
 #[test]
 fn a_capture_replays_to_the_decisions_that_the_node_made() {
-    let (node, bench) = (Node::start("--workers 2"), Bench::new());
+    let (node, folder) = (Node::start("--workers 2"), TestFolder::new());
     let [mut a, mut b, mut c] =
         [("a", 1), ("b", 2), ("c", 3)].map(|(name, tag)| node.group(name, tag, "127.0.0.1"));
     let (ann, _) = node.ue("ann", "127.0.0.1", json!({}), &["a", "b"]);
@@ -35,11 +35,12 @@ fn a_capture_replays_to_the_decisions_that_the_node_made() {
 
     let args =
         format!("capture --ue ann --max-packets 5 --out ann.pcap --control {}", node.address);
-    let mut capture = Peer(bench.run(&args).stderr(Stdio::piped()).spawn().unwrap());
+    let mut capture = Peer(folder.run(&args).stderr(Stdio::piped()).spawn().unwrap());
     let mut log = BufReader::new(capture.0.stderr.take().unwrap()).lines();
     assert!(log.next().unwrap().unwrap().contains("capturing"));
     assert!(
-        failure(&mut bench.run(&args.replace("ann.pcap", "2.pcap")), 1).contains("another capture")
+        failure(&mut folder.run(&args.replace("ann.pcap", "2.pcap")), 1)
+            .contains("another capture")
     );
     let received = || node.metric("packets_received_total");
     let before = received();
@@ -54,7 +55,7 @@ fn a_capture_replays_to_the_decisions_that_the_node_made() {
     ann.expect(&c.talk());
     capture.finish();
 
-    let log = stdout(&mut bench.run("replay ann.pcap --log -"));
+    let log = stdout(&mut folder.run("replay ann.pcap --log -"));
     let events = log.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
     let switches = events.filter(|event| event["event"] == "switch" && !event["from"].is_null());
     let brief = |switch: &Value| json!([switch["from"], switch["to"], switch["rule"]]);
@@ -62,5 +63,5 @@ fn a_capture_replays_to_the_decisions_that_the_node_made() {
     let live = Vec::from_iter(live["switches"].as_array().unwrap()[1..].iter().map(brief));
     assert_eq!(live.len(), 2);
     assert_eq!(Vec::from_iter(switches.map(|switch| brief(&switch))), live);
-    assert!(stdout(&mut bench.run("replay ann.pcap")).contains("4  sent to 127.0.0.1"));
+    assert!(stdout(&mut folder.run("replay ann.pcap")).contains("4  sent to 127.0.0.1"));
 }

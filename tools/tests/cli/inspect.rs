@@ -11,11 +11,11 @@ use crate::captures::*;
 use crate::rig::*;
 
 fn streams(frames: &Frames) -> Value {
-    let bench = Bench::new();
-    bench.write("in.pcap", pcap(DataLink::RAW, frames));
-    let stdin = std::fs::File::open(bench.path("in.pcap")).unwrap();
-    let piped = stdout(bench.run("inspect - --json").stdin(stdin));
-    assert_eq!(piped, stdout(&mut bench.run("inspect in.pcap --json")));
+    let folder = TestFolder::new();
+    folder.write("in.pcap", pcap(DataLink::RAW, frames));
+    let stdin = std::fs::File::open(folder.path("in.pcap")).unwrap();
+    let piped = stdout(folder.run("inspect - --json").stdin(stdin));
+    assert_eq!(piped, stdout(&mut folder.run("inspect in.pcap --json")));
     serde_json::from_str(&piped).unwrap()
 }
 
@@ -54,13 +54,13 @@ fn fragments_are_put_together_in_any_order() {
             (*at, [&header.to_bytes()[..], part].concat())
         })
     });
-    let (fragments, bench) = (Frames::from_iter(fragments), Bench::new());
+    let (fragments, folder) = (Frames::from_iter(fragments), TestFolder::new());
     assert_eq!(streams(&fragments), streams(&whole));
     let scenario = r#"{"op": "put_group", "group": "g", "source": "10.1.0.1:5000"}
         {"op": "put_ue", "ue": "u", "media": "10.0.0.1:4000"}
         {"op": "affiliate", "ue": "u", "group": "g"}"#;
     let [parts, one] =
-        [fragments, whole].map(|frames| bench.output(&pcap(DataLink::RAW, &frames), scenario));
+        [fragments, whole].map(|frames| folder.output(&pcap(DataLink::RAW, &frames), scenario));
     assert!(parts == one && one.len() > 50 * 900);
 }
 
@@ -114,11 +114,13 @@ fn the_codec_comes_from_sdp_in_the_capture() {
 
 #[test]
 fn its_scenario_is_the_one_that_replay_makes() {
-    let bench = Bench::new();
-    bench.write("in.pcap", pcap(DataLink::RAW, &two_calls()));
-    assert!(stdout(&mut bench.run("inspect in.pcap --scenario s.jsonl")).contains("0x00000061"));
-    let own = stdout(&mut bench.run("replay in.pcap --log -"));
+    let folder = TestFolder::new();
+    folder.write("in.pcap", pcap(DataLink::RAW, &two_calls()));
+    assert!(stdout(&mut folder.run("inspect in.pcap --scenario s.jsonl")).contains("0x00000061"));
+    let own = stdout(&mut folder.run("replay in.pcap --log -"));
     assert!(own.contains("first_heard"));
-    assert_eq!(stdout(&mut bench.run("replay in.pcap --scenario s.jsonl --log -")), own);
-    assert!(failure(&mut bench.run("inspect s.jsonl"), 1).contains("not a pcap or pcapng capture"));
+    assert_eq!(stdout(&mut folder.run("replay in.pcap --scenario s.jsonl --log -")), own);
+    assert!(
+        failure(&mut folder.run("inspect s.jsonl"), 1).contains("not a pcap or pcapng capture")
+    );
 }

@@ -10,8 +10,8 @@ use std::time::Duration;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 use serde_json::{Value, json};
 
-use crate::captures::Bench;
-use crate::far_host::Far;
+use crate::captures::TestFolder;
+use crate::far_host::FarHost;
 use crate::ng::Proxy;
 use crate::outside::captures;
 use crate::rig::*;
@@ -46,11 +46,11 @@ const SCENARIO: &str = r#"
 "#;
 
 fn a_real_capture_is_heard_by_primary_lock_and_emergency(io: &str) {
-    let (far, folder) = (Far::connect_by_nic(), Bench::new());
+    let (far, folder) = (FarHost::connect_by_nic(), TestFolder::new());
     let control = format!("{NEAR}:7450");
     let serve = format!("serve --control {control} {}", args(io));
     let mut node = Node::spawn(folder.run(&serve).env("TALKBURST_TOKEN", "secret"));
-    node.api = Api::with_token(&control, "secret", PATIENCE);
+    node.api = Api::with_token(&control, "secret", TIMEOUT);
     folder.write("s.jsonl", SCENARIO);
     // The replay puts sockets of its own in the place of every address in the capture.
     let mut replay =
@@ -62,7 +62,7 @@ fn a_real_capture_is_heard_by_primary_lock_and_emergency(io: &str) {
 }
 
 fn there_can_be_more_dialogs_than_ports(io: &str) {
-    let far = Far::connect_by_nic();
+    let far = FarHost::connect_by_nic();
     let node = Node::start(&format!("{} --ng 127.0.0.1:0 --ports 20000-20011", args(io)));
     let proxy = Proxy::of(&node);
     let call = |id: &str| {
@@ -100,7 +100,7 @@ fn next_with_destination(socket: &UdpSocket) -> (Ipv4Addr, Vec<u8>) {
 
 fn an_emergency_reaches_5000_listeners_once_each(io: &str) {
     const LISTENERS: u32 = 5000;
-    let far = Far::connect_by_nic();
+    let far = FarHost::connect_by_nic();
     // Room for a whole fan-out, so that a busy test machine cannot be what loses a copy.
     ip("link set near txqueuelen 10000");
     stdout(std::process::Command::new("tc").args("qdisc replace dev near root pfifo".split(' ')));
@@ -135,7 +135,7 @@ fn an_emergency_reaches_5000_listeners_once_each(io: &str) {
 }
 
 fn an_upgrade_loses_no_packet(io: &str) {
-    let far = Far::connect_by_nic();
+    let far = FarHost::connect_by_nic();
     let mut node = Node::start(&args(io));
     let mut talker = node.group("g", 1, NEAR);
     let ues = ["passthrough", "rewrite"].map(|header| far.ue(&node, "198.19.0.1", header));

@@ -24,7 +24,7 @@ fn capped_node(more: u64) -> Node {
 /// Sends the head of a request, and the start of an empty batch.
 fn begin_upload(node: &Node, framing: &str, start: &str) -> TcpStream {
     let mut stream = TcpStream::connect(&node.address).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     write!(stream, "POST /v1/commands HTTP/1.1\r\nhost: localhost\r\n{framing}\r\n\r\n{start}")
         .unwrap();
     stream

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::far_host::Far;
+use crate::far_host::FarHost;
 use crate::rig::*;
 use crate::xdp::{by_xdp, settle};
 
@@ -35,7 +35,7 @@ fn add_members(node: &Node, addresses: impl Iterator<Item = SocketAddr>) {
 
 fn switched_off_neighbours_cost_no_other_ue_its_audio(io: &str) {
     for (own, live, link) in VERSIONS {
-        let far = Far::connect(1);
+        let far = FarHost::connect(1);
         // The kernel then holds their packets for the whole test, as it otherwise would for 3 s.
         ip("ntable change name arp_cache dev near retrans 60000");
         ip("ntable change name ndisc_cache dev near retrans 60000");
@@ -56,8 +56,8 @@ fn switched_off_neighbours_cost_no_other_ue_its_audio(io: &str) {
 
 /// Puts the node's address on a device whose frames leave at this rate. A queueing discipline on that
 /// device itself would not slow AF_XDP.
-fn slow_link(rate: &str) -> Far {
-    let far = Far::connect(1);
+fn slow_link(rate: &str) -> FarHost {
+    let far = FarHost::connect(1);
     ip("addr flush dev near; link add slow link near type macvlan; link set slow up");
     ip("addr add 198.18.0.1/24 dev slow; route add 198.19.0.0/16 via 198.18.0.2");
     ip("neigh add 198.18.0.2 lladdr 02:00:00:00:00:02 dev slow");
@@ -96,7 +96,7 @@ fn under_xdp_a_fan_out_waits_for_a_device_that_is_slower_than_the_worker() {
 
 fn what_a_queueing_discipline_refuses_is_not_counted_as_sent(io: &str) {
     for (own, other, _) in VERSIONS {
-        let far = Far::connect(1);
+        let far = FarHost::connect(1);
         let node = start(io, own);
         let mut talker = node.group("g", 1, own);
         let ue = far.ue(&node, other, "passthrough");
@@ -115,7 +115,7 @@ fn what_a_queueing_discipline_refuses_is_not_counted_as_sent(io: &str) {
 
 fn closed_ports_and_silent_neighbours_are_counted_for_the_host(io: &str) {
     for (own, other, link) in VERSIONS {
-        let _far = Far::connect(1);
+        let _far = FarHost::connect(1);
         ip("ntable change name arp_cache dev near retrans 20");
         ip("ntable change name ndisc_cache dev near retrans 20");
         let node = start(io, own);
@@ -134,7 +134,7 @@ fn closed_ports_and_silent_neighbours_are_counted_for_the_host(io: &str) {
 }
 
 fn each_address_of_the_node_follows_its_own_routes(io: &str) {
-    let far = Far::connect(1);
+    let far = FarHost::connect(1);
     // All else goes to a gateway on the core side, which leads nowhere.
     ip("link add core type veth peer name void; link set core up; link set void up");
     ip("addr add 198.18.3.1/24 dev core; neigh add 198.18.3.2 lladdr 02:00:00:00:00:02 dev core");
@@ -161,7 +161,7 @@ fn tagged_and_bonded_interfaces_carry_audio(io: &str) {
         format!("{bond}; link set {member} master bond; link set bond up; {}", vlan("bond"))
     }
     let carries_audio = |layout: fn(&str) -> String| {
-        let far = Far::connect_by_nic();
+        let far = FarHost::connect_by_nic();
         let addresses = |host| {
             format!("addr add 198.18.7.{host}/24 dev top; addr add fd17::{host}/64 dev top nodad")
         };

@@ -126,7 +126,7 @@ fn only_allowed_proxies_are_answered_and_from_the_address_that_they_asked() {
 fn a_busy_port_is_skipped_and_the_lack_of_ports_or_descriptors_is_said() {
     // An address of this test's own, so that the fixed ports are free.
     let _busy = UdpSocket::bind("127.0.5.16:21002").unwrap();
-    let mut limited = clean("sh");
+    let mut limited = without_settings("sh");
     limited.args(["-c", "ulimit -n 64; exec \"$0\" serve --control 127.0.0.1:0 --ng 127.0.0.1:0 --workers 1 --media-ip 127.0.5.17", BINARY]);
     for (node, most) in [
         (Node::start("--ng 127.0.0.1:0 --workers 1 --media-ip 127.0.5.16 --ports 21000-21007"), 1),

@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::rig::*;
 
 const PACKAGING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy");
@@ -28,7 +28,7 @@ fn ues(node: &Node) -> Value {
 
 #[test]
 fn a_reload_or_a_restart_applies_only_what_has_changed_in_the_file() {
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let args = format!(
         "{} --state {} --config {}",
         own_ports(),
@@ -109,7 +109,7 @@ fn logs_are_json_keep_ids_as_text_and_have_a_rate_limit() {
 
 #[test]
 fn doctor_names_what_is_wrong_and_how_to_mend_it() {
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let report = stdout(&mut folder.run("doctor --ports 20000-60000"));
     assert!(
         report.contains("ok    configuration")
@@ -118,7 +118,7 @@ fn doctor_names_what_is_wrong_and_how_to_mend_it() {
         "{report}"
     );
     folder.write("node.toml", "[[locks]]\nue = 'z'\ncall = 'z'");
-    let output = clean("sh")
+    let output = without_settings("sh")
         .args(["-c", "ulimit -n 200 && exec \"$0\" doctor --config \"$1\" --state \"$1\"", BINARY])
         .arg(folder.path("node.toml"))
         .output()
@@ -161,7 +161,7 @@ fn the_docs_the_alerts_and_the_dashboard_name_the_metrics_that_there_are() {
 #[test]
 #[ignore = "needs promtool"]
 fn promtool_takes_the_metrics_the_alerts_and_the_dashboards_queries() {
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     folder.write("metrics", Node::start("--workers 2").text("/metrics").1);
     let metrics = Stdio::from(std::fs::File::open(folder.path("metrics")).unwrap());
     stdout(Command::new("promtool").args(["check", "metrics"]).stdin(metrics));

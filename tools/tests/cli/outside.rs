@@ -5,7 +5,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::rig::*;
 
 pub fn captures() -> PathBuf {
@@ -43,13 +43,13 @@ fn replay(name: &str, sources: [&str; 2], clock_rate: u32, header: &str) -> Vec<
         let primary = |second: usize| json!({"op": "set_primary", "ue": "u", "call": sources[second % 2], "at_ms": second * 1000});
         commands.extend((0..60).map(primary));
     }
-    let bench = Bench::new();
+    let folder = TestFolder::new();
     stdout(
-        &mut bench
+        &mut folder
             .command(&std::fs::read(captures().join(name)).unwrap(), json!(commands).to_string()),
     );
 
-    let out = bench.path("out.pcap");
+    let out = folder.path("out.pcap");
     assert_eq!(tshark(&out, "-Y !rtp||_ws.malformed||_ws.expert.severity>=warning"), "");
     let table = tshark(&out, "-q -z rtp,streams");
     let rows: Vec<Vec<_>> = (table.lines().filter(|line| line.contains("192.0.2.10")))
@@ -101,11 +101,11 @@ fn g711_comes_out_as_clean_rtp() {
 #[test]
 #[ignore = "needs TEST_DATA"]
 fn every_capture_replays_twice_to_the_same_bytes() {
-    let bench = Bench::new();
+    let folder = TestFolder::new();
     for file in capture_files() {
         let [first, second] = ["1.pcap", "2.pcap"].map(|name| {
-            stdout(talkburst(["replay"]).arg(&file).arg("--out").arg(bench.path(name)));
-            std::fs::read(bench.path(name)).unwrap()
+            stdout(talkburst(["replay"]).arg(&file).arg("--out").arg(folder.path(name)));
+            std::fs::read(folder.path(name)).unwrap()
         });
         assert!(first == second, "{}", file.display());
     }
@@ -147,17 +147,17 @@ fn ffmpeg_decodes_what_a_ue_heard() {
         ("amrnb-dtx-multirate-sll.pcap", "ue.amr", 5),
         ("g711-sip.pcap", "ue.wav", 16),
     ] {
-        let bench = Bench::new();
-        stdout(bench.run("replay --audio .").arg(captures().join(capture)));
+        let folder = TestFolder::new();
+        stdout(folder.run("replay --audio .").arg(captures().join(capture)));
         let decode = ["-ar", "8000", "-f", "s16le"];
         stdout(
             Command::new("ffmpeg")
                 .arg("-i")
-                .arg(bench.path(file))
+                .arg(folder.path(file))
                 .args(decode)
-                .arg(bench.path("pcm")),
+                .arg(folder.path("pcm")),
         );
-        let pcm = std::fs::read(bench.path("pcm")).unwrap();
+        let pcm = std::fs::read(folder.path("pcm")).unwrap();
         let samples = pcm.as_chunks().0.iter().map(|&sample| i16::from_le_bytes(sample));
         let loud = samples.filter(|sample| sample.unsigned_abs() > 300).count();
         assert!(

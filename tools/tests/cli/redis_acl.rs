@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::cluster::{ask_redis, is_active, redis};
 use crate::rig::*;
 
@@ -26,7 +26,7 @@ fn diagnosis(url: &str) -> String {
 #[ignore = "needs root and Redis"]
 fn the_documented_acl_is_enough_for_a_cluster() {
     isolate();
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let _master =
         redis(&folder, 6379, &format!("{}\nrepl-diskless-sync-delay 0", documented_user()));
     let _replica = redis(&folder, 6380, "replicaof 127.0.0.1 6379");
@@ -64,7 +64,7 @@ fn the_documented_acl_is_enough_for_a_cluster() {
 #[ignore = "needs root and Redis"]
 fn doctor_reaches_redis_and_names_each_command_that_it_refuses() {
     isolate();
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     assert!(diagnosis(URL).contains("FAIL  state: cannot use Redis"));
     let _master = redis(&folder, 6379, documented_user());
     let _sentinel = redis(&folder, 26379, "sentinel monitor main 127.0.0.1 6379 1");

@@ -51,7 +51,7 @@ fn pcapng_of_two_interfaces() -> Vec<u8> {
 
 #[test]
 fn the_output_is_what_the_ue_would_get_on_the_captures_clock() {
-    let output = Bench::new().output(&pcap(DataLink::RAW, &two_calls()), SCENARIO);
+    let output = TestFolder::new().output(&pcap(DataLink::RAW, &two_calls()), SCENARIO);
     let mut reader = PcapReader::new(&output[..]).unwrap();
     assert_eq!(reader.header().datalink, DataLink::ETHERNET);
     for frame in 1..100 {
@@ -71,10 +71,10 @@ fn the_output_is_what_the_ue_would_get_on_the_captures_clock() {
 
 #[test]
 fn every_form_of_the_capture_and_scenario_gives_the_same_bytes() {
-    let bench = Bench::new();
+    let folder = TestFolder::new();
     let scenario = SCENARIO.replace(r#":4000""#, r#":4000", "header": "rewrite""#);
     let plain = pcap(DataLink::RAW, &two_calls());
-    let expected = bench.output(&plain, &scenario);
+    let expected = folder.output(&plain, &scenario);
 
     let linked =
         |link, header: &dyn Fn([u8; 2]) -> Vec<u8>| pcap(link, &framed(two_calls(), header));
@@ -108,18 +108,18 @@ fn every_form_of_the_capture_and_scenario_gives_the_same_bytes() {
         ("null", linked(DataLink::NULL, &|_| vec![2, 0, 0, 0])),
         ("GTP-U", pcap(DataLink::RAW, &tunnelled.collect())),
     ] {
-        assert!(bench.output(&capture, &scenario) == expected, "{name}");
+        assert!(folder.output(&capture, &scenario) == expected, "{name}");
     }
     let windows = format!("\u{feff}# A comment\r\n\r\n{}", scenario.replace('\n', "\r\n"));
     let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    assert!(bench.output(&plain, windows) == expected && bench.output(&plain, utf16) == expected);
+    assert!(folder.output(&plain, windows) == expected && folder.output(&plain, utf16) == expected);
 }
 
 #[test]
 fn decisions_and_totals_are_printed() {
     let mut frames = two_calls();
     frames.last_mut().unwrap().1.pop();
-    let printed = stdout(&mut Bench::new().command(&pcap(DataLink::RAW, &frames), SCENARIO));
+    let printed = stdout(&mut TestFolder::new().command(&pcap(DataLink::RAW, &frames), SCENARIO));
     for line in
         ["1.400 s  u: b -> a (outranked)", "1  skipped: cut short", "99  sent to 10.0.0.1:4000"]
     {
@@ -129,9 +129,9 @@ fn decisions_and_totals_are_printed() {
 
 #[test]
 fn without_a_scenario_one_ue_follows_every_stream() {
-    let bench = Bench::new();
-    bench.command(&pcap(DataLink::RAW, &two_calls()), "");
-    let printed = stdout(talkburst(["replay"]).arg(bench.path("in.pcap")));
+    let folder = TestFolder::new();
+    folder.command(&pcap(DataLink::RAW, &two_calls()), "");
+    let printed = stdout(talkburst(["replay"]).arg(folder.path("in.pcap")));
     assert!(
         printed.contains("ue: nothing -> 10.1.0.1:5000 (first_heard)")
             && printed.contains("99  sent to")
@@ -140,7 +140,7 @@ fn without_a_scenario_one_ue_follows_every_stream() {
 
 #[test]
 fn bad_input_is_named_and_destroys_nothing() {
-    let bench = Bench::new();
+    let folder = TestFolder::new();
     let capture = pcap(DataLink::RAW, &two_calls());
     for (last_line, expected) in [
         (
@@ -156,7 +156,7 @@ fn bad_input_is_named_and_destroys_nothing() {
             "s.jsonl:9: EOF while parsing an object at column 30",
         ),
     ] {
-        let error = failure(&mut bench.command(&capture, format!("{SCENARIO}{last_line}")), 1);
+        let error = failure(&mut folder.command(&capture, format!("{SCENARIO}{last_line}")), 1);
         assert!(error.contains(expected), "{error}");
     }
     for (bytes, expected) in [
@@ -164,16 +164,16 @@ fn bad_input_is_named_and_destroys_nothing() {
         (Vec::new(), "too short"),
         (pcap(DataLink::IEEE802_11, &two_calls()), "link type"),
     ] {
-        assert!(failure(&mut bench.command(&bytes, SCENARIO), 1).contains(expected));
+        assert!(failure(&mut folder.command(&bytes, SCENARIO), 1).contains(expected));
     }
-    assert!(!bench.path("out.pcap").exists());
+    assert!(!folder.path("out.pcap").exists());
 
     let elsewhere = SCENARIO.replace(":5000", ":5002");
-    let warning = bench.command(&capture, elsewhere).output().unwrap().stderr;
+    let warning = folder.command(&capture, elsewhere).output().unwrap().stderr;
     assert!(
         String::from_utf8(warning).unwrap().contains("10.1.0.1:5000 to 10.9.9.9:6000 (99 packets)")
     );
-    let input = bench.path("in.pcap");
+    let input = folder.path("in.pcap");
     assert!(
         failure(talkburst(["replay"]).arg(&input).arg("--out").arg(&input), 1)
             .contains("would overwrite")
@@ -194,7 +194,7 @@ fn a_captured_floor_request_is_granted_and_its_burst_delivered() {
     let frames =
         packets.map(|(index, packet)| (ORIGIN + Duration::from_millis(20 * index), packet));
     let capture = pcap(DataLink::RAW, &frames.collect());
-    let report = stdout(&mut Bench::new().command(&capture, scenario));
+    let report = stdout(&mut TestFolder::new().command(&capture, scenario));
     for line in
         ["0.020 s  a: has the floor of g", "1  dropped: no_floor", "2  sent to 10.0.0.2:4000"]
     {

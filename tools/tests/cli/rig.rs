@@ -12,7 +12,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use talkburst_dataplane::wire::RtpHeader;
 
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const TIMEOUT: Duration = Duration::from_secs(20);
 pub const BINARY: &str = env!("CARGO_BIN_EXE_talkburst");
 
 /// Stopped when dropped. It must then exit well, which it does only with its buffer pools whole.
@@ -34,7 +34,7 @@ pub struct Api {
 pub struct Peer(pub Child);
 
 /// A successor that a node has started, by its process id. It is stopped when dropped.
-pub struct Orphan(pub i32);
+pub struct Successor(pub i32);
 
 /// A UE.
 pub struct Handset(pub UdpSocket);
@@ -64,7 +64,7 @@ pub fn is_guest() -> bool {
 }
 
 /// A program with none of the settings that the environment may hold.
-pub fn clean(program: &str) -> Command {
+pub fn without_settings(program: &str) -> Command {
     let mut command = Command::new(program);
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("TALKBURST_")) {
         command.env_remove(name);
@@ -73,7 +73,7 @@ pub fn clean(program: &str) -> Command {
 }
 
 pub fn talkburst<'a>(args: impl IntoIterator<Item = &'a str>) -> Command {
-    let mut command = clean(BINARY);
+    let mut command = without_settings(BINARY);
     command.args(args);
     command
 }
@@ -83,7 +83,7 @@ pub fn serve(args: &str) -> Command {
 }
 
 pub fn serve_by(binary: &str, args: &str) -> Command {
-    let mut command = clean(binary);
+    let mut command = without_settings(binary);
     command.args(["serve", "--control", "127.0.0.1:0"]).args(args.split_whitespace());
     command
 }
@@ -108,14 +108,14 @@ pub fn failure(command: &mut Command, code: i32) -> String {
 
 #[track_caller]
 pub fn wait_until(what: &str, condition: impl FnMut() -> bool) {
-    wait_for_as_long_as(PATIENCE, what, condition);
+    wait_for_as_long_as(TIMEOUT, what, condition);
 }
 
 #[track_caller]
-pub fn wait_for_as_long_as(patience: Duration, what: &str, mut condition: impl FnMut() -> bool) {
+pub fn wait_for_as_long_as(timeout: Duration, what: &str, mut condition: impl FnMut() -> bool) {
     let started = Instant::now();
     while !condition() {
-        assert!(started.elapsed() < patience, "gave up waiting until {what}");
+        assert!(started.elapsed() < timeout, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(2));
     }
 }
@@ -169,7 +169,7 @@ impl Drop for Peer {
     }
 }
 
-impl Drop for Orphan {
+impl Drop for Successor {
     fn drop(&mut self) {
         let _ = kill_process(Pid::from_raw(self.0).unwrap(), Signal::TERM);
     }
@@ -231,7 +231,7 @@ impl Node {
     pub fn expect_log(&self, text: &str) {
         let started = Instant::now();
         while !self.logged().contains(text) {
-            assert!(started.elapsed() < PATIENCE, "no {text:?} in {}", self.logged());
+            assert!(started.elapsed() < TIMEOUT, "no {text:?} in {}", self.logged());
             std::thread::sleep(Duration::from_millis(2));
         }
         self.later_log.lock().unwrap().clear();
@@ -248,25 +248,25 @@ impl std::ops::Deref for Node {
 
 impl Api {
     pub fn at(address: &str) -> Self {
-        Self { address: address.to_owned(), agent: Self::settings(PATIENCE).build().into() }
+        Self { address: address.to_owned(), agent: Self::settings(TIMEOUT).build().into() }
     }
 
-    pub fn with_token(address: &str, token: &str, patience: Duration) -> Self {
+    pub fn with_token(address: &str, token: &str, timeout: Duration) -> Self {
         let header = ureq::http::HeaderValue::from_str(&format!("Bearer {token}")).unwrap();
         let authorise = move |mut request: ureq::http::Request<ureq::SendBody<'_>>,
                               next: ureq::middleware::MiddlewareNext<'_>| {
             request.headers_mut().insert("authorization", header.clone());
             next.handle(request)
         };
-        let agent = Self::settings(patience).middleware(authorise).build().into();
+        let agent = Self::settings(timeout).middleware(authorise).build().into();
         Self { address: address.to_owned(), agent }
     }
 
-    fn settings(patience: Duration) -> ureq::config::ConfigBuilder<ureq::typestate::AgentScope> {
+    fn settings(timeout: Duration) -> ureq::config::ConfigBuilder<ureq::typestate::AgentScope> {
         ureq::Agent::config_builder()
             .http_status_as_error(false)
             .proxy(None)
-            .timeout_global(Some(patience))
+            .timeout_global(Some(timeout))
     }
 
     /// Whether it answers, and is ready.
@@ -344,7 +344,7 @@ impl Drop for Node {
 }
 
 /// How often, or how long, a test goes on: the variable's value, or else `short`.
-pub fn extent(variable: &str, short: u64) -> u64 {
+pub fn run_length(variable: &str, short: u64) -> u64 {
     std::env::var(variable).map_or(short, |value| value.parse().unwrap())
 }
 
@@ -376,7 +376,7 @@ impl Handset {
 
     pub fn bound(address: (&str, u16)) -> Self {
         let socket = UdpSocket::bind(address).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self(socket)
     }
 

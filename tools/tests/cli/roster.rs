@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::cluster::{ask_redis, is_active, redis};
 use crate::rig::*;
 use crate::scale_out::{Cluster, flags};
@@ -79,7 +79,7 @@ fn a_dialogs_emergency_waits_for_a_host_that_is_down() {
 #[ignore = "needs root and Redis"]
 fn files_and_exports_may_name_each_others_groups() {
     isolate();
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let _server = redis(&folder, 6379, "");
     let start = |index: usize, own: &str, other: &str| {
         let text = format!(

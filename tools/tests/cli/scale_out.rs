@@ -7,7 +7,7 @@ use talkburst_dataplane::wire::RtpHeader;
 use talkburst_dataplane::wire::floor::Message;
 use talkburst_dataplane::wire::floor::MessageType::{self, *};
 
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::cluster::{ask_redis, is_active, redis};
 use crate::rig::*;
 use crate::upgrades::{RELEASE, REQUEST, replace};
@@ -15,13 +15,13 @@ use crate::upgrades::{RELEASE, REQUEST, replace};
 pub struct Cluster {
     pub nodes: Vec<Node>,
     /// One on each node.
-    radios: [Radio; 3],
+    ues: [Ue; 3],
     pub server: Option<Peer>,
-    pub folder: Bench,
+    pub folder: TestFolder,
 }
 
 /// A UE with one socket for its media and its floor control.
-struct Radio {
+struct Ue {
     handset: Handset,
     node: SocketAddr,
     next: u16,
@@ -41,7 +41,7 @@ impl Cluster {
 
     pub fn of(binaries: [&str; 3]) -> Self {
         isolate();
-        let folder = Bench::new();
+        let folder = TestFolder::new();
         let server = Some(redis(&folder, 6379, ""));
         let start = |index| Node::spawn(&mut serve_by(binaries[index], &flags(index)));
         let nodes = Vec::from_iter((0..3).map(start));
@@ -51,26 +51,26 @@ impl Cluster {
         nodes[0].run(
             json!([{"op": "put_group", "group": "g", "floor_control": "local", "floor": floor}]),
         );
-        let radios = [0, 1, 2].map(|index| Radio::join(&nodes[index], ["ann", "bob", "cy"][index]));
+        let ues = [0, 1, 2].map(|index| Ue::join(&nodes[index], ["ann", "bob", "cy"][index]));
         wait_until("the host has both trunks", || nodes[0].metric("trunks") == 2);
-        Self { nodes, radios, server, folder }
+        Self { nodes, ues, server, folder }
     }
 
     /// One UE takes the floor, is heard by the others, and gives it up.
     #[track_caller]
     pub fn turn(&mut self, talker: usize) {
-        self.radios[talker].floor(REQUEST);
-        self.radios[talker].wait_for(Granted);
+        self.ues[talker].floor(REQUEST);
+        self.ues[talker].wait_for(Granted);
         self.hear(talker);
-        self.radios[talker].floor(RELEASE);
-        self.radios.iter().for_each(|radio| radio.wait_for(Idle));
+        self.ues[talker].floor(RELEASE);
+        self.ues.iter().for_each(|ue| ue.wait_for(Idle));
     }
 
     #[track_caller]
     fn hear(&mut self, talker: usize) {
-        let said = self.radios[talker].talk();
+        let said = self.ues[talker].talk();
         for listener in (0..3).filter(|&listener| listener != talker) {
-            assert_eq!(self.radios[listener].voice(), said);
+            assert_eq!(self.ues[listener].voice(), said);
         }
     }
 
@@ -86,7 +86,7 @@ impl Cluster {
     }
 }
 
-impl Radio {
+impl Ue {
     fn join(node: &Node, name: &str) -> Self {
         let handset = Handset::new("127.0.0.9");
         let own = handset.0.local_addr().unwrap();
@@ -134,12 +134,12 @@ impl Radio {
 fn three_nodes_carry_one_group_with_one_talker_at_a_time() {
     let mut cluster = Cluster::start();
     for round in 0..30 {
-        (0..3).for_each(|index| cluster.radios[(round + index) % 3].floor(REQUEST));
-        let answers = cluster.radios.each_ref().map(|radio| radio.next_of(&[Granted, Deny]));
+        (0..3).for_each(|index| cluster.ues[(round + index) % 3].floor(REQUEST));
+        let answers = cluster.ues.each_ref().map(|ue| ue.next_of(&[Granted, Deny]));
         assert_eq!(answers.iter().filter(|&&answer| answer == Deny).count(), 2);
         let talker = answers.iter().position(|&answer| answer == Granted).unwrap();
         for _ in 0..5 {
-            (1..3).for_each(|other| drop(cluster.radios[(talker + other) % 3].talk()));
+            (1..3).for_each(|other| drop(cluster.ues[(talker + other) % 3].talk()));
             cluster.hear(talker);
         }
         // Or the last of the others' packets could meet their next grant.
@@ -148,8 +148,8 @@ fn three_nodes_carry_one_group_with_one_talker_at_a_time() {
         wait_until("the others' packets are dropped", || {
             refused().sum::<u64>() == 10 * (round as u64 + 1)
         });
-        cluster.radios[talker].floor(RELEASE);
-        cluster.radios.iter().for_each(|radio| radio.wait_for(Idle));
+        cluster.ues[talker].floor(RELEASE);
+        cluster.ues.iter().for_each(|ue| ue.wait_for(Idle));
         // Until its tail is over, the talker's packets still count.
         std::thread::sleep(std::time::Duration::from_millis(210));
     }
@@ -160,17 +160,17 @@ fn three_nodes_carry_one_group_with_one_talker_at_a_time() {
 fn the_traffic_between_nodes_does_not_grow_with_the_listeners() {
     const PACKETS: u64 = 200;
     let mut cluster = Cluster::start();
-    cluster.radios[0].floor(REQUEST);
-    cluster.radios[0].wait_for(Granted);
+    cluster.ues[0].floor(REQUEST);
+    cluster.ues[0].wait_for(Granted);
     for more in [0, 100] {
         let crowd = Vec::from_iter(
-            (0..more).map(|index| Radio::join(&cluster.nodes[1], &format!("x{index}"))),
+            (0..more).map(|index| Ue::join(&cluster.nodes[1], &format!("x{index}"))),
         );
         let began = std::time::Instant::now();
         let before = cluster.nodes[1].metric("packets_received_total");
         for _ in 0..PACKETS {
-            let said = cluster.radios[0].talk();
-            assert!(crowd.iter().chain(&cluster.radios[1..]).all(|radio| radio.voice() == said));
+            let said = cluster.ues[0].talk();
+            assert!(crowd.iter().chain(&cluster.ues[1..]).all(|ue| ue.voice() == said));
         }
         // All that the guest reads is from the host, which also says each second how the call stands.
         let frames = cluster.nodes[1].metric("packets_received_total") - before;
@@ -235,7 +235,7 @@ fn any_node_takes_any_command_and_shows_the_cluster() {
     assert!(error.contains("node \"n3\" does not answer; nothing was changed"), "{error}");
     assert!(!stdout(&mut cluster.ctl(0, "cluster --forget n3")).contains("n3"));
     wait_until("its trunk is gone", || cluster.nodes[0].metric("trunks") == 1);
-    cluster.radios[2] = Radio::join(&cluster.nodes[1], "cy");
+    cluster.ues[2] = Ue::join(&cluster.nodes[1], "cy");
     cluster.turn(2);
     lost.signal(rustix::process::Signal::CONT);
     wait_until("it has started again", || {
@@ -250,14 +250,14 @@ fn any_node_takes_any_command_and_shows_the_cluster() {
 #[ignore = "needs root and Redis"]
 fn trunks_outlast_upgrades_failovers_and_the_loss_of_redis() {
     let mut cluster = Cluster::start();
-    cluster.radios[1].floor(REQUEST);
-    cluster.radios[1].wait_for(Granted);
+    cluster.ues[1].floor(REQUEST);
+    cluster.ues[1].wait_for(Granted);
     for index in 0..3 {
         replace(&mut cluster.nodes[index], &flags(index));
         cluster.hear(1);
     }
-    cluster.radios[1].floor(RELEASE);
-    cluster.radios.iter().for_each(|radio| radio.wait_for(Idle));
+    cluster.ues[1].floor(RELEASE);
+    cluster.ues.iter().for_each(|ue| ue.wait_for(Idle));
 
     for index in [0, 1] {
         let standby = Node::start(&flags(index));
@@ -295,7 +295,7 @@ fn trunks_outlast_upgrades_failovers_and_the_loss_of_redis() {
 #[ignore = "needs root and Redis"]
 fn a_node_that_was_draining_takes_new_ues_after_a_crash() {
     isolate();
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let _server = redis(&folder, 6379, "");
     let put = |ue| json!([{"op": "put_ue", "ue": ue, "media": "127.0.0.9:9"}]);
     for args in [flags(0), format!("--workers 1 --state {}", folder.path("state").display())] {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::rig::*;
 
 const GROUPS: [&str; 6] = ["0", "1", "2", "3", "4", "5"];
@@ -64,7 +64,7 @@ fn dialog(proxy: &Handset, ng: &str, round: u64, random: &mut Rng) {
 #[test]
 fn memory_stays_flat_and_no_ue_gets_a_wrong_packet() {
     let (folder, mut random, length) =
-        (Bench::new(), Rng::with_seed(1), Duration::from_secs(extent("SOAK_SECONDS", 5)));
+        (TestFolder::new(), Rng::with_seed(1), Duration::from_secs(run_length("SOAK_SECONDS", 5)));
     let node = Node::start(&format!(
         "--workers 2 --ng 127.0.0.1:0 --state {}",
         folder.path("state").display()

@@ -6,13 +6,13 @@ use std::process::Command;
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use serde_json::{Value, json};
 
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::rig::*;
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 const FILE: &str = "state/state.redb";
 
-fn stored(folder: &Bench, args: &str) -> Command {
+fn stored(folder: &TestFolder, args: &str) -> Command {
     serve(&format!("--workers 2 --state {} {args}", folder.path("state").display()))
 }
 
@@ -20,8 +20,8 @@ fn ctl(node: &Node, args: &str) -> Command {
     talkburst(["ctl", "--control", &node.address].into_iter().chain(args.split(' ')))
 }
 
-fn format_1() -> (Bench, Vec<u8>) {
-    let (folder, mut bytes) = (Bench::new(), Vec::new());
+fn format_1() -> (TestFolder, Vec<u8>) {
+    let (folder, mut bytes) = (TestFolder::new(), Vec::new());
     let fixture = std::fs::File::open(format!("{FIXTURES}/format-1.redb.gz")).unwrap();
     std::io::copy(&mut flate2::read::GzDecoder::new(fixture), &mut bytes).unwrap();
     std::fs::create_dir(folder.path("state")).unwrap();
@@ -99,7 +99,7 @@ fn a_damaged_or_newer_store_is_refused_and_left_as_it_is() {
 
 #[test]
 fn a_folder_has_one_node_and_is_its_owners_alone() {
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let _node = Node::spawn(&mut stored(&folder, ""));
     assert!(failure(&mut stored(&folder, ""), 1).contains("another node has the state folder"));
     let files = std::fs::read_dir(folder.path("state")).unwrap().map(|entry| entry.unwrap().path());
@@ -109,7 +109,7 @@ fn a_folder_has_one_node_and_is_its_owners_alone() {
 }
 
 /// `fill` takes the disk's room away, or with `false` gives it back.
-fn a_full_disk_refuses_commands_while_media_flows(folder: &Bench, fill: impl Fn(&Node, bool)) {
+fn a_full_disk_refuses_commands_while_media_flows(folder: &TestFolder, fill: impl Fn(&Node, bool)) {
     let ports = own_ports();
     let node = Node::spawn(&mut stored(folder, &ports));
     let mut talker = node.group("g", 1, "127.0.0.1");
@@ -138,7 +138,7 @@ fn a_full_disk_refuses_commands_while_media_flows(folder: &Bench, fill: impl Fn(
 
 #[test]
 fn a_limit_on_file_size_is_as_a_full_disk() {
-    a_full_disk_refuses_commands_while_media_flows(&Bench::new(), |node, full| {
+    a_full_disk_refuses_commands_while_media_flows(&TestFolder::new(), |node, full| {
         let limit = Rlimit { current: full.then_some(4096), maximum: None };
         prlimit(Pid::from_raw(node.pid() as i32), Resource::Fsize, limit).unwrap();
     });
@@ -147,7 +147,7 @@ fn a_limit_on_file_size_is_as_a_full_disk() {
 #[test]
 #[ignore = "needs root"]
 fn a_disk_that_is_really_full() {
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS).expect("this test needs root");
     stdout(Command::new("mount").args(["--make-rprivate", "/"]));
     stdout(
@@ -162,7 +162,7 @@ fn a_disk_that_is_really_full() {
 
 #[test]
 fn a_port_that_another_program_has_taken_is_opened_once_it_is_free() {
-    let (folder, ports) = (Bench::new(), own_ports());
+    let (folder, ports) = (TestFolder::new(), own_ports());
     let node = Node::spawn(&mut stored(&folder, &ports));
     let mut talker = node.group("g", 1, "127.0.0.1");
     let (handset, _) = node.ue("ann", "127.0.0.1", json!({}), &["g"]);

@@ -16,7 +16,7 @@ fn ue(node: &Node, folder: &Path, args: &str) -> Command {
     command
 }
 
-fn on_the_air(node: &Node, folder: &Path, args: &str) -> Child {
+fn start_handset(node: &Node, folder: &Path, args: &str) -> Child {
     let ues = node.metric("ues");
     let child = ue(node, folder, args).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
     wait_until("it is on the air", || node.metric("ues") > ues);
@@ -51,7 +51,7 @@ fn one_records_all_that_another_says() {
         let (node, folder) = (Node::start(flags), tempfile::tempdir().unwrap());
         let folder = folder.path();
         write_tone(&folder.join("said.wav"), 44_100, 2, 500);
-        let listener = on_the_air(&node, folder, "ladder-3 --record heard.wav");
+        let listener = start_handset(&node, folder, "ladder-3 --record heard.wav");
 
         let events = stdout(&mut ue(&node, folder, "engine-7 --talk said.wav"));
         let events: Vec<_> = events.lines().map(|line| line.split_once(": ").unwrap().1).collect();
@@ -74,12 +74,12 @@ fn one_waits_in_the_queue_and_one_of_higher_priority_preempts() {
     let folder = folder.path();
     write_tone(&folder.join("long.wav"), 8000, 1, 25_000);
     write_tone(&folder.join("short.wav"), 8000, 1, 100);
-    let listener = on_the_air(&node, folder, "dispatch");
+    let listener = start_handset(&node, folder, "dispatch");
     let call = || serde_json::from_str(&node.text("/v1/calls/fireground").1).unwrap_or(json!({}));
 
-    let first = on_the_air(&node, folder, "engine-7 --talk long.wav");
+    let first = start_handset(&node, folder, "engine-7 --talk long.wav");
     wait_until("the first talks", || call()["talker"] == "engine-7");
-    let second = on_the_air(&node, folder, "ladder-3 --talk short.wav");
+    let second = start_handset(&node, folder, "ladder-3 --talk short.wav");
     wait_until("the second waits", || call()["queue"] == json!(["ladder-3"]));
     stdout(&mut ue(&node, folder, "command --talk short.wav --priority 9"));
 

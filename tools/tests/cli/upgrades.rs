@@ -11,7 +11,7 @@ use serde_json::json;
 use talkburst_dataplane::wire::RtpHeader;
 use talkburst_dataplane::wire::floor::{Message, MessageType};
 
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::rig::*;
 
 pub const REQUEST: &[u8] = b"\x80\xcc\x00\x02ssrcMCPT";
@@ -65,7 +65,7 @@ pub fn talk_through(
 #[test]
 fn upgrades_under_load_lose_no_packet_and_no_command() {
     for io in ["uring", "portable"] {
-        let folder = Bench::new();
+        let folder = TestFolder::new();
         let args = format!(
             "--workers 2 --io {io} --ng 127.0.0.1:0 --state {}",
             folder.path("state").display()
@@ -101,7 +101,7 @@ fn upgrades_under_load_lose_no_packet_and_no_command() {
         let copies = talk_through(&mut talker, &handsets, Duration::from_millis(2), || {
             std::thread::scope(|scope| {
                 let commands = scope.spawn(command);
-                (0..extent("UPGRADES", 3)).for_each(|_| replace(&mut node, &args));
+                (0..run_length("UPGRADES", 3)).for_each(|_| replace(&mut node, &args));
                 done.store(true, SeqCst);
                 let last = commands.join().unwrap();
                 (0..last).for_each(|n| drop(node.get(&format!("/v1/users/{n}"))));
@@ -144,7 +144,7 @@ fn the_floor_stays_with_its_talker_and_the_queue_keeps_its_order() {
 
 #[test]
 fn the_old_process_goes_on_if_the_new_one_fails_at_any_step() {
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let state = format!("--state {}", folder.path("state").display());
     let mut node = Node::start(&state);
     let mut talker = node.group("g", 1, "127.0.0.1");
@@ -175,9 +175,9 @@ fn the_old_process_goes_on_if_the_new_one_fails_at_any_step() {
 
 #[test]
 fn a_signal_starts_the_successor_and_the_supervisor_is_told() {
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let supervisor = UnixDatagram::bind(folder.path("notify")).unwrap();
-    supervisor.set_read_timeout(Some(PATIENCE)).unwrap();
+    supervisor.set_read_timeout(Some(TIMEOUT)).unwrap();
     let wait_for = |wanted: &str| {
         let mut buffer = [0; 256];
         while !supervisor

@@ -3,7 +3,7 @@
 
 use serde_json::json;
 
-use crate::far_host::Far;
+use crate::far_host::FarHost;
 use crate::forwarding::{marked_packet, three_calls_and_a_primary};
 use crate::rig::*;
 
@@ -29,7 +29,7 @@ pub fn settle(node: &Api, talker: &mut Talker, ues: &[&Handset], expected: u64) 
 #[test]
 #[ignore = "needs root and iproute2"]
 fn frames_of_both_ip_versions_and_any_size_arrive_marked() {
-    let far = Far::connect(2);
+    let far = FarHost::connect(2);
     let node = Node::start(&format!("{NODE} --workers 2"));
     assert!(node.log.contains("AF_XDP sends on near in copy mode"), "{}", node.log);
     let mut talker = node.group("g", 1, "198.18.0.1");
@@ -56,7 +56,7 @@ fn frames_of_both_ip_versions_and_any_size_arrive_marked() {
 #[test]
 #[ignore = "needs root and iproute2"]
 fn routes_rules_links_and_neighbours_are_followed() {
-    let far = Far::connect(1);
+    let far = FarHost::connect(1);
     let node = Node::start(&format!("{NODE} --workers 1"));
     let mut talker = node.group("g", 1, "198.18.0.1");
     let ue = far.ue(&node, "198.19.0.1", "passthrough");
@@ -111,7 +111,7 @@ fn routes_rules_links_and_neighbours_are_followed() {
 #[test]
 #[ignore = "needs root and iproute2"]
 fn workers_without_a_queue_and_local_ues_use_sockets() {
-    let far = Far::connect(1);
+    let far = FarHost::connect(1);
     // The second node binds the queue just after the first has let go of it.
     for _ in 0..2 {
         let node = Node::start(&format!("{NODE} --workers 2"));
@@ -126,7 +126,7 @@ fn workers_without_a_queue_and_local_ues_use_sockets() {
 #[test]
 #[ignore = "needs root and iproute2"]
 fn a_queue_or_privilege_that_is_not_to_be_had_is_named() {
-    let _far = Far::connect(1);
+    let _far = FarHost::connect(1);
     assert!(
         failure(&mut serve(&format!("{NODE} --xdp-interfaces lo")), 1)
             .contains("no Ethernet interface \"lo\"")

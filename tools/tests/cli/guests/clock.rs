@@ -6,7 +6,7 @@ use nix::time::{ClockId, clock_settime};
 use serde_json::json;
 
 use crate::api::events;
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::cluster::{ask_redis, is_active, redis};
 use crate::ng::Proxy;
 use crate::rig::*;
@@ -68,7 +68,7 @@ fn a_step_in_mid_call_moves_no_timer_and_shows_in_later_events() {
 #[test]
 #[ignore = "needs a guest with Redis"]
 fn a_step_on_redis_s_host_deposes_no_active() {
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let _redis = redis(&folder, 6379, "");
     let args = "--cluster redis://127.0.0.1?lease_ms=5000 --node one --workers 1";
     let active = Node::start(args);

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::crashes::{audit, batch, write};
 use crate::rig::*;
 
@@ -15,7 +15,7 @@ const BOOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/guest/boot");
 const CONTROL: &str = "198.18.0.1:7450";
 
 /// Each boot says how much of a file that is never synced has survived.
-fn boot(folder: &Bench, series: &str, api: &Api) -> Peer {
+fn boot(folder: &TestFolder, series: &str, api: &Api) -> Peer {
     let script = format!(
         "ip addr add 198.18.0.1/24 dev eth2; ip link set eth2 up; mount -t ext4 /dev/vda /disk
          echo unsynced $(cat /disk/unsynced | wc -c); echo -n x >> /disk/unsynced
@@ -41,13 +41,14 @@ fn boot(folder: &Bench, series: &str, api: &Api) -> Peer {
 fn no_acknowledged_command_is_lost_in_a_power_cut() {
     isolate();
     ip("tuntap add tap0 mode tap; addr add 198.18.0.2/24 dev tap0; link set tap0 up");
-    let (folder, mut random, cuts) = (Bench::new(), fastrand::Rng::with_seed(1), extent("CUTS", 3));
+    let (folder, mut random, cuts) =
+        (TestFolder::new(), fastrand::Rng::with_seed(1), run_length("CUTS", 3));
     stdout(Command::new("mkfs.ext4").arg("-q").arg(folder.path("disk")).arg("128M"));
     let (acknowledged, writers) = ([1, 1, 1].map(AtomicU64::new), 0..3);
     let total = || acknowledged.iter().map(|own| own.load(SeqCst)).sum::<u64>();
     for cut in 0..=cuts {
         // A host that is off answers nothing, so the writers learn of the cut by their timeouts.
-        let api = Api::with_token(CONTROL, "secret", PATIENCE / 4);
+        let api = Api::with_token(CONTROL, "secret", TIMEOUT / 4);
         let mut guest = boot(&folder, ["6.1", "6.12"][cut as usize % 2], &api);
         if cut == 0 {
             api.run(json!([{"op": "put_group", "group": "a"}, {"op": "put_group", "group": "b"}]));

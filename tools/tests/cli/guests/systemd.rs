@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::far_host::Far;
+use crate::far_host::FarHost;
 use crate::rig::*;
 use crate::upgrades::talk_through;
 use crate::xdp::settle;
@@ -35,7 +35,7 @@ fn property(name: &str) -> String {
 }
 
 impl Service {
-    fn install(far: &Far, package: &str) -> Self {
+    fn install(far: &FarHost, package: &str) -> Self {
         shell(&format!("dpkg --install {package}"));
         shell(&format!("printf 'media_ip = \"198.18.0.1\"\\nworkers = 1\\n' >> {CONFIG}"));
         let watchdog = format!("[Service]\\nWatchdogSec={}\\n", WATCHDOG.as_secs());
@@ -90,7 +90,7 @@ impl Service {
 #[test]
 #[ignore = "needs a Debian guest"]
 fn the_service_starts_reloads_restarts_and_is_upgraded() {
-    let far = Far::connect_guest_itself();
+    let far = FarHost::connect_guest_itself();
     let mut service = Service::install(&far, "/new.deb");
     service.check_audio(0);
     shell(&format!("runuser -u talkburst -- talkburst doctor --config {CONFIG}"));

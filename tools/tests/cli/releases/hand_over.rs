@@ -82,7 +82,7 @@ fn a_successor_goes_on_from_the_hand_over_of_the_release() {
 #[test]
 #[ignore = "needs RELEASED"]
 fn the_hand_over_as_it_is_written_now() {
-    let (folder, ip) = (Bench::new(), own_ip());
+    let (folder, ip) = (TestFolder::new(), own_ip());
     let node = start_released(&format!("--workers 2 --media-ip {ip} --ng 127.0.0.1:0"));
     provision(&node);
     let call = FloorCall::begin(&node, &ip);

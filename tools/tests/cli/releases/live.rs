@@ -87,7 +87,7 @@ impl FloorCall {
 #[test]
 #[ignore = "needs RELEASED"]
 fn the_release_is_upgraded_under_traffic_with_its_store_and_its_floors() {
-    let (folder, ip) = (Bench::new(), own_ip());
+    let (folder, ip) = (TestFolder::new(), own_ip());
     let state = folder.path("state");
     let args = format!("--workers 2 --ng 127.0.0.1:0 --media-ip {ip} --state {}", state.display());
     let mut node = start_released(&args);
@@ -129,7 +129,7 @@ fn a_standby_of_either_version_goes_on_from_an_active_of_the_other() {
     let released = released_binary();
     for binaries in [[&released, BINARY], [BINARY, &released]] {
         isolate();
-        let folder = Bench::new();
+        let folder = TestFolder::new();
         let _redis = redis(&folder, 6379, "");
         Pair::of(binaries, "--cluster redis://127.0.0.1 --node one").fail_over();
     }
@@ -139,7 +139,7 @@ fn a_standby_of_either_version_goes_on_from_an_active_of_the_other() {
 #[ignore = "needs root, Redis and RELEASED"]
 fn a_standby_of_the_release_is_upgraded_by_the_signal() {
     isolate();
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let (_redis, installed) = (redis(&folder, 6379, ""), folder.path("talkburst"));
     let install =
         |binary: &str| stdout(std::process::Command::new("install").arg(binary).arg(&installed));

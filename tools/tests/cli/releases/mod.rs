@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use crate::captures::Bench;
+use crate::captures::TestFolder;
 use crate::ng::Proxy;
 use crate::rig::*;
 
@@ -35,8 +35,8 @@ fn committed(name: &str) -> PathBuf {
 }
 
 /// Where a test has the released binary write a fixture.
-fn fresh(folder: &Bench, name: &str) -> PathBuf {
-    if extent("KEEP_FIXTURES", 0) == 1 { committed(name) } else { folder.path(name) }
+fn fresh(folder: &TestFolder, name: &str) -> PathBuf {
+    if run_length("KEEP_FIXTURES", 0) == 1 { committed(name) } else { folder.path(name) }
 }
 
 fn write_json(path: &Path, value: &Value, ip: &str) {

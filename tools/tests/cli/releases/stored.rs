@@ -12,7 +12,7 @@ use crate::cluster::{is_active, redis};
 
 type Fields = BTreeMap<String, String>;
 
-fn store_args(folder: &Bench, ip: &str) -> String {
+fn store_args(folder: &TestFolder, ip: &str) -> String {
     format!(
         "--workers 2 --ng 127.0.0.1:0 --media-ip {ip} --state {}",
         folder.path("state").display()
@@ -20,7 +20,7 @@ fn store_args(folder: &Bench, ip: &str) -> String {
 }
 
 fn the_store_opens_whole(store: &Path, shown: &Path) {
-    let (folder, ip) = (Bench::new(), own_ip());
+    let (folder, ip) = (TestFolder::new(), own_ip());
     std::fs::create_dir(folder.path("state")).unwrap();
     let mut file = File::create(folder.path("state/state.redb")).unwrap();
     std::io::copy(&mut GzDecoder::new(File::open(store).unwrap()), &mut file).unwrap();
@@ -35,7 +35,7 @@ fn the_store_of_the_release_opens_whole() {
 #[test]
 #[ignore = "needs RELEASED"]
 fn the_store_as_it_is_written_now() {
-    let (folder, ip) = (Bench::new(), own_ip());
+    let (folder, ip) = (TestFolder::new(), own_ip());
     let (store, shown) = (fresh(&folder, "store.redb.gz"), fresh(&folder, "store.json"));
     let node = start_released(&store_args(&folder, &ip));
     provision(&node);
@@ -63,7 +63,7 @@ fn connect() -> redis::Connection {
 }
 
 fn the_rows_open_whole(fixture: &Path) {
-    let (folder, fixture) = (Bench::new(), read_json(fixture, "127.0.1.1"));
+    let (folder, fixture) = (TestFolder::new(), read_json(fixture, "127.0.1.1"));
     let (_redis, mut connection) = (redis(&folder, 6379, ""), connect());
     let hashes: BTreeMap<String, Fields> =
         serde_json::from_value(fixture["hashes"].clone()).unwrap();
@@ -102,7 +102,7 @@ fn the_rows_of_the_release_in_redis_open_whole() {
 #[ignore = "needs root, Redis and RELEASED"]
 fn the_rows_as_they_are_written_now() {
     isolate();
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let (server, mut connection) = (redis(&folder, 6379, ""), connect());
     let [home, other] = start_cluster(&released_binary());
     provision(&home);

@@ -12,7 +12,7 @@ const TABLES: [&str; 6] =
     ["", "[limits]", "[defaults]", "[defaults.call_queue]", "[dialogs]", "[[tokens]]"];
 
 fn command_line(binary: &str, path: &str, lines: &mut Lines) {
-    let mut command = clean(binary);
+    let mut command = without_settings(binary);
     // Wide enough for nothing to be wrapped.
     let help = stdout(command.env("COLUMNS", "9999").args(path.split_whitespace()).arg("-h"));
     let mut section = "";
@@ -44,7 +44,7 @@ fn command_line(binary: &str, path: &str, lines: &mut Lines) {
 
 /// The refusal of an unknown key lists those that there are.
 fn configuration(binary: &str, lines: &mut Lines) {
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     for table in TABLES {
         folder.write("node.toml", format!("{table}\nno_such_key = 1"));
         let error = failure(serve_by(binary, "--config").arg(folder.path("node.toml")), 1);
@@ -133,7 +133,7 @@ fn no_flag_key_route_field_or_metric_of_the_release_has_gone() {
 #[test]
 #[ignore = "needs RELEASED"]
 fn the_surface_as_it_is_written_now() {
-    let folder = Bench::new();
+    let folder = TestFolder::new();
     let lines = String::from_iter(surface(&released_binary()).into_iter().map(|line| line + "\n"));
     std::fs::write(fresh(&folder, "surface.txt"), lines).unwrap();
     nothing_has_gone(&fresh(&folder, "surface.txt"));
