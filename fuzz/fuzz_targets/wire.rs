@@ -5,9 +5,9 @@
 use bytes::BytesMut;
 use talkburst_dataplane::wire::RtpHeader;
 use talkburst_dataplane::wire::floor::{self, Field};
-use talkburst_dataplane::wire::srtcp::{HopKey, Indexes};
+use talkburst_dataplane::wire::srtcp::{SrtcpKey, Indexes};
 
-thread_local!(static KEY: HopKey = HopKey::derive([7; 16], [9; 12], &[1], &Indexes::default()));
+thread_local!(static KEY: SrtcpKey = SrtcpKey::derive([7; 16], [9; 12], &[1], &Indexes::default()));
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for srtp in [false, true] {

@@ -8,7 +8,7 @@ use anyhow::Context;
 use bytes::{Bytes, BytesMut};
 use talkburst_control::command::Outcome;
 use talkburst_dataplane::wire::floor::{
-    Composer, DenyCause, Field, Message, MessageType, RevokeCause,
+    DenyCause, Field, Message, MessageBuilder, MessageType, RevokeCause,
 };
 
 /// How long a handset waits for the answer to a Floor Release or a Floor Request (timers T100 and
@@ -39,18 +39,18 @@ impl CallRoute {
 }
 
 pub fn request(ssrc: u32, priority: u8) -> Bytes {
-    Composer::new(&mut BytesMut::new(), MessageType::Request, ssrc)
+    MessageBuilder::new(&mut BytesMut::new(), MessageType::Request, ssrc)
         .field(Field::PRIORITY, &[priority, 0])
         .finish()
 }
 
 pub fn release(ssrc: u32) -> Bytes {
-    Composer::new(&mut BytesMut::new(), MessageType::Release, ssrc).finish()
+    MessageBuilder::new(&mut BytesMut::new(), MessageType::Release, ssrc).finish()
 }
 
 pub fn ack(ssrc: u32, of: MessageType) -> Bytes {
     const FROM_PARTICIPANT: u16 = 0;
-    Composer::new(&mut BytesMut::new(), MessageType::Ack, ssrc)
+    MessageBuilder::new(&mut BytesMut::new(), MessageType::Ack, ssrc)
         .number(Field::SOURCE, FROM_PARTICIPANT)
         .field(Field::MESSAGE_TYPE, &[of.subtype(), 0])
         .finish()

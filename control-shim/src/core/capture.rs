@@ -11,7 +11,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use talkburst_dataplane::Time;
-use talkburst_dataplane::engine::{Standing, Tap, Tapped, UeState};
+use talkburst_dataplane::engine::{LegSnapshot, Tap, Tapped, UeState};
 use talkburst_dataplane::tables::{
     Admission, CallId, Channel, FloorMode, LockRelease, UeId, Update, WorkerId,
 };
@@ -323,12 +323,12 @@ impl Recorder {
     fn drain(&mut self) {
         while let Some((at, tapped)) = self.tap.take().filter(|_| self.packets_left > 0) {
             match tapped {
-                Tapped::Applied(standings) => {
+                Tapped::Applied(snapshots) => {
                     let is_first = self.start.is_none();
                     let (mut commands, added) = self.batches.pop_front().unwrap_or_default();
                     let resume = |call| {
-                        let &(_, standing) = standings.iter().find(|&&(own, _)| own == call)?;
-                        resumption(&self.name, self.names.get(&call)?, standing, is_first)
+                        let &(_, snapshot) = snapshots.iter().find(|&&(own, _)| own == call)?;
+                        resumption(&self.name, self.names.get(&call)?, snapshot, is_first)
                     };
                     commands.extend(added.into_iter().filter_map(resume));
                     self.send_commands(at, commands);
@@ -393,11 +393,11 @@ impl Recorder {
 }
 
 /// A call that the UE joins later has yet to win its place.
-fn resumption(ue: &Id, call: &Id, standing: Standing, is_first: bool) -> Option<Value> {
-    let ((kind, idle), micros) = (standing.running?, |span: Duration| span.as_micros() as u64);
+fn resumption(ue: &Id, call: &Id, snapshot: LegSnapshot, is_first: bool) -> Option<Value> {
+    let ((kind, idle), micros) = (snapshot.running?, |span: Duration| span.as_micros() as u64);
     Some(json!({
-        "op": "resume_leg", "ue": ue, "call": call, "kind": kind, "idle_us": micros(idle), "silent_us": standing.silent.map(micros),
-        "burst_us": standing.burst.map(micros), "heard": standing.heard && is_first,
+        "op": "resume_leg", "ue": ue, "call": call, "kind": kind, "idle_us": micros(idle), "silent_us": snapshot.silent.map(micros),
+        "burst_us": snapshot.burst.map(micros), "heard": snapshot.heard && is_first,
     }))
 }
 

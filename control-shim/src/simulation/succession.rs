@@ -67,7 +67,7 @@ impl Simulation {
         old.save().expect("it is simulated");
         let store = old.replace_store(None);
         old.feed_successor(true);
-        let lives = old.freeze().expect("it is simulated");
+        let snapshots = old.freeze().expect("it is simulated");
         self.flush();
         let old = &mut self.controller;
         let (rows, _) = old.rows_for_successor(usize::MAX).expect("it is simulated");
@@ -78,7 +78,7 @@ impl Simulation {
         new.adopt(&through_json(&rows)).expect("the rows are sound");
         new.replace_store(store);
         new.renew_leases()
-            .and_then(|()| new.take_charge(Some(through_json(&lives))))
+            .and_then(|()| new.take_charge(Some(through_json(&snapshots))))
             .expect("it is simulated");
         self.flush();
     }

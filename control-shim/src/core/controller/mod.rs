@@ -12,7 +12,7 @@ pub mod views;
 use std::ops::Range;
 
 use talkburst_dataplane::Time;
-use talkburst_dataplane::engine::{CallState, EndState, Live, UeState};
+use talkburst_dataplane::engine::{CallState, EndState, EngineSnapshot, UeState};
 use talkburst_dataplane::tables::{CallId, RelayId, Update, WorkerSet};
 use talkburst_dataplane::worker::Change;
 
@@ -177,7 +177,7 @@ impl<P: Plane> Controller<P> {
     }
 
     /// Stops the engines between two packets, with all that they have read sent, and says where.
-    pub fn freeze(&mut self) -> Result<Vec<Live>, Refusal> {
+    pub fn freeze(&mut self) -> Result<Vec<EngineSnapshot>, Refusal> {
         (0..=HOPS).try_for_each(|_| self.set_frozen(true))?;
         let answers =
             self.plane.ask(|queries| queries.iter_mut().for_each(|query| query.live = true))?;

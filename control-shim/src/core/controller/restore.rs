@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde_json::value::RawValue;
-use talkburst_dataplane::engine::Live;
+use talkburst_dataplane::engine::EngineSnapshot;
 use talkburst_dataplane::tables::{Admission, Kind, Update};
 
 use super::Controller;
@@ -65,7 +65,7 @@ impl<P: Plane> Controller<P> {
     }
 
     /// Binds the ports, and goes on with the calls: from where each of `lives` was, or else afresh.
-    pub fn take_charge(&mut self, lives: Option<Vec<Live>>) -> Result<(), Refusal> {
+    pub fn take_charge(&mut self, snapshots: Option<Vec<EngineSnapshot>>) -> Result<(), Refusal> {
         self.keeper.follows = false;
         let workers = self.directory.workers();
         self.directory.ports.lanes.complete(workers);
@@ -79,7 +79,7 @@ impl<P: Plane> Controller<P> {
             transaction.effects.initiators.push((call, row.initiator.clone()));
             match row.kind.map(|kind| Update::SetKind(call, kind)) {
                 _ if !row.running => transaction.effects.asks.push((call, Ask::Start(0))),
-                _ if lives.is_some() => {}
+                _ if snapshots.is_some() => {}
                 update => {
                     let update = update.unwrap_or(Update::Admit(call, Admission::Granted));
                     transaction.planner.tell_followers(directory, call, update);
@@ -106,11 +106,11 @@ impl<P: Plane> Controller<P> {
         let over = Vec::from_iter(ad_hoc.filter(|call| !self.keeper.calls.contains_key(call)));
         self.journal.note_initiators(&effects.initiators);
         let mut changes = self.changes_for(plan)?;
-        let mut lives = lives.into_iter().flatten();
+        let mut snapshots = snapshots.into_iter().flatten();
         // No worker reads a socket until all can take what the others pass on.
         changes
             .iter_mut()
-            .for_each(|change| (change.live, change.frozen) = (lives.next(), Some(true)));
+            .for_each(|change| (change.live, change.frozen) = (snapshots.next(), Some(true)));
         self.plane.apply(changes)?;
         self.open_trunks()?;
         self.set_frozen(false)?;

@@ -17,7 +17,7 @@ mod transaction;
 use talkburst_dataplane::tables::{
     CallId, CallProfile, Gate, RelayId, Routing, UeId, Update, WorkerId, WorkerSet,
 };
-use talkburst_dataplane::wire::srtcp::HopKey;
+use talkburst_dataplane::wire::srtcp::SrtcpKey;
 
 pub use homes::Homes;
 pub use plan::Plan;
@@ -56,7 +56,7 @@ impl Directory {
         self.ports.worker(self.relays[relay].ports[0])
     }
 
-    pub fn key(&self, hop: &Hop) -> Option<HopKey> {
+    pub fn key(&self, hop: &Hop) -> Option<SrtcpKey> {
         self.keys.get(hop).map(|keying| keying.session.clone())
     }
 

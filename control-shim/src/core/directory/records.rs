@@ -10,7 +10,7 @@ use talkburst_dataplane::tables::{
     Subchannel, UeProfile,
 };
 use talkburst_dataplane::wire::Endpoint;
-use talkburst_dataplane::wire::srtcp::HopKey;
+use talkburst_dataplane::wire::srtcp::SrtcpKey;
 
 use super::Reach;
 use crate::core::api::History;
@@ -99,7 +99,7 @@ pub enum Hop {
 #[derive(Clone, Debug)]
 pub struct Keying {
     pub settings: SetFloorKey,
-    pub session: HopKey,
+    pub session: SrtcpKey,
 }
 
 impl From<usize> for UeKey {

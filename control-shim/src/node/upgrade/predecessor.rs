@@ -188,9 +188,9 @@ fn last_steps(
 ) -> io::Result<()> {
     link.send(&rows(controller, seat, usize::MAX)?)?;
     expect(link, &Step::Freeze)?;
-    let lives = controller.freeze().map_err(io::Error::other)?;
+    let snapshots = controller.freeze().map_err(io::Error::other)?;
     link.send(&rows(controller, seat, usize::MAX)?)?;
-    link.send(&lives)?;
+    link.send(&snapshots)?;
     link.send_descriptors(&Vec::from_iter(
         controller.directory().ports.sockets().map(|socket| socket.as_fd()),
     ))?;

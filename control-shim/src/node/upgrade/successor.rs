@@ -119,13 +119,13 @@ impl Successor {
         controller.renew_leases().map_err(io::Error::other)?;
 
         unsaved.extend(self.follow(controller, &Step::Freeze)?);
-        let lives = self.link.receive()?;
+        let snapshots = self.link.receive()?;
         let sockets = self.link.receive_descriptors()?.into_iter().map(UdpSocket::from);
         let sockets = sockets.map(|socket| Ok((Endpoint::from(socket.local_addr()?), socket)));
         let inherited = host::binder(config, sockets.collect::<io::Result<HashMap<_, _>>>()?);
         let own = controller.replace_binder(inherited);
         controller.set_now(Clock.now());
-        controller.take_charge(Some(lives)).map_err(io::Error::other)?;
+        controller.take_charge(Some(snapshots)).map_err(io::Error::other)?;
         drop(controller.replace_binder(own));
         controller.mark_unsaved(unsaved);
         self.link.send(&Step::Running)?;

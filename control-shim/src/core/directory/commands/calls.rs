@@ -1,7 +1,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use talkburst_dataplane::engine::Standing;
+use talkburst_dataplane::engine::LegSnapshot;
 use talkburst_dataplane::monitor::EndCause;
 use talkburst_dataplane::tables::{CallId, FloorMode, Kind, Update};
 
@@ -63,12 +63,12 @@ impl Transaction<'_> {
             ));
         }
         self.planner.tell_followers(self.directory, call, Update::SetKind(call, leg.kind));
-        let mut standing = Standing::default();
-        standing.running = Some((leg.kind, Duration::from_micros(leg.idle_us)));
-        [standing.silent, standing.burst] =
+        let mut snapshot = LegSnapshot::default();
+        snapshot.running = Some((leg.kind, Duration::from_micros(leg.idle_us)));
+        [snapshot.silent, snapshot.burst] =
             [leg.silent_us, leg.burst_us].map(|micros| micros.map(Duration::from_micros));
-        standing.heard = leg.heard.unwrap_or_default();
-        self.tell_ue(ue, |ue| Update::ResumeLeg(ue, call, standing.into()));
+        snapshot.heard = leg.heard.unwrap_or_default();
+        self.tell_ue(ue, |ue| Update::ResumeLeg(ue, call, snapshot.into()));
         Ok(())
     }
 

@@ -1,5 +1,5 @@
 use talkburst_dataplane::tables::Update;
-use talkburst_dataplane::wire::srtcp::HopKey;
+use talkburst_dataplane::wire::srtcp::SrtcpKey;
 
 use crate::core::api::command::SetFloorKey;
 use crate::core::api::{Code, Refusal};
@@ -18,7 +18,7 @@ impl Transaction<'_> {
             (Some(key), Some(salt)) => {
                 let mki = set.mki.as_ref().map_or(&[][..], |mki| mki.expose());
                 let session =
-                    HopKey::derive(key.to_array(), salt.to_array(), mki, &self.directory.indexes);
+                    SrtcpKey::derive(key.to_array(), salt.to_array(), mki, &self.directory.indexes);
                 Some(Keying { settings: set.clone(), session })
             }
             (Some(_), None) => {
@@ -36,7 +36,7 @@ impl Transaction<'_> {
             self.planner.tell_followers(directory, call, Update::PutCall(call, profile.into()));
         }
         self.edit(Edit::Key(hop, keying));
-        ue.into_iter().for_each(|ue| self.publish_terminal(ue));
+        ue.into_iter().for_each(|ue| self.publish_floor_profile(ue));
         Ok(())
     }
 }

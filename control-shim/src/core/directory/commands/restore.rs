@@ -94,7 +94,7 @@ impl Transaction<'_> {
         let profile = ue.profile(&directory.defaults);
         directory.edit(Edit::Ue(key, Some(ue)));
         self.tell_ue(key, |ue| Update::PutUe(ue, profile));
-        self.publish_terminal(key);
+        self.publish_floor_profile(key);
         Ok(())
     }
 

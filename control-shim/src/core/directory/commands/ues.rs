@@ -1,4 +1,4 @@
-use talkburst_dataplane::tables::{TerminalProfile, Update};
+use talkburst_dataplane::tables::{UeFloorProfile, Update};
 
 use super::affiliations::Pick;
 use super::check_versions;
@@ -43,15 +43,15 @@ impl Transaction<'_> {
         let profile = ue.profile(&self.directory.defaults);
         self.tell_ue(key, |ue| Update::PutUe(ue, profile));
         self.edit(Edit::Ue(key, Some(ue)));
-        self.publish_terminal(key);
+        self.publish_floor_profile(key);
         self.check_limits(key)?;
         self.publish_affiliations(key)
     }
 
-    pub(super) fn publish_terminal(&mut self, key: UeKey) {
+    pub(super) fn publish_floor_profile(&mut self, key: UeKey) {
         let ue = &self.directory.ues[key];
         if ue.settings.floor.is_some() {
-            let mut terminal = TerminalProfile::default();
+            let mut terminal = UeFloorProfile::default();
             terminal.identity = ue.identity().to_bytes();
             terminal.key = self.directory.floor_key(key);
             terminal.half_duplex = ue.settings.half_duplex.unwrap_or_default();
