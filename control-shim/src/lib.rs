@@ -8,6 +8,7 @@
 mod cluster;
 pub mod config;
 mod core;
+mod deprecated;
 mod http;
 mod node;
 #[cfg(test)]
@@ -17,9 +18,11 @@ mod simulation;
 mod store;
 pub mod text;
 
-pub use node::{Exit, Node, Remote};
+#[allow(deprecated)]
+pub use deprecated::{Happening, Notice, Remote};
+pub use node::{Exit, Node, NodeHandle};
 pub use runtime::NodeError;
 pub use simulation::{Emitted, SimulatedRoster, Simulation};
 
-pub use crate::core::api::{Code, Happening, Notice, Refusal, command};
+pub use crate::core::api::{ApiEvent, Code, EventKind, Refusal, command};
 pub use crate::core::sdp::{Announced, Payload};

@@ -6,12 +6,12 @@ use std::thread::sleep;
 
 use talkburst_dataplane::worker::Workers;
 
-use super::connection::{Connection, PATIENCE, Word};
+use super::connection::{Connection, REDIS_TIMEOUT, Word};
 use super::{Fault, Seat, Version};
 use crate::core::api::Name;
 use crate::core::controller::Controller;
 use crate::core::persist::{CHUNK, Key, Row, Store};
-use crate::runtime::{Ending, Handle};
+use crate::runtime::{ControlHandle, Ending};
 
 const LACKING: &str = "it has lost writes, and is being given all rows again";
 
@@ -21,7 +21,7 @@ pub struct Writer {
 }
 
 /// Renews the lease until the node ends. While Redis is away it stays in charge: calls must go on.
-pub fn hold(seat: &Arc<Seat>, node: &Handle) {
+pub fn hold(seat: &Arc<Seat>, node: &ControlHandle) {
     while !node.has_stopped() {
         let fault = match seat.about_lease(|connection| renew(seat, connection)) {
             Ok((Word::Ok, _)) => None,
@@ -41,7 +41,7 @@ pub fn hold(seat: &Arc<Seat>, node: &Handle) {
             (Some(_), None) => tracing::info!("Redis takes changes again"),
             _ => {}
         }
-        sleep(seat.url.lease.min(PATIENCE) / 8);
+        sleep(seat.url.lease.min(REDIS_TIMEOUT) / 8);
     }
     // So that a standby need not wait for it to lapse.
     if !matches!(node.ending.get(), Some(Ending::Replaced)) {
@@ -107,7 +107,8 @@ impl Writer {
             _ => return Err("another process has taken charge".into()),
         };
         if let wanted @ 1.. = seat.url.replicas {
-            let wait = redis::cmd("WAIT").arg(wanted).arg(PATIENCE.as_millis() as u64 / 2).clone();
+            let wait =
+                redis::cmd("WAIT").arg(wanted).arg(REDIS_TIMEOUT.as_millis() as u64 / 2).clone();
             let reached = connection.with(seat, |connection| wait.query::<u8>(connection))?;
             if reached < wanted {
                 return Err(format!("only {reached} of {wanted} replicas answer").into());

@@ -12,9 +12,9 @@ use super::layout::{NodeKey, SharedKey, script};
 use super::{Seat, Version};
 
 /// For a connection, and for the answer to a small request.
-pub const PATIENCE: Duration = Duration::from_millis(500);
+pub const REDIS_TIMEOUT: Duration = Duration::from_millis(500);
 /// How long a thread waits for something to do before it looks whether the node has stopped.
-pub const GLANCE: Duration = Duration::from_millis(100);
+pub const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// Redis takes at least this much in a second.
 const BYTES_A_SECOND: f64 = 4e6;
 
@@ -84,7 +84,7 @@ impl Connection {
         let bytes: usize = args.iter().map(|arg| arg.len()).sum();
         self.with(seat, |connection| {
             connection.set_read_timeout(Some(
-                PATIENCE + Duration::from_secs_f64(bytes as f64 / BYTES_A_SECOND),
+                REDIS_TIMEOUT + Duration::from_secs_f64(bytes as f64 / BYTES_A_SECOND),
             ))?;
             let (word, epoch, count): (String, _, _) = call.invoke(connection)?;
             let word = word.parse().map_err(|_| {
@@ -141,8 +141,8 @@ fn open(seat: &Seat, url: String) -> RedisResult<redis::Connection> {
         )?,
         None => Client::open(url)?,
     };
-    let connection = client.get_connection_with_timeout(PATIENCE)?;
-    connection.set_read_timeout(Some(PATIENCE))?;
-    connection.set_write_timeout(Some(PATIENCE))?;
+    let connection = client.get_connection_with_timeout(REDIS_TIMEOUT)?;
+    connection.set_read_timeout(Some(REDIS_TIMEOUT))?;
+    connection.set_write_timeout(Some(REDIS_TIMEOUT))?;
     Ok(connection)
 }

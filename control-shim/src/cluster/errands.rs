@@ -12,13 +12,13 @@ use serde_json::json;
 use serde_json::value::{RawValue, to_raw_value};
 use tokio::runtime::Runtime;
 
-use super::connection::{Connection, GLANCE};
+use super::connection::{Connection, POLL_INTERVAL};
 use super::layout::{NodeKey, temporary_key};
 use super::{Fault, Seat};
 use crate::core::api::command::{Command, Id, without_nulls};
 use crate::core::api::{Code, Refusal};
 use crate::core::controller::views::Item;
-use crate::runtime::Handle;
+use crate::runtime::ControlHandle;
 
 /// How long a node has to take a request, which is longer than a failover, and to answer it.
 const PICK_UP: Duration = Duration::from_secs(3);
@@ -102,19 +102,19 @@ impl Seat {
 }
 
 /// Does other nodes' errands until this one stops.
-pub fn serve(seat: &Seat, node: &Handle, runtime: &Runtime) {
+pub fn serve(seat: &Seat, node: &ControlHandle, runtime: &Runtime) {
     let mut connection = Connection::default();
     while !node.has_stopped() {
         // The holder of the lease has logged why.
         if serve_one(seat, node, runtime, &mut connection).is_err() {
-            sleep(GLANCE);
+            sleep(POLL_INTERVAL);
         }
     }
 }
 
 fn serve_one(
     seat: &Seat,
-    node: &Handle,
+    node: &ControlHandle,
     runtime: &Runtime,
     connection: &mut Connection,
 ) -> Result<(), Fault> {
@@ -147,7 +147,7 @@ fn serve_one(
             connection.with(seat, |connection| {
                 redis::cmd("LPUSH").arg(&list).arg(&text).exec(connection)
             })?;
-            sleep(GLANCE);
+            sleep(POLL_INTERVAL);
         }
         (Some(answer), Some(reply)) => {
             let answer = serde_json::to_string(&answer)?;
@@ -161,7 +161,7 @@ fn serve_one(
     Ok(())
 }
 
-async fn execute(node: &Handle, from: &Id, batch: Arc<[Command]>) -> Answer {
+async fn execute(node: &ControlHandle, from: &Id, batch: Arc<[Command]>) -> Answer {
     let outcomes = node.execute(batch.clone()).await;
     node.access.load().audit(|| {
         let result = outcomes.as_ref().map_or_else(|refusal| json!(refusal), |_| json!("ok"));
@@ -183,5 +183,5 @@ fn pop(
     connection: &mut redis::Connection,
     lists: &[&str],
 ) -> RedisResult<Option<(String, String)>> {
-    redis::cmd("BLPOP").arg(lists).arg(GLANCE.as_secs_f64()).query(connection)
+    redis::cmd("BLPOP").arg(lists).arg(POLL_INTERVAL.as_secs_f64()).query(connection)
 }

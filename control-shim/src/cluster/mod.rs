@@ -29,7 +29,7 @@ pub use roster::{NodeView, RedisRoster};
 use crate::config::{Config, RedisUrl};
 use crate::core::api::command::Id;
 use crate::core::api::{Code, Refusal};
-use crate::runtime::{Handle, NodeError, RedisWait, StopsTheNode};
+use crate::runtime::{ControlHandle, NodeError, RedisWait, StopOnDrop};
 use connection::Connection;
 use layout::NodeKey;
 
@@ -146,7 +146,7 @@ impl Seat {
     }
 
     /// Serves on this thread until the node stops.
-    pub fn serve(self: Arc<Self>, node: &Handle, is_active: bool) -> io::Result<()> {
+    pub fn serve(self: Arc<Self>, node: &ControlHandle, is_active: bool) -> io::Result<()> {
         let runtime = tokio::runtime::Builder::new_current_thread().build()?;
         if !is_active && !standby::follow(&self, node, &runtime) {
             return Ok(());
@@ -154,7 +154,7 @@ impl Seat {
         std::thread::scope(|scope| {
             let duties = [("roster", roster::follow as fn(_, _, _)), ("errands", errands::serve)];
             for (name, duty) in duties {
-                let (seat, runtime, guard) = (&*self, &runtime, StopsTheNode(node.clone()));
+                let (seat, runtime, guard) = (&*self, &runtime, StopOnDrop(node.clone()));
                 let thread = std::thread::Builder::new().name(name.to_owned());
                 thread.spawn_scoped(scope, move || (duty(seat, node, runtime), drop(guard)))?;
             }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime::Runtime;
 use utoipa::ToSchema;
 
-use super::connection::{Connection, GLANCE};
+use super::connection::{Connection, POLL_INTERVAL};
 use super::errands::{Errand, Task};
 use super::layout::{SharedKey, script};
 use super::{Fault, Seat};
@@ -19,7 +19,7 @@ use crate::core::api::{Code, Name, Refusal};
 use crate::core::directory::Directory;
 use crate::core::directory::roster::{Found, Roster};
 use crate::core::persist::Key;
-use crate::runtime::Handle;
+use crate::runtime::ControlHandle;
 
 /// How many names are looked up at a time, so that Redis stays quick to renew leases.
 const PAGE: usize = 500;
@@ -60,7 +60,7 @@ struct Summary {
 
 struct Follower<'a> {
     seat: &'a Seat,
-    node: &'a Handle,
+    node: &'a ControlHandle,
     runtime: &'a Runtime,
     connection: Connection,
     /// The last entry of the news that it has acted on.
@@ -141,7 +141,7 @@ impl Seat {
 }
 
 /// Keeps the trunks true to the roster until the node stops.
-pub fn follow(seat: &Seat, node: &Handle, runtime: &Runtime) {
+pub fn follow(seat: &Seat, node: &ControlHandle, runtime: &Runtime) {
     let (connection, next_summary) = (Connection::default(), Instant::now());
     let mut follower =
         Follower { seat, node, runtime, connection, cursor: None, sweep: None, next_summary };
@@ -149,7 +149,7 @@ pub fn follow(seat: &Seat, node: &Handle, runtime: &Runtime) {
         // The holder of the lease has logged why.
         if follower.turn().is_err() {
             follower.cursor = None;
-            sleep(GLANCE);
+            sleep(POLL_INTERVAL);
         }
     }
 }
@@ -195,7 +195,7 @@ impl Follower<'_> {
             (None, _) => request.cmd("XREVRANGE").arg(&[stream, "+", "-", "COUNT", "1"]),
             (Some(cursor), sweep) => {
                 if sweep.is_none() {
-                    request.cmd("XREAD").arg("BLOCK").arg(GLANCE.as_millis() as u64);
+                    request.cmd("XREAD").arg("BLOCK").arg(POLL_INTERVAL.as_millis() as u64);
                     request.arg(&["COUNT", "1", "STREAMS", stream, cursor]).ignore();
                 }
                 request.cmd("XRANGE").arg(&[stream, cursor, "+", "COUNT"]).arg(PAGE)

@@ -13,7 +13,7 @@ use super::connection::{Connection, Word};
 use super::layout::NodeKey;
 use super::{Fault, Seat, Version, Writer};
 use crate::core::persist::{Key, Row};
-use crate::runtime::Handle;
+use crate::runtime::ControlHandle;
 
 const POLL: Duration = Duration::from_millis(20);
 /// After Redis has been away, or its clock has jumped, every lease has lapsed. The active gets this
@@ -25,7 +25,7 @@ const PAGE: usize = 1000;
 
 struct Standby<'a> {
     seat: &'a Arc<Seat>,
-    node: &'a Handle,
+    node: &'a ControlHandle,
     runtime: &'a Runtime,
     connection: Connection,
     /// The last entry of the stream that it has read. `None` if it has to load all rows.
@@ -46,7 +46,7 @@ struct Entry {
 }
 
 /// True once this process has taken charge, and false if it stops first.
-pub fn follow(seat: &Arc<Seat>, node: &Handle, runtime: &Runtime) -> bool {
+pub fn follow(seat: &Arc<Seat>, node: &ControlHandle, runtime: &Runtime) -> bool {
     let mut standby = Standby {
         seat,
         node,

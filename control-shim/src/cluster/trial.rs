@@ -3,7 +3,7 @@
 use redis::{RedisResult, Script};
 
 use super::Seat;
-use super::connection::{Connection, PATIENCE};
+use super::connection::{Connection, REDIS_TIMEOUT};
 use super::layout::{SharedKey, temporary_key};
 
 /// Every command that the node and its scripts send, beside those of connecting and of running a
@@ -105,7 +105,7 @@ impl Seat {
         if wanted == 0 {
             return Ok(Ok(()));
         }
-        let wait = redis::cmd("WAIT").arg(wanted).arg(PATIENCE.as_millis() as u64 / 2).clone();
+        let wait = redis::cmd("WAIT").arg(wanted).arg(REDIS_TIMEOUT.as_millis() as u64 / 2).clone();
         let reached: u8 = wait.query(connection)?;
         Ok(if reached < wanted {
             Err(format!("only {reached} of {wanted} replicas answer"))

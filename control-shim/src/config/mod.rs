@@ -275,7 +275,7 @@ impl Config {
     }
 
     /// Traces the refusal of [`commands`](Self::commands) to its place in the file.
-    pub(crate) fn blame(&self, refusal: Refusal) -> ConfigError {
+    pub(crate) fn locate_refusal(&self, refusal: Refusal) -> ConfigError {
         let (file, text) = &self.file;
         let declaration = refusal.index.and_then(|index| self.declarations().nth(index));
         let line = declaration.map(|(offset, _)| text::line_of(text, offset));

@@ -11,12 +11,12 @@ use tokio_stream::StreamExt;
 use crate::core::api::{Code, Refusal};
 
 const MAX_BODY: usize = 32 << 20;
-const PATIENCE: Duration = Duration::from_secs(60);
+const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// For a body of up to the first size, how much of the budget may be in use with it. So large uploads
 /// leave room for batches of a few thousand commands, and nothing keeps a small one out. The limit on
 /// connections bounds those.
-const CEILINGS: [(usize, usize); 3] =
+const BUDGET_LIMITS: [(usize, usize); 3] =
     [(64 << 10, usize::MAX), (2 << 20, 96 << 20), (MAX_BODY, 2 * MAX_BODY)];
 
 /// The bytes that bodies hold, or have announced.
@@ -36,14 +36,14 @@ impl Budget {
         let announced = body.size_hint().lower().try_into().unwrap_or(usize::MAX);
         let (mut chunks, mut reservation) =
             (body.into_data_stream(), Reservation { budget: self.clone(), size: 0 });
-        let reading = timeout(PATIENCE, collect(&mut chunks, announced, &mut reservation));
-        let late = format!("the body did not come within {PATIENCE:?}");
+        let reading = timeout(BODY_TIMEOUT, collect(&mut chunks, announced, &mut reservation));
+        let late = format!("the body did not come within {BODY_TIMEOUT:?}");
         match reading.await.map_err(|_| Refusal::new(Code::InvalidRequest, late))? {
             Ok(bytes) => Ok((bytes, reservation)),
             Err(refusal) => {
                 // A sender that is cut off in mid-body may never see the answer.
                 if announced <= 4 * MAX_BODY {
-                    tokio::spawn(timeout(PATIENCE, discard(chunks)));
+                    tokio::spawn(timeout(BODY_TIMEOUT, discard(chunks)));
                 }
                 Err(refusal)
             }
@@ -53,7 +53,7 @@ impl Budget {
 
 impl Reservation {
     fn grow_to(&mut self, size: usize) -> Result<(), Refusal> {
-        let Some(&(_, ceiling)) = CEILINGS.iter().find(|(largest, _)| size <= *largest) else {
+        let Some(&(_, ceiling)) = BUDGET_LIMITS.iter().find(|(largest, _)| size <= *largest) else {
             let message = format!("a request has at most {} MiB", MAX_BODY >> 20);
             return Err(Refusal::new(Code::TooLarge, message));
         };

@@ -14,11 +14,11 @@ use super::guard::Caller;
 use crate::cluster::{NodeView, Seat, Task};
 use crate::core::api::command::Id;
 use crate::core::api::{Code, Refusal};
-use crate::runtime::Handle;
+use crate::runtime::ControlHandle;
 
 /// The way to the other nodes, if this one is in a cluster.
 #[derive(Clone)]
-pub struct Cluster(pub Option<Arc<Seat>>);
+pub struct ClusterAccess(pub Option<Arc<Seat>>);
 
 #[derive(Serialize, ToSchema)]
 pub struct ClusterView {
@@ -33,7 +33,7 @@ pub struct ClusterView {
     (status = 404, description = "The node is in none", body = ErrorBody),
     (status = 503, description = "Redis is away", body = ErrorBody),
 ))]
-pub async fn cluster(nodes: Extension<Cluster>) -> Result<Json<ClusterView>, Refusal> {
+pub async fn cluster(nodes: Extension<ClusterAccess>) -> Result<Json<ClusterView>, Refusal> {
     let survey = |seat: &Seat| Ok(ClusterView { node: seat.name.clone(), nodes: seat.survey()? });
     nodes.with_seat(survey).await.map(Json)
 }
@@ -46,8 +46,8 @@ pub async fn cluster(nodes: Extension<Cluster>) -> Result<Json<ClusterView>, Ref
     (status = 503, description = "Redis is away", body = ErrorBody),
 ))]
 pub async fn forget(
-    node: State<Handle>,
-    nodes: Extension<Cluster>,
+    node: State<ControlHandle>,
+    nodes: Extension<ClusterAccess>,
     Extension(caller): Extension<Caller>,
     name: Result<Path<Id>, PathRejection>,
 ) -> Result<Json<ClusterView>, Refusal> {
@@ -62,7 +62,7 @@ pub async fn forget(
     cluster(nodes).await
 }
 
-impl Cluster {
+impl ClusterAccess {
     /// Why Redis takes no write, as far as the latest renewal of the lease could tell.
     pub fn fault(&self) -> Option<String> {
         self.0.as_ref()?.fault()

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use super::server::Origin;
 use crate::config::Role;
 use crate::core::api::{Code, Refusal};
-use crate::runtime::{Access, Handle};
+use crate::runtime::{Access, ControlHandle};
 
 /// Load balancers and supervisors ask these, and have no token.
 const OPEN: [&str; 2] = ["/healthz", "/readyz"];
@@ -34,7 +34,11 @@ impl Caller {
     }
 }
 
-pub async fn guard(State(node): State<Handle>, mut request: Request, next: Next) -> Response {
+pub async fn guard(
+    State(node): State<ControlHandle>,
+    mut request: Request,
+    next: Next,
+) -> Response {
     let origin = *request.extensions().get::<Origin>().expect("the server adds it");
     let mut caller = Caller { origin, token: None };
     let (access, path) = (node.access.load_full(), request.uri().path());
@@ -49,7 +53,7 @@ pub async fn guard(State(node): State<Handle>, mut request: Request, next: Next)
     }
     request.extensions_mut().insert(caller);
     let mut response = next.run(request).await;
-    if node.doors.are_closing() {
+    if node.gate.are_closing() {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     response

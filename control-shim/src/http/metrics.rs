@@ -18,16 +18,16 @@ use talkburst_dataplane::engine::Rule;
 use talkburst_dataplane::io::HostLosses;
 use talkburst_dataplane::monitor::{Counter, DropReason, Histogram, Monitor};
 
-use super::cluster::Cluster;
+use super::cluster::ClusterAccess;
 use crate::core::api::{Code, Refusal};
 use crate::core::ng::Tally;
-use crate::runtime::Handle;
+use crate::runtime::ControlHandle;
 
 type Reading = fn(&Monitor) -> &Counter;
 
 #[derive(Debug)]
 struct Scrape {
-    node: Handle,
+    node: ControlHandle,
     gauges: [(&'static str, &'static str, usize); 10],
     totals: [(&'static str, &'static str, u64); 4],
     ng: Tally,
@@ -36,8 +36,8 @@ struct Scrape {
 /// Counters and gauges for Prometheus.
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "The Prometheus text format", body = String)))]
 pub async fn metrics(
-    State(node): State<Handle>,
-    cluster: Extension<Cluster>,
+    State(node): State<ControlHandle>,
+    cluster: Extension<ClusterAccess>,
 ) -> Result<impl IntoResponse, Refusal> {
     let is_cut_off = cluster.fault().is_some();
     let turned_away = node.turned_away.load(Relaxed);
@@ -160,7 +160,7 @@ impl Collector for Scrape {
         let results = [
             ("ok", requests - errors),
             ("error", errors),
-            ("not_allowed", self.node.ng_strangers.load(Relaxed)),
+            ("not_allowed", self.node.ng_denied.load(Relaxed)),
         ];
         counters(
             &mut out,

@@ -17,8 +17,8 @@ use utoipa::OpenApi;
 
 pub use server::serve;
 
-use crate::runtime::Handle;
-use cluster::Cluster;
+use crate::runtime::ControlHandle;
+use cluster::ClusterAccess;
 
 #[derive(OpenApi)]
 #[openapi(
@@ -59,7 +59,7 @@ async fn description() -> impl IntoResponse {
     ([(CONTENT_TYPE, "application/json")], json.replace(r#":"int32""#, r#":"int64""#))
 }
 
-fn router(node: Handle, cluster: Cluster) -> Router {
+fn router(node: ControlHandle, cluster: ClusterAccess) -> Router {
     Router::new()
         .route("/v1/commands", post(routes::commands))
         .route("/v1/ues", get(routes::ues))

@@ -11,11 +11,11 @@ use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::cluster::Cluster;
+use super::cluster::ClusterAccess;
 use super::errors::ErrorBody;
 use super::guard::Caller;
 use crate::core::api::{Code, Refusal};
-use crate::runtime::Handle;
+use crate::runtime::ControlHandle;
 
 /// Less than a worker has before it counts as stalled, so that this shows it first.
 const READY_WITHIN: Duration = Duration::from_secs(1);
@@ -51,8 +51,8 @@ pub struct Readiness {
 /// Shows how the node stands.
 #[utoipa::path(get, path = "/v1/node", responses((status = 200, description = "The node", body = Status)))]
 pub async fn status(
-    State(node): State<Handle>,
-    cluster: Extension<Cluster>,
+    State(node): State<ControlHandle>,
+    cluster: Extension<ClusterAccess>,
 ) -> Result<Json<Status>, Refusal> {
     let cut_off = cluster.fault();
     let status = node.ask(|controller| {
@@ -76,8 +76,8 @@ pub async fn status(
 /// Has the node take no new UE, and no call of a user that it does not have. The others go on.
 #[utoipa::path(post, path = "/v1/drain", responses((status = 200, description = "The node", body = Status)))]
 pub async fn drain(
-    node: State<Handle>,
-    cluster: Extension<Cluster>,
+    node: State<ControlHandle>,
+    cluster: Extension<ClusterAccess>,
     caller: Extension<Caller>,
 ) -> Result<Json<Status>, Refusal> {
     set_draining(node, cluster, caller, true).await
@@ -86,16 +86,16 @@ pub async fn drain(
 /// Ends draining.
 #[utoipa::path(delete, path = "/v1/drain", responses((status = 200, description = "The node", body = Status)))]
 pub async fn undrain(
-    node: State<Handle>,
-    cluster: Extension<Cluster>,
+    node: State<ControlHandle>,
+    cluster: Extension<ClusterAccess>,
     caller: Extension<Caller>,
 ) -> Result<Json<Status>, Refusal> {
     set_draining(node, cluster, caller, false).await
 }
 
 async fn set_draining(
-    node: State<Handle>,
-    cluster: Extension<Cluster>,
+    node: State<ControlHandle>,
+    cluster: Extension<ClusterAccess>,
     caller: Extension<Caller>,
     draining: bool,
 ) -> Result<Json<Status>, Refusal> {
@@ -114,7 +114,10 @@ async fn set_draining(
 #[utoipa::path(get, path = "/v1/export", responses(
     (status = 200, description = "JSON Lines", content_type = "application/jsonl", body = String),
 ))]
-pub async fn export(State(node): State<Handle>, caller: Extension<Caller>) -> impl IntoResponse {
+pub async fn export(
+    State(node): State<ControlHandle>,
+    caller: Extension<Caller>,
+) -> impl IntoResponse {
     node.access.load().audit(|| caller.entry("/v1/export", Ok(())));
     let parts = futures_util::stream::try_unfold(Some(None), move |next| {
         let node = node.clone();
@@ -140,8 +143,8 @@ pub async fn healthz() -> &'static str {
     (status = 503, description = "Not ready", body = ErrorBody),
 ))]
 pub async fn readyz(
-    State(node): State<Handle>,
-    cluster: Extension<Cluster>,
+    State(node): State<ControlHandle>,
+    cluster: Extension<ClusterAccess>,
     query: Result<Query<Readiness>, QueryRejection>,
 ) -> Result<&'static str, Refusal> {
     let may_drain = query?.allow_draining.unwrap_or_default();

@@ -16,27 +16,27 @@ use tokio_stream::wrappers::{BroadcastStream, ReceiverStream};
 use tokio_stream::{Stream, StreamExt};
 
 use super::bodies::Budget;
-use super::cluster::Cluster;
+use super::cluster::ClusterAccess;
 use super::errors::ErrorBody;
 use super::guard::Caller;
 use super::server::closing;
 use crate::cluster::Task;
 use crate::core::api::command::{Command, Id, Outcome};
-use crate::core::api::{Code, Happening, Notice, Refusal};
+use crate::core::api::{ApiEvent, Code, EventKind, Refusal};
 use crate::core::capture::{Capture, Recorded};
 use crate::core::controller::views::{
     CallView, Explanation, GroupView, Item, Page, Paging, PoolView, RelayView, UeView, UserView,
 };
-use crate::runtime::Handle;
+use crate::runtime::ControlHandle;
 
 /// How many lines of a capture may wait for its reader.
 const CAPTURE_BACKLOG: usize = 8192;
 /// A longer batch is parsed on a thread of its own, so that `/readyz` need not wait for that.
 const PARSED_IN_PLACE: usize = 256 << 10;
 
-type Answer<T> = Result<Json<T>, Refusal>;
+type JsonResult<T> = Result<Json<T>, Refusal>;
 /// It may have come from another node.
-type Shown = Answer<Box<RawValue>>;
+type Shown = JsonResult<Box<RawValue>>;
 type IdPath = Result<Path<Id>, PathRejection>;
 type PageQuery = Result<Query<Paging>, QueryRejection>;
 
@@ -47,8 +47,8 @@ type PageQuery = Result<Query<Paging>, QueryRejection>;
     (status = 503, description = "The node cannot take it now; it is safe to repeat", body = ErrorBody),
 ))]
 pub async fn commands(
-    State(node): State<Handle>,
-    Extension(cluster): Extension<Cluster>,
+    State(node): State<ControlHandle>,
+    Extension(cluster): Extension<ClusterAccess>,
     Extension(caller): Extension<Caller>,
     Extension(budget): Extension<Budget>,
     body: Body,
@@ -78,8 +78,8 @@ async fn parse(json: Vec<u8>) -> Result<Vec<Command>, Refusal> {
 
 /// Here, or on the node that has what the batch is about.
 async fn execute(
-    node: &Handle,
-    cluster: &Cluster,
+    node: &ControlHandle,
+    cluster: &ClusterAccess,
     batch: &Arc<[Command]>,
 ) -> Result<Box<RawValue>, Refusal> {
     let outcomes = match node.execute(batch.clone()).await {
@@ -94,7 +94,7 @@ async fn execute(
     })
 }
 
-async fn show(node: &Handle, cluster: &Cluster, item: Item, id: IdPath) -> Shown {
+async fn show(node: &ControlHandle, cluster: &ClusterAccess, item: Item, id: IdPath) -> Shown {
     let Path(id) = id?;
     let own = id.clone();
     match node.ask(move |controller| controller.show(item, &own)).await {
@@ -109,7 +109,7 @@ async fn show(node: &Handle, cluster: &Cluster, item: Item, id: IdPath) -> Shown
     (status = 200, description = "A page of UEs", body = Page<UeView>),
     (status = 400, description = "A bad parameter", body = ErrorBody),
 ))]
-pub async fn ues(State(node): State<Handle>, paging: PageQuery) -> Answer<Page<UeView>> {
+pub async fn ues(State(node): State<ControlHandle>, paging: PageQuery) -> JsonResult<Page<UeView>> {
     let Query(paging) = paging?;
     node.ask(move |controller| controller.ues(paging)).await.map(Json)
 }
@@ -119,7 +119,11 @@ pub async fn ues(State(node): State<Handle>, paging: PageQuery) -> Answer<Page<U
     (status = 200, description = "The UE", body = UeView),
     (status = 404, description = "No such UE", body = ErrorBody),
 ))]
-pub async fn ue(State(node): State<Handle>, cluster: Extension<Cluster>, id: IdPath) -> Shown {
+pub async fn ue(
+    State(node): State<ControlHandle>,
+    cluster: Extension<ClusterAccess>,
+    id: IdPath,
+) -> Shown {
     show(&node, &cluster, Item::Ue, id).await
 }
 
@@ -128,7 +132,11 @@ pub async fn ue(State(node): State<Handle>, cluster: Extension<Cluster>, id: IdP
     (status = 200, description = "Its calls and its last switches", body = Explanation),
     (status = 404, description = "No such UE", body = ErrorBody),
 ))]
-pub async fn explain(State(node): State<Handle>, cluster: Extension<Cluster>, id: IdPath) -> Shown {
+pub async fn explain(
+    State(node): State<ControlHandle>,
+    cluster: Extension<ClusterAccess>,
+    id: IdPath,
+) -> Shown {
     show(&node, &cluster, Item::Explanation, id).await
 }
 
@@ -137,7 +145,10 @@ pub async fn explain(State(node): State<Handle>, cluster: Extension<Cluster>, id
     (status = 200, description = "A page of groups", body = Page<GroupView>),
     (status = 400, description = "A bad parameter", body = ErrorBody),
 ))]
-pub async fn groups(State(node): State<Handle>, paging: PageQuery) -> Answer<Page<GroupView>> {
+pub async fn groups(
+    State(node): State<ControlHandle>,
+    paging: PageQuery,
+) -> JsonResult<Page<GroupView>> {
     let Query(paging) = paging?;
     node.ask(move |controller| Ok(controller.groups(paging))).await.map(Json)
 }
@@ -147,7 +158,11 @@ pub async fn groups(State(node): State<Handle>, paging: PageQuery) -> Answer<Pag
     (status = 200, description = "The group", body = GroupView),
     (status = 404, description = "No such group", body = ErrorBody),
 ))]
-pub async fn group(State(node): State<Handle>, cluster: Extension<Cluster>, id: IdPath) -> Shown {
+pub async fn group(
+    State(node): State<ControlHandle>,
+    cluster: Extension<ClusterAccess>,
+    id: IdPath,
+) -> Shown {
     show(&node, &cluster, Item::Group, id).await
 }
 
@@ -156,7 +171,10 @@ pub async fn group(State(node): State<Handle>, cluster: Extension<Cluster>, id: 
     (status = 200, description = "A page of calls", body = Page<CallView>),
     (status = 400, description = "A bad parameter", body = ErrorBody),
 ))]
-pub async fn calls(State(node): State<Handle>, paging: PageQuery) -> Answer<Page<CallView>> {
+pub async fn calls(
+    State(node): State<ControlHandle>,
+    paging: PageQuery,
+) -> JsonResult<Page<CallView>> {
     let Query(paging) = paging?;
     node.ask(move |controller| controller.calls(paging)).await.map(Json)
 }
@@ -166,7 +184,11 @@ pub async fn calls(State(node): State<Handle>, paging: PageQuery) -> Answer<Page
     (status = 200, description = "The call", body = CallView),
     (status = 404, description = "No such call is running", body = ErrorBody),
 ))]
-pub async fn call(State(node): State<Handle>, cluster: Extension<Cluster>, id: IdPath) -> Shown {
+pub async fn call(
+    State(node): State<ControlHandle>,
+    cluster: Extension<ClusterAccess>,
+    id: IdPath,
+) -> Shown {
     show(&node, &cluster, Item::Call, id).await
 }
 
@@ -175,7 +197,10 @@ pub async fn call(State(node): State<Handle>, cluster: Extension<Cluster>, id: I
     (status = 200, description = "A page of users", body = Page<UserView>),
     (status = 400, description = "A bad parameter", body = ErrorBody),
 ))]
-pub async fn users(State(node): State<Handle>, paging: PageQuery) -> Answer<Page<UserView>> {
+pub async fn users(
+    State(node): State<ControlHandle>,
+    paging: PageQuery,
+) -> JsonResult<Page<UserView>> {
     let Query(paging) = paging?;
     node.ask(move |controller| Ok(controller.users(paging))).await.map(Json)
 }
@@ -185,7 +210,11 @@ pub async fn users(State(node): State<Handle>, paging: PageQuery) -> Answer<Page
     (status = 200, description = "The user", body = UserView),
     (status = 404, description = "No such user", body = ErrorBody),
 ))]
-pub async fn user(State(node): State<Handle>, cluster: Extension<Cluster>, id: IdPath) -> Shown {
+pub async fn user(
+    State(node): State<ControlHandle>,
+    cluster: Extension<ClusterAccess>,
+    id: IdPath,
+) -> Shown {
     show(&node, &cluster, Item::User, id).await
 }
 
@@ -194,7 +223,10 @@ pub async fn user(State(node): State<Handle>, cluster: Extension<Cluster>, id: I
     (status = 200, description = "A page of pools", body = Page<PoolView>),
     (status = 400, description = "A bad parameter", body = ErrorBody),
 ))]
-pub async fn pools(State(node): State<Handle>, paging: PageQuery) -> Answer<Page<PoolView>> {
+pub async fn pools(
+    State(node): State<ControlHandle>,
+    paging: PageQuery,
+) -> JsonResult<Page<PoolView>> {
     let Query(paging) = paging?;
     node.ask(move |controller| Ok(controller.pools(paging))).await.map(Json)
 }
@@ -204,7 +236,11 @@ pub async fn pools(State(node): State<Handle>, paging: PageQuery) -> Answer<Page
     (status = 200, description = "The pool", body = PoolView),
     (status = 404, description = "No such pool", body = ErrorBody),
 ))]
-pub async fn pool(State(node): State<Handle>, cluster: Extension<Cluster>, id: IdPath) -> Shown {
+pub async fn pool(
+    State(node): State<ControlHandle>,
+    cluster: Extension<ClusterAccess>,
+    id: IdPath,
+) -> Shown {
     show(&node, &cluster, Item::Pool, id).await
 }
 
@@ -213,7 +249,10 @@ pub async fn pool(State(node): State<Handle>, cluster: Extension<Cluster>, id: I
     (status = 200, description = "A page of relays", body = Page<RelayView>),
     (status = 400, description = "A bad parameter", body = ErrorBody),
 ))]
-pub async fn relays(State(node): State<Handle>, paging: PageQuery) -> Answer<Page<RelayView>> {
+pub async fn relays(
+    State(node): State<ControlHandle>,
+    paging: PageQuery,
+) -> JsonResult<Page<RelayView>> {
     let Query(paging) = paging?;
     node.ask(move |controller| controller.relays(paging)).await.map(Json)
 }
@@ -223,28 +262,32 @@ pub async fn relays(State(node): State<Handle>, paging: PageQuery) -> Answer<Pag
     (status = 200, description = "The relay", body = RelayView),
     (status = 404, description = "No such relay", body = ErrorBody),
 ))]
-pub async fn relay(State(node): State<Handle>, cluster: Extension<Cluster>, id: IdPath) -> Shown {
+pub async fn relay(
+    State(node): State<ControlHandle>,
+    cluster: Extension<ClusterAccess>,
+    id: IdPath,
+) -> Shown {
     show(&node, &cluster, Item::Relay, id).await
 }
 
 /// Streams events as they happen. A reader that falls behind gets `missed` with their number.
 #[utoipa::path(get, path = "/v1/events", responses(
-    (status = 200, description = "Server-sent events", content_type = "text/event-stream", body = Notice),
+    (status = 200, description = "Server-sent events", content_type = "text/event-stream", body = ApiEvent),
 ))]
-pub async fn events(State(node): State<Handle>) -> impl IntoResponse {
-    let notices = BroadcastStream::new(node.notices.subscribe()).map(|notice| {
-        let notice = notice.unwrap_or_else(|Lagged(count)| {
+pub async fn events(State(node): State<ControlHandle>) -> impl IntoResponse {
+    let api_events = BroadcastStream::new(node.api_events.subscribe()).map(|api_event| {
+        let api_event = api_event.unwrap_or_else(|Lagged(count)| {
             let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
-            Notice { at_ms: now.as_millis() as u64, happening: Happening::Missed { count } }
+            ApiEvent { at_ms: now.as_millis() as u64, happening: EventKind::Missed { count } }
         });
-        Event::default().event(<&str>::from(&notice.happening)).json_data(notice)
+        Event::default().event(<&str>::from(&api_event.happening)).json_data(api_event)
     });
     // Tells the reader at once that it will miss nothing from here on.
     let greeting = tokio_stream::once(Ok(Event::default().comment("subscribed")));
-    Sse::new(until_closing(greeting.chain(notices), node)).keep_alive(KeepAlive::default())
+    Sse::new(until_closing(greeting.chain(api_events), node)).keep_alive(KeepAlive::default())
 }
 
-fn until_closing<S: Stream>(stream: S, node: Handle) -> impl Stream<Item = S::Item> {
+fn until_closing<S: Stream>(stream: S, node: ControlHandle) -> impl Stream<Item = S::Item> {
     futures_util::StreamExt::take_until(stream, async move { closing(&node).await })
 }
 
@@ -254,7 +297,7 @@ fn until_closing<S: Stream>(stream: S, node: Handle) -> impl Stream<Item = S::It
     (status = "4XX", description = "It did not start", body = ErrorBody),
 ))]
 pub async fn capture(
-    State(node): State<Handle>,
+    State(node): State<ControlHandle>,
     Extension(caller): Extension<Caller>,
     Extension(budget): Extension<Budget>,
     body: Body,

@@ -15,18 +15,18 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use super::cluster::Cluster;
+use super::cluster::ClusterAccess;
 use crate::cluster::Seat;
-use crate::runtime::Handle;
+use crate::runtime::ControlHandle;
 
 const MAX_CONNECTIONS: usize = 512;
 /// For a handshake, for the head of a request, and between requests.
-const PATIENCE: Duration = Duration::from_secs(20);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
 /// When the API closes, a request that is on its way gets this long to arrive.
-const GRACE: Duration = Duration::from_millis(20);
+const ARRIVAL_GRACE: Duration = Duration::from_millis(20);
 /// And this long to be answered.
-const LAST_ANSWERS: Duration = Duration::from_secs(2);
-const CROWDED: &str = r#"{"error":{"code":"unavailable","message":"the node has its limit of 512 connections","index":null}}"#;
+const ANSWER_GRACE: Duration = Duration::from_secs(2);
+const TOO_MANY_CONNECTIONS: &str = r#"{"error":{"code":"unavailable","message":"the node has its limit of 512 connections","index":null}}"#;
 
 /// Where a request came from.
 #[derive(Clone, Copy, Debug)]
@@ -40,13 +40,13 @@ pub struct Origin {
 /// Serves the API on this thread until the node stops.
 pub fn serve(
     listener: std::net::TcpListener,
-    node: &Handle,
+    node: &ControlHandle,
     seat: Option<Arc<Seat>>,
 ) -> io::Result<()> {
     listener.set_nonblocking(true)?;
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let listener = TcpListener::from_std(listener)?;
-        let router = super::router(node.clone(), Cluster(seat));
+        let router = super::router(node.clone(), ClusterAccess(seat));
         loop {
             let Some(_serving) = node.enter().await else { return Ok(()) };
             let mut connections = JoinSet::new();
@@ -65,24 +65,27 @@ pub fn serve(
                     },
                 }
             }
-            let _ = timeout(LAST_ANSWERS, connections.join_all()).await;
+            let _ = timeout(ANSWER_GRACE, connections.join_all()).await;
         }
     })
 }
 
 /// Completes when the node stops, or is about to hand its sockets over.
-pub async fn closing(node: &Handle) {
+pub async fn closing(node: &ControlHandle) {
     tokio::select! {
         () = node.stopped() => {}
-        () = node.doors.closing() => {}
+        () = node.gate.closing() => {}
     }
 }
 
-fn turn_away(stream: TcpStream, node: &Handle) {
+fn turn_away(stream: TcpStream, node: &ControlHandle) {
     node.count_turned_away();
     let head =
         "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-type: application/json";
-    let answer = format!("{head}\r\ncontent-length: {}\r\n\r\n{CROWDED}", CROWDED.len());
+    let answer = format!(
+        "{head}\r\ncontent-length: {}\r\n\r\n{TOO_MANY_CONNECTIONS}",
+        TOO_MANY_CONNECTIONS.len()
+    );
     if let (Ok(mut stream), None) = (stream.into_std(), &node.access.load().tls) {
         // A request that is left unread would turn the close into a reset.
         let _ = io::Read::read(&mut stream, &mut [0; 4096]);
@@ -90,19 +93,19 @@ fn turn_away(stream: TcpStream, node: &Handle) {
     }
 }
 
-async fn connection(stream: TcpStream, peer: SocketAddr, router: Router, node: Handle) {
+async fn connection(stream: TcpStream, peer: SocketAddr, router: Router, node: ControlHandle) {
     let _ = stream.set_nodelay(true);
     let access = node.access.load_full();
     let (tls, is_certified) = (access.tls.clone(), access.needs_certificate);
     drop(access);
     let router = router.layer(Extension(Origin { peer, over_tls: tls.is_some(), is_certified }));
-    let Some(tls) = tls else { return converse(stream, router, &node).await };
-    match timeout(PATIENCE, TlsAcceptor::from(tls).accept(stream))
+    let Some(tls) = tls else { return serve_requests(stream, router, &node).await };
+    match timeout(IDLE_TIMEOUT, TlsAcceptor::from(tls).accept(stream))
         .await
         .map_err(io::Error::from)
         .flatten()
     {
-        Ok(stream) => converse(stream, router, &node).await,
+        Ok(stream) => serve_requests(stream, router, &node).await,
         Err(error) => {
             node.count_turned_away();
             tracing::warn!(%peer, "a TLS handshake has failed: {error}");
@@ -110,19 +113,19 @@ async fn connection(stream: TcpStream, peer: SocketAddr, router: Router, node: H
     }
 }
 
-async fn converse(
+async fn serve_requests(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     router: Router,
-    node: &Handle,
+    node: &ControlHandle,
 ) {
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(64 << 10);
+    builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(64 << 10);
     let mut connection = std::pin::pin!(
         builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))
     );
     tokio::select! {
         _ = &mut connection => return,
-        () = async { closing(node).await; sleep(GRACE).await } => connection.as_mut().graceful_shutdown(),
+        () = async { closing(node).await; sleep(ARRIVAL_GRACE).await } => connection.as_mut().graceful_shutdown(),
     }
     let _ = connection.await;
 }

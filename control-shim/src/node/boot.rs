@@ -18,14 +18,14 @@ use crate::config::{Config, DEFAULT_CONTROL};
 use crate::core::controller::Controller;
 use crate::core::directory::Directory;
 use crate::core::engines::journal::Journal;
-use crate::runtime::{Access, Handle, Job, NodeError};
+use crate::runtime::{Access, ControlHandle, Job, NodeError};
 use crate::store::Disk;
 
 /// Requests waiting for the control thread. Further ones wait in their connections.
 const JOB_CAPACITY: usize = 64;
 /// The kernel frees the ports and device queues of a process a moment after that has ended.
 const TEARDOWN: Duration = Duration::from_secs(2);
-const GLANCE: Duration = Duration::from_millis(5);
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 pub struct Listeners {
     pub control: TcpListener,
@@ -47,17 +47,19 @@ impl Listeners {
         let fits = |wanted: SocketAddr, own: std::io::Result<SocketAddr>| {
             own.is_ok_and(|own| own.ip() == wanted.ip() && [0, own.port()].contains(&wanted.port()))
         };
-        let blame = |what, address| {
+        let locate_refusal = |what, address| {
             move |error| {
                 NodeError::Host(format!("cannot listen on the {what} address {address}: {error}"))
             }
         };
         let address = config.control.unwrap_or(DEFAULT_CONTROL);
-        let (control, upgrade) =
-            match inherited.control.filter(|own| fits(address, own.local_addr())) {
-                Some(control) => (control, inherited.upgrade),
-                None => (TcpListener::bind(address).map_err(blame("control", address))?, None),
-            };
+        let (control, upgrade) = match inherited
+            .control
+            .filter(|own| fits(address, own.local_addr()))
+        {
+            Some(control) => (control, inherited.upgrade),
+            None => (TcpListener::bind(address).map_err(locate_refusal("control", address))?, None),
+        };
         let address = control.local_addr()?;
         let listen = || {
             upgrade::listen(address).inspect_err(|error| {
@@ -67,7 +69,7 @@ impl Listeners {
         let ng = config.ng.map(|address| {
             match inherited.ng.filter(|own| fits(address, own.local_addr())) {
                 Some(socket) => Ok(socket),
-                None => UdpSocket::bind(address).map_err(blame("ng", address)),
+                None => UdpSocket::bind(address).map_err(locate_refusal("ng", address)),
             }
         });
         Ok(Self { control, ng: ng.transpose()?, upgrade: upgrade.or_else(|| listen().ok()) })
@@ -80,17 +82,19 @@ pub fn start(
     access: Access,
     seat: Option<&Arc<Seat>>,
     successor: Option<Successor>,
-) -> Result<(Controller<Workers>, Receiver<Job>, Handle), NodeError> {
+) -> Result<(Controller<Workers>, Receiver<Job>, ControlHandle), NodeError> {
     let ports = host::ports(config)?;
     let cpus = host::cpus(config, successor.as_ref().and_then(Successor::workers))?;
-    host::keep_to(&cpus.shim);
+    host::pin_to(&cpus.shim);
     let (workers, driver) = host::start_workers(config, &ports, &cpus.workers)?;
     let (jobs, inbox) = mpsc::channel(JOB_CAPACITY);
     let redis_wait = seat.map(|seat| seat.redis_wait.clone()).unwrap_or_default();
-    let handle = Handle::new(driver, &workers, cpus.shim, access, redis_wait, jobs);
-    let notices = handle.notices.clone();
-    let journal =
-        Journal::new(host::wall_clock_origin(), Box::new(move |notice| _ = notices.send(notice)));
+    let handle = ControlHandle::new(driver, &workers, cpus.shim, access, redis_wait, jobs);
+    let api_events = handle.api_events.clone();
+    let journal = Journal::new(
+        host::wall_clock_origin(),
+        Box::new(move |api_event| _ = api_events.send(api_event)),
+    );
     let directory = Directory::new(handle.monitors.len(), config.defaults, ports);
     let mut controller = Controller::new(directory, workers, journal);
     controller.configure(config.limits, config.dialogs);
@@ -117,8 +121,9 @@ pub fn start(
         (None, None) => {}
     }
     controller.set_now(Clock.now());
-    let declared =
-        controller.declare(config.commands()).map_err(|refusal| config.blame(refusal).into());
+    let declared = controller
+        .declare(config.commands())
+        .map_err(|refusal| config.locate_refusal(refusal).into());
     let opened = declared.and_then(|()| {
         open_uplink(
             controller.engines_mut().0,
@@ -154,7 +159,7 @@ fn restore(
             tracing::error!("{cause}; {count} port pairs are silent until they can be opened");
             break;
         }
-        sleep(GLANCE);
+        sleep(POLL_INTERVAL);
         controller.bind_missing().map_err(failed)?;
     }
     Ok(())
@@ -168,7 +173,7 @@ fn open_uplink(
     let (DriverKind::Xdp(settings), began) = (driver, Instant::now()) else { return Ok(()) };
     loop {
         match workers.open_uplink(settings) {
-            Err(_) if may_be_held && began.elapsed() < TEARDOWN => sleep(10 * GLANCE),
+            Err(_) if may_be_held && began.elapsed() < TEARDOWN => sleep(10 * POLL_INTERVAL),
             opened => return Ok(opened?),
         }
     }

@@ -11,16 +11,16 @@ use tokio::sync::mpsc::Receiver;
 use super::{Exit, host};
 use crate::core::api::command::{Command, MAX_BATCH};
 use crate::core::controller::Controller;
-use crate::runtime::{Ending, Handle, Job, NodeError, Reply};
+use crate::runtime::{ControlHandle, Ending, Job, NodeError, Reply};
 
 /// How often each worker has to answer, and a port that was taken is tried again.
-const ROUND: Duration = Duration::from_millis(500);
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Serves until the node is to end.
 pub fn run(
     mut controller: Controller<Workers>,
     mut inbox: Receiver<Job>,
-    handle: &Handle,
+    handle: &ControlHandle,
 ) -> Result<Exit, NodeError> {
     let (mut next_round, mut put_back) = (Clock.now(), None);
     let ending = loop {
@@ -32,7 +32,7 @@ pub fn run(
         controller.follow_wall_clock(host::wall_clock_origin());
         controller.set_now(Clock.now());
         if controller.now() >= next_round {
-            next_round = controller.now() + ROUND;
+            next_round = controller.now() + CHECK_INTERVAL;
             controller.engines_mut().0.ping()?;
             controller.declare_deferred();
             if controller.directory().ports.missing().1.is_some() {
@@ -55,7 +55,7 @@ pub fn run(
     let _ = controller.read_events().and_then(|()| controller.save());
     drop(inbox);
     let stopped = controller.into_engines().stop();
-    handle.drop_keepsake();
+    handle.drop_exit_guard();
     match ending {
         Ending::Failed(cause) => Err(NodeError::Host(cause.clone())),
         Ending::Asked => Ok(stopped.map(|()| Exit::Stopped)?),

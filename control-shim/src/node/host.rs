@@ -163,7 +163,7 @@ pub fn try_a_worker(config: &Config) -> Result<(), NodeError> {
 }
 
 /// Keeps this thread, and those that it starts, off the workers' CPUs if there are any others.
-pub fn keep_to(spare_cpus: &[usize]) {
+pub fn pin_to(spare_cpus: &[usize]) {
     let mut set = CpuSet::new();
     spare_cpus.iter().for_each(|&cpu| set.set(cpu));
     // The kernel refuses an empty set, and the thread then stays as it is.

@@ -17,7 +17,7 @@ use talkburst_dataplane::io::DriverKind;
 use crate::cluster::Seat;
 use crate::config::Config;
 use crate::http;
-use crate::runtime::{Access, Handle, NodeError, StopsTheNode};
+use crate::runtime::{Access, ControlHandle, NodeError, StopOnDrop};
 use boot::Listeners;
 use upgrade::predecessor::Predecessor;
 use upgrade::successor::Successor;
@@ -27,15 +27,15 @@ use upgrade::successor::Successor;
 pub struct Node {
     address: SocketAddr,
     ng_address: Option<SocketAddr>,
-    remote: Remote,
+    remote: NodeHandle,
     control: Option<JoinHandle<Result<Exit, NodeError>>>,
     servers: Vec<JoinHandle<io::Result<()>>>,
 }
 
 /// Acts on a [`Node`] from another thread.
 #[derive(Clone, Debug)]
-pub struct Remote {
-    handle: Handle,
+pub struct NodeHandle {
+    handle: ControlHandle,
     started_with: Arc<Config>,
 }
 
@@ -72,7 +72,7 @@ impl Node {
         host::cpus(config, None)?;
         let interfaces = host::ports(config)?.interfaces;
         Ok(crate::simulation::try_declaring(config, interfaces)
-            .map_err(|refusal| config.blame(refusal))?)
+            .map_err(|refusal| config.locate_refusal(refusal))?)
     }
 
     /// Connects to the Redis of a node in a cluster, and tries every command that the node needs on
@@ -102,7 +102,7 @@ impl Node {
     }
 
     /// A way to reach it during [`wait`](Self::wait).
-    pub fn remote(&self) -> Remote {
+    pub fn remote(&self) -> NodeHandle {
         self.remote.clone()
     }
 
@@ -146,7 +146,7 @@ impl Node {
                 .err()
                 .unwrap_or_else(|| io::Error::other("it stopped at once").into()));
         };
-        let remote = Remote { handle, started_with: config };
+        let remote = NodeHandle { handle, started_with: config };
         let mut node =
             Self { address, ng_address, remote, control: Some(control), servers: Vec::new() };
         seat.clone()
@@ -162,11 +162,11 @@ impl Node {
     fn spawn(
         &mut self,
         name: &str,
-        serve: impl FnOnce(&Handle) -> io::Result<()> + Send + 'static,
+        serve: impl FnOnce(&ControlHandle) -> io::Result<()> + Send + 'static,
     ) -> io::Result<()> {
-        let guard = StopsTheNode(self.remote.handle.clone());
+        let guard = StopOnDrop(self.remote.handle.clone());
         self.servers.push(thread::Builder::new().name(name.to_owned()).spawn(move || {
-            host::keep_to(&guard.0.shim_cpus);
+            host::pin_to(&guard.0.shim_cpus);
             serve(&guard.0)
         })?);
         Ok(())
@@ -191,7 +191,7 @@ impl Drop for Node {
     }
 }
 
-impl Remote {
+impl NodeHandle {
     /// Asks the node to stop.
     pub fn stop(&self) {
         self.handle.stop();
@@ -213,7 +213,7 @@ impl Remote {
         let declared = block_on(
             self.handle.ask(move |controller| controller.reload(limits, dialogs, commands)),
         )?;
-        declared.map_err(|refusal| config.blame(refusal))?;
+        declared.map_err(|refusal| config.locate_refusal(refusal))?;
         access.audit(|| serde_json::json!({"via": "reload"}));
         self.handle.access.store(access.into());
         Ok(self.started_with.fixed_keys_that_differ(config))

@@ -11,7 +11,7 @@ use nix::sys::socket::{
 };
 use tokio::io::Interest;
 
-use crate::runtime::{Access, Handle};
+use crate::runtime::{Access, ControlHandle};
 
 /// The most requests in one transaction. It bounds the workers' pause.
 const MAX_BATCH: usize = 64;
@@ -24,7 +24,7 @@ pub struct Port {
 
 /// The way back. A proxy's socket is connected, and takes a reply only from the address that it
 /// sent to, which a socket on all addresses has to be told.
-struct Envelope {
+struct ReplyPath {
     peer: SockaddrStorage,
     local: Option<ControlMessageOwned>,
 }
@@ -47,7 +47,7 @@ impl Port {
     }
 
     /// Serves on this thread until the node stops.
-    pub fn serve(self, node: &Handle) -> io::Result<()> {
+    pub fn serve(self, node: &ControlHandle) -> io::Result<()> {
         tokio::runtime::Builder::new_current_thread().enable_io().build()?.block_on(async {
             let socket = tokio::net::UdpSocket::from_std(self.socket.try_clone()?)?;
             let mut buffer = vec![0; u16::MAX.into()];
@@ -55,7 +55,7 @@ impl Port {
                 let _serving = tokio::select! {
                     biased;
                     () = node.stopped() => return Ok(()),
-                    guard = async { (socket.readable().await, node.doors.enter().await) } => guard,
+                    guard = async { (socket.readable().await, node.gate.enter().await) } => guard,
                 };
                 let received = std::iter::from_fn(|| {
                     socket.try_io(Interest::READABLE, || self.receive(&mut buffer)).ok()
@@ -71,19 +71,19 @@ impl Port {
                 let answered =
                     node.ask(move |controller| Ok((controller.answer_ng(&datagrams), datagrams)));
                 let Ok((replies, datagrams)) = answered.await else { return Ok(()) };
-                for ((envelope, reply), (source, request)) in
+                for ((reply_path, reply), (source, request)) in
                     envelopes.iter().zip(replies).zip(datagrams)
                 {
                     let Some(reply) = reply else { continue };
                     // A reply that is lost is asked for again.
-                    let _ = self.send(envelope, &reply);
+                    let _ = self.send(reply_path, &reply);
                     access.audit_some(|| crate::core::ng::audit_entry(source, &request, &reply));
                 }
             }
         })
     }
 
-    fn receive(&self, buffer: &mut [u8]) -> io::Result<(Envelope, (IpAddr, Vec<u8>))> {
+    fn receive(&self, buffer: &mut [u8]) -> io::Result<(ReplyPath, (IpAddr, Vec<u8>))> {
         let (mut parts, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(in6_pktinfo));
         let message = socket::recvmsg::<SockaddrStorage>(
             self.socket.as_raw_fd(),
@@ -97,21 +97,21 @@ impl Port {
         let source = ipv4
             .or(peer.as_sockaddr_in6().map(|peer| peer.ip().to_canonical()))
             .ok_or(io::ErrorKind::InvalidData)?;
-        Ok((Envelope { peer, local }, (source, buffer[..length].to_vec())))
+        Ok((ReplyPath { peer, local }, (source, buffer[..length].to_vec())))
     }
 
-    fn send(&self, envelope: &Envelope, reply: &[u8]) -> nix::Result<usize> {
+    fn send(&self, reply_path: &ReplyPath, reply: &[u8]) -> nix::Result<usize> {
         let send = |control: &[ControlMessage<'_>]| {
             socket::sendmsg(
                 self.socket.as_raw_fd(),
                 &[IoSlice::new(reply)],
                 control,
                 MsgFlags::empty(),
-                Some(&envelope.peer),
+                Some(&reply_path.peer),
             )
         };
         // The routing table picks the interface.
-        match envelope.local {
+        match reply_path.local {
             Some(ControlMessageOwned::Ipv4PacketInfo(info)) => {
                 send(&[ControlMessage::Ipv4PacketInfo(&in_pktinfo { ipi_ifindex: 0, ..info })])
             }
@@ -123,9 +123,9 @@ impl Port {
     }
 }
 
-fn admits(access: &Access, source: IpAddr, node: &Handle) -> bool {
+fn admits(access: &Access, source: IpAddr, node: &ControlHandle) -> bool {
     let admitted = access.admits_ng(source);
-    if !admitted && node.ng_strangers.fetch_add(1, Ordering::Relaxed) == 0 {
+    if !admitted && node.ng_denied.fetch_add(1, Ordering::Relaxed) == 0 {
         tracing::warn!(%source, "dropped an ng request from a host that --ng-allow does not name; further ones are only counted");
     }
     admitted

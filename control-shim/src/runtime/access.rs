@@ -131,24 +131,24 @@ fn tls(config: &Config) -> Result<Option<Arc<ServerConfig>>, String> {
             certificates(path)?
                 .into_iter()
                 .try_for_each(|root| roots.add(root))
-                .map_err(blame(path))?;
+                .map_err(setting_error(path))?;
             let verifier =
                 WebPkiClientVerifier::builder_with_provider(roots.into(), provider).build();
-            builder.with_client_cert_verifier(verifier.map_err(blame(path))?)
+            builder.with_client_cert_verifier(verifier.map_err(setting_error(path))?)
         }
         None => builder.with_no_client_auth(),
     };
-    let own = PrivateKeyDer::from_pem_file(key).map_err(blame(key))?;
-    Ok(Some(builder.with_single_cert(certificates(cert)?, own).map_err(blame(key))?.into()))
+    let own = PrivateKeyDer::from_pem_file(key).map_err(setting_error(key))?;
+    Ok(Some(builder.with_single_cert(certificates(cert)?, own).map_err(setting_error(key))?.into()))
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     let all = CertificateDer::pem_file_iter(path)
         .and_then(Iterator::collect::<Result<Vec<_>, _>>)
-        .map_err(blame(path))?;
-    if all.is_empty() { Err(blame(path)("it has no certificate in PEM")) } else { Ok(all) }
+        .map_err(setting_error(path))?;
+    if all.is_empty() { Err(setting_error(path)("it has no certificate in PEM")) } else { Ok(all) }
 }
 
-fn blame<E: std::fmt::Display>(path: &Path) -> impl Fn(E) -> String {
+fn setting_error<E: std::fmt::Display>(path: &Path) -> impl Fn(E) -> String {
     move |cause| format!("cannot use {}: {cause}", path.display())
 }

@@ -14,11 +14,11 @@ use tokio::sync::{RwLock, RwLockReadGuard, broadcast, mpsc, oneshot, watch};
 use super::access::Access;
 use super::health::{Health, RedisWait};
 use crate::core::api::command::{Command, Outcome};
-use crate::core::api::{Code, Notice, Refusal};
+use crate::core::api::{ApiEvent, Code, Refusal};
 use crate::core::controller::Controller;
 
 /// How far a reader of events may fall behind before it misses some.
-const NOTICE_CAPACITY: usize = 16 * 1024;
+const EVENT_CAPACITY: usize = 16 * 1024;
 
 pub type Reply = oneshot::Sender<Result<Vec<Outcome>, Refusal>>;
 
@@ -40,7 +40,7 @@ pub enum Ending {
 }
 
 #[derive(Clone, Debug)]
-pub struct Handle(Arc<Shared>);
+pub struct ControlHandle(Arc<Shared>);
 
 #[derive(Debug)]
 pub struct Shared {
@@ -48,28 +48,28 @@ pub struct Shared {
     pub shim_cpus: Vec<usize>,
     pub monitors: Vec<Arc<Monitor>>,
     pub access: ArcSwap<Access>,
-    pub doors: Doors,
+    pub gate: RequestGate,
     pub health: Health,
-    pub notices: broadcast::Sender<Notice>,
+    pub api_events: broadcast::Sender<ApiEvent>,
     pub ending: OnceLock<Ending>,
     /// Requests to the ng port from hosts that are not allowed.
-    pub ng_strangers: AtomicU64,
+    pub ng_denied: AtomicU64,
     /// Connections and requests that the API has turned away before they reached a route.
     pub turned_away: AtomicU64,
     /// What must last until the workers have ended.
-    keepsake: Mutex<Option<Box<dyn Any + Send>>>,
+    exit_guard: Mutex<Option<Box<dyn Any + Send>>>,
     jobs: mpsc::Sender<Job>,
     thread: Thread,
 }
 
 /// Lets the API and the ng port take requests, except while their sockets change hands.
 #[derive(Debug)]
-pub struct Doors {
+pub struct RequestGate {
     closed: watch::Sender<bool>,
     serving: RwLock<()>,
 }
 
-impl Handle {
+impl ControlHandle {
     /// To be made on the control thread.
     pub fn new(
         driver: DriverKind,
@@ -79,19 +79,19 @@ impl Handle {
         redis_wait: RedisWait,
         jobs: mpsc::Sender<Job>,
     ) -> Self {
-        let (ending, ng_strangers, turned_away, keepsake) = Default::default();
+        let (ending, ng_denied, turned_away, exit_guard) = Default::default();
         Self(Arc::new(Shared {
             driver,
             shim_cpus,
             monitors: workers.monitors().cloned().collect(),
             access: ArcSwap::from_pointee(access),
-            doors: Doors { closed: watch::Sender::new(false), serving: RwLock::new(()) },
+            gate: RequestGate { closed: watch::Sender::new(false), serving: RwLock::new(()) },
             health: Health::new(workers.liveness(), redis_wait),
-            notices: broadcast::Sender::new(NOTICE_CAPACITY),
+            api_events: broadcast::Sender::new(EVENT_CAPACITY),
             ending,
-            ng_strangers,
+            ng_denied,
             turned_away,
-            keepsake,
+            exit_guard,
             jobs,
             thread: std::thread::current(),
         }))
@@ -121,7 +121,7 @@ impl Handle {
         tokio::select! {
             biased;
             () = self.stopped() => None,
-            serving = self.doors.enter() => Some(serving),
+            serving = self.gate.enter() => Some(serving),
         }
     }
 
@@ -156,13 +156,13 @@ impl Handle {
     }
 
     /// Ends a node whose place another process has taken.
-    pub fn retire(&self, keepsake: Box<dyn Any + Send>) {
-        *self.keepsake.lock().unwrap_or_else(PoisonError::into_inner) = Some(keepsake);
+    pub fn retire(&self, exit_guard: Box<dyn Any + Send>) {
+        *self.exit_guard.lock().unwrap_or_else(PoisonError::into_inner) = Some(exit_guard);
         self.end(Ending::Replaced);
     }
 
-    pub fn drop_keepsake(&self) {
-        self.keepsake.lock().unwrap_or_else(PoisonError::into_inner).take();
+    pub fn drop_exit_guard(&self) {
+        self.exit_guard.lock().unwrap_or_else(PoisonError::into_inner).take();
     }
 
     /// Completes once the control thread takes no more jobs.
@@ -195,7 +195,7 @@ fn stopping() -> Refusal {
     Refusal::new(Code::Unavailable, "the node is stopping")
 }
 
-impl std::ops::Deref for Handle {
+impl std::ops::Deref for ControlHandle {
     type Target = Shared;
 
     fn deref(&self) -> &Shared {
@@ -203,7 +203,7 @@ impl std::ops::Deref for Handle {
     }
 }
 
-impl Doors {
+impl RequestGate {
     /// Waits until they are open. They cannot close until the result is dropped.
     pub async fn enter(&self) -> RwLockReadGuard<'_, ()> {
         loop {
@@ -235,9 +235,9 @@ impl Doors {
 }
 
 /// For a thread to hold, so that the node stops when it ends or panics.
-pub struct StopsTheNode(pub Handle);
+pub struct StopOnDrop(pub ControlHandle);
 
-impl Drop for StopsTheNode {
+impl Drop for StopOnDrop {
     fn drop(&mut self) {
         self.0.stop();
     }

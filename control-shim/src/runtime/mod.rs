@@ -7,5 +7,5 @@ mod health;
 
 pub use access::Access;
 pub use error::NodeError;
-pub use handle::{Ending, Handle, Job, Reply, StopsTheNode};
+pub use handle::{ControlHandle, Ending, Job, Reply, StopOnDrop};
 pub use health::RedisWait;

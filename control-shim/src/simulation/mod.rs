@@ -17,7 +17,7 @@ use talkburst_dataplane::worker::{Answer, Change, Query, WorkerError};
 
 use crate::config::{Config, Defaults};
 use crate::core::api::command::{Command, Id, Outcome};
-use crate::core::api::{Notice, Refusal};
+use crate::core::api::{ApiEvent, Refusal};
 use crate::core::controller::Controller;
 use crate::core::directory::{Directory, Interfaces, Ports};
 use crate::core::engines::Plane;
@@ -34,8 +34,8 @@ pub struct Simulation {
     controller: Controller<Engines>,
     emitted: Vec<Emitted>,
     config: Box<Config>,
-    publish: mpsc::Sender<Notice>,
-    notices: mpsc::Receiver<Notice>,
+    publish: mpsc::Sender<ApiEvent>,
+    api_events: mpsc::Receiver<ApiEvent>,
     writes: Writes,
     cluster: Option<(Id, SimulatedRoster)>,
 }
@@ -66,7 +66,7 @@ impl Simulation {
 
     /// The same with a configuration's `defaults`, `dialogs`, `limits` and `ports`.
     pub fn configured(workers: usize, config: &Config) -> Self {
-        let (publish, notices) = mpsc::channel();
+        let (publish, api_events) = mpsc::channel();
         let (controller, config) =
             (controller(workers, config, publish.clone(), Time::ZERO), config.clone().into());
         Self {
@@ -74,7 +74,7 @@ impl Simulation {
             config,
             emitted: Vec::new(),
             publish,
-            notices,
+            api_events,
             writes: Writes::default(),
             cluster: None,
         }
@@ -154,8 +154,8 @@ impl Simulation {
     }
 
     /// Takes what has happened so far.
-    pub fn notices(&self) -> impl Iterator<Item = Notice> {
-        self.notices.try_iter()
+    pub fn notices(&self) -> impl Iterator<Item = ApiEvent> {
+        self.api_events.try_iter()
     }
 
     /// How many port pairs the node has open.
@@ -199,7 +199,7 @@ impl Simulation {
 fn controller(
     workers: usize,
     config: &Config,
-    publish: mpsc::Sender<Notice>,
+    publish: mpsc::Sender<ApiEvent>,
     now: Time,
 ) -> Controller<Engines> {
     let directory = directory(workers, config, Interfaces::plain(&[IPV4.into(), IPV6.into()]));
@@ -214,14 +214,15 @@ fn directory(workers: usize, config: &Config, interfaces: Interfaces) -> Directo
 fn controller_of(
     directory: Directory,
     config: &Config,
-    publish: mpsc::Sender<Notice>,
+    publish: mpsc::Sender<ApiEvent>,
     now: Time,
 ) -> Controller<Engines> {
     let engines = (0..directory.workers())
         .map(|worker| Engine::new(worker.into(), (worker as u64) << 32, Reporter::default()));
     let mut engines = Vec::from_iter(engines);
     engines.iter_mut().for_each(|engine| engine.advance(now));
-    let journal = Journal::new(Duration::ZERO, Box::new(move |notice| _ = publish.send(notice)));
+    let journal =
+        Journal::new(Duration::ZERO, Box::new(move |api_event| _ = publish.send(api_event)));
     let mut controller = Controller::new(directory, Engines(engines), journal);
     controller.configure(config.limits, config.dialogs);
     controller.set_now(now);

@@ -1,6 +1,6 @@
 //! The store on disk: one redb file in a folder that only its owner can read.
 
-mod held_back;
+mod deferred_file;
 
 use std::fs::{DirBuilder, File, OpenOptions, Permissions, TryLockError};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use crate::core::persist::{CHUNK, FORMAT, Row, Store};
-use held_back::HeldBack;
+use deferred_file::DeferredFile;
 
 const FILE: &str = "state.redb";
 const META: TableDefinition<&str, u32> = TableDefinition::new("meta");
@@ -18,9 +18,9 @@ const ROWS: TableDefinition<&str, &str> = TableDefinition::new("rows");
 /// The node has all rows in memory in a better form, so this is for the tree's upper levels.
 const CACHE: usize = 16 << 20;
 /// Opening again after a failure reads the whole file, so a stream of commands must not cause it.
-const REST: Duration = Duration::from_millis(500);
+const REOPEN_INTERVAL: Duration = Duration::from_millis(500);
 
-type Fault = Box<dyn std::error::Error>;
+type StoreError = Box<dyn std::error::Error>;
 
 pub struct Disk {
     path: PathBuf,
@@ -41,7 +41,7 @@ impl Disk {
             create(folder, &path)
                 .map_err(|error| format!("cannot make {}: {error}", path.display()))?;
         }
-        let mut load = || -> Result<_, Fault> {
+        let mut load = || -> Result<_, StoreError> {
             let (database, file) = open(&path, true)?;
             let reading = database.begin_read()?;
             let mut rows = Vec::with_capacity(CHUNK);
@@ -55,7 +55,7 @@ impl Disk {
             adopt(&rows)?;
             // On a full disk the calls go on, and the first write says so.
             Ok(file
-                .let_through()
+                .apply_deferred()
                 .map(|()| database)
                 .map_err(|error| (Instant::now(), cannot_write(&path, &error))))
         };
@@ -73,7 +73,7 @@ impl Disk {
         Ok(Self { path, database: Ok(database), _lock: lock })
     }
 
-    fn try_write(&mut self, rows: &[Row]) -> Result<(), Fault> {
+    fn try_write(&mut self, rows: &[Row]) -> Result<(), StoreError> {
         let database = match &self.database {
             Ok(database) => database,
             Err(_) => {
@@ -99,7 +99,7 @@ impl Disk {
 impl Store for Disk {
     fn write(&mut self, rows: &[Row]) -> Result<(), String> {
         match &self.database {
-            Err((at, cause)) if at.elapsed() < REST => Err(cause.clone()),
+            Err((at, cause)) if at.elapsed() < REOPEN_INTERVAL => Err(cause.clone()),
             _ => self.try_write(rows).map_err(|error| {
                 let cause = cannot_write(&self.path, &*error);
                 self.database = Err((Instant::now(), cause.clone()));
@@ -111,24 +111,24 @@ impl Store for Disk {
 
 /// Makes the folder if need be, and keeps other nodes out of it.
 fn lock(folder: &Path) -> Result<File, String> {
-    let blame = |error| format!("cannot use the state folder {}: {error}", folder.display());
-    DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(blame)?;
-    let file = private().create(true).open(folder.join("lock")).map_err(blame)?;
+    let row_error = |error| format!("cannot use the state folder {}: {error}", folder.display());
+    DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(row_error)?;
+    let file = private().create(true).open(folder.join("lock")).map_err(row_error)?;
     match file.try_lock() {
         Ok(()) => Ok(file),
         Err(TryLockError::WouldBlock) => Err(format!(
             "another node has the state folder {}; `--takeover` replaces it",
             folder.display()
         )),
-        Err(TryLockError::Error(error)) => Err(blame(error)),
+        Err(TryLockError::Error(error)) => Err(row_error(error)),
     }
 }
 
 /// It takes its name once it is whole, so a file under that name that is empty is a damaged one.
-fn create(folder: &Path, path: &Path) -> Result<(), Fault> {
+fn create(folder: &Path, path: &Path) -> Result<(), StoreError> {
     let draft = path.with_extension("new");
-    let file = HeldBack::new(private().create(true).truncate(true).open(&draft)?);
-    file.let_through()?;
+    let file = DeferredFile::new(private().create(true).truncate(true).open(&draft)?);
+    file.apply_deferred()?;
     let database = Database::builder().create_with_backend(file)?;
     let writing = database.begin_write()?;
     writing.open_table(META)?.insert("format", FORMAT)?;
@@ -140,14 +140,14 @@ fn create(folder: &Path, path: &Path) -> Result<(), Fault> {
     Ok([File::open(folder)?].iter().chain(&parent).try_for_each(File::sync_all)?)
 }
 
-fn open(path: &Path, check: bool) -> Result<(Database, HeldBack), Fault> {
+fn open(path: &Path, check: bool) -> Result<(Database, DeferredFile), StoreError> {
     let file = private().open(path)?;
     if file.metadata()?.len() == 0 {
         return Err("it is empty, and so damaged".into());
     }
     // It holds keys, and may have been copied here.
     file.set_permissions(Permissions::from_mode(0o600))?;
-    let file = HeldBack::new(file);
+    let file = DeferredFile::new(file);
     let opened = std::panic::catch_unwind(|| {
         Database::builder()
             .set_cache_size(CACHE)
@@ -172,9 +172,9 @@ fn open(path: &Path, check: bool) -> Result<(Database, HeldBack), Fault> {
     }
 }
 
-fn open_again(path: &Path) -> Result<Database, Fault> {
+fn open_again(path: &Path) -> Result<Database, StoreError> {
     let (database, file) = open(path, false)?;
-    Ok(file.let_through().map(|()| database)?)
+    Ok(file.apply_deferred().map(|()| database)?)
 }
 
 fn cannot_write(path: &Path, error: &dyn std::error::Error) -> String {

@@ -7,7 +7,7 @@ use talkburst_dataplane::tables::{CallId, Update};
 
 use super::ledger::Demand;
 use super::{Call, Pool, Round};
-use crate::core::api::Happening;
+use crate::core::api::EventKind;
 use crate::core::api::command::{Id, Shortfall};
 use crate::core::directory::Order;
 
@@ -94,8 +94,8 @@ impl Round<'_> {
     pub(super) fn report_bearers(&mut self) {
         for (name, pool) in &mut self.state.pools {
             let used = pool.ledger.used();
-            self.state.decisions.happenings.extend(pool.ledger.take_changes().map(
-                |(ue, bearers)| Happening::Bearers {
+            self.state.decisions.event_kinds.extend(pool.ledger.take_changes().map(
+                |(ue, bearers)| EventKind::Bearers {
                     pool: name.clone(),
                     ue: self.directory.ues.name(ue).clone(),
                     bearers,
@@ -148,7 +148,7 @@ impl Round<'_> {
     fn evict(&mut self, id: CallId, by: CallId) {
         self.leave_pool(id);
         let [call, by] = [id, by].map(|call| self.directory.groups.name(call).clone());
-        self.state.decisions.happenings.push(Happening::Preempted { call, by });
+        self.state.decisions.event_kinds.push(EventKind::Preempted { call, by });
         if self.directory.groups[id].is_hosted() {
             self.order(id, Update::EndCall(id, EndCause::Preempted));
             self.state.calls.insert(id, Call::default());

@@ -19,7 +19,7 @@ use talkburst_dataplane::monitor::EndCause;
 use talkburst_dataplane::requests::{Answer, Policy, Priority, Requests, Service};
 use talkburst_dataplane::tables::{self, CallId, Kind, Update};
 
-use crate::core::api::Happening;
+use crate::core::api::EventKind;
 use crate::core::api::command::{Id, RequestState, Shortfall};
 use crate::core::directory::{Ask, Directory, Effects, Order, UeKey};
 use crate::core::settings::Defaults;
@@ -51,7 +51,7 @@ pub enum News {
 #[derive(Default)]
 pub struct Decisions {
     pub orders: Vec<Order>,
-    pub happenings: Vec<Happening>,
+    pub event_kinds: Vec<EventKind>,
     pub answers: Answers,
 }
 
@@ -372,6 +372,6 @@ impl Round<'_> {
 
     fn announce(&mut self, id: CallId, state: RequestState, lacks: Option<Shortfall>) {
         let call = self.directory.groups.name(id).clone();
-        self.state.decisions.happenings.push(Happening::Request { call, state, lacks });
+        self.state.decisions.event_kinds.push(EventKind::Request { call, state, lacks });
     }
 }

@@ -13,21 +13,23 @@ use super::command::{Id, RequestState, Shortfall};
 /// Something that happened, as `/v1/events` tells it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[non_exhaustive]
-pub struct Notice {
+#[schema(as = Notice)]
+pub struct ApiEvent {
     /// When: in Unix milliseconds on a live node, and from the start in a simulation.
     pub at_ms: u64,
     /// What.
     #[serde(flatten)]
-    pub happening: Happening,
+    pub happening: EventKind,
 }
 
-/// The subject of a [`Notice`].
+/// The subject of a [`ApiEvent`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema, strum::IntoStaticStr)]
 #[serde(tag = "event", rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the variants say what their fields are")]
-pub enum Happening {
+#[schema(as = Happening)]
+pub enum EventKind {
     /// One of a UE's places went from one call, or none, to another, or none.
     Switch { ue: Id, from: Option<Id>, to: Option<Id>, rule: Rule },
     /// The end of a call or conversation released a UE's lock.

@@ -5,6 +5,6 @@ mod event;
 mod refusal;
 mod subject;
 
-pub use event::{Happening, History, Notice, PastSwitch};
+pub use event::{ApiEvent, EventKind, History, PastSwitch};
 pub use refusal::{Code, Refusal};
 pub use subject::Name;

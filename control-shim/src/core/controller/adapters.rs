@@ -17,7 +17,7 @@ use crate::core::persist::{Key, Store};
 use crate::core::settings::Dialogs;
 
 /// How the parts beside the directory stand.
-pub struct Status {
+pub struct ControllerStatus {
     pub dialogs: usize,
     pub ng: Tally,
     pub store_writes: u64,
@@ -33,8 +33,8 @@ impl<P: Plane> Controller<P> {
         &self.directory
     }
 
-    pub fn status(&self) -> Status {
-        Status {
+    pub fn status(&self) -> ControllerStatus {
+        ControllerStatus {
             dialogs: self.ng.dialogs.len(),
             ng: self.ng.tally,
             store_writes: self.keeper.writes,

@@ -206,7 +206,7 @@ impl<P: Plane> Controller<P> {
             self.read_events()?;
             let decisions = self.admission.settle(&self.directory, self.now);
             decisions
-                .happenings
+                .event_kinds
                 .into_iter()
                 .for_each(|happening| self.journal.publish(self.now, happening));
             let refused =

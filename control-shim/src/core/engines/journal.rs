@@ -9,7 +9,7 @@ use talkburst_dataplane::tables::{CallId, Kind, RelayId, WorkerId, WorkerSet};
 
 use crate::core::admission::News;
 use crate::core::api::command::Id;
-use crate::core::api::{Happening, Notice, PastSwitch};
+use crate::core::api::{ApiEvent, EventKind, PastSwitch};
 use crate::core::directory::{Directory, UeKey};
 
 /// A record that traffic or a timer has changed in an engine.
@@ -28,7 +28,7 @@ pub struct Journal {
     initiators: HashMap<CallId, Id>,
     lost: [u64; WorkerSet::CAPACITY],
     latest: Time,
-    publish: Box<dyn FnMut(Notice)>,
+    publish: Box<dyn FnMut(ApiEvent)>,
 }
 
 /// Several workers may report one call. It runs, or is active, while any of them says so.
@@ -39,16 +39,16 @@ struct Running {
 }
 
 impl Journal {
-    pub fn new(origin: Duration, publish: Box<dyn FnMut(Notice)>) -> Self {
+    pub fn new(origin: Duration, publish: Box<dyn FnMut(ApiEvent)>) -> Self {
         let (running, initiators, lost) =
             (HashMap::new(), HashMap::new(), [0; WorkerSet::CAPACITY]);
         Self { origin, step_ms: 0, running, initiators, lost, latest: Time::ZERO, publish }
     }
 
-    pub fn publish(&mut self, at: Time, happening: Happening) {
+    pub fn publish(&mut self, at: Time, happening: EventKind) {
         self.latest = at;
         let at_ms = self.millis(at);
-        (self.publish)(Notice { at_ms, happening });
+        (self.publish)(ApiEvent { at_ms, happening });
     }
 
     pub fn note_initiators(&mut self, initiators: &[(CallId, Option<Id>)]) {
@@ -87,7 +87,7 @@ impl Journal {
         let lost = monitor.events_lost.get();
         let count = lost - std::mem::replace(&mut self.lost[usize::from(worker)], lost);
         if count > 0 {
-            self.publish(self.latest, Happening::Missed { count });
+            self.publish(self.latest, EventKind::Missed { count });
         }
         (news, count > 0)
     }
@@ -143,20 +143,20 @@ impl Journal {
                     to: to.clone(),
                     rule,
                 });
-                (Happening::Switch { ue, from, to, rule }, None)
+                (EventKind::Switch { ue, from, to, rule }, None)
             }
             Event::LockReleased(ue, call) => {
-                (Happening::LockReleased { ue: ue_name(ue), call: name(call) }, None)
+                (EventKind::LockReleased { ue: ue_name(ue), call: name(call) }, None)
             }
             Event::Floor(ue, call, change) => {
-                (floor_happening(name(call), ue_name(ue), change), None)
+                (floor_event_kind(name(call), ue_name(ue), change), None)
             }
             Event::Declined(ue, call) => (
-                Happening::Declined { call: name(call), ue: ue_name(ue) },
+                EventKind::Declined { call: name(call), ue: ue_name(ue) },
                 Some((call, News::Declined)),
             ),
             Event::Learned(ue, channel) => {
-                (Happening::AddressLearned { ue: ue_name(ue), channel }, None)
+                (EventKind::AddressLearned { ue: ue_name(ue), channel }, None)
             }
             Event::RelayLearned(_) | Event::FlowControl(_) => return None,
             Event::AdmissionWanted(call, wanted) => return Some((call, News::Wanted(wanted))),
@@ -173,7 +173,7 @@ impl Journal {
                     }
                 }
                 self.forget(call);
-                (Happening::CallEnded { call: name(call), cause }, Some((call, News::Ended)))
+                (EventKind::CallEnded { call: name(call), cause }, Some((call, News::Ended)))
             }
         };
         self.publish(at, happening);
@@ -195,9 +195,9 @@ impl Journal {
             active_on: WorkerSet::default(),
         });
         let of_kind = if running.on.is_empty() {
-            Some(Happening::CallStarted { call: call.clone(), kind, initiator })
+            Some(EventKind::CallStarted { call: call.clone(), kind, initiator })
         } else {
-            (running.kind != kind).then(|| Happening::KindChanged {
+            (running.kind != kind).then(|| EventKind::KindChanged {
                 call: call.clone(),
                 kind,
                 initiator,
@@ -208,8 +208,8 @@ impl Journal {
             Activity::Inactive => running.active_on.without(worker),
         };
         let of_activity = match (running.active_on.is_empty(), active_on.is_empty()) {
-            (true, false) => Some(Happening::CallActive { call }),
-            (false, true) => Some(Happening::CallInactive { call }),
+            (true, false) => Some(EventKind::CallActive { call }),
+            (false, true) => Some(EventKind::CallInactive { call }),
             _ => None,
         };
         *running = Running { kind, on: running.on.with(worker), active_on };
@@ -217,12 +217,12 @@ impl Journal {
     }
 }
 
-fn floor_happening(call: Id, ue: Id, change: FloorChange) -> Happening {
+fn floor_event_kind(call: Id, ue: Id, change: FloorChange) -> EventKind {
     match change {
-        FloorChange::Granted => Happening::FloorGranted { call, ue },
-        FloorChange::Queued(position) => Happening::FloorQueued { call, ue, position },
-        FloorChange::Denied(cause) => Happening::FloorDenied { call, ue, cause },
-        FloorChange::Revoked(cause) => Happening::FloorRevoked { call, ue, cause },
-        FloorChange::Released => Happening::FloorReleased { call, ue },
+        FloorChange::Granted => EventKind::FloorGranted { call, ue },
+        FloorChange::Queued(position) => EventKind::FloorQueued { call, ue, position },
+        FloorChange::Denied(cause) => EventKind::FloorDenied { call, ue, cause },
+        FloorChange::Revoked(cause) => EventKind::FloorRevoked { call, ue, cause },
+        FloorChange::Released => EventKind::FloorReleased { call, ue },
     }
 }

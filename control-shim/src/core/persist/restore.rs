@@ -15,7 +15,7 @@ pub(super) fn fill_lanes(directory: &mut Directory, row: &Row) -> Result<(), Str
     let Some(lanes) = row.read::<Lanes>()? else { return Ok(()) };
     let lanes = lanes.folded(directory.workers());
     if directory.ports.len() > 0 && !lanes.extends(&directory.ports.lanes) {
-        return Err(row.blame("ports have moved between workers"));
+        return Err(row.row_error("ports have moved between workers"));
     }
     directory.ports.lanes = lanes;
     Ok(())

@@ -82,10 +82,10 @@ impl Row {
 
     pub fn read<T: DeserializeOwned>(&self) -> Result<Option<T>, String> {
         let value = self.1.as_ref().map(|value| serde_json::from_str(value.get()));
-        value.transpose().map_err(|error| self.blame(error))
+        value.transpose().map_err(|error| self.row_error(error))
     }
 
-    pub fn blame(&self, cause: impl fmt::Display) -> String {
+    pub fn row_error(&self, cause: impl fmt::Display) -> String {
         format!("row {:?}: {cause}", self.0.to_string())
     }
 

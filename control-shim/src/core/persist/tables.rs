@@ -182,14 +182,16 @@ impl Row {
         keeper: &mut Keeper,
         ng: &mut Ng,
     ) -> Result<(), String> {
-        let blame = |done: Option<Result<(), Refusal>>| {
-            done.transpose().map(drop).map_err(|refusal| self.blame(refusal))
+        let row_error = |done: Option<Result<(), Refusal>>| {
+            done.transpose().map(drop).map_err(|refusal| self.row_error(refusal))
         };
         match self.0 {
             Key::Lanes => fill_lanes(transaction.directory, self)?,
             Key::Declared => transaction.edit(Edit::Declared(self.read()?.unwrap_or_default())),
             Key::Pool(ref id) => transaction.edit(Edit::Pool(id.clone(), self.read()?)),
-            Key::Hop(ref hop) => blame(Some(transaction.restore_key(hop.clone(), self.read()?)))?,
+            Key::Hop(ref hop) => {
+                row_error(Some(transaction.restore_key(hop.clone(), self.read()?)))?
+            }
             Key::Counter(counter) => {
                 if let Some(limit) = self.read()? {
                     keeper.leases.inherit(&transaction.directory.indexes, counter, limit);
@@ -199,12 +201,14 @@ impl Row {
                 let user = transaction.directory.users.intern(id);
                 transaction.edit(Edit::User(user, self.read()?));
             }
-            Key::Group(call) => blame(self.read()?.map(|row| fill_group(transaction, call, row)))?,
-            Key::Relay(id) => blame(self.read()?.map(|row| fill_relay(transaction, id, row)))?,
+            Key::Group(call) => {
+                row_error(self.read()?.map(|row| fill_group(transaction, call, row)))?
+            }
+            Key::Relay(id) => row_error(self.read()?.map(|row| fill_relay(transaction, id, row)))?,
             Key::Ue(ue) => {
                 let row = self.read()?;
                 keeper.note_ue(ue, row.as_ref());
-                blame(row.map(|row| fill_ue(transaction, ue, row)))?;
+                row_error(row.map(|row| fill_ue(transaction, ue, row)))?;
             }
             Key::Call(call) => keeper.note_call(call, self.read()?),
             Key::Dialog(serial) => ng.dialogs.restore(serial, self.read()?),

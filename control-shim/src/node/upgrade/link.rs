@@ -18,9 +18,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 /// The kernel passes at most 253 at a time.
-const BUNDLE: usize = 250;
+const DESCRIPTORS_PER_MESSAGE: usize = 250;
 
-pub struct Link {
+pub struct UpgradeLink {
     stream: UnixStream,
     pub peer: Pid,
 }
@@ -34,7 +34,7 @@ pub fn listen(control: SocketAddr) -> io::Result<UnixListener> {
     UnixListener::bind_addr(&name(control)?)
 }
 
-impl Link {
+impl UpgradeLink {
     pub fn connect(control: SocketAddr) -> io::Result<Self> {
         Self::new(UnixStream::connect_addr(&name(control)?)?)
     }
@@ -53,9 +53,9 @@ impl Link {
     }
 
     /// How long to wait for the other side at each step.
-    pub fn set_patience(&self, patience: Duration) -> io::Result<()> {
-        self.stream.set_read_timeout(Some(patience))?;
-        self.stream.set_write_timeout(Some(patience))
+    pub fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
+        self.stream.set_read_timeout(Some(timeout))?;
+        self.stream.set_write_timeout(Some(timeout))
     }
 
     pub fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
@@ -73,8 +73,9 @@ impl Link {
 
     pub fn send_descriptors(&mut self, all: &[BorrowedFd<'_>]) -> io::Result<()> {
         self.send(&all.len())?;
-        for bundle in all.chunks(BUNDLE) {
-            let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(BUNDLE))];
+        for bundle in all.chunks(DESCRIPTORS_PER_MESSAGE) {
+            let mut space =
+                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(DESCRIPTORS_PER_MESSAGE))];
             let mut control = SendAncillaryBuffer::new(&mut space);
             control.push(SendAncillaryMessage::ScmRights(bundle));
             sendmsg(&self.stream, &[IoSlice::new(&[0])], &mut control, SendFlags::NOSIGNAL)?;
@@ -84,8 +85,9 @@ impl Link {
 
     pub fn receive_descriptors(&mut self) -> io::Result<Vec<OwnedFd>> {
         let (count, mut all): (usize, _) = (self.receive()?, Vec::new());
-        for _ in 0..count.div_ceil(BUNDLE) {
-            let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(BUNDLE))];
+        for _ in 0..count.div_ceil(DESCRIPTORS_PER_MESSAGE) {
+            let mut space =
+                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(DESCRIPTORS_PER_MESSAGE))];
             let mut control = RecvAncillaryBuffer::new(&mut space);
             recvmsg(
                 &self.stream,

@@ -35,7 +35,8 @@ struct Hello {
     format: u32,
     workers: usize,
     homes: Vec<(usize, usize)>,
-    keeping: Keeping,
+    #[serde(rename = "keeping")]
+    store_location: StoreLocation,
     /// Which listening sockets follow.
     listeners: Vec<Listener>,
     #[serde(default)]
@@ -45,13 +46,13 @@ struct Hello {
 /// Where a node keeps its state, which an upgrade cannot change.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Keeping {
+enum StoreLocation {
     Memory,
     Folder(PathBuf),
     Cluster(String),
 }
 
-impl Keeping {
+impl StoreLocation {
     fn of(config: &Config) -> Self {
         match (&config.state, &config.node) {
             (Some(folder), _) => {

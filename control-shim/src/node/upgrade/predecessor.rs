@@ -10,26 +10,26 @@ use rustix::process::{Signal, kill_process};
 use talkburst_dataplane::Clock;
 use talkburst_dataplane::worker::Workers;
 
-use super::link::Link;
-use super::{Hello, Keeping, Listener, PROTOCOL, Rows, Step};
+use super::link::UpgradeLink;
+use super::{Hello, Listener, PROTOCOL, Rows, Step, StoreLocation};
 use crate::cluster::Seat;
 use crate::config::Config;
 use crate::core::controller::Controller;
 use crate::core::persist::FORMAT;
 use crate::node::boot::Listeners;
-use crate::runtime::Handle;
+use crate::runtime::ControlHandle;
 
 /// Few enough that commands hardly wait for them.
 const PAGE: usize = 2000;
 /// While the node works as ever, and the successor fills its tables.
-const PATIENCE: Duration = Duration::from_secs(300);
+const STEP_TIMEOUT: Duration = Duration::from_secs(300);
 /// While commands, and then packets, wait.
-const HASTE: Duration = Duration::from_secs(3);
+const PAUSED_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Predecessor {
     listener: UnixListener,
     listeners: Vec<(Listener, OwnedFd)>,
-    keeping: Keeping,
+    store_location: StoreLocation,
     seat: Option<Arc<Seat>>,
 }
 
@@ -51,13 +51,13 @@ impl Predecessor {
         Ok(Some(Self {
             listener: listener.try_clone()?,
             listeners,
-            keeping: Keeping::of(config),
+            store_location: StoreLocation::of(config),
             seat,
         }))
     }
 
     /// Serves successors on this thread, one at a time, until the node stops or is replaced.
-    pub fn serve(self, node: &Handle) -> io::Result<()> {
+    pub fn serve(self, node: &ControlHandle) -> io::Result<()> {
         self.listener.set_nonblocking(true)?;
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
             let listener = tokio::net::UnixListener::from_std(self.listener.try_clone()?)?;
@@ -66,20 +66,20 @@ impl Predecessor {
                     accepted = listener.accept() => accepted.and_then(|(stream, _)| stream.into_std()),
                     () = node.stopped() => return Ok(()),
                 };
-                let outcome = async { self.hand_over(Link::new(stream?)?, node).await }.await;
+                let outcome = async { self.hand_over(UpgradeLink::new(stream?)?, node).await }.await;
                 let Err(error) = outcome else { return Ok(()) };
                 tracing::error!("an upgrade has failed, and this process goes on: {error}");
                 let _ = node.ask(|controller| { controller.feed_successor(false); Ok(()) }).await;
-                node.doors.open();
+                node.gate.open();
                 // For want of descriptors, the next try would fail at once.
                 tokio::time::sleep(Duration::from_millis(50)).await;
             }
         })
     }
 
-    async fn hand_over(&self, mut link: Link, node: &Handle) -> io::Result<()> {
+    async fn hand_over(&self, mut link: UpgradeLink, node: &ControlHandle) -> io::Result<()> {
         tracing::info!(pid = link.peer.as_raw_pid(), "a successor has come");
-        link.set_patience(PATIENCE)?;
+        link.set_timeout(STEP_TIMEOUT)?;
         let homes = node.ask(|controller| {
             let is_standby = controller.is_standby();
             controller.feed_successor(!is_standby);
@@ -94,13 +94,13 @@ impl Predecessor {
             format: FORMAT,
             workers,
             homes,
-            keeping: self.keeping.clone(),
+            store_location: self.store_location.clone(),
             listeners,
             is_standby,
         })?;
         link.send_descriptors(&sockets)?;
         if is_standby {
-            return give_way(link, node).await;
+            return retire_standby(link, node).await;
         }
         loop {
             let most = match link.receive()? {
@@ -117,18 +117,21 @@ impl Predecessor {
                     .map_err(io::Error::other)??,
             )?;
         }
-        node.doors.close().await;
-        let (keeping, seat, own) = (self.keeping.clone(), self.seat.clone(), node.clone());
-        node.ask(move |controller| Ok(finish(controller, link, &keeping, seat.as_ref(), &own)))
-            .await
-            .map_err(io::Error::other)?
+        node.gate.close().await;
+        let (store_location, seat, own) =
+            (self.store_location.clone(), self.seat.clone(), node.clone());
+        node.ask(move |controller| {
+            Ok(finish(controller, link, &store_location, seat.as_ref(), &own))
+        })
+        .await
+        .map_err(io::Error::other)?
     }
 }
 
 /// Ends a standby once its successor runs. Tells that whether it has.
-async fn give_way(mut link: Link, node: &Handle) -> io::Result<()> {
+async fn retire_standby(mut link: UpgradeLink, node: &ControlHandle) -> io::Result<()> {
     expect(&mut link, &Step::Running)?;
-    node.doors.close().await;
+    node.gate.close().await;
     let own = node.clone();
     let ended = node.ask(move |controller| {
         let is_standby = controller.is_standby();
@@ -146,12 +149,12 @@ async fn give_way(mut link: Link, node: &Handle) -> io::Result<()> {
 /// On the control thread, which does nothing else meanwhile.
 fn finish(
     controller: &mut Controller<Workers>,
-    mut link: Link,
-    keeping: &Keeping,
+    mut link: UpgradeLink,
+    store_location: &StoreLocation,
     seat: Option<&Arc<Seat>>,
-    node: &Handle,
+    node: &ControlHandle,
 ) -> io::Result<()> {
-    link.set_patience(HASTE)?;
+    link.set_timeout(PAUSED_TIMEOUT)?;
     controller.save().map_err(io::Error::other)?;
     if controller.replace_store(None).is_none() {
         controller.mark_counters();
@@ -170,10 +173,10 @@ fn finish(
     // A folder's lock goes a moment after the link, as the process ends.
     let began = Instant::now();
     loop {
-        match keeping.reopen(seat) {
+        match store_location.reopen(seat) {
             Ok(store) => break drop(controller.replace_store(store)),
-            Err(cause) if began.elapsed() > HASTE => break node.fail(cause),
-            Err(_) => std::thread::sleep(HASTE / 100),
+            Err(cause) if began.elapsed() > PAUSED_TIMEOUT => break node.fail(cause),
+            Err(_) => std::thread::sleep(PAUSED_TIMEOUT / 100),
         }
     }
     controller.set_now(Clock.now());
@@ -183,7 +186,7 @@ fn finish(
 
 fn last_steps(
     controller: &mut Controller<Workers>,
-    link: &mut Link,
+    link: &mut UpgradeLink,
     seat: Option<&Arc<Seat>>,
 ) -> io::Result<()> {
     link.send(&rows(controller, seat, usize::MAX)?)?;
@@ -207,7 +210,7 @@ fn rows(
     Ok(Rows { rows, complete, draining: controller.directory().draining, tenure })
 }
 
-fn expect(link: &mut Link, step: &Step) -> io::Result<()> {
+fn expect(link: &mut UpgradeLink, step: &Step) -> io::Result<()> {
     if link.receive::<Step>()? == *step { Ok(()) } else { Err(out_of_turn()) }
 }
 

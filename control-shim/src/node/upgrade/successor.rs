@@ -13,8 +13,8 @@ use talkburst_dataplane::Clock;
 use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::worker::Workers;
 
-use super::link::Link;
-use super::{Hello, Keeping, Listener, PROTOCOL, Rows, Step};
+use super::link::UpgradeLink;
+use super::{Hello, Listener, PROTOCOL, Rows, Step, StoreLocation};
 use crate::cluster::{Leash, Seat, Tenure};
 use crate::config::Config;
 use crate::core::controller::Controller;
@@ -23,13 +23,13 @@ use crate::core::persist::{FORMAT, Key, Row};
 use crate::node::boot::Inherited;
 use crate::node::{Node, host};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const STEP_TIMEOUT: Duration = Duration::from_secs(30);
 /// How many changed rows may be left for the time in which commands wait.
-const NEARLY_THERE: usize = 100;
-const MOST_CATCH_UPS: usize = 20;
+const MAX_ROWS_LEFT: usize = 100;
+const MAX_CATCH_UPS: usize = 20;
 
 pub struct Successor {
-    link: Link,
+    link: UpgradeLink,
     hello: Hello,
     /// The predecessor's, as of its latest rows.
     tenure: Option<Tenure>,
@@ -43,8 +43,8 @@ impl Successor {
         config: &Config,
         seat: Option<&Seat>,
     ) -> io::Result<(Option<Self>, Inherited)> {
-        let mut link = Link::connect(control)?;
-        link.set_patience(PATIENCE)?;
+        let mut link = UpgradeLink::connect(control)?;
+        link.set_timeout(STEP_TIMEOUT)?;
         let hello: Hello = match link.receive() {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof && seat.is_some() => {
                 check_standby_can_go(config, seat)?;
@@ -54,8 +54,8 @@ impl Successor {
         };
         if (hello.protocol, hello.format) != (PROTOCOL, FORMAT) {
             return Err(io::Error::other("it is of a version that this one cannot follow"));
-        } else if hello.keeping != Keeping::of(config) {
-            let theirs = hello.keeping;
+        } else if hello.store_location != StoreLocation::of(config) {
+            let theirs = hello.store_location;
             return Err(io::Error::other(format!(
                 "`state` and `node` must be as it has them: {theirs:?}"
             )));
@@ -103,19 +103,19 @@ impl Successor {
         controller
             .inherit_homes(homes.ok_or_else(|| io::Error::other("its list of UEs is not sound"))?);
         self.fill(controller)?;
-        for _ in 0..MOST_CATCH_UPS {
-            if self.follow(controller, &Step::CatchUp)?.len() <= NEARLY_THERE {
+        for _ in 0..MAX_CATCH_UPS {
+            if self.follow(controller, &Step::CatchUp)?.len() <= MAX_ROWS_LEFT {
                 break;
             }
         }
         // While a fault in them can still leave the other process in charge.
         controller
             .try_declaring(config.commands())
-            .map_err(|refusal| io::Error::other(config.blame(refusal)))?;
+            .map_err(|refusal| io::Error::other(config.locate_refusal(refusal)))?;
 
         let mut unsaved = self.follow(controller, &Step::LetGo)?;
         let leash = seat.zip(self.tenure.take()).map(|(seat, tenure)| seat.inherit(tenure));
-        controller.replace_store(self.hello.keeping.reopen(seat).map_err(io::Error::other)?);
+        controller.replace_store(self.hello.store_location.reopen(seat).map_err(io::Error::other)?);
         controller.renew_leases().map_err(io::Error::other)?;
 
         unsaved.extend(self.follow(controller, &Step::Freeze)?);
@@ -180,7 +180,9 @@ fn end_old_standby(control: SocketAddr, process: Pid, config: &Config) -> io::Re
     };
     loop {
         match listen() {
-            Err(_) if began.elapsed() < PATIENCE => std::thread::sleep(Duration::from_millis(10)),
+            Err(_) if began.elapsed() < STEP_TIMEOUT => {
+                std::thread::sleep(Duration::from_millis(10))
+            }
             listening => return listening,
         }
     }

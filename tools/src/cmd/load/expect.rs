@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::Value;
 use talkburst_control::command::Command;
 use talkburst_control::config::Defaults;
-use talkburst_control::{Happening, Simulation};
+use talkburst_control::{EventKind, Simulation};
 use talkburst_dataplane::Time;
 
 use super::participants::Participants;
@@ -135,7 +135,7 @@ impl Expected {
     /// played, if any, which is then what caused them.
     fn note(&mut self, node: &Simulation, participants: &Participants, packet: Option<Duration>) {
         for notice in node.notices() {
-            if let Happening::Switch { ue, to, .. } = notice.happening
+            if let EventKind::Switch { ue, to, .. } = notice.happening
                 && let Some(ue) = participants.number(ue.as_str())
             {
                 let from = packet.unwrap_or(Duration::from_millis(notice.at_ms));

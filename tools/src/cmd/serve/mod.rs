@@ -14,7 +14,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2, SIGXFSZ};
 use signal_hook::flag;
 use signal_hook::iterator::Signals;
 use talkburst_control::config::DEFAULT_CONTROL;
-use talkburst_control::{Exit, Node, Remote};
+use talkburst_control::{Exit, Node, NodeHandle};
 
 use crate::process::logging;
 use crate::settings::Settings;
@@ -37,7 +37,7 @@ pub struct Args {
 
 /// Stops, reloads or upgrades the node when the process receives a signal.
 struct SignalHandler {
-    remote: Remote,
+    remote: NodeHandle,
     settings: Settings,
     address: SocketAddr,
     /// The binary's path when the process started. To upgrade, the operator installs a new binary

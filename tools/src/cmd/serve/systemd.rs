@@ -1,11 +1,11 @@
 //! Reports the node's status to systemd. These functions do nothing if systemd did not start it.
 
 use sd_notify::NotifyState;
-use talkburst_control::Remote;
+use talkburst_control::NodeHandle;
 
 /// Reports that the node is ready. From then on, a thread notifies the watchdog for as long as
 /// every thread of the node responds.
-pub fn notify_ready(node: Remote) {
+pub fn notify_ready(node: NodeHandle) {
     notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
     // The variable is read directly, because the library also checks `WATCHDOG_PID`, and a
     // successor is not the process that systemd set it for.

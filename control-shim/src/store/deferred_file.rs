@@ -12,7 +12,7 @@ use redb::{BackendError, StorageBackend};
 
 /// Copies are the same file.
 #[derive(Clone, Debug)]
-pub struct HeldBack(Arc<Shared>);
+pub struct DeferredFile(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
@@ -27,13 +27,13 @@ enum Step {
     Sync,
 }
 
-impl HeldBack {
+impl DeferredFile {
     pub fn new(file: File) -> Self {
         Self(Arc::new(Shared { file, held: Mutex::new(Some(Vec::new())) }))
     }
 
     /// Does what has waited, in order, and all else at once from then on.
-    pub fn let_through(&self) -> io::Result<()> {
+    pub fn apply_deferred(&self) -> io::Result<()> {
         let mut held = self.held();
         held.iter().flatten().try_for_each(|step| self.carry_out(step))?;
         *held = None;
@@ -61,7 +61,7 @@ impl HeldBack {
     }
 }
 
-impl StorageBackend for HeldBack {
+impl StorageBackend for DeferredFile {
     fn len(&self) -> Result<u64, BackendError> {
         let grow = |length: u64, step: &Step| match *step {
             Step::Write(offset, ref bytes) => length.max(offset + bytes.len() as u64),
