@@ -10,7 +10,7 @@ use serde_json::{Map, Value, json};
 use strum::VariantNames;
 use utoipa::OpenApi;
 
-use crate::cluster::Errand;
+use crate::cluster::ForwardedRequest;
 use crate::core::api::command::{Command, without_nulls};
 use crate::core::persist::{Key, Row};
 
@@ -96,7 +96,7 @@ proptest! {
     fn a_command_survives_each_encoding(seed: u64) {
         let batch = one_of_each_op(seed);
         prop_assert_eq!(&Command::parse_batch(json!(batch).to_string().as_bytes())?, &batch, "in a request");
-        prop_assert_eq!(&Errand::round_trip(batch.clone())?, &batch, "to another node");
+        prop_assert_eq!(&ForwardedRequest::round_trip(batch.clone())?, &batch, "to another node");
         let row = Row::new(Key::Declared, Some(&batch)).read::<Vec<Command>>();
         prop_assert_eq!(row, Ok(Some(batch.clone())), "in a row");
         for command in batch {

@@ -9,7 +9,7 @@ use strum::VariantArray;
 use talkburst_dataplane::{Clock, Time};
 
 use super::layout::{NodeKey, SharedKey, script};
-use super::{Seat, Version};
+use super::{ClusterMember, Version};
 
 /// For a connection, and for the answer to a small request.
 pub const REDIS_TIMEOUT: Duration = Duration::from_millis(500);
@@ -23,7 +23,7 @@ static SCRIPT: LazyLock<Script> = LazyLock::new(|| script(include_str!("scripts.
 /// What the script says, beside the version that Redis has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString)]
 #[strum(serialize_all = "snake_case")]
-pub enum Word {
+pub enum ScriptStatus {
     Ok,
     /// Another has the lease.
     Held,
@@ -45,10 +45,10 @@ pub struct Connection(Option<redis::Connection>);
 impl Connection {
     pub fn with<T>(
         &mut self,
-        seat: &Seat,
+        member: &ClusterMember,
         work: impl FnOnce(&mut redis::Connection) -> RedisResult<T>,
     ) -> RedisResult<T> {
-        let mut connection = self.0.take().map_or_else(|| connect(seat), Ok)?;
+        let mut connection = self.0.take().map_or_else(|| connect(member), Ok)?;
         let outcome = work(&mut connection)?;
         self.0 = Some(connection);
         Ok(outcome)
@@ -60,46 +60,51 @@ impl Connection {
     }
 
     /// The same for one that is not to wait for a Redis that is known to be away.
-    pub fn promptly<T>(
+    pub fn unless_unreachable<T>(
         &mut self,
-        seat: &Seat,
+        member: &ClusterMember,
         work: impl Fn(&mut redis::Connection) -> RedisResult<T>,
     ) -> Result<T, String> {
-        seat.fault().map_or(Ok(()), Err)?;
-        self.with_retry(|own| own.with(seat, &work)).map_err(|error| seat.blame(&error))
+        member.fault().map_or(Ok(()), Err)?;
+        self.with_retry(|own| own.with(member, &work)).map_err(|error| member.blame(&error))
     }
 
     /// Takes one step of the script.
-    pub fn step(&mut self, seat: &Seat, step: &str, args: &[&str]) -> RedisResult<(Word, Version)> {
-        let (mut call, tenure) = (SCRIPT.prepare_invoke(), seat.tenure());
-        call.key(Vec::from_iter(NodeKey::VARIANTS.iter().map(|&key| seat.key(key))));
+    pub fn step(
+        &mut self,
+        member: &ClusterMember,
+        step: &str,
+        args: &[&str],
+    ) -> RedisResult<(ScriptStatus, Version)> {
+        let (mut call, lease_state) = (SCRIPT.prepare_invoke(), member.lease_state());
+        call.key(Vec::from_iter(NodeKey::VARIANTS.iter().map(|&key| member.key(key))));
         call.key(SharedKey::all())
             .arg(step)
-            .arg(seat.name.as_str())
-            .arg(&tenure.token)
-            .arg(tenure.version.0)
-            .arg(tenure.version.1);
+            .arg(member.name.as_str())
+            .arg(&lease_state.token)
+            .arg(lease_state.version.0)
+            .arg(lease_state.version.1);
         let sent_at = (Clock.now() - Time::ZERO).as_micros() as u64;
-        call.arg(seat.url.lease.as_millis() as u64).arg(sent_at).arg(args);
+        call.arg(member.url.lease.as_millis() as u64).arg(sent_at).arg(args);
         let bytes: usize = args.iter().map(|arg| arg.len()).sum();
-        self.with(seat, |connection| {
+        self.with(member, |connection| {
             connection.set_read_timeout(Some(
                 REDIS_TIMEOUT + Duration::from_secs_f64(bytes as f64 / BYTES_A_SECOND),
             ))?;
-            let (word, epoch, count): (String, _, _) = call.invoke(connection)?;
-            let word = word.parse().map_err(|_| {
+            let (status, epoch, count): (String, _, _) = call.invoke(connection)?;
+            let status = status.parse().map_err(|_| {
                 RedisError::from((ErrorKind::Parse, "the script's answer is unknown"))
             })?;
-            Ok((word, Version(epoch, count)))
+            Ok((status, Version(epoch, count)))
         })
     }
 }
 
-fn connect(seat: &Seat) -> RedisResult<redis::Connection> {
-    let url = &seat.url;
-    let Some(service) = &url.service else { return open(seat, url.of_server(&url.hosts()[0])) };
+fn connect(member: &ClusterMember) -> RedisResult<redis::Connection> {
+    let url = &member.url;
+    let Some(service) = &url.service else { return open(member, url.of_server(&url.hosts()[0])) };
     let through = |index: usize| {
-        let mut sentinel = open(seat, url.of_sentinel(&url.hosts()[index]))?;
+        let mut sentinel = open(member, url.of_sentinel(&url.hosts()[index]))?;
         let master = redis::cmd("SENTINEL")
             .arg("get-master-addr-by-name")
             .arg(service)
@@ -108,7 +113,7 @@ fn connect(seat: &Seat) -> RedisResult<redis::Connection> {
             return Err((ErrorKind::Client, "the sentinel does not know the service").into());
         };
         let mut connection = open(
-            seat,
+            member,
             url.of_server(&if host.contains(':') {
                 format!("[{host}]:{port}")
             } else {
@@ -118,7 +123,7 @@ fn connect(seat: &Seat) -> RedisResult<redis::Connection> {
         // A sentinel that is cut off names the master before.
         match redis::cmd("ROLE").query(&mut connection)? {
             redis::Role::Primary { .. } => {
-                seat.sentinel.store(index, Relaxed);
+                member.sentinel.store(index, Relaxed);
                 Ok(connection)
             }
             _ => Err(RedisError::from((
@@ -128,13 +133,13 @@ fn connect(seat: &Seat) -> RedisResult<redis::Connection> {
         }
     };
     // One that is silent takes as long to give up on as a lease lasts.
-    let (first, count) = (seat.sentinel.load(Relaxed), url.hosts().len());
+    let (first, count) = (member.sentinel.load(Relaxed), url.hosts().len());
     (1..count)
         .fold(through(first), |found, step| found.or_else(|_| through((first + step) % count)))
 }
 
-fn open(seat: &Seat, url: String) -> RedisResult<redis::Connection> {
-    let client = match &seat.authorities {
+fn open(member: &ClusterMember, url: String) -> RedisResult<redis::Connection> {
+    let client = match &member.authorities {
         Some(pem) => Client::build_with_tls(
             url,
             TlsCertificates { client_tls: None, root_cert: Some(pem.clone()) },

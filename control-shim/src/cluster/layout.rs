@@ -27,9 +27,11 @@ pub enum NodeKey {
     /// A sorted set of the standbys, by when each last tried for the lease.
     Standbys,
     /// A list of other nodes' requests whose senders wait for an answer.
-    Errands,
+    #[strum(serialize = "errands")]
+    Requests,
     /// A list of those that nobody waits for.
-    Orders,
+    #[strum(serialize = "orders")]
+    Commands,
 }
 
 /// A key that all nodes share.

@@ -3,15 +3,15 @@
 //! Redis has the node's rows in a hash, each write for a while in a stream, and the lease. The
 //! [`active`] renews the lease and is the only writer; a [`standby`] follows the stream, and takes charge
 //! when the lease lapses. `scripts.lua` has every rule that they must agree on. An active also follows
-//! the [`roster`] of nodes with other names, and does their [`errands`].
+//! the [`roster`] of nodes with other names, and does their [`forwarding`].
 
 mod active;
 mod connection;
-mod errands;
+mod forwarding;
 mod layout;
+mod preflight;
 mod roster;
 mod standby;
-mod trial;
 
 use std::fmt;
 use std::io;
@@ -22,8 +22,8 @@ use serde::{Deserialize, Serialize};
 
 pub use active::Writer;
 #[cfg(test)]
-pub use errands::Errand;
-pub use errands::Task;
+pub use forwarding::ForwardedRequest;
+pub use forwarding::Task;
 pub use roster::{NodeView, RedisRoster};
 
 use crate::config::{Config, RedisUrl};
@@ -33,15 +33,15 @@ use crate::runtime::{ControlHandle, NodeError, RedisWait, StopOnDrop};
 use connection::Connection;
 use layout::NodeKey;
 
-type Fault = Box<dyn std::error::Error>;
-pub type Leash = std::sync::mpsc::Sender<()>;
+type ClusterError = Box<dyn std::error::Error>;
+pub type LeaseGuard = std::sync::mpsc::Sender<()>;
 
 /// The epoch, and the count of writes in it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Version(u64, u64);
 
 /// This process's place among those of its name.
-pub struct Seat {
+pub struct ClusterMember {
     url: RedisUrl,
     pub name: Id,
     authorities: Option<Vec<u8>>,
@@ -52,13 +52,13 @@ pub struct Seat {
     lease_connection: Mutex<Connection>,
     /// The sentinel that answered last, which is asked first.
     sentinel: AtomicUsize,
-    tenure: Mutex<Tenure>,
+    lease_state: Mutex<LeaseState>,
     pub redis_wait: RedisWait,
 }
 
 /// An upgrade hands it on.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Tenure {
+pub struct LeaseState {
     /// What the lease holds while it is this process's.
     token: String,
     /// That of the rows in its tables.
@@ -67,7 +67,7 @@ pub struct Tenure {
     fault: Option<String>,
 }
 
-impl Seat {
+impl ClusterMember {
     /// `None` for a node that is in no cluster. Fails for what trying again cannot mend.
     pub fn new(config: &Config) -> Result<Option<Arc<Self>>, NodeError> {
         let refuse = |cause: &str| Err(NodeError::Host(cause.to_owned()));
@@ -94,41 +94,41 @@ impl Seat {
             std::fs::read(path)
                 .map_err(|error| NodeError::Host(format!("cannot read Redis's `ca`: {error}")))
         };
-        let tenure = Tenure {
+        let lease_state = LeaseState {
             token: format!("{:032x}", fastrand::u128(..)),
             version: Version::default(),
             fault: None,
         };
-        let seat = Self {
+        let member = Self {
             authorities: url.ca.as_ref().map(read).transpose()?,
             url,
             name,
             idle: Mutex::default(),
             lease_connection: Mutex::default(),
             sentinel: AtomicUsize::new(0),
-            tenure: tenure.into(),
+            lease_state: lease_state.into(),
             redis_wait: RedisWait::default(),
         };
         let ping = |connection: &mut redis::Connection| redis::cmd("PING").exec(connection);
-        match seat.about_lease(|connection| connection.with(&seat, ping)) {
-            Err(error) if is_lasting(&error) => refuse(&seat.blame(&error)),
-            _ => Ok(Some(seat.into())),
+        match member.about_lease(|connection| connection.with(&member, ping)) {
+            Err(error) if is_lasting(&error) => refuse(&member.blame(&error)),
+            _ => Ok(Some(member.into())),
         }
     }
 
-    pub fn tenure(&self) -> Tenure {
-        self.change(|tenure| tenure.clone())
+    pub fn lease_state(&self) -> LeaseState {
+        self.change(|lease_state| lease_state.clone())
     }
 
     /// The lease is renewed for as long as the result is kept.
-    pub fn inherit(self: &Arc<Self>, tenure: Tenure) -> Leash {
-        self.change(|own| *own = tenure);
+    pub fn inherit(self: &Arc<Self>, lease_state: LeaseState) -> LeaseGuard {
+        self.change(|own| *own = lease_state);
         active::bridge(self.clone())
     }
 
     /// Why the latest renewal of the lease has failed.
     pub fn fault(&self) -> Option<String> {
-        self.change(|tenure| tenure.fault.clone())
+        self.change(|lease_state| lease_state.fault.clone())
     }
 
     /// A standby may hold the last copy of the rows, unless an active process vouches for those in Redis.
@@ -152,11 +152,12 @@ impl Seat {
             return Ok(());
         }
         std::thread::scope(|scope| {
-            let duties = [("roster", roster::follow as fn(_, _, _)), ("errands", errands::serve)];
+            let duties =
+                [("roster", roster::follow as fn(_, _, _)), ("errands", forwarding::serve)];
             for (name, duty) in duties {
-                let (seat, runtime, guard) = (&*self, &runtime, StopOnDrop(node.clone()));
+                let (member, runtime, guard) = (&*self, &runtime, StopOnDrop(node.clone()));
                 let thread = std::thread::Builder::new().name(name.to_owned());
-                thread.spawn_scoped(scope, move || (duty(seat, node, runtime), drop(guard)))?;
+                thread.spawn_scoped(scope, move || (duty(member, node, runtime), drop(guard)))?;
             }
             active::hold(&self, node);
             Ok(())
@@ -174,18 +175,18 @@ impl Seat {
         &self,
         work: impl Fn(&mut redis::Connection) -> redis::RedisResult<T>,
     ) -> Result<T, Refusal> {
-        const MOST_IDLE: usize = 16;
+        const MAX_IDLE_CONNECTIONS: usize = 16;
         let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
         let mut connection = idle().pop().unwrap_or_default();
-        let done = connection.promptly(self, work);
+        let done = connection.unless_unreachable(self, work);
         let mut idle = idle();
         idle.push(connection);
-        idle.truncate(MOST_IDLE);
+        idle.truncate(MAX_IDLE_CONNECTIONS);
         done.map_err(|cause| Refusal::new(Code::Unavailable, cause))
     }
 
-    fn change<T>(&self, change: impl FnOnce(&mut Tenure) -> T) -> T {
-        change(&mut self.tenure.lock().unwrap_or_else(PoisonError::into_inner))
+    fn change<T>(&self, change: impl FnOnce(&mut LeaseState) -> T) -> T {
+        change(&mut self.lease_state.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
     fn key(&self, key: NodeKey) -> String {
@@ -197,7 +198,7 @@ impl Seat {
     }
 }
 
-impl fmt::Debug for Seat {
+impl fmt::Debug for ClusterMember {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Seat").field("name", &self.name).finish_non_exhaustive()
     }

@@ -11,9 +11,9 @@ use tokio::runtime::Runtime;
 use utoipa::ToSchema;
 
 use super::connection::{Connection, POLL_INTERVAL};
-use super::errands::{Errand, Task};
+use super::forwarding::{ForwardedRequest, Task};
 use super::layout::{SharedKey, script};
-use super::{Fault, Seat};
+use super::{ClusterError, ClusterMember};
 use crate::core::api::command::{Command, Id};
 use crate::core::api::{Code, Name, Refusal};
 use crate::core::directory::Directory;
@@ -28,7 +28,7 @@ const SUMMARY_INTERVAL: Duration = Duration::from_secs(1);
 static SCRIPT: LazyLock<Script> = LazyLock::new(|| script(include_str!("roster.lua")));
 
 pub struct RedisRoster {
-    seat: Arc<Seat>,
+    member: Arc<ClusterMember>,
     connection: Connection,
 }
 
@@ -59,7 +59,7 @@ struct Summary {
 }
 
 struct Follower<'a> {
-    seat: &'a Seat,
+    member: &'a ClusterMember,
     node: &'a ControlHandle,
     runtime: &'a Runtime,
     connection: Connection,
@@ -70,18 +70,18 @@ struct Follower<'a> {
     next_summary: Instant,
 }
 
-type News = Vec<(String, HashMap<String, String>)>;
+type GroupChanges = Vec<(String, HashMap<String, String>)>;
 
 impl RedisRoster {
-    pub fn new(seat: Arc<Seat>) -> Self {
-        Self { seat, connection: Connection::default() }
+    pub fn new(member: Arc<ClusterMember>) -> Self {
+        Self { member, connection: Connection::default() }
     }
 
     fn ask<T>(
         &mut self,
         work: impl Fn(&mut redis::Connection) -> RedisResult<T>,
     ) -> Result<T, String> {
-        self.seat.redis_wait.during(|| self.connection.promptly(&self.seat, work))
+        self.member.redis_wait.during(|| self.connection.unless_unreachable(&self.member, work))
     }
 }
 
@@ -108,12 +108,13 @@ impl Roster for RedisRoster {
     }
 
     fn pass_on(&mut self, node: &Id, command: Command) -> Result<(), String> {
-        let errand = Errand::new(&self.seat.name, Task::Batch([command].into()), None);
-        self.ask(|connection| errand.leave(node, connection))
+        let forwarded =
+            ForwardedRequest::new(&self.member.name, Task::Batch([command].into()), None);
+        self.ask(|connection| forwarded.leave(node, connection))
     }
 }
 
-impl Seat {
+impl ClusterMember {
     /// Blocks.
     pub fn survey(&self) -> Result<Vec<NodeView>, Refusal> {
         let mut nodes: Vec<(String, bool, u32, String)> =
@@ -128,8 +129,9 @@ impl Seat {
 
     /// Deletes all that a node has, unless a process is in charge of it. Blocks.
     pub fn forget(&self, node: &Id) -> Result<(), Refusal> {
-        let word: String = self.borrow(|connection| invoke(connection, "forget", node.as_str()))?;
-        match word.as_str() {
+        let status: String =
+            self.borrow(|connection| invoke(connection, "forget", node.as_str()))?;
+        match status.as_str() {
             "ok" => Ok(()),
             "held" => Err(Refusal::new(
                 Code::Conflict,
@@ -141,10 +143,10 @@ impl Seat {
 }
 
 /// Keeps the trunks true to the roster until the node stops.
-pub fn follow(seat: &Seat, node: &ControlHandle, runtime: &Runtime) {
+pub fn follow(member: &ClusterMember, node: &ControlHandle, runtime: &Runtime) {
     let (connection, next_summary) = (Connection::default(), Instant::now());
     let mut follower =
-        Follower { seat, node, runtime, connection, cursor: None, sweep: None, next_summary };
+        Follower { member, node, runtime, connection, cursor: None, sweep: None, next_summary };
     while !node.has_stopped() {
         // The holder of the lease has logged why.
         if follower.turn().is_err() {
@@ -155,8 +157,8 @@ pub fn follow(seat: &Seat, node: &ControlHandle, runtime: &Runtime) {
 }
 
 impl Follower<'_> {
-    fn turn(&mut self) -> Result<(), Fault> {
-        let (mut groups, own) = (BTreeSet::new(), self.seat.name.as_str());
+    fn turn(&mut self) -> Result<(), ClusterError> {
+        let (mut groups, own) = (BTreeSet::new(), self.member.name.as_str());
         for (_, fields) in self
             .read()?
             .iter()
@@ -183,13 +185,13 @@ impl Follower<'_> {
         drop(serving);
         if let Some(summary) = summary {
             self.next_summary = Instant::now() + SUMMARY_INTERVAL;
-            self.connection.step(self.seat, "describe", &[&serde_json::to_string(&summary)?])?;
+            self.connection.step(self.member, "describe", &[&serde_json::to_string(&summary)?])?;
         }
         Ok(())
     }
 
     /// What is new. If the entry that it read last is gone, it may have missed some.
-    fn read(&mut self) -> RedisResult<News> {
+    fn read(&mut self) -> RedisResult<GroupChanges> {
         let (mut request, stream) = (redis::pipe(), &*SharedKey::News.name());
         match (&self.cursor, self.sweep) {
             (None, _) => request.cmd("XREVRANGE").arg(&[stream, "+", "-", "COUNT", "1"]),
@@ -201,15 +203,15 @@ impl Follower<'_> {
                 request.cmd("XRANGE").arg(&[stream, cursor, "+", "COUNT"]).arg(PAGE)
             }
         };
-        let (mut news,): (News,) =
-            self.connection.with(self.seat, |connection| request.query(connection))?;
-        let before = std::mem::replace(&mut self.cursor, news.last().map(|(id, _)| id.clone()));
-        if news.is_empty() {
+        let (mut changes,): (GroupChanges,) =
+            self.connection.with(self.member, |connection| request.query(connection))?;
+        let before = std::mem::replace(&mut self.cursor, changes.last().map(|(id, _)| id.clone()));
+        if changes.is_empty() {
             return Err((redis::ErrorKind::Client, "no node has come yet").into());
-        } else if Some(news.remove(0).0) != before {
+        } else if Some(changes.remove(0).0) != before {
             self.sweep = Some(0);
         }
-        Ok(news)
+        Ok(changes)
     }
 }
 

@@ -16,11 +16,11 @@ local function now_ms()
   return now[1] * 1000 + math.floor(now[2] / 1000)
 end
 
-local function hold(as_epoch)
+local function set_lease(as_epoch)
   redis.call('SET', own.lease, string.format('%d %s', as_epoch, token), 'PX', lease_ms)
 end
 
-local function tell(...)
+local function announce_change(...)
   redis.call('XADD', shared.news, 'MAXLEN', '~', 100000, '*', 'node', name, ...)
 end
 
@@ -48,7 +48,7 @@ end
 -- A write may land and yet be taken back, if its writer never hears of that. Other nodes cannot take back
 -- what they do about a visit, or about a group that may have one. So they see such a row as it was, until
 -- the writer shows that it knows of the write.
-local function keep_former(written)
+local function save_previous_values(written)
   for _, row in ipairs(written) do
     local kind = table_of(row)
     if kind == tables.group or kind == tables.visit then
@@ -62,13 +62,13 @@ end
 
 local function confirm()
   for _, row in ipairs(redis.call('HKEYS', own.former)) do
-    tell('group', row:match('/(.*)'))
+    announce_change('group', row:match('/(.*)'))
   end
   redis.call('DEL', own.former)
 end
 
 -- Other nodes may have lost theirs too, and get this long to notice.
-local function lack()
+local function mark_rows_lost()
   redis.call('DEL', own.whole)
   redis.call('SET', shared.refilling, 1, 'PX', 1000)
 end
@@ -89,8 +89,8 @@ local function publish(after, new_epoch, new_count, json)
   redis.call('XADD', own.changes, '*', 'after', after, 'version', string.format('%d-%d', epoch, count), 'rows', json)
 end
 
-local function answer(word)
-  return { word, epoch, count }
+local function answer(status)
+  return { status, epoch, count }
 end
 
 if step == 'seek' then
@@ -109,10 +109,10 @@ if step == 'seek' then
   -- First epochs count down with time. So a history that is begun on an emptied Redis is never
   -- mistaken for the one before, and gives way to it.
   local next_epoch = own_epoch > 0 and own_epoch + 1 or 2 ^ 43 - now_ms()
-  hold(next_epoch)
+  set_lease(next_epoch)
   redis.call('ZREM', own.standbys, token)
   if epoch ~= own_epoch or count ~= own_count then
-    lack()
+    mark_rows_lost()
     return answer('lacking')
   end
   publish(string.format('%d-%d', epoch, count), next_epoch, 0, '[]')
@@ -126,7 +126,7 @@ elseif step == 'release' then
   redis.call('DEL', own.lease, own.whole)
   return answer('ok')
 end
-hold(own_epoch)
+set_lease(own_epoch)
 if redis.call('HSETNX', shared.nodes, name, '{}') == 1 then
   redis.call('SREM', shared.gone, name)
 end
@@ -162,14 +162,14 @@ elseif step == 'replace' then
   publish('none', own_epoch, own_count + 1, '[]')
 elseif epoch < own_epoch or count < own_count then
   -- Redis has lost writes, in a failover or a restart.
-  lack()
+  mark_rows_lost()
   return answer('lacking')
 elseif step == 'write' then
   local written = cjson.decode(first)
   if is_taken(written) then
     return answer('taken')
   end
-  keep_former(written)
+  save_previous_values(written)
   put(own.rows, written)
   publish(string.format('%d-%d', epoch, count), epoch, count + 1, first)
 else
@@ -179,7 +179,7 @@ else
   end
   -- While this key lasts, other nodes believe that a row that is missing has been deleted.
   if not redis.call('SET', own.whole, 1, 'PX', lease_ms, 'GET') then
-    tell()
+    announce_change()
   end
 end
 return answer('ok')

@@ -9,22 +9,22 @@ use redis::RedisResult;
 use talkburst_dataplane::Clock;
 use tokio::runtime::Runtime;
 
-use super::connection::{Connection, Word};
+use super::connection::{Connection, ScriptStatus};
 use super::layout::NodeKey;
-use super::{Fault, Seat, Version, Writer};
+use super::{ClusterError, ClusterMember, Version, Writer};
 use crate::core::persist::{Key, Row};
 use crate::runtime::ControlHandle;
 
 const POLL: Duration = Duration::from_millis(20);
 /// After Redis has been away, or its clock has jumped, every lease has lapsed. The active gets this
 /// long to renew its own.
-const PRECEDENCE: Duration = Duration::from_millis(1500);
+const RENEWAL_GRACE: Duration = Duration::from_millis(1500);
 /// More than two hosts' clocks drift apart between two turns.
 const CLOCK_SLACK: Duration = Duration::from_millis(50);
 const PAGE: usize = 1000;
 
 struct Standby<'a> {
-    seat: &'a Arc<Seat>,
+    member: &'a Arc<ClusterMember>,
     node: &'a ControlHandle,
     runtime: &'a Runtime,
     connection: Connection,
@@ -33,7 +33,7 @@ struct Standby<'a> {
     /// Whether the active has gone on from another version than this process has.
     has_diverged: bool,
     /// Since when Redis has answered without fail.
-    in_touch: Option<Instant>,
+    reachable_since: Option<Instant>,
     /// When Redis was last asked the time, and what it said.
     redis_clock: Option<(Instant, Duration)>,
 }
@@ -46,15 +46,15 @@ struct Entry {
 }
 
 /// True once this process has taken charge, and false if it stops first.
-pub fn follow(seat: &Arc<Seat>, node: &ControlHandle, runtime: &Runtime) -> bool {
+pub fn follow(member: &Arc<ClusterMember>, node: &ControlHandle, runtime: &Runtime) -> bool {
     let mut standby = Standby {
-        seat,
+        member,
         node,
         runtime,
         connection: Connection::default(),
         cursor: None,
         has_diverged: false,
-        in_touch: None,
+        reachable_since: None,
         redis_clock: None,
     };
     while !node.has_stopped() {
@@ -63,8 +63,8 @@ pub fn follow(seat: &Arc<Seat>, node: &ControlHandle, runtime: &Runtime) -> bool
             Ok(false) => {}
             Err(_) if node.has_stopped() => {}
             Err(cause) => {
-                tracing::warn!("{}", seat.blame(&cause));
-                standby.in_touch = None;
+                tracing::warn!("{}", member.blame(&cause));
+                standby.reachable_since = None;
                 sleep(10 * POLL);
             }
         }
@@ -73,7 +73,7 @@ pub fn follow(seat: &Arc<Seat>, node: &ControlHandle, runtime: &Runtime) -> bool
 }
 
 impl Standby<'_> {
-    fn turn(&mut self) -> Result<bool, Fault> {
+    fn turn(&mut self) -> Result<bool, ClusterError> {
         if self.cursor.is_none() {
             self.load()?;
         }
@@ -82,29 +82,29 @@ impl Standby<'_> {
         // A version's rows are all there or none, so after any failure they are loaded afresh.
         let cursor = self.cursor.take();
         for Entry { after, version, rows } in entries {
-            if after != self.seat.tenure().version.to_string() {
+            if after != self.member.lease_state().version.to_string() {
                 self.has_diverged = true;
                 return Ok(false);
             }
             self.forget();
             self.runtime
                 .block_on(self.node.ask(move |controller| Ok(controller.adopt(&rows))))??;
-            self.seat.change(|tenure| tenure.version = version);
+            self.member.change(|lease_state| lease_state.version = version);
         }
         self.cursor = cursor;
         let latest_ms =
-            (self.watch_redis_clock()? + self.seat.url.lease / 2).as_millis().to_string();
-        if self.in_touch.get_or_insert_with(Instant::now).elapsed() >= PRECEDENCE {
+            (self.watch_redis_clock()? + self.member.url.lease / 2).as_millis().to_string();
+        if self.reachable_since.get_or_insert_with(Instant::now).elapsed() >= RENEWAL_GRACE {
             match self
-                .seat
-                .about_lease(|connection| connection.step(self.seat, "seek", &[&latest_ms]))?
+                .member
+                .about_lease(|connection| connection.step(self.member, "seek", &[&latest_ms]))?
             {
-                (Word::Ok, version) => return self.take_charge(version),
-                (Word::Lacking, _) => {
-                    return self.take_charge(Version(self.seat.tenure().version.0 + 1, 0));
+                (ScriptStatus::Ok, version) => return self.take_charge(version),
+                (ScriptStatus::Lacking, _) => {
+                    return self.take_charge(Version(self.member.lease_state().version.0 + 1, 0));
                 }
                 // What it lacks has left the stream, unless it has only just been written.
-                (Word::Behind, _) if is_idle && self.peek()? == 0 => self.cursor = None,
+                (ScriptStatus::Behind, _) if is_idle && self.peek()? == 0 => self.cursor = None,
                 _ => {}
             }
         }
@@ -119,42 +119,43 @@ impl Standby<'_> {
     fn watch_redis_clock(&mut self) -> RedisResult<Duration> {
         let asked = Instant::now();
         let (seconds, micros): (u64, u64) =
-            self.connection.with(self.seat, |connection| redis::cmd("TIME").query(connection))?;
+            self.connection.with(self.member, |connection| redis::cmd("TIME").query(connection))?;
         let time = Duration::from_secs(seconds) + Duration::from_micros(micros);
         let before = self.redis_clock.replace((asked, time));
         if before.is_some_and(|(then, was)| time > was + then.elapsed() + CLOCK_SLACK) {
-            self.in_touch = None;
+            self.reachable_since = None;
         }
         Ok(time)
     }
 
     /// Reads the hash while it changes, and then the writes since, which make it one version again.
-    fn load(&mut self) -> Result<(), Fault> {
-        let (seat, mut latest) = (self.seat, BTreeMap::new());
+    fn load(&mut self) -> Result<(), ClusterError> {
+        let (member, mut latest) = (self.member, BTreeMap::new());
         let mut start = redis::pipe();
-        start.atomic().cmd("HMGET").arg(seat.key(NodeKey::Version)).arg(&["epoch", "count"]);
-        start.cmd("XREVRANGE").arg(seat.key(NodeKey::Changes)).arg(&["+", "-", "COUNT", "1"]);
+        start.atomic().cmd("HMGET").arg(member.key(NodeKey::Version)).arg(&["epoch", "count"]);
+        start.cmd("XREVRANGE").arg(member.key(NodeKey::Changes)).arg(&["+", "-", "COUNT", "1"]);
         let ((epoch, count), last): ((Option<u64>, Option<u64>), Vec<RawEntry>) =
-            self.connection.with(seat, |connection| start.query(connection))?;
+            self.connection.with(member, |connection| start.query(connection))?;
         let mut version = Version(epoch.unwrap_or(0), count.unwrap_or(0));
         self.cursor = Some(last.into_iter().next().map_or("0".to_owned(), |(id, _)| id));
         // Redis has lost writes that this process has, or has nothing new.
-        let own = seat.tenure().version;
+        let own = member.lease_state().version;
         if version.0 < own.0 || own != Version::default() && version <= own && !self.has_diverged {
             return Ok(());
         }
-        let mut loaded = || -> Result<(), Fault> {
+        let mut loaded = || -> Result<(), ClusterError> {
             let mut next = 0;
             loop {
                 let scan = redis::cmd("HSCAN")
-                    .arg(seat.key(NodeKey::Rows))
+                    .arg(member.key(NodeKey::Rows))
                     .arg(next)
                     .arg("COUNT")
                     .arg(PAGE)
                     .clone();
                 let page: Vec<(String, String)>;
-                (next, page) =
-                    self.connection.with(seat, |connection| scan.query::<(u64, _)>(connection))?;
+                (next, page) = self
+                    .connection
+                    .with(member, |connection| scan.query::<(u64, _)>(connection))?;
                 for (key, value) in page {
                     let Row(key, value) = Row::parse(&key, Some(value))?;
                     latest.extend((!matches!(key, Key::Roster(_))).then_some((key, value)));
@@ -184,7 +185,7 @@ impl Standby<'_> {
             Ok(controller.forget_all().and_then(|()| controller.adopt_all(latest)))
         });
         self.runtime.block_on(adopted)??;
-        seat.change(|tenure| tenure.version = version);
+        member.change(|lease_state| lease_state.version = version);
         (self.cursor, self.has_diverged) = (cursor, false);
         tracing::info!("this standby has the rows of version {version}");
         Ok(())
@@ -192,10 +193,10 @@ impl Standby<'_> {
 
     /// Has the tables count as no version, so that they are neither kept nor taken charge of.
     fn forget(&self) {
-        self.seat.change(|tenure| tenure.version = Version::default());
+        self.member.change(|lease_state| lease_state.version = Version::default());
     }
 
-    fn read(&mut self) -> Result<Vec<Entry>, Fault> {
+    fn read(&mut self) -> Result<Vec<Entry>, ClusterError> {
         let raw = self.range()?;
         self.cursor = raw.last().map(|(id, _)| id.clone()).or(self.cursor.take());
         raw.iter()
@@ -210,19 +211,19 @@ impl Standby<'_> {
     fn range(&mut self) -> RedisResult<Vec<RawEntry>> {
         let after = format!("({}", self.cursor.as_deref().unwrap_or("0"));
         let range = redis::cmd("XRANGE")
-            .arg(self.seat.key(NodeKey::Changes))
+            .arg(self.member.key(NodeKey::Changes))
             .arg(after)
             .arg("+")
             .arg("COUNT")
             .arg(PAGE)
             .clone();
-        self.connection.with(self.seat, |connection| range.query(connection))
+        self.connection.with(self.member, |connection| range.query(connection))
     }
 
     /// The lease is renewed meanwhile, so this does not wait for the control thread.
-    fn take_charge(&self, version: Version) -> Result<bool, Fault> {
-        self.seat.change(|tenure| tenure.version = version);
-        let (writer, node) = (Writer::new(self.seat.clone()), self.node.clone());
+    fn take_charge(&self, version: Version) -> Result<bool, ClusterError> {
+        self.member.change(|lease_state| lease_state.version = version);
+        let (writer, node) = (Writer::new(self.member.clone()), self.node.clone());
         self.node.post(move |controller| {
             controller.set_now(Clock.now());
             controller.replace_store(Some(Box::new(writer)));
@@ -240,12 +241,12 @@ impl Standby<'_> {
 
 type RawEntry = (String, HashMap<String, String>);
 
-fn entry(fields: &HashMap<String, String>) -> Option<Result<Entry, Fault>> {
+fn entry(fields: &HashMap<String, String>) -> Option<Result<Entry, ClusterError>> {
     let (epoch, count) = fields.get("version")?.split_once('-')?;
     let (after, version) =
         (fields.get("after")?.clone(), Version(epoch.parse().ok()?, count.parse().ok()?));
     let rows: Vec<(String, Option<String>)> = serde_json::from_str(fields.get("rows")?).ok()?;
     let rows =
         rows.into_iter().map(|(key, value)| Row::parse(&key, value)).collect::<Result<_, _>>();
-    Some(rows.map(|rows| Entry { after, version, rows }).map_err(Fault::from))
+    Some(rows.map(|rows| Entry { after, version, rows }).map_err(ClusterError::from))
 }

@@ -11,14 +11,14 @@ use utoipa::ToSchema;
 
 use super::errors::ErrorBody;
 use super::guard::Caller;
-use crate::cluster::{NodeView, Seat, Task};
+use crate::cluster::{ClusterMember, NodeView, Task};
 use crate::core::api::command::Id;
 use crate::core::api::{Code, Refusal};
 use crate::runtime::ControlHandle;
 
 /// The way to the other nodes, if this one is in a cluster.
 #[derive(Clone)]
-pub struct ClusterAccess(pub Option<Arc<Seat>>);
+pub struct ClusterAccess(pub Option<Arc<ClusterMember>>);
 
 #[derive(Serialize, ToSchema)]
 pub struct ClusterView {
@@ -34,8 +34,10 @@ pub struct ClusterView {
     (status = 503, description = "Redis is away", body = ErrorBody),
 ))]
 pub async fn cluster(nodes: Extension<ClusterAccess>) -> Result<Json<ClusterView>, Refusal> {
-    let survey = |seat: &Seat| Ok(ClusterView { node: seat.name.clone(), nodes: seat.survey()? });
-    nodes.with_seat(survey).await.map(Json)
+    let survey = |member: &ClusterMember| {
+        Ok(ClusterView { node: member.name.clone(), nodes: member.survey()? })
+    };
+    nodes.with_member(survey).await.map(Json)
 }
 
 /// Deletes a node that has stopped for good, with its UEs, users and groups.
@@ -52,13 +54,13 @@ pub async fn forget(
     name: Result<Path<Id>, PathRejection>,
 ) -> Result<Json<ClusterView>, Refusal> {
     let (Path(name), access) = (name?, node.access.load_full());
-    let forget = move |seat: &Seat| {
-        let result = seat.forget(&name);
+    let forget = move |member: &ClusterMember| {
+        let result = member.forget(&name);
         let route = format!("DELETE /v1/cluster/{}", name.as_str());
         access.audit(|| caller.entry(&route, result.as_ref().copied()));
         result
     };
-    nodes.with_seat(forget).await?;
+    nodes.with_member(forget).await?;
     cluster(nodes).await
 }
 
@@ -76,16 +78,16 @@ impl ClusterAccess {
     ) -> Result<Box<RawValue>, Refusal> {
         let Some(home) = refusal.node.clone() else { return Err(refusal) };
         let task = task();
-        self.with_seat(move |seat| seat.send(&home, task)).await
+        self.with_member(move |member| member.send(&home, task)).await
     }
 
     /// Runs `work` off the API's thread, since it waits for Redis.
-    async fn with_seat<T: Send + 'static>(
+    async fn with_member<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Seat) -> Result<T, Refusal> + Send + 'static,
+        work: impl FnOnce(&ClusterMember) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
         let alone = || Refusal::new(Code::NotFound, "the node is in no cluster");
-        let seat = self.0.clone().ok_or_else(alone)?;
-        tokio::task::spawn_blocking(move || work(&seat)).await?
+        let member = self.0.clone().ok_or_else(alone)?;
+        tokio::task::spawn_blocking(move || work(&member)).await?
     }
 }

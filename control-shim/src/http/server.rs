@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use super::cluster::ClusterAccess;
-use crate::cluster::Seat;
+use crate::cluster::ClusterMember;
 use crate::runtime::ControlHandle;
 
 const MAX_CONNECTIONS: usize = 512;
@@ -41,12 +41,12 @@ pub struct Origin {
 pub fn serve(
     listener: std::net::TcpListener,
     node: &ControlHandle,
-    seat: Option<Arc<Seat>>,
+    member: Option<Arc<ClusterMember>>,
 ) -> io::Result<()> {
     listener.set_nonblocking(true)?;
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let listener = TcpListener::from_std(listener)?;
-        let router = super::router(node.clone(), ClusterAccess(seat));
+        let router = super::router(node.clone(), ClusterAccess(member));
         loop {
             let Some(_serving) = node.enter().await else { return Ok(()) };
             let mut connections = JoinSet::new();

@@ -13,7 +13,7 @@ use tokio::sync::mpsc::{self, Receiver};
 
 use super::upgrade::successor::Successor;
 use super::{host, upgrade};
-use crate::cluster::{RedisRoster, Seat};
+use crate::cluster::{ClusterMember, RedisRoster};
 use crate::config::{Config, DEFAULT_CONTROL};
 use crate::core::controller::Controller;
 use crate::core::directory::Directory;
@@ -80,7 +80,7 @@ impl Listeners {
 pub fn start(
     config: &Config,
     access: Access,
-    seat: Option<&Arc<Seat>>,
+    member: Option<&Arc<ClusterMember>>,
     successor: Option<Successor>,
 ) -> Result<(Controller<Workers>, Receiver<Job>, ControlHandle), NodeError> {
     let ports = host::ports(config)?;
@@ -88,7 +88,7 @@ pub fn start(
     host::pin_to(&cpus.shim);
     let (workers, driver) = host::start_workers(config, &ports, &cpus.workers)?;
     let (jobs, inbox) = mpsc::channel(JOB_CAPACITY);
-    let redis_wait = seat.map(|seat| seat.redis_wait.clone()).unwrap_or_default();
+    let redis_wait = member.map(|member| member.redis_wait.clone()).unwrap_or_default();
     let handle = ControlHandle::new(driver, &workers, cpus.shim, access, redis_wait, jobs);
     let api_events = handle.api_events.clone();
     let journal = Journal::new(
@@ -98,26 +98,26 @@ pub fn start(
     let directory = Directory::new(handle.monitors.len(), config.defaults, ports);
     let mut controller = Controller::new(directory, workers, journal);
     controller.configure(config.limits, config.dialogs);
-    if let Some(seat) = seat {
-        let roster = Box::new(RedisRoster::new(seat.clone()));
-        controller.join_cluster(seat.name.clone(), fastrand::u32(..), roster);
+    if let Some(member) = member {
+        let roster = Box::new(RedisRoster::new(member.clone()));
+        controller.join_cluster(member.name.clone(), fastrand::u32(..), roster);
     }
 
     let has_predecessor = successor.is_some();
-    let mut _leash = None;
+    let mut _lease_guard = None;
     match (successor, &config.state) {
         (Some(successor), _) if successor.replaces_standby() => {
             controller.become_standby();
             successor
-                .replace_standby(config, seat.map(Arc::as_ref))
+                .replace_standby(config, member.map(Arc::as_ref))
                 .map_err(NodeError::Takeover)?;
         }
         (Some(successor), _) => {
-            _leash =
-                successor.take_over(&mut controller, config, seat).map_err(NodeError::Takeover)?
+            _lease_guard =
+                successor.take_over(&mut controller, config, member).map_err(NodeError::Takeover)?
         }
         (None, Some(folder)) => restore(&mut controller, folder)?,
-        (None, None) if seat.is_some() => controller.become_standby(),
+        (None, None) if member.is_some() => controller.become_standby(),
         (None, None) => {}
     }
     controller.set_now(Clock.now());

@@ -14,7 +14,7 @@ use std::thread::{self, JoinHandle};
 
 use talkburst_dataplane::io::DriverKind;
 
-use crate::cluster::Seat;
+use crate::cluster::ClusterMember;
 use crate::config::Config;
 use crate::http;
 use crate::runtime::{Access, ControlHandle, NodeError, StopOnDrop};
@@ -68,7 +68,7 @@ impl Node {
         let mut quiet = config.clone();
         quiet.audit_log = None;
         Access::new(&quiet)?;
-        Seat::new(config)?;
+        ClusterMember::new(config)?;
         host::cpus(config, None)?;
         let interfaces = host::ports(config)?.interfaces;
         Ok(crate::simulation::try_declaring(config, interfaces)
@@ -78,7 +78,8 @@ impl Node {
     /// Connects to the Redis of a node in a cluster, and tries every command that the node needs on
     /// keys that no node uses. Returns what could harm the node later, if anything.
     pub fn check_redis(config: &Config) -> Result<Option<String>, NodeError> {
-        Seat::new(config)?.map_or(Ok(None), |seat| seat.try_redis().map_err(NodeError::State))
+        ClusterMember::new(config)?
+            .map_or(Ok(None), |member| member.try_redis().map_err(NodeError::State))
     }
 
     /// The address of the ng port, if it has one.
@@ -119,25 +120,26 @@ impl Node {
 
     fn launch(config: Config, running: Option<SocketAddr>) -> Result<Self, NodeError> {
         let (access, config) = (Access::new(&config)?, Arc::new(config));
-        let seat = Seat::new(&config)?;
+        let member = ClusterMember::new(&config)?;
         host::make_room_for_descriptors(&config);
         let meet = |running| {
-            Successor::meet(running, &config, seat.as_deref()).map_err(|error| {
+            Successor::meet(running, &config, member.as_deref()).map_err(|error| {
                 NodeError::Takeover(io::Error::other(format!("the node at {running}: {error}")))
             })
         };
         let (successor, inherited) = running.map(meet).transpose()?.unwrap_or_default();
         let is_active = successor.as_ref().is_some_and(|own| !own.replaces_standby());
         let listeners = Listeners::open(&config, inherited)?;
-        let predecessor = Predecessor::new(&listeners, &config, seat.clone())?;
+        let predecessor = Predecessor::new(&listeners, &config, member.clone())?;
         let (address, ng) =
             (listeners.control.local_addr()?, listeners.ng.map(ng::Port::new).transpose()?);
         let ng_address = ng.as_ref().map(ng::Port::address).transpose()?;
 
-        let ((started, handle), own, own_seat) = (mpsc::channel(), config.clone(), seat.clone());
+        let ((started, handle), own, own_member) =
+            (mpsc::channel(), config.clone(), member.clone());
         let control = thread::Builder::new().name("control".to_owned()).spawn(move || {
             let (controller, inbox, handle) =
-                boot::start(&own, access, own_seat.as_ref(), successor)?;
+                boot::start(&own, access, own_member.as_ref(), successor)?;
             let _ = started.send(handle.clone());
             control::run(controller, inbox, &handle)
         })?;
@@ -149,10 +151,11 @@ impl Node {
         let remote = NodeHandle { handle, started_with: config };
         let mut node =
             Self { address, ng_address, remote, control: Some(control), servers: Vec::new() };
-        seat.clone()
-            .map(|seat| node.spawn("cluster", move |handle| seat.serve(handle, is_active)))
+        member
+            .clone()
+            .map(|member| node.spawn("cluster", move |handle| member.serve(handle, is_active)))
             .transpose()?;
-        node.spawn("api", |handle| http::serve(listeners.control, handle, seat))?;
+        node.spawn("api", |handle| http::serve(listeners.control, handle, member))?;
         ng.map(|ng| node.spawn("ng", |handle| ng.serve(handle))).transpose()?;
         predecessor.map(|own| node.spawn("upgrade", |handle| own.serve(handle))).transpose()?;
         Ok(node)

@@ -45,7 +45,7 @@ impl Simulation {
         roster.0.borrow_mut().insert(name.clone(), (self.writes.clone(), Vec::new()));
         self.cluster = Some((name, roster.clone()));
         self.keep_state();
-        self.take_seat();
+        self.rejoin_cluster();
     }
 
     /// Has it catch up with what the other nodes have written and passed on.
@@ -57,7 +57,7 @@ impl Simulation {
         self.flush();
     }
 
-    pub(super) fn take_seat(&mut self) {
+    pub(super) fn rejoin_cluster(&mut self) {
         let Some((name, roster)) = self.cluster.clone() else { return };
         let serial = (self.writes.0.borrow().len() as u32) << 8;
         self.controller.join_cluster(name, serial, Box::new(roster));

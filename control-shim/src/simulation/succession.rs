@@ -86,7 +86,7 @@ impl Simulation {
     fn replace_controller(&mut self, workers: usize) {
         let now = self.controller.now();
         self.controller = controller(workers, &self.config, self.publish.clone(), now);
-        self.take_seat();
+        self.rejoin_cluster();
     }
 }
 

@@ -135,7 +135,7 @@ impl<P: Plane> Controller<P> {
         let (plan, effects) = transaction.commit();
         self.journal.note_initiators(&effects.initiators);
         self.apply(plan)?;
-        for (node, command) in &effects.errands {
+        for (node, command) in &effects.forwarded_commands {
             if let Some(Err(cause)) =
                 self.roster.as_mut().map(|own| own.pass_on(node, command.clone()))
             {

@@ -28,7 +28,7 @@ pub struct Effects {
     /// Who began a call or changed its kind.
     pub initiators: Vec<(CallId, Option<Id>)>,
     /// Commands for other nodes.
-    pub errands: Vec<(Id, Command)>,
+    pub forwarded_commands: Vec<(Id, Command)>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -67,7 +67,7 @@ impl<'a> Transaction<'a> {
 
     /// Does `work`, and takes back all that it did if it fails.
     pub fn attempt<T, E>(&mut self, work: impl FnOnce(&mut Self) -> Result<T, E>) -> Result<T, E> {
-        let Effects { shrunk, pools, asks, initiators, errands, .. } = &self.effects;
+        let Effects { shrunk, pools, asks, initiators, forwarded_commands, .. } = &self.effects;
         let lengths = [
             self.undo.len(),
             self.planner.len(),
@@ -75,17 +75,17 @@ impl<'a> Transaction<'a> {
             pools.len(),
             asks.len(),
             initiators.len(),
-            errands.len(),
+            forwarded_commands.len(),
         ];
         work(self).inspect_err(|_| {
-            let [undo, updates, shrunk, pools, asks, initiators, errands] = lengths;
+            let [undo, updates, shrunk, pools, asks, initiators, forwarded_commands] = lengths;
             self.undo.drain(undo..).rev().for_each(|edit| _ = self.directory.edit(edit));
             self.planner.truncate(updates);
             self.effects.shrunk.truncate(shrunk);
             self.effects.pools.truncate(pools);
             self.effects.asks.truncate(asks);
             self.effects.initiators.truncate(initiators);
-            self.effects.errands.truncate(errands);
+            self.effects.forwarded_commands.truncate(forwarded_commands);
         })
     }
 

@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 
 pub use link::listen;
 
-use crate::cluster::{Seat, Tenure, Writer};
+use crate::cluster::{ClusterMember, LeaseState, Writer};
 use crate::config::Config;
 use crate::core::persist::{Row, Store};
 use crate::store::Disk;
@@ -63,10 +63,13 @@ impl StoreLocation {
     }
 
     /// Opens the store, whose rows the process has already.
-    fn reopen(&self, seat: Option<&Arc<Seat>>) -> Result<Option<Box<dyn Store>>, String> {
-        Ok(match (self, seat) {
+    fn reopen(
+        &self,
+        member: Option<&Arc<ClusterMember>>,
+    ) -> Result<Option<Box<dyn Store>>, String> {
+        Ok(match (self, member) {
             (Self::Folder(folder), _) => Some(Box::new(Disk::reopen(folder)?)),
-            (_, Some(seat)) => Some(Box::new(Writer::new(seat.clone()))),
+            (_, Some(member)) => Some(Box::new(Writer::new(member.clone()))),
             (_, None) => None,
         })
     }
@@ -99,5 +102,6 @@ struct Rows {
     /// Whether the rows so far are the whole state of one moment.
     complete: bool,
     draining: bool,
-    tenure: Option<Tenure>,
+    #[serde(rename = "tenure")]
+    lease_state: Option<LeaseState>,
 }

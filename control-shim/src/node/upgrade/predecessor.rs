@@ -12,7 +12,7 @@ use talkburst_dataplane::worker::Workers;
 
 use super::link::UpgradeLink;
 use super::{Hello, Listener, PROTOCOL, Rows, Step, StoreLocation};
-use crate::cluster::Seat;
+use crate::cluster::ClusterMember;
 use crate::config::Config;
 use crate::core::controller::Controller;
 use crate::core::persist::FORMAT;
@@ -30,7 +30,7 @@ pub struct Predecessor {
     listener: UnixListener,
     listeners: Vec<(Listener, OwnedFd)>,
     store_location: StoreLocation,
-    seat: Option<Arc<Seat>>,
+    member: Option<Arc<ClusterMember>>,
 }
 
 impl Predecessor {
@@ -38,7 +38,7 @@ impl Predecessor {
     pub fn new(
         own: &Listeners,
         config: &Config,
-        seat: Option<Arc<Seat>>,
+        member: Option<Arc<ClusterMember>>,
     ) -> io::Result<Option<Self>> {
         let Some(listener) = &own.upgrade else { return Ok(None) };
         let ng = own.ng.as_ref().map(|socket| (Listener::Ng, socket.as_fd()));
@@ -52,7 +52,7 @@ impl Predecessor {
             listener: listener.try_clone()?,
             listeners,
             store_location: StoreLocation::of(config),
-            seat,
+            member,
         }))
     }
 
@@ -109,19 +109,19 @@ impl Predecessor {
                 Step::LetGo => break,
                 Step::Freeze | Step::Running => return Err(out_of_turn()),
             };
-            let seat = self.seat.clone();
+            let member = self.member.clone();
             link.send(
                 &node
-                    .ask(move |controller| Ok(rows(controller, seat.as_ref(), most)))
+                    .ask(move |controller| Ok(rows(controller, member.as_ref(), most)))
                     .await
                     .map_err(io::Error::other)??,
             )?;
         }
         node.gate.close().await;
-        let (store_location, seat, own) =
-            (self.store_location.clone(), self.seat.clone(), node.clone());
+        let (store_location, member, own) =
+            (self.store_location.clone(), self.member.clone(), node.clone());
         node.ask(move |controller| {
-            Ok(finish(controller, link, &store_location, seat.as_ref(), &own))
+            Ok(finish(controller, link, &store_location, member.as_ref(), &own))
         })
         .await
         .map_err(io::Error::other)?
@@ -151,7 +151,7 @@ fn finish(
     controller: &mut Controller<Workers>,
     mut link: UpgradeLink,
     store_location: &StoreLocation,
-    seat: Option<&Arc<Seat>>,
+    member: Option<&Arc<ClusterMember>>,
     node: &ControlHandle,
 ) -> io::Result<()> {
     link.set_timeout(PAUSED_TIMEOUT)?;
@@ -159,7 +159,7 @@ fn finish(
     if controller.replace_store(None).is_none() {
         controller.mark_counters();
     }
-    let Err(error) = last_steps(controller, &mut link, seat) else {
+    let Err(error) = last_steps(controller, &mut link, member) else {
         // The successor waits for the link to close, which it does when the workers have ended.
         node.retire(Box::new(link));
         return Ok(());
@@ -173,7 +173,7 @@ fn finish(
     // A folder's lock goes a moment after the link, as the process ends.
     let began = Instant::now();
     loop {
-        match store_location.reopen(seat) {
+        match store_location.reopen(member) {
             Ok(store) => break drop(controller.replace_store(store)),
             Err(cause) if began.elapsed() > PAUSED_TIMEOUT => break node.fail(cause),
             Err(_) => std::thread::sleep(PAUSED_TIMEOUT / 100),
@@ -187,12 +187,12 @@ fn finish(
 fn last_steps(
     controller: &mut Controller<Workers>,
     link: &mut UpgradeLink,
-    seat: Option<&Arc<Seat>>,
+    member: Option<&Arc<ClusterMember>>,
 ) -> io::Result<()> {
-    link.send(&rows(controller, seat, usize::MAX)?)?;
+    link.send(&rows(controller, member, usize::MAX)?)?;
     expect(link, &Step::Freeze)?;
     let snapshots = controller.freeze().map_err(io::Error::other)?;
-    link.send(&rows(controller, seat, usize::MAX)?)?;
+    link.send(&rows(controller, member, usize::MAX)?)?;
     link.send(&snapshots)?;
     link.send_descriptors(&Vec::from_iter(
         controller.directory().ports.sockets().map(|socket| socket.as_fd()),
@@ -202,12 +202,12 @@ fn last_steps(
 
 fn rows(
     controller: &mut Controller<Workers>,
-    seat: Option<&Arc<Seat>>,
+    member: Option<&Arc<ClusterMember>>,
     most: usize,
 ) -> io::Result<Rows> {
     let (rows, complete) = controller.rows_for_successor(most).map_err(io::Error::other)?;
-    let tenure = seat.map(|seat| seat.tenure());
-    Ok(Rows { rows, complete, draining: controller.directory().draining, tenure })
+    let lease_state = member.map(|member| member.lease_state());
+    Ok(Rows { rows, complete, draining: controller.directory().draining, lease_state })
 }
 
 fn expect(link: &mut UpgradeLink, step: &Step) -> io::Result<()> {

@@ -15,7 +15,7 @@ use talkburst_dataplane::worker::Workers;
 
 use super::link::UpgradeLink;
 use super::{Hello, Listener, PROTOCOL, Rows, Step, StoreLocation};
-use crate::cluster::{Leash, Seat, Tenure};
+use crate::cluster::{ClusterMember, LeaseGuard, LeaseState};
 use crate::config::Config;
 use crate::core::controller::Controller;
 use crate::core::directory::Homes;
@@ -32,7 +32,7 @@ pub struct Successor {
     link: UpgradeLink,
     hello: Hello,
     /// The predecessor's, as of its latest rows.
-    tenure: Option<Tenure>,
+    lease_state: Option<LeaseState>,
 }
 
 impl Successor {
@@ -41,13 +41,13 @@ impl Successor {
     pub fn meet(
         control: SocketAddr,
         config: &Config,
-        seat: Option<&Seat>,
+        member: Option<&ClusterMember>,
     ) -> io::Result<(Option<Self>, Inherited)> {
         let mut link = UpgradeLink::connect(control)?;
         link.set_timeout(STEP_TIMEOUT)?;
         let hello: Hello = match link.receive() {
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof && seat.is_some() => {
-                check_standby_can_go(config, seat)?;
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof && member.is_some() => {
+                check_standby_can_go(config, member)?;
                 return Ok((None, end_old_standby(control, link.peer, config)?));
             }
             hello => hello?,
@@ -69,7 +69,7 @@ impl Successor {
             ng: take(Listener::Ng).map(Into::into),
             upgrade: take(Listener::Upgrade).map(Into::into),
         };
-        Ok((Some(Self { link, hello, tenure: None }), inherited))
+        Ok((Some(Self { link, hello, lease_state: None }), inherited))
     }
 
     /// An active's live state is by worker, so their number stays.
@@ -82,8 +82,12 @@ impl Successor {
     }
 
     /// Returns once the standby has ended. This process then loads its rows as any new standby does.
-    pub fn replace_standby(mut self, config: &Config, seat: Option<&Seat>) -> io::Result<()> {
-        check_standby_can_go(config, seat)?;
+    pub fn replace_standby(
+        mut self,
+        config: &Config,
+        member: Option<&ClusterMember>,
+    ) -> io::Result<()> {
+        check_standby_can_go(config, member)?;
         self.link.send(&Step::Running)?;
         if !self.link.receive()? {
             return Err(io::Error::other("it has taken charge meanwhile; try again"));
@@ -97,8 +101,8 @@ impl Successor {
         mut self,
         controller: &mut Controller<Workers>,
         config: &Config,
-        seat: Option<&Arc<Seat>>,
-    ) -> io::Result<Option<Leash>> {
+        member: Option<&Arc<ClusterMember>>,
+    ) -> io::Result<Option<LeaseGuard>> {
         let homes = Homes::from_list(self.hello.workers, &self.hello.homes);
         controller
             .inherit_homes(homes.ok_or_else(|| io::Error::other("its list of UEs is not sound"))?);
@@ -114,8 +118,11 @@ impl Successor {
             .map_err(|refusal| io::Error::other(config.locate_refusal(refusal)))?;
 
         let mut unsaved = self.follow(controller, &Step::LetGo)?;
-        let leash = seat.zip(self.tenure.take()).map(|(seat, tenure)| seat.inherit(tenure));
-        controller.replace_store(self.hello.store_location.reopen(seat).map_err(io::Error::other)?);
+        let lease_guard = member
+            .zip(self.lease_state.take())
+            .map(|(member, lease_state)| member.inherit(lease_state));
+        controller
+            .replace_store(self.hello.store_location.reopen(member).map_err(io::Error::other)?);
         controller.renew_leases().map_err(io::Error::other)?;
 
         unsaved.extend(self.follow(controller, &Step::Freeze)?);
@@ -130,7 +137,7 @@ impl Successor {
         controller.mark_unsaved(unsaved);
         self.link.send(&Step::Running)?;
         self.link.wait_for_end();
-        Ok(leash)
+        Ok(lease_guard)
     }
 
     /// Pages are of different moments, so none is adopted until the last has made them one.
@@ -153,17 +160,17 @@ impl Successor {
         step: &Step,
     ) -> io::Result<Vec<Key>> {
         self.link.send(step)?;
-        let Rows { rows, draining, tenure, .. } = self.link.receive()?;
+        let Rows { rows, draining, lease_state, .. } = self.link.receive()?;
         controller.adopt(&rows).map_err(io::Error::other)?;
         controller.set_draining(draining);
-        self.tenure = tenure;
+        self.lease_state = lease_state;
         Ok(rows.into_iter().map(|Row(key, _)| key).collect())
     }
 }
 
-fn check_standby_can_go(config: &Config, seat: Option<&Seat>) -> io::Result<()> {
+fn check_standby_can_go(config: &Config, member: Option<&ClusterMember>) -> io::Result<()> {
     Node::check(config).map_err(io::Error::other)?;
-    seat.map_or(Ok(()), Seat::check_standby_can_go).map_err(io::Error::other)
+    member.map_or(Ok(()), ClusterMember::check_standby_can_go).map_err(io::Error::other)
 }
 
 /// A standby of the first release hangs up on a successor, where an active greets it.

@@ -20,7 +20,7 @@ impl Transaction<'_> {
         else {
             return result;
         };
-        self.effects.errands.push((host.clone(), command.clone()));
+        self.effects.forwarded_commands.push((host.clone(), command.clone()));
         // Members' own legs go on without the host, and their emergency must not wait for it.
         let groups = &self.directory.groups;
         if groups.find(set.call.as_str()).is_some_and(|call| groups.links(call).own_legs > 0) {

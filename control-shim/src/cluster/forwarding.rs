@@ -14,19 +14,19 @@ use tokio::runtime::Runtime;
 
 use super::connection::{Connection, POLL_INTERVAL};
 use super::layout::{NodeKey, temporary_key};
-use super::{Fault, Seat};
+use super::{ClusterError, ClusterMember};
 use crate::core::api::command::{Command, Id, without_nulls};
 use crate::core::api::{Code, Refusal};
 use crate::core::controller::views::Item;
 use crate::runtime::ControlHandle;
 
 /// How long a node has to take a request, which is longer than a failover, and to answer it.
-const PICK_UP: Duration = Duration::from_secs(3);
-const ANSWER: Duration = Duration::from_secs(20);
+const PICK_UP_TIMEOUT: Duration = Duration::from_secs(3);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
 
-const MOST_ORDERS: isize = 10_000;
+const MAX_QUEUED_COMMANDS: isize = 10_000;
 
-type Answer = Result<Box<RawValue>, Refusal>;
+type TaskResult = Result<Box<RawValue>, Refusal>;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -35,61 +35,64 @@ pub enum Task {
     Show(Item, Id),
 }
 
-/// A [`Parcel`] as JSON.
-pub struct Errand(String);
+/// A [`RequestEnvelope`] as JSON.
+pub struct ForwardedRequest(String);
 
 #[derive(Serialize, Deserialize)]
-struct Parcel<T> {
+struct RequestEnvelope<T> {
     from: Id,
     /// The key for the answer.
     reply: Option<String>,
     task: T,
 }
 
-impl Errand {
+impl ForwardedRequest {
     pub fn new(from: &Id, task: Task, reply: Option<String>) -> Self {
-        Self(without_nulls(json!(Parcel { from: from.clone(), reply, task })).to_string())
+        Self(without_nulls(json!(RequestEnvelope { from: from.clone(), reply, task })).to_string())
     }
 
     /// A batch as the node that it is passed on to reads it.
     #[cfg(test)]
     pub fn round_trip(batch: Vec<Command>) -> serde_json::Result<Vec<Command>> {
         let Self(text) = Self::new(&"one".parse().unwrap(), Task::Batch(batch), None);
-        let Task::Batch(batch) = serde_json::from_str::<Parcel<Task>>(&text)?.task else {
+        let Task::Batch(batch) = serde_json::from_str::<RequestEnvelope<Task>>(&text)?.task else {
             unreachable!("it was a batch");
         };
         Ok(batch)
     }
 
     fn post(&self, node: &Id, connection: &mut redis::Connection) -> RedisResult<()> {
-        push(connection, &NodeKey::Errands.of(node.as_str()), &self.0)
+        push(connection, &NodeKey::Requests.of(node.as_str()), &self.0)
     }
 
     /// For one that nobody waits for. It has been promised to a dialog, so it stays until it is done.
     pub fn leave(&self, node: &Id, connection: &mut redis::Connection) -> RedisResult<()> {
-        let orders = NodeKey::Orders.of(node.as_str());
-        redis::pipe().rpush(&orders, &self.0).ltrim(&orders, -MOST_ORDERS, -1).exec(connection)
+        let orders = NodeKey::Commands.of(node.as_str());
+        redis::pipe()
+            .rpush(&orders, &self.0)
+            .ltrim(&orders, -MAX_QUEUED_COMMANDS, -1)
+            .exec(connection)
     }
 }
 
-impl Seat {
+impl ClusterMember {
     /// Has another node do a task, and blocks until it has.
-    pub fn send(&self, node: &Id, task: Task) -> Answer {
+    pub fn send(&self, node: &Id, task: Task) -> TaskResult {
         let reply = temporary_key(self.name.as_str(), "reply");
-        let errand = Errand::new(&self.name, task, Some(reply.clone()));
+        let forwarded = ForwardedRequest::new(&self.name, task, Some(reply.clone()));
         let unanswered = |what| Refusal::new(Code::Unavailable, format!("node {node:?} {what}"));
-        self.borrow(|connection| errand.post(node, connection))?;
+        self.borrow(|connection| forwarded.post(node, connection))?;
         let (began, mut is_taken) = (Instant::now(), false);
-        while began.elapsed() < ANSWER {
+        while began.elapsed() < ANSWER_TIMEOUT {
             if let Some((_, answer)) = self.borrow(|connection| pop(connection, &[&reply]))? {
                 return serde_json::from_str(&answer).map_err(|error| {
                     unanswered(format!("gave an answer that cannot be read: {error}"))
                 })?;
-            } else if !is_taken && began.elapsed() > PICK_UP {
+            } else if !is_taken && began.elapsed() > PICK_UP_TIMEOUT {
                 let withdraw = redis::cmd("LREM")
-                    .arg(NodeKey::Errands.of(node.as_str()))
+                    .arg(NodeKey::Requests.of(node.as_str()))
                     .arg(0)
-                    .arg(&errand.0)
+                    .arg(&forwarded.0)
                     .clone();
                 if self.borrow(|connection| withdraw.query::<u32>(connection))? > 0 {
                     return Err(unanswered("does not answer; nothing was changed".to_owned()));
@@ -102,34 +105,35 @@ impl Seat {
 }
 
 /// Does other nodes' errands until this one stops.
-pub fn serve(seat: &Seat, node: &ControlHandle, runtime: &Runtime) {
+pub fn serve(member: &ClusterMember, node: &ControlHandle, runtime: &Runtime) {
     let mut connection = Connection::default();
     while !node.has_stopped() {
         // The holder of the lease has logged why.
-        if serve_one(seat, node, runtime, &mut connection).is_err() {
+        if serve_one(member, node, runtime, &mut connection).is_err() {
             sleep(POLL_INTERVAL);
         }
     }
 }
 
 fn serve_one(
-    seat: &Seat,
+    member: &ClusterMember,
     node: &ControlHandle,
     runtime: &Runtime,
     connection: &mut Connection,
-) -> Result<(), Fault> {
-    let (lists, began) = ([seat.key(NodeKey::Orders), seat.key(NodeKey::Errands)], Instant::now());
+) -> Result<(), ClusterError> {
+    let (lists, began) =
+        ([member.key(NodeKey::Commands), member.key(NodeKey::Requests)], Instant::now());
     let Some((list, text)) =
-        connection.with(seat, |connection| pop(connection, &[&lists[0], &lists[1]]))?
+        connection.with(member, |connection| pop(connection, &[&lists[0], &lists[1]]))?
     else {
         return Ok(());
     };
-    let Parcel::<&RawValue> { from, reply, task } = serde_json::from_str(&text)?;
+    let RequestEnvelope::<&RawValue> { from, reply, task } = serde_json::from_str(&text)?;
     let answer = runtime.block_on(async {
         let _serving = node.enter().await?;
         Some(match serde_json::from_str(task.get()) {
             // This process was paused, and the sender may have gone on to other commands.
-            _ if reply.is_some() && began.elapsed() > ANSWER / 2 => {
+            _ if reply.is_some() && began.elapsed() > ANSWER_TIMEOUT / 2 => {
                 Err(Refusal::new(Code::Unavailable, "the request came too late"))
             }
             Ok(Task::Show(item, id)) => {
@@ -137,21 +141,21 @@ fn serve_one(
             }
             Ok(Task::Batch(batch)) => execute(node, &from, batch.into()).await,
             Err(error) => {
-                Err(Refusal::new(Code::InvalidRequest, format!("node {:?}: {error}", seat.name)))
+                Err(Refusal::new(Code::InvalidRequest, format!("node {:?}: {error}", member.name)))
             }
         })
     });
     match (answer, reply) {
         // For a later try, or for the process that takes this one's place.
         (None, _) | (Some(Err(Refusal { code: Code::Unavailable, .. })), None) => {
-            connection.with(seat, |connection| {
+            connection.with(member, |connection| {
                 redis::cmd("LPUSH").arg(&list).arg(&text).exec(connection)
             })?;
             sleep(POLL_INTERVAL);
         }
         (Some(answer), Some(reply)) => {
             let answer = serde_json::to_string(&answer)?;
-            connection.with(seat, |connection| push(connection, &reply, &answer))?;
+            connection.with(member, |connection| push(connection, &reply, &answer))?;
         }
         (Some(Err(refusal)), None) => {
             tracing::warn!("refused a command from node {from:?}: {refusal}")
@@ -161,7 +165,7 @@ fn serve_one(
     Ok(())
 }
 
-async fn execute(node: &ControlHandle, from: &Id, batch: Arc<[Command]>) -> Answer {
+async fn execute(node: &ControlHandle, from: &Id, batch: Arc<[Command]>) -> TaskResult {
     let outcomes = node.execute(batch.clone()).await;
     node.access.load().audit(|| {
         let result = outcomes.as_ref().map_or_else(|refusal| json!(refusal), |_| json!("ok"));
@@ -174,7 +178,7 @@ async fn execute(node: &ControlHandle, from: &Id, batch: Arc<[Command]>) -> Answ
 /// A list that nobody reads goes, so that an old command is never carried out.
 fn push(connection: &mut redis::Connection, list: &str, text: &str) -> RedisResult<()> {
     let mut request = redis::pipe();
-    request.atomic().rpush(list, text).pexpire(list, 2 * PICK_UP.as_millis() as i64);
+    request.atomic().rpush(list, text).pexpire(list, 2 * PICK_UP_TIMEOUT.as_millis() as i64);
     request.exec(connection)
 }
 

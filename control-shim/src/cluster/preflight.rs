@@ -2,7 +2,7 @@
 
 use redis::{RedisResult, Script};
 
-use super::Seat;
+use super::ClusterMember;
 use super::connection::{Connection, REDIS_TIMEOUT};
 use super::layout::{SharedKey, temporary_key};
 
@@ -53,7 +53,7 @@ const COMMANDS: [&str; 39] = [
 
 const NO_PERMISSION: &str = "its ACL does not allow that";
 
-impl Seat {
+impl ClusterMember {
     /// Fails if the node could not work with this Redis. Otherwise says what could yet harm it.
     pub fn try_redis(&self) -> Result<Option<String>, String> {
         let tried = Connection::default().with(self, |connection| {
