@@ -81,7 +81,7 @@ fn refill(member: &ClusterMember, controller: &mut Controller<Workers>) {
         }
         let mut count = 0;
         let mut all = controller.all_keys();
-        all.extend(controller.directory().roster_names().map(Key::Roster));
+        all.extend(controller.directory().registry_names().map(Key::Registry));
         for keys in all.chunks(CHUNK) {
             let mut rows = controller.rows_of(keys)?;
             rows.retain(|Row(_, value)| value.is_some());
@@ -128,7 +128,7 @@ impl Writer {
         // Other nodes see such rows from the next renewal on, and must before the command is answered.
         if rows
             .iter()
-            .any(|Row(key, _)| matches!(key, Key::Roster(Name::Group(_) | Name::Visit(_))))
+            .any(|Row(key, _)| matches!(key, Key::Registry(Name::Group(_) | Name::Subscription(_))))
         {
             let _ = renew(member, connection);
         }

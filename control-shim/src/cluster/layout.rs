@@ -75,10 +75,10 @@ pub fn script(body: &str) -> Script {
         NodeKey::VARIANTS.iter().map(|key| format!("{key} = '{}', ", key.of("' .. node .. '")));
     let shared = SharedKey::VARIANTS.iter().map(|key| format!("{key} = '{}', ", key.name()));
     let tables = [
-        ("ue", Table::RosterUe),
-        ("user", Table::RosterUser),
-        ("group", Table::RosterGroup),
-        ("visit", Table::RosterVisit),
+        ("ue", Table::RegistryUe),
+        ("user", Table::RegistryUser),
+        ("group", Table::RegistryGroup),
+        ("visit", Table::RegistrySubscription),
     ];
     let tables = tables.map(|(name, table)| format!("{name} = '{table}', ")).concat();
     let (own, shared) = (String::from_iter(own), String::from_iter(shared));

@@ -3,14 +3,14 @@
 //! Redis has the node's rows in a hash, each write for a while in a stream, and the lease. The
 //! [`active`] renews the lease and is the only writer; a [`standby`] follows the stream, and takes charge
 //! when the lease lapses. `scripts.lua` has every rule that they must agree on. An active also follows
-//! the [`roster`] of nodes with other names, and does their [`forwarding`].
+//! the [`registry`] of nodes with other names, and does their [`forwarding`].
 
 mod active;
 mod connection;
 mod forwarding;
 mod layout;
 mod preflight;
-mod roster;
+mod registry;
 mod standby;
 
 use std::fmt;
@@ -24,7 +24,7 @@ pub use active::Writer;
 #[cfg(test)]
 pub use forwarding::ForwardedRequest;
 pub use forwarding::Task;
-pub use roster::{NodeView, RedisRoster};
+pub use registry::{NodeView, RedisRegistry};
 
 use crate::config::{Config, RedisUrl};
 use crate::core::api::command::Id;
@@ -153,7 +153,7 @@ impl ClusterMember {
         }
         std::thread::scope(|scope| {
             let duties =
-                [("roster", roster::follow as fn(_, _, _)), ("errands", forwarding::serve)];
+                [("roster", registry::follow as fn(_, _, _)), ("errands", forwarding::serve)];
             for (name, duty) in duties {
                 let (member, runtime, guard) = (&*self, &runtime, StopOnDrop(node.clone()));
                 let thread = std::thread::Builder::new().name(name.to_owned());

@@ -129,7 +129,7 @@ mod tests {
 
     #[test]
     fn every_command_of_the_scripts_is_tried() {
-        let scripts = [include_str!("scripts.lua"), include_str!("roster.lua")].concat();
+        let scripts = [include_str!("scripts.lua"), include_str!("registry.lua")].concat();
         let used = Vec::from_iter(scripts.split("redis.call('").skip(1));
         assert!(used.len() > 50);
         for name in used.into_iter().filter_map(|rest| rest.split('\'').next()) {

@@ -158,7 +158,7 @@ impl Standby<'_> {
                     .with(member, |connection| scan.query::<(u64, _)>(connection))?;
                 for (key, value) in page {
                     let Row(key, value) = Row::parse(&key, Some(value))?;
-                    latest.extend((!matches!(key, Key::Roster(_))).then_some((key, value)));
+                    latest.extend((!matches!(key, Key::Registry(_))).then_some((key, value)));
                 }
                 if next == 0 {
                     break;

@@ -13,7 +13,7 @@ use tokio::sync::mpsc::{self, Receiver};
 
 use super::upgrade::successor::Successor;
 use super::{host, upgrade};
-use crate::cluster::{ClusterMember, RedisRoster};
+use crate::cluster::{ClusterMember, RedisRegistry};
 use crate::config::{Config, DEFAULT_CONTROL};
 use crate::core::controller::Controller;
 use crate::core::directory::Directory;
@@ -99,8 +99,8 @@ pub fn start(
     let mut controller = Controller::new(directory, workers, journal);
     controller.configure(config.limits, config.dialogs);
     if let Some(member) = member {
-        let roster = Box::new(RedisRoster::new(member.clone()));
-        controller.join_cluster(member.name.clone(), fastrand::u32(..), roster);
+        let registry = Box::new(RedisRegistry::new(member.clone()));
+        controller.join_cluster(member.name.clone(), fastrand::u32(..), registry);
     }
 
     let has_predecessor = successor.is_some();

@@ -1,6 +1,6 @@
 //! A node in virtual time: the same directory and engines, with no socket, thread or clock.
 
-mod roster;
+mod registry;
 mod succession;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -22,7 +22,7 @@ use crate::core::controller::Controller;
 use crate::core::directory::{Directory, Interfaces, Ports};
 use crate::core::engines::Plane;
 use crate::core::engines::journal::Journal;
-pub use roster::SimulatedRoster;
+pub use registry::SimulatedRoster;
 use succession::Writes;
 
 /// The simulated node's addresses, from the ranges set aside for documentation.

@@ -149,7 +149,7 @@ impl Round<'_> {
         self.leave_pool(id);
         let [call, by] = [id, by].map(|call| self.directory.groups.name(call).clone());
         self.state.decisions.event_kinds.push(EventKind::Preempted { call, by });
-        if self.directory.groups[id].is_hosted() {
+        if self.directory.groups[id].has_local_floor() {
             self.order(id, Update::EndCall(id, EndCause::Preempted));
             self.state.calls.insert(id, Call::default());
         } else if let Some(call) = self.state.calls.get_mut(&id) {

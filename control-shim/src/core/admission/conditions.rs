@@ -9,7 +9,7 @@ use crate::core::directory::Directory;
 /// The commencement condition that a call does not meet. Another node's is for that one to judge.
 pub fn to_start(directory: &Directory, call: CallId) -> Option<Shortfall> {
     let minimum = directory.groups[call].settings.min_members.unwrap_or(0);
-    if directory.groups[call].host().is_some() {
+    if directory.groups[call].owner_node().is_some() {
         None
     } else if lacks_required_member(directory, call) {
         Some(Shortfall::RequiredMembers)
@@ -24,7 +24,8 @@ pub fn to_end(directory: &Directory, call: CallId, urgent: bool) -> Option<EndCa
     let group = &directory.groups[call];
     let members = directory.headcount(call);
     let too_few = members < group.settings.min_members_to_continue.unwrap_or(2) as usize;
-    if !group.is_hosted() || group.host().is_some() || urgent && group.ad_hoc.is_none() {
+    if !group.has_local_floor() || group.owner_node().is_some() || urgent && group.ad_hoc.is_none()
+    {
         None
     } else if too_few && members < 2 {
         Some(EndCause::LastMember)
@@ -36,6 +37,6 @@ pub fn to_end(directory: &Directory, call: CallId, urgent: bool) -> Option<EndCa
 fn lacks_required_member(directory: &Directory, call: CallId) -> bool {
     let (group, here) = (&directory.groups[call], directory.required_here(call));
     let is_present =
-        |id| here.contains(id) || group.visits().any(|(_, own)| own.required.contains(id));
+        |id| here.contains(id) || group.subscriptions().any(|(_, own)| own.required.contains(id));
     !group.settings.required_members.iter().flatten().all(is_present)
 }

@@ -9,10 +9,10 @@ use crate::core::api::command::{Command, Id};
 pub enum Name {
     Ue(Id),
     User(Id),
-    /// The row is a `Listing`.
+    /// The row is a `GroupOwnerRow`.
     Group(Id),
-    /// The row is a `Visit` to the group.
-    Visit(Id),
+    /// The row is a `GroupSubscription` to the group.
+    Subscription(Id),
 }
 
 /// A list of the API whose items commands make and remove. Items are removed in this order, since
@@ -43,7 +43,7 @@ impl fmt::Display for Name {
         match self {
             Self::Ue(id) => write!(f, "UE {id:?}"),
             Self::User(id) => write!(f, "user {id:?}"),
-            Self::Group(id) | Self::Visit(id) => write!(f, "group {id:?}"),
+            Self::Group(id) | Self::Subscription(id) => write!(f, "group {id:?}"),
         }
     }
 }

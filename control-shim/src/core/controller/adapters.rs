@@ -9,7 +9,7 @@ use talkburst_dataplane::Time;
 use super::Controller;
 use crate::core::api::Refusal;
 use crate::core::api::command::{Command, Id};
-use crate::core::directory::roster::Roster;
+use crate::core::directory::registry::ClusterRegistry;
 use crate::core::directory::{Binder, Directory, Homes, Limits};
 use crate::core::engines::Plane;
 use crate::core::ng::Tally;
@@ -94,9 +94,9 @@ impl<P: Plane> Controller<P> {
     }
 
     /// `serial` is where the keys of its groups start. An earlier process must not have had it.
-    pub fn join_cluster(&mut self, name: Id, serial: u32, roster: Box<dyn Roster>) {
+    pub fn join_cluster(&mut self, name: Id, serial: u32, registry: Box<dyn ClusterRegistry>) {
         (self.directory.cluster.name, self.directory.cluster.serial) = (Some(name), serial);
-        self.roster = Some(roster);
+        self.registry = Some(registry);
     }
 
     /// Whether its rows come from elsewhere, so that it refuses every change.

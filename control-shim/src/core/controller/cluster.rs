@@ -9,13 +9,13 @@ use talkburst_dataplane::tables::CallId;
 use super::Controller;
 use crate::core::api::command::{Command, Id};
 use crate::core::api::{Code, Name, Refusal};
-use crate::core::directory::roster::{Found, Listing, Visit};
-use crate::core::directory::{Directory, Reach, Role};
+use crate::core::directory::registry::{Found, GroupOwnerRow, GroupSubscription};
+use crate::core::directory::{Directory, Sharing, SharingRole};
 use crate::core::engines::Plane;
-use crate::core::persist::{Key, roster_row};
+use crate::core::persist::{Key, registry_row};
 
 /// Each name's rows, by node.
-struct Answer {
+struct RegistryRows {
     rows: BTreeMap<Name, BTreeMap<Id, String>>,
     whole: BTreeSet<Id>,
     is_refilling: bool,
@@ -23,8 +23,8 @@ struct Answer {
 
 /// What a group needs in order to agree with the roster.
 enum Amendment {
-    Guests(BTreeMap<Id, Visit>),
-    Copy(Id, Box<Listing>),
+    MemberNodes(BTreeMap<Id, GroupSubscription>),
+    Copy(Id, Box<GroupOwnerRow>),
     Removal,
 }
 
@@ -34,7 +34,7 @@ impl<P: Plane> Controller<P> {
         &mut self,
         commands: impl Iterator<Item = &'a Command>,
     ) -> Result<(), Refusal> {
-        if self.roster.is_none() {
+        if self.registry.is_none() {
             return Ok(());
         }
         let (mut names, users) = (Vec::new(), &self.directory.users);
@@ -55,7 +55,7 @@ impl<P: Plane> Controller<P> {
     /// The same for names. Groups bring in those that are chained or subordinate to them.
     pub(super) fn consult(&mut self, mut names: Vec<Name>) -> Result<(), Refusal> {
         let (mut seen, mut elsewhere) = (HashSet::new(), hashbrown::HashMap::new());
-        while self.roster.is_some() && !names.is_empty() {
+        while self.registry.is_some() && !names.is_empty() {
             names.retain(|name| seen.insert(name.clone()));
             let asked = Vec::from_iter(
                 names.iter().filter(|name| !self.directory.is_home_of(name)).cloned(),
@@ -78,9 +78,9 @@ impl<P: Plane> Controller<P> {
                     .into_iter()
                     .find(|(node, _)| Some(node) != self.directory.cluster.name.as_ref());
                 let Some((node, row)) = other else { continue };
-                let listing = matches!(name, Name::Group(_))
-                    .then(|| read::<Box<Listing>>(&node, &name, &row));
-                elsewhere.insert(name, (node, listing.transpose()?));
+                let owner_row = matches!(name, Name::Group(_))
+                    .then(|| read::<Box<GroupOwnerRow>>(&node, &name, &row));
+                elsewhere.insert(name, (node, owner_row.transpose()?));
             }
             let linked = names.iter().filter_map(|name| {
                 let Name::Group(id) = name else { return None };
@@ -110,16 +110,16 @@ impl<P: Plane> Controller<P> {
     }
 
     /// Opens, changes and closes the trunks of some groups, as the roster now has them.
-    pub fn follow_roster(&mut self, groups: impl IntoIterator<Item = Id>) -> Result<(), Refusal> {
-        let shared = groups.into_iter().filter(|id| self.directory.reach_of(id).is_some());
+    pub fn follow_registry(&mut self, groups: impl IntoIterator<Item = Id>) -> Result<(), Refusal> {
+        let shared = groups.into_iter().filter(|id| self.directory.sharing_of(id).is_some());
         let names =
-            Vec::from_iter(shared.flat_map(|id| [Name::Group(id.clone()), Name::Visit(id)]));
+            Vec::from_iter(shared.flat_map(|id| [Name::Group(id.clone()), Name::Subscription(id)]));
         let answer = self.look_up(&names)?;
         // The node's own rows have its address, which a restart may have changed.
         for name in &names {
             let stored = self.directory.cluster.name.as_ref().and_then(|own| answer.row(name, own));
-            if stored != roster_row(&self.directory, name).1.as_ref().map(|row| row.get()) {
-                self.keeper.mark(Key::Roster(name.clone()), self.now);
+            if stored != registry_row(&self.directory, name).1.as_ref().map(|row| row.get()) {
+                self.keeper.mark(Key::Registry(name.clone()), self.now);
             }
             if let (Name::Group(_), Some(rows)) = (name, answer.rows.get(name))
                 && rows.len() > 1
@@ -134,28 +134,31 @@ impl<P: Plane> Controller<P> {
     }
 
     /// The same for some of the node's groups, from an index on. Returns the index to go on from.
-    pub fn sweep_roster(&mut self, start: usize, most: usize) -> Result<Option<usize>, Refusal> {
+    pub fn sweep_registry(&mut self, start: usize, most: usize) -> Result<Option<usize>, Refusal> {
         let groups = &self.directory.groups;
         let mut calls = groups.keys_from(start);
         let names = Vec::from_iter(calls.by_ref().take(most).map(|call| groups.name(call).clone()));
         let next = calls.next().map(usize::from);
         drop(calls);
-        self.follow_roster(names).map(|()| next)
+        self.follow_registry(names).map(|()| next)
     }
 
-    fn look_up(&mut self, names: &[Name]) -> Result<Answer, Refusal> {
-        let found =
-            self.roster.as_mut().filter(|_| !names.is_empty()).map(|roster| roster.look_up(names));
+    fn look_up(&mut self, names: &[Name]) -> Result<RegistryRows, Refusal> {
+        let found = self
+            .registry
+            .as_mut()
+            .filter(|_| !names.is_empty())
+            .map(|registry| registry.look_up(names));
         let found = found.transpose().map_err(|cause| Refusal::new(Code::Unavailable, cause))?;
         let Found { rows, whole, is_refilling } = found.unwrap_or_default();
-        let mut answer = Answer { rows: BTreeMap::new(), whole, is_refilling };
+        let mut answer = RegistryRows { rows: BTreeMap::new(), whole, is_refilling };
         for (index, node, row) in rows {
             answer.rows.entry(names[index].clone()).or_default().insert(node, row);
         }
         Ok(answer)
     }
 
-    fn amend(&mut self, names: &[Name], answer: &Answer) -> Result<(), Refusal> {
+    fn amend(&mut self, names: &[Name], answer: &RegistryRows) -> Result<(), Refusal> {
         let amendments = names.iter().filter_map(|name| {
             // One row that cannot be read must not keep the trunks of all other groups as they are.
             answer
@@ -170,13 +173,15 @@ impl<P: Plane> Controller<P> {
         let amended = self.transact(|transaction, _| {
             for (call, amendment) in amendments {
                 match amendment {
-                    Amendment::Guests(guests) => transaction.set_guests(call, guests),
+                    Amendment::MemberNodes(member_nodes) => {
+                        transaction.set_member_nodes(call, member_nodes)
+                    }
                     Amendment::Removal => transaction.remove_group(call),
-                    Amendment::Copy(host, listing) => {
+                    Amendment::Copy(owner_node, owner_row) => {
                         if let Err(refusal) =
-                            transaction.attempt(|own| own.copy_group(host, &listing))
+                            transaction.attempt(|own| own.copy_group(owner_node, &owner_row))
                         {
-                            let group = &listing.settings.group;
+                            let group = &owner_row.settings.group;
                             tracing::error!(
                                 "group {group:?} keeps its former settings here: {refusal}"
                             );
@@ -189,7 +194,7 @@ impl<P: Plane> Controller<P> {
     }
 }
 
-impl Answer {
+impl RegistryRows {
     fn row(&self, name: &Name, node: &Id) -> Option<&str> {
         Some(self.rows.get(name)?.get(node)?)
     }
@@ -200,33 +205,39 @@ impl Answer {
         directory: &Directory,
         name: &Name,
     ) -> Result<Option<(CallId, Amendment)>, Refusal> {
-        let (Name::Group(id) | Name::Visit(id)) = name else { return Ok(None) };
-        let Some((call, &Reach { key, ref role })) = directory.reach_of(id) else {
+        let (Name::Group(id) | Name::Subscription(id)) = name else { return Ok(None) };
+        let Some((call, &Sharing { key, ref role })) = directory.sharing_of(id) else {
             return Ok(None);
         };
         let amendment = match (name, role) {
-            (Name::Group(_), Role::Guest { host, address }) if self.whole.contains(host) => {
-                let listing = self.row(name, host).map(|row| read::<Box<Listing>>(host, name, row));
-                match listing.transpose()?.filter(|listing| listing.key == key) {
+            (Name::Group(_), SharingRole::MemberNode { owner_node, address })
+                if self.whole.contains(owner_node) =>
+            {
+                let owner_row = self
+                    .row(name, owner_node)
+                    .map(|row| read::<Box<GroupOwnerRow>>(owner_node, name, row));
+                match owner_row.transpose()?.filter(|owner_row| owner_row.key == key) {
                     None => Some(Amendment::Removal),
-                    Some(listing) => {
-                        let is_same = listing.address == *address
-                            && directory.as_copied(&listing.settings)
+                    Some(owner_row) => {
+                        let is_same = owner_row.address == *address
+                            && directory.as_copied(&owner_row.settings)
                                 == directory.groups[call].settings;
-                        (!is_same).then(|| Amendment::Copy(host.clone(), listing))
+                        (!is_same).then(|| Amendment::Copy(owner_node.clone(), owner_row))
                     }
                 }
             }
-            (Name::Visit(_), Role::Host { guests: before }) => {
-                let mut guests = before.clone();
-                guests.retain(|node, _| !self.whole.contains(node));
+            (Name::Subscription(_), SharingRole::Owner { member_nodes: before }) => {
+                let mut member_nodes = before.clone();
+                member_nodes.retain(|node, _| !self.whole.contains(node));
                 for (node, row) in self.rows.get(name).into_iter().flatten() {
-                    let visit: Visit = read(node, name, row)?;
-                    if visit.key == key && Some(&visit.host) == directory.cluster.name.as_ref() {
-                        guests.entry(node.clone()).or_insert(visit);
+                    let subscription: GroupSubscription = read(node, name, row)?;
+                    if subscription.key == key
+                        && Some(&subscription.owner_node) == directory.cluster.name.as_ref()
+                    {
+                        member_nodes.entry(node.clone()).or_insert(subscription);
                     }
                 }
-                (guests != *before).then_some(Amendment::Guests(guests))
+                (member_nodes != *before).then_some(Amendment::MemberNodes(member_nodes))
             }
             _ => None,
         };

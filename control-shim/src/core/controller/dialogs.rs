@@ -31,7 +31,7 @@ impl<P: Plane> Controller<P> {
     }
 
     fn try_to_answer(&mut self, requests: Requests<'_>) -> Result<Vec<Option<Vec<u8>>>, Refusal> {
-        if self.roster.is_some() && !self.keeper.follows {
+        if self.registry.is_some() && !self.keeper.follows {
             self.consult(requests.names(&self.directory))?;
         }
         let now = self.dialog_time();

@@ -20,7 +20,7 @@ use crate::core::admission::{Admission, Answers, News};
 use crate::core::api::Refusal;
 use crate::core::api::command::{Command, Outcome, RequestState, Shortfall};
 use crate::core::capture::Recorder;
-use crate::core::directory::roster::Roster;
+use crate::core::directory::registry::ClusterRegistry;
 use crate::core::directory::{Ask, Directory, Effects, Plan, Transaction, UeKey};
 use crate::core::engines::Plane;
 use crate::core::engines::journal::Journal;
@@ -39,7 +39,7 @@ pub struct Controller<P> {
     keeper: Keeper,
     deferred: declarations::Deferred,
     recorder: Option<Recorder>,
-    roster: Option<Box<dyn Roster>>,
+    registry: Option<Box<dyn ClusterRegistry>>,
     /// The time, as its driver last gave it.
     now: Time,
 }
@@ -60,7 +60,7 @@ impl<P: Plane> Controller<P> {
             keeper,
             deferred: Default::default(),
             recorder: None,
-            roster: None,
+            registry: None,
             now: Time::ZERO,
         }
     }
@@ -137,7 +137,7 @@ impl<P: Plane> Controller<P> {
         self.apply(plan)?;
         for (node, command) in &effects.forwarded_commands {
             if let Some(Err(cause)) =
-                self.roster.as_mut().map(|own| own.pass_on(node, command.clone()))
+                self.registry.as_mut().map(|own| own.pass_on(node, command.clone()))
             {
                 tracing::error!("node {node:?} was not told of a call's new kind: {cause}");
             }

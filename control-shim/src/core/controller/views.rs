@@ -418,9 +418,9 @@ impl<P: Plane> Controller<P> {
             hang_ms: profile.hang.as_millis() as u64,
             protected: profile.hop_key.is_some(),
             home: group
-                .reach
+                .sharing
                 .as_ref()
-                .and(group.host().or(self.directory.cluster.name.as_ref()))
+                .and(group.owner_node().or(self.directory.cluster.name.as_ref()))
                 .cloned(),
             trunks: group.peers().into_iter().map(|(node, _)| node.clone()).collect(),
             settings: group.settings.clone(),

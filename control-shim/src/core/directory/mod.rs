@@ -5,11 +5,11 @@
 
 mod commands;
 mod homes;
+mod name_table;
 mod plan;
 mod ports;
 mod records;
-mod registry;
-pub mod roster;
+pub mod registry;
 mod sharing;
 mod tables;
 mod transaction;
@@ -23,7 +23,7 @@ pub use homes::Homes;
 pub use plan::Plan;
 pub use ports::{Berth, Binder, Interface, Interfaces, Lanes, Ports};
 pub use records::{AdHoc, Affiliated, Group, Hop, Keying, Relay, Ue, UeKey};
-pub use sharing::{Cluster, Reach, Role};
+pub use sharing::{ClusterState, Sharing, SharingRole};
 pub use tables::{Directory, Edit, Limits};
 pub use transaction::{Ask, Effects, Transaction};
 
@@ -77,7 +77,7 @@ impl Directory {
 
     fn routing(&self, call: CallId) -> Option<Routing> {
         let group = self.groups.get(call)?;
-        let gate = match group.is_hosted() {
+        let gate = match group.has_local_floor() {
             true if self.headcount(call) < 2 => Gate::Alone,
             true if group.is_conditional() => Gate::Ask,
             _ => Gate::Open,

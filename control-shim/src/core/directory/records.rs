@@ -12,7 +12,7 @@ use talkburst_dataplane::tables::{
 use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::wire::srtcp::SrtcpKey;
 
-use super::Reach;
+use super::Sharing;
 use crate::core::api::History;
 use crate::core::api::command::{
     Address, Bounded, Command, FloorControl, FloorSettings, HeaderMode, Id, Millis, Peer, Port,
@@ -45,7 +45,7 @@ pub struct Group {
     pub settings: PutGroup,
     pub port: PortId,
     pub ad_hoc: Option<AdHoc>,
-    pub reach: Option<Box<Reach>>,
+    pub sharing: Option<Box<Sharing>>,
 }
 
 /// A private call or a broadcast: a group that lasts for one call.
@@ -169,7 +169,7 @@ impl Group {
     pub fn inlet(&self) -> Inlet {
         let PutGroup { source, floor_source, rtcp_port, shared_leg, .. } = self.settings;
         // Without a shared leg here it takes nothing from any server, like a group that the node hosts.
-        let has_none = shared_leg == Some(false) || self.host().is_some();
+        let has_none = shared_leg == Some(false) || self.owner_node().is_some();
         let mode = if has_none { FloorMode::Local } else { self.floor_mode() };
         leg_inlet(self.port, mode, (source.map(Peer::from), floor_source, rtcp_port))
     }
@@ -184,7 +184,7 @@ impl Group {
     }
 
     /// Whether the node, or another of its cluster, is its controlling function.
-    pub fn is_hosted(&self) -> bool {
+    pub fn has_local_floor(&self) -> bool {
         matches!(self.floor_mode(), FloorMode::Local | FloorMode::Open)
     }
 
@@ -225,7 +225,7 @@ impl Group {
             control: multicast.control.0,
             tmgi: multicast.tmgi.0,
         });
-        profile.is_guest = self.host().is_some();
+        profile.is_guest = self.owner_node().is_some();
         profile.name = settings.group.to_bytes();
         profile.caller = self
             .ad_hoc

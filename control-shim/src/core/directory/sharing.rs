@@ -9,10 +9,10 @@ use talkburst_dataplane::tables::{CallId, FloorKey, NodeId, TrunkKey, Trunks};
 use super::{Directory, Group, UeKey};
 use crate::core::api::command::{Address, Id, PutGroup};
 use crate::core::api::{Code, Name, Refusal};
-use crate::core::directory::roster::{Listing, Visit};
+use crate::core::directory::registry::{GroupOwnerRow, GroupSubscription};
 
 #[derive(Default)]
-pub struct Cluster {
+pub struct ClusterState {
     /// This node's. `None` if it is in no cluster.
     pub name: Option<Id>,
     /// Counts the groups that are put here, from a start that an earlier process is unlikely to have had.
@@ -22,30 +22,39 @@ pub struct Cluster {
     /// How many trunks there are to each node.
     pub peers: BTreeMap<Id, usize>,
     /// The homes, and any listings, that were looked up for the transaction in hand.
-    pub elsewhere: HashMap<Name, (Id, Option<Box<Listing>>)>,
+    pub elsewhere: HashMap<Name, (Id, Option<Box<GroupOwnerRow>>)>,
 }
 
 /// How a group is shared. One that a dialog has made is not.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Reach {
+pub struct Sharing {
     pub key: TrunkKey,
-    pub role: Role,
+    pub role: SharingRole,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Role {
-    Host { guests: BTreeMap<Id, Visit> },
-    Guest { host: Id, address: Address },
+pub enum SharingRole {
+    #[serde(rename = "host")]
+    Owner {
+        #[serde(rename = "guests")]
+        member_nodes: BTreeMap<Id, GroupSubscription>,
+    },
+    #[serde(rename = "guest")]
+    MemberNode {
+        #[serde(rename = "host")]
+        owner_node: Id,
+        address: Address,
+    },
 }
 
-impl Cluster {
+impl ClusterState {
     /// Keeps the counts true as one record takes the place of another.
     pub(super) fn exchange(&mut self, old: Option<&Group>, new: Option<&Group>) {
         for (group, step) in
             [(new, 1), (old, -1)].into_iter().filter_map(|(group, step)| Some((group?, step)))
         {
-            self.copies = self.copies.wrapping_add_signed(group.host().map_or(0, |_| step));
+            self.copies = self.copies.wrapping_add_signed(group.owner_node().map_or(0, |_| step));
             for (node, _) in group.peers() {
                 let count = self.peers.entry(node.clone()).or_default();
                 *count = count.wrapping_add_signed(step);
@@ -61,44 +70,55 @@ impl Cluster {
 
 impl Group {
     /// The node that has it, if this one has only a copy.
-    pub fn host(&self) -> Option<&Id> {
-        if let Role::Guest { host, .. } = &self.reach.as_ref()?.role { Some(host) } else { None }
+    pub fn owner_node(&self) -> Option<&Id> {
+        if let SharingRole::MemberNode { owner_node, .. } = &self.sharing.as_ref()?.role {
+            Some(owner_node)
+        } else {
+            None
+        }
     }
 
-    pub fn visits(&self) -> impl Iterator<Item = (&Id, &Visit)> {
-        let role = self.reach.as_ref().map(|reach| &reach.role);
-        let guests = if let Some(Role::Host { guests }) = role { Some(guests) } else { None };
-        guests.into_iter().flatten()
+    pub fn subscriptions(&self) -> impl Iterator<Item = (&Id, &GroupSubscription)> {
+        let role = self.sharing.as_ref().map(|sharing| &sharing.role);
+        let member_nodes = if let Some(SharingRole::Owner { member_nodes }) = role {
+            Some(member_nodes)
+        } else {
+            None
+        };
+        member_nodes.into_iter().flatten()
     }
 
     /// The nodes that it has trunks to, with their addresses.
     pub fn peers(&self) -> Vec<(&Id, Address)> {
-        match self.reach.as_ref().map(|reach| &reach.role) {
-            Some(Role::Guest { host, address }) => vec![(host, *address)],
-            _ => self.visits().map(|(node, visit)| (node, visit.address)).collect(),
+        match self.sharing.as_ref().map(|sharing| &sharing.role) {
+            Some(SharingRole::MemberNode { owner_node, address }) => vec![(owner_node, *address)],
+            _ => self
+                .subscriptions()
+                .map(|(node, subscription)| (node, subscription.address))
+                .collect(),
         }
     }
 
     pub fn trunks(&self) -> Option<Trunks> {
         let peers =
             self.peers().into_iter().map(|(node, address)| (NodeId::from(number(node)), address.0));
-        Some(Trunks::new(self.reach.as_ref()?.key, peers.collect()))
+        Some(Trunks::new(self.sharing.as_ref()?.key, peers.collect()))
     }
 }
 
 impl Directory {
-    pub fn reach_of(&self, group: &Id) -> Option<(CallId, &Reach)> {
+    pub fn sharing_of(&self, group: &Id) -> Option<(CallId, &Sharing)> {
         let call = self.groups.find(group.as_str())?;
-        Some((call, self.groups[call].reach.as_deref()?))
+        Some((call, self.groups[call].sharing.as_deref()?))
     }
 
     pub fn is_home_of(&self, name: &Name) -> bool {
         match name {
             Name::Ue(id) => self.ues.find(id.as_str()).is_some(),
             Name::User(id) => self.users.find(id.as_str()).is_some(),
-            Name::Group(id) | Name::Visit(id) => {
-                self.reach_of(id).is_some_and(|(_, reach)| matches!(reach.role, Role::Host { .. }))
-            }
+            Name::Group(id) | Name::Subscription(id) => self
+                .sharing_of(id)
+                .is_some_and(|(_, sharing)| matches!(sharing.role, SharingRole::Owner { .. })),
         }
     }
 
@@ -106,9 +126,9 @@ impl Directory {
     pub fn check_home(&self, field: &str, name: &Name) -> Result<(), Refusal> {
         let own = if let Name::Group(id) = name { self.groups.find(id.as_str()) } else { None };
         match own {
-            Some(call) => {
-                self.groups[call].host().map_or(Ok(()), |host| Err(misplaced(field, name, host)))
-            }
+            Some(call) => self.groups[call]
+                .owner_node()
+                .map_or(Ok(()), |owner_node| Err(misplaced(field, name, owner_node))),
             None => self.check_unclaimed(field, name),
         }
     }
@@ -127,8 +147,10 @@ impl Directory {
 
     /// A group's members on all nodes. Those of other nodes count only as far as its conditions care.
     pub fn headcount(&self, call: CallId) -> usize {
-        let guests = self.groups[call].visits().map(|(_, visit)| visit.members as usize);
-        self.groups.links(call).members.len() + guests.sum::<usize>()
+        let member_nodes = self.groups[call]
+            .subscriptions()
+            .map(|(_, subscription)| subscription.members as usize);
+        self.groups.links(call).members.len() + member_nodes.sum::<usize>()
     }
 
     /// Those of a group's required members that this node has.
@@ -147,34 +169,39 @@ impl Directory {
     }
 
     /// All that this node has rows in the roster for.
-    pub fn roster_names(&self) -> impl Iterator<Item = Name> {
-        let groups = self.groups.keys_from(0).filter(|&call| self.groups[call].reach.is_some());
-        let groups = groups.map(|call| self.roster_name(call, &self.groups[call]));
+    pub fn registry_names(&self) -> impl Iterator<Item = Name> {
+        let groups = self.groups.keys_from(0).filter(|&call| self.groups[call].sharing.is_some());
+        let groups = groups.map(|call| self.registry_name(call, &self.groups[call]));
         let ues = self.ues.keys_from(0).map(|ue| Name::Ue(self.ues.name(ue).clone()));
         let users = self.users.keys_from(0).map(|user| Name::User(self.users.name(user).clone()));
         ues.chain(users).chain(groups).filter(|_| self.cluster.name.is_some())
     }
 
-    pub fn roster_name(&self, call: CallId, group: &Group) -> Name {
+    pub fn registry_name(&self, call: CallId, group: &Group) -> Name {
         let id = self.groups.name(call).clone();
-        if group.host().is_some() { Name::Visit(id) } else { Name::Group(id) }
+        if group.owner_node().is_some() { Name::Subscription(id) } else { Name::Group(id) }
     }
 
-    pub fn listing(&self, id: &Id) -> Option<Listing> {
-        let (call, &Reach { key, role: Role::Host { .. } }) = self.reach_of(id)? else {
+    pub fn owner_row(&self, id: &Id) -> Option<GroupOwnerRow> {
+        let (call, &Sharing { key, role: SharingRole::Owner { .. } }) = self.sharing_of(id)? else {
             return None;
         };
         let Group { settings, port, ad_hoc, .. } = &self.groups[call];
         let address = self.ports.trunk_address(*port);
-        Some(Listing { settings: settings.clone(), is_closed: ad_hoc.is_some(), key, address })
+        Some(GroupOwnerRow {
+            settings: settings.clone(),
+            is_closed: ad_hoc.is_some(),
+            key,
+            address,
+        })
     }
 
-    pub fn visit(&self, id: &Id) -> Option<Visit> {
-        let (call, &Reach { key, .. }) = self.reach_of(id)?;
+    pub fn subscription(&self, id: &Id) -> Option<GroupSubscription> {
+        let (call, &Sharing { key, .. }) = self.sharing_of(id)?;
         let group = &self.groups[call];
         let enough = group.settings.min_members.max(group.settings.min_members_to_continue);
-        Some(Visit {
-            host: group.host()?.clone(),
+        Some(GroupSubscription {
+            owner_node: group.owner_node()?.clone(),
             key,
             address: self.ports.trunk_address(group.port),
             members: (self.groups.links(call).members.len() as u32).min(enough.unwrap_or(0).max(2)),

@@ -9,9 +9,9 @@ use serde::Deserialize;
 use talkburst_dataplane::tables::{CallId, RelayId};
 use talkburst_dataplane::wire::srtcp::Indexes;
 
+use super::name_table::NameTable;
 use super::records::{GroupLinks, UeLinks};
-use super::registry::Registry;
-use super::{Affiliated, Cluster, Group, Homes, Hop, Keying, Lanes, Ports, Relay, Ue, UeKey};
+use super::{Affiliated, ClusterState, Group, Homes, Hop, Keying, Lanes, Ports, Relay, Ue, UeKey};
 use crate::core::api::command::{Command, Id, PutPool, PutUser};
 use crate::core::api::{Code, Refusal};
 use crate::core::settings::Defaults;
@@ -24,18 +24,18 @@ pub struct Directory {
     pub draining: bool,
     /// What the configuration file declared when it was last read.
     pub declared: Vec<Command>,
-    pub ues: Registry<UeKey, Ue, UeLinks>,
-    pub groups: Registry<CallId, Group, GroupLinks>,
+    pub ues: NameTable<UeKey, Ue, UeLinks>,
+    pub groups: NameTable<CallId, Group, GroupLinks>,
     /// By index, with the UEs that each is signed in on.
-    pub users: Registry<usize, PutUser, Vec<UeKey>>,
+    pub users: NameTable<usize, PutUser, Vec<UeKey>>,
     pub pools: BTreeMap<Id, PutPool>,
     /// Only the affiliations with settings of their own. Most have none.
     pub(super) affiliations: HashMap<(UeKey, CallId), Affiliated>,
-    pub relays: Registry<RelayId, Relay, ()>,
+    pub relays: NameTable<RelayId, Relay, ()>,
     pub keys: BTreeMap<Hop, Keying>,
     pub indexes: Indexes,
     pub ports: Ports,
-    pub cluster: Cluster,
+    pub cluster: ClusterState,
 }
 
 /// The most of each that a node takes.
@@ -113,7 +113,7 @@ impl Directory {
             keys,
             indexes,
             ports,
-            cluster: Cluster::default(),
+            cluster: ClusterState::default(),
         }
     }
 

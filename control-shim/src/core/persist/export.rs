@@ -68,7 +68,7 @@ impl<P: Plane> Sources<'_, P> {
             let port = Bounded::new(directory.ports.berth(group.port).number.into());
             let settings = PutGroup { port, ..group.settings.clone() };
             export.groups.insert(settings.group.clone());
-            if group.host().is_some() {
+            if group.owner_node().is_some() {
                 continue;
             }
             say(Command::PutGroup(PutGroup { chained: None, ..settings.clone() }.into()));

@@ -21,7 +21,7 @@ use talkburst_dataplane::tables::CallId;
 
 pub use export::Export;
 pub use rows::{FORMAT, Row};
-pub use save::{Sources, roster_row};
+pub use save::{Sources, registry_row};
 pub use tables::{Key, Table};
 
 use crate::core::api::{Code, Refusal};

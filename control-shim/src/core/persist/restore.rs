@@ -26,8 +26,8 @@ pub(super) fn fill_group(
     call: CallId,
     row: GroupRow,
 ) -> Result<(), Refusal> {
-    let GroupRow { settings, port, ad_hoc, reach } = row;
-    transaction.restore_group(call, Group { settings, port: 0.into(), ad_hoc, reach }, port)
+    let GroupRow { settings, port, ad_hoc, sharing } = row;
+    transaction.restore_group(call, Group { settings, port: 0.into(), ad_hoc, sharing }, port)
 }
 
 pub(super) fn fill_relay(

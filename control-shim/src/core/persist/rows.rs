@@ -12,7 +12,7 @@ use super::Key;
 use crate::core::api::command::{
     Address, Affiliate, Id, Kind, PutGroup, PutRelay, PutUe, SetListening, without_nulls,
 };
-use crate::core::directory::{AdHoc, Berth, Reach};
+use crate::core::directory::{AdHoc, Berth, Sharing};
 
 pub const FORMAT: u32 = 1;
 
@@ -25,7 +25,8 @@ pub struct GroupRow {
     pub settings: PutGroup,
     pub port: Berth,
     pub ad_hoc: Option<AdHoc>,
-    pub reach: Option<Box<Reach>>,
+    #[serde(rename = "reach")]
+    pub sharing: Option<Box<Sharing>>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -58,8 +58,8 @@ pub(super) struct RowMaker<'a> {
 
 impl RowMaker<'_> {
     pub fn group(&self, call: CallId) -> Option<GroupRow> {
-        let Group { settings, port, ad_hoc, reach } = self.directory.groups.get(call)?.clone();
-        Some(GroupRow { settings, port: self.directory.ports.berth(port), ad_hoc, reach })
+        let Group { settings, port, ad_hoc, sharing } = self.directory.groups.get(call)?.clone();
+        Some(GroupRow { settings, port: self.directory.ports.berth(port), ad_hoc, sharing })
     }
 
     pub fn relay(&mut self, id: RelayId) -> Option<RelayRow> {
@@ -105,7 +105,7 @@ impl Keeper {
         let mut keys = Vec::from_iter(
             edited.chain(told).chain(asked).chain(ng.dialogs.changed().map(Key::Dialog)),
         );
-        keys.extend(transaction.roster_changes().map(Key::Roster));
+        keys.extend(transaction.registry_changes().map(Key::Registry));
         keys.dedup();
         for key in &keys {
             if let Key::Hop(hop) = key
@@ -394,11 +394,11 @@ fn ue_row(directory: &Directory, key: UeKey, choices: Choices) -> Option<UeRow> 
 }
 
 /// What the other nodes of a cluster read about a UE, user or group of this one.
-pub fn roster_row(directory: &Directory, name: &Name) -> Row {
-    let key = Key::Roster(name.clone());
+pub fn registry_row(directory: &Directory, name: &Name) -> Row {
+    let key = Key::Registry(name.clone());
     match name {
         Name::Ue(_) | Name::User(_) => Row::new(key, directory.is_home_of(name).then_some(true)),
-        Name::Group(id) => Row::new(key, directory.listing(id)),
-        Name::Visit(id) => Row::new(key, directory.visit(id)),
+        Name::Group(id) => Row::new(key, directory.owner_row(id)),
+        Name::Subscription(id) => Row::new(key, directory.subscription(id)),
     }
 }

@@ -11,7 +11,7 @@ use talkburst_dataplane::tables::{CallId, RelayId};
 
 use super::restore::{fill_group, fill_lanes, fill_relay, fill_ue};
 use super::rows::GroupRow;
-use super::save::{RowMaker, roster_row};
+use super::save::{RowMaker, registry_row};
 use super::{Export, Keeper, Row, Sources};
 use crate::core::api::command::{Command, Id};
 use crate::core::api::{Name, Refusal};
@@ -44,7 +44,7 @@ pub enum Key {
     Call(CallId),
     Dialog(Serial),
     /// What other nodes read. It follows from the rows above.
-    Roster(Name),
+    Registry(Name),
 }
 
 /// What a key's text begins with. These are stored, so they never change.
@@ -77,13 +77,13 @@ pub enum Table {
     #[strum(serialize = "90-dialog")]
     Dialog,
     #[strum(serialize = "95-ue")]
-    RosterUe,
+    RegistryUe,
     #[strum(serialize = "96-user")]
-    RosterUser,
+    RegistryUser,
     #[strum(serialize = "97-group")]
-    RosterGroup,
+    RegistryGroup,
     #[strum(serialize = "98-visit")]
-    RosterVisit,
+    RegistrySubscription,
 }
 
 impl fmt::Display for Key {
@@ -105,10 +105,10 @@ impl fmt::Display for Key {
             Self::Ue(ue) => numbered(f, Table::Ue, (*ue).into()),
             Self::Call(call) => numbered(f, Table::Call, (*call).into()),
             Self::Dialog(serial) => write!(f, "{}/{serial:020}", Table::Dialog),
-            Self::Roster(Name::Ue(id)) => named(f, Table::RosterUe, id),
-            Self::Roster(Name::User(id)) => named(f, Table::RosterUser, id),
-            Self::Roster(Name::Group(id)) => named(f, Table::RosterGroup, id),
-            Self::Roster(Name::Visit(id)) => named(f, Table::RosterVisit, id),
+            Self::Registry(Name::Ue(id)) => named(f, Table::RegistryUe, id),
+            Self::Registry(Name::User(id)) => named(f, Table::RegistryUser, id),
+            Self::Registry(Name::Group(id)) => named(f, Table::RegistryGroup, id),
+            Self::Registry(Name::Subscription(id)) => named(f, Table::RegistrySubscription, id),
         }
     }
 }
@@ -144,7 +144,7 @@ impl Key {
             Self::Ue(ue) => Row::new(key, maker.ue(*ue)),
             Self::Call(call) => Row::new(key, maker.call(*call)),
             Self::Dialog(serial) => Row::new(key, maker.ng.dialogs.get(*serial)),
-            Self::Roster(name) => roster_row(directory, name),
+            Self::Registry(name) => registry_row(directory, name),
         }
     }
 }
@@ -170,7 +170,7 @@ impl Row {
             | Key::User(_)
             | Key::Call(_)
             | Key::Dialog(_)
-            | Key::Roster(_) => {}
+            | Key::Registry(_) => {}
         }
         Ok(())
     }
@@ -213,7 +213,7 @@ impl Row {
             Key::Call(call) => keeper.note_call(call, self.read()?),
             Key::Dialog(serial) => ng.dialogs.restore(serial, self.read()?),
             // They follow from the other rows.
-            Key::Roster(_) => {}
+            Key::Registry(_) => {}
         }
         Ok(())
     }
@@ -237,10 +237,10 @@ impl Table {
             Self::Ue => Key::Ue(index()?.into()),
             Self::Call => Key::Call(index()?.into()),
             Self::Dialog => Key::Dialog(name.parse().ok()?),
-            Self::RosterUe => Key::Roster(Name::Ue(id()?)),
-            Self::RosterUser => Key::Roster(Name::User(id()?)),
-            Self::RosterGroup => Key::Roster(Name::Group(id()?)),
-            Self::RosterVisit => Key::Roster(Name::Visit(id()?)),
+            Self::RegistryUe => Key::Registry(Name::Ue(id()?)),
+            Self::RegistryUser => Key::Registry(Name::User(id()?)),
+            Self::RegistryGroup => Key::Registry(Name::Group(id()?)),
+            Self::RegistrySubscription => Key::Registry(Name::Subscription(id()?)),
         })
     }
 
@@ -269,7 +269,10 @@ impl Table {
                 .collect(),
             Self::Dialog => sources.ng.dialogs.serials().map(Key::Dialog).collect(),
             // A successor has no use for them, and a refill of Redis adds them itself.
-            Self::RosterUe | Self::RosterUser | Self::RosterGroup | Self::RosterVisit => Vec::new(),
+            Self::RegistryUe
+            | Self::RegistryUser
+            | Self::RegistryGroup
+            | Self::RegistrySubscription => Vec::new(),
         }
     }
 
@@ -301,10 +304,10 @@ impl Table {
             | Self::Declared
             | Self::Counter
             | Self::Dialog
-            | Self::RosterUe
-            | Self::RosterUser
-            | Self::RosterGroup
-            | Self::RosterVisit => {}
+            | Self::RegistryUe
+            | Self::RegistryUser
+            | Self::RegistryGroup
+            | Self::RegistrySubscription => {}
         }
         Ok(())
     }

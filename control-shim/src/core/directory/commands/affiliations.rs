@@ -200,7 +200,7 @@ impl Transaction<'_> {
             return given.map_or(Ok(None), |(field, _)| refuse(field, "it needs a `source` too"));
         };
         let is_remote = leg_control(settings).unwrap_or(group.floor_mode()) == FloorMode::Remote;
-        if group.is_hosted() {
+        if group.has_local_floor() {
             return refuse(
                 "source",
                 "the node hosts this group, so there is no server to have a leg to",
@@ -223,7 +223,8 @@ impl Transaction<'_> {
 
     fn check_affiliation(&self, key: UeKey, call: CallId, own: Affiliated) -> Result<(), Refusal> {
         self.check_membership(key, &self.directory.groups[call])?;
-        let (ue, hosted) = (&self.directory.ues[key], self.directory.groups[call].is_hosted());
+        let (ue, hosted) =
+            (&self.directory.ues[key], self.directory.groups[call].has_local_floor());
         let received = payload_type(ue, &self.directory.groups[call], own);
         let group = &self.directory.groups[call].settings;
         let refuse = |code, field, cause: &str| {
@@ -359,9 +360,10 @@ fn leg_control(settings: &Affiliate) -> Option<FloorMode> {
 /// In a group that the node hosts, each talker may send under another.
 fn payload_type(ue: &Ue, group: &Group, own: Affiliated) -> Option<u8> {
     let of_group = group.settings.payload_type.map(Bounded::byte);
-    let can_map = of_group.is_some() || group.is_hosted() && group.settings.srtp != Some(true);
+    let can_map =
+        of_group.is_some() || group.has_local_floor() && group.settings.srtp != Some(true);
     let of_ue = ue.settings.payload_type.map(Bounded::byte).filter(|_| can_map && !own.on_demand);
-    own.payload_type.or(of_ue).or(of_group.filter(|_| group.is_hosted()))
+    own.payload_type.or(of_ue).or(of_group.filter(|_| group.has_local_floor()))
 }
 
 /// The multicast copy will do for a UE that listens to it and would get the very same packets.

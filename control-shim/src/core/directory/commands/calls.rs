@@ -258,9 +258,10 @@ impl Transaction<'_> {
 
 /// A broadcast that left some members out would pass for one that had reached them all.
 fn check_within_node(directory: &Directory, id: &Id) -> Result<(), Refusal> {
-    let has_guests =
-        directory.reach_of(id).is_some_and(|(call, _)| !directory.groups[call].peers().is_empty());
-    if has_guests || directory.check_home("groups", &Name::Group(id.clone())).is_err() {
+    let has_member_nodes = directory
+        .sharing_of(id)
+        .is_some_and(|(call, _)| !directory.groups[call].peers().is_empty());
+    if has_member_nodes || directory.check_home("groups", &Name::Group(id.clone())).is_err() {
         let cause =
             format!("{id:?} reaches other nodes; call a group of the kind `broadcast` instead");
         return Err(Refusal::field(Code::Conflict, "groups", cause));

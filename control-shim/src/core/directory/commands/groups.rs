@@ -7,7 +7,7 @@ use crate::core::api::{Code, Name, Refusal};
 use crate::core::directory::ports::Need;
 use crate::core::directory::records::{AdHoc, Group};
 use crate::core::directory::transaction::Transaction;
-use crate::core::directory::{Edit, Reach};
+use crate::core::directory::{Edit, Sharing};
 
 impl Transaction<'_> {
     pub(super) fn put_group(&mut self, settings: &PutGroup) -> Result<Outcome, Refusal> {
@@ -33,7 +33,7 @@ impl Transaction<'_> {
         &mut self,
         settings: &PutGroup,
         ad_hoc: Option<AdHoc>,
-        as_guest: Option<Reach>,
+        as_copy: Option<Sharing>,
     ) -> Result<CallId, Refusal> {
         settings.pool.as_ref().map(|pool| self.directory.find_pool("pool", pool)).transpose()?;
         let call = self.directory.groups.intern(&settings.group);
@@ -41,13 +41,15 @@ impl Transaction<'_> {
         let old_home = present.map(|inlet| self.directory.ports.worker(inlet.port));
         let settings =
             PutGroup { group: self.directory.groups.name(call).clone(), ..settings.clone() };
-        let reach = as_guest.or_else(|| self.reach_for(call)).map(Box::new);
-        let mut group = Group { settings, port: 0.into(), ad_hoc, reach };
+        let sharing = as_copy.or_else(|| self.sharing_for(call)).map(Box::new);
+        let mut group = Group { settings, port: 0.into(), ad_hoc, sharing };
         let worker = old_home.unwrap_or((usize::from(call) % self.directory.workers()).into());
         let mut need = Need::new("source", Side::Core, worker, |_| group.inlet());
-        let host = group.host().and(group.peers().pop()).map(|(_, address)| address.0);
-        need.peer =
-            need.peer.or(group.settings.multicast.map(|multicast| multicast.media.0)).or(host);
+        let owner_node = group.owner_node().and(group.peers().pop()).map(|(_, address)| address.0);
+        need.peer = need
+            .peer
+            .or(group.settings.multicast.map(|multicast| multicast.media.0))
+            .or(owner_node);
         need.number = group.settings.port.map(|number| number.get() as u16);
         [group.port] = self.directory.ports.rechoose([need], [present])?;
         self.install_group(call, group)?;
@@ -64,10 +66,10 @@ impl Transaction<'_> {
         self.planner.involve(directory, call, home);
         let members = &directory.groups.links(call).members;
         if let Some(old) = &old
-            && (old.floor_mode() != mode || old.is_hosted() && old_home != Some(home))
+            && (old.floor_mode() != mode || old.has_local_floor() && old_home != Some(home))
         {
             if directory.groups.links(call).own_legs > 0
-                || old.visits().any(|(_, visit)| visit.has_own_legs)
+                || old.subscriptions().any(|(_, subscription)| subscription.has_own_legs)
             {
                 return Err(Refusal::field(
                     Code::Conflict,
@@ -91,7 +93,7 @@ impl Transaction<'_> {
         let concerns_members =
             old.is_some_and(|old| terms(&old.settings) != terms(&group.settings));
         let members = if concerns_members { members.clone() } else { Vec::new() };
-        let is_copy = group.host().is_some();
+        let is_copy = group.owner_node().is_some();
         self.edit(Edit::Group(call, Some(group.into())));
         members.into_iter().try_for_each(|member| match self.publish_affiliation(member, call) {
             // The host has taken the settings, and one member must not keep them from the others.

@@ -6,9 +6,9 @@ use talkburst_dataplane::tables::{CallId, TrunkKey, Update};
 
 use crate::core::api::command::{Command, Id, Outcome};
 use crate::core::api::{Name, Refusal};
-use crate::core::directory::roster::{Listing, Visit};
+use crate::core::directory::registry::{GroupOwnerRow, GroupSubscription};
 use crate::core::directory::transaction::Transaction;
-use crate::core::directory::{Edit, Group, Reach, Role};
+use crate::core::directory::{Edit, Group, Sharing, SharingRole};
 
 impl Transaction<'_> {
     /// Runs a command of the ng port. Any dialog may change the kind of its call, so that is passed on.
@@ -16,11 +16,12 @@ impl Transaction<'_> {
         self.is_for_dialog = true;
         let result = self.run(0, command);
         self.is_for_dialog = false;
-        let (Command::SetKind(set), Err(Refusal { node: Some(host), .. })) = (command, &result)
+        let (Command::SetKind(set), Err(Refusal { node: Some(owner_node), .. })) =
+            (command, &result)
         else {
             return result;
         };
-        self.effects.forwarded_commands.push((host.clone(), command.clone()));
+        self.effects.forwarded_commands.push((owner_node.clone(), command.clone()));
         // Members' own legs go on without the host, and their emergency must not wait for it.
         let groups = &self.directory.groups;
         if groups.find(set.call.as_str()).is_some_and(|call| groups.links(call).own_legs > 0) {
@@ -36,15 +37,19 @@ impl Transaction<'_> {
             return Ok(());
         }
         match directory.cluster.elsewhere.get(&Name::Group(id.clone())).cloned() {
-            Some((host, Some(listing))) if !listing.is_closed => self.copy_group(host, &listing),
+            Some((owner_node, Some(owner_row))) if !owner_row.is_closed => {
+                self.copy_group(owner_node, &owner_row)
+            }
             _ => Ok(()),
         }
     }
 
-    pub fn copy_group(&mut self, host: Id, listing: &Listing) -> Result<(), Refusal> {
-        let reach =
-            Reach { key: listing.key, role: Role::Guest { host, address: listing.address } };
-        self.replace_group(&self.directory.as_copied(&listing.settings), None, Some(reach))
+    pub fn copy_group(&mut self, owner_node: Id, owner_row: &GroupOwnerRow) -> Result<(), Refusal> {
+        let sharing = Sharing {
+            key: owner_row.key,
+            role: SharingRole::MemberNode { owner_node, address: owner_row.address },
+        };
+        self.replace_group(&self.directory.as_copied(&owner_row.settings), None, Some(sharing))
             .map(drop)
     }
 
@@ -52,7 +57,7 @@ impl Transaction<'_> {
     pub fn drop_unused_copies(&mut self) {
         let groups = &self.directory.groups;
         let is_unused = |&call: &CallId| {
-            groups.get(call).and_then(Group::host).is_some()
+            groups.get(call).and_then(Group::owner_node).is_some()
                 && groups.links(call).members.is_empty()
         };
         Vec::from_iter(self.planner.touched().filter(is_unused))
@@ -60,16 +65,20 @@ impl Transaction<'_> {
             .for_each(|call| self.remove_group(call));
     }
 
-    pub fn set_guests(&mut self, call: CallId, guests: BTreeMap<Id, Visit>) {
+    pub fn set_member_nodes(
+        &mut self,
+        call: CallId,
+        member_nodes: BTreeMap<Id, GroupSubscription>,
+    ) {
         let mut group = self.directory.groups[call].clone();
-        let has_shrunk = |(node, old): (&Id, &Visit)| {
-            guests.get(node).is_none_or(|new| {
+        let has_shrunk = |(node, old): (&Id, &GroupSubscription)| {
+            member_nodes.get(node).is_none_or(|new| {
                 new.members < old.members || !old.required.is_subset(&new.required)
             })
         };
-        self.effects.shrunk.extend(group.visits().any(has_shrunk).then_some(call));
-        if let Some(reach) = &mut group.reach {
-            reach.role = Role::Host { guests };
+        self.effects.shrunk.extend(group.subscriptions().any(has_shrunk).then_some(call));
+        if let Some(sharing) = &mut group.sharing {
+            sharing.role = SharingRole::Owner { member_nodes };
         }
         self.planner.involve(self.directory, call, self.directory.ports.worker(group.port));
         self.edit(Edit::Group(call, Some(group.into())));
@@ -86,12 +95,12 @@ impl Transaction<'_> {
     }
 
     /// The node's rows in the roster that may have changed so far.
-    pub fn roster_changes(&self) -> impl Iterator<Item = Name> {
+    pub fn registry_changes(&self) -> impl Iterator<Item = Name> {
         let directory = &*self.directory;
         let of_group = |call, group: Option<&Group>| {
             group
-                .filter(|group| group.reach.is_some())
-                .map(|group| directory.roster_name(call, group))
+                .filter(|group| group.sharing.is_some())
+                .map(|group| directory.registry_name(call, group))
         };
         let edited = self.undoings().filter_map(move |edit| match *edit {
             Edit::Ue(ue, ref old) if old.is_none() || directory.ues.get(ue).is_none() => {
@@ -104,22 +113,22 @@ impl Transaction<'_> {
             _ => None,
         });
         let copies = self.planner.touched().filter_map(move |call| {
-            of_group(call, directory.groups.get(call).filter(|group| group.host().is_some()))
+            of_group(call, directory.groups.get(call).filter(|group| group.owner_node().is_some()))
         });
         directory.cluster.name.is_some().then(|| edited.chain(copies)).into_iter().flatten()
     }
 
     /// How a group that is put on this node is shared.
-    pub(super) fn reach_for(&mut self, call: CallId) -> Option<Reach> {
-        let before = self.directory.groups.get(call).and_then(|group| group.reach.as_deref());
+    pub(super) fn sharing_for(&mut self, call: CallId) -> Option<Sharing> {
+        let before = self.directory.groups.get(call).and_then(|group| group.sharing.as_deref());
         let cluster = &mut self.directory.cluster;
         if before.is_some() || self.is_for_dialog || cluster.name.is_none() {
             return before.cloned();
         }
         cluster.serial = cluster.serial.wrapping_add(1);
-        Some(Reach {
+        Some(Sharing {
             key: TrunkKey::new(call, cluster.serial),
-            role: Role::Host { guests: BTreeMap::new() },
+            role: SharingRole::Owner { member_nodes: BTreeMap::new() },
         })
     }
 }

@@ -103,8 +103,9 @@ impl Desk<'_, '_> {
         };
         mcptt.group.as_ref().map(|group| self.transaction.fetch_group(group)).transpose()?;
         let group = mcptt.group.as_ref().map(|group| self.directory().groups.find(group.as_str()));
-        let has_leg = group
-            .is_some_and(|call| call.is_none_or(|call| !self.directory().groups[call].is_hosted()));
+        let has_leg = group.is_some_and(|call| {
+            call.is_none_or(|call| !self.directory().groups[call].has_local_floor())
+        });
         let ue = if mcptt.ue_answers { Which::Second } else { Which::First };
         Ok(Role::Member(self.new_member(user, mcptt.group.as_ref(), ue, has_leg)))
     }

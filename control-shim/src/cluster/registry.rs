@@ -17,7 +17,7 @@ use super::{ClusterError, ClusterMember};
 use crate::core::api::command::{Command, Id};
 use crate::core::api::{Code, Name, Refusal};
 use crate::core::directory::Directory;
-use crate::core::directory::roster::{Found, Roster};
+use crate::core::directory::registry::{ClusterRegistry, Found};
 use crate::core::persist::Key;
 use crate::runtime::ControlHandle;
 
@@ -25,9 +25,9 @@ use crate::runtime::ControlHandle;
 const PAGE: usize = 500;
 const SUMMARY_INTERVAL: Duration = Duration::from_secs(1);
 
-static SCRIPT: LazyLock<Script> = LazyLock::new(|| script(include_str!("roster.lua")));
+static SCRIPT: LazyLock<Script> = LazyLock::new(|| script(include_str!("registry.lua")));
 
-pub struct RedisRoster {
+pub struct RedisRegistry {
     member: Arc<ClusterMember>,
     connection: Connection,
 }
@@ -72,7 +72,7 @@ struct Follower<'a> {
 
 type GroupChanges = Vec<(String, HashMap<String, String>)>;
 
-impl RedisRoster {
+impl RedisRegistry {
     pub fn new(member: Arc<ClusterMember>) -> Self {
         Self { member, connection: Connection::default() }
     }
@@ -85,12 +85,12 @@ impl RedisRoster {
     }
 }
 
-impl Roster for RedisRoster {
+impl ClusterRegistry for RedisRegistry {
     fn look_up(&mut self, names: &[Name]) -> Result<Found, String> {
         let mut found: Option<Found> = None;
         for (start, page) in (0..).step_by(PAGE).zip(names.chunks(PAGE)) {
             let keys =
-                Vec::from_iter(page.iter().map(|name| Key::Roster(name.clone()).to_string()));
+                Vec::from_iter(page.iter().map(|name| Key::Registry(name.clone()).to_string()));
             let (rows, whole, is_refilling): (Vec<(usize, String, String)>, Vec<String>, bool) =
                 self.ask(|own| invoke(own, "look_up", &keys))?;
             let whole = BTreeSet::from_iter(whole.iter().filter_map(|node| node.parse().ok()));
@@ -177,8 +177,8 @@ impl Follower<'_> {
         let serving = self.runtime.block_on(self.node.enter()).ok_or("the node is stopping")?;
         let summary;
         (self.sweep, summary) = self.runtime.block_on(self.node.ask(move |controller| {
-            controller.follow_roster(groups)?;
-            let rest = sweep.map(|start| controller.sweep_roster(start, PAGE / 2)).transpose()?;
+            controller.follow_registry(groups)?;
+            let rest = sweep.map(|start| controller.sweep_registry(start, PAGE / 2)).transpose()?;
             let summary = || Summary::of(controller.directory(), controller.status().dialogs);
             Ok((rest.flatten(), is_due.then(summary)))
         }))?;

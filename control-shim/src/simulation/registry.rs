@@ -7,22 +7,22 @@ use std::rc::Rc;
 use super::{Simulation, Writes};
 use crate::core::api::Name;
 use crate::core::api::command::{Command, Id};
-use crate::core::directory::roster::{Found, Roster};
+use crate::core::directory::registry::{ClusterRegistry, Found};
 use crate::core::persist::{Key, Row};
 
 /// The stores of all the nodes, and the commands on their way to each. Copies share them.
 #[doc(hidden)]
 #[derive(Clone, Default)]
-pub struct SimulatedRoster(Rc<RefCell<BTreeMap<Id, Member>>>);
+pub struct SimulatedRoster(Rc<RefCell<BTreeMap<Id, SimulatedNode>>>);
 
-type Member = (Writes, Vec<Command>);
+type SimulatedNode = (Writes, Vec<Command>);
 
-impl Roster for SimulatedRoster {
+impl ClusterRegistry for SimulatedRoster {
     fn look_up(&mut self, names: &[Name]) -> Result<Found, String> {
         let mut found = Found::default();
         for (node, (Writes(writes), _)) in self.0.borrow().iter() {
             let writes = writes.borrow();
-            for (index, key) in names.iter().cloned().map(Key::Roster).enumerate() {
+            for (index, key) in names.iter().cloned().map(Key::Registry).enumerate() {
                 let latest = writes.iter().flatten().rfind(|Row(own, _)| *own == key);
                 let row = latest.and_then(|Row(_, value)| value.as_ref());
                 found.rows.extend(row.map(|row| (index, node.clone(), row.to_string())));
@@ -41,9 +41,9 @@ impl Roster for SimulatedRoster {
 #[doc(hidden)]
 impl Simulation {
     /// Makes an empty node one of a cluster. All have one IP address, so each needs `ports` of its own.
-    pub fn join(&mut self, name: Id, roster: &SimulatedRoster) {
-        roster.0.borrow_mut().insert(name.clone(), (self.writes.clone(), Vec::new()));
-        self.cluster = Some((name, roster.clone()));
+    pub fn join(&mut self, name: Id, registry: &SimulatedRoster) {
+        registry.0.borrow_mut().insert(name.clone(), (self.writes.clone(), Vec::new()));
+        self.cluster = Some((name, registry.clone()));
         self.keep_state();
         self.rejoin_cluster();
     }
@@ -52,14 +52,14 @@ impl Simulation {
     pub fn follow_roster(&mut self) {
         let Some((name, SimulatedRoster(nodes))) = &self.cluster else { return };
         let errands = std::mem::take(&mut nodes.borrow_mut().entry(name.clone()).or_default().1);
-        self.controller.sweep_roster(0, usize::MAX).expect("it is simulated");
+        self.controller.sweep_registry(0, usize::MAX).expect("it is simulated");
         errands.into_iter().for_each(|command| _ = self.controller.execute(&[command]));
         self.flush();
     }
 
     pub(super) fn rejoin_cluster(&mut self) {
-        let Some((name, roster)) = self.cluster.clone() else { return };
+        let Some((name, registry)) = self.cluster.clone() else { return };
         let serial = (self.writes.0.borrow().len() as u32) << 8;
-        self.controller.join_cluster(name, serial, Box::new(roster));
+        self.controller.join_cluster(name, serial, Box::new(registry));
     }
 }
