@@ -228,7 +228,7 @@ impl Standby<'_> {
             controller.set_now(Clock.now());
             controller.replace_store(Some(Box::new(writer)));
             // If this fails the calls go on, and the keeper tries again.
-            let _ = controller.renew_leases();
+            let _ = controller.reserve_indexes();
             match controller.take_charge(None) {
                 Ok(()) => tracing::info!("this process is active now"),
                 Err(refusal) => node.fail(refusal.message),

@@ -22,7 +22,7 @@ use utoipa::ToSchema;
 use crate::core::api::command::{Address, Bounded, Id, without_nulls};
 use crate::core::api::{Code, Name, Refusal};
 use crate::core::directory::{Directory, UeKey};
-use crate::core::engines::Plane;
+use crate::core::engines::EngineSet;
 
 /// Stands in for the members in the record of a group.
 const LISTENER: Endpoint =
@@ -95,7 +95,7 @@ pub enum Recorded {
 /// Takes the lines of a capture. It returns false once their reader is gone or too far behind.
 pub type Sink = Box<dyn FnMut(Recorded) -> bool>;
 
-pub struct Recorder {
+pub struct CaptureSession {
     tap: Tap,
     worker: WorkerId,
     /// The UE whose choices are followed. A group's record has none.
@@ -116,19 +116,19 @@ pub struct Recorder {
     sink: Sink,
 }
 
-impl Recorder {
+impl CaptureSession {
     /// Describes the subject as it stands, and has its worker begin to copy its packets.
     pub fn start(
         capture: &Capture,
         directory: &Directory,
-        plane: &mut impl Plane,
+        engines: &mut impl EngineSet,
         now: Time,
         sink: Sink,
     ) -> Result<Self, Refusal> {
         let (key, call) = capture.find(directory)?;
         let place = key.map(|key| directory.locate(key));
         let home = call.map(|call| directory.ports.worker(directory.groups[call].port));
-        let mut recorder = Self {
+        let mut capture_session = Self {
             tap: Tap::new(place.map(|(_, ue)| ue), call),
             worker: place.map(|(worker, _)| worker).or(home).expect("there is a UE or a group"),
             ue: key.zip(place).filter(|_| call.is_none()).map(|(key, (_, ue))| (key, ue)),
@@ -144,10 +144,14 @@ impl Recorder {
             end: None,
             sink,
         };
-        let followed = Vec::from_iter(recorder.ue.map(|(key, _)| key));
-        recorder.open(directory, call, plane.ue_states(directory, &followed)?.pop().flatten());
-        recorder.set_tap(plane, Some(recorder.tap.clone()))?;
-        Ok(recorder)
+        let followed = Vec::from_iter(capture_session.ue.map(|(key, _)| key));
+        capture_session.open(
+            directory,
+            call,
+            engines.ue_states(directory, &followed)?.pop().flatten(),
+        );
+        capture_session.set_tap(engines, Some(capture_session.tap.clone()))?;
+        Ok(capture_session)
     }
 
     /// Passes on what the tap has seen. Returns true if the capture is over, and has then said why.
@@ -164,14 +168,14 @@ impl Recorder {
         true
     }
 
-    pub fn stop(self, plane: &mut impl Plane) -> Result<(), Refusal> {
-        self.set_tap(plane, None)
+    pub fn stop(self, engines: &mut impl EngineSet) -> Result<(), Refusal> {
+        self.set_tap(engines, None)
     }
 
-    fn set_tap(&self, plane: &mut impl Plane, tap: Option<Tap>) -> Result<(), Refusal> {
-        let mut changes = Vec::from_iter(plane.monitors().map(|_| Change::default()));
+    fn set_tap(&self, engines: &mut impl EngineSet, tap: Option<Tap>) -> Result<(), Refusal> {
+        let mut changes = Vec::from_iter(engines.monitors().map(|_| Change::default()));
         changes[usize::from(self.worker)].updates.push(Update::Tap(tap));
-        Ok(plane.apply(changes)?)
+        Ok(engines.apply(changes)?)
     }
 
     /// Notes a batch on its way to the workers.

@@ -139,7 +139,7 @@ pub fn start(
     if config.state.is_some() && !has_predecessor {
         // Last, or a start that fails again and again would use the indexes up. On a full disk the
         // calls go on, all but protected floor control.
-        let _ = controller.renew_leases();
+        let _ = controller.reserve_indexes();
     }
     Ok((controller, inbox, handle))
 }

@@ -20,7 +20,7 @@ use crate::core::api::command::{Command, Id, Outcome};
 use crate::core::api::{ApiEvent, Refusal};
 use crate::core::controller::Controller;
 use crate::core::directory::{Directory, Interfaces, Ports};
-use crate::core::engines::Plane;
+use crate::core::engines::EngineSet;
 use crate::core::engines::journal::Journal;
 pub use registry::SimulatedRoster;
 use succession::Writes;
@@ -246,7 +246,7 @@ impl Engines {
     }
 }
 
-impl Plane for Engines {
+impl EngineSet for Engines {
     fn apply(&mut self, changes: Vec<Change>) -> Result<(), WorkerError> {
         self.0.iter_mut().zip(changes).for_each(|(engine, mut change)| change.apply_to(engine));
         self.relay();

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::{Simulation, controller};
-use crate::core::directory::Homes;
+use crate::core::directory::WorkerAssignments;
 use crate::core::persist::{Key, Row, Store};
 
 /// Every write so far. Copies share them.
@@ -24,7 +24,7 @@ impl Simulation {
     /// Gives an empty node a store.
     pub fn keep_state(&mut self) {
         self.controller.replace_store(Some(Box::new(self.writes.clone())));
-        self.controller.mark_unsaved([Key::Lanes]);
+        self.controller.mark_unsaved([Key::PortShards]);
     }
 
     /// Has a new node go on from the store.
@@ -54,7 +54,7 @@ impl Simulation {
             .for_each(|rows| self.controller.adopt(rows).expect("the rows are sound"));
         self.keep_state();
         self.controller
-            .renew_leases()
+            .reserve_indexes()
             .and_then(|()| self.controller.take_charge(None))
             .expect("it is simulated");
         self.flush();
@@ -71,13 +71,16 @@ impl Simulation {
         self.flush();
         let old = &mut self.controller;
         let (rows, _) = old.rows_for_successor(usize::MAX).expect("it is simulated");
-        let (workers, homes) = (old.directory().workers(), old.directory().homes.to_list());
+        let (workers, assignments) =
+            (old.directory().workers(), old.directory().assignments.to_list());
         self.replace_controller(workers);
         let new = &mut self.controller;
-        new.inherit_homes(Homes::from_list(workers, &homes).expect("they are its own"));
+        new.inherit_assignments(
+            WorkerAssignments::from_list(workers, &assignments).expect("they are its own"),
+        );
         new.adopt(&through_json(&rows)).expect("the rows are sound");
         new.replace_store(store);
-        new.renew_leases()
+        new.reserve_indexes()
             .and_then(|()| new.take_charge(Some(through_json(&snapshots))))
             .expect("it is simulated");
         self.flush();

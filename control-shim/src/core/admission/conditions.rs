@@ -14,7 +14,7 @@ pub fn to_start(directory: &Directory, call: CallId) -> Option<Shortfall> {
     } else if lacks_required_member(directory, call) {
         Some(Shortfall::RequiredMembers)
     } else {
-        (directory.headcount(call) < minimum as usize).then_some(Shortfall::MinMembers)
+        (directory.member_count(call) < minimum as usize).then_some(Shortfall::MinMembers)
     }
 }
 
@@ -22,7 +22,7 @@ pub fn to_start(directory: &Directory, call: CallId) -> Option<Shortfall> {
 /// urgent group call goes on with whoever is left, for others may yet join.
 pub fn to_end(directory: &Directory, call: CallId, urgent: bool) -> Option<EndCause> {
     let group = &directory.groups[call];
-    let members = directory.headcount(call);
+    let members = directory.member_count(call);
     let too_few = members < group.settings.min_members_to_continue.unwrap_or(2) as usize;
     if !group.has_local_floor() || group.owner_node().is_some() || urgent && group.ad_hoc.is_none()
     {

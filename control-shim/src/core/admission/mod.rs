@@ -21,7 +21,7 @@ use talkburst_dataplane::tables::{self, CallId, Kind, Update};
 
 use crate::core::api::EventKind;
 use crate::core::api::command::{Id, RequestState, Shortfall};
-use crate::core::directory::{Ask, Directory, Effects, Order, UeKey};
+use crate::core::directory::{AdmissionRequest, Directory, Effects, Order, UeKey};
 use crate::core::settings::Defaults;
 use ledger::Ledger;
 
@@ -40,7 +40,7 @@ pub struct Admission {
 
 /// What an engine has said of a call.
 #[derive(Clone, Copy, Debug)]
-pub enum News {
+pub enum CallUpdate {
     Runs(Kind),
     Ended,
     /// Whether floor requests wait for it.
@@ -110,32 +110,39 @@ impl Admission {
         self.shrunk.extend(effects.shrunk.iter().filter(concerns_us));
         for &(id, ask) in &effects.asks {
             match (ask, self.calls.get_mut(&id)) {
-                (Ask::Start(_), _) => {
+                (AdmissionRequest::Start(_), _) => {
                     self.calls.entry(id).or_default().asked_by_command = true;
                     // A private call or broadcast that has just ended is wanted again.
                     self.decisions
                         .orders
                         .retain(|order| !matches!(*order, Order::Remove(call) if call == id));
                 }
-                (Ask::Cancel, Some(call)) if call.running.is_none() && !call.admitted => {
+                (AdmissionRequest::Cancel, Some(call))
+                    if call.running.is_none() && !call.admitted =>
+                {
                     (call.asked_by_command, call.asked_by_floor) = (false, false);
                     self.decisions
                         .orders
                         .push(Order::Call(id, Update::Admit(id, tables::Admission::Refused)));
                 }
-                (Ask::Cancel, _) => continue,
+                (AdmissionRequest::Cancel, _) => continue,
             }
             self.changed.insert(id);
         }
     }
 
-    pub fn note_news(&mut self, directory: &Directory, id: CallId, news: News) {
+    pub fn note_call_update(
+        &mut self,
+        directory: &Directory,
+        id: CallId,
+        call_updates: CallUpdate,
+    ) {
         let group = directory.groups.get(id);
         let call = self.calls.entry(id).or_default();
-        match news {
-            News::Runs(kind) => call.running = Some(kind),
-            News::Wanted(wanted) => call.asked_by_floor = wanted,
-            News::Ended => {
+        match call_updates {
+            CallUpdate::Runs(kind) => call.running = Some(kind),
+            CallUpdate::Wanted(wanted) => call.asked_by_floor = wanted,
+            CallUpdate::Ended => {
                 *call = Call { refusal: call.refusal, ..Call::default() };
                 // The next call starts from nothing, even if it is asked for in the same round.
                 self.withdraw(id);
@@ -143,12 +150,12 @@ impl Admission {
                     group.and_then(|group| group.ad_hoc.as_ref()).map(|_| Order::Remove(id)),
                 );
             }
-            News::Declined if group.is_some_and(|group| group.is_private()) => {
+            CallUpdate::Declined if group.is_some_and(|group| group.is_private()) => {
                 self.decisions
                     .orders
                     .push(Order::Call(id, Update::EndCall(id, EndCause::LastMember)));
             }
-            News::Declined => {}
+            CallUpdate::Declined => {}
         }
         self.changed.insert(id);
     }

@@ -10,8 +10,8 @@ use super::Controller;
 use crate::core::api::Refusal;
 use crate::core::api::command::{Command, Id};
 use crate::core::directory::registry::ClusterRegistry;
-use crate::core::directory::{Binder, Directory, Homes, Limits};
-use crate::core::engines::Plane;
+use crate::core::directory::{Binder, Directory, Limits, WorkerAssignments};
+use crate::core::engines::EngineSet;
 use crate::core::ng::Tally;
 use crate::core::persist::{Key, Store};
 use crate::core::settings::Dialogs;
@@ -28,7 +28,7 @@ pub struct ControllerStatus {
     pub config_fault: Option<String>,
 }
 
-impl<P: Plane> Controller<P> {
+impl<P: EngineSet> Controller<P> {
     pub fn directory(&self) -> &Directory {
         &self.directory
     }
@@ -37,25 +37,25 @@ impl<P: Plane> Controller<P> {
         ControllerStatus {
             dialogs: self.ng.dialogs.len(),
             ng: self.ng.tally,
-            store_writes: self.keeper.writes,
-            store_failures: self.keeper.failures,
-            store_fault: self.keeper.fault.clone(),
+            store_writes: self.state_writer.writes,
+            store_failures: self.state_writer.failures,
+            store_fault: self.state_writer.fault.clone(),
             config_fault: self.deferred.fault.clone(),
         }
     }
 
     pub fn engines(&self) -> &P {
-        &self.plane
+        &self.engines
     }
 
     /// The directory comes too, since a driver needs it to name what the engines send.
     pub fn engines_mut(&mut self) -> (&mut P, &Directory) {
-        (&mut self.plane, &self.directory)
+        (&mut self.engines, &self.directory)
     }
 
     /// Drops all else first, since a running capture may hold the workers' receive buffers.
     pub fn into_engines(self) -> P {
-        self.plane
+        self.engines
     }
 
     pub fn now(&self) -> Time {
@@ -101,36 +101,36 @@ impl<P: Plane> Controller<P> {
 
     /// Whether its rows come from elsewhere, so that it refuses every change.
     pub fn is_standby(&self) -> bool {
-        self.keeper.follows
+        self.state_writer.follows
     }
 
     /// It stays one until it [takes charge](Self::take_charge).
     pub fn become_standby(&mut self) {
-        self.keeper.follows = true;
+        self.state_writer.follows = true;
     }
 
     pub fn has_store(&self) -> bool {
-        self.keeper.store.is_some()
+        self.state_writer.store.is_some()
     }
 
     /// Returns the store that it had.
     pub fn replace_store(&mut self, store: Option<Box<dyn Store>>) -> Option<Box<dyn Store>> {
-        std::mem::replace(&mut self.keeper.store, store)
+        std::mem::replace(&mut self.state_writer.store, store)
     }
 
     /// Has some rows written with the next save.
     pub fn mark_unsaved(&mut self, keys: impl IntoIterator<Item = Key>) {
-        keys.into_iter().for_each(|key| self.keeper.mark(key, self.now));
+        keys.into_iter().for_each(|key| self.state_writer.mark(key, self.now));
     }
 
     /// Gives a successor the limits of the SRTCP counters, which it would otherwise find in a store.
     pub fn mark_counters(&mut self) {
-        self.keeper.mark_counters(&self.directory, self.now);
+        self.state_writer.mark_counters(&self.directory, self.now);
     }
 
     /// Takes a predecessor's assignment of UEs to workers. It must come before any row.
-    pub fn inherit_homes(&mut self, homes: Homes) {
-        self.directory.homes = homes;
+    pub fn inherit_assignments(&mut self, assignments: WorkerAssignments) {
+        self.directory.assignments = assignments;
     }
 
     /// Changes how ports are opened, and returns the way that it had.

@@ -11,7 +11,7 @@ use crate::core::api::command::{Command, Id};
 use crate::core::api::{Code, Name, Refusal};
 use crate::core::directory::registry::{Found, GroupOwnerRow, GroupSubscription};
 use crate::core::directory::{Directory, Sharing, SharingRole};
-use crate::core::engines::Plane;
+use crate::core::engines::EngineSet;
 use crate::core::persist::{Key, registry_row};
 
 /// Each name's rows, by node.
@@ -28,7 +28,7 @@ enum Amendment {
     Removal,
 }
 
-impl<P: Plane> Controller<P> {
+impl<P: EngineSet> Controller<P> {
     /// Finds the homes of all that some commands may need, for the transaction that follows.
     pub(super) fn consult_on<'a>(
         &mut self,
@@ -119,7 +119,7 @@ impl<P: Plane> Controller<P> {
         for name in &names {
             let stored = self.directory.cluster.name.as_ref().and_then(|own| answer.row(name, own));
             if stored != registry_row(&self.directory, name).1.as_ref().map(|row| row.get()) {
-                self.keeper.mark(Key::Registry(name.clone()), self.now);
+                self.state_writer.mark(Key::Registry(name.clone()), self.now);
             }
             if let (Name::Group(_), Some(rows)) = (name, answer.rows.get(name))
                 && rows.len() > 1
@@ -167,7 +167,7 @@ impl<P: Plane> Controller<P> {
                 .ok()?
         });
         let amendments = Vec::from_iter(amendments);
-        if amendments.is_empty() || self.keeper.follows {
+        if amendments.is_empty() || self.state_writer.follows {
             return Ok(());
         }
         let amended = self.transact(|transaction, _| {

@@ -11,7 +11,7 @@ use super::Controller;
 use crate::core::api::command::{Command, Id};
 use crate::core::api::{Code, Name, Refusal};
 use crate::core::directory::{Edit, Transaction};
-use crate::core::engines::Plane;
+use crate::core::engines::EngineSet;
 
 /// What the configuration file declares, and is not in force yet.
 #[derive(Default)]
@@ -24,10 +24,10 @@ pub struct Deferred {
     pub fault: Option<String>,
 }
 
-impl<P: Plane> Controller<P> {
+impl<P: EngineSet> Controller<P> {
     /// All or nothing, but for what depends on other nodes. A refusal's index is one in `wanted`.
     pub fn declare(&mut self, wanted: Vec<Command>) -> Result<(), Refusal> {
-        if self.keeper.follows {
+        if self.state_writer.follows {
             self.deferred.commands = Some(wanted);
             return Ok(());
         }
@@ -53,7 +53,7 @@ impl<P: Plane> Controller<P> {
     /// Does what has been put off, if it can be done now. Calls must go on, so a refusal is only noted.
     pub fn declare_deferred(&mut self) {
         let awaited = Vec::from_iter(self.deferred.awaited.iter().cloned());
-        if self.keeper.follows || !awaited.is_empty() && !self.has_any_come(&awaited) {
+        if self.state_writer.follows || !awaited.is_empty() && !self.has_any_come(&awaited) {
             return;
         }
         let Some(wanted) = self.deferred.commands.take() else { return };
@@ -96,11 +96,11 @@ fn declare(transaction: &mut Transaction<'_>, wanted: &[Command]) -> Result<BTre
     let kept = HashSet::<String>::from_iter(
         wanted.iter().filter_map(Command::inverse).map(|undo| text(&undo)),
     );
-    let mut undoings = Vec::from_iter(
+    let mut undo_edits = Vec::from_iter(
         old.iter().rev().filter_map(Command::inverse).filter(|undo| !kept.contains(&text(undo))),
     );
     // It may be gone already. A pool can go only once the groups have let go of it.
-    undoings.retain(|undo| {
+    undo_edits.retain(|undo| {
         transaction.run_batch(std::slice::from_ref(undo)).is_err()
             && matches!(undo, Command::RemovePool(_))
     });
@@ -133,7 +133,7 @@ fn declare(transaction: &mut Transaction<'_>, wanted: &[Command]) -> Result<BTre
             (Err(refusal), _) => return Err(refusal.at(index)),
         }
     }
-    undoings.iter().try_for_each(|undo| transaction.run(0, undo).map(drop))?;
+    undo_edits.iter().try_for_each(|undo| transaction.run(0, undo).map(drop))?;
     transaction.edit(Edit::Declared(declared));
     Ok(awaited)
 }

@@ -6,10 +6,10 @@ use talkburst_dataplane::Time;
 
 use super::Controller;
 use crate::core::api::Refusal;
-use crate::core::engines::Plane;
+use crate::core::engines::EngineSet;
 use crate::core::ng::{Now, Readings, Requests};
 
-impl<P: Plane> Controller<P> {
+impl<P: EngineSet> Controller<P> {
     /// Returns the reply to each datagram, once they are all stored and the workers act on them.
     pub fn answer_ng(&mut self, datagrams: &[(IpAddr, Vec<u8>)]) -> Vec<Option<Vec<u8>>> {
         let before = self.ng.tally;
@@ -26,17 +26,17 @@ impl<P: Plane> Controller<P> {
     }
 
     pub(super) fn dialog_deadline(&self) -> Option<Time> {
-        let expiry = self.ng.dialogs.next_expiry().filter(|_| self.keeper.fault.is_none());
+        let expiry = self.ng.dialogs.next_expiry().filter(|_| self.state_writer.fault.is_none());
         expiry.map(|millis| self.journal.time(millis))
     }
 
     fn try_to_answer(&mut self, requests: Requests<'_>) -> Result<Vec<Option<Vec<u8>>>, Refusal> {
-        if self.registry.is_some() && !self.keeper.follows {
+        if self.registry.is_some() && !self.state_writer.follows {
             self.consult(requests.names(&self.directory))?;
         }
         let now = self.dialog_time();
         let readings =
-            Readings::take(&requests, &self.ng, &self.directory, &mut self.plane, now.time)?;
+            Readings::take(&requests, &self.ng, &self.directory, &mut self.engines, now.time)?;
         let (replies, _) =
             self.transact(|transaction, ng| ng.answer(transaction, requests, &readings, now))?;
         Ok(replies)

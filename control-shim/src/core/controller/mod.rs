@@ -16,50 +16,50 @@ use talkburst_dataplane::engine::{CallState, EndState, EngineSnapshot, UeState};
 use talkburst_dataplane::tables::{CallId, RelayId, Update, WorkerSet};
 use talkburst_dataplane::worker::Change;
 
-use crate::core::admission::{Admission, Answers, News};
+use crate::core::admission::{Admission, Answers, CallUpdate};
 use crate::core::api::Refusal;
 use crate::core::api::command::{Command, Outcome, RequestState, Shortfall};
-use crate::core::capture::Recorder;
+use crate::core::capture::CaptureSession;
 use crate::core::directory::registry::ClusterRegistry;
-use crate::core::directory::{Ask, Directory, Effects, Plan, Transaction, UeKey};
-use crate::core::engines::Plane;
+use crate::core::directory::{AdmissionRequest, Directory, Effects, Plan, Transaction, UeKey};
+use crate::core::engines::EngineSet;
 use crate::core::engines::journal::Journal;
 use crate::core::ng::Ng;
-use crate::core::persist::{Keeper, Key, Sources};
+use crate::core::persist::{Key, Sources, StateWriter};
 
 /// A packet passes at most this many times between workers: to a floor, from it, and back.
-const HOPS: usize = 4;
+const MAX_WORKER_PASSES: usize = 4;
 
 pub struct Controller<P> {
     directory: Directory,
     admission: Admission,
-    plane: P,
+    engines: P,
     journal: Journal,
     ng: Ng,
-    keeper: Keeper,
+    state_writer: StateWriter,
     deferred: declarations::Deferred,
-    recorder: Option<Recorder>,
+    capture_session: Option<CaptureSession>,
     registry: Option<Box<dyn ClusterRegistry>>,
     /// The time, as its driver last gave it.
     now: Time,
 }
 
 /// What became of each request for a call in a transaction, in order.
-type Requests = Vec<(Ask, Option<(RequestState, Option<Shortfall>)>)>;
+type Requests = Vec<(AdmissionRequest, Option<(RequestState, Option<Shortfall>)>)>;
 
-impl<P: Plane> Controller<P> {
-    pub fn new(directory: Directory, plane: P, journal: Journal) -> Self {
-        let (admission, ng, keeper) =
-            (Admission::new(&directory.defaults), Ng::default(), Keeper::default());
+impl<P: EngineSet> Controller<P> {
+    pub fn new(directory: Directory, engines: P, journal: Journal) -> Self {
+        let (admission, ng, state_writer) =
+            (Admission::new(&directory.defaults), Ng::default(), StateWriter::default());
         Self {
             admission,
             directory,
-            plane,
+            engines,
             journal,
             ng,
-            keeper,
+            state_writer,
             deferred: Default::default(),
-            recorder: None,
+            capture_session: None,
             registry: None,
             now: Time::ZERO,
         }
@@ -74,8 +74,11 @@ impl<P: Plane> Controller<P> {
     pub fn execute_all(&mut self, batches: &[&[Command]]) -> Vec<Result<Vec<Outcome>, Refusal>> {
         // A write that failed may have landed, and then a batch that changes nothing here would
         // be acknowledged though the store says otherwise.
-        let saved =
-            if self.keeper.fault.is_some() { self.save() } else { self.keeper.check_in_charge() };
+        let saved = if self.state_writer.fault.is_some() {
+            self.save()
+        } else {
+            self.state_writer.check_in_charge()
+        };
         if let Err(refusal) =
             saved.and_then(|()| self.consult_on(batches.iter().copied().flatten()))
         {
@@ -96,7 +99,7 @@ impl<P: Plane> Controller<P> {
         };
         let complete = |(mut outcomes, asks): (Vec<Outcome>, Range<usize>)| {
             for &(ask, answer) in &requests[asks] {
-                if let Ask::Start(index) = ask {
+                if let AdmissionRequest::Start(index) = ask {
                     let (state, lacks) = answer.unwrap_or((RequestState::Cancelled, None));
                     (outcomes[index].request, outcomes[index].lacks) = (Some(state), lacks);
                 }
@@ -112,16 +115,16 @@ impl<P: Plane> Controller<P> {
         &mut self,
         work: impl FnOnce(&mut Transaction<'_>, &mut Ng) -> R,
     ) -> Result<(R, Requests), Refusal> {
-        self.keeper.check_in_charge()?;
-        let Self { directory, ng, plane, journal, admission, keeper, now, .. } = self;
+        self.state_writer.check_in_charge()?;
+        let Self { directory, ng, engines, journal, admission, state_writer, now, .. } = self;
         let mut transaction = Transaction::new(directory);
         let result = work(&mut transaction, ng);
         transaction.directory.cluster.elsewhere.clear();
         transaction.drop_unused_copies();
-        if keeper.note(&transaction, ng, *now) {
+        if state_writer.note(&transaction, ng, *now) {
             let (directory, pending) = (&*transaction.directory, Some(&transaction));
-            if let Err(refusal) =
-                keeper.save(Sources { directory, pending, ng, plane, journal, admission }, *now)
+            if let Err(refusal) = state_writer
+                .save(Sources { directory, pending, ng, engines, journal, admission }, *now)
             {
                 transaction.roll_back();
                 ng.dialogs.roll_back(0);
@@ -147,28 +150,32 @@ impl<P: Plane> Controller<P> {
             // For the locks that have gone and the calls that were granted. The batch itself is stored.
             let _ = self.save();
         }
-        let answer = |&(call, ask): &(CallId, Ask)| (ask, answers.get(&call).copied());
+        let answer = |&(call, ask): &(CallId, AdmissionRequest)| (ask, answers.get(&call).copied());
         Ok((result, effects.asks.iter().map(answer).collect()))
     }
 
     /// Acts on the engines' events, and on all that is due.
     pub fn tick(&mut self) -> Result<(), Refusal> {
-        if self.keeper.follows {
+        if self.state_writer.follows {
             return self.read_events();
         }
         self.settle()?;
         self.expire_dialogs();
-        let (now, (keeper, sources)) = (self.now, self.sources());
-        keeper.save_when_due(sources, now);
+        let (now, (state_writer, sources)) = (self.now, self.sources());
+        state_writer.save_when_due(sources, now);
         self.follow_capture()
     }
 
     /// When [`tick`](Self::tick) must next be called, events aside.
     pub fn deadline(&self) -> Option<Time> {
-        let capture = self.recorder.as_ref().map(|recorder| recorder.until);
-        let deadlines =
-            [self.admission.deadline(), self.dialog_deadline(), self.keeper.deadline(), capture];
-        deadlines.into_iter().flatten().min().filter(|_| !self.keeper.follows)
+        let capture = self.capture_session.as_ref().map(|capture_session| capture_session.until);
+        let deadlines = [
+            self.admission.deadline(),
+            self.dialog_deadline(),
+            self.state_writer.deadline(),
+            capture,
+        ];
+        deadlines.into_iter().flatten().min().filter(|_| !self.state_writer.follows)
     }
 
     /// Binds what it can of the ports that were taken when the node took charge.
@@ -178,16 +185,16 @@ impl<P: Plane> Controller<P> {
 
     /// Stops the engines between two packets, with all that they have read sent, and says where.
     pub fn freeze(&mut self) -> Result<Vec<EngineSnapshot>, Refusal> {
-        (0..=HOPS).try_for_each(|_| self.set_frozen(true))?;
+        (0..=MAX_WORKER_PASSES).try_for_each(|_| self.set_frozen(true))?;
         let answers =
-            self.plane.ask(|queries| queries.iter_mut().for_each(|query| query.live = true))?;
+            self.engines.ask(|queries| queries.iter_mut().for_each(|query| query.live = true))?;
         Ok(answers.filter_map(|answer| answer.live).collect())
     }
 
     pub fn set_frozen(&mut self, frozen: bool) -> Result<(), Refusal> {
         let mut changes = Vec::from_iter((0..self.directory.workers()).map(|_| Change::default()));
         changes.iter_mut().for_each(|change| change.frozen = Some(frozen));
-        Ok(self.plane.apply(changes)?)
+        Ok(self.engines.apply(changes)?)
     }
 
     /// Has admission act on a transaction that the workers have had.
@@ -211,15 +218,15 @@ impl<P: Plane> Controller<P> {
                 .for_each(|happening| self.journal.publish(self.now, happening));
             let refused =
                 decisions.answers.iter().filter(|(_, (state, _))| *state != RequestState::Granted);
-            refused.for_each(|(&call, _)| self.keeper.mark(Key::Call(call), self.now));
+            refused.for_each(|(&call, _)| self.state_writer.mark(Key::Call(call), self.now));
             answers.extend(decisions.answers);
             if decisions.orders.is_empty() {
                 self.directory.release();
                 return Ok(answers);
             }
             let mut transaction = Transaction::new(&mut self.directory);
-            decisions.orders.into_iter().for_each(|order| transaction.obey(order));
-            self.keeper.note(&transaction, &self.ng, self.now);
+            decisions.orders.into_iter().for_each(|order| transaction.apply_order(order));
+            self.state_writer.note(&transaction, &self.ng, self.now);
             let (plan, mut effects) = transaction.commit();
             // Admission knows what it has ordered. Only a removal gives it more to do.
             effects.touched.retain(|&call| self.directory.groups.get(call).is_none());
@@ -229,36 +236,39 @@ impl<P: Plane> Controller<P> {
     }
 
     pub fn read_events(&mut self) -> Result<(), Refusal> {
-        let Self { directory, plane, journal, admission, keeper, now, .. } = self;
+        let Self { directory, engines, journal, admission, state_writer, now, .. } = self;
         let mut lost = false;
-        for (worker, monitor) in plane.monitors().enumerate() {
-            let (news, missed) = journal.read(worker.into(), monitor, directory, |changed| {
-                keeper.mark(changed.into(), *now)
-            });
-            for (call, news) in news {
-                match news {
-                    News::Runs(kind) => keeper.note_running(directory, call, kind, *now),
-                    News::Ended => keeper.mark(Key::Call(call), *now),
-                    News::Wanted(_) | News::Declined => {}
+        for (worker, monitor) in engines.monitors().enumerate() {
+            let (call_updates, missed) =
+                journal.read(worker.into(), monitor, directory, |changed| {
+                    state_writer.mark(changed.into(), *now)
+                });
+            for (call, call_updates) in call_updates {
+                match call_updates {
+                    CallUpdate::Runs(kind) => {
+                        state_writer.note_running(directory, call, kind, *now)
+                    }
+                    CallUpdate::Ended => state_writer.mark(Key::Call(call), *now),
+                    CallUpdate::Wanted(_) | CallUpdate::Declined => {}
                 }
-                admission.note_news(directory, call, news);
+                admission.note_call_update(directory, call, call_updates);
             }
             lost |= missed;
         }
         if lost {
-            keeper.mark_volatile(admission.running(), *now);
+            state_writer.mark_volatile(admission.running(), *now);
             // The end of a call may be among them, and its bearers must not stay taken.
             let calls =
                 Vec::from_iter(admission.running().map(|call| (call, directory.followers(call))));
-            for (&(call, _), state) in calls.iter().zip(plane.call_states(&calls)?) {
+            for (&(call, _), state) in calls.iter().zip(engines.call_states(&calls)?) {
                 let running = state.filter(|state| state.last_activity.is_some());
                 if running.is_none() {
                     journal.forget(call);
                 }
-                admission.note_news(
+                admission.note_call_update(
                     directory,
                     call,
-                    running.map_or(News::Ended, |state| News::Runs(state.kind)),
+                    running.map_or(CallUpdate::Ended, |state| CallUpdate::Runs(state.kind)),
                 );
             }
         }
@@ -269,8 +279,10 @@ impl<P: Plane> Controller<P> {
         let mut changes = self.changes_for(plan)?;
         let requests = Plan::take_floor_requests(&mut changes);
         for changes in [changes].into_iter().chain(requests) {
-            self.recorder.iter_mut().for_each(|recorder| recorder.note(&self.directory, &changes));
-            self.plane.apply(changes)?;
+            self.capture_session
+                .iter_mut()
+                .for_each(|capture_session| capture_session.note(&self.directory, &changes));
+            self.engines.apply(changes)?;
         }
         Ok(())
     }
@@ -281,17 +293,17 @@ impl<P: Plane> Controller<P> {
     }
 
     fn ue_states(&mut self, ues: &[UeKey]) -> Result<Vec<Option<UeState>>, Refusal> {
-        Ok(self.plane.ue_states(&self.directory, ues)?)
+        Ok(self.engines.ue_states(&self.directory, ues)?)
     }
 
     fn relay_states(&mut self, relays: &[RelayId]) -> Result<Vec<Option<[EndState; 2]>>, Refusal> {
-        Ok(self.plane.relay_states(&self.directory, relays)?)
+        Ok(self.engines.relay_states(&self.directory, relays)?)
     }
 
     fn call_states(
         &mut self,
         calls: &[(CallId, WorkerSet)],
     ) -> Result<Vec<Option<CallState>>, Refusal> {
-        Ok(self.plane.call_states(calls)?)
+        Ok(self.engines.call_states(calls)?)
     }
 }

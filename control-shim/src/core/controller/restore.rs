@@ -7,14 +7,14 @@ use talkburst_dataplane::engine::EngineSnapshot;
 use talkburst_dataplane::tables::{Admission, Kind, Update};
 
 use super::Controller;
-use crate::core::admission::News;
+use crate::core::admission::CallUpdate;
 use crate::core::api::Refusal;
-use crate::core::directory::{Ask, Effects, Transaction};
-use crate::core::engines::Plane;
+use crate::core::directory::{AdmissionRequest, Effects, Transaction};
+use crate::core::engines::EngineSet;
 use crate::core::ng::Ng;
-use crate::core::persist::{CHUNK, Keeper, Key, Row};
+use crate::core::persist::{CHUNK, Key, Row, StateWriter};
 
-impl<P: Plane> Controller<P> {
+impl<P: EngineSet> Controller<P> {
     /// Empties a follower's tables.
     pub fn forget_all(&mut self) -> Result<(), String> {
         let removals = Vec::from_iter(self.all_keys().into_iter().map(|key| Row(key, None)));
@@ -40,49 +40,51 @@ impl<P: Plane> Controller<P> {
     /// Takes rows in the order of their keys: the changes of one moment, or a part of a first filling.
     /// No port is bound and no call starts until [`take_charge`](Self::take_charge).
     pub fn adopt(&mut self, rows: &[Row]) -> Result<(), String> {
-        self.keeper.follows = true;
+        self.state_writer.follows = true;
         // All that changes makes room first, since two rows may have swapped names or addresses.
         self.adopt_step(|transaction, _, _| {
             rows.iter().try_for_each(|row| row.make_room(transaction))
         })?;
-        self.adopt_step(|transaction, keeper, ng| {
-            rows.iter().try_for_each(|row| row.restore(transaction, keeper, ng))
+        self.adopt_step(|transaction, state_writer, ng| {
+            rows.iter().try_for_each(|row| row.restore(transaction, state_writer, ng))
         })
     }
 
     fn adopt_step(
         &mut self,
-        step: impl FnOnce(&mut Transaction<'_>, &mut Keeper, &mut Ng) -> Result<(), String>,
+        step: impl FnOnce(&mut Transaction<'_>, &mut StateWriter, &mut Ng) -> Result<(), String>,
     ) -> Result<(), String> {
         let mut transaction = Transaction::new(&mut self.directory);
-        step(&mut transaction, &mut self.keeper, &mut self.ng)?;
+        step(&mut transaction, &mut self.state_writer, &mut self.ng)?;
         let (plan, _) = transaction.commit();
         self.ng.dialogs.commit();
         let changes = self.changes_for(plan).map_err(|refusal| refusal.message)?;
-        self.plane.post(changes).map_err(|error| error.to_string())?;
+        self.engines.post(changes).map_err(|error| error.to_string())?;
         self.directory.release();
         Ok(())
     }
 
     /// Binds the ports, and goes on with the calls: from where each of `lives` was, or else afresh.
     pub fn take_charge(&mut self, snapshots: Option<Vec<EngineSnapshot>>) -> Result<(), Refusal> {
-        self.keeper.follows = false;
+        self.state_writer.follows = false;
         let workers = self.directory.workers();
-        self.directory.ports.lanes.complete(workers);
-        self.keeper.mark(Key::Lanes, self.now);
+        self.directory.ports.shards.complete(workers);
+        self.state_writer.mark(Key::PortShards, self.now);
         self.ng.dialogs.restart_timeouts(self.journal.steady_millis(self.now));
         let mut transaction = Transaction::new(&mut self.directory);
         transaction.directory.ports.bind_missing();
         let directory = &*transaction.directory;
-        self.keeper.calls.retain(|&call, _| directory.groups.get(call).is_some());
-        for (&call, row) in &self.keeper.calls {
+        self.state_writer.calls.retain(|&call, _| directory.groups.get(call).is_some());
+        for (&call, row) in &self.state_writer.calls {
             transaction.effects.initiators.push((call, row.initiator.clone()));
             match row.kind.map(|kind| Update::SetKind(call, kind)) {
-                _ if !row.running => transaction.effects.asks.push((call, Ask::Start(0))),
+                _ if !row.running => {
+                    transaction.effects.asks.push((call, AdmissionRequest::Start(0)))
+                }
                 _ if snapshots.is_some() => {}
                 update => {
                     let update = update.unwrap_or(Update::Admit(call, Admission::Granted));
-                    transaction.planner.tell_followers(directory, call, update);
+                    transaction.planner.update_followers(directory, call, update);
                 }
             }
         }
@@ -94,7 +96,7 @@ impl<P: Plane> Controller<P> {
             &Effects { pools: effects.pools.clone(), ..Effects::default() },
         );
         for call in groups.keys_from(0).filter(|&call| groups[call].is_conditional()) {
-            let (row, own) = (self.keeper.calls.get(&call), groups[call].settings.kind);
+            let (row, own) = (self.state_writer.calls.get(&call), groups[call].settings.kind);
             let admitted = row.filter(|row| row.running && !row.suspended);
             let kind = admitted.map(|row| row.kind.or(own).unwrap_or_default());
             if kind.is_some() || row.is_none() && own == Some(Kind::Emergency) {
@@ -103,7 +105,8 @@ impl<P: Plane> Controller<P> {
         }
         // A private call or broadcast that was over, and not yet removed.
         let ad_hoc = groups.keys_from(0).filter(|&call| groups[call].ad_hoc.is_some());
-        let over = Vec::from_iter(ad_hoc.filter(|call| !self.keeper.calls.contains_key(call)));
+        let over =
+            Vec::from_iter(ad_hoc.filter(|call| !self.state_writer.calls.contains_key(call)));
         self.journal.note_initiators(&effects.initiators);
         let mut changes = self.changes_for(plan)?;
         let mut snapshots = snapshots.into_iter().flatten();
@@ -111,11 +114,12 @@ impl<P: Plane> Controller<P> {
         changes
             .iter_mut()
             .for_each(|change| (change.live, change.frozen) = (snapshots.next(), Some(true)));
-        self.plane.apply(changes)?;
+        self.engines.apply(changes)?;
         self.open_trunks()?;
         self.set_frozen(false)?;
-        over.into_iter()
-            .for_each(|call| self.admission.note_news(&self.directory, call, News::Ended));
+        over.into_iter().for_each(|call| {
+            self.admission.note_call_update(&self.directory, call, CallUpdate::Ended)
+        });
         self.follow_up(&effects).map(drop)
     }
 

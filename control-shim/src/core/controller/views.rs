@@ -13,8 +13,8 @@ use crate::core::api::command::{
     PutPool, PutUser, RelayEnd, Tmgi,
 };
 use crate::core::api::{Code, Name, PastSwitch, Refusal};
-use crate::core::directory::{Hop, UeKey};
-use crate::core::engines::Plane;
+use crate::core::directory::{KeyScope, UeKey};
+use crate::core::engines::EngineSet;
 
 /// Which part of a list to show.
 #[derive(Clone, Copy, Debug, Deserialize, IntoParams)]
@@ -210,7 +210,7 @@ impl Paging {
     }
 }
 
-impl<P: Plane> Controller<P> {
+impl<P: EngineSet> Controller<P> {
     /// Refuses with `wrong_node` what only another node has.
     pub fn show(&mut self, item: Item, id: &Id) -> Result<Box<RawValue>, Refusal> {
         fn text(view: impl Serialize) -> Box<RawValue> {
@@ -372,7 +372,7 @@ impl<P: Plane> Controller<P> {
         UeView {
             ue: ue.settings.ue.clone(),
             learned: Outcome { media, floor, ..Outcome::default() },
-            protected: self.directory.key(&Hop::Ue(ue.settings.ue.clone())).is_some(),
+            protected: self.directory.key(&KeyScope::Ue(ue.settings.ue.clone())).is_some(),
             listening: ue
                 .listening
                 .iter()

@@ -3,8 +3,8 @@
 //! The directory is the authority on what has been provisioned. What calls are doing, and each
 //! UE's primary, lock and holds, belong to the engines, since traffic and timers change them.
 
+mod assignments;
 mod commands;
-mod homes;
 mod name_table;
 mod plan;
 mod ports;
@@ -19,13 +19,13 @@ use talkburst_dataplane::tables::{
 };
 use talkburst_dataplane::wire::srtcp::SrtcpKey;
 
-pub use homes::Homes;
+pub use assignments::WorkerAssignments;
 pub use plan::Plan;
-pub use ports::{Berth, Binder, Interface, Interfaces, Lanes, Ports};
-pub use records::{AdHoc, Affiliated, Group, Hop, Keying, Relay, Ue, UeKey};
+pub use ports::{Binder, Interface, Interfaces, PortShards, Ports, StoredPort};
+pub use records::{AdHoc, Affiliated, FloorProtection, Group, KeyScope, Relay, Ue, UeKey};
 pub use sharing::{ClusterState, Sharing, SharingRole};
 pub use tables::{Directory, Edit, Limits};
-pub use transaction::{Ask, Effects, Transaction};
+pub use transaction::{AdmissionRequest, Effects, Transaction};
 
 use crate::core::api::command::{Id, PutPool};
 use crate::core::api::{Code, Refusal};
@@ -41,29 +41,29 @@ pub enum Order {
 
 impl Directory {
     pub fn workers(&self) -> usize {
-        self.homes.workers()
+        self.assignments.workers()
     }
 
     pub fn locate(&self, ue: UeKey) -> (WorkerId, UeId) {
-        self.homes.locate(ue)
+        self.assignments.locate(ue)
     }
 
     pub fn ue_key(&self, worker: WorkerId, ue: UeId) -> UeKey {
-        self.homes.key(worker, ue)
+        self.assignments.key(worker, ue)
     }
 
     pub fn relay_worker(&self, relay: RelayId) -> WorkerId {
         self.ports.worker(self.relays[relay].ports[0])
     }
 
-    pub fn key(&self, hop: &Hop) -> Option<SrtcpKey> {
-        self.keys.get(hop).map(|keying| keying.session.clone())
+    pub fn key(&self, scope: &KeyScope) -> Option<SrtcpKey> {
+        self.keys.get(scope).map(|protection| protection.session.clone())
     }
 
     /// What workers are told of a group.
     pub fn call_profile(&self, group: &Group) -> CallProfile {
         let mut profile = group.profile(&self.defaults);
-        profile.hop_key = self.key(&Hop::Group(group.settings.group.clone()));
+        profile.hop_key = self.key(&KeyScope::Group(group.settings.group.clone()));
         profile
     }
 
@@ -78,7 +78,7 @@ impl Directory {
     fn routing(&self, call: CallId) -> Option<Routing> {
         let group = self.groups.get(call)?;
         let gate = match group.has_local_floor() {
-            true if self.headcount(call) < 2 => Gate::Alone,
+            true if self.member_count(call) < 2 => Gate::Alone,
             true if group.is_conditional() => Gate::Ask,
             _ => Gate::Open,
         };

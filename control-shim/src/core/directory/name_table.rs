@@ -12,7 +12,7 @@ pub struct NameTable<Key, Record, Links> {
     rows: Vec<Row<Record, Links>>,
     by_name: HashMap<Id, Key>,
     /// Keys that may have lost their record since the last release.
-    doubtful: Vec<Key>,
+    maybe_unused: Vec<Key>,
     free: Vec<Key>,
 }
 
@@ -27,7 +27,12 @@ struct Row<Record, Links> {
 
 impl<Key, Record, Links> Default for NameTable<Key, Record, Links> {
     fn default() -> Self {
-        Self { rows: Vec::new(), by_name: HashMap::new(), doubtful: Vec::new(), free: Vec::new() }
+        Self {
+            rows: Vec::new(),
+            by_name: HashMap::new(),
+            maybe_unused: Vec::new(),
+            free: Vec::new(),
+        }
     }
 }
 
@@ -54,7 +59,7 @@ impl<Key: Copy + From<usize> + Into<usize>, Record, Links: Default> NameTable<Ke
                 Some(reused) => *reused = row,
                 None => self.rows.push(row),
             }
-            self.doubtful.push(key);
+            self.maybe_unused.push(key);
             key
         })
     }
@@ -92,7 +97,7 @@ impl<Key: Copy + From<usize> + Into<usize>, Record, Links: Default> NameTable<Ke
 
     pub fn replace(&mut self, key: Key, record: Option<Record>) -> Option<Record> {
         if record.is_none() {
-            self.doubtful.push(key);
+            self.maybe_unused.push(key);
         }
         std::mem::replace(&mut self.rows[key.into()].record, record)
     }
@@ -112,7 +117,7 @@ impl<Key: Copy + From<usize> + Into<usize>, Record, Links: Default> NameTable<Ke
 
     /// Frees the keys that have no record.
     pub fn release(&mut self) {
-        for key in self.doubtful.drain(..).rev() {
+        for key in self.maybe_unused.drain(..).rev() {
             let row = &mut self.rows[key.into()];
             if row.record.is_none() && std::mem::take(&mut row.taken) {
                 self.by_name.remove(&row.name);

@@ -51,12 +51,12 @@ impl Planner {
         touched.involved = touched.involved.with(worker);
     }
 
-    pub fn tell(&mut self, worker: WorkerId, update: Update) {
+    pub fn update_worker(&mut self, worker: WorkerId, update: Update) {
         self.updates.push((Target::Worker(worker), update));
     }
 
     /// To be called before the directory's record of the call changes.
-    pub fn tell_followers(&mut self, directory: &Directory, call: CallId, update: Update) {
+    pub fn update_followers(&mut self, directory: &Directory, call: CallId, update: Update) {
         let touched = self.touch(directory, call);
         if touched.replaced.is_none()
             && matches!(update, Update::PutCall(..) | Update::RemoveCall(_))
@@ -104,19 +104,20 @@ impl Planner {
         let mut changes: Vec<_> = (0..directory.workers()).map(|_| Change::default()).collect();
         let share = self.updates.len() / changes.len();
         changes.iter_mut().for_each(|change| change.updates.reserve(share));
-        let mut tell = |worker: WorkerId, update| changes[usize::from(worker)].updates.push(update);
+        let mut update_worker =
+            |worker: WorkerId, update| changes[usize::from(worker)].updates.push(update);
         for (target, update) in self.updates {
             match target {
-                Target::Worker(worker) => tell(worker, update),
+                Target::Worker(worker) => update_worker(worker, update),
                 Target::Followers(call) => {
                     // The rest of the batch may already need to know where the call's home is.
                     let routing =
                         directory.routing(call).filter(|_| matches!(update, Update::PutCall(..)));
                     for worker in self.calls[&call].involved.iter() {
-                        tell(worker, update.clone());
-                        routing
-                            .into_iter()
-                            .for_each(|routing| tell(worker, Update::Route(call, routing)));
+                        update_worker(worker, update.clone());
+                        routing.into_iter().for_each(|routing| {
+                            update_worker(worker, Update::Route(call, routing))
+                        });
                     }
                 }
             }
@@ -134,9 +135,9 @@ impl Planner {
             let Some(after) = directory.routing(call) else { continue };
             for worker in involved.iter() {
                 if !after.followers.contains(worker) {
-                    tell(worker, Update::LeaveCall(call));
+                    update_worker(worker, Update::LeaveCall(call));
                 } else if before.is_some_and(|before| before != after) {
-                    tell(worker, Update::Route(call, after));
+                    update_worker(worker, Update::Route(call, after));
                 }
             }
         }

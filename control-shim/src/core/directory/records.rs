@@ -91,13 +91,13 @@ pub struct Relay {
 
 /// What a key protects.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Hop {
+pub enum KeyScope {
     Ue(Id),
     Group(Id),
 }
 
 #[derive(Clone, Debug)]
-pub struct Keying {
+pub struct FloorProtection {
     pub settings: SetFloorKey,
     pub session: SrtcpKey,
 }

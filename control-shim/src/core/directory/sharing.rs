@@ -146,7 +146,7 @@ impl Directory {
     }
 
     /// A group's members on all nodes. Those of other nodes count only as far as its conditions care.
-    pub fn headcount(&self, call: CallId) -> usize {
+    pub fn member_count(&self, call: CallId) -> usize {
         let member_nodes = self.groups[call]
             .subscriptions()
             .map(|(_, subscription)| subscription.members as usize);

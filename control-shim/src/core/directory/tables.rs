@@ -11,13 +11,16 @@ use talkburst_dataplane::wire::srtcp::Indexes;
 
 use super::name_table::NameTable;
 use super::records::{GroupLinks, UeLinks};
-use super::{Affiliated, ClusterState, Group, Homes, Hop, Keying, Lanes, Ports, Relay, Ue, UeKey};
+use super::{
+    Affiliated, ClusterState, FloorProtection, Group, KeyScope, PortShards, Ports, Relay, Ue,
+    UeKey, WorkerAssignments,
+};
 use crate::core::api::command::{Command, Id, PutPool, PutUser};
 use crate::core::api::{Code, Refusal};
 use crate::core::settings::Defaults;
 
 pub struct Directory {
-    pub homes: Homes,
+    pub assignments: WorkerAssignments,
     pub defaults: Defaults,
     pub limits: Limits,
     /// Whether it takes no new UE or relay.
@@ -32,7 +35,7 @@ pub struct Directory {
     /// Only the affiliations with settings of their own. Most have none.
     pub(super) affiliations: HashMap<(UeKey, CallId), Affiliated>,
     pub relays: NameTable<RelayId, Relay, ()>,
-    pub keys: BTreeMap<Hop, Keying>,
+    pub keys: BTreeMap<KeyScope, FloorProtection>,
     pub indexes: Indexes,
     pub ports: Ports,
     pub cluster: ClusterState,
@@ -77,7 +80,7 @@ pub enum Edit {
     Pool(Id, Option<PutPool>),
     Affiliation(UeKey, CallId, Option<Affiliated>),
     Relay(RelayId, Option<Box<Relay>>),
-    Key(Hop, Option<Keying>),
+    Key(KeyScope, Option<FloorProtection>),
     Declared(Vec<Command>),
 }
 
@@ -94,12 +97,12 @@ type Sizes = [Size; 6];
 
 impl Directory {
     pub fn new(workers: usize, defaults: Defaults, mut ports: Ports) -> Self {
-        ports.lanes = Lanes::new(workers);
+        ports.shards = PortShards::new(workers);
         let (ues, groups, users, pools, affiliations, relays, keys, indexes) = Default::default();
-        let (homes, limits, draining, declared) =
-            (Homes::new(workers), Limits::default(), false, Vec::new());
+        let (assignments, limits, draining, declared) =
+            (WorkerAssignments::new(workers), Limits::default(), false, Vec::new());
         Self {
-            homes,
+            assignments,
             defaults,
             limits,
             draining,
@@ -137,7 +140,7 @@ impl Directory {
             limits,
             // Their limit is for each UE, and `affiliate` checks it.
             affiliations: _,
-            homes: _,
+            assignments: _,
             defaults: _,
             draining: _,
             declared: _,
@@ -197,8 +200,8 @@ impl Directory {
                 next.into_iter().flatten().for_each(|inlet| self.ports.exchange(None, Some(inlet)));
                 Edit::Relay(id, self.relays.replace(id, new.map(|relay| *relay)).map(Box::new))
             }
-            Edit::Key(hop, Some(new)) => Edit::Key(hop.clone(), self.keys.insert(hop, new)),
-            Edit::Key(hop, None) => Edit::Key(hop.clone(), self.keys.remove(&hop)),
+            Edit::Key(scope, Some(new)) => Edit::Key(scope.clone(), self.keys.insert(scope, new)),
+            Edit::Key(scope, None) => Edit::Key(scope.clone(), self.keys.remove(&scope)),
             Edit::User(key, new) => Edit::User(key, self.users.replace(key, new)),
             Edit::Pool(id, Some(new)) => Edit::Pool(id.clone(), self.pools.insert(id, new)),
             Edit::Pool(id, None) => Edit::Pool(id.clone(), self.pools.remove(&id)),

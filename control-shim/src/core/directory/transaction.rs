@@ -24,7 +24,7 @@ pub struct Effects {
     /// Those of them that lost a member.
     pub shrunk: Vec<CallId>,
     pub pools: Vec<Id>,
-    pub asks: Vec<(CallId, Ask)>,
+    pub asks: Vec<(CallId, AdmissionRequest)>,
     /// Who began a call or changed its kind.
     pub initiators: Vec<(CallId, Option<Id>)>,
     /// Commands for other nodes.
@@ -32,7 +32,7 @@ pub struct Effects {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Ask {
+pub enum AdmissionRequest {
     /// By the command with this index.
     Start(usize),
     Cancel,
@@ -54,7 +54,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// The edits that would undo it.
-    pub fn undoings(&self) -> impl Iterator<Item = &Edit> {
+    pub fn undo_edits(&self) -> impl Iterator<Item = &Edit> {
         self.undo.iter()
     }
 

@@ -7,7 +7,7 @@ use talkburst_dataplane::Time;
 use talkburst_dataplane::monitor::{Activity, Event, FloorChange, Monitor};
 use talkburst_dataplane::tables::{CallId, Kind, RelayId, WorkerId, WorkerSet};
 
-use crate::core::admission::News;
+use crate::core::admission::CallUpdate;
 use crate::core::api::command::Id;
 use crate::core::api::{ApiEvent, EventKind, PastSwitch};
 use crate::core::directory::{Directory, UeKey};
@@ -72,8 +72,8 @@ impl Journal {
         monitor: &Monitor,
         directory: &mut Directory,
         mut changed: impl FnMut(Changed),
-    ) -> (Vec<(CallId, News)>, bool) {
-        let mut news = Vec::new();
+    ) -> (Vec<(CallId, CallUpdate)>, bool) {
+        let mut call_updates = Vec::new();
         for (at, event) in monitor.take_events() {
             match event {
                 Event::LockReleased(ue, _) | Event::Learned(ue, _) | Event::FlowControl(ue) => {
@@ -82,14 +82,14 @@ impl Journal {
                 Event::RelayLearned(relay) => changed(Changed::Relay(relay)),
                 _ => {}
             }
-            news.extend(self.interpret(worker, at, event, directory));
+            call_updates.extend(self.interpret(worker, at, event, directory));
         }
         let lost = monitor.events_lost.get();
         let count = lost - std::mem::replace(&mut self.lost[usize::from(worker)], lost);
         if count > 0 {
             self.publish(self.latest, EventKind::Missed { count });
         }
-        (news, count > 0)
+        (call_updates, count > 0)
     }
 
     /// Forgets a call whose end was never reported.
@@ -129,10 +129,10 @@ impl Journal {
         at: Time,
         event: Event,
         directory: &mut Directory,
-    ) -> Option<(CallId, News)> {
+    ) -> Option<(CallId, CallUpdate)> {
         let name = |call| directory.groups.name(call).clone();
         let ue_name = |ue| directory.ues.name(directory.ue_key(worker, ue)).clone();
-        let (happening, news) = match event {
+        let (happening, call_updates) = match event {
             Event::Switch(id, switch) => {
                 let (ue, from, to, rule) =
                     (ue_name(id), switch.from.map(name), switch.to.map(name), switch.rule);
@@ -153,16 +153,18 @@ impl Journal {
             }
             Event::Declined(ue, call) => (
                 EventKind::Declined { call: name(call), ue: ue_name(ue) },
-                Some((call, News::Declined)),
+                Some((call, CallUpdate::Declined)),
             ),
             Event::Learned(ue, channel) => {
                 (EventKind::AddressLearned { ue: ue_name(ue), channel }, None)
             }
             Event::RelayLearned(_) | Event::FlowControl(_) => return None,
-            Event::AdmissionWanted(call, wanted) => return Some((call, News::Wanted(wanted))),
+            Event::AdmissionWanted(call, wanted) => {
+                return Some((call, CallUpdate::Wanted(wanted)));
+            }
             Event::CallRuns(call, kind, activity) => {
                 self.call_runs(worker, at, (call, name(call)), kind, activity);
-                return Some((call, News::Runs(kind)));
+                return Some((call, CallUpdate::Runs(kind)));
             }
             Event::CallEnded(call, cause) => {
                 if let Some(running) = self.running.get_mut(&call) {
@@ -173,11 +175,11 @@ impl Journal {
                     }
                 }
                 self.forget(call);
-                (EventKind::CallEnded { call: name(call), cause }, Some((call, News::Ended)))
+                (EventKind::CallEnded { call: name(call), cause }, Some((call, CallUpdate::Ended)))
             }
         };
         self.publish(at, happening);
-        news
+        call_updates
     }
 
     fn call_runs(

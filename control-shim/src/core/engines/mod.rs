@@ -13,7 +13,7 @@ use crate::core::api::{Code, Refusal};
 use crate::core::directory::{Directory, UeKey};
 
 /// Engines, one per worker.
-pub trait Plane {
+pub trait EngineSet {
     /// Returns once every engine acts on its change.
     fn apply(&mut self, changes: Vec<Change>) -> Result<(), WorkerError>;
     /// The same for engines without traffic, which may go on with it after this returns.
@@ -39,14 +39,15 @@ pub trait Plane {
         directory: &Directory,
         ues: &[UeKey],
     ) -> Result<Vec<Option<UeState>>, WorkerError> {
-        let homes = ues
+        let assignments = ues
             .iter()
             .map(|&ue| directory.locate(ue))
             .map(|(worker, ue)| (usize::from(worker), ue));
-        let answers = self
-            .ask(|queries| homes.clone().for_each(|(worker, ue)| queries[worker].ues.push(ue)))?;
+        let answers = self.ask(|queries| {
+            assignments.clone().for_each(|(worker, ue)| queries[worker].ues.push(ue))
+        })?;
         let mut answers = Vec::from_iter(answers.map(|answer| answer.ues.into_iter()));
-        Ok(homes.map(|(worker, _)| answers[worker].next().flatten()).collect())
+        Ok(assignments.map(|(worker, _)| answers[worker].next().flatten()).collect())
     }
 
     fn relay_states(
@@ -54,12 +55,13 @@ pub trait Plane {
         directory: &Directory,
         relays: &[RelayId],
     ) -> Result<Vec<Option<[EndState; 2]>>, WorkerError> {
-        let homes = relays.iter().map(|&relay| (usize::from(directory.relay_worker(relay)), relay));
+        let assignments =
+            relays.iter().map(|&relay| (usize::from(directory.relay_worker(relay)), relay));
         let answers = self.ask(|queries| {
-            homes.clone().for_each(|(worker, relay)| queries[worker].relays.push(relay))
+            assignments.clone().for_each(|(worker, relay)| queries[worker].relays.push(relay))
         })?;
         let mut answers = Vec::from_iter(answers.map(|answer| answer.relays.into_iter()));
-        Ok(homes.map(|(worker, _)| answers[worker].next().flatten()).collect())
+        Ok(assignments.map(|(worker, _)| answers[worker].next().flatten()).collect())
     }
 
     /// Each call as the given workers see it together.
@@ -82,7 +84,7 @@ pub trait Plane {
     }
 }
 
-impl Plane for Workers {
+impl EngineSet for Workers {
     fn apply(&mut self, changes: Vec<Change>) -> Result<(), WorkerError> {
         self.apply(changes)
     }

@@ -18,7 +18,7 @@ use super::wire::{Reply, Request};
 use super::{Ng, Requests};
 use crate::core::api::Refusal;
 use crate::core::directory::Directory;
-use crate::core::engines::Plane;
+use crate::core::engines::EngineSet;
 
 /// The most dialogs of one call that a reply describes, and the most bytes of Call-IDs in one.
 const MAX_DESCRIBED: usize = 24;
@@ -40,7 +40,7 @@ impl Readings {
         requests: &Requests<'_>,
         ng: &Ng,
         directory: &Directory,
-        plane: &mut impl Plane,
+        engines: &mut impl EngineSet,
         now: Time,
     ) -> Result<Self, Refusal> {
         let asking = requests.readable().filter(|request| {
@@ -77,7 +77,7 @@ impl Readings {
         }
         let mut streams = HashMap::new();
         let (keys, relays): (Vec<_>, Vec<_>) = relays.into_iter().unzip();
-        for (key, ends) in keys.into_iter().zip(plane.relay_states(directory, &relays)?) {
+        for (key, ends) in keys.into_iter().zip(engines.relay_states(directory, &relays)?) {
             streams.extend(ends.map(|ends| {
                 (
                     key,
@@ -92,7 +92,7 @@ impl Readings {
         let (keys, ues): (Vec<_>, Vec<_>) = members.into_iter().unzip();
         for ((key, ue, call), state) in keys
             .into_iter()
-            .zip(plane.ue_states(directory, &ues)?)
+            .zip(engines.ue_states(directory, &ues)?)
             .filter_map(|(key, state)| Some((key, state?)))
         {
             let pair: &mut [Reading; 2] = streams.entry(key).or_default();
@@ -105,12 +105,12 @@ impl Readings {
                 .unwrap_or_default();
         }
         let (keys, calls): (Vec<_>, Vec<_>) = publishers.into_iter().unzip();
-        for (key, state) in keys.into_iter().zip(plane.call_states(&calls)?) {
+        for (key, state) in keys.into_iter().zip(engines.call_states(&calls)?) {
             streams.entry(key).or_default()[0].rtp =
                 state.map(|state| state.traffic).unwrap_or_default();
         }
         let total =
-            |count: fn(&Monitor) -> u64| plane.monitors().map(|monitor| count(monitor)).sum();
+            |count: fn(&Monitor) -> u64| engines.monitors().map(|monitor| count(monitor)).sum();
         let dropped = total(|monitor| {
             DropReason::VARIANTS.iter().map(|&reason| monitor.drops(reason).get()).sum()
         });

@@ -14,7 +14,7 @@ use crate::core::api::command::{
     without_nulls,
 };
 use crate::core::directory::UeKey;
-use crate::core::engines::Plane;
+use crate::core::engines::EngineSet;
 
 /// How many UEs are exported at a time, so that commands are not held up.
 const PAGE: usize = 500;
@@ -29,7 +29,7 @@ pub struct Export {
     next_ue: usize,
 }
 
-impl<P: Plane> Sources<'_, P> {
+impl<P: EngineSet> Sources<'_, P> {
     /// The next part, as JSON Lines, and what to ask for the one after it.
     pub fn export(&mut self, so_far: Option<Export>) -> Result<(String, Option<Export>), Refusal> {
         let mut lines = String::new();
@@ -63,9 +63,9 @@ impl<P: Plane> Sources<'_, P> {
         let directory = self.directory;
         let calls = directory.groups.keys_from(0).filter(|&call| self.is_provisioned(call));
         let calls = Vec::from_iter(calls.map(|call| (call, directory.followers(call))));
-        for (&(call, _), state) in calls.iter().zip(self.plane.call_states(&calls)?) {
+        for (&(call, _), state) in calls.iter().zip(self.engines.call_states(&calls)?) {
             let group = &directory.groups[call];
-            let port = Bounded::new(directory.ports.berth(group.port).number.into());
+            let port = Bounded::new(directory.ports.stored_port(group.port).number.into());
             let settings = PutGroup { port, ..group.settings.clone() };
             export.groups.insert(settings.group.clone());
             if group.owner_node().is_some() {
@@ -101,7 +101,7 @@ impl<P: Plane> Sources<'_, P> {
         keys: &[UeKey],
         say: &mut impl FnMut(Command),
     ) -> Result<(), Refusal> {
-        for (&key, state) in keys.iter().zip(self.plane.ue_states(self.directory, keys)?) {
+        for (&key, state) in keys.iter().zip(self.engines.ue_states(self.directory, keys)?) {
             let (directory, Some(state)) = (self.directory, state) else { continue };
             let (own, ue) = (&directory.ues[key], directory.ues.name(key));
             if let Some(commands) = self.ng.provisioning_of(ue) {

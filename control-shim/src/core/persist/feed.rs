@@ -5,21 +5,21 @@ use std::collections::{BTreeMap, BTreeSet};
 use strum::VariantArray;
 use talkburst_dataplane::Time;
 
-use super::leases::Leases;
-use super::{Keeper, Key, Row, Sources, Table};
+use super::reservations::IndexReservations;
+use super::{Key, Row, Sources, StateWriter, Table};
 use crate::core::admission::Admission;
 use crate::core::api::Refusal;
 use crate::core::directory::Directory;
-use crate::core::engines::Plane;
+use crate::core::engines::EngineSet;
 
-impl Keeper {
+impl StateWriter {
     /// Begins to note every row for a successor, or with `false` ends that.
     pub fn feed_successor<P>(&mut self, sources: &Sources<'_, P>, feeds: bool) {
         self.unsent = feeds.then(|| self.all_keys(sources).into_iter().collect());
     }
 
     /// The next rows for the successor, and whether it then has them all as of one moment.
-    pub fn rows_for_successor<P: Plane>(
+    pub fn rows_for_successor<P: EngineSet>(
         &mut self,
         sources: Sources<'_, P>,
         most: usize,
@@ -30,7 +30,7 @@ impl Keeper {
         Ok((self.rows_of(sources, &keys)?, is_complete))
     }
 
-    pub fn rows_of<P: Plane>(
+    pub fn rows_of<P: EngineSet>(
         &mut self,
         mut sources: Sources<'_, P>,
         keys: &[Key],
@@ -38,8 +38,8 @@ impl Keeper {
         // Without a store no indexes are reserved, and this process may use one more stretch of them.
         let limits = BTreeMap::from_iter(keys.iter().filter_map(|key| {
             let &Key::Counter(counter) = key else { return None };
-            let next = Leases::next_limit(&sources.directory.indexes, counter);
-            Some((counter, self.leases.limit(counter).unwrap_or(next)))
+            let next = IndexReservations::next_limit(&sources.directory.indexes, counter);
+            Some((counter, self.reservations.limit(counter).unwrap_or(next)))
         }));
         self.rows(&mut sources, &keys.iter().cloned().collect(), |counter| {
             limits.get(&counter).copied()
@@ -52,26 +52,26 @@ impl Keeper {
     }
 
     /// Asks for new limits for the SRTCP counters, or without a store lets them run free.
-    pub fn renew_leases(&mut self, directory: &Directory, now: Time) {
+    pub fn reserve_indexes(&mut self, directory: &Directory, now: Time) {
         let follows = std::mem::replace(&mut self.follows, false);
         if self.store.is_some() {
             self.mark_counters(directory, now);
         } else {
-            self.leases.end(&directory.indexes);
+            self.reservations.end(&directory.indexes);
         }
         self.follows = follows;
     }
 
     /// Goes on after a successor has failed, which may have written to the store and used indexes.
     pub fn outlive_successor(&mut self, directory: &Directory, admission: &Admission, now: Time) {
-        self.leases.skip_a_stretch(&directory.indexes);
+        self.reservations.skip_a_block(&directory.indexes);
         self.mark_volatile(admission.live(), now);
         self.mark_counters(directory, now);
     }
 
     pub(super) fn counters(&self, directory: &Directory) -> impl Iterator<Item = Key> {
-        let keyed = directory.keys.values().map(|keying| keying.session.counter());
-        keyed.chain(self.leases.counters()).chain(directory.indexes.used()).map(Key::Counter)
+        let keyed = directory.keys.values().map(|protection| protection.session.counter());
+        keyed.chain(self.reservations.counters()).chain(directory.indexes.used()).map(Key::Counter)
     }
 
     /// In order.

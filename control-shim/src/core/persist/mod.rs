@@ -6,7 +6,7 @@
 
 mod export;
 mod feed;
-mod leases;
+mod reservations;
 mod restore;
 mod rows;
 mod save;
@@ -26,7 +26,7 @@ pub use tables::{Key, Table};
 
 use crate::core::api::{Code, Refusal};
 use crate::core::directory::UeKey;
-use leases::Leases;
+use reservations::IndexReservations;
 use rows::CallRow;
 
 /// How many rows are read or written at a time, where all of them are.
@@ -47,7 +47,7 @@ pub trait Store {
 
 /// Knows which rows have changed, and for whom.
 #[derive(Default)]
-pub struct Keeper {
+pub struct StateWriter {
     pub store: Option<Box<dyn Store>>,
     /// Set while the rows come from elsewhere, and nothing here may change them.
     pub follows: bool,
@@ -63,10 +63,10 @@ pub struct Keeper {
     pub calls: BTreeMap<CallId, CallRow>,
     /// The UEs whose rows traffic can change: those with a lock, a NAT or a floor.
     volatile: HashSet<UeKey>,
-    leases: Leases,
+    reservations: IndexReservations,
 }
 
-impl Keeper {
+impl StateWriter {
     /// Notes that a row is no longer what it was.
     pub fn mark(&mut self, key: Key, now: Time) {
         if let Some(unsent) = &mut self.unsent {
@@ -89,7 +89,7 @@ impl Keeper {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.due.into_iter().chain(self.leases.deadline()).min().filter(|_| !self.follows)
+        self.due.into_iter().chain(self.reservations.deadline()).min().filter(|_| !self.follows)
     }
 
     pub fn check_in_charge(&self) -> Result<(), Refusal> {

@@ -9,15 +9,15 @@ use talkburst_dataplane::wire::Endpoint;
 use super::Row;
 use super::rows::{GroupRow, Learned, RelayRow, UeRow};
 use crate::core::api::Refusal;
-use crate::core::directory::{Directory, Group, Lanes, Transaction, Ue, UeKey};
+use crate::core::directory::{Directory, Group, PortShards, Transaction, Ue, UeKey};
 
-pub(super) fn fill_lanes(directory: &mut Directory, row: &Row) -> Result<(), String> {
-    let Some(lanes) = row.read::<Lanes>()? else { return Ok(()) };
-    let lanes = lanes.folded(directory.workers());
-    if directory.ports.len() > 0 && !lanes.extends(&directory.ports.lanes) {
+pub(super) fn fill_shards(directory: &mut Directory, row: &Row) -> Result<(), String> {
+    let Some(shards) = row.read::<PortShards>()? else { return Ok(()) };
+    let shards = shards.folded(directory.workers());
+    if directory.ports.len() > 0 && !shards.extends(&directory.ports.shards) {
         return Err(row.row_error("ports have moved between workers"));
     }
-    directory.ports.lanes = lanes;
+    directory.ports.shards = shards;
     Ok(())
 }
 
@@ -37,7 +37,9 @@ pub(super) fn fill_relay(
 ) -> Result<(), Refusal> {
     let worker = transaction.restore_relay(id, row.settings, row.ports)?;
     if let Some(ends) = row.learned {
-        transaction.planner.tell(worker, Update::RecallRelay(id, ends.map(endpoints).into()));
+        transaction
+            .planner
+            .update_worker(worker, Update::RecallRelay(id, ends.map(endpoints).into()));
     }
     Ok(())
 }
@@ -83,7 +85,7 @@ pub(super) fn fill_ue(
         .into_iter()
         .flatten()
         .chain(holds)
-        .for_each(|update| transaction.planner.tell(worker, update));
+        .for_each(|update| transaction.planner.update_worker(worker, update));
     Ok(())
 }
 

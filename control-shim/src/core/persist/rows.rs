@@ -12,7 +12,7 @@ use super::Key;
 use crate::core::api::command::{
     Address, Affiliate, Id, Kind, PutGroup, PutRelay, PutUe, SetListening, without_nulls,
 };
-use crate::core::directory::{AdHoc, Berth, Sharing};
+use crate::core::directory::{AdHoc, Sharing, StoredPort};
 
 pub const FORMAT: u32 = 1;
 
@@ -23,7 +23,7 @@ pub struct Row(pub Key, pub Option<Box<RawValue>>);
 #[derive(Serialize, Deserialize)]
 pub struct GroupRow {
     pub settings: PutGroup,
-    pub port: Berth,
+    pub port: StoredPort,
     pub ad_hoc: Option<AdHoc>,
     #[serde(rename = "reach")]
     pub sharing: Option<Box<Sharing>>,
@@ -32,7 +32,7 @@ pub struct GroupRow {
 #[derive(Serialize, Deserialize)]
 pub struct RelayRow {
     pub settings: PutRelay,
-    pub ports: [Berth; 2],
+    pub ports: [StoredPort; 2],
     pub learned: Option<[Learned; 2]>,
 }
 
@@ -40,13 +40,13 @@ pub struct RelayRow {
 #[derive(Serialize, Deserialize)]
 pub struct UeRow {
     pub settings: PutUe,
-    pub port: Berth,
+    pub port: StoredPort,
     pub user: Option<Id>,
     pub listening: Option<Box<SetListening>>,
     pub groups: Vec<usize>,
     /// Those of its affiliations that have settings, each with the port of its leg.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub special: Vec<(usize, Affiliate, Option<Berth>)>,
+    pub special: Vec<(usize, Affiliate, Option<StoredPort>)>,
     pub primary: Option<usize>,
     pub lock: Option<usize>,
     pub selected: Option<usize>,

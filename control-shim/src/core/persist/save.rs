@@ -7,14 +7,16 @@ use talkburst_dataplane::engine::UeState;
 use talkburst_dataplane::tables::{CallId, RelayId, Update};
 use talkburst_dataplane::wire::Endpoint;
 
-use super::leases::Leases;
+use super::reservations::IndexReservations;
 use super::rows::{CallRow, GroupRow, Learned, RelayRow, UeRow};
-use super::{Keeper, Key, RETRY, Row};
+use super::{Key, RETRY, Row, StateWriter};
 use crate::core::admission::Admission;
 use crate::core::api::command::{Address, Kind};
 use crate::core::api::{Code, Name, Refusal};
-use crate::core::directory::{Affiliated, Ask, Directory, Edit, Group, Transaction, UeKey};
-use crate::core::engines::Plane;
+use crate::core::directory::{
+    AdmissionRequest, Affiliated, Directory, Edit, Group, Transaction, UeKey,
+};
+use crate::core::engines::EngineSet;
 use crate::core::engines::journal::Journal;
 use crate::core::ng::Ng;
 
@@ -27,7 +29,7 @@ pub struct Sources<'a, P> {
     /// A transaction that the directory has had, and the engines have not.
     pub pending: Option<&'a Transaction<'a>>,
     pub ng: &'a Ng,
-    pub plane: &'a mut P,
+    pub engines: &'a mut P,
     pub journal: &'a Journal,
     pub admission: &'a Admission,
 }
@@ -50,7 +52,7 @@ pub(super) struct RowMaker<'a> {
     pub ng: &'a Ng,
     /// The limit to store for an SRTCP counter.
     pub limit: &'a dyn Fn(u16) -> Option<u32>,
-    keeper: &'a mut Keeper,
+    state_writer: &'a mut StateWriter,
     choices: BTreeMap<UeKey, Choices>,
     calls: BTreeMap<CallId, CallRow>,
     learned: BTreeMap<RelayId, [Learned; 2]>,
@@ -59,12 +61,12 @@ pub(super) struct RowMaker<'a> {
 impl RowMaker<'_> {
     pub fn group(&self, call: CallId) -> Option<GroupRow> {
         let Group { settings, port, ad_hoc, sharing } = self.directory.groups.get(call)?.clone();
-        Some(GroupRow { settings, port: self.directory.ports.berth(port), ad_hoc, sharing })
+        Some(GroupRow { settings, port: self.directory.ports.stored_port(port), ad_hoc, sharing })
     }
 
     pub fn relay(&mut self, id: RelayId) -> Option<RelayRow> {
         let relay = self.directory.relays.get(id)?;
-        let ports = relay.ports.map(|port| self.directory.ports.berth(port));
+        let ports = relay.ports.map(|port| self.directory.ports.stored_port(port));
         Some(RelayRow {
             settings: relay.settings.clone(),
             ports,
@@ -74,25 +76,25 @@ impl RowMaker<'_> {
 
     pub fn ue(&mut self, ue: UeKey) -> Option<UeRow> {
         let row = ue_row(self.directory, ue, self.choices.remove(&ue).unwrap_or_default());
-        self.keeper.note_ue(ue, row.as_ref());
+        self.state_writer.note_ue(ue, row.as_ref());
         row
     }
 
     pub fn call(&mut self, call: CallId) -> Option<CallRow> {
         let row = self.calls.remove(&call).filter(|_| self.directory.groups.get(call).is_some());
-        self.keeper.note_call(call, row.clone());
+        self.state_writer.note_call(call, row.clone());
         row
     }
 }
 
-impl Keeper {
+impl StateWriter {
     /// Marks the rows that a transaction changes. False if there are none.
     pub fn note(&mut self, transaction: &Transaction<'_>, ng: &Ng, now: Time) -> bool {
         if !self.is_wanted() {
             return false;
         }
         let directory = &*transaction.directory;
-        let edited = transaction.undoings().map(|edit| Key::of_edit(directory, edit));
+        let edited = transaction.undo_edits().map(|edit| Key::of_edit(directory, edit));
         let told = transaction.updates().filter_map(|(ue, update)| match *update {
             Update::SetKind(call, _)
             | Update::SetKindUpTo(call, ..)
@@ -108,9 +110,9 @@ impl Keeper {
         keys.extend(transaction.registry_changes().map(Key::Registry));
         keys.dedup();
         for key in &keys {
-            if let Key::Hop(hop) = key
-                && let Some(counter) = directory.key(hop).map(|key| key.counter())
-                && self.leases.is_low(&directory.indexes, counter)
+            if let Key::FloorKey(scope) = key
+                && let Some(counter) = directory.key(scope).map(|key| key.counter())
+                && self.reservations.is_low(&directory.indexes, counter)
             {
                 self.mark(Key::Counter(counter), now);
             }
@@ -128,8 +130,8 @@ impl Keeper {
     }
 
     /// Writes what is due of the rows that traffic and timers have changed.
-    pub fn save_when_due<P: Plane>(&mut self, sources: Sources<'_, P>, now: Time) {
-        for counter in self.leases.running_low(&sources.directory.indexes, now) {
+    pub fn save_when_due<P: EngineSet>(&mut self, sources: Sources<'_, P>, now: Time) {
+        for counter in self.reservations.running_low(&sources.directory.indexes, now) {
             self.mark(Key::Counter(counter), now);
         }
         if self.due.is_none_or(|due| now < due) {
@@ -146,7 +148,7 @@ impl Keeper {
     }
 
     /// Writes every row that has changed.
-    pub fn save<P: Plane>(
+    pub fn save<P: EngineSet>(
         &mut self,
         mut sources: Sources<'_, P>,
         now: Time,
@@ -158,7 +160,9 @@ impl Keeper {
         let indexes = &sources.directory.indexes;
         let keys = std::mem::take(&mut self.unsaved);
         let renewed = Vec::from_iter(keys.iter().filter_map(|key| match *key {
-            Key::Counter(counter) => Some((counter, Leases::next_limit(indexes, counter))),
+            Key::Counter(counter) => {
+                Some((counter, IndexReservations::next_limit(indexes, counter)))
+            }
             _ => None,
         }));
         let rows = self.rows(&mut sources, &keys, |counter| {
@@ -171,7 +175,7 @@ impl Keeper {
             self.due = None;
             renewed
                 .into_iter()
-                .for_each(|(counter, limit)| self.leases.grant(indexes, counter, limit));
+                .for_each(|(counter, limit)| self.reservations.grant(indexes, counter, limit));
             return Ok(());
         };
         // They are written again as they then are, in case this write did get through.
@@ -183,7 +187,7 @@ impl Keeper {
     }
 
     /// The rows of these keys, as they will be once the engines have had any pending transaction.
-    pub(super) fn rows<P: Plane>(
+    pub(super) fn rows<P: EngineSet>(
         &mut self,
         sources: &mut Sources<'_, P>,
         keys: &BTreeSet<Key>,
@@ -196,7 +200,7 @@ impl Keeper {
             directory: sources.directory,
             ng: sources.ng,
             limit: &limit,
-            keeper: self,
+            state_writer: self,
         };
         Ok(keys.iter().map(|key| key.row(&mut maker)).collect())
     }
@@ -217,18 +221,18 @@ impl Keeper {
     }
 }
 
-impl<P: Plane> Sources<'_, P> {
+impl<P: EngineSet> Sources<'_, P> {
     fn choices(&mut self, keys: &BTreeSet<Key>) -> Result<BTreeMap<UeKey, Choices>, Refusal> {
         let directory = self.directory;
         let ues =
             keys.iter().filter_map(|key| if let &Key::Ue(ue) = key { Some(ue) } else { None });
         let ues = Vec::from_iter(ues.filter(|&ue| directory.ues.get(ue).is_some()));
-        let states = self.plane.ue_states(directory, &ues)?;
+        let states = self.engines.ue_states(directory, &ues)?;
         let states = states.into_iter().map(|state| state.map(Choices::from).unwrap_or_default());
         let mut all = BTreeMap::from_iter(ues.into_iter().zip(states));
         for (ue, update) in self.pending.iter().flat_map(|pending| pending.updates()) {
             match (ue.and_then(|ue| all.get_mut(&ue)), update) {
-                (Some(choices), _) => choices.foresee(update),
+                (Some(choices), _) => choices.apply_pending(update),
                 // Unless the group is put again, its members' rows forget it by themselves.
                 (None, &Update::RemoveCall(call)) if directory.groups.get(call).is_some() => {
                     all.values_mut().for_each(|choices| choices.forget(call));
@@ -236,7 +240,7 @@ impl<P: Plane> Sources<'_, P> {
                 _ => {}
             }
         }
-        for edit in self.pending.iter().flat_map(|pending| pending.undoings()) {
+        for edit in self.pending.iter().flat_map(|pending| pending.undo_edits()) {
             if let Edit::Ue(ue, Some(old)) = edit
                 && let Some(choices) = all.get_mut(ue)
                 && old.inlet() != directory.ues[*ue].inlet()
@@ -254,7 +258,7 @@ impl<P: Plane> Sources<'_, P> {
         });
         let calls = Vec::from_iter(calls);
         let mut rows = BTreeMap::new();
-        for (&(call, _), state) in calls.iter().zip(self.plane.call_states(&calls)?) {
+        for (&(call, _), state) in calls.iter().zip(self.engines.call_states(&calls)?) {
             let state = state.filter(|state| state.last_activity.is_some());
             if state.is_some() || self.admission.is_asked_for(call) {
                 let (running, initiator) = (state.is_some(), self.journal.initiator(call));
@@ -282,11 +286,11 @@ impl<P: Plane> Sources<'_, P> {
         }
         for &(call, ask) in &pending.effects.asks {
             match ask {
-                Ask::Start(_) => _ = rows.entry(call).or_default(),
-                Ask::Cancel if rows.get(&call).is_some_and(|row| !row.running) => {
+                AdmissionRequest::Start(_) => _ = rows.entry(call).or_default(),
+                AdmissionRequest::Cancel if rows.get(&call).is_some_and(|row| !row.running) => {
                     _ = rows.remove(&call)
                 }
-                Ask::Cancel => {}
+                AdmissionRequest::Cancel => {}
             }
         }
         for (call, initiator) in &pending.effects.initiators {
@@ -303,12 +307,12 @@ impl<P: Plane> Sources<'_, P> {
         let relays =
             keys.iter().filter_map(|key| if let &Key::Relay(id) = key { Some(id) } else { None });
         let relays = Vec::from_iter(relays.filter(|&id| directory.relays.get(id).is_some()));
-        let states = relays.iter().zip(self.plane.relay_states(directory, &relays)?);
+        let states = relays.iter().zip(self.engines.relay_states(directory, &relays)?);
         let learned = states.filter_map(|(&id, ends)| {
             Some((id, ends?.map(|end| end.learned.map(|own| own.map(Address)))))
         });
         let mut all = BTreeMap::from_iter(learned);
-        for edit in self.pending.iter().flat_map(|pending| pending.undoings()) {
+        for edit in self.pending.iter().flat_map(|pending| pending.undo_edits()) {
             if let Edit::Relay(id, old) = edit
                 && let Some(ends) = all.get_mut(id)
             {
@@ -339,7 +343,7 @@ impl From<UeState> for Choices {
 
 impl Choices {
     /// Does what the engine is about to do.
-    fn foresee(&mut self, update: &Update) {
+    fn apply_pending(&mut self, update: &Update) {
         match *update {
             Update::RemoveUe(_) => *self = Self::default(),
             Update::Deaffiliate(_, call) => self.forget(call),
@@ -375,12 +379,12 @@ fn ue_row(directory: &Directory, key: UeKey, choices: Choices) -> Option<UeRow> 
     let number = |call: CallId| calls.contains(&call).then_some(call.into());
     let special = calls.iter().filter_map(|&call| {
         let own = directory.affiliation(key, call).filter(|&own| own != Affiliated::default())?;
-        let port = own.leg.map(|leg| directory.ports.berth(leg.port));
+        let port = own.leg.map(|leg| directory.ports.stored_port(leg.port));
         Some((call.into(), directory.affiliate_command(key, call)?, port))
     });
     Some(UeRow {
         settings: ue.settings.clone(),
-        port: directory.ports.berth(ue.port),
+        port: directory.ports.stored_port(ue.port),
         user: ue.user.clone(),
         listening: ue.listening.clone(),
         groups: calls.iter().map(|&call| call.into()).collect(),

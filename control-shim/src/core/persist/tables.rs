@@ -9,14 +9,14 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use talkburst_dataplane::tables::{CallId, RelayId};
 
-use super::restore::{fill_group, fill_lanes, fill_relay, fill_ue};
+use super::restore::{fill_group, fill_relay, fill_shards, fill_ue};
 use super::rows::GroupRow;
 use super::save::{RowMaker, registry_row};
-use super::{Export, Keeper, Row, Sources};
+use super::{Export, Row, Sources, StateWriter};
 use crate::core::api::command::{Command, Id};
 use crate::core::api::{Name, Refusal};
-use crate::core::directory::{Directory, Edit, Hop, Transaction, UeKey};
-use crate::core::engines::Plane;
+use crate::core::directory::{Directory, Edit, KeyScope, Transaction, UeKey};
+use crate::core::engines::EngineSet;
 use crate::core::engines::journal::Changed;
 use crate::core::ng::{Ng, Serial};
 
@@ -30,11 +30,11 @@ const MAX_INDEX: usize = 1 << 25;
 #[serde(into = "String", try_from = "String")]
 pub enum Key {
     /// Which worker the ports of each lane are on.
-    Lanes,
+    PortShards,
     /// The commands that the configuration file declared.
     Declared,
     Pool(Id),
-    Hop(Hop),
+    FloorKey(KeyScope),
     /// The limit of an SRTCP counter.
     Counter(u16),
     User(Id),
@@ -53,7 +53,7 @@ pub enum Key {
 )]
 pub enum Table {
     #[strum(serialize = "05-lanes")]
-    Lanes,
+    PortShards,
     #[strum(serialize = "10-declared")]
     Declared,
     #[strum(serialize = "20-pool")]
@@ -93,11 +93,11 @@ impl fmt::Display for Key {
         let numbered =
             |f: &mut fmt::Formatter<'_>, table, index: usize| write!(f, "{table}/{index:010}");
         match self {
-            Self::Lanes => write!(f, "{}/", Table::Lanes),
+            Self::PortShards => write!(f, "{}/", Table::PortShards),
             Self::Declared => write!(f, "{}/", Table::Declared),
             Self::Pool(id) => named(f, Table::Pool, id),
-            Self::Hop(Hop::Ue(id)) => named(f, Table::UeKey, id),
-            Self::Hop(Hop::Group(id)) => named(f, Table::GroupKey, id),
+            Self::FloorKey(KeyScope::Ue(id)) => named(f, Table::UeKey, id),
+            Self::FloorKey(KeyScope::Group(id)) => named(f, Table::GroupKey, id),
             Self::Counter(counter) => write!(f, "{}/{counter:05}", Table::Counter),
             Self::User(id) => named(f, Table::User, id),
             Self::Group(call) => numbered(f, Table::Group, (*call).into()),
@@ -122,7 +122,7 @@ impl Key {
             Edit::User(user, _) => Self::User(directory.users.name(*user).clone()),
             Edit::Pool(id, _) => Self::Pool(id.clone()),
             Edit::Relay(relay, _) => Self::Relay(*relay),
-            Edit::Key(hop, _) => Self::Hop(hop.clone()),
+            Edit::Key(scope, _) => Self::FloorKey(scope.clone()),
             Edit::Declared(_) => Self::Declared,
         }
     }
@@ -131,10 +131,12 @@ impl Key {
     pub(super) fn row(&self, maker: &mut RowMaker<'_>) -> Row {
         let (key, directory) = (self.clone(), maker.directory);
         match self {
-            Self::Lanes => Row::new(key, Some(&directory.ports.lanes)),
+            Self::PortShards => Row::new(key, Some(&directory.ports.shards)),
             Self::Declared => Row::new(key, Some(&directory.declared)),
             Self::Pool(id) => Row::new(key, directory.pools.get(id)),
-            Self::Hop(hop) => Row::new(key, directory.keys.get(hop).map(|own| &own.settings)),
+            Self::FloorKey(scope) => {
+                Row::new(key, directory.keys.get(scope).map(|own| &own.settings))
+            }
             Self::Counter(counter) => Row::new(key, (maker.limit)(*counter)),
             Self::User(id) => {
                 Row::new(key, directory.users.find(id.as_str()).map(|user| &directory.users[user]))
@@ -162,10 +164,10 @@ impl Row {
                 }
             }
             // These hold nothing that another row could need.
-            Key::Lanes
+            Key::PortShards
             | Key::Declared
             | Key::Pool(_)
-            | Key::Hop(_)
+            | Key::FloorKey(_)
             | Key::Counter(_)
             | Key::User(_)
             | Key::Call(_)
@@ -179,22 +181,26 @@ impl Row {
     pub fn restore(
         &self,
         transaction: &mut Transaction<'_>,
-        keeper: &mut Keeper,
+        state_writer: &mut StateWriter,
         ng: &mut Ng,
     ) -> Result<(), String> {
         let row_error = |done: Option<Result<(), Refusal>>| {
             done.transpose().map(drop).map_err(|refusal| self.row_error(refusal))
         };
         match self.0 {
-            Key::Lanes => fill_lanes(transaction.directory, self)?,
+            Key::PortShards => fill_shards(transaction.directory, self)?,
             Key::Declared => transaction.edit(Edit::Declared(self.read()?.unwrap_or_default())),
             Key::Pool(ref id) => transaction.edit(Edit::Pool(id.clone(), self.read()?)),
-            Key::Hop(ref hop) => {
-                row_error(Some(transaction.restore_key(hop.clone(), self.read()?)))?
+            Key::FloorKey(ref scope) => {
+                row_error(Some(transaction.restore_key(scope.clone(), self.read()?)))?
             }
             Key::Counter(counter) => {
                 if let Some(limit) = self.read()? {
-                    keeper.leases.inherit(&transaction.directory.indexes, counter, limit);
+                    state_writer.reservations.inherit(
+                        &transaction.directory.indexes,
+                        counter,
+                        limit,
+                    );
                 }
             }
             Key::User(ref id) => {
@@ -207,10 +213,10 @@ impl Row {
             Key::Relay(id) => row_error(self.read()?.map(|row| fill_relay(transaction, id, row)))?,
             Key::Ue(ue) => {
                 let row = self.read()?;
-                keeper.note_ue(ue, row.as_ref());
+                state_writer.note_ue(ue, row.as_ref());
                 row_error(row.map(|row| fill_ue(transaction, ue, row)))?;
             }
-            Key::Call(call) => keeper.note_call(call, self.read()?),
+            Key::Call(call) => state_writer.note_call(call, self.read()?),
             Key::Dialog(serial) => ng.dialogs.restore(serial, self.read()?),
             // They follow from the other rows.
             Key::Registry(_) => {}
@@ -225,11 +231,11 @@ impl Table {
         let id = || name.parse().ok();
         let index = || name.parse::<usize>().ok().filter(|&index| index < MAX_INDEX);
         Some(match self {
-            Self::Lanes => Key::Lanes,
+            Self::PortShards => Key::PortShards,
             Self::Declared => Key::Declared,
             Self::Pool => Key::Pool(id()?),
-            Self::UeKey => Key::Hop(Hop::Ue(id()?)),
-            Self::GroupKey => Key::Hop(Hop::Group(id()?)),
+            Self::UeKey => Key::FloorKey(KeyScope::Ue(id()?)),
+            Self::GroupKey => Key::FloorKey(KeyScope::Group(id()?)),
             Self::Counter => Key::Counter(name.parse().ok()?),
             Self::User => Key::User(id()?),
             Self::Group => Key::Group(index()?.into()),
@@ -245,16 +251,16 @@ impl Table {
     }
 
     /// The keys of all its rows, for a successor or for a Redis that has lost them.
-    pub(super) fn keys<P>(self, keeper: &Keeper, sources: &Sources<'_, P>) -> Vec<Key> {
+    pub(super) fn keys<P>(self, state_writer: &StateWriter, sources: &Sources<'_, P>) -> Vec<Key> {
         let directory @ Directory { users, .. } = sources.directory;
         match self {
-            Self::Lanes => vec![Key::Lanes],
+            Self::PortShards => vec![Key::PortShards],
             Self::Declared => vec![Key::Declared],
             Self::Pool => directory.pools.keys().cloned().map(Key::Pool).collect(),
-            Self::UeKey => directory.keys.keys().cloned().map(Key::Hop).collect(),
+            Self::UeKey => directory.keys.keys().cloned().map(Key::FloorKey).collect(),
             // The directory has the keys of groups in one table with those of UEs.
             Self::GroupKey => Vec::new(),
-            Self::Counter => keeper.counters(directory).collect(),
+            Self::Counter => state_writer.counters(directory).collect(),
             Self::User => {
                 users.keys_from(0).map(|user| Key::User(users.name(user).clone())).collect()
             }
@@ -264,7 +270,7 @@ impl Table {
             Self::Call => sources
                 .admission
                 .live()
-                .chain(keeper.calls.keys().copied())
+                .chain(state_writer.calls.keys().copied())
                 .map(Key::Call)
                 .collect(),
             Self::Dialog => sources.ng.dialogs.serials().map(Key::Dialog).collect(),
@@ -277,7 +283,7 @@ impl Table {
     }
 
     /// Gives `say` the commands that would put its records on an empty node.
-    pub(super) fn export<P: Plane>(
+    pub(super) fn export<P: EngineSet>(
         self,
         sources: &mut Sources<'_, P>,
         export: &mut Export,
@@ -300,7 +306,7 @@ impl Table {
             // Keys of groups come with those of UEs, and calls' kinds with the groups. UEs come last, a page at a time.
             Self::GroupKey | Self::Call | Self::Ue => {}
             // No command provisions these.
-            Self::Lanes
+            Self::PortShards
             | Self::Declared
             | Self::Counter
             | Self::Dialog

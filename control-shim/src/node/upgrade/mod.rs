@@ -34,7 +34,8 @@ struct Hello {
     protocol: u32,
     format: u32,
     workers: usize,
-    homes: Vec<(usize, usize)>,
+    #[serde(rename = "homes")]
+    assignments: Vec<(usize, usize)>,
     #[serde(rename = "keeping")]
     store_location: StoreLocation,
     /// Which listening sockets follow.

@@ -80,20 +80,20 @@ impl Predecessor {
     async fn hand_over(&self, mut link: UpgradeLink, node: &ControlHandle) -> io::Result<()> {
         tracing::info!(pid = link.peer.as_raw_pid(), "a successor has come");
         link.set_timeout(STEP_TIMEOUT)?;
-        let homes = node.ask(|controller| {
+        let assignments = node.ask(|controller| {
             let is_standby = controller.is_standby();
             controller.feed_successor(!is_standby);
-            Ok((controller.directory().homes.to_list(), is_standby))
+            Ok((controller.directory().assignments.to_list(), is_standby))
         });
         let (listeners, sockets): (_, Vec<_>) =
             self.listeners.iter().map(|(kind, socket)| (*kind, socket.as_fd())).unzip();
-        let ((homes, is_standby), workers) =
-            (homes.await.map_err(io::Error::other)?, node.monitors.len());
+        let ((assignments, is_standby), workers) =
+            (assignments.await.map_err(io::Error::other)?, node.monitors.len());
         link.send(&Hello {
             protocol: PROTOCOL,
             format: FORMAT,
             workers,
-            homes,
+            assignments,
             store_location: self.store_location.clone(),
             listeners,
             is_standby,

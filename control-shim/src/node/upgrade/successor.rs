@@ -18,7 +18,7 @@ use super::{Hello, Listener, PROTOCOL, Rows, Step, StoreLocation};
 use crate::cluster::{ClusterMember, LeaseGuard, LeaseState};
 use crate::config::Config;
 use crate::core::controller::Controller;
-use crate::core::directory::Homes;
+use crate::core::directory::WorkerAssignments;
 use crate::core::persist::{FORMAT, Key, Row};
 use crate::node::boot::Inherited;
 use crate::node::{Node, host};
@@ -103,9 +103,10 @@ impl Successor {
         config: &Config,
         member: Option<&Arc<ClusterMember>>,
     ) -> io::Result<Option<LeaseGuard>> {
-        let homes = Homes::from_list(self.hello.workers, &self.hello.homes);
-        controller
-            .inherit_homes(homes.ok_or_else(|| io::Error::other("its list of UEs is not sound"))?);
+        let assignments = WorkerAssignments::from_list(self.hello.workers, &self.hello.assignments);
+        controller.inherit_assignments(
+            assignments.ok_or_else(|| io::Error::other("its list of UEs is not sound"))?,
+        );
         self.fill(controller)?;
         for _ in 0..MAX_CATCH_UPS {
             if self.follow(controller, &Step::CatchUp)?.len() <= MAX_ROWS_LEFT {
@@ -123,7 +124,7 @@ impl Successor {
             .map(|(member, lease_state)| member.inherit(lease_state));
         controller
             .replace_store(self.hello.store_location.reopen(member).map_err(io::Error::other)?);
-        controller.renew_leases().map_err(io::Error::other)?;
+        controller.reserve_indexes().map_err(io::Error::other)?;
 
         unsaved.extend(self.follow(controller, &Step::Freeze)?);
         let snapshots = self.link.receive()?;

@@ -81,7 +81,7 @@ impl Transaction<'_> {
     pub(super) fn deaffiliate(&mut self, ue: UeKey, call: CallId) {
         if self.directory.affiliation(ue, call).is_some() {
             self.unlink(ue, call);
-            self.tell_ue(ue, |ue| Update::Deaffiliate(ue, call));
+            self.update_ue(ue, |ue| Update::Deaffiliate(ue, call));
         }
     }
 
@@ -97,11 +97,11 @@ impl Transaction<'_> {
         let [call, only] = [("call", &choice.call), ("only", &choice.only)]
             .map(|(field, id)| id.as_ref().map(|id| self.call_of(ue, field, id)).transpose());
         match (call?, only?, pick) {
-            (call, None, _) => self.tell_ue(ue, |ue| pick.update(ue, call)),
+            (call, None, _) => self.update_ue(ue, |ue| pick.update(ue, call)),
             (None, Some(only), Pick::Primary) => {
-                self.tell_ue(ue, |ue| Update::DropPrimary(ue, only))
+                self.update_ue(ue, |ue| Update::DropPrimary(ue, only))
             }
-            (None, Some(only), Pick::Lock) => self.tell_ue(ue, |ue| Update::DropLock(ue, only)),
+            (None, Some(only), Pick::Lock) => self.update_ue(ue, |ue| Update::DropLock(ue, only)),
             _ => {
                 return Err(Refusal::field(
                     Code::InvalidCommand,
@@ -116,7 +116,7 @@ impl Transaction<'_> {
     pub(super) fn set_hold(&mut self, hold: &SetHold) -> Result<(), Refusal> {
         let ue = self.directory.find_ue("ue", &hold.ue)?;
         let call = self.call_of(ue, "call", &hold.call)?;
-        self.tell_ue(ue, |ue| Update::SetHold(ue, call, hold.hold));
+        self.update_ue(ue, |ue| Update::SetHold(ue, call, hold.hold));
         Ok(())
     }
 
@@ -124,7 +124,7 @@ impl Transaction<'_> {
         let ue = self.directory.find_ue("ue", &selection.ue)?;
         let call =
             selection.group.as_ref().map(|group| self.call_of(ue, "group", group)).transpose()?;
-        self.tell_ue(ue, |ue| Update::Select(ue, call));
+        self.update_ue(ue, |ue| Update::Select(ue, call));
         Ok(())
     }
 
@@ -142,7 +142,7 @@ impl Transaction<'_> {
             if pick.fixed(&self.directory.ues[ue].settings)
                 == Some(self.directory.groups.name(call))
             {
-                self.tell_ue(ue, |ue| pick.update(ue, Some(call)));
+                self.update_ue(ue, |ue| pick.update(ue, Some(call)));
             }
         }
         Ok(())
@@ -162,7 +162,7 @@ impl Transaction<'_> {
         let affiliation = self.directory.terms_of(key, call, own);
 
         self.planner.involve(self.directory, call, self.directory.locate(key).0);
-        self.tell_ue(key, |ue| Update::Affiliate(ue, call, affiliation));
+        self.update_ue(key, |ue| Update::Affiliate(ue, call, affiliation));
         Ok(())
     }
 

@@ -12,7 +12,7 @@ use crate::core::api::command::{
 use crate::core::api::{Code, Name, Refusal};
 use crate::core::directory::Directory;
 use crate::core::directory::records::{AdHoc, Affiliated, UeKey};
-use crate::core::directory::transaction::{Ask, Transaction};
+use crate::core::directory::transaction::{AdmissionRequest, Transaction};
 
 impl Transaction<'_> {
     pub(super) fn set_kind(&mut self, set: &SetKind) -> Result<(), Refusal> {
@@ -22,7 +22,7 @@ impl Transaction<'_> {
             Some(ceiling) => Update::SetKindUpTo(call, set.kind, ceiling),
             None => Update::SetKind(call, set.kind),
         };
-        self.planner.tell_followers(self.directory, call, update);
+        self.planner.update_followers(self.directory, call, update);
         Ok(())
     }
 
@@ -39,13 +39,13 @@ impl Transaction<'_> {
                 return refuse("ue", "it has no `floor` address");
             }
             (FloorMode::Remote, true) if own.leg.is_some() => {
-                self.tell_ue(ue, |ue| Update::AssumeGrant(ue, call, request.audio_ssrc));
+                self.update_ue(ue, |ue| Update::AssumeGrant(ue, call, request.audio_ssrc));
             }
             (_, true) => {
                 return refuse("granted", "it applies only to a UE's own leg to a remote floor");
             }
             (FloorMode::Local | FloorMode::Remote, false) => {
-                self.tell_ue(ue, |ue| Update::RequestFloor(ue, call, request.priority));
+                self.update_ue(ue, |ue| Update::RequestFloor(ue, call, request.priority));
             }
             (_, false) => return refuse("call", "it has no floor control"),
         }
@@ -62,21 +62,25 @@ impl Transaction<'_> {
                 "the UE has no leg of its own there",
             ));
         }
-        self.planner.tell_followers(self.directory, call, Update::SetKind(call, leg.kind));
+        self.planner.update_followers(self.directory, call, Update::SetKind(call, leg.kind));
         let mut snapshot = LegSnapshot::default();
         snapshot.running = Some((leg.kind, Duration::from_micros(leg.idle_us)));
         [snapshot.silent, snapshot.burst] =
             [leg.silent_us, leg.burst_us].map(|micros| micros.map(Duration::from_micros));
         snapshot.heard = leg.heard.unwrap_or_default();
-        self.tell_ue(ue, |ue| Update::ResumeLeg(ue, call, snapshot.into()));
+        self.update_ue(ue, |ue| Update::ResumeLeg(ue, call, snapshot.into()));
         Ok(())
     }
 
     /// It also cancels a request for the call that still waits.
     pub(super) fn end_call(&mut self, end: &EndCall) -> Result<(), Refusal> {
         let call = self.directory.find_group("call", &end.call)?;
-        self.effects.asks.push((call, Ask::Cancel));
-        self.planner.tell_followers(self.directory, call, Update::EndCall(call, EndCause::Command));
+        self.effects.asks.push((call, AdmissionRequest::Cancel));
+        self.planner.update_followers(
+            self.directory,
+            call,
+            Update::EndCall(call, EndCause::Command),
+        );
         Ok(())
     }
 
@@ -85,7 +89,7 @@ impl Transaction<'_> {
         self.effects
             .initiators
             .extend(start.initiator.clone().map(|initiator| (call, Some(initiator))));
-        self.effects.asks.push((call, Ask::Start(index)));
+        self.effects.asks.push((call, AdmissionRequest::Start(index)));
         Ok(())
     }
 
@@ -93,14 +97,18 @@ impl Transaction<'_> {
         self.fetch_group(&request.call)?;
         let call = self.directory.find_group("call", &request.call)?;
         let Some(ue) = &request.ue else {
-            self.effects.asks.push((call, Ask::Cancel));
+            self.effects.asks.push((call, AdmissionRequest::Cancel));
             return Ok(());
         };
         let (worker, ue) = self.directory.locate(self.directory.find_ue("ue", ue)?);
         if self.directory.groups[call].floor_mode() != FloorMode::Local {
             return Err(Refusal::field(Code::Conflict, "call", "the node does not host its floor"));
         }
-        self.planner.tell_followers(self.directory, call, Update::CancelRequest(call, worker, ue));
+        self.planner.update_followers(
+            self.directory,
+            call,
+            Update::CancelRequest(call, worker, ue),
+        );
         Ok(())
     }
 
@@ -237,7 +245,7 @@ impl Transaction<'_> {
                 call
             }
         };
-        self.effects.asks.push((call, Ask::Start(index)));
+        self.effects.asks.push((call, AdmissionRequest::Start(index)));
         Ok(Outcome {
             floor_ssrc: Some(self.directory.floor_key(caller).ssrc(call)),
             ..Outcome::default()

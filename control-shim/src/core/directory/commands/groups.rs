@@ -78,17 +78,21 @@ impl Transaction<'_> {
                 ));
             }
             // Whoever holds the floor has it from a server that is about to go.
-            self.planner.tell_followers(directory, call, Update::EndCall(call, EndCause::Command));
+            self.planner.update_followers(
+                directory,
+                call,
+                Update::EndCall(call, EndCause::Command),
+            );
         }
-        self.planner.tell_followers(
+        self.planner.update_followers(
             directory,
             call,
             Update::PutCall(call, directory.call_profile(&group).into()),
         );
         if let Some(old_home) = old_home.filter(|&old_home| old_home != home) {
-            self.planner.tell(old_home, Update::Listen(call, None));
+            self.planner.update_worker(old_home, Update::Listen(call, None));
         }
-        self.planner.tell(home, Update::Listen(call, Some(group.inlet())));
+        self.planner.update_worker(home, Update::Listen(call, Some(group.inlet())));
 
         let concerns_members =
             old.is_some_and(|old| terms(&old.settings) != terms(&group.settings));
@@ -109,7 +113,7 @@ impl Transaction<'_> {
     }
 
     pub fn remove_group(&mut self, call: CallId) {
-        self.planner.tell_followers(self.directory, call, Update::RemoveCall(call));
+        self.planner.update_followers(self.directory, call, Update::RemoveCall(call));
         while let Some(&ue) = self.directory.groups.links(call).members.last() {
             self.unlink(ue, call);
         }

@@ -4,22 +4,22 @@ use talkburst_dataplane::wire::srtcp::SrtcpKey;
 use crate::core::api::command::SetFloorKey;
 use crate::core::api::{Code, Refusal};
 use crate::core::directory::Edit;
-use crate::core::directory::records::{Hop, Keying};
+use crate::core::directory::records::{FloorProtection, KeyScope};
 use crate::core::directory::transaction::Transaction;
 
 impl Transaction<'_> {
     pub(super) fn set_floor_key(&mut self, set: &SetFloorKey) -> Result<(), Refusal> {
-        let hop = match (&set.ue, &set.group) {
-            (Some(ue), None) => Hop::Ue(ue.clone()),
-            (None, Some(group)) => Hop::Group(group.clone()),
+        let scope = match (&set.ue, &set.group) {
+            (Some(ue), None) => KeyScope::Ue(ue.clone()),
+            (None, Some(group)) => KeyScope::Group(group.clone()),
             _ => return Err(Refusal::new(Code::InvalidCommand, "expected either `ue` or `group`")),
         };
-        let keying = match (&set.key, &set.salt) {
+        let protection = match (&set.key, &set.salt) {
             (Some(key), Some(salt)) => {
                 let mki = set.mki.as_ref().map_or(&[][..], |mki| mki.expose());
                 let session =
                     SrtcpKey::derive(key.to_array(), salt.to_array(), mki, &self.directory.indexes);
-                Some(Keying { settings: set.clone(), session })
+                Some(FloorProtection { settings: set.clone(), session })
             }
             (Some(_), None) => {
                 return Err(Refusal::field(Code::InvalidCommand, "salt", "a key needs one"));
@@ -32,10 +32,10 @@ impl Transaction<'_> {
             set.group.as_ref().and_then(|group| directory.groups.find(group.as_str()))
         {
             let mut profile = directory.call_profile(&directory.groups[call]);
-            profile.hop_key = keying.as_ref().map(|keying| keying.session.clone());
-            self.planner.tell_followers(directory, call, Update::PutCall(call, profile.into()));
+            profile.hop_key = protection.as_ref().map(|protection| protection.session.clone());
+            self.planner.update_followers(directory, call, Update::PutCall(call, profile.into()));
         }
-        self.edit(Edit::Key(hop, keying));
+        self.edit(Edit::Key(scope, protection));
         ue.into_iter().for_each(|ue| self.publish_floor_profile(ue));
         Ok(())
     }

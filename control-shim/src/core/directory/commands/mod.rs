@@ -92,23 +92,25 @@ impl Transaction<'_> {
     }
 
     /// An order may come after one that removed its call.
-    pub fn obey(&mut self, order: Order) {
+    pub fn apply_order(&mut self, order: Order) {
         match order {
             Order::Call(call, _) | Order::Remove(call)
                 if self.directory.groups.get(call).is_none() => {}
-            Order::Call(call, update) => self.planner.tell_followers(self.directory, call, update),
+            Order::Call(call, update) => {
+                self.planner.update_followers(self.directory, call, update)
+            }
             Order::Remove(call) => self.remove_group(call),
             Order::SetBearerless(ue, call, bearerless) => {
                 if self.directory.affiliation(ue, call).is_some() {
-                    self.tell_ue(ue, |ue| Update::SetBearerless(ue, call, bearerless));
+                    self.update_ue(ue, |ue| Update::SetBearerless(ue, call, bearerless));
                 }
             }
         }
     }
 
-    fn tell_ue(&mut self, ue: UeKey, update: impl FnOnce(UeId) -> Update) {
+    fn update_ue(&mut self, ue: UeKey, update: impl FnOnce(UeId) -> Update) {
         let (worker, ue) = self.directory.locate(ue);
-        self.planner.tell(worker, update(ue));
+        self.planner.update_worker(worker, update(ue));
     }
 }
 

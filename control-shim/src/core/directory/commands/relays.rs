@@ -32,7 +32,7 @@ impl Transaction<'_> {
         let present: [Option<Inlet>; 2] = present.map_or([None; 2], |inlets| inlets.map(Some));
         let ports = self.directory.ports.rechoose([a?, b?], present)?;
         let relay = Relay { settings: settings.clone(), ports };
-        self.planner.tell(worker, Update::PutRelay(id, relay.ends().into()));
+        self.planner.update_worker(worker, Update::PutRelay(id, relay.ends().into()));
         self.edit(Edit::Relay(id, Some(relay.into())));
         let [a, b] = ports.map(|port| self.directory.ports.outcome(port).media);
         Ok(Outcome { a, b, ..Outcome::default() })
@@ -40,7 +40,7 @@ impl Transaction<'_> {
 
     pub(super) fn remove_relay(&mut self, name: &Id) {
         let Some(id) = self.directory.relays.find(name.as_str()) else { return };
-        self.planner.tell(self.directory.relay_worker(id), Update::RemoveRelay(id));
+        self.planner.update_worker(self.directory.relay_worker(id), Update::RemoveRelay(id));
         self.edit(Edit::Relay(id, None));
     }
 }

@@ -7,9 +7,9 @@ use talkburst_dataplane::tables::{CallId, PortId, RelayId, Update, WorkerId};
 use super::affiliations::leg_on;
 use crate::core::api::command::{Affiliate, Id, PutGroup, PutRelay, SetFloorKey};
 use crate::core::api::{Code, Refusal};
-use crate::core::directory::records::{Affiliated, Group, Hop, Relay, Ue, UeKey, relay_inlet};
+use crate::core::directory::records::{Affiliated, Group, KeyScope, Relay, Ue, UeKey, relay_inlet};
 use crate::core::directory::transaction::Transaction;
-use crate::core::directory::{Berth, Directory, Edit};
+use crate::core::directory::{Directory, Edit, StoredPort};
 
 impl Transaction<'_> {
     pub fn clear_ue(&mut self, key: UeKey) {
@@ -33,14 +33,19 @@ impl Transaction<'_> {
         }
         let settings =
             PutGroup { shared_leg: Some(false), rtcp_port: None, ..group.settings.clone() };
-        self.planner.tell(self.directory.ports.worker(group.port), Update::Listen(call, None));
+        self.planner
+            .update_worker(self.directory.ports.worker(group.port), Update::Listen(call, None));
         self.edit(Edit::Group(call, Some(Group { settings, ..group.clone() }.into())));
     }
 
-    pub fn restore_key(&mut self, hop: Hop, settings: Option<SetFloorKey>) -> Result<(), Refusal> {
-        let (ue, group) = match hop {
-            Hop::Ue(ue) => (Some(ue), None),
-            Hop::Group(group) => (None, Some(group)),
+    pub fn restore_key(
+        &mut self,
+        scope: KeyScope,
+        settings: Option<SetFloorKey>,
+    ) -> Result<(), Refusal> {
+        let (ue, group) = match scope {
+            KeyScope::Ue(ue) => (Some(ue), None),
+            KeyScope::Group(group) => (None, Some(group)),
         };
         self.set_floor_key(&settings.unwrap_or(SetFloorKey {
             ue,
@@ -55,14 +60,14 @@ impl Transaction<'_> {
         &mut self,
         call: CallId,
         mut group: Group,
-        berth: Berth,
+        stored_port: StoredPort,
     ) -> Result<(), Refusal> {
         let directory = &mut *self.directory;
         let settings = &mut group.settings;
         settings.pool.as_ref().map(|pool| directory.find_pool("pool", pool)).transpose()?;
         settings.group = directory.groups.intern_as(call, &settings.group).ok_or_else(twice)?;
         group.port =
-            directory.ports.reopen(berth, group.inlet(), group.settings.port.is_none())?.port;
+            directory.ports.reopen(stored_port, group.inlet(), group.settings.port.is_none())?.port;
         self.install_group(call, group)
     }
 
@@ -71,29 +76,34 @@ impl Transaction<'_> {
         &mut self,
         id: RelayId,
         settings: PutRelay,
-        [a, b]: [Berth; 2],
+        [a, b]: [StoredPort; 2],
     ) -> Result<WorkerId, Refusal> {
         self.directory.relays.intern_as(id, &settings.relay).ok_or_else(twice)?;
-        let [a, b] = [(a, settings.a), (b, settings.b)].map(|(berth, end)| {
-            self.directory.ports.reopen(berth, relay_inlet(&end, 0.into()), true)
+        let [a, b] = [(a, settings.a), (b, settings.b)].map(|(stored_port, end)| {
+            self.directory.ports.reopen(stored_port, relay_inlet(&end, 0.into()), true)
         });
         let relay = Relay { settings, ports: [a?.port, b?.port] };
         let worker = self.directory.ports.worker(relay.ports[0]);
         self.directory.check_worker(relay.ports[1], worker)?;
-        self.planner.tell(worker, Update::PutRelay(id, relay.ends().into()));
+        self.planner.update_worker(worker, Update::PutRelay(id, relay.ends().into()));
         self.edit(Edit::Relay(id, Some(relay.into())));
         Ok(worker)
     }
 
-    pub fn restore_ue(&mut self, key: UeKey, mut ue: Ue, berth: Berth) -> Result<(), Refusal> {
+    pub fn restore_ue(
+        &mut self,
+        key: UeKey,
+        mut ue: Ue,
+        stored_port: StoredPort,
+    ) -> Result<(), Refusal> {
         let directory = &mut *self.directory;
         ue.settings.ue = directory.ues.intern_as(key, &ue.settings.ue).ok_or_else(twice)?;
         ue.user.as_ref().map(|user| directory.find_user("user", user)).transpose()?;
-        ue.port = directory.ports.reopen(berth, ue.inlet(), true)?.port;
-        directory.homes.settle(key, Some(directory.ports.worker(ue.port)));
+        ue.port = directory.ports.reopen(stored_port, ue.inlet(), true)?.port;
+        directory.assignments.settle(key, Some(directory.ports.worker(ue.port)));
         let profile = ue.profile(&directory.defaults);
         directory.edit(Edit::Ue(key, Some(ue)));
-        self.tell_ue(key, |ue| Update::PutUe(ue, profile));
+        self.update_ue(key, |ue| Update::PutUe(ue, profile));
         self.publish_floor_profile(key);
         Ok(())
     }
@@ -125,17 +135,18 @@ impl Transaction<'_> {
         &mut self,
         key: UeKey,
         call: CallId,
-        own: Option<(&Affiliate, Option<Berth>)>,
+        own: Option<(&Affiliate, Option<StoredPort>)>,
     ) -> Result<(), Refusal> {
         let directory = &mut *self.directory;
         let unknown = || Refusal::new(Code::NotFound, "it names a group that has no row");
         let (group, (worker, ue)) =
             (directory.groups.get(call).ok_or_else(unknown)?, directory.locate(key));
         let mut affiliated = Affiliated::default();
-        if let Some((settings, berth)) = own {
-            let leg = leg_on(settings, group, 0.into()).zip(berth);
-            let leg =
-                leg.map(|(leg, berth)| directory.ports.reopen(berth, leg, true)).transpose()?;
+        if let Some((settings, stored_port)) = own {
+            let leg = leg_on(settings, group, 0.into()).zip(stored_port);
+            let leg = leg
+                .map(|(leg, stored_port)| directory.ports.reopen(stored_port, leg, true))
+                .transpose()?;
             leg.map(|leg| directory.check_worker(leg.port, worker)).transpose()?;
             affiliated = Affiliated::new(settings, leg);
         }
@@ -151,8 +162,10 @@ impl Transaction<'_> {
         } else {
             directory.edit(Edit::Affiliation(key, call, Some(affiliated)));
         }
-        self.planner
-            .tell(worker, Update::Affiliate(ue, call, directory.terms_of(key, call, affiliated)));
+        self.planner.update_worker(
+            worker,
+            Update::Affiliate(ue, call, directory.terms_of(key, call, affiliated)),
+        );
         Ok(())
     }
 }

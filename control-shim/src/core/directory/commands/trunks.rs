@@ -89,8 +89,10 @@ impl Transaction<'_> {
     pub fn publish_trunks(&mut self, call: CallId) {
         let group = &self.directory.groups[call];
         if let Some(trunks) = group.trunks() {
-            self.planner
-                .tell(self.directory.ports.worker(group.port), Update::Trunks(call, trunks.into()));
+            self.planner.update_worker(
+                self.directory.ports.worker(group.port),
+                Update::Trunks(call, trunks.into()),
+            );
         }
     }
 
@@ -102,7 +104,7 @@ impl Transaction<'_> {
                 .filter(|group| group.sharing.is_some())
                 .map(|group| directory.registry_name(call, group))
         };
-        let edited = self.undoings().filter_map(move |edit| match *edit {
+        let edited = self.undo_edits().filter_map(move |edit| match *edit {
             Edit::Ue(ue, ref old) if old.is_none() || directory.ues.get(ue).is_none() => {
                 Some(Name::Ue(directory.ues.name(ue).clone()))
             }

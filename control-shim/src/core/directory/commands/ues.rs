@@ -6,7 +6,7 @@ use crate::core::api::command::{Id, Outcome, PutUe, SetListening, Side};
 use crate::core::api::{Code, Refusal};
 use crate::core::directory::Edit;
 use crate::core::directory::ports::Need;
-use crate::core::directory::records::{Hop, Ue, UeKey};
+use crate::core::directory::records::{KeyScope, Ue, UeKey};
 use crate::core::directory::transaction::Transaction;
 
 impl Transaction<'_> {
@@ -18,7 +18,7 @@ impl Transaction<'_> {
             return Err(Refusal::field(Code::Conflict, "pre_established", cause));
         }
         let key = self.directory.ues.intern(&settings.ue);
-        self.directory.homes.settle(key, None);
+        self.directory.assignments.settle(key, None);
         let old = self.directory.ues.get(key);
         // The registry's copy of the name, so that there is only one.
         let settings = PutUe { ue: self.directory.ues.name(key).clone(), ..settings.clone() };
@@ -32,7 +32,7 @@ impl Transaction<'_> {
         for pick in [Pick::Primary, Pick::Lock] {
             if let Some(fixed) = pick.fixed(&self.directory.ues[key].settings) {
                 let call = self.call_of(key, "call", fixed).ok();
-                self.tell_ue(key, |ue| pick.update(ue, call));
+                self.update_ue(key, |ue| pick.update(ue, call));
             }
         }
         Ok(self.directory.ports.outcome(port))
@@ -41,7 +41,7 @@ impl Transaction<'_> {
     /// Gives a UE new settings or a new user, if its calls and limits still hold with them.
     pub(super) fn replace_ue(&mut self, key: UeKey, ue: Ue) -> Result<(), Refusal> {
         let profile = ue.profile(&self.directory.defaults);
-        self.tell_ue(key, |ue| Update::PutUe(ue, profile));
+        self.update_ue(key, |ue| Update::PutUe(ue, profile));
         self.edit(Edit::Ue(key, Some(ue)));
         self.publish_floor_profile(key);
         self.check_limits(key)?;
@@ -56,8 +56,8 @@ impl Transaction<'_> {
             terminal.key = self.directory.floor_key(key);
             terminal.half_duplex = ue.settings.half_duplex.unwrap_or_default();
             terminal.pre_established = ue.settings.pre_established.unwrap_or_default();
-            terminal.hop_key = self.directory.key(&Hop::Ue(ue.settings.ue.clone()));
-            self.tell_ue(key, |ue| Update::PutTerminal(ue, terminal));
+            terminal.hop_key = self.directory.key(&KeyScope::Ue(ue.settings.ue.clone()));
+            self.update_ue(key, |ue| Update::PutTerminal(ue, terminal));
         }
     }
 
@@ -76,6 +76,6 @@ impl Transaction<'_> {
         let Some(ue) = self.directory.ues.find(id.as_str()) else { return };
         self.calls_of(ue).into_iter().rev().for_each(|call| self.unlink(ue, call));
         self.edit(Edit::Ue(ue, None));
-        self.tell_ue(ue, Update::RemoveUe);
+        self.update_ue(ue, Update::RemoveUe);
     }
 }

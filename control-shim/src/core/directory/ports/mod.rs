@@ -4,10 +4,10 @@
 //! number is not bound by the number of ports. Only a stream that takes any source needs a port
 //! to itself.
 
-mod berths;
 mod choice;
 mod claims;
 mod interfaces;
+mod stored;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::io;
@@ -19,9 +19,9 @@ use talkburst_dataplane::tables::{Accept, Channel, Inlet, PortId, SocketId, Work
 use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::worker::{Change, OwnAddresses};
 
-pub use berths::{Berth, Lanes};
 pub use choice::Need;
 pub use interfaces::{Interface, Interfaces};
+pub use stored::{PortShards, StoredPort};
 
 use crate::core::api::command::{Address, Outcome, Side};
 use crate::core::settings::PortRange;
@@ -39,7 +39,7 @@ pub struct Ports {
     pub binder: Binder,
     /// The addresses of its sockets, as they are bound and as peers are told them.
     pub own: OwnAddresses,
-    pub lanes: Lanes,
+    pub shards: PortShards,
     unbound: BTreeSet<PortId>,
     bind_fault: Option<String>,
     closed_drops: u64,
@@ -86,7 +86,7 @@ impl Ports {
             range,
             binder,
             own: OwnAddresses::new(ips.clone()),
-            lanes: Lanes::new(1),
+            shards: PortShards::new(1),
             unbound: BTreeSet::new(),
             bind_fault: None,
             closed_drops: 0,
@@ -176,7 +176,7 @@ impl Ports {
             if let Some(port) = slot.take_if(|port| port.inlets == 0) {
                 self.unbound.remove(&id);
                 self.closed_drops +=
-                    port.sockets.iter().map(|(_, socket)| berths::drops_at(socket)).sum::<u64>();
+                    port.sockets.iter().map(|(_, socket)| stored::drops_at(socket)).sum::<u64>();
                 if port.attached {
                     changes[usize::from(port.worker)]
                         .detach

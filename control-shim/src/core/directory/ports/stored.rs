@@ -14,13 +14,14 @@ use crate::core::api::{Code, Refusal};
 
 /// A port pair without its IP address, so that a node can move to another.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Berth {
+pub struct StoredPort {
     pub number: u16,
     side: Side,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     ipv6: bool,
     /// It stands for the worker.
-    lane: usize,
+    #[serde(rename = "lane")]
+    shard: usize,
 }
 
 /// The worker of each lane.
@@ -28,9 +29,9 @@ pub struct Berth {
 /// A UE and its legs, and all that share a port, are on one worker. A node with fewer workers joins
 /// lanes, and streams then share ports across them, so they stay joined for good.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Lanes(Vec<usize>);
+pub struct PortShards(Vec<usize>);
 
-impl Lanes {
+impl PortShards {
     pub fn new(workers: usize) -> Self {
         Self((0..workers).collect())
     }
@@ -53,14 +54,14 @@ impl Lanes {
 }
 
 impl Ports {
-    pub fn berth(&self, id: PortId) -> Berth {
+    pub fn stored_port(&self, id: PortId) -> StoredPort {
         let port = self.port(id);
-        Berth {
+        StoredPort {
             number: port.address.port,
             side: port.side,
             ipv6: port.address.ip.is_ipv6(),
-            lane: self
-                .lanes
+            shard: self
+                .shards
                 .0
                 .iter()
                 .position(|&own| own == usize::from(port.worker))
@@ -71,26 +72,34 @@ impl Ports {
     /// Gives an inlet the port that it had. One that is not open yet is left for [`Self::bind_missing`].
     pub fn reopen(
         &mut self,
-        berth: Berth,
+        stored_port: StoredPort,
         mut inlet: Inlet,
         shared: bool,
     ) -> Result<Inlet, Refusal> {
-        let refuse =
-            |cause| Refusal::new(Code::Conflict, format!("it has port {}, {cause}", berth.number));
-        let interface = self.interfaces.find(berth.side, Some(!berth.ipv6));
+        let refuse = |cause| {
+            Refusal::new(Code::Conflict, format!("it has port {}, {cause}", stored_port.number))
+        };
+        let interface = self.interfaces.find(stored_port.side, Some(!stored_port.ipv6));
         let interface = interface
             .ok_or_else(|| refuse("and the node has no address of that IP version now"))?;
-        let worker =
-            WorkerId::from(*self.lanes.0.get(berth.lane).ok_or_else(|| refuse("on no worker"))?);
-        let address = Endpoint { ip: interface.bound, port: berth.number };
+        let worker = WorkerId::from(
+            *self.shards.0.get(stored_port.shard).ok_or_else(|| refuse("on no worker"))?,
+        );
+        let address = Endpoint { ip: interface.bound, port: stored_port.number };
         inlet.port = match self.by_address.get(&address) {
             Some(&id) => id,
-            None if berth.number.is_multiple_of(2) && berth.number > 0 => {
-                let id = self.register(interface, berth.number, berth.side, worker, Vec::new());
+            None if stored_port.number.is_multiple_of(2) && stored_port.number > 0 => {
+                let id = self.register(
+                    interface,
+                    stored_port.number,
+                    stored_port.side,
+                    worker,
+                    Vec::new(),
+                );
                 self.unbound.insert(id);
                 if shared && !is_exclusive(inlet) {
                     self.shared
-                        .entry((berth.side, worker, interface.bound))
+                        .entry((stored_port.side, worker, interface.bound))
                         .or_default()
                         .ports
                         .push(id);
@@ -100,7 +109,8 @@ impl Ports {
             None => return Err(refuse("which is not even")),
         };
         let port = self.port(inlet.port);
-        match (port.side, port.worker) == (berth.side, worker) && self.claims.are_free(inlet) {
+        match (port.side, port.worker) == (stored_port.side, worker) && self.claims.are_free(inlet)
+        {
             true => Ok(inlet),
             false => Err(refuse("which another row has in a way that rules this one out")),
         }

@@ -7,17 +7,17 @@ use talkburst_dataplane::Time;
 use talkburst_dataplane::wire::srtcp::Indexes;
 
 /// What a restart skips. It lasts a busy key for many checks, and allows 8,000 restarts.
-const STRETCH: u32 = 1 << 18;
+const BLOCK_SIZE: u32 = 1 << 18;
 const CHECK: Duration = Duration::from_millis(250);
 
 /// The stored limit of each counter that a key has used.
 #[derive(Default)]
-pub struct Leases {
+pub struct IndexReservations {
     limits: BTreeMap<u16, u32>,
     next_check: Time,
 }
 
-impl Leases {
+impl IndexReservations {
     pub fn deadline(&self) -> Option<Time> {
         (!self.limits.is_empty()).then_some(self.next_check)
     }
@@ -40,11 +40,11 @@ impl Leases {
     }
 
     pub fn is_low(&self, indexes: &Indexes, counter: u16) -> bool {
-        self.limit(counter).unwrap_or(0).saturating_sub(indexes.next(counter)) < STRETCH / 2
+        self.limit(counter).unwrap_or(0).saturating_sub(indexes.next(counter)) < BLOCK_SIZE / 2
     }
 
     pub fn next_limit(indexes: &Indexes, counter: u16) -> u32 {
-        indexes.next(counter).saturating_add(STRETCH)
+        indexes.next(counter).saturating_add(BLOCK_SIZE)
     }
 
     /// Lets a counter run up to a limit that has been stored.
@@ -67,10 +67,10 @@ impl Leases {
     }
 
     /// Skips what a successor that has failed may have used.
-    pub fn skip_a_stretch(&mut self, indexes: &Indexes) {
+    pub fn skip_a_block(&mut self, indexes: &Indexes) {
         for counter in BTreeSet::from_iter(self.counters().chain(indexes.used())) {
             let limit = self.limit(counter).unwrap_or(Self::next_limit(indexes, counter));
-            indexes.skip_to(counter, limit.saturating_add(STRETCH));
+            indexes.skip_to(counter, limit.saturating_add(BLOCK_SIZE));
         }
     }
 }

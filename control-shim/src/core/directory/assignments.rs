@@ -6,26 +6,26 @@ use super::UeKey;
 
 /// UEs are dealt out to the workers in turn. One from a store stays with the others of its port,
 /// though the number of workers may have changed.
-pub struct Homes {
+pub struct WorkerAssignments {
     by_key: Vec<(WorkerId, UeId)>,
     keys: Vec<Vec<UeKey>>,
 }
 
-impl Homes {
+impl WorkerAssignments {
     pub fn new(workers: usize) -> Self {
         Self { by_key: Vec::new(), keys: vec![Vec::new(); workers] }
     }
 
     /// The very same as another process has.
     pub fn from_list(workers: usize, list: &[(usize, usize)]) -> Option<Self> {
-        let mut homes = Self::new(workers);
+        let mut assignments = Self::new(workers);
         for (key, &(worker, ue)) in list.iter().enumerate() {
-            let keys = homes.keys.get_mut(worker).filter(|_| ue < list.len() * workers)?;
+            let keys = assignments.keys.get_mut(worker).filter(|_| ue < list.len() * workers)?;
             keys.resize(keys.len().max(ue + 1), key.into());
             keys[ue] = key.into();
-            homes.by_key.push((worker.into(), ue.into()));
+            assignments.by_key.push((worker.into(), ue.into()));
         }
-        Some(homes)
+        Some(assignments)
     }
 
     pub fn to_list(&self) -> Vec<(usize, usize)> {
