@@ -20,7 +20,7 @@ use talkburst_dataplane::monitor::{Counter, DropReason, Histogram, Monitor};
 
 use super::cluster::ClusterAccess;
 use crate::core::api::{Code, Refusal};
-use crate::core::ng::Tally;
+use crate::core::ng::NgCounters;
 use crate::runtime::ControlHandle;
 
 type Reading = fn(&Monitor) -> &Counter;
@@ -30,7 +30,7 @@ struct Scrape {
     node: ControlHandle,
     gauges: [(&'static str, &'static str, usize); 10],
     totals: [(&'static str, &'static str, u64); 4],
-    ng: Tally,
+    ng: NgCounters,
 }
 
 /// Counters and gauges for Prometheus.
@@ -156,7 +156,7 @@ impl Collector for Scrape {
                 .encode_family(&[("worker", worker.to_string())])?
                 .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)?;
         }
-        let Tally { requests, errors, opened, rejected, expired } = self.ng;
+        let NgCounters { requests, errors, opened, rejected, expired } = self.ng;
         let results = [
             ("ok", requests - errors),
             ("error", errors),

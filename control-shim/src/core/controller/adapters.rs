@@ -12,14 +12,14 @@ use crate::core::api::command::{Command, Id};
 use crate::core::directory::registry::ClusterRegistry;
 use crate::core::directory::{Binder, Directory, Limits, WorkerAssignments};
 use crate::core::engines::EngineSet;
-use crate::core::ng::Tally;
+use crate::core::ng::NgCounters;
 use crate::core::persist::{Key, Store};
 use crate::core::settings::Dialogs;
 
 /// How the parts beside the directory stand.
 pub struct ControllerStatus {
     pub dialogs: usize,
-    pub ng: Tally,
+    pub ng: NgCounters,
     pub store_writes: u64,
     pub store_failures: u64,
     /// Why the latest write to the store has failed.
@@ -36,7 +36,7 @@ impl<P: EngineSet> Controller<P> {
     pub fn status(&self) -> ControllerStatus {
         ControllerStatus {
             dialogs: self.ng.dialogs.len(),
-            ng: self.ng.tally,
+            ng: self.ng.counters,
             store_writes: self.state_writer.writes,
             store_failures: self.state_writer.failures,
             store_fault: self.state_writer.fault.clone(),

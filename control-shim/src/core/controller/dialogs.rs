@@ -12,7 +12,7 @@ use crate::core::ng::{Now, Readings, Requests};
 impl<P: EngineSet> Controller<P> {
     /// Returns the reply to each datagram, once they are all stored and the workers act on them.
     pub fn answer_ng(&mut self, datagrams: &[(IpAddr, Vec<u8>)]) -> Vec<Option<Vec<u8>>> {
-        let before = self.ng.tally;
+        let before = self.ng.counters;
         self.try_to_answer(Requests::parse(datagrams))
             .unwrap_or_else(|refusal| self.ng.refuse(datagrams, &refusal, before))
     }

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 use talkburst_dataplane::wire::Endpoint;
 
-use super::roles::Role;
+use super::roles::DialogRole;
 use crate::core::api::command::{Address, Peer, Port, Side};
 use crate::core::sdp::{Media, Sdp};
 
@@ -34,7 +34,7 @@ pub struct Dialog {
     pub forks: Vec<Party>,
     /// The Via branches that it was offered on, where the proxy names them.
     pub branches: Vec<String>,
-    pub role: Role,
+    pub role: DialogRole,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

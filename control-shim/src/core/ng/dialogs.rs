@@ -6,7 +6,7 @@ use std::hash::Hash;
 use hashbrown::HashMap;
 
 use super::dialog::{Dialog, Serial};
-use super::roles::Tenancy;
+use super::roles::GroupBinding;
 use crate::core::api::command::Id;
 
 #[derive(Default)]
@@ -15,7 +15,7 @@ pub struct Dialogs {
     by_call: HashMap<String, Vec<Serial>>,
     by_user: HashMap<Id, Vec<Serial>>,
     /// What the dialogs of each group have in common, and how many they are.
-    by_group: HashMap<Id, (Tenancy, usize)>,
+    by_group: HashMap<Id, (GroupBinding, usize)>,
     expiries: BTreeSet<(u64, Serial)>,
     last_serial: Serial,
     /// What the dialogs were before each change since the last commit.
@@ -47,8 +47,8 @@ impl Dialogs {
         self.by_user.get(user).into_iter().flatten().filter_map(|&serial| self.get(serial))
     }
 
-    pub fn tenancy(&self, group: &Id) -> Option<&Tenancy> {
-        self.by_group.get(group).map(|(tenancy, _)| tenancy)
+    pub fn binding(&self, group: &Id) -> Option<&GroupBinding> {
+        self.by_group.get(group).map(|(binding, _)| binding)
     }
 
     pub fn next_expiry(&self) -> Option<u64> {
@@ -115,7 +115,7 @@ impl Dialogs {
             unlist(&mut self.by_call, &old.call_id, serial);
             old.role.user().into_iter().for_each(|user| unlist(&mut self.by_user, user, serial));
             self.expiries.remove(&(old.expires_ms.unwrap_or_default(), serial));
-            if let Some(Tenancy { group, .. }) = old.role.tenancy()
+            if let Some(GroupBinding { group, .. }) = old.role.binding()
                 && let Some((_, count)) = self.by_group.get_mut(group)
             {
                 *count -= 1;
@@ -129,11 +129,11 @@ impl Dialogs {
             list(&mut self.by_call, &new.call_id, serial);
             new.role.user().into_iter().for_each(|user| list(&mut self.by_user, user, serial));
             self.expiries.extend(new.expires_ms.map(|at| (at, serial)));
-            if let Some(tenancy) = new.role.tenancy() {
+            if let Some(binding) = new.role.binding() {
                 let (common, count) =
-                    self.by_group.entry(tenancy.group.clone()).or_insert((tenancy.clone(), 0));
-                common.codec = common.codec.take().or(tenancy.codec.clone());
-                common.unpublished = common.unpublished.take().or(tenancy.unpublished.clone());
+                    self.by_group.entry(binding.group.clone()).or_insert((binding.clone(), 0));
+                common.codec = common.codec.take().or(binding.codec.clone());
+                common.unpublished = common.unpublished.take().or(binding.unpublished.clone());
                 *count += 1;
             }
             self.by_serial.insert(serial, new);

@@ -1,15 +1,15 @@
 //! rtpengine's ng protocol, translated into commands. Free of I/O and clocks.
 //!
-//! [`wire`] reads a request. A [`Desk`] follows the SIP dialog through it, and has the dialog's
+//! [`wire`] reads a request. A [`RequestContext`] follows the SIP dialog through it, and has the dialog's
 //! [role](roles) run the commands that make the directory match. Each request is all or nothing.
 //! Requests that wait together share one transaction, so that the workers are interrupted once.
 
-mod desk;
+mod context;
 mod dialog;
 mod dialogs;
 mod flags;
-mod inquiries;
 mod negotiation;
+mod queries;
 mod report;
 mod roles;
 mod wire;
@@ -23,11 +23,11 @@ use crate::core::api::command::{Command, Id};
 use crate::core::api::{Name, Refusal};
 use crate::core::directory::{Directory, Transaction};
 use crate::core::settings;
-use desk::{Desk, Fault};
+use context::{NgError, RequestContext};
 pub use dialog::Serial;
 use dialogs::Dialogs;
 use flags::Mcptt;
-pub use inquiries::Readings;
+pub use queries::Readings;
 use wire::{Cookies, Reply, Request};
 
 /// All that the ng port remembers.
@@ -35,13 +35,13 @@ use wire::{Cookies, Reply, Request};
 pub struct Ng {
     pub settings: settings::Dialogs,
     pub dialogs: Dialogs,
-    pub tally: Tally,
+    pub counters: NgCounters,
     cookies: Cookies,
 }
 
 /// Counts since the node started.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct NgCounters {
     pub requests: u64,
     pub errors: u64,
     pub opened: u64,
@@ -99,12 +99,12 @@ impl Ng {
         now: Now,
     ) -> Vec<Option<Vec<u8>>> {
         let mut cookies = std::mem::take(&mut self.cookies);
-        let mut desk = self.desk(transaction, readings, now);
+        let mut context = self.context(transaction, readings, now);
         let mut replies = Vec::new();
         for ((source, datagram), request) in requests.datagrams.iter().zip(requests.parsed) {
             replies.push(wire::split(datagram).zip(request).map(|((cookie, payload), request)| {
                 cookies.reply(*source, datagram, now.time, || {
-                    answer(&mut desk, request).encode(cookie, payload)
+                    answer(&mut context, request).encode(cookie, payload)
                 })
             }));
         }
@@ -118,25 +118,28 @@ impl Ng {
         &mut self,
         datagrams: &[(IpAddr, Vec<u8>)],
         refusal: &Refusal,
-        before: Tally,
+        before: NgCounters,
     ) -> Vec<Option<Vec<u8>>> {
-        self.cookies.forget((self.tally.requests - before.requests) as usize);
+        self.cookies.forget((self.counters.requests - before.requests) as usize);
         let count = datagrams.len() as u64;
-        self.tally =
-            Tally { requests: before.requests + count, errors: before.errors + count, ..before };
+        self.counters = NgCounters {
+            requests: before.requests + count,
+            errors: before.errors + count,
+            ..before
+        };
         let refuse = |(cookie, payload)| Reply::error(refusal).encode(cookie, payload);
         datagrams.iter().map(|(_, datagram)| wire::split(datagram).map(refuse)).collect()
     }
 
     /// Ends the dialogs whose time is up.
     pub fn expire(&mut self, transaction: &mut Transaction<'_>, now: Now) {
-        self.desk(transaction, &Readings::default(), now).expire();
+        self.context(transaction, &Readings::default(), now).expire();
     }
 
     /// Keeps the dialogs true to an operator's commands, which have just run in `transaction`.
     pub fn follow_operator(&mut self, transaction: &mut Transaction<'_>, batch: &[Command]) {
         if self.dialogs.len() > 0 {
-            self.desk(transaction, &Readings::default(), Now::default()).follow_operator(batch);
+            self.context(transaction, &Readings::default(), Now::default()).follow_operator(batch);
         }
     }
 
@@ -148,17 +151,17 @@ impl Ng {
 
     /// Whether a group was made for a dialog.
     pub fn has_made(&self, group: &Id) -> bool {
-        self.dialogs.tenancy(group).is_some_and(|tenancy| tenancy.made)
+        self.dialogs.binding(group).is_some_and(|binding| binding.made)
     }
 
-    fn desk<'a, 'd>(
+    fn context<'a, 'd>(
         &'a mut self,
         transaction: &'a mut Transaction<'d>,
         readings: &'a Readings,
         now: Now,
-    ) -> Desk<'a, 'd> {
+    ) -> RequestContext<'a, 'd> {
         let Now { steady_ms: now_ms, wall_ms, .. } = now;
-        Desk { transaction, ng: self, readings, now_ms, wall_ms, warnings: Vec::new() }
+        RequestContext { transaction, ng: self, readings, now_ms, wall_ms, warnings: Vec::new() }
     }
 }
 
@@ -179,52 +182,52 @@ pub fn audit_entry(source: IpAddr, request: &[u8], reply: &[u8]) -> Option<serde
     (!only_asks).then(|| json!({"via": "ng", "peer": source, "command": command, "call_id": text(&request, "call-id"), "flags": flags, "result": result}))
 }
 
-fn answer(desk: &mut Desk<'_, '_>, request: Result<Request, &str>) -> Reply {
-    desk.ng.tally.requests += 1;
-    desk.warnings.clear();
+fn answer(context: &mut RequestContext<'_, '_>, request: Result<Request, &str>) -> Reply {
+    context.ng.counters.requests += 1;
+    context.warnings.clear();
     let outcome = request
         .as_ref()
-        .map_err(|&cause| Fault::from(cause))
-        .and_then(|request| desk.attempt(|desk| carry_out(desk, request)));
+        .map_err(|&cause| NgError::from(cause))
+        .and_then(|request| context.attempt(|context| carry_out(context, request)));
     let fault = match outcome {
-        Ok(reply) if desk.warnings.is_empty() => return reply,
-        Ok(reply) => return reply.with(json!({"warning": desk.warnings.join("; ")})),
+        Ok(reply) if context.warnings.is_empty() => return reply,
+        Ok(reply) => return reply.with(json!({"warning": context.warnings.join("; ")})),
         Err(fault) => fault,
     };
-    desk.ng.tally.errors += 1;
+    context.ng.counters.errors += 1;
     let request = request.unwrap_or_default();
     let [command, call] =
         ["command", "call-id"].map(|name| request.text(name).ok().flatten().unwrap_or_default());
     tracing::warn!(?command, ?call, cause = ?fault.to_string(), "refused an ng request");
     // These three replies, and no others, make Kamailio try another node.
     let reply = match fault {
-        Fault::Full(cause) if request.list("supports").any(|word| word == "load-limit") => {
+        NgError::Full(cause) if request.list("supports").any(|word| word == "load-limit") => {
             Reply::default().with(json!({"result": "load limit", "message": cause}))
         }
-        Fault::Full(_) => Reply::error("Parallel session limit reached"),
-        Fault::NoPorts(_) => Reply::error("Ran out of ports"),
+        NgError::Full(_) => Reply::error("Parallel session limit reached"),
+        NgError::NoPorts(_) => Reply::error("Ran out of ports"),
         other => return Reply::error(other),
     };
-    desk.ng.tally.rejected += 1;
+    context.ng.counters.rejected += 1;
     reply
 }
 
-fn carry_out(desk: &mut Desk<'_, '_>, request: &Request) -> Result<Reply, Fault> {
-    flags::check_repeats(request, &mut desk.warnings)?;
+fn carry_out(context: &mut RequestContext<'_, '_>, request: &Request) -> Result<Reply, NgError> {
+    flags::check_repeats(request, &mut context.warnings)?;
     match request.word("command").ok_or("Dictionary contains no key \"command\"")?.as_str() {
         "ping" => Ok(Reply::default().with(json!({"result": "pong"}))),
-        "offer" => desk.offer(request),
-        "answer" => desk.answer(request),
-        "delete" => desk.delete(request),
-        "query" => desk.query(request),
-        "list" => desk.list(request),
-        "statistics" => Ok(desk.statistics()),
-        "block-media" => desk.block(request, true),
-        "unblock-media" => desk.block(request, false),
-        "publish" => desk.publish(request),
-        "subscribe-request" => desk.subscribe_request(request),
-        "subscribe-answer" => desk.subscribe_answer(request),
-        "unsubscribe" => desk.unsubscribe(request),
+        "offer" => context.offer(request),
+        "answer" => context.answer(request),
+        "delete" => context.delete(request),
+        "query" => context.query(request),
+        "list" => context.list(request),
+        "statistics" => Ok(context.statistics()),
+        "block-media" => context.block(request, true),
+        "unblock-media" => context.block(request, false),
+        "publish" => context.publish(request),
+        "subscribe-request" => context.subscribe_request(request),
+        "subscribe-answer" => context.subscribe_answer(request),
+        "unsubscribe" => context.unsubscribe(request),
         other
             if ["recording", "forwarding", "media", "dtmf"]
                 .iter()

@@ -4,10 +4,10 @@ use std::net::IpAddr;
 
 use serde_json::{Value, json};
 
-use super::desk::{Desk, Fault};
+use super::context::{NgError, RequestContext};
 use super::dialog::{Dialog, Party, Serial, Which};
 use super::flags::{self, Mcptt};
-use super::roles::{Role, Turn};
+use super::roles::{DialogRole, SdpExchange};
 use super::wire::{Reply, Request};
 use crate::core::api::command::{Peer, Side};
 use crate::core::api::{Code, Name};
@@ -21,8 +21,8 @@ const OFFER_TIMEOUT_MS: u32 = 180_000;
 const MAX_NAME: usize = 512;
 const MAX_BRANCHES: usize = 16;
 
-impl Desk<'_, '_> {
-    pub(super) fn offer(&mut self, request: &Request) -> Result<Reply, Fault> {
+impl RequestContext<'_, '_> {
+    pub(super) fn offer(&mut self, request: &Request) -> Result<Reply, NgError> {
         let sdp = flags::sdp(request, &mut self.warnings)?;
         let (call_id, tag, to_tag) =
             (name(request, "call-id")?, name(request, "from-tag")?, request.text("to-tag")?);
@@ -42,12 +42,12 @@ impl Desk<'_, '_> {
         }
         let role = self.role_for(&mcptt)?;
         let sides = role.sides().unwrap_or_else(|| flags::sides(request, &mut self.warnings));
-        self.open(request, tag, role, sides, sdp.first_host(), |desk, dialog| {
-            desk.take_offer(dialog, request, &mcptt, sdp)
+        self.open(request, tag, role, sides, sdp.first_host(), |context, dialog| {
+            context.take_offer(dialog, request, &mcptt, sdp)
         })
     }
 
-    pub(super) fn answer(&mut self, request: &Request) -> Result<Reply, Fault> {
+    pub(super) fn answer(&mut self, request: &Request) -> Result<Reply, NgError> {
         let sdp = flags::sdp(request, &mut self.warnings)?;
         let (call_id, tag, to_tag) =
             (name(request, "call-id")?, name(request, "from-tag")?, name(request, "to-tag")?);
@@ -61,7 +61,7 @@ impl Desk<'_, '_> {
         self.take_answer(dialog, request, sdp)
     }
 
-    pub(super) fn delete(&mut self, request: &Request) -> Result<Reply, Fault> {
+    pub(super) fn delete(&mut self, request: &Request) -> Result<Reply, NgError> {
         let (call_id, tag) = (name(request, "call-id")?, request.text("from-tag")?);
         let delay_ms =
             request.parsed::<u32>("delete-delay")?.map_or(0, |seconds| 1000 * u64::from(seconds));
@@ -105,7 +105,7 @@ impl Desk<'_, '_> {
     pub(super) fn expire(&mut self) {
         while let Some(serial) = self.ng.dialogs.expired(self.now_ms) {
             tracing::info!(call = ?self.ng.dialogs.get(serial).map_or("", |dialog| &dialog.call_id), "a dialog has expired");
-            self.ng.tally.expired += 1;
+            self.ng.counters.expired += 1;
             self.end(serial);
         }
     }
@@ -115,11 +115,11 @@ impl Desk<'_, '_> {
         &mut self,
         request: &Request,
         tag: &str,
-        role: Role,
+        role: DialogRole,
         sides: [Side; 2],
         offered: Option<IpAddr>,
-        begin: impl FnOnce(&mut Self, Dialog) -> Result<Reply, Fault>,
-    ) -> Result<Reply, Fault> {
+        begin: impl FnOnce(&mut Self, Dialog) -> Result<Reply, NgError>,
+    ) -> Result<Reply, NgError> {
         let call_id = name(request, "call-id")?;
         // Its profile would not be applied here.
         let profile = role.user().cloned().map(Name::User);
@@ -129,14 +129,14 @@ impl Desk<'_, '_> {
         let limit = self.ng.settings.max.unwrap_or(MAX_DIALOGS);
         if self.ng.dialogs.len() >= limit as usize {
             let cause = format!("the node has its limit of {limit} dialogs");
-            return Err(if is_new_call { Fault::Full(cause) } else { Fault::Said(cause) });
+            return Err(if is_new_call { NgError::Full(cause) } else { NgError::Said(cause) });
         }
         // A user who is here has all its calls here.
         if self.directory().draining
             && is_new_call
             && role.user().is_none_or(|user| self.directory().ues.find(user.as_str()).is_none())
         {
-            return Err(Fault::Full("the node is draining".to_owned()));
+            return Err(NgError::Full("the node is draining".to_owned()));
         }
         let asked = request
             .word("address-family")
@@ -166,10 +166,10 @@ impl Desk<'_, '_> {
             role,
         };
         match begin(self, dialog) {
-            Err(Fault::Refused(refusal)) if is_new_call && refusal.code == Code::NoPorts => {
-                Err(Fault::NoPorts(refusal))
+            Err(NgError::Refused(refusal)) if is_new_call && refusal.code == Code::NoPorts => {
+                Err(NgError::NoPorts(refusal))
             }
-            outcome => outcome.inspect(|_| self.ng.tally.opened += 1),
+            outcome => outcome.inspect(|_| self.ng.counters.opened += 1),
         }
     }
 
@@ -179,7 +179,7 @@ impl Desk<'_, '_> {
         request: &Request,
         mcptt: &Mcptt,
         sdp: Sdp,
-    ) -> Result<Reply, Fault> {
+    ) -> Result<Reply, NgError> {
         if let Some(branch) = request.text("via-branch")?.filter(|branch| branch.len() <= MAX_NAME)
             && !dialog.confirmed
             && dialog.branches.len() < MAX_BRANCHES
@@ -196,7 +196,7 @@ impl Desk<'_, '_> {
         mut dialog: Dialog,
         request: &Request,
         sdp: Sdp,
-    ) -> Result<Reply, Fault> {
+    ) -> Result<Reply, NgError> {
         for (offered, answered) in
             dialog.offer().media.iter().zip(&sdp.media).filter(|(_, answered)| answered.is_live())
         {
@@ -214,7 +214,7 @@ impl Desk<'_, '_> {
         request: &Request,
         mcptt: &Mcptt,
         sdp: Sdp,
-    ) -> Result<Reply, Fault> {
+    ) -> Result<Reply, NgError> {
         let texts = request.all("received-from").filter_map(|text| str::from_utf8(text).ok());
         let source =
             texts.filter_map(|text| text.parse::<IpAddr>().ok()).map(|ip| ip.to_canonical()).next();
@@ -226,7 +226,7 @@ impl Desk<'_, '_> {
             .then(|| source.unwrap_or(Peer::pending(true).0.ip));
         let is_new = party.describe(sdp, source.filter(|_| request.has("sip-source-address")))?;
         let told = party.local.clone();
-        let mut sdp = self.provide(&mut dialog, Turn { author, is_new, mcptt })?;
+        let mut sdp = self.provide(&mut dialog, SdpExchange { author, is_new, mcptt })?;
         let moved = told
             .iter()
             .zip(&dialog[author].local)
@@ -259,7 +259,7 @@ impl Desk<'_, '_> {
         dialog: &mut Dialog,
         fork: Option<&str>,
         branch: Option<&str>,
-    ) -> Result<bool, Fault> {
+    ) -> Result<bool, NgError> {
         let others_ring = branch.is_some_and(|branch| {
             dialog.branches.extract_if(.., |known| known == branch).count() > 0
         }) && !dialog.branches.is_empty();
@@ -277,8 +277,9 @@ impl Desk<'_, '_> {
                 (dialog[Which::Second], dialog.offerer) =
                     (dialog[Which::Second].unanswered(), Which::First);
                 dialog.confirmed = false;
-                let turn = Turn { author: Which::First, is_new: false, mcptt: &Mcptt::default() };
-                return Ok(self.attempt(|desk| desk.provide(dialog, turn)).is_ok());
+                let exchange =
+                    SdpExchange { author: Which::First, is_new: false, mcptt: &Mcptt::default() };
+                return Ok(self.attempt(|context| context.provide(dialog, exchange)).is_ok());
             }
             _ => return Ok(others_ring),
         }
@@ -309,7 +310,7 @@ impl Desk<'_, '_> {
         self.ng.dialogs.of_call(call_id).find(|dialog| dialog.has_tag(tag)).cloned()
     }
 
-    pub(super) fn unknown(&self, call_id: &str) -> Fault {
+    pub(super) fn unknown(&self, call_id: &str) -> NgError {
         if self.ng.dialogs.of_call(call_id).next().is_some() {
             "Unknown dialogue association"
         } else {

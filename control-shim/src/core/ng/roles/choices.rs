@@ -3,11 +3,11 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Member, Role, Turn};
+use super::{DialogRole, MemberDialog, SdpExchange};
 use crate::core::api::command::{
     Bounded, Choice, Command, Id, Kind, RequestFloor, SelectGroup, SetHold, SetKind,
 };
-use crate::core::ng::desk::{Desk, Fault};
+use crate::core::ng::context::{NgError, RequestContext};
 use crate::core::ng::dialog::{Dialog, Which};
 use crate::core::ng::flags::Mcptt;
 use crate::core::ng::negotiation::name;
@@ -15,28 +15,29 @@ use crate::core::ng::wire::{Reply, Request};
 use crate::core::sdp::{Media, Parameters};
 
 /// OMA's parameters for primary and lock. MCPTT has none of its own.
-pub const WISHES: [&str; 2] = ["poc_sess_priority", "poc_lock"];
+pub const SELECTION_PARAMS: [&str; 2] = ["poc_sess_priority", "poc_lock"];
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Wishes {
+pub struct SelectionParams {
     /// For primary and lock.
     picks: [Option<bool>; 2],
     select: Option<bool>,
 }
 
-impl Desk<'_, '_> {
+impl RequestContext<'_, '_> {
     /// Acts on the flags of a query. False if they choose nothing.
-    pub fn choose(&mut self, request: &Request) -> Result<bool, Fault> {
+    pub fn choose(&mut self, request: &Request) -> Result<bool, NgError> {
         let mcptt = Mcptt::read(request)?;
         if !mcptt.chooses() {
             return Ok(false);
         }
         let (user, group) = self.subject(request, &mcptt)?;
-        let wishes = Wishes { picks: [mcptt.primary, mcptt.lock], select: mcptt.select };
-        for command in wishes.commands(&user, &group).into_iter().flatten() {
+        let selection =
+            SelectionParams { picks: [mcptt.primary, mcptt.lock], select: mcptt.select };
+        for command in selection.commands(&user, &group).into_iter().flatten() {
             self.run(command)?;
         }
-        self.note_grants(&user, &group, wishes.picks);
+        self.note_grants(&user, &group, selection.picks);
         if let Some(kind) = mcptt.kind {
             self.run(Command::SetKind(SetKind {
                 call: group.clone(),
@@ -45,7 +46,7 @@ impl Desk<'_, '_> {
                 up_to: None,
             }))?;
             if let Some(mut dialog) = self.dialog_of(&user, Some(&group)).cloned()
-                && let Role::Member(member) = &mut dialog.role
+                && let DialogRole::Member(member) = &mut dialog.role
             {
                 member.raised = kind;
                 self.ng.dialogs.put(dialog);
@@ -55,7 +56,7 @@ impl Desk<'_, '_> {
     }
 
     /// Holds a UE's call, or stops a plain relay's media, or ends that.
-    pub fn block(&mut self, request: &Request, blocked: bool) -> Result<Reply, Fault> {
+    pub fn block(&mut self, request: &Request, blocked: bool) -> Result<Reply, NgError> {
         let mcptt = Mcptt::read(request)?;
         let (call_id, tag) = (name(request, "call-id")?, request.text("from-tag")?);
         let dialogs: Vec<_> = if mcptt.group.is_some() || mcptt.user.is_some() {
@@ -78,13 +79,13 @@ impl Desk<'_, '_> {
         }
         for mut dialog in dialogs {
             match dialog.role.clone() {
-                Role::Member(mut member) => {
+                DialogRole::Member(mut member) => {
                     dialog[member.ue.other()].blocked = blocked;
                     member.held = None;
                     self.follow_hold(&dialog, &mut member)?;
-                    dialog.role = Role::Member(member);
+                    dialog.role = DialogRole::Member(member);
                 }
-                Role::Relay => {
+                DialogRole::Relay => {
                     let meant = dialog
                         .parties
                         .iter_mut()
@@ -92,7 +93,7 @@ impl Desk<'_, '_> {
                     meant.for_each(|party| party.blocked = blocked);
                     self.provide_relays(&mut dialog, &[])?;
                 }
-                Role::Publisher(_) => {}
+                DialogRole::Publisher(_) => {}
             }
             self.ng.dialogs.put(dialog);
         }
@@ -103,8 +104,8 @@ impl Desk<'_, '_> {
     pub(super) fn follow_hold(
         &mut self,
         dialog: &Dialog,
-        member: &mut Member,
-    ) -> Result<(), Fault> {
+        member: &mut MemberDialog,
+    ) -> Result<(), NgError> {
         let ue = &dialog[member.ue];
         let receives = ue
             .sdp
@@ -133,21 +134,22 @@ impl Desk<'_, '_> {
     }
 
     /// Acts on the flags, and on what a new description asks for. The flags have the last word.
-    pub(super) fn follow_wishes(
+    pub(super) fn follow_selection(
         &mut self,
         dialog: &Dialog,
-        member: &mut Member,
-        turn: Turn<'_>,
-    ) -> Result<(), Fault> {
+        member: &mut MemberDialog,
+        exchange: SdpExchange<'_>,
+    ) -> Result<(), NgError> {
         let Some(group) = member.group().cloned() else {
-            let stray = turn.mcptt.chooses();
+            let stray = exchange.mcptt.chooses();
             return if stray {
                 Err("Primary, lock and kind need `mcptt-group`".into())
             } else {
                 Ok(())
             };
         };
-        if let Some(kind) = turn.mcptt.kind.filter(|&kind| kind.max(member.raised) != Kind::Normal)
+        if let Some(kind) =
+            exchange.mcptt.kind.filter(|&kind| kind.max(member.raised) != Kind::Normal)
         {
             // One who joins an emergency must not end it by saying that it knows of none.
             let up_to = Some(kind.max(std::mem::replace(&mut member.raised, kind)));
@@ -158,37 +160,42 @@ impl Desk<'_, '_> {
                 up_to,
             }))?;
         }
-        self.follow_implicit_request(dialog, member, turn, &group)?;
+        self.follow_implicit_request(dialog, member, exchange, &group)?;
         // A session refresh repeats a wish that another dialog may have overruled since.
-        let sdp =
-            dialog[member.ue].sdp.as_ref().filter(|_| turn.is_new && turn.author == member.ue);
+        let sdp = dialog[member.ue]
+            .sdp
+            .as_ref()
+            .filter(|_| exchange.is_new && exchange.author == member.ue);
         let lists: Vec<_> = sdp.iter().flat_map(|sdp| &sdp.media).map(Media::parameters).collect();
-        let flags = [turn.mcptt.primary, turn.mcptt.lock];
-        member.wishes.select = turn.mcptt.select.or(member.wishes.select);
-        for ((wish, flag), name) in member.wishes.picks.iter_mut().zip(flags).zip(WISHES) {
+        let flags = [exchange.mcptt.primary, exchange.mcptt.lock];
+        member.selection.select = exchange.mcptt.select.or(member.selection.select);
+        for ((wish, flag), name) in
+            member.selection.picks.iter_mut().zip(flags).zip(SELECTION_PARAMS)
+        {
             let asked = lists
                 .iter()
                 .find_map(|list| list.get::<Bounded<0, 1>>(name).transpose())
                 .transpose()?;
             *wish = flag.or(asked.map(|asked| asked.get() == 1)).or(*wish);
         }
-        self.grant_wishes(member, &group, dialog.confirmed);
+        self.grant_selection(member, &group, dialog.confirmed);
         Ok(())
     }
 
     /// A call that is not answered may never be. Until then it takes no choice from another, and it
     /// gives back those that an early answer brought.
-    fn grant_wishes(&mut self, member: &mut Member, group: &Id, is_answered: bool) {
-        let wishes = if is_answered {
-            std::mem::take(&mut member.wishes)
+    fn grant_selection(&mut self, member: &mut MemberDialog, group: &Id, is_answered: bool) {
+        let selection = if is_answered {
+            std::mem::take(&mut member.selection)
         } else {
             let had = member.granted.map(|granted| granted.then_some(true));
-            member.wishes.picks = [0, 1].map(|pick| member.wishes.picks[pick].or(had[pick]));
-            Wishes { picks: had.map(|had| had.map(|_| false)), select: None }
+            member.selection.picks = [0, 1].map(|pick| member.selection.picks[pick].or(had[pick]));
+            SelectionParams { picks: had.map(|had| had.map(|_| false)), select: None }
         };
         // The call goes on even if the UE's profile forbids a choice.
-        let done = wishes.commands(&member.user, group).map(|command| Some(self.try_run(command?)));
-        let outcomes = [0, 1].map(|pick| Some(wishes.picks[pick]? == done[pick]?));
+        let done =
+            selection.commands(&member.user, group).map(|command| Some(self.try_run(command?)));
+        let outcomes = [0, 1].map(|pick| Some(selection.picks[pick]? == done[pick]?));
         member.granted = [0, 1].map(|pick| outcomes[pick].unwrap_or(member.granted[pick]));
         self.note_grants(&member.user, group, outcomes);
     }
@@ -201,7 +208,7 @@ impl Desk<'_, '_> {
                 Some(outcome) if member.group() == Some(group) => outcome,
                 outcome => member.granted[pick] && outcome != Some(true),
             });
-            let role = || Role::Member(Member { granted, ..member.clone() });
+            let role = || DialogRole::Member(MemberDialog { granted, ..member.clone() });
             (granted != member.granted).then(|| Dialog { role: role(), ..dialog.clone() })
         });
         Vec::from_iter(changed).into_iter().for_each(|dialog| self.ng.dialogs.put(dialog));
@@ -210,10 +217,10 @@ impl Desk<'_, '_> {
     fn follow_implicit_request(
         &mut self,
         dialog: &Dialog,
-        member: &Member,
-        turn: Turn<'_>,
+        member: &MemberDialog,
+        exchange: SdpExchange<'_>,
         group: &Id,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), NgError> {
         let parameters = |which: Which| {
             member
                 .floor
@@ -222,10 +229,13 @@ impl Desk<'_, '_> {
         };
         let (offer, answer) = (parameters(member.ue), parameters(member.ue.other()));
         let is_due = match member.has_leg {
-            true => turn.author != member.ue && answer.has("mc_granted"),
-            false => turn.author == member.ue,
+            true => exchange.author != member.ue && answer.has("mc_granted"),
+            false => exchange.author == member.ue,
         };
-        if is_due && turn.is_new && dialog.offerer == member.ue && offer.has("mc_implicit_request")
+        if is_due
+            && exchange.is_new
+            && dialog.offerer == member.ue
+            && offer.has("mc_implicit_request")
         {
             self.try_run(Command::RequestFloor(RequestFloor {
                 ue: member.user.clone(),
@@ -239,7 +249,7 @@ impl Desk<'_, '_> {
     }
 
     /// The user and group that a request is about: those that it names, or else its dialog's.
-    fn subject(&self, request: &Request, mcptt: &Mcptt) -> Result<(Id, Id), Fault> {
+    fn subject(&self, request: &Request, mcptt: &Mcptt) -> Result<(Id, Id), NgError> {
         let (call_id, tag) = (name(request, "call-id")?, request.text("from-tag")?);
         let members =
             self.ng.dialogs.of_call(call_id).filter(|dialog| dialog.role.member().is_some());
@@ -247,7 +257,7 @@ impl Desk<'_, '_> {
             .min_by_key(|dialog| !tag.is_some_and(|tag| dialog.has_tag(tag)))
             .and_then(|dialog| dialog.role.member());
         let user = mcptt.user.as_ref().or(member.map(|member| &member.user));
-        match user.zip(mcptt.group.as_ref().or(member.and_then(Member::group))) {
+        match user.zip(mcptt.group.as_ref().or(member.and_then(MemberDialog::group))) {
             Some((user, group)) => Ok((user.clone(), group.clone())),
             None if self.ng.dialogs.of_call(call_id).next().is_none() => Err(self.unknown(call_id)),
             None => Err(
@@ -258,7 +268,7 @@ impl Desk<'_, '_> {
     }
 }
 
-impl Wishes {
+impl SelectionParams {
     /// The commands for primary, lock and selected group. Giving one up leaves it alone if it is on
     /// another call. A UE that does not multiplex talks on its selected group, so the primary is that too.
     fn commands(self, user: &Id, group: &Id) -> [Option<Command>; 3] {

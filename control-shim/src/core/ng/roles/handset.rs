@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Member, Role, Turn};
+use super::{DialogRole, MemberDialog, SdpExchange};
 use crate::core::api::command::{
     Affiliate, Bounded, Command, Deaffiliate, Id, Outcome, Peer, PutUe, RemoveUe, SetHold, SignIn,
 };
-use crate::core::ng::desk::{Desk, Fault};
+use crate::core::ng::context::{NgError, RequestContext};
 use crate::core::ng::dialog::{Dialog, Party};
 use crate::core::sdp::Format;
 
@@ -28,7 +28,7 @@ impl Provisioned {
     }
 }
 
-impl Member {
+impl MemberDialog {
     /// Gives a UE the addresses that it has signalled in this dialog.
     fn address(&self, party: &Party, ue: &mut PutUe) {
         let stream = party.stream(self.audio);
@@ -40,7 +40,7 @@ impl Member {
     }
 }
 
-impl Desk<'_, '_> {
+impl RequestContext<'_, '_> {
     /// Keeps the dialogs true to an operator's commands, which have just run.
     pub fn follow_operator(&mut self, batch: &[Command]) {
         for command in batch {
@@ -94,22 +94,22 @@ impl Desk<'_, '_> {
     pub(super) fn provide_ue(
         &mut self,
         dialog: &Dialog,
-        member: &Member,
-        turn: Turn<'_>,
+        member: &MemberDialog,
+        exchange: SdpExchange<'_>,
         formats: Option<&[Format; 2]>,
-    ) -> Result<Outcome, Fault> {
+    ) -> Result<Outcome, NgError> {
         let (party, before) = (&dialog[member.ue], self.ue_settings(&member.user));
         let mut ue = before
             .clone()
             .unwrap_or_else(|| PutUe::named(member.user.clone(), Peer::pending(party.ipv4)));
-        let has_spoken = (turn.author == member.ue || before.is_none())
+        let has_spoken = (exchange.author == member.ue || before.is_none())
             && party.stream(member.audio).media.known().is_some();
         if has_spoken {
             member.address(party, &mut ue);
         }
         (ue.header, ue.max_streams) =
-            (turn.mcptt.header.or(ue.header), turn.mcptt.max_streams.or(ue.max_streams));
-        if let (None, Some([own, _]), true) = (&member.tenancy, formats, has_spoken) {
+            (exchange.mcptt.header.or(ue.header), exchange.mcptt.max_streams.or(ue.max_streams));
+        if let (None, Some([own, _]), true) = (&member.binding, formats, has_spoken) {
             if member.floor.is_none() {
                 return Err("Without `mcptt-group` this is a pre-established session, which needs an MCPTT floor control stream".into());
             }
@@ -137,13 +137,13 @@ impl Desk<'_, '_> {
         Ok(node)
     }
 
-    pub(super) fn node_for(&self, user: &Id) -> Result<Outcome, Fault> {
+    pub(super) fn node_for(&self, user: &Id) -> Result<Outcome, NgError> {
         let directory = self.directory();
         Ok(directory.ports.outcome(directory.ues[directory.find_ue("mcptt-user", user)?].port))
     }
 
     /// Takes from the UE what only this dialog gave it.
-    pub(super) fn withdraw_ue(&mut self, dialog: &Dialog, member: &Member) {
+    pub(super) fn withdraw_ue(&mut self, dialog: &Dialog, member: &MemberDialog) {
         let Some(before) = self.ue_settings(&member.user) else { return };
         let is_last = self.ng.dialogs.of_user(&member.user).next().is_none();
         let provisioned = member.provisioned.as_deref();
@@ -153,7 +153,7 @@ impl Desk<'_, '_> {
         }
         self.withdraw_affiliations(member);
         let (mut ue, own) = (before.clone(), provisioned.map(|provisioned| &provisioned.settings));
-        if member.tenancy.is_none() {
+        if member.binding.is_none() {
             (ue.pre_established, ue.payload_type, ue.codecs) = own
                 .map(|own| (own.pre_established, own.payload_type, own.codecs.clone()))
                 .unwrap_or_default();
@@ -176,16 +176,18 @@ impl Desk<'_, '_> {
             self.try_run(Command::PutUe(ue));
         }
         if is_last && provisioned.is_some_and(|provisioned| !provisioned.signed_in) {
-            self.try_to(|desk| Ok(desk.transaction.identify(&member.user, None).map(drop)?));
+            self.try_to(|context| {
+                Ok(context.transaction.identify(&member.user, None).map(drop)?)
+            });
         }
     }
 
     /// The user's membership and limits hold in every dialog. Only a pre-established session has a
     /// stream for its implicit groups.
-    fn sign_in(&mut self, member: &Member) -> Result<(), Fault> {
+    fn sign_in(&mut self, member: &MemberDialog) -> Result<(), NgError> {
         let (user, users) = (&member.user, &self.directory().users);
         let Some(key) = users.find(user.as_str()) else { return Ok(()) };
-        let is_new_session = member.tenancy.is_none() && member.held.is_none();
+        let is_new_session = member.binding.is_none() && member.held.is_none();
         let implicit = users[key].implicit_groups.clone().filter(|_| is_new_session);
         self.transaction.identify(user, Some(user))?;
         Ok(self.transaction.affiliate_also(self.directory().find_ue("ue", user)?, implicit)?)
@@ -193,7 +195,7 @@ impl Desk<'_, '_> {
 
     /// A group's dialog carries that group, and a pre-established session all that have no dialog.
     /// What the operator had made of them comes back.
-    fn withdraw_affiliations(&mut self, member: &Member) {
+    fn withdraw_affiliations(&mut self, member: &MemberDialog) {
         let (directory, user) = (self.directory(), &member.user);
         let Some(key) = directory.ues.find(user.as_str()) else { return };
         let is_last = self.ng.dialogs.of_user(user).next().is_none();
@@ -219,7 +221,7 @@ impl Desk<'_, '_> {
 
     fn reprovision(&mut self, ue: &Id, edit: impl Fn(Option<Provisioned>) -> Option<Provisioned>) {
         for mut dialog in Vec::from_iter(self.ng.dialogs.of_user(ue).cloned()) {
-            if let Role::Member(member) = &mut dialog.role {
+            if let DialogRole::Member(member) = &mut dialog.role {
                 member.provisioned = edit(member.provisioned.take().map(|old| *old)).map(Box::new);
                 self.ng.dialogs.put(dialog);
             }

@@ -5,26 +5,27 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::choices::Wishes;
+use super::choices::SelectionParams;
 use super::handset::Provisioned;
-use super::{Role, Tenancy, Turn};
+use super::{DialogRole, GroupBinding, SdpExchange};
 use crate::core::api::command::{
     Affiliate, Bounded, Command, FloorControl, Id, Kind, Outcome, PutGroup,
 };
-use crate::core::ng::desk::{Desk, Fault};
+use crate::core::ng::context::{NgError, RequestContext};
 use crate::core::ng::dialog::{Dialog, Which};
 use crate::core::ng::flags::Mcptt;
 use crate::core::sdp::{Format, Sdp};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Member {
+pub struct MemberDialog {
     /// The id of the UE too.
     pub user: Id,
     pub ue: Which,
     /// `None` if the UE was made for a dialog, and so goes with the last.
     pub provisioned: Option<Box<Provisioned>>,
     /// `None` for a pre-established session.
-    pub tenancy: Option<Tenancy>,
+    #[serde(rename = "tenancy")]
+    pub binding: Option<GroupBinding>,
     /// Whether the other party is a controlling server.
     pub has_leg: bool,
     /// The tag of the publisher that it subscribes to.
@@ -41,30 +42,31 @@ pub struct Member {
     /// The kind that this dialog has asked for, and so may end.
     pub raised: Kind,
     /// What waits for the first answer.
-    pub wishes: Wishes,
+    #[serde(rename = "wishes")]
+    pub selection: SelectionParams,
     /// What came of the UE's wishes for primary and lock.
     pub granted: [bool; 2],
 }
 
-impl Member {
+impl MemberDialog {
     pub fn group(&self) -> Option<&Id> {
-        self.tenancy.as_ref().map(|tenancy| &tenancy.group)
+        self.binding.as_ref().map(|binding| &binding.group)
     }
 }
 
-impl Desk<'_, '_> {
+impl RequestContext<'_, '_> {
     pub(super) fn new_member(
         &self,
         user: &Id,
         group: Option<&Id>,
         ue: Which,
         has_leg: bool,
-    ) -> Member {
-        Member {
+    ) -> MemberDialog {
+        MemberDialog {
             user: user.clone(),
             ue,
             provisioned: self.provisioned(user),
-            tenancy: group.map(|group| self.new_tenancy(group)),
+            binding: group.map(|group| self.new_binding(group)),
             has_leg,
             publisher: None,
             audio: 0,
@@ -73,7 +75,7 @@ impl Desk<'_, '_> {
             floor_ssrc: None,
             held: None,
             raised: Kind::Normal,
-            wishes: Wishes::default(),
+            selection: SelectionParams::default(),
             granted: [false; 2],
         }
     }
@@ -81,12 +83,12 @@ impl Desk<'_, '_> {
     pub(super) fn provide_member(
         &mut self,
         dialog: &mut Dialog,
-        member: &mut Member,
-        turn: Turn<'_>,
-    ) -> Result<Sdp, Fault> {
+        member: &mut MemberDialog,
+        exchange: SdpExchange<'_>,
+    ) -> Result<Sdp, NgError> {
         let named = [
-            ("user", &turn.mcptt.user, Some(&member.user)),
-            ("group", &turn.mcptt.group, member.group()),
+            ("user", &exchange.mcptt.user, Some(&member.user)),
+            ("group", &exchange.mcptt.group, member.group()),
         ];
         if let Some((name, ..)) =
             named.iter().find(|(_, given, own)| given.is_some() && given.as_ref() != *own)
@@ -98,14 +100,14 @@ impl Desk<'_, '_> {
             .filter(|&audio| dialog.confirmed && audio < dialog.offer().media.len());
         member.audio = dialog.offer().speech().or(off).ok_or("The offer has no audio stream")?;
         member.floor = dialog.offer().floor();
-        member.max_priority = turn.mcptt.priority.or(member.max_priority);
+        member.max_priority = exchange.mcptt.priority.or(member.max_priority);
         dialog.confirmed |= !member.has_leg && dialog.offerer == member.ue;
         let standing = self.supersede(dialog, member);
-        let formats = self.settle_codec(dialog, member, turn.author)?;
+        let formats = self.settle_codec(dialog, member, exchange.author)?;
         let ports = match standing {
             Some(ports) => ports,
             None => {
-                let node = self.provide_ue(dialog, member, turn, formats.as_ref())?;
+                let node = self.provide_ue(dialog, member, exchange, formats.as_ref())?;
                 let leg = self.provide_affiliation(dialog, member, formats.as_ref())?;
                 self.follow_hold(dialog, member)?;
                 [node, leg.unwrap_or(node)]
@@ -121,24 +123,27 @@ impl Desk<'_, '_> {
         if member.has_leg {
             self.provide_relays(dialog, &[Some(member.audio), member.floor])?;
         }
-        self.follow_wishes(dialog, member, turn)?;
-        self.description(dialog, member, turn.author, formats.as_ref())
+        self.follow_selection(dialog, member, exchange)?;
+        self.description(dialog, member, exchange.author, formats.as_ref())
     }
 
-    pub(super) fn withdraw_member(&mut self, dialog: &Dialog, member: &Member) {
+    pub(super) fn withdraw_member(&mut self, dialog: &Dialog, member: &MemberDialog) {
         let Some(mut other) = self.dialog_of(&member.user, member.group()).cloned() else {
             return self.withdraw_ue(dialog, member);
         };
         // The one that waited for an answer beside it has the affiliation now.
         if !other.confirmed {
-            let turn = Turn { author: other.offerer, is_new: false, mcptt: &Mcptt::default() };
-            self.try_to(|desk| desk.provide(&mut other, turn).map(|_| desk.ng.dialogs.put(other)));
+            let exchange =
+                SdpExchange { author: other.offerer, is_new: false, mcptt: &Mcptt::default() };
+            self.try_to(|context| {
+                context.provide(&mut other, exchange).map(|_| context.ng.dialogs.put(other))
+            });
         }
     }
 
     /// A user who joins a group again has lost the dialog before, whose BYE may never come. But that
     /// one stands until the new one is answered: then this returns its ports.
-    fn supersede(&mut self, dialog: &Dialog, member: &mut Member) -> Option<[Outcome; 2]> {
+    fn supersede(&mut self, dialog: &Dialog, member: &mut MemberDialog) -> Option<[Outcome; 2]> {
         let is_rival = |other: &&Dialog| {
             other.serial != dialog.serial
                 && other.role.member().is_some_and(|own| own.group() == member.group())
@@ -163,7 +168,7 @@ impl Desk<'_, '_> {
     }
 
     /// The node's addresses for the UE and for the other party.
-    fn ports_of(&self, member: &Member) -> Option<[Outcome; 2]> {
+    fn ports_of(&self, member: &MemberDialog) -> Option<[Outcome; 2]> {
         let (directory, node) = (self.directory(), self.node_for(&member.user).ok()?);
         if !member.has_leg {
             return Some([node; 2]);
@@ -177,25 +182,25 @@ impl Desk<'_, '_> {
     fn provide_affiliation(
         &mut self,
         dialog: &Dialog,
-        member: &mut Member,
+        member: &mut MemberDialog,
         formats: Option<&[Format; 2]>,
-    ) -> Result<Option<Outcome>, Fault> {
-        let Some(tenancy) = &member.tenancy else { return Ok(None) };
+    ) -> Result<Option<Outcome>, NgError> {
+        let Some(binding) = &member.binding else { return Ok(None) };
         let (ue, server) = (&dialog[member.ue], &dialog[member.ue.other()]);
         let srtp = dialog.offer().media[member.audio].is_srtp();
-        self.provide_group(tenancy, &member.user, srtp, formats.map(|[own, _]| own))?;
+        self.provide_group(binding, &member.user, srtp, formats.map(|[own, _]| own))?;
         let floor = member.floor.and_then(|floor| ue.media(floor));
-        let wishes = floor.map(|floor| floor.parameters()).unwrap_or_default();
+        let selection = floor.map(|floor| floor.parameters()).unwrap_or_default();
         let sends = ue
             .sdp
             .as_ref()
             .zip(ue.media(member.audio))
             .is_some_and(|(sdp, audio)| sdp.direction(audio).sends);
-        let mut affiliation = Affiliate::named(member.user.clone(), tenancy.group.clone());
+        let mut affiliation = Affiliate::named(member.user.clone(), binding.group.clone());
         affiliation.on_demand = Some(true);
-        affiliation.floor_ssrc = wishes.get("mc_floor_ssrc")?;
-        affiliation.max_priority = member.allowed_priority(&wishes)?;
-        affiliation.queueing = Some(wishes.has("mc_queueing"));
+        affiliation.floor_ssrc = selection.get("mc_floor_ssrc")?;
+        affiliation.max_priority = member.allowed_priority(&selection)?;
+        affiliation.queueing = Some(selection.has("mc_queueing"));
         affiliation.receive_only = Some(!sends || !member.has_leg && floor.is_none());
         if member.has_leg {
             // The server is not listened to before the UE has taken the call.
@@ -223,24 +228,24 @@ impl Desk<'_, '_> {
     /// A group that nobody has put is made, and follows what its dialogs negotiate.
     fn provide_group(
         &mut self,
-        tenancy: &Tenancy,
+        binding: &GroupBinding,
         user: &Id,
         srtp: bool,
         format: Option<&Format>,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), NgError> {
         let clock_rate = format.and_then(|format| Bounded::new(format.clock_rate));
-        let settings = match self.group_settings(&tenancy.group) {
-            None if tenancy.made => PutGroup {
+        let settings = match self.group_settings(&binding.group) {
+            None if binding.made => PutGroup {
                 floor_control: Some(FloorControl::Remote),
                 shared_leg: Some(false),
                 srtp: Some(srtp),
                 clock_rate,
-                ..PutGroup::named(tenancy.group.clone())
+                ..PutGroup::named(binding.group.clone())
             },
-            Some(old) if tenancy.made && old.shared_leg == Some(false) => {
+            Some(old) if binding.made && old.shared_leg == Some(false) => {
                 // The first answer settles both.
                 let (is_settled, differs) = (old.clock_rate.is_some(), old.srtp != Some(srtp));
-                if differs && is_settled && self.has_other_members(&tenancy.group, user) {
+                if differs && is_settled && self.has_other_members(&binding.group, user) {
                     let profile = if srtp { "plain RTP" } else { "SRTP" };
                     return Err(format!("The group's other members use {profile}").into());
                 } else if !differs && (is_settled || clock_rate.is_none()) {
@@ -267,7 +272,7 @@ impl Desk<'_, '_> {
 
     /// The dialog of a user in a group, or of its pre-established session.
     pub(super) fn dialog_of(&self, user: &Id, group: Option<&Id>) -> Option<&Dialog> {
-        let is_it = |dialog: &&Dialog| matches!(&dialog.role, Role::Member(member) if member.group() == group);
+        let is_it = |dialog: &&Dialog| matches!(&dialog.role, DialogRole::Member(member) if member.group() == group);
         self.ng.dialogs.of_user(user).filter(is_it).max_by_key(|dialog| dialog.confirmed)
     }
 }

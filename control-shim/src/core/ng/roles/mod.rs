@@ -9,10 +9,10 @@ mod terms;
 
 use serde::{Deserialize, Serialize};
 
-pub use member::Member;
+pub use member::MemberDialog;
 pub use relay::relay_id;
 
-use super::desk::{Desk, Fault};
+use super::context::{NgError, RequestContext};
 use super::dialog::{Dialog, Which};
 use super::flags::Mcptt;
 use crate::core::api::command::{Codec, Command, Id, PutGroup, RemoveGroup, Side};
@@ -20,18 +20,18 @@ use crate::core::sdp::Sdp;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Role {
+pub enum DialogRole {
     /// Each stream is a plain relay.
     Relay,
     /// One party is a UE.
-    Member(Member),
+    Member(MemberDialog),
     /// The first party is the source of a group's shared leg.
-    Publisher(Tenancy),
+    Publisher(GroupBinding),
 }
 
 /// A dialog's use of a group.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Tenancy {
+pub struct GroupBinding {
     pub group: Id,
     /// Whether the group was made for a dialog, and so goes with the last.
     pub made: bool,
@@ -43,27 +43,27 @@ pub struct Tenancy {
 
 /// An offer or an answer that a dialog has just taken in.
 #[derive(Clone, Copy)]
-pub struct Turn<'a> {
+pub struct SdpExchange<'a> {
     pub author: Which,
     /// False for a repeat of the author's last description, as a session refresh is.
     pub is_new: bool,
     pub mcptt: &'a Mcptt,
 }
 
-impl Role {
+impl DialogRole {
     pub fn user(&self) -> Option<&Id> {
         self.member().map(|member| &member.user)
     }
 
-    pub fn member(&self) -> Option<&Member> {
+    pub fn member(&self) -> Option<&MemberDialog> {
         if let Self::Member(member) = self { Some(member) } else { None }
     }
 
-    pub fn tenancy(&self) -> Option<&Tenancy> {
+    pub fn binding(&self) -> Option<&GroupBinding> {
         match self {
             Self::Relay => None,
-            Self::Member(member) => member.tenancy.as_ref(),
-            Self::Publisher(tenancy) => Some(tenancy),
+            Self::Member(member) => member.binding.as_ref(),
+            Self::Publisher(binding) => Some(binding),
         }
     }
 
@@ -91,14 +91,14 @@ impl Role {
     }
 }
 
-impl Desk<'_, '_> {
-    pub fn role_for(&mut self, mcptt: &Mcptt) -> Result<Role, Fault> {
+impl RequestContext<'_, '_> {
+    pub fn role_for(&mut self, mcptt: &Mcptt) -> Result<DialogRole, NgError> {
         let Some(user) = &mcptt.user else {
             let stray = mcptt.group.is_some() || mcptt.chooses();
             return if stray {
                 Err("The `mcptt-` flags need `mcptt-user`".into())
             } else {
-                Ok(Role::Relay)
+                Ok(DialogRole::Relay)
             };
         };
         mcptt.group.as_ref().map(|group| self.transaction.fetch_group(group)).transpose()?;
@@ -107,28 +107,32 @@ impl Desk<'_, '_> {
             call.is_none_or(|call| !self.directory().groups[call].has_local_floor())
         });
         let ue = if mcptt.ue_answers { Which::Second } else { Which::First };
-        Ok(Role::Member(self.new_member(user, mcptt.group.as_ref(), ue, has_leg)))
+        Ok(DialogRole::Member(self.new_member(user, mcptt.group.as_ref(), ue, has_leg)))
     }
 
     /// Makes the directory match a dialog. Returns the description for the author's other party,
     /// still without the node's addresses.
-    pub fn provide(&mut self, dialog: &mut Dialog, turn: Turn<'_>) -> Result<Sdp, Fault> {
+    pub fn provide(
+        &mut self,
+        dialog: &mut Dialog,
+        exchange: SdpExchange<'_>,
+    ) -> Result<Sdp, NgError> {
         match dialog.role.clone() {
-            Role::Relay if turn.mcptt.user.is_some() => {
+            DialogRole::Relay if exchange.mcptt.user.is_some() => {
                 Err("`mcptt-user` was not in this dialog's first offer".into())
             }
-            Role::Relay => {
+            DialogRole::Relay => {
                 self.provide_relays(dialog, &[])?;
-                Ok(dialog.description(turn.author).clone())
+                Ok(dialog.description(exchange.author).clone())
             }
-            Role::Member(mut member) => {
-                let sdp = self.provide_member(dialog, &mut member, turn)?;
-                dialog.role = Role::Member(member);
+            DialogRole::Member(mut member) => {
+                let sdp = self.provide_member(dialog, &mut member, exchange)?;
+                dialog.role = DialogRole::Member(member);
                 Ok(sdp)
             }
-            Role::Publisher(mut tenancy) => {
-                let sdp = self.provide_publisher(dialog, &mut tenancy)?;
-                dialog.role = Role::Publisher(tenancy);
+            DialogRole::Publisher(mut binding) => {
+                let sdp = self.provide_publisher(dialog, &mut binding)?;
+                dialog.role = DialogRole::Publisher(binding);
                 Ok(sdp)
             }
         }
@@ -139,29 +143,29 @@ impl Desk<'_, '_> {
     pub fn withdraw(&mut self, dialog: &Dialog) {
         self.withdraw_relays(dialog);
         match &dialog.role {
-            Role::Relay => {}
-            Role::Member(member) => self.withdraw_member(dialog, member),
-            Role::Publisher(tenancy) => self.withdraw_publisher(dialog, tenancy),
+            DialogRole::Relay => {}
+            DialogRole::Member(member) => self.withdraw_member(dialog, member),
+            DialogRole::Publisher(binding) => self.withdraw_publisher(dialog, binding),
         }
-        let Some(Tenancy { group, made: true, .. }) = dialog.role.tenancy() else { return };
+        let Some(GroupBinding { group, made: true, .. }) = dialog.role.binding() else { return };
         let groups = &self.directory().groups;
         let is_unused = groups.find(group.as_str()).is_some_and(|call| {
             // A group that the operator has put since has a shared leg, or members of its own.
             let is_ours = groups[call].settings.shared_leg.is_some();
             is_ours && groups.links(call).members.is_empty()
         });
-        if is_unused && self.ng.dialogs.tenancy(group).is_none() {
+        if is_unused && self.ng.dialogs.binding(group).is_none() {
             self.try_run(Command::RemoveGroup(RemoveGroup { group: group.clone() }));
         }
     }
 
-    fn new_tenancy(&self, group: &Id) -> Tenancy {
+    fn new_binding(&self, group: &Id) -> GroupBinding {
         let made = self.directory().groups.find(group.as_str()).is_none();
-        let fresh = || Tenancy { group: group.clone(), made, codec: None, unpublished: None };
-        self.ng.dialogs.tenancy(group).cloned().unwrap_or_else(fresh)
+        let fresh = || GroupBinding { group: group.clone(), made, codec: None, unpublished: None };
+        self.ng.dialogs.binding(group).cloned().unwrap_or_else(fresh)
     }
 
     fn try_run(&mut self, command: Command) -> bool {
-        self.try_to(|desk| Ok(desk.run(command).map(drop)?))
+        self.try_to(|context| Ok(context.run(command).map(drop)?))
     }
 }

@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 
 use super::terms::{check_terminable, choose};
-use super::{Role, Tenancy};
+use super::{DialogRole, GroupBinding};
 use crate::core::api::command::{Bounded, Command, FloorControl, Id, PutGroup, Side};
-use crate::core::ng::desk::{Desk, Fault};
+use crate::core::ng::context::{NgError, RequestContext};
 use crate::core::ng::dialog::{Dialog, Which};
 use crate::core::ng::flags;
 use crate::core::ng::flags::Mcptt;
@@ -13,48 +13,54 @@ use crate::core::ng::negotiation::name;
 use crate::core::ng::wire::{Reply, Request};
 use crate::core::sdp::{Direction, Sdp, Termination};
 
-impl Desk<'_, '_> {
-    pub fn publish(&mut self, request: &Request) -> Result<Reply, Fault> {
+impl RequestContext<'_, '_> {
+    pub fn publish(&mut self, request: &Request) -> Result<Reply, NgError> {
         let sdp = flags::sdp(request, &mut self.warnings)?;
         let (call_id, tag, mcptt) =
             (name(request, "call-id")?, name(request, "from-tag")?, Mcptt::read(request)?);
         match self.find(call_id, tag) {
-            Some(dialog) if matches!(dialog.role, Role::Publisher(_)) => {
+            Some(dialog) if matches!(dialog.role, DialogRole::Publisher(_)) => {
                 self.take_offer(dialog, request, &mcptt, sdp)
             }
             Some(_) => Err("The from-tag is that of a party to an offer".into()),
             None => {
-                let mut tenancy =
-                    self.new_tenancy(&mcptt.group.clone().unwrap_or_else(|| self.fresh_id()));
+                let mut binding =
+                    self.new_binding(&mcptt.group.clone().unwrap_or_else(|| self.fresh_id()));
                 let audio =
                     sdp.speech().map(|audio| sdp.media[audio].formats()).unwrap_or_default();
                 let accepted = request.list("codec-accept").find_map(|name| {
                     audio.iter().find(|format| format.name.eq_ignore_ascii_case(&name))
                 });
-                tenancy.codec = tenancy.codec.or(accepted.and_then(|format| format.codec()));
-                let role = Role::Publisher(tenancy);
-                self.open(request, tag, role, [Side::Core; 2], sdp.first_host(), |desk, dialog| {
-                    desk.take_offer(dialog, request, &mcptt, sdp)
-                })
+                binding.codec = binding.codec.or(accepted.and_then(|format| format.codec()));
+                let role = DialogRole::Publisher(binding);
+                self.open(
+                    request,
+                    tag,
+                    role,
+                    [Side::Core; 2],
+                    sdp.first_host(),
+                    |context, dialog| context.take_offer(dialog, request, &mcptt, sdp),
+                )
             }
         }
     }
 
-    pub fn subscribe_request(&mut self, request: &Request) -> Result<Reply, Fault> {
+    pub fn subscribe_request(&mut self, request: &Request) -> Result<Reply, NgError> {
         let (call_id, mcptt) = (name(request, "call-id")?, Mcptt::read(request)?);
         let wanted = request.text("from-tag")?.or(request.text("from-tags")?);
         let is_meant = |dialog: &&Dialog| {
-            wanted.map_or(matches!(dialog.role, Role::Publisher(_)), |tag| dialog.has_tag(tag))
+            wanted
+                .map_or(matches!(dialog.role, DialogRole::Publisher(_)), |tag| dialog.has_tag(tag))
         };
         let source =
             self.ng.dialogs.of_call(call_id).find(is_meant).ok_or_else(|| self.unknown(call_id))?;
-        let Role::Publisher(tenancy) = &source.role else {
+        let DialogRole::Publisher(binding) = &source.role else {
             return Err("Only a publisher can be subscribed to, and not a party to an offer".into());
         };
-        let offer = terminate(source, tenancy, Direction { sends: true, receives: false })?.0;
+        let offer = terminate(source, binding, Direction { sends: true, receives: false })?.0;
         flags::check_support(request, &offer)?;
         let (publisher, group, host) =
-            (source[Which::First].tag.clone(), tenancy.group.clone(), source.offer().first_host());
+            (source[Which::First].tag.clone(), binding.group.clone(), source.offer().first_host());
         let tag = match request.text("to-tag")? {
             Some(_) => name(request, "to-tag")?.to_owned(),
             None => self.fresh_id().as_str().replace(':', "-"),
@@ -74,12 +80,12 @@ impl Desk<'_, '_> {
                 self.open(
                     request,
                     "",
-                    Role::Member(member),
+                    DialogRole::Member(member),
                     [Side::Core, Side::Access],
                     host,
-                    |desk, mut dialog| {
+                    |context, mut dialog| {
                         dialog[Which::Second].tag.clone_from(&tag);
-                        desk.take_offer(dialog, request, &mcptt, offer)
+                        context.take_offer(dialog, request, &mcptt, offer)
                     },
                 )
             }
@@ -87,14 +93,14 @@ impl Desk<'_, '_> {
         Ok(reply?.with(json!({"from-tag": publisher, "from-tags": [publisher], "to-tag": tag})))
     }
 
-    pub fn subscribe_answer(&mut self, request: &Request) -> Result<Reply, Fault> {
+    pub fn subscribe_answer(&mut self, request: &Request) -> Result<Reply, NgError> {
         let sdp = flags::sdp(request, &mut self.warnings)?;
         let (call_id, tag) = (name(request, "call-id")?, name(request, "to-tag")?);
         let dialog = self.subscription(call_id, tag).ok_or_else(|| self.unknown(call_id))?;
         self.take_answer(dialog, request, sdp).map(|_| Reply::ok(Value::Null))
     }
 
-    pub fn unsubscribe(&mut self, request: &Request) -> Result<Reply, Fault> {
+    pub fn unsubscribe(&mut self, request: &Request) -> Result<Reply, NgError> {
         let (call_id, tag) = (name(request, "call-id")?, name(request, "to-tag")?);
         self.end(self.subscription(call_id, tag).ok_or_else(|| self.unknown(call_id))?.serial);
         Ok(Reply::ok(Value::Null))
@@ -103,19 +109,19 @@ impl Desk<'_, '_> {
     pub(super) fn provide_publisher(
         &mut self,
         dialog: &mut Dialog,
-        tenancy: &mut Tenancy,
-    ) -> Result<Sdp, Fault> {
+        binding: &mut GroupBinding,
+    ) -> Result<Sdp, NgError> {
         if dialog.offerer != Which::First {
             return Err("A publisher takes no offer".into());
         }
-        let made = PutGroup { shared_leg: Some(false), ..PutGroup::named(tenancy.group.clone()) };
-        let old = self.group_settings(&tenancy.group).unwrap_or(made);
+        let made = PutGroup { shared_leg: Some(false), ..PutGroup::named(binding.group.clone()) };
+        let old = self.group_settings(&binding.group).unwrap_or(made);
         if old.floor_control == Some(FloorControl::Local) {
             return Err("The node hosts this group, so its media comes from its members".into());
         }
-        tenancy.codec = old.codec.clone().or(tenancy.codec.take());
-        tenancy.unpublished.get_or_insert_with(|| old.clone().into());
-        let (sdp, audio) = terminate(dialog, tenancy, Direction { sends: false, receives: true })?;
+        binding.codec = old.codec.clone().or(binding.codec.take());
+        binding.unpublished.get_or_insert_with(|| old.clone().into());
+        let (sdp, audio) = terminate(dialog, binding, Direction { sends: false, receives: true })?;
         let format = choose(&sdp.media[audio], None, 0)?;
         let stream = dialog[Which::First].stream(audio);
         let settings = PutGroup {
@@ -134,19 +140,19 @@ impl Desk<'_, '_> {
         };
         let outcome = self.run(Command::PutGroup(settings.into()))?;
         dialog.parties.iter_mut().for_each(|party| party.set_local(audio, outcome.media));
-        (tenancy.codec, dialog.confirmed) = (format.codec(), true);
+        (binding.codec, dialog.confirmed) = (format.codec(), true);
         Ok(sdp)
     }
 
     /// The group gets back the leg that it had, unless another source has taken it since.
-    pub(super) fn withdraw_publisher(&mut self, publisher: &Dialog, tenancy: &Tenancy) {
+    pub(super) fn withdraw_publisher(&mut self, publisher: &Dialog, binding: &GroupBinding) {
         self.withdraw_subscribers(publisher);
         let own = publisher
             .offer()
             .speech()
             .and_then(|audio| publisher[Which::First].stream(audio).media.known());
-        let now = self.group_settings(&tenancy.group).filter(|now| now.source == own);
-        if let Some((now, old)) = now.zip(tenancy.unpublished.as_deref()) {
+        let now = self.group_settings(&binding.group).filter(|now| now.source == own);
+        if let Some((now, old)) = now.zip(binding.unpublished.as_deref()) {
             let &PutGroup { source, rtcp_port, payload_type, clock_rate, srtp, shared_leg, .. } =
                 old;
             let settings =
@@ -184,13 +190,13 @@ impl Desk<'_, '_> {
 /// The node's end of a publisher's audio, and the index of that stream.
 fn terminate(
     publisher: &Dialog,
-    tenancy: &Tenancy,
+    binding: &GroupBinding,
     direction: Direction,
-) -> Result<(Sdp, usize), Fault> {
+) -> Result<(Sdp, usize), NgError> {
     let offer = publisher.offer();
     let audio = offer.speech().ok_or("The offer has no audio stream")?;
     check_terminable(offer, audio)?;
-    let payload_type = choose(&offer.media[audio], tenancy.codec.as_ref(), 0)?.payload_type;
+    let payload_type = choose(&offer.media[audio], binding.codec.as_ref(), 0)?.payload_type;
     let (session, version) = (publisher.serial, publisher[Which::First].version);
     Ok((
         offer.terminate(&Termination {

@@ -1,21 +1,21 @@
 //! Streams that the node only passes on.
 
 use crate::core::api::command::{Command, Id, PutRelay, RelayEnd, RemoveRelay};
-use crate::core::ng::desk::{Desk, Fault};
+use crate::core::ng::context::{NgError, RequestContext};
 use crate::core::ng::dialog::{Dialog, Party, Which};
 
 pub fn relay_id(dialog: &Dialog, index: usize) -> Id {
     format!("ng:{}:{}", dialog.serial, index + 1).parse().expect("it is short")
 }
 
-impl Desk<'_, '_> {
+impl RequestContext<'_, '_> {
     /// Gives a relay to each stream of the latest offer, `spoken_for` aside. A stream that an answer
     /// turns down keeps its ports, since another fork may take it up.
     pub(super) fn provide_relays(
         &mut self,
         dialog: &mut Dialog,
         spoken_for: &[Option<usize>],
-    ) -> Result<(), Fault> {
+    ) -> Result<(), NgError> {
         let count = dialog.offer().media.len().max(dialog[Which::First].local.len());
         for index in (0..count).filter(|&index| !spoken_for.contains(&Some(index))) {
             let relay = relay_id(dialog, index);

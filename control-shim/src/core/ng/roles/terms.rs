@@ -1,9 +1,9 @@
 //! What a UE's dialog settles in SDP: the codec, its payload types and the floor control parameters.
 
-use super::Member;
-use super::choices::WISHES;
+use super::MemberDialog;
+use super::choices::SELECTION_PARAMS;
 use crate::core::api::command::{Bounded, Codec, HeaderMode, PayloadType};
-use crate::core::ng::desk::{Desk, Fault};
+use crate::core::ng::context::{NgError, RequestContext};
 use crate::core::ng::dialog::{Dialog, Which};
 use crate::core::sdp;
 use crate::core::sdp::{Direction, Format, Media, Parameters, Sdp, Termination};
@@ -11,7 +11,7 @@ use crate::core::sdp::{Direction, Format, Media, Parameters, Sdp, Termination};
 /// That of a group that names none.
 const CLOCK_RATE: u32 = 16_000;
 
-impl Member {
+impl MemberDialog {
     /// Never above what the UE asked for, nor above what the proxy allows.
     pub(super) fn allowed_priority(&self, parameters: &Parameters) -> Result<Option<u8>, String> {
         Ok(parameters
@@ -20,14 +20,14 @@ impl Member {
     }
 }
 
-impl Desk<'_, '_> {
+impl RequestContext<'_, '_> {
     /// The call's codec as the UE numbers it and as the other party does, once that is known.
     pub(super) fn settle_codec(
         &mut self,
         dialog: &Dialog,
-        member: &mut Member,
+        member: &mut MemberDialog,
         author: Which,
-    ) -> Result<Option<[Format; 2]>, Fault> {
+    ) -> Result<Option<[Format; 2]>, NgError> {
         let offer = dialog.offer();
         if offer.has("fingerprint") || offer.media[member.audio].has_layer("TLS") {
             return Err(
@@ -53,10 +53,10 @@ impl Desk<'_, '_> {
         let speaker =
             if author == member.ue || dialog.offerer == member.ue { member.ue } else { author };
         let Some(media) = dialog[speaker].media(member.audio) else { return Ok(None) };
-        let common = member.tenancy.as_ref().and_then(|tenancy| tenancy.codec.clone());
+        let common = member.binding.as_ref().and_then(|binding| binding.codec.clone());
         let clock_rate = group.and_then(|group| group.clock_rate).map_or(CLOCK_RATE, Bounded::get);
         let format = choose(media, fixed.or(common).as_ref(), clock_rate)?;
-        member.tenancy.iter_mut().for_each(|tenancy| tenancy.codec = format.codec());
+        member.binding.iter_mut().for_each(|binding| binding.codec = format.codec());
         let own = dialog[member.ue]
             .media(member.audio)
             .and_then(|own| choose(own, format.codec().as_ref(), clock_rate).ok());
@@ -67,9 +67,9 @@ impl Desk<'_, '_> {
     pub(super) fn payload_types(
         &mut self,
         dialog: &Dialog,
-        member: &Member,
+        member: &MemberDialog,
         formats: Option<&[Format; 2]>,
-    ) -> Result<[Option<PayloadType>; 2], Fault> {
+    ) -> Result<[Option<PayloadType>; 2], NgError> {
         let group = member.group().and_then(|group| self.group_settings(group));
         let srtp = dialog.offer().media[member.audio].is_srtp()
             || group.as_ref().is_some_and(|group| group.srtp == Some(true));
@@ -107,10 +107,10 @@ impl Desk<'_, '_> {
     pub(super) fn description(
         &self,
         dialog: &Dialog,
-        member: &Member,
+        member: &MemberDialog,
         author: Which,
         formats: Option<&[Format; 2]>,
-    ) -> Result<Sdp, Fault> {
+    ) -> Result<Sdp, NgError> {
         let ue = &dialog[member.ue];
         let is_own_answer = dialog.role.answers_itself_to(dialog.offerer);
         let chosen = formats.map(|[own, other]| if is_own_answer || author == member.ue { own } else { other }.payload_type);
@@ -119,7 +119,7 @@ impl Desk<'_, '_> {
                 let Direction { sends, receives } =
                     dialog.offer().direction(&dialog.offer().media[member.audio]);
                 let direction = Direction { sends: receives, receives: sends };
-                let (session, version, Member { audio, floor, .. }) =
+                let (session, version, MemberDialog { audio, floor, .. }) =
                     (dialog.serial, ue.version, member.clone());
                 dialog.offer().terminate(&Termination {
                     session,
@@ -153,7 +153,7 @@ impl Desk<'_, '_> {
                 _ => media.parameters(),
             };
             // Each leg has ports of its own, so only the UE's side multiplexes.
-            parameters.retain(|name| name != "mc_floor_ssrc" && !WISHES.contains(&name));
+            parameters.retain(|name| name != "mc_floor_ssrc" && !SELECTION_PARAMS.contains(&name));
             if let Some(priority) = member.allowed_priority(&parameters)? {
                 parameters.set("mc_priority", Some(priority));
             }
@@ -161,7 +161,7 @@ impl Desk<'_, '_> {
             if to_ue && multiplexes && member.floor == Some(index) && member.floor_ssrc.is_some() {
                 parameters.set("mc_floor_ssrc", member.floor_ssrc);
             }
-            for (name, granted) in WISHES.into_iter().zip(member.granted) {
+            for (name, granted) in SELECTION_PARAMS.into_iter().zip(member.granted) {
                 if to_ue && offered.as_ref().is_some_and(|offered| offered.has(name)) {
                     parameters.set(name, Some(u8::from(granted)));
                 }

@@ -1,12 +1,12 @@
 //! What a request is carried out with.
 
 use super::Ng;
-use super::inquiries::Readings;
+use super::queries::Readings;
 use crate::core::api::Refusal;
 use crate::core::api::command::{Command, Outcome};
 use crate::core::directory::{Directory, Transaction};
 
-pub struct Desk<'a, 'd> {
+pub struct RequestContext<'a, 'd> {
     pub transaction: &'a mut Transaction<'d>,
     pub ng: &'a mut Ng,
     pub readings: &'a Readings,
@@ -20,7 +20,7 @@ pub struct Desk<'a, 'd> {
 
 /// Why a request failed.
 #[derive(Debug, thiserror::Error)]
-pub enum Fault {
+pub enum NgError {
     #[error("{0}")]
     Said(String),
     #[error(transparent)]
@@ -33,7 +33,7 @@ pub enum Fault {
     NoPorts(Refusal),
 }
 
-impl Desk<'_, '_> {
+impl RequestContext<'_, '_> {
     pub fn directory(&self) -> &Directory {
         self.transaction.directory
     }
@@ -45,12 +45,12 @@ impl Desk<'_, '_> {
     /// Does `work`, and takes back all that it did to the directory and the dialogs if it fails.
     pub fn attempt<T>(
         &mut self,
-        work: impl FnOnce(&mut Desk<'_, '_>) -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
+        work: impl FnOnce(&mut RequestContext<'_, '_>) -> Result<T, NgError>,
+    ) -> Result<T, NgError> {
         let Self { ng, readings, now_ms, wall_ms, warnings, .. } = self;
         let mark = ng.dialogs.mark();
         let result = self.transaction.attempt(|transaction| {
-            let mut desk = Desk {
+            let mut context = RequestContext {
                 transaction,
                 ng,
                 readings,
@@ -58,24 +58,27 @@ impl Desk<'_, '_> {
                 wall_ms: *wall_ms,
                 warnings: Vec::new(),
             };
-            work(&mut desk).inspect(|_| warnings.append(&mut desk.warnings))
+            work(&mut context).inspect(|_| warnings.append(&mut context.warnings))
         });
         result.inspect_err(|_| ng.dialogs.roll_back(mark))
     }
 
     /// Does what the dialog can do without. False, with a warning, if it fails.
-    pub fn try_to(&mut self, work: impl FnOnce(&mut Desk<'_, '_>) -> Result<(), Fault>) -> bool {
+    pub fn try_to(
+        &mut self,
+        work: impl FnOnce(&mut RequestContext<'_, '_>) -> Result<(), NgError>,
+    ) -> bool {
         self.attempt(work).map_err(|fault| self.warnings.push(fault.to_string())).is_ok()
     }
 }
 
-impl From<String> for Fault {
+impl From<String> for NgError {
     fn from(cause: String) -> Self {
         Self::Said(cause)
     }
 }
 
-impl From<&str> for Fault {
+impl From<&str> for NgError {
     fn from(cause: &str) -> Self {
         Self::Said(cause.to_owned())
     }

@@ -9,11 +9,11 @@ use strum::VariantArray;
 use talkburst_dataplane::Time;
 use talkburst_dataplane::monitor::{DropReason, Monitor};
 
-use super::desk::{Desk, Fault};
+use super::context::{NgError, RequestContext};
 use super::dialog::{Serial, Which};
 use super::negotiation::name;
 use super::report::{CallReport, PartyReport, Reading};
-use super::roles::{Role, relay_id};
+use super::roles::{DialogRole, relay_id};
 use super::wire::{Reply, Request};
 use super::{Ng, Requests};
 use crate::core::api::Refusal;
@@ -58,10 +58,10 @@ impl Readings {
             relays.extend((0..dialog[Which::First].local.len()).filter_map(relay));
             let call = dialog
                 .role
-                .tenancy()
-                .and_then(|tenancy| directory.groups.find(tenancy.group.as_str()));
+                .binding()
+                .and_then(|binding| directory.groups.find(binding.group.as_str()));
             match (&dialog.role, dialog.offer().speech()) {
-                (Role::Member(member), _) => {
+                (DialogRole::Member(member), _) => {
                     members.extend(
                         directory
                             .ues
@@ -69,7 +69,7 @@ impl Readings {
                             .map(|ue| (((dialog.serial, member.audio), member.ue, call), ue)),
                     );
                 }
-                (Role::Publisher(_), Some(audio)) => publishers.extend(
+                (DialogRole::Publisher(_), Some(audio)) => publishers.extend(
                     call.map(|call| ((dialog.serial, audio), (call, directory.followers(call)))),
                 ),
                 _ => {}
@@ -123,9 +123,9 @@ impl Readings {
     }
 }
 
-impl Desk<'_, '_> {
+impl RequestContext<'_, '_> {
     /// It also carries MCPTT flags mid-call, perhaps on a SIP message of no dialog at all.
-    pub(super) fn query(&mut self, request: &Request) -> Result<Reply, Fault> {
+    pub(super) fn query(&mut self, request: &Request) -> Result<Reply, NgError> {
         let call_id = name(request, "call-id")?;
         if !self.choose(request)? && self.ng.dialogs.of_call(call_id).next().is_none() {
             return Err(self.unknown(call_id));
@@ -133,7 +133,7 @@ impl Desk<'_, '_> {
         Ok(Reply::ok(self.describe(call_id)))
     }
 
-    pub(super) fn list(&self, request: &Request) -> Result<Reply, Fault> {
+    pub(super) fn list(&self, request: &Request) -> Result<Reply, NgError> {
         let mut room = MAX_LISTED;
         let fits = |call_id: &&String| {
             room.checked_sub(call_id.len() + 4).map(|left| room = left).is_some()
@@ -148,14 +148,14 @@ impl Desk<'_, '_> {
     }
 
     pub(super) fn statistics(&self) -> Reply {
-        let (calls, tally) = (self.ng.dialogs.call_ids().len(), self.ng.tally);
+        let (calls, counters) = (self.ng.dialogs.call_ids().len(), self.ng.counters);
         Reply::ok(json!({"statistics": {
             "currentstatistics": {"sessionsown": calls, "sessionsforeign": 0, "sessionstotal": calls},
             "totalstatistics": {
                 "uptime": self.readings.uptime.as_secs().to_string(),
-                "managedsessions": tally.opened,
-                "rejectedsessions": tally.rejected,
-                "timeoutsessions": tally.expired,
+                "managedsessions": counters.opened,
+                "rejectedsessions": counters.rejected,
+                "timeoutsessions": counters.expired,
                 "relayedpackets": self.readings.sent,
                 "relayedpacketerrors": self.readings.dropped,
             },
