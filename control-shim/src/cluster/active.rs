@@ -21,9 +21,9 @@ pub struct Writer {
 }
 
 /// Renews the lease until the node ends. While Redis is away it stays in charge: calls must go on.
-pub fn hold(member: &Arc<ClusterMember>, node: &ControlHandle) {
+pub fn keep_lease(member: &Arc<ClusterMember>, node: &ControlHandle) {
     while !node.has_stopped() {
-        let fault = match member.about_lease(|connection| renew(member, connection)) {
+        let fault = match member.with_lease_connection(|connection| renew(member, connection)) {
             Ok((ScriptStatus::Ok, _)) => None,
             Ok((ScriptStatus::Lacking, _)) => {
                 let member = member.clone();
@@ -35,9 +35,11 @@ pub fn hold(member: &Arc<ClusterMember>, node: &ControlHandle) {
             Ok(_) => return node.end(Ending::Deposed),
             Err(error) => Some(error.to_string()),
         };
-        let fault = fault.map(|cause| member.blame(&cause));
+        let fault = fault.map(|cause| member.redis_error(&cause));
         match (
-            member.change(|lease_state| std::mem::replace(&mut lease_state.fault, fault.clone())),
+            member.with_lease_state(|lease_state| {
+                std::mem::replace(&mut lease_state.fault, fault.clone())
+            }),
             fault,
         ) {
             (None, Some(cause)) => {
@@ -50,16 +52,16 @@ pub fn hold(member: &Arc<ClusterMember>, node: &ControlHandle) {
     }
     // So that a standby need not wait for it to lapse.
     if !matches!(node.ending.get(), Some(Ending::Replaced)) {
-        let _ = member.about_lease(|connection| connection.step(member, "release", &[]));
+        let _ = member.with_lease_connection(|connection| connection.step(member, "release", &[]));
     }
 }
 
-/// Renews the lease until the result is dropped, for a successor that has yet to [`hold`] it.
-pub fn bridge(member: Arc<ClusterMember>) -> mpsc::Sender<()> {
+/// Renews the lease until the result is dropped, for a successor that has yet to [`keep_lease`] it.
+pub fn renew_during_upgrade(member: Arc<ClusterMember>) -> mpsc::Sender<()> {
     let (lease_guard, dropped) = mpsc::channel();
     std::thread::spawn(move || {
         while dropped.recv_timeout(member.url.lease / 8) == Err(RecvTimeoutError::Timeout) {
-            let _ = member.about_lease(|connection| renew(&member, connection));
+            let _ = member.with_lease_connection(|connection| renew(&member, connection));
         }
     });
     lease_guard
@@ -95,11 +97,11 @@ fn refill(member: &ClusterMember, controller: &mut Controller<Workers>) {
         if let (ScriptStatus::Ok, version) =
             connection.step(member, "replace", &[&count.to_string()])?
         {
-            member.change(|lease_state| lease_state.version = version);
+            member.with_lease_state(|lease_state| lease_state.version = version);
         }
         Ok(())
     };
-    refill().unwrap_or_else(|cause| tracing::warn!("{}", member.blame(&cause)));
+    refill().unwrap_or_else(|cause| tracing::warn!("{}", member.redis_error(&cause)));
 }
 
 impl Writer {
@@ -124,7 +126,7 @@ impl Writer {
                 return Err(format!("only {reached} of {wanted} replicas answer").into());
             }
         }
-        member.change(|lease_state| lease_state.version = version);
+        member.with_lease_state(|lease_state| lease_state.version = version);
         // Other nodes see such rows from the next renewal on, and must before the command is answered.
         if rows
             .iter()
@@ -144,7 +146,7 @@ impl Store for Writer {
         let is_written = member
             .redis_wait
             .during(|| self.try_write(rows))
-            .map_err(|cause| member.blame(&cause))?;
+            .map_err(|cause| member.redis_error(&cause))?;
         is_written
             .then_some(())
             .ok_or_else(|| "another node has just taken one of the ids".to_owned())

@@ -66,7 +66,7 @@ impl Connection {
         work: impl Fn(&mut redis::Connection) -> RedisResult<T>,
     ) -> Result<T, String> {
         member.fault().map_or(Ok(()), Err)?;
-        self.with_retry(|own| own.with(member, &work)).map_err(|error| member.blame(&error))
+        self.with_retry(|own| own.with(member, &work)).map_err(|error| member.redis_error(&error))
     }
 
     /// Takes one step of the script.
@@ -139,7 +139,7 @@ fn connect(member: &ClusterMember) -> RedisResult<redis::Connection> {
 }
 
 fn open(member: &ClusterMember, url: String) -> RedisResult<redis::Connection> {
-    let client = match &member.authorities {
+    let client = match &member.ca_certificates {
         Some(pem) => Client::build_with_tls(
             url,
             TlsCertificates { client_tls: None, root_cert: Some(pem.clone()) },

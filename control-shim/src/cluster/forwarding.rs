@@ -66,11 +66,15 @@ impl ForwardedRequest {
     }
 
     /// For one that nobody waits for. It has been promised to a dialog, so it stays until it is done.
-    pub fn leave(&self, node: &Id, connection: &mut redis::Connection) -> RedisResult<()> {
-        let orders = NodeKey::Commands.of(node.as_str());
+    pub fn post_without_reply(
+        &self,
+        node: &Id,
+        connection: &mut redis::Connection,
+    ) -> RedisResult<()> {
+        let commands = NodeKey::Commands.of(node.as_str());
         redis::pipe()
-            .rpush(&orders, &self.0)
-            .ltrim(&orders, -MAX_QUEUED_COMMANDS, -1)
+            .rpush(&commands, &self.0)
+            .ltrim(&commands, -MAX_QUEUED_COMMANDS, -1)
             .exec(connection)
     }
 }
@@ -81,10 +85,12 @@ impl ClusterMember {
         let reply = temporary_key(self.name.as_str(), "reply");
         let forwarded = ForwardedRequest::new(&self.name, task, Some(reply.clone()));
         let unanswered = |what| Refusal::new(Code::Unavailable, format!("node {node:?} {what}"));
-        self.borrow(|connection| forwarded.post(node, connection))?;
+        self.with_pooled_connection(|connection| forwarded.post(node, connection))?;
         let (began, mut is_taken) = (Instant::now(), false);
         while began.elapsed() < ANSWER_TIMEOUT {
-            if let Some((_, answer)) = self.borrow(|connection| pop(connection, &[&reply]))? {
+            if let Some((_, answer)) =
+                self.with_pooled_connection(|connection| pop(connection, &[&reply]))?
+            {
                 return serde_json::from_str(&answer).map_err(|error| {
                     unanswered(format!("gave an answer that cannot be read: {error}"))
                 })?;
@@ -94,7 +100,8 @@ impl ClusterMember {
                     .arg(0)
                     .arg(&forwarded.0)
                     .clone();
-                if self.borrow(|connection| withdraw.query::<u32>(connection))? > 0 {
+                if self.with_pooled_connection(|connection| withdraw.query::<u32>(connection))? > 0
+                {
                     return Err(unanswered("does not answer; nothing was changed".to_owned()));
                 }
                 is_taken = true;

@@ -44,7 +44,7 @@ pub struct Version(u64, u64);
 pub struct ClusterMember {
     url: RedisUrl,
     pub name: Id,
-    authorities: Option<Vec<u8>>,
+    ca_certificates: Option<Vec<u8>>,
     /// Connections for the API's requests.
     idle: Mutex<Vec<Connection>>,
     /// The connection for the lease. It is open before this process gets the lease, which would
@@ -100,7 +100,7 @@ impl ClusterMember {
             fault: None,
         };
         let member = Self {
-            authorities: url.ca.as_ref().map(read).transpose()?,
+            ca_certificates: url.ca.as_ref().map(read).transpose()?,
             url,
             name,
             idle: Mutex::default(),
@@ -110,25 +110,25 @@ impl ClusterMember {
             redis_wait: RedisWait::default(),
         };
         let ping = |connection: &mut redis::Connection| redis::cmd("PING").exec(connection);
-        match member.about_lease(|connection| connection.with(&member, ping)) {
-            Err(error) if is_lasting(&error) => refuse(&member.blame(&error)),
+        match member.with_lease_connection(|connection| connection.with(&member, ping)) {
+            Err(error) if is_permanent(&error) => refuse(&member.redis_error(&error)),
             _ => Ok(Some(member.into())),
         }
     }
 
     pub fn lease_state(&self) -> LeaseState {
-        self.change(|lease_state| lease_state.clone())
+        self.with_lease_state(|lease_state| lease_state.clone())
     }
 
     /// The lease is renewed for as long as the result is kept.
     pub fn inherit(self: &Arc<Self>, lease_state: LeaseState) -> LeaseGuard {
-        self.change(|own| *own = lease_state);
-        active::bridge(self.clone())
+        self.with_lease_state(|own| *own = lease_state);
+        active::renew_during_upgrade(self.clone())
     }
 
     /// Why the latest renewal of the lease has failed.
     pub fn fault(&self) -> Option<String> {
-        self.change(|lease_state| lease_state.fault.clone())
+        self.with_lease_state(|lease_state| lease_state.fault.clone())
     }
 
     /// A standby may hold the last copy of the rows, unless an active process vouches for those in Redis.
@@ -136,7 +136,7 @@ impl ClusterMember {
         let ask = |connection: &mut redis::Connection| {
             redis::cmd("EXISTS").arg(self.key(NodeKey::Whole)).query(connection)
         };
-        match self.borrow(ask).map_err(|refusal| refusal.message)? {
+        match self.with_pooled_connection(ask).map_err(|refusal| refusal.message)? {
             true => Ok(()),
             false => {
                 Err("no process is active, so the standby may have the only copy of the state"
@@ -152,26 +152,26 @@ impl ClusterMember {
             return Ok(());
         }
         std::thread::scope(|scope| {
-            let duties =
+            let threads =
                 [("roster", registry::follow as fn(_, _, _)), ("errands", forwarding::serve)];
-            for (name, duty) in duties {
+            for (name, run) in threads {
                 let (member, runtime, guard) = (&*self, &runtime, StopOnDrop(node.clone()));
                 let thread = std::thread::Builder::new().name(name.to_owned());
-                thread.spawn_scoped(scope, move || (duty(member, node, runtime), drop(guard)))?;
+                thread.spawn_scoped(scope, move || (run(member, node, runtime), drop(guard)))?;
             }
-            active::hold(&self, node);
+            active::keep_lease(&self, node);
             Ok(())
         })
     }
 
-    fn about_lease<T>(
+    fn with_lease_connection<T>(
         &self,
         work: impl Fn(&mut Connection) -> redis::RedisResult<T>,
     ) -> redis::RedisResult<T> {
         self.lease_connection.lock().unwrap_or_else(PoisonError::into_inner).with_retry(work)
     }
 
-    fn borrow<T>(
+    fn with_pooled_connection<T>(
         &self,
         work: impl Fn(&mut redis::Connection) -> redis::RedisResult<T>,
     ) -> Result<T, Refusal> {
@@ -185,22 +185,22 @@ impl ClusterMember {
         done.map_err(|cause| Refusal::new(Code::Unavailable, cause))
     }
 
-    fn change<T>(&self, change: impl FnOnce(&mut LeaseState) -> T) -> T {
-        change(&mut self.lease_state.lock().unwrap_or_else(PoisonError::into_inner))
+    fn with_lease_state<T>(&self, with_lease_state: impl FnOnce(&mut LeaseState) -> T) -> T {
+        with_lease_state(&mut self.lease_state.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
     fn key(&self, key: NodeKey) -> String {
         key.of(self.name.as_str())
     }
 
-    fn blame(&self, cause: &dyn fmt::Display) -> String {
+    fn redis_error(&self, cause: &dyn fmt::Display) -> String {
         format!("cannot use Redis at {:?}: {cause}", self.url)
     }
 }
 
 impl fmt::Debug for ClusterMember {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Seat").field("name", &self.name).finish_non_exhaustive()
+        f.debug_struct("ClusterMember").field("name", &self.name).finish_non_exhaustive()
     }
 }
 
@@ -210,7 +210,7 @@ impl fmt::Display for Version {
     }
 }
 
-fn is_lasting(error: &redis::RedisError) -> bool {
+fn is_permanent(error: &redis::RedisError) -> bool {
     use redis::ErrorKind::{AuthenticationFailed, InvalidClientConfig};
     matches!(error.kind(), AuthenticationFailed | InvalidClientConfig)
         || error.code() == Some("NOAUTH")

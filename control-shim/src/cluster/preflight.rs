@@ -63,7 +63,7 @@ impl ClusterMember {
                 false => Err(format!("it refuses {}", refusals.join("; "))),
             })
         });
-        tried.map_err(|error| error.to_string()).flatten().map_err(|cause| self.blame(&cause))
+        tried.map_err(|error| error.to_string()).flatten().map_err(|cause| self.redis_error(&cause))
     }
 
     /// Each cause, after the commands that it is given for.

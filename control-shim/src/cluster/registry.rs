@@ -110,15 +110,15 @@ impl ClusterRegistry for RedisRegistry {
     fn pass_on(&mut self, node: &Id, command: Command) -> Result<(), String> {
         let forwarded =
             ForwardedRequest::new(&self.member.name, Task::Batch([command].into()), None);
-        self.ask(|connection| forwarded.leave(node, connection))
+        self.ask(|connection| forwarded.post_without_reply(node, connection))
     }
 }
 
 impl ClusterMember {
     /// Blocks.
-    pub fn survey(&self) -> Result<Vec<NodeView>, Refusal> {
+    pub fn list_nodes(&self) -> Result<Vec<NodeView>, Refusal> {
         let mut nodes: Vec<(String, bool, u32, String)> =
-            self.borrow(|connection| invoke(connection, "survey", &[""]))?;
+            self.with_pooled_connection(|connection| invoke(connection, "survey", &[""]))?;
         nodes.sort();
         let views = nodes.into_iter().filter_map(|(node, up, standbys, summary)| {
             let summary = serde_json::from_str(&summary).unwrap_or_default();
@@ -130,7 +130,7 @@ impl ClusterMember {
     /// Deletes all that a node has, unless a process is in charge of it. Blocks.
     pub fn forget(&self, node: &Id) -> Result<(), Refusal> {
         let status: String =
-            self.borrow(|connection| invoke(connection, "forget", node.as_str()))?;
+            self.with_pooled_connection(|connection| invoke(connection, "forget", node.as_str()))?;
         match status.as_str() {
             "ok" => Ok(()),
             "held" => Err(Refusal::new(

@@ -63,7 +63,7 @@ pub fn follow(member: &Arc<ClusterMember>, node: &ControlHandle, runtime: &Runti
             Ok(false) => {}
             Err(_) if node.has_stopped() => {}
             Err(cause) => {
-                tracing::warn!("{}", member.blame(&cause));
+                tracing::warn!("{}", member.redis_error(&cause));
                 standby.reachable_since = None;
                 sleep(10 * POLL);
             }
@@ -89,16 +89,15 @@ impl Standby<'_> {
             self.forget();
             self.runtime
                 .block_on(self.node.ask(move |controller| Ok(controller.adopt(&rows))))??;
-            self.member.change(|lease_state| lease_state.version = version);
+            self.member.with_lease_state(|lease_state| lease_state.version = version);
         }
         self.cursor = cursor;
         let latest_ms =
             (self.watch_redis_clock()? + self.member.url.lease / 2).as_millis().to_string();
         if self.reachable_since.get_or_insert_with(Instant::now).elapsed() >= RENEWAL_GRACE {
-            match self
-                .member
-                .about_lease(|connection| connection.step(self.member, "seek", &[&latest_ms]))?
-            {
+            match self.member.with_lease_connection(|connection| {
+                connection.step(self.member, "seek", &[&latest_ms])
+            })? {
                 (ScriptStatus::Ok, version) => return self.take_charge(version),
                 (ScriptStatus::Lacking, _) => {
                     return self.take_charge(Version(self.member.lease_state().version.0 + 1, 0));
@@ -185,7 +184,7 @@ impl Standby<'_> {
             Ok(controller.forget_all().and_then(|()| controller.adopt_all(latest)))
         });
         self.runtime.block_on(adopted)??;
-        member.change(|lease_state| lease_state.version = version);
+        member.with_lease_state(|lease_state| lease_state.version = version);
         (self.cursor, self.has_diverged) = (cursor, false);
         tracing::info!("this standby has the rows of version {version}");
         Ok(())
@@ -193,7 +192,7 @@ impl Standby<'_> {
 
     /// Has the tables count as no version, so that they are neither kept nor taken charge of.
     fn forget(&self) {
-        self.member.change(|lease_state| lease_state.version = Version::default());
+        self.member.with_lease_state(|lease_state| lease_state.version = Version::default());
     }
 
     fn read(&mut self) -> Result<Vec<Entry>, ClusterError> {
@@ -222,7 +221,7 @@ impl Standby<'_> {
 
     /// The lease is renewed meanwhile, so this does not wait for the control thread.
     fn take_charge(&self, version: Version) -> Result<bool, ClusterError> {
-        self.member.change(|lease_state| lease_state.version = version);
+        self.member.with_lease_state(|lease_state| lease_state.version = version);
         let (writer, node) = (Writer::new(self.member.clone()), self.node.clone());
         self.node.post(move |controller| {
             controller.set_now(Clock.now());

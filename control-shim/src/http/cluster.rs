@@ -34,10 +34,10 @@ pub struct ClusterView {
     (status = 503, description = "Redis is away", body = ErrorBody),
 ))]
 pub async fn cluster(nodes: Extension<ClusterAccess>) -> Result<Json<ClusterView>, Refusal> {
-    let survey = |member: &ClusterMember| {
-        Ok(ClusterView { node: member.name.clone(), nodes: member.survey()? })
+    let list_nodes = |member: &ClusterMember| {
+        Ok(ClusterView { node: member.name.clone(), nodes: member.list_nodes()? })
     };
-    nodes.with_member(survey).await.map(Json)
+    nodes.with_member(list_nodes).await.map(Json)
 }
 
 /// Deletes a node that has stopped for good, with its UEs, users and groups.

@@ -325,7 +325,7 @@ impl Round<'_> {
 
     fn refuse(&mut self, id: CallId, state: RequestState, shortfall: Shortfall) {
         let Some(call) = self.state.calls.get_mut(&id) else { return };
-        let is_news = call.refusal.replace((state, shortfall)) != Some((state, shortfall));
+        let has_changed = call.refusal.replace((state, shortfall)) != Some((state, shortfall));
         if call.admitted {
             // Only late entrants wait, and the call goes on for the rest.
             self.update_bearerless(id);
@@ -342,7 +342,7 @@ impl Round<'_> {
             self.order(id, Update::Admit(id, word));
             self.state.decisions.answers.insert(id, (state, Some(shortfall)));
         }
-        if is_news {
+        if has_changed {
             self.announce(id, state, Some(shortfall));
         }
     }

@@ -22,7 +22,7 @@ struct RegistryRows {
 }
 
 /// What a group needs in order to agree with the roster.
-enum Amendment {
+enum RegistryUpdate {
     MemberNodes(BTreeMap<Id, GroupSubscription>),
     Copy(Id, Box<GroupOwnerRow>),
     Removal,
@@ -30,7 +30,7 @@ enum Amendment {
 
 impl<P: EngineSet> Controller<P> {
     /// Finds the homes of all that some commands may need, for the transaction that follows.
-    pub(super) fn consult_on<'a>(
+    pub(super) fn load_registry_rows_for<'a>(
         &mut self,
         commands: impl Iterator<Item = &'a Command>,
     ) -> Result<(), Refusal> {
@@ -49,11 +49,11 @@ impl<P: EngineSet> Controller<P> {
                     .extend(users[user].implicit_groups.iter().flatten().cloned().map(Name::Group));
             }
         }
-        self.consult(names)
+        self.load_registry_rows(names)
     }
 
     /// The same for names. Groups bring in those that are chained or subordinate to them.
-    pub(super) fn consult(&mut self, mut names: Vec<Name>) -> Result<(), Refusal> {
+    pub(super) fn load_registry_rows(&mut self, mut names: Vec<Name>) -> Result<(), Refusal> {
         let (mut seen, mut elsewhere) = (HashSet::new(), hashbrown::HashMap::new());
         while self.registry.is_some() && !names.is_empty() {
             names.retain(|name| seen.insert(name.clone()));
@@ -72,7 +72,7 @@ impl<P: EngineSet> Controller<P> {
                 return Err(Refusal::new(Code::Unavailable, cause));
             }
             // An affiliation must not go to the copy of a group that has since been put anew.
-            self.amend(&asked, &answer)?;
+            self.apply_registry_rows(&asked, &answer)?;
             for (name, rows) in answer.rows {
                 let other = rows
                     .into_iter()
@@ -103,7 +103,7 @@ impl<P: EngineSet> Controller<P> {
         if matches!(name, Name::Group(id) if self.directory.groups.find(id.as_str()).is_some()) {
             return Ok(());
         }
-        self.consult(vec![name.clone()])?;
+        self.load_registry_rows(vec![name.clone()])?;
         let checked = self.directory.check_home(field, name);
         self.directory.cluster.elsewhere.clear();
         checked
@@ -130,7 +130,7 @@ impl<P: EngineSet> Controller<P> {
                 );
             }
         }
-        self.amend(&names, &answer)
+        self.apply_registry_rows(&names, &answer)
     }
 
     /// The same for some of the node's groups, from an index on. Returns the index to go on from.
@@ -158,26 +158,30 @@ impl<P: EngineSet> Controller<P> {
         Ok(answer)
     }
 
-    fn amend(&mut self, names: &[Name], answer: &RegistryRows) -> Result<(), Refusal> {
-        let amendments = names.iter().filter_map(|name| {
+    fn apply_registry_rows(
+        &mut self,
+        names: &[Name],
+        answer: &RegistryRows,
+    ) -> Result<(), Refusal> {
+        let updates = names.iter().filter_map(|name| {
             // One row that cannot be read must not keep the trunks of all other groups as they are.
             answer
-                .amendment(&self.directory, name)
+                .needed_update(&self.directory, name)
                 .inspect_err(|refusal| tracing::error!("{refusal}"))
                 .ok()?
         });
-        let amendments = Vec::from_iter(amendments);
-        if amendments.is_empty() || self.state_writer.follows {
+        let updates = Vec::from_iter(updates);
+        if updates.is_empty() || self.state_writer.follows {
             return Ok(());
         }
         let amended = self.transact(|transaction, _| {
-            for (call, amendment) in amendments {
-                match amendment {
-                    Amendment::MemberNodes(member_nodes) => {
+            for (call, needed_update) in updates {
+                match needed_update {
+                    RegistryUpdate::MemberNodes(member_nodes) => {
                         transaction.set_member_nodes(call, member_nodes)
                     }
-                    Amendment::Removal => transaction.remove_group(call),
-                    Amendment::Copy(owner_node, owner_row) => {
+                    RegistryUpdate::Removal => transaction.remove_group(call),
+                    RegistryUpdate::Copy(owner_node, owner_row) => {
                         if let Err(refusal) =
                             transaction.attempt(|own| own.copy_group(owner_node, &owner_row))
                         {
@@ -200,16 +204,16 @@ impl RegistryRows {
     }
 
     /// A guest follows the group's listing, and a host the visits to it.
-    fn amendment(
+    fn needed_update(
         &self,
         directory: &Directory,
         name: &Name,
-    ) -> Result<Option<(CallId, Amendment)>, Refusal> {
+    ) -> Result<Option<(CallId, RegistryUpdate)>, Refusal> {
         let (Name::Group(id) | Name::Subscription(id)) = name else { return Ok(None) };
         let Some((call, &Sharing { key, ref role })) = directory.sharing_of(id) else {
             return Ok(None);
         };
-        let amendment = match (name, role) {
+        let needed_update = match (name, role) {
             (Name::Group(_), SharingRole::MemberNode { owner_node, address })
                 if self.whole.contains(owner_node) =>
             {
@@ -217,12 +221,12 @@ impl RegistryRows {
                     .row(name, owner_node)
                     .map(|row| read::<Box<GroupOwnerRow>>(owner_node, name, row));
                 match owner_row.transpose()?.filter(|owner_row| owner_row.key == key) {
-                    None => Some(Amendment::Removal),
+                    None => Some(RegistryUpdate::Removal),
                     Some(owner_row) => {
                         let is_same = owner_row.address == *address
                             && directory.as_copied(&owner_row.settings)
                                 == directory.groups[call].settings;
-                        (!is_same).then(|| Amendment::Copy(owner_node.clone(), owner_row))
+                        (!is_same).then(|| RegistryUpdate::Copy(owner_node.clone(), owner_row))
                     }
                 }
             }
@@ -237,11 +241,11 @@ impl RegistryRows {
                         member_nodes.entry(node.clone()).or_insert(subscription);
                     }
                 }
-                (member_nodes != *before).then_some(Amendment::MemberNodes(member_nodes))
+                (member_nodes != *before).then_some(RegistryUpdate::MemberNodes(member_nodes))
             }
             _ => None,
         };
-        Ok(amendment.map(|amendment| (call, amendment)))
+        Ok(needed_update.map(|needed_update| (call, needed_update)))
     }
 }
 

@@ -33,7 +33,7 @@ impl<P: EngineSet> Controller<P> {
         }
         let mut awaited = BTreeSet::new();
         if wanted != self.directory.declared {
-            self.consult_on(wanted.iter())?;
+            self.load_registry_rows_for(wanted.iter())?;
             let (declared, _) = self.transact(|transaction, _| {
                 transaction.attempt(|transaction| declare(transaction, &wanted))
             })?;
@@ -53,7 +53,9 @@ impl<P: EngineSet> Controller<P> {
     /// Does what has been put off, if it can be done now. Calls must go on, so a refusal is only noted.
     pub fn declare_deferred(&mut self) {
         let awaited = Vec::from_iter(self.deferred.awaited.iter().cloned());
-        if self.state_writer.follows || !awaited.is_empty() && !self.has_any_come(&awaited) {
+        if self.state_writer.follows
+            || !awaited.is_empty() && !self.has_awaited_group_appeared(&awaited)
+        {
             return;
         }
         let Some(wanted) = self.deferred.commands.take() else { return };
@@ -79,8 +81,9 @@ impl<P: EngineSet> Controller<P> {
         declared.map(drop)
     }
 
-    fn has_any_come(&mut self, groups: &[Id]) -> bool {
-        let is_answered = self.consult(groups.iter().cloned().map(Name::Group).collect()).is_ok();
+    fn has_awaited_group_appeared(&mut self, groups: &[Id]) -> bool {
+        let is_answered =
+            self.load_registry_rows(groups.iter().cloned().map(Name::Group).collect()).is_ok();
         let elsewhere = std::mem::take(&mut self.directory.cluster.elsewhere);
         let is_here = |id: &Id| self.directory.groups.find(id.as_str()).is_some();
         is_answered && (!elsewhere.is_empty() || groups.iter().any(is_here))

@@ -32,7 +32,7 @@ impl<P: EngineSet> Controller<P> {
 
     fn try_to_answer(&mut self, requests: Requests<'_>) -> Result<Vec<Option<Vec<u8>>>, Refusal> {
         if self.registry.is_some() && !self.state_writer.follows {
-            self.consult(requests.names(&self.directory))?;
+            self.load_registry_rows(requests.names(&self.directory))?;
         }
         let now = self.dialog_time();
         let readings =

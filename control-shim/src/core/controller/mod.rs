@@ -80,7 +80,7 @@ impl<P: EngineSet> Controller<P> {
             self.state_writer.check_in_charge()
         };
         if let Err(refusal) =
-            saved.and_then(|()| self.consult_on(batches.iter().copied().flatten()))
+            saved.and_then(|()| self.load_registry_rows_for(batches.iter().copied().flatten()))
         {
             return vec![Err(refusal); batches.len()];
         }

@@ -32,8 +32,8 @@ impl<P: EngineSet> Controller<P> {
     }
 
     /// Goes on after a successor has failed.
-    pub fn outlive_successor(&mut self) {
-        self.state_writer.outlive_successor(&self.directory, &self.admission, self.now);
+    pub fn resume_after_failed_upgrade(&mut self) {
+        self.state_writer.resume_after_failed_upgrade(&self.directory, &self.admission, self.now);
     }
 
     /// The keys of the node's own state, in order.

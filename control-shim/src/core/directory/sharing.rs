@@ -128,7 +128,7 @@ impl Directory {
         match own {
             Some(call) => self.groups[call]
                 .owner_node()
-                .map_or(Ok(()), |owner_node| Err(misplaced(field, name, owner_node))),
+                .map_or(Ok(()), |owner_node| Err(wrong_node(field, name, owner_node))),
             None => self.check_unclaimed(field, name),
         }
     }
@@ -137,7 +137,7 @@ impl Directory {
         self.cluster
             .elsewhere
             .get(name)
-            .map_or(Ok(()), |(node, _)| Err(misplaced(field, name, node)))
+            .map_or(Ok(()), |(node, _)| Err(wrong_node(field, name, node)))
     }
 
     /// A controlling server tells the UEs on a shared leg apart by SSRC, whichever nodes they are on.
@@ -211,7 +211,7 @@ impl Directory {
     }
 }
 
-fn misplaced(field: &str, name: &Name, node: &Id) -> Refusal {
+fn wrong_node(field: &str, name: &Name, node: &Id) -> Refusal {
     let refusal = Refusal::field(Code::WrongNode, field, format!("{name} is on node {node:?}"));
     Refusal { node: Some(node.clone()), ..refusal }
 }

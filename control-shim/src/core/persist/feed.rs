@@ -63,7 +63,12 @@ impl StateWriter {
     }
 
     /// Goes on after a successor has failed, which may have written to the store and used indexes.
-    pub fn outlive_successor(&mut self, directory: &Directory, admission: &Admission, now: Time) {
+    pub fn resume_after_failed_upgrade(
+        &mut self,
+        directory: &Directory,
+        admission: &Admission,
+        now: Time,
+    ) {
         self.reservations.skip_a_block(&directory.indexes);
         self.mark_volatile(admission.live(), now);
         self.mark_counters(directory, now);

@@ -180,7 +180,7 @@ fn finish(
         }
     }
     controller.set_now(Clock.now());
-    controller.outlive_successor();
+    controller.resume_after_failed_upgrade();
     Err(error)
 }
 

@@ -216,7 +216,7 @@ impl Ports {
             let pair = [address, Endpoint { port: address.port + 1, ..address }];
             let is_a_peers = |own| {
                 [need.inlet.media, need.inlet.floor].contains(&Accept::Only(own))
-                    || self.claims.is_a_neighbours(own)
+                    || self.claims.is_used_by_local_peer(own)
             };
             if self.by_address.contains_key(&address) || pair.into_iter().any(is_a_peers) {
                 continue;

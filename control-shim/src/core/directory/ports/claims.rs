@@ -12,7 +12,7 @@ pub struct Claims {
     all: BTreeSet<Claim>,
     own_ips: BTreeSet<IpAddr>,
     /// The sources on those, each with its number of claims.
-    neighbours: HashMap<Endpoint, u32>,
+    local_peers: HashMap<Endpoint, u32>,
 }
 
 /// Plain integers, which compare much faster than addresses.
@@ -45,7 +45,7 @@ impl Claim {
 
 impl Claims {
     pub fn new(own_ips: BTreeSet<IpAddr>) -> Self {
-        Self { all: BTreeSet::new(), own_ips, neighbours: HashMap::new() }
+        Self { all: BTreeSet::new(), own_ips, local_peers: HashMap::new() }
     }
 
     pub fn insert(&mut self, inlet: Inlet) {
@@ -53,7 +53,7 @@ impl Claims {
             if self.all.insert(Claim::new(inlet.port, channel, source))
                 && self.own_ips.contains(&source.ip)
             {
-                *self.neighbours.entry(source).or_default() += 1;
+                *self.local_peers.entry(source).or_default() += 1;
             }
         }
     }
@@ -61,7 +61,7 @@ impl Claims {
     pub fn remove(&mut self, inlet: Inlet) {
         for (channel, source) in inlet.sources() {
             if self.all.remove(&Claim::new(inlet.port, channel, source))
-                && let Entry::Occupied(claims) = self.neighbours.entry(source)
+                && let Entry::Occupied(claims) = self.local_peers.entry(source)
             {
                 claims.replace_entry_with(|_, count| (count > 1).then(|| count - 1));
             }
@@ -85,8 +85,8 @@ impl Claims {
     }
 
     /// Whether a peer has this very address, on one of the node's own IPs.
-    pub fn is_a_neighbours(&self, address: Endpoint) -> bool {
-        self.neighbours.contains_key(&address)
+    pub fn is_used_by_local_peer(&self, address: Endpoint) -> bool {
+        self.local_peers.contains_key(&address)
     }
 
     /// The ports that take packets from `source`.

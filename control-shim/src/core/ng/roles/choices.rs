@@ -169,14 +169,14 @@ impl RequestContext<'_, '_> {
         let lists: Vec<_> = sdp.iter().flat_map(|sdp| &sdp.media).map(Media::parameters).collect();
         let flags = [exchange.mcptt.primary, exchange.mcptt.lock];
         member.selection.select = exchange.mcptt.select.or(member.selection.select);
-        for ((wish, flag), name) in
+        for ((choice, flag), name) in
             member.selection.picks.iter_mut().zip(flags).zip(SELECTION_PARAMS)
         {
             let asked = lists
                 .iter()
                 .find_map(|list| list.get::<Bounded<0, 1>>(name).transpose())
                 .transpose()?;
-            *wish = flag.or(asked.map(|asked| asked.get() == 1)).or(*wish);
+            *choice = flag.or(asked.map(|asked| asked.get() == 1)).or(*choice);
         }
         self.grant_selection(member, &group, dialog.confirmed);
         Ok(())

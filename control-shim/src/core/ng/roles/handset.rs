@@ -102,14 +102,14 @@ impl RequestContext<'_, '_> {
         let mut ue = before
             .clone()
             .unwrap_or_else(|| PutUe::named(member.user.clone(), Peer::pending(party.ipv4)));
-        let has_spoken = (exchange.author == member.ue || before.is_none())
+        let has_sent_sdp = (exchange.author == member.ue || before.is_none())
             && party.stream(member.audio).media.known().is_some();
-        if has_spoken {
+        if has_sent_sdp {
             member.address(party, &mut ue);
         }
         (ue.header, ue.max_streams) =
             (exchange.mcptt.header.or(ue.header), exchange.mcptt.max_streams.or(ue.max_streams));
-        if let (None, Some([own, _]), true) = (&member.binding, formats, has_spoken) {
+        if let (None, Some([own, _]), true) = (&member.binding, formats, has_sent_sdp) {
             if member.floor.is_none() {
                 return Err("Without `mcptt-group` this is a pre-established session, which needs an MCPTT floor control stream".into());
             }
@@ -125,7 +125,7 @@ impl RequestContext<'_, '_> {
         }
         let told = self.node_for(&member.user).ok().filter(|_| has_others);
         // Even the same settings, when the UE has sent them, make the node learn its address anew.
-        if has_spoken || before.as_ref() != Some(&ue) {
+        if has_sent_sdp || before.as_ref() != Some(&ue) {
             self.run(Command::PutUe(ue))?;
         }
         let node = self.node_for(&member.user)?;

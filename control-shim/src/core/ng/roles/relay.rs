@@ -14,10 +14,10 @@ impl RequestContext<'_, '_> {
     pub(super) fn provide_relays(
         &mut self,
         dialog: &mut Dialog,
-        spoken_for: &[Option<usize>],
+        excluded: &[Option<usize>],
     ) -> Result<(), NgError> {
         let count = dialog.offer().media.len().max(dialog[Which::First].local.len());
-        for index in (0..count).filter(|&index| !spoken_for.contains(&Some(index))) {
+        for index in (0..count).filter(|&index| !excluded.contains(&Some(index))) {
             let relay = relay_id(dialog, index);
             let command = if dialog[dialog.offerer].media(index).is_some() {
                 let [a, b] = dialog.parties.each_ref().map(|party| end(party, index));
