@@ -1,4 +1,4 @@
-//! The process that has the lease: it renews that, and writes.
+//! The work of the active process: it renews the lease and writes rows to Redis.
 
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -20,7 +20,8 @@ pub struct Writer {
     connection: Connection,
 }
 
-/// Renews the lease until the node ends. While Redis is away it stays in charge: calls must go on.
+/// Renews the lease until the node ends. The process stays active while Redis is unreachable,
+/// because calls must go on.
 pub fn keep_lease(member: &Arc<ClusterMember>, node: &ControlHandle) {
     while !node.has_stopped() {
         let fault = match member.with_lease_connection(|connection| renew(member, connection)) {
@@ -50,13 +51,14 @@ pub fn keep_lease(member: &Arc<ClusterMember>, node: &ControlHandle) {
         }
         sleep(member.url.lease.min(REDIS_TIMEOUT) / 8);
     }
-    // So that a standby need not wait for it to lapse.
+    // Releasing the lease saves a standby from waiting for it to expire.
     if !matches!(node.ending.get(), Some(Ending::Replaced)) {
         let _ = member.with_lease_connection(|connection| connection.step(member, "release", &[]));
     }
 }
 
-/// Renews the lease until the result is dropped, for a successor that has yet to [`keep_lease`] it.
+/// Renews the lease until the result is dropped. A successor uses this until it runs
+/// [`keep_lease`].
 pub fn renew_during_upgrade(member: Arc<ClusterMember>) -> mpsc::Sender<()> {
     let (lease_guard, dropped) = mpsc::channel();
     std::thread::spawn(move || {
@@ -74,7 +76,7 @@ fn renew(
     connection.step(member, "renew", &[&member.url.keep.as_millis().to_string()])
 }
 
-/// Replaces all that Redis has with this process's rows, unless that has been done meanwhile.
+/// Replaces the node's rows in Redis with this process's rows, if Redis still lacks some.
 fn refill(member: &ClusterMember, controller: &mut Controller<Workers>) {
     let mut connection = Connection::default();
     let mut refill = || -> Result<(), ClusterError> {
@@ -109,7 +111,7 @@ impl Writer {
         Self { member, connection: Connection::default() }
     }
 
-    /// False if another node has just taken one of its ids.
+    /// Returns false if another node has just taken an id that the rows use.
     fn try_write(&mut self, rows: &[Row]) -> Result<bool, ClusterError> {
         let (Self { member, connection }, json) = (self, encode(rows));
         let version = match connection.with_retry(|own| own.step(member, "write", &[&json]))? {
@@ -127,7 +129,8 @@ impl Writer {
             }
         }
         member.with_lease_state(|lease_state| lease_state.version = version);
-        // Other nodes see such rows from the next renewal on, and must before the command is answered.
+        // Other nodes see these rows only after a renewal, and must see them before the command is
+        // answered.
         if rows
             .iter()
             .any(|Row(key, _)| matches!(key, Key::Registry(Name::Group(_) | Name::Subscription(_))))
@@ -140,7 +143,7 @@ impl Writer {
 
 impl Store for Writer {
     fn write(&mut self, rows: &[Row]) -> Result<(), String> {
-        // The control thread is not to wait for a Redis that is known to be away.
+        // The control thread must not wait for a Redis that is known to be unreachable.
         self.member.fault().map_or(Ok(()), Err)?;
         let member = self.member.clone();
         let is_written = member
@@ -153,7 +156,7 @@ impl Store for Writer {
     }
 }
 
-/// The values are strings, so that the script stores them as they are.
+/// Encodes rows for the script. Each value is a string, so that the script stores it unchanged.
 fn encode(rows: &[Row]) -> String {
     let pairs = rows.iter().map(|Row(key, value)| (key, value.as_ref().map(|value| value.get())));
     serde_json::to_string(&Vec::from_iter(pairs)).expect("they are strings")

@@ -11,27 +11,27 @@ use talkburst_dataplane::{Clock, Time};
 use super::layout::{NodeKey, SharedKey, script};
 use super::{ClusterMember, Version};
 
-/// For a connection, and for the answer to a small request.
+/// The time allowed for connecting, and for the answer to a small request.
 pub const REDIS_TIMEOUT: Duration = Duration::from_millis(500);
-/// How long a thread waits for something to do before it looks whether the node has stopped.
+/// How long a thread waits for work before it checks whether the node has stopped.
 pub const POLL_INTERVAL: Duration = Duration::from_millis(100);
-/// Redis takes at least this much in a second.
+/// The slowest rate at which Redis is expected to take data. It extends a large request's timeout.
 const BYTES_A_SECOND: f64 = 4e6;
 
 static SCRIPT: LazyLock<Script> = LazyLock::new(|| script(include_str!("scripts.lua")));
 
-/// What the script says, beside the version that Redis has.
+/// The status that `scripts.lua` returns, along with the version that Redis has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString)]
 #[strum(serialize_all = "snake_case")]
 pub enum ScriptStatus {
     Ok,
-    /// Another has the lease.
+    /// Another process holds the lease.
     Held,
-    /// The asker has yet to read some writes.
+    /// The caller has not read all writes yet.
     Behind,
-    /// The asker has the lease, and writes that Redis lacks.
+    /// The caller holds the lease, but Redis lacks some of the caller's writes.
     Lacking,
-    /// Another has been in charge since the asker was.
+    /// Another process has been active since the caller was.
     Deposed,
     /// A later write has overtaken this one.
     Late,
@@ -54,12 +54,13 @@ impl Connection {
         Ok(outcome)
     }
 
-    /// For one that has been idle, and so may have ended. `work` must be safe to repeat.
+    /// Runs `work`, and once more if it fails without a timeout, since Redis may have closed an
+    /// idle connection. `work` must be safe to repeat.
     pub fn with_retry<T>(&mut self, work: impl Fn(&mut Self) -> RedisResult<T>) -> RedisResult<T> {
         work(self).or_else(|error| if error.is_timeout() { Err(error) } else { work(self) })
     }
 
-    /// The same for one that is not to wait for a Redis that is known to be away.
+    /// Like [`Self::with_retry`], but fails at once if the latest lease renewal failed.
     pub fn unless_unreachable<T>(
         &mut self,
         member: &ClusterMember,
@@ -69,7 +70,7 @@ impl Connection {
         self.with_retry(|own| own.with(member, &work)).map_err(|error| member.redis_error(&error))
     }
 
-    /// Takes one step of the script.
+    /// Runs one step of `scripts.lua`.
     pub fn step(
         &mut self,
         member: &ClusterMember,
@@ -120,7 +121,7 @@ fn connect(member: &ClusterMember) -> RedisResult<redis::Connection> {
                 format!("{host}:{port}")
             }),
         )?;
-        // A sentinel that is cut off names the master before.
+        // A sentinel that is cut off from the others still names the previous master.
         match redis::cmd("ROLE").query(&mut connection)? {
             redis::Role::Primary { .. } => {
                 member.sentinel.store(index, Relaxed);
@@ -132,7 +133,8 @@ fn connect(member: &ClusterMember) -> RedisResult<redis::Connection> {
             ))),
         }
     };
-    // One that is silent takes as long to give up on as a lease lasts.
+    // Start with the sentinel that answered last, because timing out on a silent one takes as long
+    // as a lease lasts.
     let (first, count) = (member.sentinel.load(Relaxed), url.hosts().len());
     (1..count)
         .fold(through(first), |found, step| found.or_else(|_| through((first + step) % count)))

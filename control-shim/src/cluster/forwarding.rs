@@ -1,6 +1,7 @@
-//! Requests that one node passes on to another, through a list in Redis.
+//! Requests that one node forwards to another, through a list in Redis.
 //!
-//! So no node needs another's control address or token, and a request outlasts a failover.
+//! Going through Redis means that no node needs another's control address or token, and that a
+//! request survives a failover.
 
 use std::sync::Arc;
 use std::thread::sleep;
@@ -20,7 +21,7 @@ use crate::core::api::{Code, Refusal};
 use crate::core::controller::views::Item;
 use crate::runtime::ControlHandle;
 
-/// How long a node has to take a request, which is longer than a failover, and to answer it.
+/// How long the other node has to pick a request up. This is longer than a failover takes.
 const PICK_UP_TIMEOUT: Duration = Duration::from_secs(3);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -41,7 +42,7 @@ pub struct ForwardedRequest(String);
 #[derive(Serialize, Deserialize)]
 struct RequestEnvelope<T> {
     from: Id,
-    /// The key for the answer.
+    /// The Redis key that the answer is pushed to, if the sender waits for one.
     reply: Option<String>,
     task: T,
 }
@@ -51,7 +52,7 @@ impl ForwardedRequest {
         Self(without_nulls(json!(RequestEnvelope { from: from.clone(), reply, task })).to_string())
     }
 
-    /// A batch as the node that it is passed on to reads it.
+    /// Encodes a batch and decodes it again, as the receiving node would.
     #[cfg(test)]
     pub fn round_trip(batch: Vec<Command>) -> serde_json::Result<Vec<Command>> {
         let Self(text) = Self::new(&"one".parse().unwrap(), Task::Batch(batch), None);
@@ -65,7 +66,8 @@ impl ForwardedRequest {
         push(connection, &NodeKey::Requests.of(node.as_str()), &self.0)
     }
 
-    /// For one that nobody waits for. It has been promised to a dialog, so it stays until it is done.
+    /// Queues a request that nobody waits for. It does not expire, because a dialog has already
+    /// been told that it succeeded.
     pub fn post_without_reply(
         &self,
         node: &Id,
@@ -80,7 +82,7 @@ impl ForwardedRequest {
 }
 
 impl ClusterMember {
-    /// Has another node do a task, and blocks until it has.
+    /// Forwards a task to another node, and blocks until that node answers.
     pub fn send(&self, node: &Id, task: Task) -> TaskResult {
         let reply = temporary_key(self.name.as_str(), "reply");
         let forwarded = ForwardedRequest::new(&self.name, task, Some(reply.clone()));
@@ -111,11 +113,11 @@ impl ClusterMember {
     }
 }
 
-/// Does other nodes' errands until this one stops.
+/// Carries out the requests that other nodes forward, until this node stops.
 pub fn serve(member: &ClusterMember, node: &ControlHandle, runtime: &Runtime) {
     let mut connection = Connection::default();
     while !node.has_stopped() {
-        // The holder of the lease has logged why.
+        // The thread that renews the lease has already logged the cause.
         if serve_one(member, node, runtime, &mut connection).is_err() {
             sleep(POLL_INTERVAL);
         }
@@ -153,7 +155,7 @@ fn serve_one(
         })
     });
     match (answer, reply) {
-        // For a later try, or for the process that takes this one's place.
+        // Put the request back, for a later try or for the process that replaces this one.
         (None, _) | (Some(Err(Refusal { code: Code::Unavailable, .. })), None) => {
             connection.with(member, |connection| {
                 redis::cmd("LPUSH").arg(&list).arg(&text).exec(connection)
@@ -182,14 +184,14 @@ async fn execute(node: &ControlHandle, from: &Id, batch: Arc<[Command]>) -> Task
     Ok(to_raw_value(&outcomes?).expect("they are JSON"))
 }
 
-/// A list that nobody reads goes, so that an old command is never carried out.
+/// Appends to a list that expires if nobody reads it, so that a stale command never runs.
 fn push(connection: &mut redis::Connection, list: &str, text: &str) -> RedisResult<()> {
     let mut request = redis::pipe();
     request.atomic().rpush(list, text).pexpire(list, 2 * PICK_UP_TIMEOUT.as_millis() as i64);
     request.exec(connection)
 }
 
-/// The first entry of the first list that has one, with that list's key.
+/// Pops the first entry of the first list that has one, and returns it with that list's key.
 fn pop(
     connection: &mut redis::Connection,
     lists: &[&str],

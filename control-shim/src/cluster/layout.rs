@@ -10,7 +10,7 @@ use crate::core::persist::Table;
 #[derive(Clone, Copy, Debug, strum::Display, VariantArray)]
 #[strum(serialize_all = "snake_case")]
 pub enum NodeKey {
-    /// The epoch and token of the active process. It expires unless that renews it.
+    /// The epoch and token of the active process. The key expires unless that process renews it.
     Lease,
     /// A hash with the epoch, the count of writes in it, and who wrote last.
     Version,
@@ -18,18 +18,18 @@ pub enum NodeKey {
     Rows,
     /// A stream of the recent writes, which standbys follow.
     Changes,
-    /// The rows of a refill, until they are all there.
+    /// A hash that collects the rows of a refill, and replaces `Rows` once it is complete.
     Draft,
-    /// It exists while an active process vouches that `Rows` has all its rows.
+    /// A flag that exists while an active process confirms that `Rows` is complete.
     Whole,
-    /// The earlier values of rows whose write has not been confirmed by its writer.
+    /// A hash with the previous value of each row whose writer has not confirmed the write.
     Former,
     /// A sorted set of the standbys, by when each last tried for the lease.
     Standbys,
     /// A list of other nodes' requests whose senders wait for an answer.
     #[strum(serialize = "errands")]
     Requests,
-    /// A list of those that nobody waits for.
+    /// A list of other nodes' commands whose senders do not wait for an answer.
     #[strum(serialize = "orders")]
     Commands,
 }
@@ -44,7 +44,7 @@ pub enum SharedKey {
     Gone,
     /// A stream of the groups whose rows have changed.
     News,
-    /// It exists for a moment after some node has found its rows lost.
+    /// A flag that exists for a second after any node finds that Redis has lost its rows.
     Refilling,
 }
 
@@ -64,12 +64,13 @@ impl SharedKey {
     }
 }
 
-/// A key of a node that nothing else has, for a short while.
+/// Makes a unique key under a node's prefix, for short-lived data such as a reply.
 pub fn temporary_key(node: &str, purpose: &str) -> String {
     under(node, format_args!("{purpose}:{:032x}", fastrand::u128(..)))
 }
 
-/// A script that can use `keys_of(node)`, `shared` and `tables`, which hold the names above.
+/// Builds a script whose body can use `keys_of(node)`, `shared` and `tables` to get the names
+/// above.
 pub fn script(body: &str) -> Script {
     let own =
         NodeKey::VARIANTS.iter().map(|key| format!("{key} = '{}', ", key.of("' .. node .. '")));
@@ -82,7 +83,7 @@ pub fn script(body: &str) -> Script {
     ];
     let tables = tables.map(|(name, table)| format!("{name} = '{table}', ")).concat();
     let (own, shared) = (String::from_iter(own), String::from_iter(shared));
-    // On the body's first line, so that the line numbers in an error are the file's.
+    // The definitions share the body's first line, so that line numbers in errors match the file.
     Script::new(&format!(
         "local function keys_of(node) return {{ {own} }} end \
          local shared, tables = {{ {shared} }}, {{ {tables} }} {body}"

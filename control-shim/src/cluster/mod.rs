@@ -1,9 +1,12 @@
-//! An active process and its standbys, which share a name and a Redis.
+//! Failover and scale-out through Redis.
 //!
-//! Redis has the node's rows in a hash, each write for a while in a stream, and the lease. The
-//! [`active`] renews the lease and is the only writer; a [`standby`] follows the stream, and takes charge
-//! when the lease lapses. `scripts.lua` has every rule that they must agree on. An active also follows
-//! the [`registry`] of nodes with other names, and does their [`forwarding`].
+//! An active process and its standbys share a node name. For each name, Redis holds a hash of the
+//! rows, a stream of the recent writes, and a lease. The [`active`] process renews the lease and is
+//! the only writer. A [`standby`] follows the stream, and becomes active when the lease expires.
+//! `scripts.lua` holds every rule that they must agree on.
+//!
+//! The active process also follows the [`registry`] of the other nodes, and serves the requests
+//! that they send through [`forwarding`].
 
 mod active;
 mod connection;
@@ -36,19 +39,19 @@ use layout::NodeKey;
 type ClusterError = Box<dyn std::error::Error>;
 pub type LeaseGuard = std::sync::mpsc::Sender<()>;
 
-/// The epoch, and the count of writes in it.
+/// The version of a node's rows: the epoch, and the count of writes in that epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Version(u64, u64);
 
-/// This process's place among those of its name.
+/// This process's identity in the cluster, with its connections to Redis.
 pub struct ClusterMember {
     url: RedisUrl,
     pub name: Id,
     ca_certificates: Option<Vec<u8>>,
-    /// Connections for the API's requests.
+    /// Idle connections, pooled for the API's requests.
     idle: Mutex<Vec<Connection>>,
-    /// The connection for the lease. It is open before this process gets the lease, which would
-    /// lapse during a search for the master.
+    /// The connection that renews the lease. It is opened before this process gets the lease,
+    /// because the lease would expire during a search for the master.
     lease_connection: Mutex<Connection>,
     /// The sentinel that answered last, which is asked first.
     sentinel: AtomicUsize,
@@ -56,19 +59,20 @@ pub struct ClusterMember {
     pub redis_wait: RedisWait,
 }
 
-/// An upgrade hands it on.
+/// This process's view of the Redis lease. An upgrade passes it to the new process.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct LeaseState {
-    /// What the lease holds while it is this process's.
+    /// The random value that identifies this process as the lease's holder.
     token: String,
-    /// That of the rows in its tables.
+    /// The version of the rows in this process's tables.
     version: Version,
-    /// Why Redis takes no write, as far as the latest renewal could tell.
+    /// Why the latest renewal failed, if it did. Writes are refused while this is set.
     fault: Option<String>,
 }
 
 impl ClusterMember {
-    /// `None` for a node that is in no cluster. Fails for what trying again cannot mend.
+    /// Returns `None` if the node is not in a cluster. Fails only for errors that a retry cannot
+    /// fix, such as a wrong password.
     pub fn new(config: &Config) -> Result<Option<Arc<Self>>, NodeError> {
         let refuse = |cause: &str| Err(NodeError::Host(cause.to_owned()));
         let is_plain = |name: &str| {
@@ -120,7 +124,7 @@ impl ClusterMember {
         self.with_lease_state(|lease_state| lease_state.clone())
     }
 
-    /// The lease is renewed for as long as the result is kept.
+    /// Takes over a predecessor's lease, and renews it until the guard is dropped.
     pub fn inherit(self: &Arc<Self>, lease_state: LeaseState) -> LeaseGuard {
         self.with_lease_state(|own| *own = lease_state);
         active::renew_during_upgrade(self.clone())
@@ -131,7 +135,8 @@ impl ClusterMember {
         self.with_lease_state(|lease_state| lease_state.fault.clone())
     }
 
-    /// A standby may hold the last copy of the rows, unless an active process vouches for those in Redis.
+    /// Fails unless an active process confirms that Redis has all rows. Without that, a standby may
+    /// hold the last copy of them.
     pub fn check_standby_can_go(&self) -> Result<(), String> {
         let ask = |connection: &mut redis::Connection| {
             redis::cmd("EXISTS").arg(self.key(NodeKey::Whole)).query(connection)

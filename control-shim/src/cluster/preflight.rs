@@ -1,4 +1,4 @@
-//! Tries all that a node asks of Redis, on keys that no node uses.
+//! Checks that a Redis allows everything a node needs, using keys that no node uses.
 
 use redis::{RedisResult, Script};
 
@@ -6,12 +6,12 @@ use super::ClusterMember;
 use super::connection::{Connection, REDIS_TIMEOUT};
 use super::layout::{SharedKey, temporary_key};
 
-/// Every command that the node and its scripts send, beside those of connecting and of running a
-/// script. A word with `$` is a key.
+/// Every command that the node and its scripts send, apart from those that connect or run a script.
+/// An argument that starts with `$` is a key.
 const COMMANDS: [&str; 39] = [
     "PING",
     "TIME",
-    // The options are those of Redis 6.2.
+    // These options need Redis 6.2.
     "SET $text 1 PX 60000 GET",
     "GET $text",
     "PEXPIRE $text 60000",
@@ -54,7 +54,8 @@ const COMMANDS: [&str; 39] = [
 const NO_PERMISSION: &str = "its ACL does not allow that";
 
 impl ClusterMember {
-    /// Fails if the node could not work with this Redis. Otherwise says what could yet harm it.
+    /// Fails if the node could not work with this Redis. Otherwise returns a warning, if there is
+    /// one.
     pub fn try_redis(&self) -> Result<Option<String>, String> {
         let tried = Connection::default().with(self, |connection| {
             let refusals = self.refusals(connection)?;
@@ -66,7 +67,7 @@ impl ClusterMember {
         tried.map_err(|error| error.to_string()).flatten().map_err(|cause| self.redis_error(&cause))
     }
 
-    /// Each cause, after the commands that it is given for.
+    /// Tries each command, and returns one message per cause with the commands that failed for it.
     fn refusals(&self, connection: &mut redis::Connection) -> RedisResult<Vec<String>> {
         let prefix = temporary_key(self.name.as_str(), "trial") + ":";
         let mut refusals = Vec::<(Vec<&str>, String)>::new();
@@ -74,7 +75,8 @@ impl ClusterMember {
             Err(error) if error.is_io_error() => Err(error),
             Err(error) => {
                 let cause = error.to_string();
-                // Redis names the command in some causes, which would make each a different one.
+                // Redis puts the command's name in some errors, which would keep equal causes from
+                // being grouped.
                 let cause =
                     if cause.contains("to run the") { NO_PERMISSION.to_owned() } else { cause };
                 match refusals.iter_mut().find(|(_, own)| *own == cause) {
@@ -85,7 +87,7 @@ impl ClusterMember {
             }
             Ok(()) => Ok(()),
         };
-        // A script's keys are those of its own node and of all, which Redis Cluster refuses.
+        // A script uses both its node's keys and the shared keys, which Redis Cluster refuses.
         let script = Script::new("return 1");
         note("SCRIPT LOAD", script.load(connection).map(drop))?;
         note("EVALSHA", script.key(&prefix).key(SharedKey::all()).invoke(connection))?;
@@ -115,7 +117,8 @@ impl ClusterMember {
     }
 }
 
-/// The node itself never sends `INFO`, so a user who may not is no fault.
+/// Warns if Redis may evict keys. The node itself never sends `INFO`, so a refusal of it is
+/// ignored.
 fn eviction_risk(connection: &mut redis::Connection) -> Option<String> {
     let memory: redis::InfoDict = redis::cmd("INFO").arg("memory").query(connection).ok()?;
     let policy: String = memory.get("maxmemory_policy")?;

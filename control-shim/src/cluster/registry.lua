@@ -1,4 +1,5 @@
--- What a node reads of the others, and the one thing that it may do to them. layout.rs names the keys.
+-- The cluster registry: looks up other nodes' rows, lists the nodes, and deletes a stopped node.
+-- layout.rs names the keys.
 local step = ARGV[1]
 
 local function is_whole(node)
@@ -31,7 +32,7 @@ if redis.call('EXISTS', keys_of(node).lease) == 1 then
 elseif redis.call('HDEL', shared.nodes, node) == 0 then
   return redis.call('SISMEMBER', shared.gone, node) == 1 and 'ok' or 'unknown'
 end
--- A later epoch without rows, so that a process that still has them lets them go.
+-- Start a later epoch with no rows, so that a process that still has the old rows drops them.
 local epoch = redis.call('HINCRBY', keys_of(node).version, 'epoch', 1)
 redis.call('HSET', keys_of(node).version, 'count', 0)
 for _, part in ipairs({ 'rows', 'former', 'changes', 'draft', 'errands', 'orders' }) do

@@ -1,4 +1,4 @@
-//! The other nodes' rows in Redis, and the thread that follows their changes.
+//! The cluster registry in Redis, and the thread that follows other nodes' changes to it.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, LazyLock};
@@ -36,23 +36,23 @@ pub struct RedisRegistry {
 #[derive(Serialize, ToSchema)]
 pub struct NodeView {
     node: Id,
-    /// Whether a process is in charge of it, and Redis has all its rows.
+    /// Whether the node has an active process and Redis has all its rows.
     up: bool,
     standbys: u32,
     #[serde(flatten)]
     summary: Summary,
 }
 
-/// As of its last second in touch with Redis.
+/// What the node last reported of itself. It reports once a second while it can reach Redis.
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 struct Summary {
     version: String,
     ues: usize,
-    /// Those that it is the home of.
+    /// The number of groups that the node owns.
     groups: usize,
     trunks: usize,
-    /// The nodes at their other ends.
+    /// The nodes that it has trunks to.
     peers: Vec<Id>,
     dialogs: usize,
     draining: bool,
@@ -63,9 +63,9 @@ struct Follower<'a> {
     node: &'a ControlHandle,
     runtime: &'a Runtime,
     connection: Connection,
-    /// The last entry of the news that it has acted on.
+    /// The last entry of the change stream that has been applied.
     cursor: Option<String>,
-    /// How far it has come in checking all the node's groups.
+    /// The index of the next group to check, while all the node's groups are being checked.
     sweep: Option<usize>,
     next_summary: Instant,
 }
@@ -115,7 +115,7 @@ impl ClusterRegistry for RedisRegistry {
 }
 
 impl ClusterMember {
-    /// Blocks.
+    /// Lists the nodes of the cluster. This blocks on Redis.
     pub fn list_nodes(&self) -> Result<Vec<NodeView>, Refusal> {
         let mut nodes: Vec<(String, bool, u32, String)> =
             self.with_pooled_connection(|connection| invoke(connection, "survey", &[""]))?;
@@ -127,7 +127,7 @@ impl ClusterMember {
         Ok(views.collect())
     }
 
-    /// Deletes all that a node has, unless a process is in charge of it. Blocks.
+    /// Deletes a node and all its rows, unless it has an active process. This blocks on Redis.
     pub fn forget(&self, node: &Id) -> Result<(), Refusal> {
         let status: String =
             self.with_pooled_connection(|connection| invoke(connection, "forget", node.as_str()))?;
@@ -142,13 +142,13 @@ impl ClusterMember {
     }
 }
 
-/// Keeps the trunks true to the roster until the node stops.
+/// Updates the trunks whenever the registry changes, until the node stops.
 pub fn follow(member: &ClusterMember, node: &ControlHandle, runtime: &Runtime) {
     let (connection, next_summary) = (Connection::default(), Instant::now());
     let mut follower =
         Follower { member, node, runtime, connection, cursor: None, sweep: None, next_summary };
     while !node.has_stopped() {
-        // The holder of the lease has logged why.
+        // The thread that renews the lease has already logged the cause.
         if follower.turn().is_err() {
             follower.cursor = None;
             sleep(POLL_INTERVAL);
@@ -166,7 +166,7 @@ impl Follower<'_> {
         {
             match fields.get("group") {
                 Some(group) => groups.extend(group.parse::<Id>()),
-                // A node has come, or has gone for good.
+                // A node has come up or has been deleted, which may affect any group.
                 None => self.sweep = Some(0),
             }
         }
@@ -190,7 +190,8 @@ impl Follower<'_> {
         Ok(())
     }
 
-    /// What is new. If the entry that it read last is gone, it may have missed some.
+    /// Reads the new entries of the change stream. If the entry that was read last has been
+    /// trimmed, changes may have been missed.
     fn read(&mut self) -> RedisResult<GroupChanges> {
         let (mut request, stream) = (redis::pipe(), &*SharedKey::News.name());
         match (&self.cursor, self.sweep) {

@@ -1,6 +1,8 @@
--- Every change to a node's keys. Only the holder of the lease can make one. layout.rs names the keys.
+-- Makes every change to a node's keys, and only for the holder of the lease. layout.rs names the
+-- keys.
 --
--- A version is an epoch, which grows whenever another process takes charge, and a count of writes.
+-- A version is an epoch and a count of writes. The epoch grows whenever another process becomes
+-- active.
 local step, name, token, own_epoch, own_count, lease_ms, sent_at, first, second = unpack(ARGV)
 local own = keys_of(name)
 own_epoch, own_count = tonumber(own_epoch), tonumber(own_count)
@@ -8,7 +10,8 @@ own_epoch, own_count = tonumber(own_epoch), tonumber(own_count)
 local stored = redis.call('HMGET', own.version, 'epoch', 'count', 'writer', 'sent_at')
 local epoch, count = tonumber(stored[1]) or 0, tonumber(stored[2]) or 0
 local holder_epoch, holder = string.match(redis.call('GET', own.lease) or '', '(%d+) (%x+)')
--- A holder from an earlier epoch has the lease only because Redis has forgotten the later one.
+-- A holder from an earlier epoch does not count: it has the lease only because Redis lost the later
+-- epoch.
 local is_held = holder and holder ~= token and tonumber(holder_epoch) >= own_epoch
 
 local function now_ms()
@@ -45,9 +48,10 @@ local function is_taken(written)
   end
 end
 
--- A write may land and yet be taken back, if its writer never hears of that. Other nodes cannot take back
--- what they do about a visit, or about a group that may have one. So they see such a row as it was, until
--- the writer shows that it knows of the write.
+-- Saves the previous values of the rows that other nodes act on. A writer that never gets the
+-- answer rolls its write back, although Redis has applied it. Other nodes cannot undo what they do
+-- about a subscription, or about a group that may have one. So they see the previous value until
+-- the writer confirms the write.
 local function save_previous_values(written)
   for _, row in ipairs(written) do
     local kind = table_of(row)
@@ -67,7 +71,8 @@ local function confirm()
   redis.call('DEL', own.former)
 end
 
--- Other nodes may have lost theirs too, and get this long to notice.
+-- Notes that Redis lacks this node's rows. Other nodes may have lost theirs too, and get a second
+-- to notice.
 local function mark_rows_lost()
   redis.call('DEL', own.whole)
   redis.call('SET', shared.refilling, 1, 'PX', 1000)
@@ -94,20 +99,21 @@ local function answer(status)
 end
 
 if step == 'seek' then
-  -- A standby's try. It gets the lease only with all that has been written.
+  -- A standby tries for the lease. It gets the lease only if it has read every write.
   if is_held then
     local now = math.floor(now_ms() / 1000)
     redis.call('ZREMRANGEBYSCORE', own.standbys, '-inf', now - 2)
     redis.call('ZADD', own.standbys, now, token)
     return answer('held')
   elseif now_ms() > tonumber(first) then
-    -- The standby expected an earlier time. If the clock has just been set forward, that ended the lease.
+    -- Redis's clock is later than the standby expected. It may have been set forward, which would
+    -- have ended a lease that is still being renewed.
     return answer('held')
   elseif epoch > own_epoch or (epoch == own_epoch and count > own_count) then
     return answer('behind')
   end
-  -- First epochs count down with time. So a history that is begun on an emptied Redis is never
-  -- mistaken for the one before, and gives way to it.
+  -- A node's first epoch is lower the later it starts. A history that begins on an emptied Redis is
+  -- therefore never mistaken for the earlier history, and loses to it.
   local next_epoch = own_epoch > 0 and own_epoch + 1 or 2 ^ 43 - now_ms()
   set_lease(next_epoch)
   redis.call('ZREM', own.standbys, token)
@@ -119,7 +125,7 @@ if step == 'seek' then
   return answer('ok')
 end
 
--- A lease that has lapsed is still the active's, as long as nobody else has had it.
+-- An expired lease still belongs to the active process, unless another process has held it since.
 if is_held or epoch > own_epoch then
   return answer('deposed')
 elseif step == 'release' then
@@ -133,7 +139,7 @@ end
 
 if step == 'describe' then
   redis.call('HSET', shared.nodes, name, first)
-  -- So that one which was down when Redis lost its data is seen to be down.
+  -- List the peers too, so that a node that was down when Redis lost its data is shown as down.
   for _, peer in ipairs(cjson.decode(first).peers) do
     if redis.call('SISMEMBER', shared.gone, peer) == 0 then
       redis.call('HSETNX', shared.nodes, peer, '{}')
@@ -141,7 +147,7 @@ if step == 'describe' then
   end
   return answer('ok')
 elseif step ~= 'renew' then
-  -- One that its sender has given up on must not land after those that followed it.
+  -- A write that its sender has given up on must not be applied after the sender's later writes.
   if stored[3] == token and tonumber(sent_at) < tonumber(stored[4]) then
     return answer('late')
   end
@@ -177,7 +183,7 @@ else
   if count == own_count then
     confirm()
   end
-  -- While this key lasts, other nodes believe that a row that is missing has been deleted.
+  -- While this key exists, other nodes take a missing row to mean that it was deleted.
   if not redis.call('SET', own.whole, 1, 'PX', lease_ms, 'GET') then
     announce_change()
   end

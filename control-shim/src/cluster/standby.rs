@@ -1,4 +1,4 @@
-//! A process without the lease: it keeps its tables warm, and tries for the lease.
+//! The work of a standby: it keeps its tables up to date, and tries for the lease.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -16,10 +16,11 @@ use crate::core::persist::{Key, Row};
 use crate::runtime::ControlHandle;
 
 const POLL: Duration = Duration::from_millis(20);
-/// After Redis has been away, or its clock has jumped, every lease has lapsed. The active gets this
-/// long to renew its own.
+/// How long a standby lets the active process renew first. Every lease has expired after Redis was
+/// unreachable or its clock jumped.
 const RENEWAL_GRACE: Duration = Duration::from_millis(1500);
-/// More than two hosts' clocks drift apart between two turns.
+/// The largest difference that counts as drift between this host's clock and Redis's, from one poll
+/// to the next.
 const CLOCK_SLACK: Duration = Duration::from_millis(50);
 const PAGE: usize = 1000;
 
@@ -28,9 +29,9 @@ struct Standby<'a> {
     node: &'a ControlHandle,
     runtime: &'a Runtime,
     connection: Connection,
-    /// The last entry of the stream that it has read. `None` if it has to load all rows.
+    /// The last entry of the stream that was read. `None` means that all rows must be loaded.
     cursor: Option<String>,
-    /// Whether the active has gone on from another version than this process has.
+    /// Whether the active process continued from a version other than the one this process has.
     has_diverged: bool,
     /// Since when Redis has answered without fail.
     reachable_since: Option<Instant>,
@@ -38,14 +39,15 @@ struct Standby<'a> {
     redis_clock: Option<(Instant, Duration)>,
 }
 
-/// One write.
+/// One write, as the stream records it.
 struct Entry {
     after: String,
     version: Version,
     rows: Vec<Row>,
 }
 
-/// True once this process has taken charge, and false if it stops first.
+/// Follows the active process. Returns true once this process is active, or false if it stops
+/// first.
 pub fn follow(member: &Arc<ClusterMember>, node: &ControlHandle, runtime: &Runtime) -> bool {
     let mut standby = Standby {
         member,
@@ -79,7 +81,7 @@ impl Standby<'_> {
         }
         let entries = self.read()?;
         let is_idle = entries.is_empty();
-        // A version's rows are all there or none, so after any failure they are loaded afresh.
+        // The tables must hold a whole version, so any failure below makes them load again.
         let cursor = self.cursor.take();
         for Entry { after, version, rows } in entries {
             if after != self.member.lease_state().version.to_string() {
@@ -102,7 +104,8 @@ impl Standby<'_> {
                 (ScriptStatus::Lacking, _) => {
                     return self.take_charge(Version(self.member.lease_state().version.0 + 1, 0));
                 }
-                // What it lacks has left the stream, unless it has only just been written.
+                // The missing writes have been trimmed from the stream, unless they have only just
+                // arrived.
                 (ScriptStatus::Behind, _) if is_idle && self.peek()? == 0 => self.cursor = None,
                 _ => {}
             }
@@ -113,8 +116,8 @@ impl Standby<'_> {
         Ok(false)
     }
 
-    /// A lease lapses by Redis's wall clock, so setting that forward ends one that is being renewed.
-    /// A jump therefore counts as a time without Redis. Returns what the clock says.
+    /// Returns Redis's time, and treats a jump in it as an outage. A lease expires by Redis's wall
+    /// clock, so setting that clock forward ends a lease that is still being renewed.
     fn watch_redis_clock(&mut self) -> RedisResult<Duration> {
         let asked = Instant::now();
         let (seconds, micros): (u64, u64) =
@@ -127,7 +130,8 @@ impl Standby<'_> {
         Ok(time)
     }
 
-    /// Reads the hash while it changes, and then the writes since, which make it one version again.
+    /// Loads all rows. The hash changes during the scan, so the writes since its start are applied
+    /// too, which gives one consistent version.
     fn load(&mut self) -> Result<(), ClusterError> {
         let (member, mut latest) = (self.member, BTreeMap::new());
         let mut start = redis::pipe();
@@ -137,7 +141,7 @@ impl Standby<'_> {
             self.connection.with(member, |connection| start.query(connection))?;
         let mut version = Version(epoch.unwrap_or(0), count.unwrap_or(0));
         self.cursor = Some(last.into_iter().next().map_or("0".to_owned(), |(id, _)| id));
-        // Redis has lost writes that this process has, or has nothing new.
+        // Redis has either lost writes that this process has, or has nothing newer.
         let own = member.lease_state().version;
         if version.0 < own.0 || own != Version::default() && version <= own && !self.has_diverged {
             return Ok(());
@@ -190,7 +194,8 @@ impl Standby<'_> {
         Ok(())
     }
 
-    /// Has the tables count as no version, so that they are neither kept nor taken charge of.
+    /// Resets the version, so that the tables are loaded again and cannot become active as they
+    /// are.
     fn forget(&self) {
         self.member.with_lease_state(|lease_state| lease_state.version = Version::default());
     }
@@ -219,14 +224,15 @@ impl Standby<'_> {
         self.connection.with(self.member, |connection| range.query(connection))
     }
 
-    /// The lease is renewed meanwhile, so this does not wait for the control thread.
+    /// Makes this process active. It does not wait for the control thread, because the lease must
+    /// be renewed meanwhile.
     fn take_charge(&self, version: Version) -> Result<bool, ClusterError> {
         self.member.with_lease_state(|lease_state| lease_state.version = version);
         let (writer, node) = (Writer::new(self.member.clone()), self.node.clone());
         self.node.post(move |controller| {
             controller.set_now(Clock.now());
             controller.replace_store(Some(Box::new(writer)));
-            // If this fails the calls go on, and the keeper tries again.
+            // If this fails, calls go on and the state writer tries again.
             let _ = controller.reserve_indexes();
             match controller.take_charge(None) {
                 Ok(()) => tracing::info!("this process is active now"),

@@ -34,13 +34,13 @@ pub struct Config {
     pub control: Option<SocketAddr>,
     /// A bearer token that may do anything.
     pub token: Option<Token>,
-    /// One that may only read.
+    /// A bearer token that may only read.
     pub read_token: Option<Token>,
-    /// Further ones, each with a name for the audit log.
+    /// Further tokens, each with a name for the audit log.
     pub tokens: Vec<NamedToken>,
     /// The API's certificate chain, in PEM.
     pub tls_cert: Option<PathBuf>,
-    /// Its private key.
+    /// The private key of `tls_cert`.
     pub tls_key: Option<PathBuf>,
     /// The authorities of the certificates that clients must show.
     pub tls_client_ca: Option<PathBuf>,
@@ -68,9 +68,9 @@ pub struct Config {
     pub core_advertised_ip: Vec<IpAddr>,
     /// The UDP address that takes rtpengine's ng protocol.
     pub ng: Option<SocketAddr>,
-    /// The hosts and networks that may send to it.
+    /// The hosts and networks that may send to the ng port.
     pub ng_allow: Vec<Network>,
-    /// How it treats dialogs.
+    /// How the ng port treats SIP dialogs.
     pub dialogs: Dialogs,
     /// The UDP ports to choose from.
     pub ports: Option<PortRange>,
@@ -108,11 +108,11 @@ pub struct Config {
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct NamedToken {
-    /// Its holder.
+    /// The holder's name, for the audit log.
     pub name: String,
     /// The secret.
     pub token: Token,
-    /// What it allows.
+    /// What the token allows.
     pub role: Role,
 }
 
@@ -121,9 +121,9 @@ pub struct NamedToken {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Role {
-    /// Looking at state, events and metrics.
+    /// Reading state, events and metrics.
     Read,
-    /// Anything.
+    /// Every request, including commands.
     Control,
 }
 
@@ -186,7 +186,7 @@ impl Config {
         Ok(config)
     }
 
-    /// Of the keys that a running node cannot take anew.
+    /// Lists the keys that differ between two configurations and that a reload cannot change.
     pub(crate) fn fixed_keys_that_differ(&self, other: &Self) -> Vec<&'static str> {
         macro_rules! differing {
             ($($key:ident),*) => {
@@ -223,7 +223,8 @@ impl Config {
         tables.into_iter().flat_map(|(_, commands)| commands)
     }
 
-    /// The file's table for one kind of command, after its step. What an entry names has an earlier step.
+    /// Returns the step at which one kind of command runs, and the file's entries of that kind. An
+    /// entry refers only to things of an earlier step.
     fn declared(&self, op: Op) -> Option<(u8, Vec<(usize, Command)>)> {
         fn each<T: Clone>(
             items: &[Spanned<T>],
@@ -234,7 +235,8 @@ impl Config {
         Some(match op {
             Op::PutPool => (10, each(&self.pools, Command::PutPool)),
             Op::PutGroup => {
-                // Groups that name their port come first, before the node can give it to another.
+                // Groups that name their port come first, so that the node cannot give that port to
+                // another.
                 let mut groups = each(&self.groups, Command::PutGroup);
                 groups.sort_by_key(
                     |(_, own)| matches!(own, Command::PutGroup(group) if group.port.is_none()),

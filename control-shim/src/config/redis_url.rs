@@ -16,7 +16,7 @@ const FORMS: &str = "expected redis://[USER:PASSWORD@]HOST[:PORT][/DB], or redis
 pub struct RedisUrl {
     /// The start of the URL of one server, with the credentials.
     prefix: String,
-    /// The same for a sentinel.
+    /// The start of a sentinel's URL, with the credentials.
     sentinel_prefix: String,
     hosts: Vec<String>,
     database: u8,
@@ -30,7 +30,7 @@ pub struct RedisUrl {
 }
 
 impl RedisUrl {
-    /// Those of the sentinels, or of the one server.
+    /// The addresses of the sentinels, or of the one server.
     pub(crate) fn hosts(&self) -> &[String] {
         &self.hosts
     }
