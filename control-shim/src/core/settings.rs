@@ -18,7 +18,7 @@ pub struct Defaults {
     pub conversation_ms: Option<Millis>,
     /// The silence that ends a call.
     pub hang_ms: Option<Millis>,
-    /// The lowest kind of call that passes a lock or a hold.
+    /// The lowest kind of call that overrides a lock or a hold.
     pub lock_yields_to: Option<LockYieldsTo>,
     /// Whether a lock ends with the conversation.
     pub lock_ends_with_conversation: Option<bool>,
@@ -31,7 +31,7 @@ pub struct Defaults {
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Dialogs {
-    /// The most at once.
+    /// The most dialogs at once.
     pub max: Option<u32>,
     /// How long an offer waits for its first answer.
     pub offer_timeout_ms: Option<Millis>,
@@ -58,14 +58,14 @@ impl PortRange {
         self.pairs
     }
 
-    /// The even port of a pair, counting round and round the range.
+    /// Returns the even port of a pair, wrapping around at the end of the range.
     pub(crate) fn even_port(self, pair: usize) -> u16 {
         self.first_even + 2 * (pair % usize::from(self.pairs)) as u16
     }
 }
 
 impl Default for PortRange {
-    /// Up to where Linux starts to hand out ephemeral ports.
+    /// The range ends below Linux's ephemeral ports.
     fn default() -> Self {
         Self { first_even: 20_000, pairs: (32_768 - 20_000) / 2 }
     }

@@ -13,9 +13,9 @@ use crate::core::api::{Code, Refusal};
 const MAX_BODY: usize = 32 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// For a body of up to the first size, how much of the budget may be in use with it. So large uploads
-/// leave room for batches of a few thousand commands, and nothing keeps a small one out. The limit on
-/// connections bounds those.
+/// Pairs of a body size and how much of the budget may be in use when a body up to that size is
+/// accepted. Large uploads thus leave room for batches of a few thousand commands, and a small body
+/// is never refused. The limit on connections bounds the memory of small bodies.
 const BUDGET_LIMITS: [(usize, usize); 3] =
     [(64 << 10, usize::MAX), (2 << 20, 96 << 20), (MAX_BODY, 2 * MAX_BODY)];
 
@@ -31,7 +31,8 @@ pub struct Reservation {
 }
 
 impl Budget {
-    /// Keep the reservation for as long as the body, or what has been made of it.
+    /// Reads a body. Keep the reservation for as long as the body, or anything parsed from it, is
+    /// in memory.
     pub async fn read(&self, body: Body) -> Result<(Vec<u8>, Reservation), Refusal> {
         let announced = body.size_hint().lower().try_into().unwrap_or(usize::MAX);
         let (mut chunks, mut reservation) =
@@ -41,7 +42,8 @@ impl Budget {
         match reading.await.map_err(|_| Refusal::new(Code::InvalidRequest, late))? {
             Ok(bytes) => Ok((bytes, reservation)),
             Err(refusal) => {
-                // A sender that is cut off in mid-body may never see the answer.
+                // Read the body before refusing it, since a client that is cut off mid-body may
+                // never see the answer.
                 if announced <= 4 * MAX_BODY {
                     tokio::spawn(timeout(BODY_TIMEOUT, discard(chunks)));
                 }

@@ -16,13 +16,13 @@ use crate::core::api::command::Id;
 use crate::core::api::{Code, Refusal};
 use crate::runtime::ControlHandle;
 
-/// The way to the other nodes, if this one is in a cluster.
+/// The API's access to the other nodes, if this node is in a cluster.
 #[derive(Clone)]
 pub struct ClusterAccess(pub Option<Arc<ClusterMember>>);
 
 #[derive(Serialize, ToSchema)]
 pub struct ClusterView {
-    /// The one that answers.
+    /// The node that answered this request.
     node: Id,
     nodes: Vec<NodeView>,
 }
@@ -40,7 +40,7 @@ pub async fn cluster(nodes: Extension<ClusterAccess>) -> Result<Json<ClusterView
     nodes.with_member(list_nodes).await.map(Json)
 }
 
-/// Deletes a node that has stopped for good, with its UEs, users and groups.
+/// Deletes a permanently stopped node from the cluster, with its UEs, users and groups.
 #[utoipa::path(delete, path = "/v1/cluster/{node}", params(("node" = String, Path)), responses(
     (status = 200, description = "The cluster", body = ClusterView),
     (status = 404, description = "No such node", body = ErrorBody),
@@ -70,7 +70,7 @@ impl ClusterAccess {
         self.0.as_ref()?.fault()
     }
 
-    /// Has the node that a refusal names do the task, or else gives the refusal back.
+    /// Forwards the task to the node that a refusal names. If it names none, returns the refusal.
     pub async fn pass_on(
         &self,
         refusal: Refusal,

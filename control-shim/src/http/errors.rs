@@ -48,7 +48,7 @@ impl From<QueryRejection> for Refusal {
 }
 
 impl From<PathRejection> for Refusal {
-    /// Whatever is not a valid id is certainly not a known one.
+    /// An invalid id cannot name anything, so it is reported as not found.
     fn from(rejection: PathRejection) -> Self {
         Self::new(Code::NotFound, rejection.body_text())
     }

@@ -15,9 +15,9 @@ use crate::config::Role;
 use crate::core::api::{Code, Refusal};
 use crate::runtime::{Access, ControlHandle};
 
-/// Load balancers and supervisors ask these, and have no token.
+/// The routes that need no token, because load balancers and supervisors have none.
 const OPEN: [&str; 2] = ["/healthz", "/readyz"];
-/// It has the keys.
+/// The route that a read-only token may not use, because an export contains the SRTCP keys.
 const SECRET: &str = "/v1/export";
 
 /// Who made a request, as the audit log names it.
@@ -45,7 +45,8 @@ pub async fn guard(
     if let Err(refusal) = admit(&access, &request, &mut caller) {
         node.count_turned_away();
         tracing::warn!(peer = %origin.peer, ?path, "refused a request: {refusal}");
-        // Strangers are only logged, which has a rate limit, or they could fill the disk.
+        // Callers without a token go only to the rate-limited log. In the audit log they could fill
+        // the disk.
         if caller.token.is_some() {
             access.audit(|| caller.entry(path, Err(&refusal)));
         }
@@ -62,7 +63,7 @@ pub async fn guard(
 fn admit(access: &Access, request: &Request, caller: &mut Caller) -> Result<(), Refusal> {
     let (headers, path) = (request.headers(), request.uri().path());
     let forbid = |cause| Err(Refusal::new(Code::Forbidden, cause));
-    // The node has no pages of its own, so whatever page this is from is a stranger's.
+    // The node serves no web pages, so a request from a page must come from another site.
     if headers.contains_key(ORIGIN)
         || text(headers, "sec-fetch-site").is_some_and(|site| site != "none")
     {
@@ -95,7 +96,8 @@ fn admit(access: &Access, request: &Request, caller: &mut Caller) -> Result<(), 
     }
 }
 
-/// Any other name may be a stranger's that now resolves to this host.
+/// Whether a host is a literal that DNS cannot redirect. Any other name may be an attacker's that
+/// now resolves to this host.
 fn is_literal(host: &str) -> bool {
     host.parse::<Authority>().is_ok_and(|authority| {
         let name = authority.host();

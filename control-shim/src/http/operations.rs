@@ -17,26 +17,27 @@ use super::guard::Caller;
 use crate::core::api::{Code, Refusal};
 use crate::runtime::ControlHandle;
 
-/// Less than a worker has before it counts as stalled, so that this shows it first.
+/// This is shorter than the time after which a worker counts as stalled, so that `/readyz` fails
+/// first.
 const READY_WITHIN: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, ToSchema)]
 pub struct Status {
     version: &'static str,
     pid: u32,
-    /// Whether it follows another node, and forwards nothing.
+    /// Whether the process is a standby, which follows the active process and forwards no media.
     standby: bool,
-    /// Whether it takes no new UE.
+    /// Whether the node is draining, and so accepts no new UE.
     draining: bool,
     ues: usize,
     dialogs: usize,
-    /// Whether it has a store.
+    /// Whether the node stores its state, on disk or in Redis.
     stored: bool,
-    /// Why the store takes no changes.
+    /// Why the store is refusing changes, if it is.
     store_fault: Option<String>,
     /// Why stored ports could not be opened.
     port_fault: Option<String>,
-    /// In a cluster, why not all that its file declares is in force.
+    /// In a cluster, why some declarations of the configuration file are not in force.
     config_fault: Option<String>,
 }
 
@@ -48,7 +49,7 @@ pub struct Readiness {
     allow_draining: Option<bool>,
 }
 
-/// Shows how the node stands.
+/// Shows the node's status.
 #[utoipa::path(get, path = "/v1/node", responses((status = 200, description = "The node", body = Status)))]
 pub async fn status(
     State(node): State<ControlHandle>,
@@ -73,7 +74,8 @@ pub async fn status(
     status.await.map(Json)
 }
 
-/// Has the node take no new UE, and no call of a user that it does not have. The others go on.
+/// Starts draining: the node refuses new UEs, and calls of users that it does not have. Existing
+/// UEs and users are unaffected.
 #[utoipa::path(post, path = "/v1/drain", responses((status = 200, description = "The node", body = Status)))]
 pub async fn drain(
     node: State<ControlHandle>,
@@ -110,7 +112,7 @@ async fn set_draining(
     status(node, cluster).await
 }
 
-/// Gives the commands that provision an empty node like this one, keys included.
+/// Exports the commands that would provision an empty node like this one, including its SRTCP keys.
 #[utoipa::path(get, path = "/v1/export", responses(
     (status = 200, description = "JSON Lines", content_type = "application/jsonl", body = String),
 ))]
@@ -130,13 +132,13 @@ pub async fn export(
     ([(CONTENT_TYPE, "application/jsonl")], Body::from_stream(parts))
 }
 
-/// Says that the process is alive.
+/// Checks that the process is alive.
 #[utoipa::path(get, path = "/healthz", responses((status = 200, description = "Alive", body = String)))]
 pub async fn healthz() -> &'static str {
     "ok\n"
 }
 
-/// Says that every worker answers, and that the node is neither a standby nor draining.
+/// Checks that every worker responds, and that the node is neither a standby nor draining.
 #[utoipa::path(get, path = "/readyz", params(Readiness), responses(
     (status = 200, description = "Forwarding", body = String),
     (status = 400, description = "A bad parameter", body = ErrorBody),
@@ -152,7 +154,7 @@ pub async fn readyz(
         |_| Refusal::new(Code::Unavailable, "a worker or the control thread does not answer");
     tokio::time::timeout(READY_WITHIN, node.alive()).await.map_err(late)??;
     node.health.check_ready(may_drain)?;
-    // Of two that believe themselves active, this tells which is to have the address.
+    // If two processes both believe that they are active, this shows which should have the address.
     let is_cut_off = cluster.fault().is_some();
     Ok(if is_cut_off { "ready, without Redis\n" } else { "ready\n" })
 }

@@ -1,4 +1,5 @@
-//! The handlers. Their comments are the text of the API description.
+//! The handlers for commands, views, events and captures. Their comments are the text of the API
+//! description.
 
 use std::sync::Arc;
 
@@ -35,7 +36,7 @@ const CAPTURE_BACKLOG: usize = 8192;
 const PARSED_IN_PLACE: usize = 256 << 10;
 
 type JsonResult<T> = Result<Json<T>, Refusal>;
-/// It may have come from another node.
+/// One item as JSON, which may have come from another node.
 type Shown = JsonResult<Box<RawValue>>;
 type IdPath = Result<Path<Id>, PathRejection>;
 type PageQuery = Result<Query<Paging>, QueryRejection>;
@@ -54,7 +55,7 @@ pub async fn commands(
     body: Body,
 ) -> Shown {
     let (json, reservation) = budget.read(body).await?;
-    // In a task of its own, so that it is audited though its sender hangs up.
+    // The batch runs in its own task, so that it is audited even if the client disconnects.
     let execution = tokio::spawn(async move {
         let _reservation = reservation;
         let batch: Arc<[Command]> = parse(json).await?.into();
@@ -76,7 +77,7 @@ async fn parse(json: Vec<u8>) -> Result<Vec<Command>, Refusal> {
     tokio::task::spawn_blocking(move || Command::parse_batch(&json)).await?
 }
 
-/// Here, or on the node that has what the batch is about.
+/// Runs a batch here, or on the node that owns what the batch names.
 async fn execute(
     node: &ControlHandle,
     cluster: &ClusterAccess,
@@ -84,7 +85,8 @@ async fn execute(
 ) -> Result<Box<RawValue>, Refusal> {
     let outcomes = match node.execute(batch.clone()).await {
         Ok(outcomes) => Ok(to_raw_value(&outcomes).expect("they are JSON")),
-        // What is each node's own was meant for this one.
+        // A command without a subject, such as `put_pool`, is meant for this node and is not
+        // forwarded.
         Err(refusal) if batch.iter().any(|command| command.subjects().is_empty()) => Err(refusal),
         Err(refusal) => cluster.pass_on(refusal, || Task::Batch(batch.to_vec())).await,
     };
@@ -270,7 +272,8 @@ pub async fn relay(
     show(&node, &cluster, Item::Relay, id).await
 }
 
-/// Streams events as they happen. A reader that falls behind gets `missed` with their number.
+/// Streams events as they happen. A client that falls behind gets a `missed` event with the number
+/// that it lost.
 #[utoipa::path(get, path = "/v1/events", responses(
     (status = 200, description = "Server-sent events", content_type = "text/event-stream", body = ApiEvent),
 ))]
@@ -282,7 +285,7 @@ pub async fn events(State(node): State<ControlHandle>) -> impl IntoResponse {
         });
         Event::default().event(<&str>::from(&api_event.happening)).json_data(api_event)
     });
-    // Tells the reader at once that it will miss nothing from here on.
+    // This comment tells the client at once that it is subscribed.
     let greeting = tokio_stream::once(Ok(Event::default().comment("subscribed")));
     Sse::new(until_closing(greeting.chain(api_events), node)).keep_alive(KeepAlive::default())
 }

@@ -1,4 +1,4 @@
-//! Takes connections, with TLS if the node has it, and holds them to their limits.
+//! Accepts connections, with TLS if it is configured, and enforces their limits.
 
 use std::io;
 use std::net::SocketAddr;
@@ -20,11 +20,11 @@ use crate::cluster::ClusterMember;
 use crate::runtime::ControlHandle;
 
 const MAX_CONNECTIONS: usize = 512;
-/// For a handshake, for the head of a request, and between requests.
+/// The time allowed for a handshake, for the head of a request, and between requests.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
 /// When the API closes, a request that is on its way gets this long to arrive.
 const ARRIVAL_GRACE: Duration = Duration::from_millis(20);
-/// And this long to be answered.
+/// When the API closes, a request that has arrived gets this long to be answered.
 const ANSWER_GRACE: Duration = Duration::from_secs(2);
 const TOO_MANY_CONNECTIONS: &str = r#"{"error":{"code":"unavailable","message":"the node has its limit of 512 connections","index":null}}"#;
 
@@ -33,7 +33,8 @@ const TOO_MANY_CONNECTIONS: &str = r#"{"error":{"code":"unavailable","message":"
 pub struct Origin {
     pub peer: SocketAddr,
     pub over_tls: bool,
-    /// Whether the client has shown a certificate. A reload may have come since.
+    /// Whether the client presented a certificate. A reload may have made that mandatory since it
+    /// connected.
     pub is_certified: bool,
 }
 

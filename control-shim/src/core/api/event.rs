@@ -10,19 +10,20 @@ use utoipa::ToSchema;
 
 use super::command::{Id, RequestState, Shortfall};
 
-/// Something that happened, as `/v1/events` tells it.
+/// One event, as `/v1/events` streams it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[non_exhaustive]
 #[schema(as = Notice)]
 pub struct ApiEvent {
-    /// When: in Unix milliseconds on a live node, and from the start in a simulation.
+    /// The time of the event: in Unix milliseconds on a live node, and in milliseconds from the
+    /// start in a simulation.
     pub at_ms: u64,
-    /// What.
+    /// The type of the event, with its fields.
     #[serde(flatten)]
     pub happening: EventKind,
 }
 
-/// The subject of a [`ApiEvent`].
+/// The type of an event, with the fields of that type.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema, strum::IntoStaticStr)]
 #[serde(tag = "event", rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -30,7 +31,8 @@ pub struct ApiEvent {
 #[allow(missing_docs, reason = "the variants say what their fields are")]
 #[schema(as = Happening)]
 pub enum EventKind {
-    /// One of a UE's places went from one call, or none, to another, or none.
+    /// One of a UE's stream slots switched between calls. `from` or `to` is `null` for an empty
+    /// slot.
     Switch { ue: Id, from: Option<Id>, to: Option<Id>, rule: Rule },
     /// The end of a call or conversation released a UE's lock.
     LockReleased { ue: Id, call: Id },
@@ -40,7 +42,7 @@ pub enum EventKind {
     KindChanged { call: Id, kind: Kind, initiator: Option<Id> },
     /// A conversation began on a call.
     CallActive { call: Id },
-    /// It ended, and the call waits out its hang time.
+    /// A call's conversation ended. The call goes on until its hang time is over.
     CallInactive { call: Id },
     /// A call is over.
     CallEnded { call: Id, cause: EndCause },
@@ -48,7 +50,8 @@ pub enum EventKind {
     Request { call: Id, state: RequestState, lacks: Option<Shortfall> },
     /// A call lost its bearers to another.
     Preempted { call: Id, by: Id },
-    /// A UE is now to have this many bearers from a pool, of which `used` are taken in all.
+    /// A UE's number of bearers from a pool changed to `bearers`. `used` is the pool's total in
+    /// use.
     Bearers { pool: Id, ue: Id, bearers: u32, used: u32 },
     /// A UE may talk.
     FloorGranted { call: Id, ue: Id },
@@ -62,7 +65,7 @@ pub enum EventKind {
     FloorReleased { call: Id, ue: Id },
     /// A UE refused a call on its pre-established session, or never answered.
     Declined { call: Id, ue: Id },
-    /// A UE behind a NAT was found at another address, which its `learned` shows.
+    /// The node learned a new address for a UE behind a NAT. The UE's `learned` field shows it.
     AddressLearned { ue: Id, channel: Channel },
     /// This many events were lost, because they came faster than they were read.
     Missed { count: u64 },

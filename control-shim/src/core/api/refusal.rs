@@ -1,3 +1,5 @@
+//! The error that a client gets when a request is refused.
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -14,7 +16,7 @@ pub struct Refusal {
     pub message: String,
     /// The position in its batch of the command at fault, from 0.
     pub index: Option<usize>,
-    /// Under `wrong_node`, the node that has what the command is about.
+    /// With the code `wrong_node`, the node that owns the command's UE, user or group.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub node: Option<Id>,
 }
@@ -34,7 +36,7 @@ pub enum Code {
     Unauthorized,
     /// The token may only read, or the request is from a web page.
     Forbidden,
-    /// The node takes no new UE.
+    /// The node is draining, and accepts no new UE.
     Draining,
     /// There is no such UE, group, call or route.
     NotFound,
@@ -48,13 +50,14 @@ pub enum Code {
     Conflict,
     /// The user is not a member of the group.
     NotAMember,
-    /// The UE does not have the group's codec.
+    /// The UE does not support the group's codec.
     CodecMismatch,
-    /// A user or UE would pass one of the limits N2, N6 and N10, or the node one of its own.
+    /// A user or UE would exceed one of the limits N2, N6 and N10, or the node would exceed a
+    /// configured limit.
     LimitReached,
     /// A UE is in as many calls as it can be.
     Busy,
-    /// What the batch is about is on more than one node.
+    /// The UEs, users or groups that the batch names are on more than one node.
     WrongNode,
     /// No port could be opened.
     NoPorts,
@@ -67,7 +70,7 @@ impl Refusal {
         Self { code, message: message.into(), index: None, node: None }
     }
 
-    /// A refusal that blames one field.
+    /// Makes a refusal whose message names the field at fault.
     pub(crate) fn field(code: Code, field: &str, cause: impl std::fmt::Display) -> Self {
         Self::new(code, format!("`{field}`: {cause}"))
     }

@@ -4,14 +4,14 @@ use std::fmt;
 
 use crate::core::api::command::{Command, Id};
 
-/// The subject of a row in the roster.
+/// What a row in the cluster registry is about.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Name {
     Ue(Id),
     User(Id),
-    /// The row is a `GroupOwnerRow`.
+    /// A group that the node owns. The row is a `GroupOwnerRow`.
     Group(Id),
-    /// The row is a `GroupSubscription` to the group.
+    /// Another node's group that has members on this node. The row is a `GroupSubscription`.
     Subscription(Id),
 }
 

@@ -24,7 +24,7 @@ pub struct Paging {
     /// The most items on the page. 100 by default.
     #[param(value_type = Option<u32>, minimum = 1, maximum = 1000)]
     limit: Option<Bounded<1, 1000>>,
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     #[param(maximum = 4_294_967_295u32)]
     cursor: Option<u32>,
 }
@@ -55,15 +55,15 @@ pub struct UeView {
     ue: Id,
     media: Peer,
     floor: Option<Address>,
-    /// The addresses that its packets really come from, where it is behind a NAT.
+    /// The addresses that the UE's packets really come from, if it is behind a NAT.
     learned: Outcome,
-    /// Whether its floor control has a key.
+    /// Whether the UE's floor control has an SRTCP key.
     protected: bool,
     /// The multicast bearers that it receives.
     listening: Vec<Tmgi>,
     /// The node's addresses for this UE.
     node: Outcome,
-    /// In a cluster, the node that has it.
+    /// In a cluster, the node that owns the UE.
     home: Option<Id>,
     worker: usize,
     header: HeaderMode,
@@ -71,10 +71,10 @@ pub struct UeView {
     lock_yields_to: LockYieldsTo,
     fixed_primary: Option<Id>,
     fixed_lock: Option<Id>,
-    /// Who is signed in on it.
+    /// The user who is signed in on the UE.
     user: Option<Id>,
     selected: Option<Id>,
-    /// The call whose floor it holds.
+    /// The call in which the UE holds the floor.
     talks_on: Option<Id>,
     primary: Option<Id>,
     lock: Option<Id>,
@@ -87,7 +87,7 @@ pub struct UeView {
 pub struct GroupView {
     group: Id,
     source: Option<Address>,
-    /// Where its controlling server sends.
+    /// The node's addresses that the group's controlling server sends to.
     #[serde(flatten)]
     node: Outcome,
     floor_control: FloorControl,
@@ -100,15 +100,15 @@ pub struct GroupView {
     burst_gap_ms: u64,
     conversation_ms: u64,
     hang_ms: u64,
-    /// Whether floor control with its controlling server has a key.
+    /// Whether floor control with the group's controlling server has an SRTCP key.
     protected: bool,
-    /// The settings as they were given, the optional ones too.
+    /// The settings as they were given, including the optional ones.
     settings: PutGroup,
     /// How many UEs are affiliated on this node.
     members: usize,
-    /// In a cluster, the node that has it, unless a dialog has made it.
+    /// In a cluster, the node that owns the group. `null` for a group that a SIP dialog made.
     home: Option<Id>,
-    /// The nodes that this one has trunks to for it.
+    /// The nodes that this node has trunks to for the group.
     trunks: Vec<Id>,
 }
 
@@ -116,19 +116,20 @@ pub struct GroupView {
 pub struct CallView {
     call: Id,
     kind: Kind,
-    /// Who began it, or last changed its kind.
+    /// The user who began the call, or last changed its kind.
     initiator: Option<Id>,
     state: Activity,
-    /// False while it waits unheard for bearers or members.
+    /// False while the call is muted because it lacks bearers or members.
     admitted: bool,
     talking: bool,
-    /// The UE that holds its floor, and those that wait for it. Across nodes, their MCPTT IDs.
+    /// The UE that holds the floor. `queue` lists those that wait for it. In a call that spans
+    /// nodes, both give MCPTT IDs.
     talker: Option<Id>,
     queue: Vec<Id>,
     /// The time of its last packet or change of kind.
     last_activity_ms: u64,
     members: usize,
-    /// How many of the members hear it.
+    /// The number of members who hear the call.
     hearers: usize,
 }
 
@@ -136,7 +137,7 @@ pub struct CallView {
 pub struct Explanation {
     ue: Id,
     calls: Vec<CallVerdict>,
-    /// The last few, oldest first.
+    /// The UE's last few switches, oldest first.
     switches: Vec<PastSwitch>,
 }
 
@@ -145,7 +146,7 @@ pub struct CallVerdict {
     call: Id,
     heard: bool,
     rule: Rule,
-    /// The call that it loses to.
+    /// The call that the UE hears instead of this one.
     yields_to: Option<Id>,
     rank: Rank,
     talking: bool,
@@ -165,11 +166,11 @@ pub struct UserView {
 pub struct PoolView {
     #[serde(flatten)]
     settings: PutPool,
-    /// The bearers that are taken. Urgent calls can take it past the capacity.
+    /// The number of bearers in use. Urgent calls can push it above the capacity.
     used: u32,
-    /// The calls and emergency groups that have them.
+    /// The calls and emergency groups that hold bearers.
     calls: Vec<Id>,
-    /// The calls that wait for them, the next first.
+    /// The calls that wait for bearers, in the order of the queue.
     waiting: Vec<Id>,
 }
 
@@ -186,9 +187,9 @@ pub struct EndView {
     settings: RelayEnd,
     /// The node's RTP address for this end.
     node: Option<Address>,
-    /// The address that its RTP really comes from.
+    /// The address that this end's RTP really comes from.
     learned: Option<Address>,
-    /// How many packets it has sent, RTCP aside.
+    /// The number of packets that this end has sent, not counting RTCP.
     packets: u64,
 }
 
@@ -211,7 +212,7 @@ impl Paging {
 }
 
 impl<P: EngineSet> Controller<P> {
-    /// Refuses with `wrong_node` what only another node has.
+    /// Returns one item as JSON. Refuses with `wrong_node` if only another node has it.
     pub fn show(&mut self, item: Item, id: &Id) -> Result<Box<RawValue>, Refusal> {
         fn text(view: impl Serialize) -> Box<RawValue> {
             to_raw_value(&view).expect("a view is JSON")
@@ -251,7 +252,7 @@ impl<P: EngineSet> Controller<P> {
 
     pub fn explain(&mut self, id: &Id) -> Result<Explanation, Refusal> {
         let (key, state) = self.ue_state(id)?;
-        // So that the history reaches as far as the state.
+        // Read the events first, so that the history is as recent as the state.
         self.read_events()?;
         let calls = state.calls.iter().map(|verdict| CallVerdict {
             call: self.name(verdict.call),
@@ -331,7 +332,8 @@ impl<P: EngineSet> Controller<P> {
         Ok(views.collect())
     }
 
-    /// Running calls. The groups are asked about a page at a time, so that no worker is held up.
+    /// Lists the running calls. The workers are queried a page of groups at a time, so that none is
+    /// held up.
     pub fn calls(&mut self, paging: Paging) -> Result<Page<CallView>, Refusal> {
         let mut items = Vec::new();
         let mut next = Some(paging.start());
@@ -443,7 +445,7 @@ impl<P: EngineSet> Controller<P> {
         PoolView { settings: settings.clone(), used, calls, waiting }
     }
 
-    /// `None` for each group with no call running.
+    /// Returns each group's running call, or `None` if it has none.
     fn call_views(&mut self, groups: &[CallId]) -> Result<Vec<Option<CallView>>, Refusal> {
         let followed: Vec<_> =
             groups.iter().map(|&call| (call, self.directory.followers(call))).collect();

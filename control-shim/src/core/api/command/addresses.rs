@@ -30,14 +30,14 @@ pub struct MulticastAddress(pub(crate) Endpoint);
 #[schema(value_type = String, example = "00000100f110")]
 pub struct Tmgi(pub(crate) [u8; 6]);
 
-/// Whom one of the node's interfaces faces.
+/// The side of the network that one of the node's interfaces faces.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Side {
-    /// UEs.
+    /// The side of the UEs.
     #[default]
     Access,
-    /// Controlling servers.
+    /// The side of the controlling servers.
     Core,
 }
 

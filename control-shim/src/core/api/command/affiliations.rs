@@ -14,9 +14,10 @@ pub struct Affiliate {
     pub ue: Id,
     /// The group.
     pub group: Id,
-    /// Gives the UE a leg of its own, whose RTP comes from this address.
+    /// The source address of the group's RTP for this UE. Setting it gives the UE its own leg to
+    /// the controlling server.
     pub source: Option<Peer>,
-    /// Sends the call to this address of the UE, outside its simultaneous session.
+    /// An address of the UE that receives this call separately from its simultaneous session.
     pub bearer: Option<Address>,
     /// The payload type that the UE negotiated for the group's codec.
     #[schema(value_type = Option<u8>, maximum = 127)]
@@ -31,17 +32,20 @@ pub struct Affiliate {
     pub receive_only: Option<bool>,
     /// Whether the UE may cancel the requests of others, and have the floor revoked.
     pub authorised: Option<bool>,
-    /// The only address that the floor messages of the UE's own leg are taken from, and go to.
+    /// The server's floor control address on the UE's own leg. Floor messages go there, and are
+    /// accepted only from there.
     pub floor_source: Option<Address>,
-    /// On its own leg: `remote`, or `none` for the UE to talk at will. As the group by default.
+    /// The floor control on the UE's own leg: `remote`, or `none` to let the UE talk at any time.
+    /// The group's setting by default.
     pub floor_control: Option<FloorControl>,
-    /// The port of the RTCP reports on its own leg, which are then answered.
+    /// The port that RTCP reports come from on the UE's own leg. If it is set, the node answers
+    /// them.
     #[schema(value_type = Option<u16>, minimum = 1)]
     pub rtcp_port: Option<Port>,
-    /// The payload type under which the codec arrives on its own leg. The group's by default.
+    /// The codec's payload type on the UE's own leg. The group's by default.
     #[schema(value_type = Option<u8>, maximum = 127)]
     pub source_payload_type: Option<PayloadType>,
-    /// Whether it has a SIP dialog for this call, beside any pre-established session.
+    /// Whether the UE has a SIP dialog for this call, in addition to any pre-established session.
     pub on_demand: Option<bool>,
 }
 
@@ -87,11 +91,11 @@ pub struct Choice {
     /// The UE.
     pub ue: Id,
     /// The call, or `null` to clear the choice.
-    // Spelt out, so that a forgotten field is an error and does not clear a lock.
+    // The field is required, so that leaving it out is an error and does not clear a lock.
     #[serde(deserialize_with = "Option::deserialize")]
     #[schema(required)]
     pub call: Option<Id>,
-    /// With `null`: clears the choice only if it is this call.
+    /// When `call` is `null`, the choice is cleared only if it is currently this call.
     pub only: Option<Id>,
 }
 

@@ -12,11 +12,11 @@ use super::{Bounded, FloorControl, Id, Kind, Millis};
 pub struct SetKind {
     /// The call.
     pub call: Id,
-    /// Its kind.
+    /// The call's new kind.
     pub kind: Kind,
-    /// The user who asked for it, whom the events name.
+    /// The user who asked for the change. Events report it as `initiator`.
     pub initiator: Option<Id>,
-    /// A call that is more urgent than this keeps its kind.
+    /// If the call is more urgent than this kind, the command leaves it unchanged.
     pub up_to: Option<Kind>,
 }
 
@@ -29,15 +29,16 @@ pub struct RequestFloor {
     pub ue: Id,
     /// The call.
     pub call: Id,
-    /// The floor priority that it asks for.
+    /// The floor priority that the UE asks for.
     pub priority: Option<u8>,
-    /// Whether the server on its own leg has granted it already. False by default.
+    /// Whether the server on the UE's own leg has already granted the floor. False by default.
     pub granted: Option<bool>,
     /// The audio SSRC that came with that grant.
     pub audio_ssrc: Option<u32>,
 }
 
-/// A running call, as it stands on a UE's own leg. Times are in microseconds before now.
+/// The state of a running call on a UE's own leg, as a capture records it. Times are in
+/// microseconds before now.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
@@ -46,15 +47,15 @@ pub struct ResumeLeg {
     pub ue: Id,
     /// The call.
     pub call: Id,
-    /// Its kind.
+    /// The call's kind.
     pub kind: Kind,
-    /// When anything last happened on it.
+    /// The time since the call's last activity.
     pub idle_us: u64,
-    /// During a conversation: its last packet.
+    /// The time since the last packet, if a conversation is in progress.
     pub silent_us: Option<u64>,
-    /// During a burst: the start of that.
+    /// The time since the burst began, if one is in progress.
     pub burst_us: Option<u64>,
-    /// Whether the UE hears it. False by default.
+    /// Whether the UE hears the call. False by default.
     pub heard: Option<bool>,
 }
 
@@ -83,7 +84,7 @@ pub struct StartCall {
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct StartPrivateCall {
-    /// An id for it, which no group has. It is free again when the call ends.
+    /// An id for the call, which no group may have. The id is free again when the call ends.
     pub call: Id,
     /// The calling UE.
     pub caller: Id,
@@ -93,15 +94,15 @@ pub struct StartPrivateCall {
     pub floor_control: Option<FloorControl>,
     /// `normal` by default, or `emergency`.
     pub kind: Option<Kind>,
-    /// The silence that ends it. The node's setting by default.
+    /// The length of silence that ends the call. The node's setting by default.
     #[schema(value_type = Option<u32>, minimum = 1)]
     pub hang_ms: Option<Millis>,
-    /// Among calls of one rank, higher wins. 0 by default.
+    /// The call's priority. Among calls of one rank, the higher wins. 0 by default.
     pub priority: Option<u8>,
-    /// Ticks per second of its codec's RTP clock. 16000 by default.
+    /// The codec's RTP clock rate, in hertz. 16000 by default.
     #[schema(value_type = Option<u32>, minimum = 1000, maximum = 192000)]
     pub clock_rate: Option<Bounded<1000, 192_000>>,
-    /// The pool that its bearers are counted in.
+    /// The pool that the call's bearers are counted in.
     pub pool: Option<Id>,
 }
 
@@ -110,7 +111,7 @@ pub struct StartPrivateCall {
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct StartBroadcast {
-    /// An id for it, which no group has. It is free again when the call ends.
+    /// An id for the call, which no group may have. The id is free again when the call ends.
     pub call: Id,
     /// The UE that will talk.
     pub ue: Id,
@@ -118,12 +119,12 @@ pub struct StartBroadcast {
     pub groups: Option<Box<[Id]>>,
     /// The users to reach.
     pub users: Option<Box<[Id]>>,
-    /// Among calls of one rank, higher wins. 0 by default.
+    /// The call's priority. Among calls of one rank, the higher wins. 0 by default.
     pub priority: Option<u8>,
-    /// Ticks per second of its codec's RTP clock. 16000 by default.
+    /// The codec's RTP clock rate, in hertz. 16000 by default.
     #[schema(value_type = Option<u32>, minimum = 1000, maximum = 192000)]
     pub clock_rate: Option<Bounded<1000, 192_000>>,
-    /// The pool that its bearers are counted in.
+    /// The pool that the call's bearers are counted in.
     pub pool: Option<Id>,
 }
 
@@ -134,6 +135,7 @@ pub struct StartBroadcast {
 pub struct CancelRequest {
     /// The call.
     pub call: Id,
-    /// The UE whose floor request it is. Without one, the request for the call itself.
+    /// The UE whose floor request is cancelled. If it is left out, the request for the call itself
+    /// is cancelled.
     pub ue: Option<Id>,
 }

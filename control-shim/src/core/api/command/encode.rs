@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::Command;
 
-/// The fields, by op, whose `null` clears something. They must be spelt out to be read.
+/// The fields, by op, in which `null` clears a setting. They are required, so their `null` is kept.
 const CLEARING: [(&str, &str); 4] = [
     ("set_primary", "call"),
     ("set_lock", "call"),
@@ -13,7 +13,7 @@ const CLEARING: [(&str, &str); 4] = [
 ];
 
 impl Command {
-    /// As the audit log has it.
+    /// Returns the command as JSON for the audit log, without its secrets.
     pub(crate) fn redacted(&self) -> Value {
         let mut fields = without_nulls(json!(self));
         for secret in ["key", "salt"] {

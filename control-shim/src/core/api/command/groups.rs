@@ -13,9 +13,9 @@ use super::{Address, Bounded, Codec, Id, Kind, Millis, MulticastAddress, Payload
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct PutGroup {
-    /// Its id, which is also that of its call.
+    /// The group's id, which is also the id of its call.
     pub group: Id,
-    /// The only address that its RTP is taken from. Any by default.
+    /// The only address that the group's RTP is accepted from. Any address by default.
     pub source: Option<Address>,
     /// The even port to take its RTP on. The node's choice by default.
     #[schema(value_type = Option<u16>, minimum = 2, maximum = 65534)]
@@ -24,11 +24,11 @@ pub struct PutGroup {
     pub floor_control: Option<FloorControl>,
     /// The kind that its calls start with. `normal` by default.
     pub kind: Option<Kind>,
-    /// Among calls of one rank, higher wins. 0 by default.
+    /// The group's priority. Among calls of one rank, the higher wins. 0 by default.
     pub priority: Option<u8>,
     /// Whether it interrupts a call of the same rank and lower priority. False by default.
     pub preempt: Option<bool>,
-    /// Ticks per second of its codec's RTP clock. 16000 by default.
+    /// The codec's RTP clock rate, in hertz. 16000 by default.
     #[schema(value_type = Option<u32>, minimum = 1000, maximum = 192000)]
     pub clock_rate: Option<Bounded<1000, 192_000>>,
     /// The payload type under which its codec arrives.
@@ -45,9 +45,10 @@ pub struct PutGroup {
     /// The silence that ends a call. The node's setting by default.
     #[schema(value_type = Option<u32>, minimum = 1)]
     pub hang_ms: Option<Millis>,
-    /// Under `remote`, the only address that its floor messages are taken from, and go to.
+    /// With `remote` floor control, the server's floor address. Floor messages go there, and are
+    /// accepted only from there.
     pub floor_source: Option<Address>,
-    /// Under `local`, how the floor behaves.
+    /// With `local` floor control, the floor's timers and queue.
     pub floor: Option<FloorSettings>,
     /// Its codec, which a UE must have to affiliate.
     pub codec: Option<Codec>,
@@ -57,24 +58,25 @@ pub struct PutGroup {
     pub chained: Option<Box<[Id]>>,
     /// The groups that a broadcast to this one also reaches.
     pub subordinates: Option<Box<[Id]>>,
-    /// Under `local`, the users or UEs without whom a call neither starts nor goes on.
+    /// With `local` floor control, the users or UEs who must be affiliated for a call to start and
+    /// to go on.
     pub required_members: Option<BTreeSet<Id>>,
-    /// Under `local`, the fewest members with which a call starts.
+    /// With `local` floor control, the fewest members with which a call starts.
     pub min_members: Option<u32>,
-    /// Under `local`, the fewest members with which a call goes on. 2 by default.
+    /// With `local` floor control, the fewest members with which a call goes on. 2 by default.
     pub min_members_to_continue: Option<u32>,
     /// The pool that its members' bearers are counted in.
     pub pool: Option<Id>,
     /// False if its media comes only on its members' own legs, so that it needs no port of its own.
     pub shared_leg: Option<bool>,
-    /// The port of the RTCP reports from `source`, which are then answered.
+    /// The port on `source` that RTCP reports come from. If it is set, the node answers them.
     #[schema(value_type = Option<u16>, minimum = 1)]
     pub rtcp_port: Option<Port>,
     /// The multicast bearer that its calls also go out on.
     pub multicast: Option<Multicast>,
 }
 
-/// A group's place on a multicast bearer.
+/// The multicast bearer and addresses that a group is sent on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
@@ -91,16 +93,16 @@ pub struct Multicast {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum FloorControl {
-    /// Nobody that the node knows of: it only filters media.
+    /// There is no floor control, and the node only filters media.
     #[default]
     None,
-    /// A controlling server elsewhere.
+    /// An external controlling server controls the floor.
     Remote,
-    /// This node.
+    /// This node controls the floor.
     Local,
 }
 
-/// How a floor that the node hosts behaves.
+/// The timers and queue of a floor that this node controls.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
@@ -108,7 +110,7 @@ pub struct FloorSettings {
     /// The silence after which a talker loses the floor (T1). 4000 by default, and at most 6000.
     #[schema(value_type = Option<u32>, minimum = 1)]
     pub silence_ms: Option<Bounded<1, 6000>>,
-    /// The longest that one may talk (T2). 30000 by default.
+    /// The longest time that one talker may hold the floor (T2). 30000 by default.
     #[schema(value_type = Option<u32>, minimum = 1)]
     pub max_talk_ms: Option<Millis>,
     /// How long a talker may go on after a revoke (T3). 3000 by default.
@@ -119,16 +121,16 @@ pub struct FloorSettings {
     /// How often Idle is sent in all (C7). 10 by default.
     #[schema(value_type = Option<u16>, minimum = 1, maximum = 255)]
     pub idle_sends: Option<Bounded<1, 255>>,
-    /// How often Granted is sent in all to one who was queued (C20). 3 by default.
+    /// How many times Granted is sent to a UE whose request was queued (C20). 3 by default.
     #[schema(value_type = Option<u16>, minimum = 1, maximum = 255)]
     pub grant_sends: Option<Bounded<1, 255>>,
     /// The lowest floor priority that pre-empts a lower one. 1 by default; 256 for none.
     #[schema(value_type = Option<u16>, minimum = 1, maximum = 256)]
     pub preempt_from: Option<Bounded<1, 256>>,
-    /// The most requests that wait. 8 by default.
+    /// The most floor requests that can be queued. 8 by default.
     #[schema(value_type = Option<u16>, minimum = 1, maximum = 253)]
     pub queue_size: Option<Bounded<1, 253>>,
-    /// Their order. `priority` by default.
+    /// The order of the queued requests. `priority` by default.
     pub queue_order: Option<Order>,
 }
 
@@ -137,13 +139,14 @@ pub struct FloorSettings {
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct QueueSettings {
-    /// The most requests that wait. 64 by default; with 0 each is answered at once.
+    /// The most requests that can be queued. 64 by default. With 0, each request is answered at
+    /// once.
     pub size: Option<u8>,
-    /// Their order. `priority` by default.
+    /// The order of the queued requests. `priority` by default.
     pub order: Option<Order>,
-    /// Which is served. `head_of_line` by default.
+    /// How the next request to serve is chosen. `head_of_line` by default.
     pub service: Option<Service>,
-    /// How often a denied request is made again. 0 by default.
+    /// How many times a denied request is retried. 0 by default.
     pub retries: Option<u8>,
     /// The least time between two tries. 1000 by default.
     #[schema(value_type = Option<u32>, minimum = 1)]
@@ -164,13 +167,13 @@ pub struct RemoveGroup {
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct PutPool {
-    /// Its id.
+    /// The pool's id.
     pub pool: Id,
-    /// How many bearers there are.
+    /// The number of bearers in the pool.
     pub capacity: u32,
-    /// How many of them calls that are not urgent may take. All by default.
+    /// The number of bearers that non-urgent calls may use. All by default.
     pub threshold: Option<u32>,
-    /// How requests for them wait.
+    /// How requests for bearers are queued.
     pub queue: Option<QueueSettings>,
 }
 

@@ -9,16 +9,17 @@ use utoipa::ToSchema;
 
 use super::Id;
 
-/// The SRTCP key of a hop. It is kept until it is cleared, whether or not its UE or group exists.
+/// The SRTCP key for floor control with one UE, or with one group's controlling server. The key is
+/// kept until it is cleared, whether or not that UE or group exists.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct SetFloorKey {
-    /// The UE, for the hop between it and the node.
+    /// The UE, to protect floor control between it and the node.
     pub ue: Option<Id>,
-    /// The group, for the hops between the node and its controlling server.
+    /// The group, to protect floor control between the node and the group's controlling server.
     pub group: Option<Id>,
-    /// The master key of 16 bytes, or `null` to stop protecting the hop.
+    /// The master key of 16 bytes, or `null` to turn protection off.
     #[serde(deserialize_with = "Option::deserialize")]
     #[schema(required, value_type = Option<String>, format = Password)]
     pub key: Option<Secret<16, 16>>,

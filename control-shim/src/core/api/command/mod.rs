@@ -1,7 +1,8 @@
-//! The one vocabulary that changes a node's state: over HTTP, in scenarios and in configuration.
+//! The commands that change a node's state. HTTP, scenarios and the configuration file all use
+//! them.
 //!
-//! This file lists the commands, and says for each what the rest of the node has to know of it. No
-//! match here has a wildcard arm, so a new command does not compile until it is in all of them.
+//! This file lists the commands, and says what the rest of the node has to know about each. No
+//! match here has a wildcard arm, so a new command does not compile until every match handles it.
 
 mod addresses;
 mod affiliations;
@@ -43,7 +44,7 @@ pub use super::subject::{Entry, List};
 use super::{Name, Refusal};
 use parse::Fields;
 
-/// One change. Every command is safe to repeat.
+/// One change to the node's state. Every command is safe to repeat.
 #[derive(
     Clone, Debug, PartialEq, Eq, Serialize, ToSchema, strum::VariantNames, strum::EnumDiscriminants,
 )]
@@ -103,9 +104,9 @@ pub enum Command {
     RemovePool(RemovePool),
     /// Asks for the floor in a UE's name, or says that its server has granted it.
     RequestFloor(RequestFloor),
-    /// Puts a UE's own leg where it stood when a capture began.
+    /// Restores a UE's own leg to the state that it had when a capture began.
     ResumeLeg(ResumeLeg),
-    /// Sets or clears the key that protects floor control on a hop.
+    /// Sets or clears the SRTCP key that protects floor control with a UE or a controlling server.
     SetFloorKey(SetFloorKey),
     /// Says which multicast bearers a UE receives.
     SetListening(SetListening),
@@ -150,8 +151,8 @@ impl Command {
         }
     }
 
-    /// What must all be on the node that runs it, each with its field. A node has its own pools, plain
-    /// relays and keys of groups.
+    /// Lists what must be on the node that runs the command, each with the field that names it.
+    /// Pools, plain relays and group keys are not listed, because every node has its own.
     pub(crate) fn subjects(&self) -> Vec<(&'static str, Name)> {
         let ue = |field, id: &Id| (field, Name::Ue(id.clone()));
         let user = |field, id: &Id| (field, Name::User(id.clone()));
@@ -193,7 +194,8 @@ impl Command {
         }
     }
 
-    /// The groups that it names beside its subjects. In a cluster they may be on other nodes.
+    /// Lists the groups that the command names apart from its subjects. In a cluster they may be on
+    /// other nodes.
     pub(crate) fn other_groups(&self) -> &[Id] {
         match self {
             Self::Affiliate(own) => std::slice::from_ref(&own.group),
@@ -227,8 +229,8 @@ impl Command {
         }
     }
 
-    /// The item of a list that it makes, replaces or removes. A replay into a live node checks that
-    /// the node does not have it already, and removes it afterwards.
+    /// Returns the list item that the command makes, replaces or removes. A replay into a live node
+    /// checks that the node does not have the item already, and removes it afterwards.
     #[doc(hidden)]
     pub fn entry(&self) -> Option<Entry> {
         let entry = |list, id: &Id, removal| Some(Entry { list, id: id.clone(), removal });
@@ -271,7 +273,8 @@ impl Command {
         }
     }
 
-    /// The command that takes it back when its declaration has gone from the configuration file.
+    /// Returns the command that undoes this one when its declaration is removed from the
+    /// configuration file.
     pub(crate) fn inverse(&self) -> Option<Self> {
         let clearing = |choice: &Choice| {
             Some(Choice { ue: choice.ue.clone(), call: None, only: Some(choice.call.clone()?) })

@@ -1,4 +1,4 @@
-//! What a command answers.
+//! The results of commands.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -21,31 +21,31 @@ pub struct Outcome {
     /// The node's RTP address for end `a` of a plain relay. RTCP has the port above.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub a: Option<Address>,
-    /// The same for end `b`.
+    /// The node's RTP address for end `b` of a plain relay.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub b: Option<Address>,
-    /// What became of a request for a call.
+    /// The state of the request, if the command asked for a call.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub request: Option<RequestState>,
-    /// What that request lacks, unless it was granted.
+    /// The condition that the request does not meet, unless it was granted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lacks: Option<Shortfall>,
 }
 
-/// Where a request for a call, or for its bearers, stands.
+/// The state of a request for a call, or for its bearers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum RequestState {
     /// The call runs.
     Granted,
-    /// It waits in a queue.
+    /// The request waits in a queue.
     Queued,
-    /// It was denied, and will be made again.
+    /// The request was denied, and the node will retry it.
     Retrying,
-    /// It was denied.
+    /// The request was denied.
     Denied,
-    /// It was withdrawn.
+    /// The request was cancelled.
     Cancelled,
 }
 

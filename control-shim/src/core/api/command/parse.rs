@@ -18,17 +18,18 @@ use crate::core::api::{Code, Refusal};
 /// The most commands in one request. Workers pause to apply a batch, so this bounds the pause.
 pub const MAX_BATCH: usize = 50_000;
 
-/// More than any command has. Noting a field takes far more memory than its text need have.
+/// More fields than any command has. The limit exists because a parsed field takes far more memory
+/// than its text.
 const MAX_FIELDS: usize = 256;
 
-/// The items of a JSON array, unread. Those beyond [`MAX_BATCH`] are only counted.
+/// The items of a JSON array, not yet parsed. Items beyond [`MAX_BATCH`] are only counted.
 #[derive(Default)]
 struct Batch<'a> {
     items: Vec<&'a RawValue>,
     count: usize,
 }
 
-/// The fields of a JSON object, in order, with repeats, and with their values unread.
+/// The fields of a JSON object in order, including repeats. Their values are not yet parsed.
 pub struct Fields<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
 
 impl Command {
@@ -76,7 +77,7 @@ impl Command {
 }
 
 impl<'de> Deserialize<'de> for Command {
-    /// Only from JSON text.
+    /// This works only with a deserializer of JSON text.
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         Self::parse(Box::<RawValue>::deserialize(deserializer)?.get()).map_err(Error::custom)
     }
@@ -175,7 +176,7 @@ fn invalid(field: &str, cause: impl fmt::Display) -> Refusal {
     Refusal::field(Code::InvalidCommand, field, cause)
 }
 
-/// An error without its position, which counts from the start of a fragment and would mislead.
+/// Returns an error's text without its position, which is relative to a fragment and would mislead.
 fn cause(error: &serde_json::Error) -> String {
     let text = error.to_string();
     let position = format!(" at line {} column {}", error.line(), error.column());

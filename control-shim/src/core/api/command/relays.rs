@@ -7,16 +7,16 @@ use utoipa::ToSchema;
 
 use super::{Address, Id, Peer, Side};
 
-/// Two peers, each of which gets what the other sends. Nothing is selected or changed.
+/// A plain relay: each of two peers gets what the other sends, with no selection or rewriting.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct PutRelay {
-    /// Its id.
+    /// The relay's id.
     pub relay: Id,
-    /// One end.
+    /// The first peer.
     pub a: RelayEnd,
-    /// The other.
+    /// The second peer.
     pub b: RelayEnd,
 }
 
@@ -25,16 +25,17 @@ pub struct PutRelay {
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct RelayEnd {
-    /// Its RTP address.
+    /// The peer's RTP address.
     pub media: Peer,
-    /// Its RTCP address. The port above by default.
+    /// The peer's RTCP address. The port above `media` by default.
     pub rtcp: Option<Address>,
-    /// Its public IP address, if it is behind a NAT and its ports are to be learned.
+    /// The peer's public IP address, if it is behind a NAT. The node then learns its ports from its
+    /// packets.
     #[schema(value_type = Option<String>)]
     pub nat: Option<IpAddr>,
-    /// The interface that faces it. `access` by default.
+    /// The interface that faces the peer. `access` by default.
     pub side: Option<Side>,
-    /// Whether its RTP is dropped. False by default.
+    /// Whether the node drops the peer's RTP. False by default.
     pub blocked: Option<bool>,
 }
 

@@ -13,38 +13,43 @@ use super::{Address, Bounded, Codec, HeaderMode, Id, LockYieldsTo, PayloadType, 
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct PutUe {
-    /// Its id.
+    /// The UE's id.
     pub ue: Id,
-    /// Its RTP address.
+    /// The UE's RTP address.
     pub media: Peer,
-    /// Its floor control address.
+    /// The UE's floor control address.
     pub floor: Option<Address>,
-    /// The port of its RTCP reports, which are then answered. That of `media` under rtcp-mux.
+    /// The port that the UE's RTCP reports come from. If it is set, the node answers them. With
+    /// rtcp-mux, give the port of `media`.
     #[schema(value_type = Option<u16>, minimum = 1)]
     pub rtcp_port: Option<Port>,
-    /// Its public IP address, if it is behind a NAT and its ports are to be learned.
+    /// The UE's public IP address, if it is behind a NAT. The node then learns its ports from its
+    /// packets.
     #[schema(value_type = Option<String>)]
     pub nat: Option<IpAddr>,
-    /// What it gets as RTP header. `passthrough` by default.
+    /// How the node treats the RTP headers that it sends to the UE. `passthrough` by default.
     pub header: Option<HeaderMode>,
     /// How many calls it hears at once. 1 by default.
     #[schema(value_type = Option<u8>, minimum = 1, maximum = 128)]
     pub max_streams: Option<Bounded<1, 128>>,
-    /// The lowest kind of call that passes its lock and holds. The node's setting by default.
+    /// The lowest kind of call that overrides the UE's lock and holds. The node's setting by
+    /// default.
     pub lock_yields_to: Option<LockYieldsTo>,
     /// Whether its lock ends with the conversation. The node's setting by default.
     pub lock_ends_with_conversation: Option<bool>,
-    /// A group that is its primary whenever it is affiliated to it. It can choose no other.
+    /// A group that is the UE's primary whenever the UE is affiliated to it. The UE can choose no
+    /// other.
     pub fixed_primary: Option<Id>,
-    /// A group that it is locked to whenever it is affiliated to it. It can choose no other.
+    /// A group that the UE is locked to whenever the UE is affiliated to it. The UE can choose no
+    /// other.
     pub fixed_lock: Option<Id>,
     /// Whether it gets only urgent media while it talks. False by default.
     pub half_duplex: Option<bool>,
     /// Whether its calls are announced to it with Connect and Disconnect. False by default.
     pub pre_established: Option<bool>,
-    /// The codecs that it has. By default it is taken to have every group's.
+    /// The codecs that the UE supports. By default it is assumed to support every group's codec.
     pub codecs: Option<Box<[Codec]>>,
-    /// Its payload type for the codec of any group whose affiliation names none.
+    /// The payload type that the UE receives, for any affiliation that does not set one.
     #[schema(value_type = Option<u8>, maximum = 127)]
     pub payload_type: Option<PayloadType>,
     /// The most groups and private calls that it is in at once. No limit by default.
@@ -85,7 +90,7 @@ impl PutUe {
 pub struct SetListening {
     /// The UE.
     pub ue: Id,
-    /// All of them. With none, it gets everything by unicast.
+    /// Every bearer that the UE receives. If the list is empty, the UE gets everything by unicast.
     pub bearers: Box<[Tmgi]>,
 }
 
@@ -103,7 +108,7 @@ pub struct RemoveUe {
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct PutUser {
-    /// Its MCPTT ID.
+    /// The user's MCPTT ID.
     pub user: Id,
     /// The groups that it is a member of, and so may affiliate to. Any by default.
     pub groups: Option<BTreeSet<Id>>,
@@ -115,7 +120,7 @@ pub struct PutUser {
     pub max_streams: Option<u16>,
 }
 
-/// A user and the UE that it takes up.
+/// A user and the UE that the user signs in on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
@@ -126,14 +131,14 @@ pub struct SignIn {
     pub ue: Id,
 }
 
-/// A user and the UE that it leaves.
+/// A user and the UE that the user signs out of.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct SignOut {
     /// The user.
     pub user: Id,
-    /// The UE. All the user's by default.
+    /// The UE. All of the user's UEs by default.
     pub ue: Option<Id>,
 }
 
