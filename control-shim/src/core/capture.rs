@@ -1,8 +1,9 @@
 //! Turns what a worker's tap sees into packets and commands that replay to the same decisions.
 //!
-//! The record is of a smaller world than the node: one UE, with a leg of its own to a stand-in server
-//! for each of its calls. The commands come from the updates that its worker was sent, so they cover
-//! whatever a batch did to it, however indirectly, and have that worker's own times.
+//! A capture describes a simpler setup than the node has: one UE, with its own leg to a made-up
+//! server for each of its calls. The commands are derived from the updates that the UE's worker was
+//! sent. They therefore cover every effect of a batch on the UE, however indirect, and carry that
+//! worker's own times.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -24,7 +25,7 @@ use crate::core::api::{Code, Name, Refusal};
 use crate::core::directory::{Directory, UeKey};
 use crate::core::engines::EngineSet;
 
-/// Stands in for the members in the record of a group.
+/// The address of the made-up UE that represents the members in a group's capture.
 const LISTENER: Endpoint =
     Endpoint { ip: std::net::IpAddr::V4(Ipv4Addr::new(192, 0, 2, 10)), port: 4000 };
 const NODE: Endpoint =
@@ -36,14 +37,14 @@ const NODE_V6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);
 #[derive(Clone, Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Capture {
-    /// The UE, with all its calls.
+    /// The UE to capture, with all its calls.
     ue: Option<Id>,
-    /// The group, in place of a UE.
+    /// The group to capture, if `ue` is not given.
     group: Option<Id>,
-    /// 30 by default.
+    /// The longest time to capture for. 30 by default.
     #[schema(value_type = Option<u32>, minimum = 1, maximum = 3600)]
     seconds: Option<Bounded<1, 3600>>,
-    /// 100000 by default.
+    /// The most packets to capture. 100000 by default.
     #[schema(value_type = Option<u32>, minimum = 1, maximum = 10000000)]
     max_packets: Option<Bounded<1, 10_000_000>>,
 }
@@ -53,7 +54,7 @@ impl Capture {
         self.ue.as_ref().or(self.group.as_ref())
     }
 
-    /// What must be on this node, each with its field.
+    /// Lists the UE or group that must be on this node, with the field that names it.
     pub fn names(&self) -> impl Iterator<Item = (&'static str, Name)> {
         let ue = self.ue.clone().map(|id| ("ue", Name::Ue(id)));
         ue.into_iter().chain(self.group.clone().map(|id| ("group", Name::Group(id))))
@@ -65,7 +66,8 @@ impl Capture {
             (Some(ue), None) => Ok((Some(directory.find_ue("ue", ue)?), None)),
             (None, Some(group)) => {
                 let call = directory.find_group("group", group)?;
-                // Where the media comes on members' own legs, one of them stands for all.
+                // If the media arrives on the members' own legs, one member's leg represents them
+                // all.
                 let has_leg = |&ue: &UeKey| {
                     directory.affiliation(ue, call).is_some_and(|own| own.leg.is_some())
                 };
@@ -80,7 +82,7 @@ impl Capture {
 #[derive(Debug, Serialize, ToSchema)]
 #[serde(untagged)]
 pub enum Recorded {
-    /// The first: when it began, in Unix milliseconds.
+    /// The first line, with the time at which the capture began, in Unix milliseconds.
     Start { start_ms: u64 },
     /// A UDP datagram, with its payload in hex.
     Packet { at_ns: u64, from: Address, to: Address, payload: String },
@@ -88,7 +90,7 @@ pub enum Recorded {
     Commands { at_ns: u64, commands: Vec<Value> },
     /// Something that the replay will not reproduce.
     Warning { warning: String },
-    /// The last: why it ended.
+    /// The last line, with the reason why the capture ended.
     End { at_ns: u64, end: &'static str },
 }
 
@@ -98,13 +100,14 @@ pub type Sink = Box<dyn FnMut(Recorded) -> bool>;
 pub struct CaptureSession {
     tap: Tap,
     worker: WorkerId,
-    /// The UE whose choices are followed. A group's record has none.
+    /// The UE whose choices are captured. A group's capture has none.
     ue: Option<(UeKey, UeId)>,
     name: Id,
-    /// The calls that the record has, and the UE's addresses there.
+    /// The calls that the capture has described so far. `addresses` holds the UE's addresses in it.
     calls: BTreeSet<CallId>,
     addresses: [Endpoint; 2],
-    /// Of every call that it has had, since the tap is read after a call may have gone.
+    /// The id of every call that the capture has had, since a call may be removed before the tap is
+    /// read.
     names: BTreeMap<CallId, Id>,
     /// For each batch whose time is not known yet: its commands, and the calls that it adds.
     batches: VecDeque<(Vec<Value>, Vec<CallId>)>,
@@ -117,7 +120,7 @@ pub struct CaptureSession {
 }
 
 impl CaptureSession {
-    /// Describes the subject as it stands, and has its worker begin to copy its packets.
+    /// Writes the current state of the UE or group, and has its worker start to copy packets.
     pub fn start(
         capture: &Capture,
         directory: &Directory,
@@ -154,7 +157,8 @@ impl CaptureSession {
         Ok(capture_session)
     }
 
-    /// Passes on what the tap has seen. Returns true if the capture is over, and has then said why.
+    /// Writes what the tap has seen. Returns true if the capture is over and its last line is
+    /// written.
     pub fn poll(&mut self, now: Time) -> bool {
         self.drain();
         let overflowed = "the packets came faster than the node could record them";
@@ -182,7 +186,8 @@ impl CaptureSession {
     pub fn note(&mut self, directory: &Directory, changes: &[Change]) {
         let change = &changes[usize::from(self.worker)];
         if !change.is_empty() {
-            // The packets so far belong to the addresses and calls as they were.
+            // Drain first, because the packets so far belong to the addresses and calls before this
+            // batch.
             self.drain();
             self.batches.push_back(Default::default());
             change.updates.iter().for_each(|update| self.translate(directory, update));
@@ -353,7 +358,8 @@ impl CaptureSession {
                 }
                 Tapped::Up(call, channel, bytes) => {
                     if channel == Channel::Floor {
-                        // Its header SSRC means nothing to another node.
+                        // The floor SSRC is valid only on this node, so the selection is written as
+                        // a command.
                         self.send_commands(at, vec![json!({"op": "select_group", "ue": self.name, "group": self.names.get(&call)})]);
                     }
                     self.send_packet(at, self.addresses[channel as usize], &bytes);
@@ -388,7 +394,8 @@ impl CaptureSession {
         }
     }
 
-    /// In a replay a command acts before a packet of the same instant, so it needs a later one.
+    /// Returns a line's timestamp. A replay runs a command before a packet of the same instant, so
+    /// a command that came after the packet needs a later time.
     fn stamp(&mut self, at: Time, is_command: bool) -> u64 {
         let earliest = self.start.map_or(0, |_| self.last_ns + u64::from(is_command));
         self.last_ns = earliest.max((at - *self.start.get_or_insert(at)).as_nanos() as u64);
@@ -396,7 +403,8 @@ impl CaptureSession {
     }
 }
 
-/// A call that the UE joins later has yet to win its place.
+/// Makes the `resume_leg` command for a running call. A call that the UE joins after the capture
+/// began is not marked as heard, since it has yet to win a stream slot.
 fn resumption(ue: &Id, call: &Id, snapshot: LegSnapshot, is_first: bool) -> Option<Value> {
     let ((kind, idle), micros) = (snapshot.running?, |span: Duration| span.as_micros() as u64);
     Some(json!({
@@ -405,7 +413,7 @@ fn resumption(ue: &Id, call: &Id, snapshot: LegSnapshot, is_first: bool) -> Opti
     }))
 }
 
-/// From the range that is set aside for benchmarks.
+/// Makes up a server's address for a call, in the range that is reserved for benchmarks.
 fn server(call: CallId) -> Endpoint {
     let index = usize::from(call) as u32;
     Endpoint {

@@ -20,7 +20,7 @@ impl Round<'_> {
         let (demand, limit, priority) = (self.demand(id), self.limit(name, id), self.priority(id));
         let Some(pool) = self.pool_of(id) else { return };
         pool.ledger.trim(&demand);
-        // One that adds nothing to the pool's use keeps nobody waiting.
+        // A call that needs no further bearers delays no other request, so it skips the queue.
         if pool.ledger.fits(&demand, 0) && !demand.dedicated {
             return self.allocate(id);
         }
@@ -38,7 +38,7 @@ impl Round<'_> {
         self.take_answer(id, answer, Shortfall::Bearers);
     }
 
-    /// Grants one waiting request that there is now room for. False if there is none.
+    /// Grants one waiting request that now fits in its pool. Returns false if none does.
     pub(super) fn serve_one(&mut self) -> bool {
         let waiting = self.state.pools.iter().flat_map(|(name, pool)| {
             pool.queue.waiting().map(move |(_, &call)| (name, pool, call))
@@ -72,7 +72,7 @@ impl Round<'_> {
         self.state.pooled.remove(&id);
     }
 
-    /// Keeps the members without a bearer from hearing an admitted call, and lets the others in.
+    /// Mutes an admitted call for the members who have no bearer, and unmutes it for the others.
     pub(super) fn update_bearerless(&mut self, id: CallId) {
         let demand = self.state.pooled.contains_key(&id).then(|| self.demand(id));
         let missing = demand
@@ -81,7 +81,7 @@ impl Round<'_> {
             .map(|(demand, pool)| pool.ledger.missing(demand).collect());
         let missing: BTreeSet<_> = missing.unwrap_or_default();
         let Some(call) = self.state.calls.get_mut(&id) else { return };
-        // The missing are all named again, since one may have left and joined anew.
+        // Every member without a bearer is sent again, since one may have left and rejoined.
         let changes = call
             .bearerless
             .union(&missing)
@@ -90,7 +90,7 @@ impl Round<'_> {
         call.bearerless = missing;
     }
 
-    /// Tells the operator's policy function what each UE is now to have.
+    /// Publishes each UE's new number of bearers, for the operator's policy function.
     pub(super) fn report_bearers(&mut self) {
         for (name, pool) in &mut self.state.pools {
             let used = pool.ledger.used();
@@ -109,8 +109,8 @@ impl Round<'_> {
         self.state.pools.get_mut(self.state.pooled.get(&id)?)
     }
 
-    /// Makes room by taking the bearers of calls of lower priority, the lowest first. An ordinary
-    /// call takes none unless that would be enough. Returns whether it took any, and has room.
+    /// Makes room by taking bearers from calls of lower priority, the lowest first. An ordinary
+    /// call takes none unless that frees enough. Returns true if it took some and now has room.
     fn preempt(&mut self, demand: &Demand, limit: u32) -> bool {
         let Some(pool) = self.pool_of(demand.call).filter(|pool| !pool.ledger.fits(demand, limit))
         else {
@@ -124,7 +124,7 @@ impl Round<'_> {
         let mut weaker: Vec<_> = trial.calls().filter(exists).filter(is_weaker).collect();
         weaker.sort_by_key(|&call| self.priority(call));
 
-        // Calls may share their bearers, so that ending one frees nothing. Those are spared.
+        // Calls can share bearers, so ending one may free nothing. Such a call is not pre-empted.
         weaker.iter().for_each(|&call| trial.release(call));
         let enough = trial.fits(demand, limit);
         if !enough && !demand.dedicated {
@@ -144,7 +144,8 @@ impl Round<'_> {
         enough
     }
 
-    /// A hosted call ends. One that a server controls would only start again, so it waits unheard.
+    /// Takes a call's bearers. A call with a local floor ends. A call that a server controls would
+    /// only start again, so it is muted and waits.
     fn evict(&mut self, id: CallId, by: CallId) {
         self.leave_pool(id);
         let [call, by] = [id, by].map(|call| self.directory.groups.name(call).clone());

@@ -6,7 +6,7 @@ use talkburst_dataplane::tables::CallId;
 use crate::core::api::command::Shortfall;
 use crate::core::directory::Directory;
 
-/// The commencement condition that a call does not meet. Another node's is for that one to judge.
+/// Returns the condition that keeps a call from starting. Only the group's owner node checks this.
 pub fn to_start(directory: &Directory, call: CallId) -> Option<Shortfall> {
     let minimum = directory.groups[call].settings.min_members.unwrap_or(0);
     if directory.groups[call].owner_node().is_some() {
@@ -18,8 +18,9 @@ pub fn to_start(directory: &Directory, call: CallId) -> Option<Shortfall> {
     }
 }
 
-/// Why a call that has lost a member must end. Only a host knows all of a call's members. An
-/// urgent group call goes on with whoever is left, for others may yet join.
+/// Returns why a call that has lost a member must end, if it must. Only the owner node of a group
+/// with a local floor knows all the members. An urgent group call goes on with whoever is left,
+/// because others may still join.
 pub fn to_end(directory: &Directory, call: CallId, urgent: bool) -> Option<EndCause> {
     let group = &directory.groups[call];
     let members = directory.member_count(call);

@@ -1,7 +1,7 @@
 //! Counts the bearers that the calls in one pool need.
 //!
-//! A UE hears only so many ordinary calls at once, so it needs no more bearers than that however
-//! many it is in: they add up statistically. Each urgent call has a bearer of its own on top.
+//! A UE hears a limited number of ordinary calls at once, so it needs no more bearers than that,
+//! however many calls it is in. Each urgent call needs a dedicated bearer in addition.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,11 +14,12 @@ pub struct Ledger {
     used: u32,
     shares: BTreeMap<UeKey, Share>,
     holdings: BTreeMap<CallId, Holding>,
-    /// What each UE had when its changes were last taken.
+    /// Each UE's number of bearers at the last call of `take_changes`.
     before: BTreeMap<UeKey, u32>,
 }
 
-/// What a call needs: a bearer for each member, given with the most streams that it hears.
+/// The bearers that a call needs: one for each member. Each member is listed with its
+/// `max_streams`.
 pub struct Demand {
     pub call: CallId,
     pub dedicated: bool,
@@ -83,7 +84,7 @@ impl Ledger {
         self.hold(demand, ues);
     }
 
-    /// Frees the bearers of those who have left, and counts the others as they are now.
+    /// Frees the bearers of members who have left, and recounts those of the others.
     pub fn trim(&mut self, demand: &Demand) {
         if let Some(holding) = self.holdings.get(&demand.call) {
             self.hold(

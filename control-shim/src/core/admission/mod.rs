@@ -1,12 +1,12 @@
 //! Decides which calls may run, and accounts for their bearers. Free of I/O and clocks.
 //!
-//! A floor request on a group with conditions waits for the word from here. A call whose media
+//! A floor request on a group with conditions waits for a decision from here. A call whose media
 //! comes from a server cannot wait without losing its first packets, so it starts at once and is
-//! silenced if the word is no. An urgent call is never refused: it takes the bearers of others,
-//! and beyond that is counted over the pool's capacity.
+//! muted if it is refused. An urgent call is never refused: it takes other calls' bearers, and if
+//! those are too few it exceeds the pool's capacity.
 //!
-//! Every input only marks a call as changed. [`Admission::settle`] then works out afresh what each
-//! such call should have, so the order of the inputs does not matter.
+//! Each input only marks a call as changed. [`Admission::settle`] then recomputes what each such
+//! call should have, so the order of the inputs does not matter.
 
 mod bearers;
 mod conditions;
@@ -38,12 +38,12 @@ pub struct Admission {
     decisions: Decisions,
 }
 
-/// What an engine has said of a call.
+/// What an engine has reported about a call.
 #[derive(Clone, Copy, Debug)]
 pub enum CallUpdate {
     Runs(Kind),
     Ended,
-    /// Whether floor requests wait for it.
+    /// Whether floor requests are waiting for the call to be admitted.
     Wanted(bool),
     Declined,
 }
@@ -55,7 +55,7 @@ pub struct Decisions {
     pub answers: Answers,
 }
 
-/// The latest word on each request.
+/// The latest decision on each call's request.
 pub type Answers = BTreeMap<CallId, (RequestState, Option<Shortfall>)>;
 
 #[derive(Default)]
@@ -64,7 +64,7 @@ struct Call {
     asked_by_floor: bool,
     asked_by_command: bool,
     admitted: bool,
-    /// What was last said of its request, if it was not simply granted.
+    /// The latest decision on the call's request, unless the request was granted.
     refusal: Option<(RequestState, Shortfall)>,
     /// Late entrants who wait for a bearer.
     bearerless: BTreeSet<UeKey>,
@@ -75,7 +75,7 @@ struct Pool {
     queue: Requests<CallId>,
 }
 
-/// Admission at work on the directory as it is now.
+/// One pass of admission over the directory's current state.
 struct Round<'a> {
     state: &'a mut Admission,
     directory: &'a Directory,
@@ -85,7 +85,7 @@ struct Round<'a> {
 impl Admission {
     pub fn new(defaults: &Defaults) -> Self {
         let mut policy = Policy::from(defaults.call_queue.unwrap_or_default());
-        // One group's missing members are no reason for another to wait.
+        // A group that lacks members must not block the requests of other groups.
         policy.service = Service::FirstFit;
         let (calls, pools, pooled, changed, shrunk, decisions) = Default::default();
         Self { calls, waiting: Requests::new(policy), pools, pooled, changed, shrunk, decisions }
@@ -112,7 +112,8 @@ impl Admission {
             match (ask, self.calls.get_mut(&id)) {
                 (AdmissionRequest::Start(_), _) => {
                     self.calls.entry(id).or_default().asked_by_command = true;
-                    // A private call or broadcast that has just ended is wanted again.
+                    // A private call or broadcast that has just ended is requested again, so cancel
+                    // its removal.
                     self.decisions
                         .orders
                         .retain(|order| !matches!(*order, Order::Remove(call) if call == id));
@@ -160,8 +161,8 @@ impl Admission {
         self.changed.insert(id);
     }
 
-    /// Takes over a call that an earlier process had admitted, or an emergency group. It keeps its
-    /// bearers, though in another order of events it might not have got them.
+    /// Takes over an emergency group, or a call that an earlier process admitted. The call keeps
+    /// its bearers, even if a new request would not get them now.
     pub fn inherit(&mut self, directory: &Directory, id: CallId, running: Option<Kind>, now: Time) {
         if running.is_some() {
             self.calls.insert(id, Call { running, ..Call::default() });
@@ -170,7 +171,7 @@ impl Admission {
         Round { state: self, directory, now }.allocate(id);
     }
 
-    /// Works out what the inputs so far mean.
+    /// Returns the decisions that follow from the inputs so far.
     pub fn settle(&mut self, directory: &Directory, now: Time) -> Decisions {
         let queues = self.pools.values_mut().map(|pool| &mut pool.queue).chain([&mut self.waiting]);
         self.changed.extend(queues.flat_map(|queue| std::iter::from_fn(|| queue.due(now))));
@@ -240,7 +241,7 @@ impl Round<'_> {
     fn review(&mut self, id: CallId) {
         let lost_a_member = self.state.shrunk.remove(&id);
         let group = self.directory.groups.get(id);
-        // First, since the pool that it had may be gone.
+        // This comes first, because the call's previous pool may have been removed.
         if self.state.pooled.get(&id) != group.and_then(|group| group.settings.pool.as_ref()) {
             self.leave_pool(id);
         }
@@ -285,7 +286,7 @@ impl Round<'_> {
             Some(group) if group.ad_hoc.is_some() => {
                 self.state.decisions.orders.push(Order::Remove(id))
             }
-            // An emergency group has its bearers from affiliation on.
+            // An emergency group holds bearers from the moment that its members affiliate.
             Some(_) if self.kind(id) == Kind::Emergency => return self.find_bearers(id),
             _ => {}
         }
@@ -317,7 +318,7 @@ impl Round<'_> {
         self.refuse(denied, state, own.map_or(shortfall, |(_, own)| own));
     }
 
-    /// Answers again for a request that waits. New floor requests may have joined it.
+    /// Repeats the decision on a waiting request, since new floor requests may have joined it.
     fn repeat_refusal(&mut self, id: CallId, shortfall: Shortfall) {
         let refusal = self.state.calls.get(&id).and_then(|call| call.refusal);
         self.refuse(id, refusal.map_or(RequestState::Queued, |(state, _)| state), shortfall);

@@ -1,6 +1,7 @@
-//! What an adapter may read of the controller, and plug into it: a clock, a store and a cluster.
+//! What an adapter may read from the controller, and what it may plug in: a clock, a store and a
+//! cluster.
 //!
-//! All that changes the tables goes through commands, ng requests or rows, and not through here.
+//! Nothing here changes the tables. Only commands, ng requests and rows do that.
 
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ use crate::core::ng::NgCounters;
 use crate::core::persist::{Key, Store};
 use crate::core::settings::Dialogs;
 
-/// How the parts beside the directory stand.
+/// The state of the controller's parts other than the directory.
 pub struct ControllerStatus {
     pub dialogs: usize,
     pub ng: NgCounters,
@@ -24,7 +25,7 @@ pub struct ControllerStatus {
     pub store_failures: u64,
     /// Why the latest write to the store has failed.
     pub store_fault: Option<String>,
-    /// Why not all that the configuration file declares is in force.
+    /// Why some of the configuration file's declarations are not in force.
     pub config_fault: Option<String>,
 }
 
@@ -48,12 +49,14 @@ impl<P: EngineSet> Controller<P> {
         &self.engines
     }
 
-    /// The directory comes too, since a driver needs it to name what the engines send.
+    /// Also returns the directory, which a driver needs to find the addresses of what the engines
+    /// send.
     pub fn engines_mut(&mut self) -> (&mut P, &Directory) {
         (&mut self.engines, &self.directory)
     }
 
-    /// Drops all else first, since a running capture may hold the workers' receive buffers.
+    /// Returns the engines. All else is dropped first, since a capture may hold the workers'
+    /// receive buffers.
     pub fn into_engines(self) -> P {
         self.engines
     }
@@ -76,7 +79,8 @@ impl<P: EngineSet> Controller<P> {
         (self.directory.limits, self.ng.settings) = (limits, dialogs);
     }
 
-    /// The same with a file's declarations, which the new limits apply to. A refusal changes nothing.
+    /// Takes new settings and a file's declarations, which the new limits apply to. A refusal
+    /// changes nothing.
     pub fn reload(
         &mut self,
         limits: Limits,
@@ -93,18 +97,19 @@ impl<P: EngineSet> Controller<P> {
         self.directory.draining = draining;
     }
 
-    /// `serial` is where the keys of its groups start. An earlier process must not have had it.
+    /// Joins a cluster. The trunk keys of this node's groups count up from `serial`, which must
+    /// differ from that of any earlier process.
     pub fn join_cluster(&mut self, name: Id, serial: u32, registry: Box<dyn ClusterRegistry>) {
         (self.directory.cluster.name, self.directory.cluster.serial) = (Some(name), serial);
         self.registry = Some(registry);
     }
 
-    /// Whether its rows come from elsewhere, so that it refuses every change.
+    /// Whether the node follows another process's rows, and so refuses every change.
     pub fn is_standby(&self) -> bool {
         self.state_writer.follows
     }
 
-    /// It stays one until it [takes charge](Self::take_charge).
+    /// Makes the node a standby until it [takes charge](Self::take_charge).
     pub fn become_standby(&mut self) {
         self.state_writer.follows = true;
     }
@@ -113,12 +118,12 @@ impl<P: EngineSet> Controller<P> {
         self.state_writer.store.is_some()
     }
 
-    /// Returns the store that it had.
+    /// Sets the store, and returns the previous one.
     pub fn replace_store(&mut self, store: Option<Box<dyn Store>>) -> Option<Box<dyn Store>> {
         std::mem::replace(&mut self.state_writer.store, store)
     }
 
-    /// Has some rows written with the next save.
+    /// Marks rows to be written by the next save.
     pub fn mark_unsaved(&mut self, keys: impl IntoIterator<Item = Key>) {
         keys.into_iter().for_each(|key| self.state_writer.mark(key, self.now));
     }
@@ -133,7 +138,7 @@ impl<P: EngineSet> Controller<P> {
         self.directory.assignments = assignments;
     }
 
-    /// Changes how ports are opened, and returns the way that it had.
+    /// Sets how ports are opened, and returns the previous binder.
     pub fn replace_binder(&mut self, binder: Binder) -> Binder {
         std::mem::replace(&mut self.directory.ports.binder, binder)
     }

@@ -1,4 +1,4 @@
-//! Asks the roster before a change, and follows what other nodes have changed.
+//! Looks names up in the cluster registry before a change, and follows other nodes' changes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,14 +14,14 @@ use crate::core::directory::{Directory, Sharing, SharingRole};
 use crate::core::engines::EngineSet;
 use crate::core::persist::{Key, registry_row};
 
-/// Each name's rows, by node.
+/// The registry's rows for some names, by node.
 struct RegistryRows {
     rows: BTreeMap<Name, BTreeMap<Id, String>>,
     whole: BTreeSet<Id>,
     is_refilling: bool,
 }
 
-/// What a group needs in order to agree with the roster.
+/// A change that makes a group agree with the registry.
 enum RegistryUpdate {
     MemberNodes(BTreeMap<Id, GroupSubscription>),
     Copy(Id, Box<GroupOwnerRow>),
@@ -29,7 +29,8 @@ enum RegistryUpdate {
 }
 
 impl<P: EngineSet> Controller<P> {
-    /// Finds the homes of all that some commands may need, for the transaction that follows.
+    /// Looks up the owner node of everything that the commands may need, for the transaction that
+    /// follows.
     pub(super) fn load_registry_rows_for<'a>(
         &mut self,
         commands: impl Iterator<Item = &'a Command>,
@@ -52,7 +53,8 @@ impl<P: EngineSet> Controller<P> {
         self.load_registry_rows(names)
     }
 
-    /// The same for names. Groups bring in those that are chained or subordinate to them.
+    /// Looks up the owner node of each name, and of the groups that are chained or subordinate to a
+    /// named group.
     pub(super) fn load_registry_rows(&mut self, mut names: Vec<Name>) -> Result<(), Refusal> {
         let (mut seen, mut elsewhere) = (HashSet::new(), hashbrown::HashMap::new());
         while self.registry.is_some() && !names.is_empty() {
@@ -71,7 +73,8 @@ impl<P: EngineSet> Controller<P> {
                 );
                 return Err(Refusal::new(Code::Unavailable, cause));
             }
-            // An affiliation must not go to the copy of a group that has since been put anew.
+            // Update the copies first, so that no affiliation goes to a stale copy of a group that
+            // was put again.
             self.apply_registry_rows(&asked, &answer)?;
             for (name, rows) in answer.rows {
                 let other = rows
@@ -98,7 +101,7 @@ impl<P: EngineSet> Controller<P> {
         Ok(())
     }
 
-    /// Refuses with `wrong_node` what only another node has.
+    /// Refuses with `wrong_node` if only another node has the name.
     pub(super) fn check_presence(&mut self, field: &str, name: &Name) -> Result<(), Refusal> {
         if matches!(name, Name::Group(id) if self.directory.groups.find(id.as_str()).is_some()) {
             return Ok(());
@@ -109,13 +112,13 @@ impl<P: EngineSet> Controller<P> {
         checked
     }
 
-    /// Opens, changes and closes the trunks of some groups, as the roster now has them.
+    /// Opens, changes and closes the trunks of some groups, to match the registry.
     pub fn follow_registry(&mut self, groups: impl IntoIterator<Item = Id>) -> Result<(), Refusal> {
         let shared = groups.into_iter().filter(|id| self.directory.sharing_of(id).is_some());
         let names =
             Vec::from_iter(shared.flat_map(|id| [Name::Group(id.clone()), Name::Subscription(id)]));
         let answer = self.look_up(&names)?;
-        // The node's own rows have its address, which a restart may have changed.
+        // The node's own rows hold its address, which a restart may have changed.
         for name in &names {
             let stored = self.directory.cluster.name.as_ref().and_then(|own| answer.row(name, own));
             if stored != registry_row(&self.directory, name).1.as_ref().map(|row| row.get()) {
@@ -133,7 +136,8 @@ impl<P: EngineSet> Controller<P> {
         self.apply_registry_rows(&names, &answer)
     }
 
-    /// The same for some of the node's groups, from an index on. Returns the index to go on from.
+    /// Does [`Self::follow_registry`] for up to `most` groups from index `start`. Returns the index
+    /// to go on from.
     pub fn sweep_registry(&mut self, start: usize, most: usize) -> Result<Option<usize>, Refusal> {
         let groups = &self.directory.groups;
         let mut calls = groups.keys_from(start);
@@ -164,7 +168,8 @@ impl<P: EngineSet> Controller<P> {
         answer: &RegistryRows,
     ) -> Result<(), Refusal> {
         let updates = names.iter().filter_map(|name| {
-            // One row that cannot be read must not keep the trunks of all other groups as they are.
+            // Skip a row that cannot be read, so that the trunks of the other groups are still
+            // updated.
             answer
                 .needed_update(&self.directory, name)
                 .inspect_err(|refusal| tracing::error!("{refusal}"))
@@ -203,7 +208,8 @@ impl RegistryRows {
         Some(self.rows.get(name)?.get(node)?)
     }
 
-    /// A guest follows the group's listing, and a host the visits to it.
+    /// Returns the change that a group needs. A member node follows the owner's row, and an owner
+    /// node follows the subscriptions.
     fn needed_update(
         &self,
         directory: &Directory,

@@ -1,7 +1,7 @@
-//! Applies what has changed among a configuration file's declarations.
+//! Applies the changes in a configuration file's declarations.
 //!
-//! What stands in the file as it did is left alone, so a restart or a reload does not undo the
-//! commands since.
+//! A declaration that has not changed is not applied again, so a restart or a reload does not undo
+//! the commands that have run since.
 
 use std::collections::BTreeSet;
 
@@ -16,16 +16,17 @@ use crate::core::engines::EngineSet;
 /// What the configuration file declares, and is not in force yet.
 #[derive(Default)]
 pub struct Deferred {
-    /// They wait until a standby has taken charge, and until all their groups exist.
+    /// The declarations. They wait until the node is active and all their groups exist.
     commands: Option<Vec<Command>>,
-    /// The groups that they name, and that no node has yet.
+    /// The groups that the declarations name, and that no node has yet.
     awaited: BTreeSet<Id>,
-    /// Why not all of them are in force.
+    /// Why some declarations are not in force.
     pub fault: Option<String>,
 }
 
 impl<P: EngineSet> Controller<P> {
-    /// All or nothing, but for what depends on other nodes. A refusal's index is one in `wanted`.
+    /// Applies all declarations or none, except that those which depend on other nodes are
+    /// deferred. A refusal's index refers to `wanted`.
     pub fn declare(&mut self, wanted: Vec<Command>) -> Result<(), Refusal> {
         if self.state_writer.follows {
             self.deferred.commands = Some(wanted);
@@ -50,7 +51,8 @@ impl<P: EngineSet> Controller<P> {
         Ok(())
     }
 
-    /// Does what has been put off, if it can be done now. Calls must go on, so a refusal is only noted.
+    /// Applies the deferred declarations, if that is possible now. A refusal is only recorded,
+    /// because calls must go on.
     pub fn declare_deferred(&mut self) {
         let awaited = Vec::from_iter(self.deferred.awaited.iter().cloned());
         if self.state_writer.follows
@@ -72,7 +74,7 @@ impl<P: EngineSet> Controller<P> {
         }
     }
 
-    /// Says whether that would be refused, and changes nothing.
+    /// Checks whether [`Self::declare`] would be refused, and changes nothing.
     pub fn try_declaring(&mut self, wanted: Vec<Command>) -> Result<(), Refusal> {
         let mut transaction = Transaction::new(&mut self.directory);
         let declared = declare(&mut transaction, &wanted);
@@ -90,8 +92,9 @@ impl<P: EngineSet> Controller<P> {
     }
 }
 
-/// Nodes start in any order, and may share a file. So in a cluster, what another node has is left to
-/// that one, and an affiliation waits for its group. Returns the groups that are waited for.
+/// Applies the declarations, and returns the groups that affiliations wait for. The nodes of a
+/// cluster start in any order and may share a file, so whatever another node owns is skipped, and
+/// an affiliation waits until its group exists.
 fn declare(transaction: &mut Transaction<'_>, wanted: &[Command]) -> Result<BTreeSet<Id>, Refusal> {
     let text = |command: &Command| serde_json::to_string(command).expect("a command is JSON");
     let old = &transaction.directory.declared;
@@ -102,7 +105,7 @@ fn declare(transaction: &mut Transaction<'_>, wanted: &[Command]) -> Result<BTre
     let mut undo_edits = Vec::from_iter(
         old.iter().rev().filter_map(Command::inverse).filter(|undo| !kept.contains(&text(undo))),
     );
-    // It may be gone already. A pool can go only once the groups have let go of it.
+    // The item may have been removed already. A pool can be removed only once no group names it.
     undo_edits.retain(|undo| {
         transaction.run_batch(std::slice::from_ref(undo)).is_err()
             && matches!(undo, Command::RemovePool(_))

@@ -17,7 +17,7 @@ impl<P: EngineSet> Controller<P> {
             .unwrap_or_else(|refusal| self.ng.refuse(datagrams, &refusal, before))
     }
 
-    /// While the store takes no changes, dialogs stay although their time is up.
+    /// Ends the dialogs that have timed out. They stay for as long as the store refuses changes.
     pub(super) fn expire_dialogs(&mut self) {
         if self.dialog_deadline().is_some_and(|deadline| deadline <= self.now) {
             let now = self.dialog_time();

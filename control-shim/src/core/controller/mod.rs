@@ -40,11 +40,11 @@ pub struct Controller<P> {
     deferred: declarations::Deferred,
     capture_session: Option<CaptureSession>,
     registry: Option<Box<dyn ClusterRegistry>>,
-    /// The time, as its driver last gave it.
+    /// The current time, as the adapter last set it.
     now: Time,
 }
 
-/// What became of each request for a call in a transaction, in order.
+/// The decision on each request for a call in a transaction, in order.
 type Requests = Vec<(AdmissionRequest, Option<(RequestState, Option<Shortfall>)>)>;
 
 impl<P: EngineSet> Controller<P> {
@@ -70,10 +70,10 @@ impl<P: EngineSet> Controller<P> {
         self.execute_all(&[batch]).pop().expect("each batch has a result")
     }
 
-    /// The same for batches that have waited together. They share one write.
+    /// Does [`Self::execute`] for several batches, with one write to the store for them all.
     pub fn execute_all(&mut self, batches: &[&[Command]]) -> Vec<Result<Vec<Outcome>, Refusal>> {
-        // A write that failed may have landed, and then a batch that changes nothing here would
-        // be acknowledged though the store says otherwise.
+        // A failed write may still have reached the store. Without a new write, a batch that
+        // changes nothing in memory would be acknowledged although the store differs.
         let saved = if self.state_writer.fault.is_some() {
             self.save()
         } else {
@@ -109,8 +109,8 @@ impl<P: EngineSet> Controller<P> {
         results.into_iter().map(|result| result.map(complete)).collect()
     }
 
-    /// Has `work` change the directory and the dialogs, stores that, and has the engines act on it.
-    /// If it cannot be stored, it is taken back.
+    /// Lets `work` change the directory and the dialogs, stores the change, and applies it to the
+    /// engines. A change that cannot be stored is rolled back.
     fn transact<R>(
         &mut self,
         work: impl FnOnce(&mut Transaction<'_>, &mut Ng) -> R,
@@ -147,7 +147,7 @@ impl<P: EngineSet> Controller<P> {
         }
         let answers = self.follow_up(&effects)?;
         if ends_calls || !effects.asks.is_empty() {
-            // For the locks that have gone and the calls that were granted. The batch itself is stored.
+            // This saves released locks and granted calls. The batch itself is already stored.
             let _ = self.save();
         }
         let answer = |&(call, ask): &(CallId, AdmissionRequest)| (ask, answers.get(&call).copied());
@@ -166,7 +166,7 @@ impl<P: EngineSet> Controller<P> {
         self.follow_capture()
     }
 
-    /// When [`tick`](Self::tick) must next be called, events aside.
+    /// When [`tick`](Self::tick) must next be called, if no event comes first.
     pub fn deadline(&self) -> Option<Time> {
         let capture = self.capture_session.as_ref().map(|capture_session| capture_session.until);
         let deadlines = [
@@ -178,12 +178,13 @@ impl<P: EngineSet> Controller<P> {
         deadlines.into_iter().flatten().min().filter(|_| !self.state_writer.follows)
     }
 
-    /// Binds what it can of the ports that were taken when the node took charge.
+    /// Tries again to bind the ports that were in use when the node took charge.
     pub fn bind_missing(&mut self) -> Result<(), Refusal> {
         self.transact(|transaction, _| transaction.directory.ports.bind_missing()).map(drop)
     }
 
-    /// Stops the engines between two packets, with all that they have read sent, and says where.
+    /// Stops the engines between two packets, once they have sent all that they have read. Returns
+    /// their snapshots.
     pub fn freeze(&mut self) -> Result<Vec<EngineSnapshot>, Refusal> {
         (0..=MAX_WORKER_PASSES).try_for_each(|_| self.set_frozen(true))?;
         let answers =
@@ -197,16 +198,17 @@ impl<P: EngineSet> Controller<P> {
         Ok(self.engines.apply(changes)?)
     }
 
-    /// Has admission act on a transaction that the workers have had.
+    /// Runs admission on a transaction that the workers have applied.
     fn follow_up(&mut self, effects: &Effects) -> Result<Answers, Refusal> {
-        // What the batch has ended comes first, since it may also ask for the call again.
+        // Read the batch's call endings first, since the batch may also request the same call
+        // again.
         self.read_events()?;
         self.admission.note_effects(&self.directory, effects);
         self.settle()
     }
 
-    /// Has admission act on the engines' events and its own deadlines, until it has no more to do.
-    /// Returns its last word on each request.
+    /// Runs admission on the engines' events and its own deadlines, until nothing more changes.
+    /// Returns the final decision on each request.
     fn settle(&mut self) -> Result<Answers, Refusal> {
         let mut answers = Answers::new();
         loop {
@@ -228,7 +230,8 @@ impl<P: EngineSet> Controller<P> {
             decisions.orders.into_iter().for_each(|order| transaction.apply_order(order));
             self.state_writer.note(&transaction, &self.ng, self.now);
             let (plan, mut effects) = transaction.commit();
-            // Admission knows what it has ordered. Only a removal gives it more to do.
+            // Admission already knows the effects of its own orders. Only a removed call gives it
+            // more to do.
             effects.touched.retain(|&call| self.directory.groups.get(call).is_none());
             self.apply(plan)?;
             self.admission.note_effects(&self.directory, &effects);
@@ -257,7 +260,7 @@ impl<P: EngineSet> Controller<P> {
         }
         if lost {
             state_writer.mark_volatile(admission.running(), *now);
-            // The end of a call may be among them, and its bearers must not stay taken.
+            // The lost events may include the end of a call, whose bearers must be freed.
             let calls =
                 Vec::from_iter(admission.running().map(|call| (call, directory.followers(call))));
             for (&(call, _), state) in calls.iter().zip(engines.call_states(&calls)?) {

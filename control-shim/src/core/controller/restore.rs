@@ -15,7 +15,7 @@ use crate::core::ng::Ng;
 use crate::core::persist::{CHUNK, Key, Row, StateWriter};
 
 impl<P: EngineSet> Controller<P> {
-    /// Empties a follower's tables.
+    /// Empties the tables of a standby or a successor.
     pub fn forget_all(&mut self) -> Result<(), String> {
         let removals = Vec::from_iter(self.all_keys().into_iter().map(|key| Row(key, None)));
         self.adopt(&removals)
@@ -41,7 +41,8 @@ impl<P: EngineSet> Controller<P> {
     /// No port is bound and no call starts until [`take_charge`](Self::take_charge).
     pub fn adopt(&mut self, rows: &[Row]) -> Result<(), String> {
         self.state_writer.follows = true;
-        // All that changes makes room first, since two rows may have swapped names or addresses.
+        // Every changed row frees its old record first, since two rows may have swapped names or
+        // addresses.
         self.adopt_step(|transaction, _, _| {
             rows.iter().try_for_each(|row| row.make_room(transaction))
         })?;
@@ -64,7 +65,8 @@ impl<P: EngineSet> Controller<P> {
         Ok(())
     }
 
-    /// Binds the ports, and goes on with the calls: from where each of `lives` was, or else afresh.
+    /// Binds the ports and resumes the calls: from the engines' `snapshots` if there are any, or
+    /// else from the rows.
     pub fn take_charge(&mut self, snapshots: Option<Vec<EngineSnapshot>>) -> Result<(), Refusal> {
         self.state_writer.follows = false;
         let workers = self.directory.workers();
@@ -103,14 +105,15 @@ impl<P: EngineSet> Controller<P> {
                 self.admission.inherit(&self.directory, call, kind, self.now);
             }
         }
-        // A private call or broadcast that was over, and not yet removed.
+        // Remove any private call or broadcast that had ended but was still stored.
         let ad_hoc = groups.keys_from(0).filter(|&call| groups[call].ad_hoc.is_some());
         let over =
             Vec::from_iter(ad_hoc.filter(|call| !self.state_writer.calls.contains_key(call)));
         self.journal.note_initiators(&effects.initiators);
         let mut changes = self.changes_for(plan)?;
         let mut snapshots = snapshots.into_iter().flatten();
-        // No worker reads a socket until all can take what the others pass on.
+        // No worker reads a socket until every worker is ready for the packets that the others pass
+        // on.
         changes
             .iter_mut()
             .for_each(|change| (change.live, change.frozen) = (snapshots.next(), Some(true)));
@@ -123,7 +126,8 @@ impl<P: EngineSet> Controller<P> {
         self.follow_up(&effects).map(drop)
     }
 
-    /// Only once the calls stand as they did, since the other nodes are told at once how they stand.
+    /// Opens the trunks. The calls must be restored first, because a new trunk at once tells the
+    /// other node their state.
     fn open_trunks(&mut self) -> Result<(), Refusal> {
         let groups = &self.directory.groups;
         let trunked =

@@ -12,26 +12,26 @@ impl<P: EngineSet> Controller<P> {
         state_writer.save(sources, now)
     }
 
-    /// Stores new limits for the SRTCP counters, without which nothing protected is sent.
+    /// Reserves and stores new SRTCP indexes. No protected message can be sent without them.
     pub fn reserve_indexes(&mut self) -> Result<(), Refusal> {
         self.state_writer.reserve_indexes(&self.directory, self.now);
         self.save()
     }
 
-    /// Begins to note every row for a successor, or with `false` ends that.
+    /// Starts or stops tracking the rows that a successor has yet to get.
     pub fn feed_successor(&mut self, feeds: bool) {
         let (state_writer, sources) = self.sources();
         state_writer.feed_successor(&sources, feeds);
     }
 
-    /// The next rows for the successor, and whether it then has them all as of one moment.
+    /// Returns the next rows for the successor, and whether they complete a consistent state.
     pub fn rows_for_successor(&mut self, most: usize) -> Result<(Vec<Row>, bool), Refusal> {
         self.read_events()?;
         let (state_writer, sources) = self.sources();
         state_writer.rows_for_successor(sources, most)
     }
 
-    /// Goes on after a successor has failed.
+    /// Resumes after a successor has failed.
     pub fn resume_after_failed_upgrade(&mut self) {
         self.state_writer.resume_after_failed_upgrade(&self.directory, &self.admission, self.now);
     }
@@ -47,7 +47,7 @@ impl<P: EngineSet> Controller<P> {
         state_writer.rows_of(sources, keys)
     }
 
-    /// The next part of an export, as JSON Lines, and what to ask with for the part after it.
+    /// Returns the next part of an export as JSON Lines, and the position to continue from.
     pub fn export(&mut self, so_far: Option<Export>) -> Result<(String, Option<Export>), Refusal> {
         self.sources().1.export(so_far)
     }

@@ -1,4 +1,4 @@
-//! Turns the workers' events into named notices, and remembers each UE's last few switches.
+//! Turns the workers' events into API events, and remembers each UE's last few switches.
 
 use std::time::Duration;
 
@@ -64,8 +64,8 @@ impl Journal {
         self.initiators.get(&call).cloned()
     }
 
-    /// Takes the events that one worker has for now. Returns what they mean for admission, and
-    /// whether any were lost. `changed` is told the records that they outdate.
+    /// Reads one worker's pending events. Returns what they mean for admission, and whether any
+    /// were lost. `changed` is called for each record that they make stale.
     pub fn read(
         &mut self,
         worker: WorkerId,
@@ -100,7 +100,7 @@ impl Journal {
 
     /// Notes what [`Time::ZERO`] reads as on the wall clock now.
     pub fn follow_wall_clock(&mut self, origin: Duration) {
-        /// More than two readings of the clocks differ by when there has been no step.
+        /// A smaller difference is noise from reading the two clocks, and not a step.
         const LEAST_STEP_MS: u64 = 5;
         let step_ms = origin.as_millis() as i64 - self.origin.as_millis() as i64;
         if step_ms.abs_diff(self.step_ms) >= LEAST_STEP_MS {
@@ -113,7 +113,7 @@ impl Journal {
         self.steady_millis(at).saturating_add_signed(self.step_ms)
     }
 
-    /// The same as if the wall clock had never been set, for timers.
+    /// Like [`Self::millis`], but ignores steps of the wall clock. Timers use this.
     pub fn steady_millis(&self, at: Time) -> u64 {
         (self.origin + (at - Time::ZERO)).as_millis() as u64
     }

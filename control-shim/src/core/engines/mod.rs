@@ -16,7 +16,8 @@ use crate::core::directory::{Directory, UeKey};
 pub trait EngineSet {
     /// Returns once every engine acts on its change.
     fn apply(&mut self, changes: Vec<Change>) -> Result<(), WorkerError>;
-    /// The same for engines without traffic, which may go on with it after this returns.
+    /// Like [`Self::apply`], but may return before the engines are done. It is for engines that
+    /// have no traffic.
     fn post(&mut self, changes: Vec<Change>) -> Result<(), WorkerError> {
         self.apply(changes)
     }
@@ -24,7 +25,7 @@ pub trait EngineSet {
     fn query(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, WorkerError>;
     fn monitors(&self) -> impl Iterator<Item = &Arc<Monitor>>;
 
-    /// Puts a query to each worker, as `fill` makes them.
+    /// Sends each worker the query that `fill` builds for it.
     fn ask(
         &mut self,
         fill: impl FnOnce(&mut [Query]),
@@ -64,7 +65,7 @@ pub trait EngineSet {
         Ok(assignments.map(|(worker, _)| answers[worker].next().flatten()).collect())
     }
 
-    /// Each call as the given workers see it together.
+    /// Returns each call's state, merged from the given workers.
     fn call_states(
         &mut self,
         calls: &[(CallId, WorkerSet)],
