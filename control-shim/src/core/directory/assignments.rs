@@ -1,11 +1,11 @@
-//! Which worker has each UE, and under which of its ids.
+//! Assigns each UE to an owner worker, and to an id within that worker.
 
 use talkburst_dataplane::tables::{UeId, WorkerId};
 
 use super::UeKey;
 
-/// UEs are dealt out to the workers in turn. One from a store stays with the others of its port,
-/// though the number of workers may have changed.
+/// The owner worker of each UE. New UEs go to the workers in turn. A restored UE goes to the worker
+/// of its port, even if the number of workers has changed.
 pub struct WorkerAssignments {
     by_key: Vec<(WorkerId, UeId)>,
     keys: Vec<Vec<UeKey>>,
@@ -16,7 +16,7 @@ impl WorkerAssignments {
         Self { by_key: Vec::new(), keys: vec![Vec::new(); workers] }
     }
 
-    /// The very same as another process has.
+    /// Rebuilds another process's assignments exactly.
     pub fn from_list(workers: usize, list: &[(usize, usize)]) -> Option<Self> {
         let mut assignments = Self::new(workers);
         for (key, &(worker, ue)) in list.iter().enumerate() {
@@ -44,7 +44,8 @@ impl WorkerAssignments {
         self.keys[usize::from(worker)][usize::from(ue)]
     }
 
-    /// Gives a key a home if it has none, or if no UE has the key and the home is not on `worker`.
+    /// Assigns a key to a worker if it has none. A key that no UE uses is moved if it is not on
+    /// `worker`.
     pub fn settle(&mut self, key: UeKey, worker: Option<WorkerId>) {
         let index = usize::from(key);
         while self.by_key.len() <= index {

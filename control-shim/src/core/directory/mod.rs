@@ -30,7 +30,7 @@ pub use transaction::{AdmissionRequest, Effects, Transaction};
 use crate::core::api::command::{Id, PutPool};
 use crate::core::api::{Code, Refusal};
 
-/// What admission has the workers or the directory do.
+/// An action that admission asks of the workers or the directory.
 #[derive(Debug)]
 pub enum Order {
     Call(CallId, Update),
@@ -60,7 +60,7 @@ impl Directory {
         self.keys.get(scope).map(|protection| protection.session.clone())
     }
 
-    /// What workers are told of a group.
+    /// Builds a group's settings as the workers need them.
     pub fn call_profile(&self, group: &Group) -> CallProfile {
         let mut profile = group.profile(&self.defaults);
         profile.hop_key = self.key(&KeyScope::Group(group.settings.group.clone()));

@@ -6,7 +6,8 @@ use hashbrown::HashMap;
 
 use crate::core::api::command::Id;
 
-/// Named records. `Links` is what relates a record to others, and outlives a change of settings.
+/// Records by name and by key. `Links` relates a record to others, and is kept when the record's
+/// settings are replaced.
 #[derive(Debug)]
 pub struct NameTable<Key, Record, Links> {
     rows: Vec<Row<Record, Links>>,
@@ -19,7 +20,7 @@ pub struct NameTable<Key, Record, Links> {
 #[derive(Debug)]
 struct Row<Record, Links> {
     name: Id,
-    /// Whether the name has this key.
+    /// Whether the key is assigned to the name.
     taken: bool,
     record: Option<Record>,
     links: Links,
@@ -64,8 +65,8 @@ impl<Key: Copy + From<usize> + Into<usize>, Record, Links: Default> NameTable<Ke
         })
     }
 
-    /// Gives a name the key that it has elsewhere, and returns the registry's copy of it. `None` if
-    /// either has another's record.
+    /// Gives a name the key that it had in another process, and returns the table's copy of the
+    /// name. Returns `None` if the name or the key belongs to another record.
     pub fn intern_as(&mut self, key: Key, name: &Id) -> Option<Id> {
         let index = key.into();
         if self.find(name.as_str()).is_some_and(|own| own.into() != index) {

@@ -45,7 +45,7 @@ struct Adoption {
 }
 
 impl Planner {
-    /// To be called before the directory changes in a way that concerns `call` on `worker`.
+    /// Notes that `call` concerns `worker`. Call this before the directory changes.
     pub fn involve(&mut self, directory: &Directory, call: CallId, worker: WorkerId) {
         let touched = self.touch(directory, call);
         touched.involved = touched.involved.with(worker);
@@ -55,7 +55,8 @@ impl Planner {
         self.updates.push((Target::Worker(worker), update));
     }
 
-    /// To be called before the directory's record of the call changes.
+    /// Queues an update for every worker that follows a call. Call this before the call's record
+    /// changes.
     pub fn update_followers(&mut self, directory: &Directory, call: CallId, update: Update) {
         let touched = self.touch(directory, call);
         if touched.replaced.is_none()
@@ -67,7 +68,7 @@ impl Planner {
         self.updates.push((Target::Followers(call), update));
     }
 
-    /// Each with its worker, if it is for one alone.
+    /// Lists the updates, each with its worker if it is for only one.
     pub fn updates(&self) -> impl Iterator<Item = (Option<WorkerId>, &Update)> {
         self.updates.iter().map(|(target, update)| match *target {
             Target::Worker(worker) => (Some(worker), update),
@@ -79,8 +80,8 @@ impl Planner {
         self.updates.len()
     }
 
-    /// Takes back the updates after the first `len`. A worker that they involved in a call adopts
-    /// it and leaves it again, which does no harm.
+    /// Rolls back the updates after the first `len`. A worker that they involved in a call still
+    /// adopts the call and leaves it again, which does no harm.
     pub fn truncate(&mut self, len: usize) {
         self.updates.truncate(len);
     }
@@ -110,7 +111,7 @@ impl Planner {
             match target {
                 Target::Worker(worker) => update_worker(worker, update),
                 Target::Followers(call) => {
-                    // The rest of the batch may already need to know where the call's home is.
+                    // Later updates in the batch may already need to know the call's owner worker.
                     let routing =
                         directory.routing(call).filter(|_| matches!(update, Update::PutCall(..)));
                     for worker in self.calls[&call].involved.iter() {
@@ -152,8 +153,9 @@ impl Plan {
         self.adoptions.iter().map(|adoption| (adoption.call, adoption.routing.followers))
     }
 
-    /// Moves floor requests to changes of their own, which come after. A floor may be on another worker,
-    /// and must first have what the batch does to its call. One that the batch overrules stays in place.
+    /// Moves floor requests into separate changes, which are applied afterwards. The floor may be
+    /// on another worker, which must first apply the rest of the batch. A request that the batch
+    /// overrules is not moved.
     pub fn take_floor_requests(changes: &mut [Change]) -> Option<Vec<Change>> {
         let overrules = |later: &Update, ue, call| match *later {
             Update::RemoveUe(own) | Update::Deaffiliate(own, _) => own == ue,

@@ -51,18 +51,18 @@ pub struct Group {
 /// A private call or a broadcast: a group that lasts for one call.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct AdHoc {
-    /// The command that began it, by which a repeat is known.
+    /// The command that began the call. It is kept to recognise a repeat.
     pub start: Box<Command>,
-    /// The MCPTT ID of the one who began it.
+    /// The caller's MCPTT ID.
     pub caller: Id,
 }
 
 #[derive(Debug, Default)]
 pub struct GroupLinks {
     pub members: Vec<UeKey>,
-    /// How many of them each worker has.
+    /// The number of members on each worker.
     pub members_on: SmallVec<[u32; 4]>,
-    /// How many of them have a leg of their own.
+    /// The number of members that have their own leg.
     pub own_legs: u32,
 }
 
@@ -77,7 +77,7 @@ pub struct Affiliated {
     pub queueing: bool,
     pub receive_only: bool,
     pub authorised: bool,
-    /// Who decides whether it talks on its own leg, if that was said.
+    /// The floor control on the UE's own leg, if the affiliation sets it.
     pub control: Option<FloorMode>,
     pub leg_payload_type: Option<u8>,
     pub on_demand: bool,
@@ -89,7 +89,7 @@ pub struct Relay {
     pub ports: [PortId; 2],
 }
 
-/// What a key protects.
+/// The floor control that an SRTCP key protects: a UE's, or that with a group's controlling server.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum KeyScope {
     Ue(Id),
@@ -168,7 +168,8 @@ impl AdHoc {
 impl Group {
     pub fn inlet(&self) -> Inlet {
         let PutGroup { source, floor_source, rtcp_port, shared_leg, .. } = self.settings;
-        // Without a shared leg here it takes nothing from any server, like a group that the node hosts.
+        // A group with no shared leg on this node accepts nothing from a server, like one with a
+        // local floor.
         let has_none = shared_leg == Some(false) || self.owner_node().is_some();
         let mode = if has_none { FloorMode::Local } else { self.floor_mode() };
         leg_inlet(self.port, mode, (source.map(Peer::from), floor_source, rtcp_port))
@@ -183,7 +184,7 @@ impl Group {
         }
     }
 
-    /// Whether the node, or another of its cluster, is its controlling function.
+    /// Whether this node, or another in its cluster, is the group's controlling function.
     pub fn has_local_floor(&self) -> bool {
         matches!(self.floor_mode(), FloorMode::Local | FloorMode::Open)
     }
@@ -261,7 +262,7 @@ pub fn relay_inlet(end: &RelayEnd, port: PortId) -> Inlet {
     inlet
 }
 
-/// Whose RTP, floor messages and reports a leg takes.
+/// Builds the inlet of a leg: the sources of its RTP, floor messages and reports.
 pub fn leg_inlet(
     port: PortId,
     mode: FloorMode,

@@ -1,8 +1,9 @@
-//! What the nodes of a cluster know of each other. Free of I/O and clocks.
+//! The cluster registry: which node owns each UE, user and group. Free of I/O and clocks.
 //!
-//! Each UE, user and group has one node for its home. That node says so in a row, which is written with
-//! the others of the same change, so the [`ClusterRegistry`] of all nodes' rows is as true as they are. A node
-//! with members of another's group has a copy of the group, and a row that has the host open a trunk.
+//! Each UE, user and group has one owner node, which records that in a row. The row is written
+//! together with the other rows of the same change, so the [`ClusterRegistry`] always agrees with
+//! the stored state. A node with members of another node's group is a member node. It keeps a copy
+//! of the group, and writes a subscription row that makes the owner node open a trunk.
 
 use std::collections::BTreeSet;
 
@@ -12,24 +13,25 @@ use talkburst_dataplane::tables::TrunkKey;
 use crate::core::api::Name;
 use crate::core::api::command::{Address, Command, Id, PutGroup};
 
-/// The rows that nodes keep for each other.
+/// Access to the rows that nodes publish for each other.
 pub trait ClusterRegistry {
     fn look_up(&mut self, names: &[Name]) -> Result<Found, String>;
-    /// Has another node run a command soon.
+    /// Queues a command for another node, without waiting for it to run.
     fn pass_on(&mut self, node: &Id, command: Command) -> Result<(), String>;
 }
 
 #[derive(Debug, Default)]
 pub struct Found {
-    /// The index of a name, a node that has a row for it, and that row.
+    /// Each row that was found, after the index of its name and the node that has it.
     pub rows: Vec<(usize, Id, String)>,
-    /// The nodes whose rows are known to be all there. Of any other, a missing row means nothing.
+    /// The nodes whose rows are known to be complete. For any other node, a missing row proves
+    /// nothing.
     pub whole: BTreeSet<Id>,
     /// Whether rows have been lost, which their nodes are about to write again.
     pub is_refilling: bool,
 }
 
-/// A host's row for a group.
+/// The row that a group's owner node publishes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct GroupOwnerRow {
     pub settings: PutGroup,
@@ -39,16 +41,17 @@ pub struct GroupOwnerRow {
     pub address: Address,
 }
 
-/// A guest's row for a group.
+/// The row that a member node publishes for another node's group.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct GroupSubscription {
     #[serde(rename = "host")]
     pub owner_node: Id,
     pub key: TrunkKey,
     pub address: Address,
-    /// Counted only as far as the group's conditions care, so that most affiliations are no news.
+    /// The number of members on the member node. It is capped at what the group's conditions need,
+    /// so that most affiliations do not change the row.
     pub members: u32,
-    /// Those of its `required_members` that the guest has.
+    /// The group's `required_members` that are on the member node.
     pub required: BTreeSet<Id>,
     pub has_own_legs: bool,
 }

@@ -1,4 +1,4 @@
-//! The directory's part in a cluster: where things have their homes, and who shares each group.
+//! The directory's part in a cluster: which node owns what, and which nodes share each group.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,19 +13,21 @@ use crate::core::directory::registry::{GroupOwnerRow, GroupSubscription};
 
 #[derive(Default)]
 pub struct ClusterState {
-    /// This node's. `None` if it is in no cluster.
+    /// This node's name, or `None` if it is not in a cluster.
     pub name: Option<Id>,
-    /// Counts the groups that are put here, from a start that an earlier process is unlikely to have had.
+    /// Numbers the groups that are put on this node. It starts at a value that an earlier process
+    /// is unlikely to have used.
     pub serial: u32,
     /// How many of the node's groups are copies.
     pub copies: usize,
     /// How many trunks there are to each node.
     pub peers: BTreeMap<Id, usize>,
-    /// The homes, and any listings, that were looked up for the transaction in hand.
+    /// The owner nodes that were looked up for the current transaction, with the owner's row for a
+    /// group.
     pub elsewhere: HashMap<Name, (Id, Option<Box<GroupOwnerRow>>)>,
 }
 
-/// How a group is shared. One that a dialog has made is not.
+/// How a group is shared between nodes. A group that a dialog made is not shared.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Sharing {
     pub key: TrunkKey,
@@ -49,7 +51,7 @@ pub enum SharingRole {
 }
 
 impl ClusterState {
-    /// Keeps the counts true as one record takes the place of another.
+    /// Updates the counts of copies and trunks when one group record replaces another.
     pub(super) fn exchange(&mut self, old: Option<&Group>, new: Option<&Group>) {
         for (group, step) in
             [(new, 1), (old, -1)].into_iter().filter_map(|(group, step)| Some((group?, step)))
@@ -69,7 +71,7 @@ impl ClusterState {
 }
 
 impl Group {
-    /// The node that has it, if this one has only a copy.
+    /// Returns the group's owner node, if this node has only a copy.
     pub fn owner_node(&self) -> Option<&Id> {
         if let SharingRole::MemberNode { owner_node, .. } = &self.sharing.as_ref()?.role {
             Some(owner_node)
@@ -122,7 +124,8 @@ impl Directory {
         }
     }
 
-    /// Refuses what another node is known to have. A group that a dialog has made here hides another's.
+    /// Refuses a name that another node is known to own. A group that a dialog made here hides
+    /// another node's group of the same name.
     pub fn check_home(&self, field: &str, name: &Name) -> Result<(), Refusal> {
         let own = if let Name::Group(id) = name { self.groups.find(id.as_str()) } else { None };
         match own {
@@ -140,12 +143,14 @@ impl Directory {
             .map_or(Ok(()), |(node, _)| Err(wrong_node(field, name, node)))
     }
 
-    /// A controlling server tells the UEs on a shared leg apart by SSRC, whichever nodes they are on.
+    /// Returns the key that a UE's floor SSRC is made from. It includes the node, because a
+    /// controlling server tells all UEs on a shared leg apart by SSRC.
     pub fn floor_key(&self, ue: UeKey) -> FloorKey {
         FloorKey::new(self.cluster.name.as_ref().map_or(0, number).wrapping_add(ue.into()))
     }
 
-    /// A group's members on all nodes. Those of other nodes count only as far as its conditions care.
+    /// Counts a group's members on all nodes. Other nodes' counts are capped at what the group's
+    /// conditions need.
     pub fn member_count(&self, call: CallId) -> usize {
         let member_nodes = self.groups[call]
             .subscriptions()
@@ -162,13 +167,14 @@ impl Directory {
         members.filter(|member| required.contains(*member)).cloned().collect()
     }
 
-    /// A host's settings as a guest has them. Ports, multicast bearers and pools are each node's own.
+    /// Turns the owner node's settings into those of a copy. Each node has its own ports, multicast
+    /// bearers and pools.
     pub fn as_copied(&self, settings: &PutGroup) -> PutGroup {
         let pool = settings.pool.clone().filter(|pool| self.pools.contains_key(pool));
         PutGroup { port: None, multicast: None, pool, ..settings.clone() }
     }
 
-    /// All that this node has rows in the roster for.
+    /// Lists everything that this node has a registry row for.
     pub fn registry_names(&self) -> impl Iterator<Item = Name> {
         let groups = self.groups.keys_from(0).filter(|&call| self.groups[call].sharing.is_some());
         let groups = groups.map(|call| self.registry_name(call, &self.groups[call]));

@@ -23,13 +23,13 @@ pub struct Directory {
     pub assignments: WorkerAssignments,
     pub defaults: Defaults,
     pub limits: Limits,
-    /// Whether it takes no new UE or relay.
+    /// Whether the node refuses new UEs and relays.
     pub draining: bool,
     /// What the configuration file declared when it was last read.
     pub declared: Vec<Command>,
     pub ues: NameTable<UeKey, Ue, UeLinks>,
     pub groups: NameTable<CallId, Group, GroupLinks>,
-    /// By index, with the UEs that each is signed in on.
+    /// The users by index, each with the UEs that it is signed in on.
     pub users: NameTable<usize, PutUser, Vec<UeKey>>,
     pub pools: BTreeMap<Id, PutPool>,
     /// Only the affiliations with settings of their own. Most have none.
@@ -41,7 +41,7 @@ pub struct Directory {
     pub cluster: ClusterState,
 }
 
-/// The most of each that a node takes.
+/// The largest size of each table.
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -53,7 +53,7 @@ pub struct Limits {
     pub relays: usize,
     pub pools: usize,
     pub keys: usize,
-    /// For each UE.
+    /// The most affiliations of one UE.
     pub affiliations: u16,
 }
 
@@ -120,7 +120,8 @@ impl Directory {
         }
     }
 
-    /// Frees the ids of what the last batch removed. Until then, its events can still be named.
+    /// Frees the ids of what the last batch removed. They are kept until now so that the batch's
+    /// events can be named.
     pub fn release(&mut self) {
         self.ues.release();
         self.groups.release();
@@ -159,7 +160,8 @@ impl Directory {
         .map(|(name, records, limit)| Size { name, records, limit })
     }
 
-    /// A table that is over its limit may stay so, and may not grow.
+    /// Refuses if a table has grown beyond its limit. A table that was already over its limit may
+    /// stay so.
     pub(super) fn check_growth(&self, before: Sizes) -> Result<(), Refusal> {
         for (Size { name, records, limit }, before) in self.sizes().into_iter().zip(before) {
             if records > before.records && records > limit {
@@ -170,7 +172,7 @@ impl Directory {
         Ok(())
     }
 
-    /// Makes an edit, keeps every index true to it, and returns its inverse.
+    /// Makes an edit, updates every index, and returns the edit that undoes it.
     pub(super) fn edit(&mut self, edit: Edit) -> Edit {
         match edit {
             Edit::Declared(new) => Edit::Declared(std::mem::replace(&mut self.declared, new)),
@@ -195,7 +197,7 @@ impl Directory {
             Edit::Relay(id, new) => {
                 let (old, next) =
                     (self.relays.get(id).map(Relay::inlets), new.as_deref().map(Relay::inlets));
-                // Both first, since the ends may have swapped their addresses.
+                // Free both old inlets first, since the two ends may have swapped addresses.
                 old.into_iter().flatten().for_each(|inlet| self.ports.exchange(Some(inlet), None));
                 next.into_iter().flatten().for_each(|inlet| self.ports.exchange(None, Some(inlet)));
                 Edit::Relay(id, self.relays.replace(id, new.map(|relay| *relay)).map(Box::new))

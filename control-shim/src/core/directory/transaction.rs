@@ -1,4 +1,4 @@
-//! Changes the directory in steps that can be taken back.
+//! Changes the directory in steps that can be rolled back.
 
 use talkburst_dataplane::tables::{CallId, Update};
 
@@ -10,7 +10,7 @@ pub struct Transaction<'a> {
     pub directory: &'a mut Directory,
     pub planner: Planner,
     pub effects: Effects,
-    /// Whether the command in hand is the ng port's, and not an operator's.
+    /// Whether the current command comes from the ng port and not from an operator.
     pub(super) is_for_dialog: bool,
     /// The edits that would undo those made so far, oldest first.
     undo: Vec<Edit>,
@@ -21,7 +21,7 @@ pub struct Transaction<'a> {
 pub struct Effects {
     /// The calls whose settings or members changed.
     pub touched: Vec<CallId>,
-    /// Those of them that lost a member.
+    /// The calls that lost a member.
     pub shrunk: Vec<CallId>,
     pub pools: Vec<Id>,
     pub asks: Vec<(CallId, AdmissionRequest)>,
@@ -33,7 +33,7 @@ pub struct Effects {
 
 #[derive(Clone, Copy, Debug)]
 pub enum AdmissionRequest {
-    /// By the command with this index.
+    /// The command with this index in the batch asks for the call to start.
     Start(usize),
     Cancel,
 }
@@ -53,7 +53,7 @@ impl<'a> Transaction<'a> {
         self.undo.push(self.directory.edit(edit));
     }
 
-    /// The edits that would undo it.
+    /// Lists the edits that would undo the transaction.
     pub fn undo_edits(&self) -> impl Iterator<Item = &Edit> {
         self.undo.iter()
     }
@@ -65,7 +65,7 @@ impl<'a> Transaction<'a> {
         })
     }
 
-    /// Does `work`, and takes back all that it did if it fails.
+    /// Runs `work`, and rolls back all its changes if it fails.
     pub fn attempt<T, E>(&mut self, work: impl FnOnce(&mut Self) -> Result<T, E>) -> Result<T, E> {
         let Effects { shrunk, pools, asks, initiators, forwarded_commands, .. } = &self.effects;
         let lengths = [

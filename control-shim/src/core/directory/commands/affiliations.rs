@@ -1,3 +1,5 @@
+//! Carries out the commands about affiliations, and about a UE's primary, lock, holds and selection.
+
 use talkburst_dataplane::tables::{
     Affiliation, CallId, FloorMode, FloorRights, Inlet, PortId, UeId, Update,
 };
@@ -59,8 +61,9 @@ impl Transaction<'_> {
         Ok(Outcome { floor_ssrc: Some(self.directory.floor_key(ue).ssrc(call)), ..addresses })
     }
 
-    /// Affiliates a UE to implicit or chained groups, and to those chained to them. A group that
-    /// is gone, or that its user is no member of, is passed over: it must not keep a user out.
+    /// Affiliates a UE to implicit or chained groups, and to the groups chained to those. A group
+    /// that does not exist, or that the user is not a member of, is skipped so that it cannot keep
+    /// the user out.
     pub fn affiliate_also(&mut self, ue: UeKey, groups: Option<Box<[Id]>>) -> Result<(), Refusal> {
         let mut pending = std::collections::VecDeque::from_iter(groups.into_iter().flatten());
         while let Some(id) = pending.pop_front() {
@@ -154,8 +157,8 @@ impl Transaction<'_> {
         self.effects.shrunk.push(call);
     }
 
-    /// Checks that a UE, a group and their affiliation agree, and tells the UE's worker what they
-    /// come to. Any of the three may just have changed.
+    /// Checks that a UE, a group and their affiliation agree, and sends the result to the UE's
+    /// worker. Any of the three may just have changed.
     pub(super) fn publish_affiliation(&mut self, key: UeKey, call: CallId) -> Result<(), Refusal> {
         let own = self.directory.affiliation(key, call).unwrap_or_default();
         self.check_affiliation(key, call, own)?;
@@ -166,7 +169,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// One of the UE's own calls.
+    /// Finds a call by its id, and refuses unless the UE is affiliated to it.
     pub(super) fn call_of(&self, ue: UeKey, field: &str, id: &Id) -> Result<CallId, Refusal> {
         let call = self.directory.find_group(field, id)?;
         self.directory.affiliation(ue, call).map(|_| call).ok_or_else(|| {
@@ -179,7 +182,8 @@ impl Transaction<'_> {
         self.directory.ues.links(ue).groups.iter().map(|&(call, _)| call).collect()
     }
 
-    /// It is on the UE's own worker, so that its packets never cross between cores.
+    /// Sets up a UE's own leg. The leg is on the UE's worker, so that its packets never cross
+    /// between cores.
     fn own_leg(
         &mut self,
         ue: UeKey,
@@ -270,14 +274,14 @@ impl Transaction<'_> {
 }
 
 impl Directory {
-    /// What an affiliation comes to for the UE's worker.
+    /// Builds the affiliation as the UE's worker needs it.
     pub(super) fn terms_of(&self, key: UeKey, call: CallId, own: Affiliated) -> Affiliation {
         let (ue, group) = (&self.ues[key], &self.groups[call]);
         let control = own.control.unwrap_or(group.floor_mode());
         let open = group.floor_mode() == FloorMode::Open;
         let mut affiliation = Affiliation::default();
         affiliation.leg = own.leg;
-        // A private call without floor control has a place of its own.
+        // A private call without floor control does not compete for the UE's stream slots.
         affiliation.bearer =
             own.bearer.map(|bearer| bearer.0).or(open.then_some(ue.settings.media.0));
         (affiliation.payload_type, affiliation.leg_payload_type) =
@@ -299,7 +303,7 @@ impl Directory {
         affiliation
     }
 
-    /// The command that would make an affiliation as it is.
+    /// Returns the command that would recreate an affiliation.
     pub fn affiliate_command(&self, ue: UeKey, call: CallId) -> Option<Affiliate> {
         let own = self.affiliation(ue, call)?;
         let payload_type = |number: Option<u8>| Bounded::new(number?.into());
@@ -356,8 +360,8 @@ fn leg_control(settings: &Affiliate) -> Option<FloorMode> {
     Some(if is_remote { FloorMode::Remote } else { FloorMode::Open })
 }
 
-/// The payload type under which a UE is to get a group's codec, if the node has to see to that.
-/// In a group that the node hosts, each talker may send under another.
+/// Returns the payload type that the node must rewrite a group's packets to for a UE, if any. In a
+/// group with a local floor, each talker may send a different one.
 fn payload_type(ue: &Ue, group: &Group, own: Affiliated) -> Option<u8> {
     let of_group = group.settings.payload_type.map(Bounded::byte);
     let can_map =
@@ -366,7 +370,8 @@ fn payload_type(ue: &Ue, group: &Group, own: Affiliated) -> Option<u8> {
     own.payload_type.or(of_ue).or(of_group.filter(|_| group.has_local_floor()))
 }
 
-/// The multicast copy will do for a UE that listens to it and would get the very same packets.
+/// Whether the UE can use the multicast copy: it listens to that bearer, and its unicast packets
+/// would be identical.
 fn gets_multicast(ue: &Ue, group: &Group, own: Affiliated) -> bool {
     let bearers = ue.listening.as_ref().map_or(&[][..], |listening| &listening.bearers);
     group.settings.multicast.is_some_and(|multicast| bearers.contains(&multicast.tmgi))

@@ -1,3 +1,5 @@
+//! Carries out the commands that start, change and end calls.
+
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -72,7 +74,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// It also cancels a request for the call that still waits.
+    /// Ends a call, and cancels any request for it that is still waiting.
     pub(super) fn end_call(&mut self, end: &EndCall) -> Result<(), Refusal> {
         let call = self.directory.find_group("call", &end.call)?;
         self.effects.asks.push((call, AdmissionRequest::Cancel));
@@ -159,7 +161,7 @@ impl Transaction<'_> {
         Ok(outcome)
     }
 
-    /// It reaches those who are affiliated or signed in now.
+    /// Starts a broadcast to the UEs that are affiliated or signed in at this moment.
     pub(super) fn start_broadcast(
         &mut self,
         index: usize,
@@ -218,7 +220,8 @@ impl Transaction<'_> {
         others: BTreeSet<UeKey>,
     ) -> Result<Outcome, Refusal> {
         let identity = self.directory.ues[caller].identity().clone();
-        // Anything less than the same command would be acknowledged and yet have no effect.
+        // Only an identical command counts as a repeat. Any other would be acknowledged without
+        // taking effect.
         let is_repeat = |call: CallId| {
             self.directory.groups[call].ad_hoc.as_ref().is_some_and(|ad_hoc| *ad_hoc.start == start)
         };
@@ -252,7 +255,8 @@ impl Transaction<'_> {
         })
     }
 
-    /// The private calls without floor control that a UE is in, or its user on any UE.
+    /// Counts the private calls without floor control that a UE is in, or that its user is in on
+    /// any UE.
     fn open_calls_of(&self, ue: UeKey) -> usize {
         let ues =
             self.user_of(ue).map_or(vec![ue], |user| self.directory.users.links(user).clone());
@@ -264,7 +268,8 @@ impl Transaction<'_> {
     }
 }
 
-/// A broadcast that left some members out would pass for one that had reached them all.
+/// Refuses a broadcast to a group that spans nodes. It would miss some members, yet appear to have
+/// reached them all.
 fn check_within_node(directory: &Directory, id: &Id) -> Result<(), Refusal> {
     let has_member_nodes = directory
         .sharing_of(id)

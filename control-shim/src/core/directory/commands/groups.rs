@@ -1,3 +1,5 @@
+//! Carries out the commands about groups and pools.
+
 use talkburst_dataplane::monitor::EndCause;
 use talkburst_dataplane::tables::{CallId, Update};
 
@@ -28,7 +30,7 @@ impl Transaction<'_> {
         Ok(self.directory.ports.outcome(self.directory.groups[call].port))
     }
 
-    /// `as_guest` makes it a copy of another node's.
+    /// Adds or replaces a group. With `as_copy`, the group is a copy of another node's.
     pub(super) fn replace_group(
         &mut self,
         settings: &PutGroup,
@@ -77,7 +79,8 @@ impl Transaction<'_> {
                     "it cannot change while members have legs of their own",
                 ));
             }
-            // Whoever holds the floor has it from a server that is about to go.
+            // End the call, because its talker was granted the floor by a server that is being
+            // replaced.
             self.planner.update_followers(
                 directory,
                 call,
@@ -100,7 +103,8 @@ impl Transaction<'_> {
         let is_copy = group.owner_node().is_some();
         self.edit(Edit::Group(call, Some(group.into())));
         members.into_iter().try_for_each(|member| match self.publish_affiliation(member, call) {
-            // The host has taken the settings, and one member must not keep them from the others.
+            // The owner node has accepted the settings, so one member's conflict must not block
+            // them for the rest.
             Err(refusal) if is_copy => {
                 tracing::error!(
                     "{refusal}; it is de-affiliated, since the group's host has changed that"

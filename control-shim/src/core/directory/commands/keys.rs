@@ -1,3 +1,5 @@
+//! Carries out the command that sets or clears an SRTCP key.
+
 use talkburst_dataplane::tables::Update;
 use talkburst_dataplane::wire::srtcp::SrtcpKey;
 

@@ -32,7 +32,8 @@ impl Transaction<'_> {
         })
     }
 
-    /// `index` is the command's position in its batch. After an error, the attempt must be given up.
+    /// Runs the command at position `index` of its batch. After an error, the caller must roll the
+    /// attempt back.
     pub fn run(&mut self, index: usize, command: &Command) -> Result<Outcome, Refusal> {
         if self.directory.cluster.name.is_some() {
             let mut subjects = command.subjects().into_iter();
@@ -91,7 +92,7 @@ impl Transaction<'_> {
         Ok(Outcome::default())
     }
 
-    /// An order may come after one that removed its call.
+    /// Applies an order from admission. An earlier order may have removed its call.
     pub fn apply_order(&mut self, order: Order) {
         match order {
             Order::Call(call, _) | Order::Remove(call)
@@ -114,7 +115,8 @@ impl Transaction<'_> {
     }
 }
 
-/// A peer's other addresses share a port pair with its `media`, and so its IP version.
+/// Checks that a peer's other addresses have the IP version of its `media`, since they share one
+/// port pair.
 fn check_versions<const N: usize>(
     media: Peer,
     name: &str,

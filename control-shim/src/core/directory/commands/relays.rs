@@ -1,3 +1,5 @@
+//! Carries out the commands about plain relays.
+
 use talkburst_dataplane::tables::{Inlet, Update};
 
 use super::check_versions;

@@ -1,4 +1,5 @@
-//! Puts records back under the keys and on the ports that they had. None of it can be taken back.
+//! Restores records under the keys and on the ports that they had. These changes cannot be rolled
+//! back.
 
 use std::hint::black_box;
 
@@ -25,7 +26,8 @@ impl Transaction<'_> {
         }
     }
 
-    /// A group that keeps its name keeps its members, and gives up only its sources.
+    /// Makes room for a group's row. If the name stays the same, the group keeps its members and
+    /// frees only its source addresses.
     pub fn clear_group(&mut self, call: CallId, name: Option<&Id>) {
         let group = &self.directory.groups[call];
         if name != Some(&group.settings.group) {
@@ -71,7 +73,7 @@ impl Transaction<'_> {
         self.install_group(call, group)
     }
 
-    /// Returns its worker.
+    /// Restores a plain relay, and returns its worker.
     pub fn restore_relay(
         &mut self,
         id: RelayId,
@@ -108,8 +110,8 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Reads the rows of a UE's groups. Each is a cache miss, and this way the processor waits for
-    /// them all at once.
+    /// Reads the records of a UE's groups ahead of their use. Each read misses the cache, and this
+    /// lets the processor wait for them all at once.
     pub fn prepare_for(&mut self, key: UeKey, calls: &[usize]) {
         let Directory { groups, ues, .. } = &mut *self.directory;
         ues.links_mut(key).groups.reserve_exact(calls.len());
@@ -130,7 +132,8 @@ impl Transaction<'_> {
         });
     }
 
-    /// This runs twenty million times at the start of a large node.
+    /// Restores one affiliation. It must be fast, as it runs twenty million times when a large node
+    /// starts.
     pub fn restore_affiliation(
         &mut self,
         key: UeKey,
@@ -150,7 +153,8 @@ impl Transaction<'_> {
             leg.map(|leg| directory.check_worker(leg.port, worker)).transpose()?;
             affiliated = Affiliated::new(settings, leg);
         }
-        // From its third member on a worker, and its second own leg, a group's routing stays as it is.
+        // A group's routing does not change from its third member on a worker, or from its second
+        // own leg.
         let links = directory.groups.links(call);
         if links.members_on.get(usize::from(worker)).is_none_or(|&count| count < 2)
             || affiliated.leg.is_some() && links.own_legs == 0

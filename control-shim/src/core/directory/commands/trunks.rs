@@ -1,4 +1,4 @@
-//! Copies of other nodes' groups, and the trunks of shared ones.
+//! Keeps copies of other nodes' groups, and the trunks of the groups that span nodes.
 
 use std::collections::BTreeMap;
 
@@ -11,7 +11,8 @@ use crate::core::directory::transaction::Transaction;
 use crate::core::directory::{Edit, Group, Sharing, SharingRole};
 
 impl Transaction<'_> {
-    /// Runs a command of the ng port. Any dialog may change the kind of its call, so that is passed on.
+    /// Runs a command for the ng port. Any dialog may change its call's kind, so that command is
+    /// forwarded to the group's owner node.
     pub fn run_for_dialog(&mut self, command: &Command) -> Result<Outcome, Refusal> {
         self.is_for_dialog = true;
         let result = self.run(0, command);
@@ -22,7 +23,8 @@ impl Transaction<'_> {
             return result;
         };
         self.effects.forwarded_commands.push((owner_node.clone(), command.clone()));
-        // Members' own legs go on without the host, and their emergency must not wait for it.
+        // The members' own legs work without the owner node, so their emergency must not wait for
+        // it.
         let groups = &self.directory.groups;
         if groups.find(set.call.as_str()).is_some_and(|call| groups.links(call).own_legs > 0) {
             self.set_kind(set)?;
@@ -30,7 +32,7 @@ impl Transaction<'_> {
         Ok(Outcome::default())
     }
 
-    /// Makes a copy of a group that is about to be joined, if another node has been found to have it.
+    /// Copies a group that is about to be joined, if the registry shows that another node owns it.
     pub fn fetch_group(&mut self, id: &Id) -> Result<(), Refusal> {
         let directory = &*self.directory;
         if directory.cluster.elsewhere.is_empty() || directory.groups.find(id.as_str()).is_some() {
@@ -53,7 +55,7 @@ impl Transaction<'_> {
             .map(drop)
     }
 
-    /// A copy lasts as long as it has members.
+    /// Removes the copies that have no members left.
     pub fn drop_unused_copies(&mut self) {
         let groups = &self.directory.groups;
         let is_unused = |&call: &CallId| {
@@ -85,7 +87,8 @@ impl Transaction<'_> {
         self.publish_trunks(call);
     }
 
-    /// Not for rows that are adopted: a process that is not in charge has no word for other nodes.
+    /// Sends a group's trunks to the workers. Restoring rows does not call this, because only an
+    /// active process may send to other nodes.
     pub fn publish_trunks(&mut self, call: CallId) {
         let group = &self.directory.groups[call];
         if let Some(trunks) = group.trunks() {
@@ -96,7 +99,7 @@ impl Transaction<'_> {
         }
     }
 
-    /// The node's rows in the roster that may have changed so far.
+    /// Lists this node's registry rows that the transaction may have changed so far.
     pub fn registry_changes(&self) -> impl Iterator<Item = Name> {
         let directory = &*self.directory;
         let of_group = |call, group: Option<&Group>| {
@@ -120,7 +123,7 @@ impl Transaction<'_> {
         directory.cluster.name.is_some().then(|| edited.chain(copies)).into_iter().flatten()
     }
 
-    /// How a group that is put on this node is shared.
+    /// Returns how a group that is put on this node is shared with the cluster.
     pub(super) fn sharing_for(&mut self, call: CallId) -> Option<Sharing> {
         let before = self.directory.groups.get(call).and_then(|group| group.sharing.as_deref());
         let cluster = &mut self.directory.cluster;

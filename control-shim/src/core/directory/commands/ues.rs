@@ -1,3 +1,5 @@
+//! Carries out the commands that add, change and remove UEs.
+
 use talkburst_dataplane::tables::{UeFloorProfile, Update};
 
 use super::affiliations::Pick;
@@ -20,7 +22,7 @@ impl Transaction<'_> {
         let key = self.directory.ues.intern(&settings.ue);
         self.directory.assignments.settle(key, None);
         let old = self.directory.ues.get(key);
-        // The registry's copy of the name, so that there is only one.
+        // Use the name table's copy of the name, so that it is in memory only once.
         let settings = PutUe { ue: self.directory.ues.name(key).clone(), ..settings.clone() };
         let (user, listening) =
             old.map(|old| (old.user.clone(), old.listening.clone())).unwrap_or_default();

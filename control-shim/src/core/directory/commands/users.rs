@@ -1,3 +1,5 @@
+//! Carries out the commands about users, and checks their memberships and limits.
+
 use hashbrown::HashSet;
 use talkburst_dataplane::tables::FloorMode;
 
@@ -8,7 +10,8 @@ use crate::core::directory::records::{Group, Ue, UeKey};
 use crate::core::directory::transaction::Transaction;
 
 impl Transaction<'_> {
-    /// A user who is no longer a member of a group is de-affiliated from it.
+    /// Adds or replaces a user. The user is de-affiliated from any group that it is no longer a
+    /// member of.
     pub(super) fn put_user(&mut self, profile: &PutUser) -> Result<(), Refusal> {
         let user = self.directory.users.intern(&profile.user);
         self.edit(Edit::User(user, Some(profile.clone())));
@@ -30,7 +33,8 @@ impl Transaction<'_> {
         self.affiliate_also(self.directory.find_ue("ue", &names.ue)?, implicit)
     }
 
-    /// Says who is signed in on a UE, and leaves its affiliations alone. False if that is no news.
+    /// Sets who is signed in on a UE, without changing its affiliations. Returns false if nothing
+    /// changed.
     pub fn identify(&mut self, ue: &Id, user: Option<&Id>) -> Result<bool, Refusal> {
         let key = self.directory.find_ue("ue", ue)?;
         let ue = self.directory.ues[key].clone();

@@ -21,15 +21,15 @@ const PROBES: usize = 8;
 /// What a stream needs of a port.
 #[derive(Clone, Copy, Debug)]
 pub struct Need {
-    /// The field of the command to blame if there is none.
+    /// The field of the command that a refusal names if no port is found.
     field: &'static str,
     side: Side,
     worker: WorkerId,
-    /// Its port means nothing yet.
+    /// The stream's sources. The inlet's port is not set yet.
     inlet: Inlet,
     /// A peer, whose IP version the port must have.
     pub peer: Option<Endpoint>,
-    /// A host that a pending peer may well turn out to be on.
+    /// The host that a pending peer is likely to be on.
     pub likely_host: Option<IpAddr>,
     /// The even port, if the command names it.
     pub number: Option<u16>,
@@ -61,8 +61,8 @@ impl Need {
 }
 
 impl Ports {
-    /// Ports for streams, chosen as though their `present` inlets were free. Each keeps its port if
-    /// that will do. No inlet changes.
+    /// Chooses ports for streams as if their `present` inlets were free. A stream keeps its port if
+    /// that still fits. This changes no inlet.
     pub fn rechoose<const N: usize>(
         &mut self,
         needs: [Need; N],
@@ -169,8 +169,9 @@ impl Ports {
             && self.claims.are_free(need.on(id))
     }
 
-    /// A pending peer has been told its port, and cannot move if its address turns out to be taken
-    /// there. So nobody joins it, and it joins no port where that is likely.
+    /// Whether a stream may share a port. A pending peer has been told its port, and cannot move if
+    /// its address later clashes there. So no stream joins its port, and it joins no port where a
+    /// clash is likely.
     fn may_join(&self, id: PortId, need: Need) -> bool {
         let lacks = |host| self.claims.is_free(id, Channel::Media, host);
         self.fits(id, need)
@@ -180,7 +181,8 @@ impl Ports {
             && need.likely_host.map(Endpoint::host).is_none_or(lacks)
     }
 
-    /// Legs go round the pool. UEs fill one port after another, which keeps sends in long runs.
+    /// Looks for a shared port. Legs are spread over the pool. UEs fill one port after another, so
+    /// that sends come in long runs on one socket.
     fn probe(
         &mut self,
         key: (Side, WorkerId, IpAddr),
@@ -212,7 +214,8 @@ impl Ports {
             let address =
                 Endpoint { ip: interface.bound, port: self.range.even_port(self.next_pair) };
             self.next_pair += 1;
-            // A peer that has yet to bind its port must not find the node there.
+            // Skip a port that a peer on this host has announced, since the peer may not have bound
+            // it yet.
             let pair = [address, Endpoint { port: address.port + 1, ..address }];
             let is_a_peers = |own| {
                 [need.inlet.media, need.inlet.floor].contains(&Accept::Only(own))

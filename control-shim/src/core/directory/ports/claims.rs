@@ -1,4 +1,4 @@
-//! The sources that each port takes packets from. No packet may have two takers.
+//! The sources that each port accepts packets from. No packet may match two streams.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -11,14 +11,14 @@ use talkburst_dataplane::wire::Endpoint;
 pub struct Claims {
     all: BTreeSet<Claim>,
     own_ips: BTreeSet<IpAddr>,
-    /// The sources on those, each with its number of claims.
+    /// The sources that are on the node's own IP addresses, each with its number of claims.
     local_peers: HashMap<Endpoint, u32>,
 }
 
-/// Plain integers, which compare much faster than addresses.
+/// A claimed source as plain integers, which compare much faster than addresses.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Claim {
-    /// The low half of the address first, as it nearly always decides.
+    /// The address with its low half first, since that half nearly always decides a comparison.
     host: (u64, u64),
     ipv6: bool,
     port: PortId,
@@ -68,8 +68,8 @@ impl Claims {
         }
     }
 
-    /// Whether none of an inlet's sources is another's. Two peers that are pending could turn out
-    /// to be the same, so they count as that.
+    /// Whether no other inlet has any of this inlet's sources. Two pending peers count as a clash,
+    /// because they could turn out to have the same address.
     pub fn are_free(&self, inlet: Inlet) -> bool {
         inlet.sources().all(|(channel, source)| self.is_free(inlet.port, channel, source))
     }
@@ -84,7 +84,7 @@ impl Claims {
         claim != whole_host && *first != whole_host && !self.all.contains(&claim)
     }
 
-    /// Whether a peer has this very address, on one of the node's own IPs.
+    /// Whether a peer uses this exact address, on one of the node's own IP addresses.
     pub fn is_used_by_local_peer(&self, address: Endpoint) -> bool {
         self.local_peers.contains_key(&address)
     }

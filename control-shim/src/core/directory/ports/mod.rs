@@ -43,15 +43,15 @@ pub struct Ports {
     unbound: BTreeSet<PortId>,
     bind_fault: Option<String>,
     closed_drops: u64,
-    /// Pairs are tried round and round, so that a freed port rests before it is used again and
-    /// its last packets are not taken for another call's.
+    /// The next pair to try. Pairs are used in rotation, so that a freed port stays unused for a
+    /// while and its late packets are not taken for another call's.
     next_pair: usize,
     ports: Vec<Option<Port>>,
     free: Vec<PortId>,
     by_address: HashMap<Endpoint, PortId>,
     claims: Claims,
     shared: HashMap<(Side, WorkerId, IpAddr), Pool>,
-    /// Ports opened or left empty since the last settlement.
+    /// The ports that were opened or left empty since the last call of `settle`.
     changed: Vec<PortId>,
 }
 
@@ -64,8 +64,8 @@ struct Port {
     attached: bool,
     inlets: u32,
     exclusive: bool,
-    /// The NATs of the last peers to leave. Such a peer may still be sending, and must not be
-    /// taken for a neighbour that has come since.
+    /// The NAT addresses of the last peers to leave. Such a peer may still be sending, and must not
+    /// be mistaken for a newer peer behind the same NAT.
     departed: VecDeque<IpAddr>,
 }
 
@@ -109,7 +109,7 @@ impl Ports {
         self.port(id).worker
     }
 
-    /// Where a socket is bound. `None` once the port is closed.
+    /// Returns the address that a socket is bound to, or `None` once its port is closed.
     pub fn open_address(&self, socket: SocketId) -> Option<Endpoint> {
         Some(on_channel(self.ports[usize::from(socket.port())].as_ref()?.address, socket.channel()))
     }
@@ -127,7 +127,8 @@ impl Ports {
         }
     }
 
-    /// Other nodes are on the same side of any NAT, so this is the address that is bound.
+    /// Returns the bound address and not the advertised one, because other nodes are on this side
+    /// of any NAT.
     pub fn trunk_address(&self, id: PortId) -> Address {
         let Port { address, advertised, .. } = *self.port(id);
         Address(if address.ip.is_unspecified() {
@@ -137,7 +138,7 @@ impl Ports {
         })
     }
 
-    /// The ports that take packets from `source` by name.
+    /// Lists the ports that have `source` as an explicit source.
     pub fn taking_from(&self, source: Endpoint, channel: Channel) -> impl Iterator<Item = PortId> {
         self.claims.takers(source, channel)
     }

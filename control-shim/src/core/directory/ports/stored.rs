@@ -19,15 +19,16 @@ pub struct StoredPort {
     side: Side,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     ipv6: bool,
-    /// It stands for the worker.
+    /// The port's shard, which decides its worker.
     #[serde(rename = "lane")]
     shard: usize,
 }
 
-/// The worker of each lane.
+/// The worker of each port shard.
 ///
-/// A UE and its legs, and all that share a port, are on one worker. A node with fewer workers joins
-/// lanes, and streams then share ports across them, so they stay joined for good.
+/// A UE and its legs must be on one worker, and so must all streams that share a port. A restart
+/// with fewer workers merges shards. Their streams then come to share ports, so merged shards are
+/// never split again.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PortShards(Vec<usize>);
 
@@ -36,17 +37,17 @@ impl PortShards {
         Self((0..workers).collect())
     }
 
-    /// The same lanes on a node of this many workers.
+    /// Maps the shards onto this many workers.
     pub fn folded(self, workers: usize) -> Self {
         Self(self.0.into_iter().map(|worker| worker % workers).collect())
     }
 
-    /// Whether each of `earlier` has the worker that it had.
+    /// Whether every shard of `earlier` still has the same worker.
     pub fn extends(&self, earlier: &Self) -> bool {
         self.0.starts_with(&earlier.0)
     }
 
-    /// Gives a lane to each worker that has none.
+    /// Adds a shard for each worker that has none.
     pub fn complete(&mut self, workers: usize) {
         let idle = Vec::from_iter((0..workers).filter(|worker| !self.0.contains(worker)));
         self.0.extend(idle);
