@@ -1,4 +1,4 @@
-//! What a request is carried out with.
+//! The context of one ng request: what it may read and change, and how it fails.
 
 use super::Ng;
 use super::queries::Readings;
@@ -14,7 +14,7 @@ pub struct RequestContext<'a, 'd> {
     pub now_ms: u64,
     /// The same instant on the wall clock, for reports.
     pub wall_ms: u64,
-    /// What the sender of this request should know, though it succeeds.
+    /// Warnings for the reply, even if the request succeeds.
     pub warnings: Vec<String>,
 }
 
@@ -25,7 +25,7 @@ pub enum NgError {
     Said(String),
     #[error(transparent)]
     Refused(#[from] Refusal),
-    /// The node takes no new dialog.
+    /// The node accepts no new dialog.
     #[error("{0}")]
     Full(String),
     /// There is no port for a new dialog.
@@ -42,7 +42,7 @@ impl RequestContext<'_, '_> {
         self.transaction.run_for_dialog(&command)
     }
 
-    /// Does `work`, and takes back all that it did to the directory and the dialogs if it fails.
+    /// Runs `work`, and rolls back its changes to the directory and the dialogs if it fails.
     pub fn attempt<T>(
         &mut self,
         work: impl FnOnce(&mut RequestContext<'_, '_>) -> Result<T, NgError>,
@@ -63,7 +63,7 @@ impl RequestContext<'_, '_> {
         result.inspect_err(|_| ng.dialogs.roll_back(mark))
     }
 
-    /// Does what the dialog can do without. False, with a warning, if it fails.
+    /// Runs optional work. If it fails, this adds a warning and returns false.
     pub fn try_to(
         &mut self,
         work: impl FnOnce(&mut RequestContext<'_, '_>) -> Result<(), NgError>,

@@ -1,4 +1,4 @@
-//! One SIP dialog, as far as its media goes.
+//! The media state of one SIP dialog.
 
 use std::net::IpAddr;
 use std::ops::{Index, IndexMut};
@@ -17,7 +17,7 @@ const MAX_FORKS: usize = 8;
 /// A dialog's number, which no other on this node has had.
 pub type Serial = u64;
 
-/// Times are in milliseconds, as notices give them.
+/// One SIP dialog. Its times are in milliseconds, on the same scale as those of API events.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Dialog {
     pub serial: Serial,
@@ -25,12 +25,12 @@ pub struct Dialog {
     pub created_ms: u64,
     pub signalled_ms: u64,
     pub expires_ms: Option<u64>,
-    /// Whether an answer stands, or none is needed.
+    /// Whether the dialog has been answered, or needs no answer.
     pub confirmed: bool,
     pub parties: [Party; 2],
     /// Who made the latest offer.
     pub offerer: Which,
-    /// Those who answered the first party before the second did, the latest last.
+    /// Earlier forks that answered the first party, oldest first.
     pub forks: Vec<Party>,
     /// The Via branches that it was offered on, where the proxy names them.
     pub branches: Vec<String>,
@@ -47,19 +47,20 @@ pub enum Which {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Party {
-    /// Empty until it has answered.
+    /// The party's SIP tag. It is empty until the party has answered.
     pub tag: String,
     pub side: Side,
-    /// The IP version that it is offered until it has shown its own.
+    /// Whether the party is offered IPv4, until its own SDP shows its IP version.
     pub ipv4: bool,
-    /// Where its signalling came from, if its addresses are to be learned.
+    /// The source address of the party's signalling, if its media addresses are to be learned.
     pub nat: Option<IpAddr>,
     pub blocked: bool,
-    /// Shared, since a dialog is copied for each change.
+    /// The party's latest description. It is reference-counted, since a dialog is copied for each
+    /// change.
     pub sdp: Option<Rc<Sdp>>,
     /// How many different descriptions it has sent.
     pub version: u64,
-    /// By `m=` line: its own addresses, and the node's address for it.
+    /// The party's addresses for each `m=` line. `local` holds the node's address for each.
     pub streams: Vec<Option<Stream>>,
     pub local: Vec<Option<Address>>,
 }
@@ -71,7 +72,7 @@ pub struct Stream {
 }
 
 impl Dialog {
-    /// The party with a tag. An earlier fork becomes the second party again.
+    /// Finds the party with a tag. If that is an earlier fork, it becomes the second party again.
     pub fn turn_to(&mut self, tag: &str) -> Which {
         if self[Which::First].tag == tag {
             return Which::First;
@@ -106,7 +107,7 @@ impl Dialog {
         self[author].sdp.as_ref().expect("an author has a description")
     }
 
-    /// One party's description, with the node's addresses for the other.
+    /// Puts the node's addresses into a description that goes to the party `to`.
     pub fn relocate(&self, sdp: &mut Sdp, to: Which, keep_zeroes: bool) {
         let address = |(media, local): (&Media, &Option<Address>)| {
             let Address(local) = (*local)?;
@@ -138,7 +139,7 @@ impl Party {
         }
     }
 
-    /// The same place in the dialog, with nobody in it.
+    /// Returns a blank party with the same settings, as it is before anyone has answered.
     pub fn unanswered(&self) -> Self {
         Self {
             local: self.local.clone(),
@@ -147,7 +148,8 @@ impl Party {
         }
     }
 
-    /// Takes its description. `host` stands for those in it. False if it only repeats the last.
+    /// Stores the party's description, with `host` replacing the hosts in it. Returns false if it
+    /// only repeats the previous one.
     pub fn describe(&mut self, sdp: Sdp, host: Option<IpAddr>) -> Result<bool, String> {
         let stream = |(index, media): (usize, &Media)| {
             let stream = media.is_live().then(|| self.read_stream(index, &sdp, host)).transpose();
@@ -165,7 +167,8 @@ impl Party {
         Ok(is_new)
     }
 
-    /// Its addresses for a stream, which are pending if it has not taken the stream up.
+    /// Returns the party's addresses for a stream. They are pending if it has not accepted the
+    /// stream.
     pub fn stream(&self, index: usize) -> Stream {
         self.streams
             .get(index)
@@ -178,7 +181,7 @@ impl Party {
         self.sdp.as_ref()?.media.get(index).filter(|media| media.is_live())
     }
 
-    /// The public address to learn a stream's ports at.
+    /// Returns the public IP address at which a stream's ports are learned.
     pub fn nat_of(&self, stream: Stream) -> Option<IpAddr> {
         let (nat, Address(media)) = self.nat.zip(stream.media.known())?;
         Some(if nat.is_ipv4() == media.ip.is_ipv4() && !nat.is_unspecified() {
@@ -202,7 +205,7 @@ impl Party {
         }
         let own = sdp.host(media)?;
         let ip = match self.stream(index).media.known() {
-            // On hold, it still sends from where it was.
+            // A party on hold still sends from its previous address.
             Some(Address(before)) if own.is_unspecified() => before.ip,
             None if own.is_unspecified() => {
                 return Ok(Stream { media: Peer::pending(own.is_ipv4()), rtcp: None });

@@ -1,4 +1,4 @@
-//! The table of dialogs, which changes in steps that can be taken back.
+//! The table of dialogs, which changes in steps that can be rolled back.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::Hash;
@@ -14,7 +14,7 @@ pub struct Dialogs {
     by_serial: BTreeMap<Serial, Box<Dialog>>,
     by_call: HashMap<String, Vec<Serial>>,
     by_user: HashMap<Id, Vec<Serial>>,
-    /// What the dialogs of each group have in common, and how many they are.
+    /// For each group, the binding that its dialogs share, and the number of those dialogs.
     by_group: HashMap<Id, (GroupBinding, usize)>,
     expiries: BTreeSet<(u64, Serial)>,
     last_serial: Serial,
@@ -75,7 +75,7 @@ impl Dialogs {
         self.by_serial.keys().copied()
     }
 
-    /// Those that have changed since the last commit.
+    /// Lists the dialogs that have changed since the last commit.
     pub fn changed(&self) -> impl Iterator<Item = Serial> {
         self.undo.iter().map(|&(serial, _)| serial)
     }
@@ -84,7 +84,8 @@ impl Dialogs {
         self.replace(serial, dialog.map(|dialog| Dialog { serial, ..dialog }.into()));
     }
 
-    /// Gives each the whole of its timeout again. The wall clock may have stepped since it was stored.
+    /// Restarts every dialog's timeout, because the wall clock may have stepped since it was
+    /// stored.
     pub fn restart_timeouts(&mut self, now_ms: u64) {
         for (_, serial) in std::mem::take(&mut self.expiries) {
             let Some(dialog) = self.by_serial.get_mut(&serial) else { continue };
@@ -142,7 +143,7 @@ impl Dialogs {
     }
 }
 
-/// In the order of their serials, which a restart keeps.
+/// Adds a dialog to an index. Entries are sorted by serial, so that a restart keeps their order.
 fn list<Key: Clone + Eq + Hash>(index: &mut HashMap<Key, Vec<Serial>>, key: &Key, serial: Serial) {
     let serials = index.entry(key.clone()).or_default();
     serials.insert(serials.partition_point(|&other| other < serial), serial);

@@ -1,4 +1,5 @@
-//! What a request's flags ask for: of MCPTT, of the SDP, and of things that the node does not do.
+//! Reads a request's flags: the MCPTT flags, the SDP options, and those that the node does not
+//! support.
 
 use serde::de::DeserializeOwned;
 use serde::de::value::{Error, StrDeserializer};
@@ -21,7 +22,7 @@ const MCPTT: [&str; 10] = [
 ];
 const OFF: [&str; 8] = ["off", "no", "false", "0", "none", "disable", "disabled", "default"];
 
-/// Options, as lists or by themselves, and what each would need.
+/// The unsupported options, as lists or single flags, each with the feature that it would need.
 const UNSUPPORTED: [(&str, &str); 24] = [
     ("codec-transcode", "transcoding"),
     ("codec-mask", "transcoding"),
@@ -91,7 +92,7 @@ impl Mcptt {
         })
     }
 
-    /// Whether any of them is about a call of a UE, and so means nothing without one.
+    /// Whether any flag is about a UE's call, and so is meaningless without one.
     pub fn chooses(&self) -> bool {
         [self.primary, self.lock, self.select].iter().any(Option::is_some) || self.kind.is_some()
     }
@@ -103,8 +104,9 @@ fn variant<T: DeserializeOwned>(request: &Request, name: &str) -> Result<Option<
     request.word(name).map(read).transpose().map_err(|error| format!("`{name}`: {error}"))
 }
 
-/// A script expands its variables before it splits its flags, so a SIP sender whose header is copied
-/// into one can add others. That shows as a key that stands twice.
+/// Checks for keys that appear twice. A proxy's script expands variables before it splits the
+/// flags, so a SIP sender whose header is copied into one flag can inject others. A repeated key
+/// reveals that.
 pub fn check_repeats(request: &Request, warnings: &mut Vec<String>) -> Result<(), String> {
     let is_single = |name: &&str| {
         *name == "command" || name.strip_prefix("mcptt-").is_some_and(|name| MCPTT.contains(&name))
@@ -136,7 +138,7 @@ pub fn sides(request: &Request, warnings: &mut Vec<String>) -> [Side; 2] {
     [(); 2].map(|()| sides.next().unwrap_or_default())
 }
 
-/// A request's SDP, with what its flags take out of it taken out.
+/// Returns a request's SDP, without the parts that its flags remove.
 pub fn sdp(request: &Request, warnings: &mut Vec<String>) -> Result<Sdp, String> {
     let body = request
         .all("sdp")
@@ -164,7 +166,7 @@ pub fn check_support(request: &Request, sdp: &Sdp) -> Result<(), String> {
     };
     let is_on = |word: String| !OFF.contains(&word.as_str());
     for (name, need) in UNSUPPORTED {
-        // DTLS's other options only say how it would be done.
+        // The other DTLS options only say how DTLS would be done, and do not ask for it.
         let mut words = request.list(name).take(if name == "dtls" {
             request.all(name).count()
         } else {

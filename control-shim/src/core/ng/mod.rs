@@ -1,8 +1,9 @@
 //! rtpengine's ng protocol, translated into commands. Free of I/O and clocks.
 //!
-//! [`wire`] reads a request. A [`RequestContext`] follows the SIP dialog through it, and has the dialog's
-//! [role](roles) run the commands that make the directory match. Each request is all or nothing.
-//! Requests that wait together share one transaction, so that the workers are interrupted once.
+//! [`wire`] parses a request. A [`RequestContext`] updates the request's SIP dialog, and the
+//! dialog's [role](roles) runs the commands that make the directory match. Each request is all or
+//! nothing. Requests that arrive together share one transaction, so that the workers are
+//! interrupted once.
 
 mod context;
 mod dialog;
@@ -30,7 +31,7 @@ use flags::Mcptt;
 pub use queries::Readings;
 use wire::{Cookies, Reply, Request};
 
-/// All that the ng port remembers.
+/// The state of the ng port.
 #[derive(Default)]
 pub struct Ng {
     pub settings: settings::Dialogs,
@@ -45,12 +46,12 @@ pub struct NgCounters {
     pub requests: u64,
     pub errors: u64,
     pub opened: u64,
-    /// Dialogs that were turned away for want of room.
+    /// Dialogs that were refused for lack of capacity.
     pub rejected: u64,
     pub expired: u64,
 }
 
-/// The datagrams that have waited together at the ng port, each parsed if it has a cookie.
+/// A batch of datagrams from the ng port. Each that has a cookie is parsed.
 pub struct Requests<'a> {
     datagrams: &'a [(IpAddr, Vec<u8>)],
     parsed: Vec<Option<Result<Request, &'static str>>>,
@@ -60,9 +61,9 @@ pub struct Requests<'a> {
 #[derive(Clone, Copy, Default)]
 pub struct Now {
     pub time: Time,
-    /// For timers. A step of the wall clock does not move it.
+    /// The time for timers, which a step of the wall clock does not move.
     pub steady_ms: u64,
-    /// For reports.
+    /// The time on the wall clock, for reports.
     pub wall_ms: u64,
 }
 
@@ -72,7 +73,7 @@ impl<'a> Requests<'a> {
         Self { datagrams, parsed: datagrams.iter().map(|(_, datagram)| parse(datagram)).collect() }
     }
 
-    /// The UEs, users and groups that they may make or join.
+    /// Lists the UEs, users and groups that the requests may make or join.
     pub fn names(&self, directory: &Directory) -> Vec<Name> {
         let mut names = Vec::new();
         for Mcptt { user, group, .. } in self.readable().filter_map(|own| Mcptt::read(own).ok()) {
@@ -112,8 +113,8 @@ impl Ng {
         replies
     }
 
-    /// Refuses datagrams whose transaction has failed, and forgets any replies that it had for them.
-    /// `before` is the tally from before that transaction.
+    /// Refuses the datagrams of a failed transaction, and drops their cached replies. `before`
+    /// holds the counters from before that transaction.
     pub fn refuse(
         &mut self,
         datagrams: &[(IpAddr, Vec<u8>)],
@@ -136,14 +137,15 @@ impl Ng {
         self.context(transaction, &Readings::default(), now).expire();
     }
 
-    /// Keeps the dialogs true to an operator's commands, which have just run in `transaction`.
+    /// Updates the dialogs after an operator's commands have run in `transaction`.
     pub fn follow_operator(&mut self, transaction: &mut Transaction<'_>, batch: &[Command]) {
         if self.dialogs.len() > 0 {
             self.context(transaction, &Readings::default(), Now::default()).follow_operator(batch);
         }
     }
 
-    /// For a UE that has dialogs, the commands that make it as it is without them.
+    /// For a UE that has dialogs, returns the commands that provision it as it would be without
+    /// them.
     pub fn provisioning_of(&self, ue: &Id) -> Option<Vec<Command>> {
         let member = self.dialogs.of_user(ue).find_map(|dialog| dialog.role.member())?;
         Some(member.provisioned.iter().flat_map(|own| own.commands()).collect())
@@ -165,7 +167,8 @@ impl Ng {
     }
 }
 
-/// What the audit log says of a request, unless that only asks. SDP may hold keys, and is left out.
+/// Returns a request's audit log entry, or `None` if it changes nothing. SDP may hold keys, so it
+/// is left out.
 pub fn audit_entry(source: IpAddr, request: &[u8], reply: &[u8]) -> Option<serde_json::Value> {
     let [request, reply] =
         [request, reply].map(|datagram| Request::parse(wire::split(datagram)?.1).ok());

@@ -36,7 +36,8 @@ impl RequestContext<'_, '_> {
             }
             return self.take_offer(dialog, request, &mcptt, sdp);
         }
-        // An offer within a dialog need not name its group, and must not pass for a new session.
+        // An offer within a dialog need not name its group, and must not be mistaken for a new
+        // session.
         if to_tag.is_some() && mcptt.user.is_some() && mcptt.group.is_none() {
             return Err(self.unknown(call_id));
         }
@@ -65,7 +66,7 @@ impl RequestContext<'_, '_> {
         let (call_id, tag) = (name(request, "call-id")?, request.text("from-tag")?);
         let delay_ms =
             request.parsed::<u32>("delete-delay")?.map_or(0, |seconds| 1000 * u64::from(seconds));
-        // Where the node has answered a UE by itself, it has never seen the other party's tag.
+        // If the node answered the UE itself, it has never seen the other party's tag.
         let is_joined = |dialog: &Dialog| {
             dialog.role.member().is_some() && dialog.role.answers_itself_to(Which::First)
         };
@@ -85,9 +86,9 @@ impl RequestContext<'_, '_> {
         }
         let reply = Reply::ok(self.describe(call_id));
         for serial in serials {
-            // A subscriber has ended with its publisher.
+            // A subscriber's dialog may have just ended together with its publisher's.
             let Some(mut dialog) = self.ng.dialogs.get(serial).cloned() else { continue };
-            // Only a BYE comes from the one who has answered.
+            // A delete from the answering party can only be a BYE.
             let is_bye = tag == Some(&dialog[Which::Second].tag);
             let tags = [tag, request.text("to-tag")?].into_iter().flatten();
             let fork = tags.rev().find(|&tag| tag != dialog[Which::First].tag);
@@ -121,17 +122,19 @@ impl RequestContext<'_, '_> {
         begin: impl FnOnce(&mut Self, Dialog) -> Result<Reply, NgError>,
     ) -> Result<Reply, NgError> {
         let call_id = name(request, "call-id")?;
-        // Its profile would not be applied here.
+        // Refuse a user that another node owns, since its profile would not be applied here.
         let profile = role.user().cloned().map(Name::User);
         profile.map(|name| self.directory().check_home("mcptt-user", &name)).transpose()?;
-        // Kamailio sends a call that it has placed to the same node again and again.
+        // Once Kamailio has placed a call on a node, it sends all that call's requests to the same
+        // node.
         let is_new_call = self.ng.dialogs.of_call(call_id).next().is_none();
         let limit = self.ng.settings.max.unwrap_or(MAX_DIALOGS);
         if self.ng.dialogs.len() >= limit as usize {
             let cause = format!("the node has its limit of {limit} dialogs");
             return Err(if is_new_call { NgError::Full(cause) } else { NgError::Said(cause) });
         }
-        // A user who is here has all its calls here.
+        // A draining node still accepts a user that it has, because all of a user's calls must be
+        // on one node.
         if self.directory().draining
             && is_new_call
             && role.user().is_none_or(|user| self.directory().ues.find(user.as_str()).is_none())
@@ -253,7 +256,7 @@ impl RequestContext<'_, '_> {
         Ok(Reply { sdp: Some(sdp.to_bytes()), ..Reply::ok(Value::Null) })
     }
 
-    /// Ends one fork of a dialog. False if that is the end of the dialog.
+    /// Ends one fork of a dialog. Returns false if the whole dialog must end.
     fn end_branch(
         &mut self,
         dialog: &mut Dialog,
@@ -268,7 +271,8 @@ impl RequestContext<'_, '_> {
             Some(tag) if !answerer.is_empty() && tag != answerer => {
                 dialog.forks.retain(|fork| fork.tag != tag)
             }
-            // Another fork may yet give the final answer. Or it is over, and the dialog will expire.
+            // Keep the dialog, since another fork may still give the final answer. If none does, it
+            // expires.
             Some(_)
                 if !answerer.is_empty()
                     && (others_ring || !dialog.forks.is_empty())
@@ -286,7 +290,7 @@ impl RequestContext<'_, '_> {
         Ok(true)
     }
 
-    /// Stores a dialog that has just been signalled on.
+    /// Stores a dialog after an offer or answer.
     pub(super) fn keep(&mut self, mut dialog: Dialog) {
         let settings = self.ng.settings;
         let timeout = match dialog.confirmed {

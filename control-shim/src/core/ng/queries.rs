@@ -1,4 +1,4 @@
-//! `query`, `list` and `statistics`, in the shapes that rtpengine gives them.
+//! Answers `query`, `list` and `statistics`, in the formats that rtpengine uses.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -24,7 +24,7 @@ use crate::core::engines::EngineSet;
 const MAX_DESCRIBED: usize = 24;
 const MAX_LISTED: usize = 60_000;
 
-/// What the workers knew just before a batch of requests.
+/// The workers' statistics, read just before a batch of requests.
 #[derive(Default)]
 pub struct Readings {
     /// By dialog and `m=` line, for each party.
@@ -124,7 +124,8 @@ impl Readings {
 }
 
 impl RequestContext<'_, '_> {
-    /// It also carries MCPTT flags mid-call, perhaps on a SIP message of no dialog at all.
+    /// Answers `query`. A proxy also uses it to send MCPTT flags mid-call, even for a SIP message
+    /// outside any dialog.
     pub(super) fn query(&mut self, request: &Request) -> Result<Reply, NgError> {
         let call_id = name(request, "call-id")?;
         if !self.choose(request)? && self.ng.dialogs.of_call(call_id).next().is_none() {

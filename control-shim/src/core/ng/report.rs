@@ -78,7 +78,7 @@ struct EndpointReport {
 pub struct Counts {
     packets: u64,
     bytes: u64,
-    /// The node counts its drops by reason and not by call, so no call has any of its own.
+    /// Always zero, because the node counts drops by reason and not by call.
     errors: u64,
 }
 

@@ -8,7 +8,7 @@ use super::{Format, Media, Sdp};
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Announced {
-    /// Where.
+    /// The address that the stream is to be sent to.
     pub address: Endpoint,
     /// Whether it is audio.
     pub is_audio: bool,
@@ -22,18 +22,18 @@ pub struct Announced {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Payload {
-    /// The number.
+    /// The payload type's number.
     pub payload_type: u8,
     /// The codec, in capitals.
     pub name: String,
-    /// Ticks per second of its RTP clock.
+    /// The RTP clock rate, in hertz.
     pub clock_rate: u32,
-    /// Whether AMR is in that framing.
+    /// Whether AMR uses the octet-aligned framing.
     pub octet_aligned: bool,
 }
 
 impl Announced {
-    /// The streams of a description. None if it cannot be read.
+    /// Lists the streams of a description. The list is empty if the description cannot be parsed.
     pub fn in_sdp(bytes: &[u8]) -> Vec<Self> {
         let Ok(sdp) = Sdp::parse(bytes) else { return Vec::new() };
         let announced = |media: &Media| {
@@ -55,12 +55,12 @@ impl Announced {
 }
 
 impl Payload {
-    /// An audio codec with a payload type of its own.
+    /// Returns the audio codec that has this static payload type.
     pub fn fixed(payload_type: u8) -> Option<Self> {
         Format::fixed(payload_type).map(Self::from)
     }
 
-    /// A codec that is known by other means.
+    /// Describes a codec that is known from somewhere other than SDP.
     pub fn new(payload_type: u8, name: &str, clock_rate: u32, octet_aligned: bool) -> Self {
         Self { payload_type, name: name.to_owned(), clock_rate, octet_aligned }
     }

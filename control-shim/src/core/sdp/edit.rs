@@ -1,4 +1,4 @@
-//! Turns one party's description into what the other is told.
+//! Edits one party's description before it is passed to the other party.
 
 use std::net::IpAddr;
 
@@ -6,7 +6,7 @@ use talkburst_dataplane::wire::Endpoint;
 
 use super::{Direction, Lines, Media, Sdp, attribute};
 
-/// What ICE consists of. With any of it left in, peers would try to go round the node.
+/// The attributes of ICE. If any were left in, peers would try to bypass the node.
 const ICE: [&str; 9] = [
     "candidate",
     "end-of-candidates",
@@ -18,15 +18,15 @@ const ICE: [&str; 9] = [
     "ice-ufrag",
     "remote-candidates",
 ];
-/// What is still true of a stream when the node is its other end.
+/// The attributes that the node copies from an offer into its own answer.
 const ECHOED: [&str; 6] = ["rtpmap", "fmtp", "ptime", "maxptime", "rtcp-mux", "mid"];
 
 /// How the node describes its own end of a session.
 pub struct Termination {
-    /// The numbers of its `o=` line.
+    /// The session id and version of the `o=` line.
     pub session: u64,
     pub version: u64,
-    /// The streams that it takes, by index.
+    /// The indexes of the streams that the node accepts.
     pub audio: usize,
     pub floor: Option<usize>,
     pub payload_type: u8,
@@ -34,12 +34,12 @@ pub struct Termination {
 }
 
 impl Sdp {
-    /// True if there was any.
+    /// Removes all ICE attributes. Returns true if there were any.
     pub fn remove_ice(&mut self) -> bool {
         ICE.map(|name| self.remove(name)).contains(&true)
     }
 
-    /// Takes an attribute out wherever it stands. True if it did anywhere.
+    /// Removes an attribute from the session and every stream. Returns true if it was present.
     pub fn remove(&mut self, name: &str) -> bool {
         let had = self.has(name);
         if had {
@@ -51,7 +51,8 @@ impl Sdp {
         had
     }
 
-    /// Gives each live stream its address, and turns down one that has none. The rest keep theirs.
+    /// Sets the address of each live stream, and rejects a live stream that is given none. Other
+    /// streams are unchanged.
     pub fn relocate(&mut self, addresses: &[Option<Endpoint>]) {
         let original = self.session.value("c=").map(|value| format!("c={value}"));
         let of = |index: usize| addresses.get(index).copied().flatten();
@@ -84,7 +85,8 @@ impl Sdp {
         }
     }
 
-    /// The node's own description, with the streams of this one. It has yet to be relocated.
+    /// Builds the node's own description from the streams of this one. Its addresses are not set
+    /// yet.
     pub fn terminate(&self, end: &Termination) -> Self {
         let session = [
             "v=0",
@@ -113,7 +115,7 @@ impl Sdp {
 }
 
 impl Media {
-    /// RTCP goes to the port above, or stays with RTP if it was there.
+    /// Sets the RTP port. RTCP moves to the port above, or to the same port if it shared RTP's.
     fn set_port(&mut self, port: u16) {
         let rtcp = port + u16::from(self.rtcp().is_none_or(|(own, _)| own != self.port));
         self.port = port;
@@ -123,7 +125,7 @@ impl Media {
 }
 
 impl Lines {
-    /// In place of those that are there, or else where the grammar has it.
+    /// Replaces the `c=` lines, or inserts one where the grammar requires it.
     fn set_connection(&mut self, line: String) {
         let is_connection = |line: &String| line.starts_with("c=");
         let after_title = usize::from(self.0.first().is_some_and(|first| first.starts_with("i=")));

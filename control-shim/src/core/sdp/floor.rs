@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use super::{Media, attribute};
 
-/// In their order, each with its value if it has one.
+/// The parameters in their original order, each with its value if it has one.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Parameters(Vec<(String, Option<String>)>);
 
@@ -13,7 +13,7 @@ impl Parameters {
         self.0.iter().any(|(own, _)| own.eq_ignore_ascii_case(name))
     }
 
-    /// An error names a value that cannot be read.
+    /// Returns a parameter's value. The error names a value that cannot be parsed.
     pub fn get<T: FromStr>(&self, name: &str) -> Result<Option<T>, String> {
         let Some((_, value)) = self.0.iter().find(|(own, _)| own.eq_ignore_ascii_case(name)) else {
             return Ok(None);
@@ -39,7 +39,8 @@ impl Parameters {
 }
 
 impl Media {
-    /// The standard's grammar separates them with `:`, and its examples and real clients with `;`.
+    /// Parses the parameters. The standard's grammar separates them with `:`, but its examples and
+    /// real clients use `;`.
     pub fn parameters(&self) -> Parameters {
         let lists = self.lines.0.iter().filter_map(|line| parameter_list(line));
         let words = lists

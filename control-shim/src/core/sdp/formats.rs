@@ -20,7 +20,7 @@ const STATIC: [(u8, &str, u32); 9] = [
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Format {
     pub payload_type: u8,
-    /// In capitals.
+    /// The codec's name, in capitals.
     pub name: String,
     pub clock_rate: u32,
     /// How AMR is packed (RFC 4867, section 8.1). No framing can be played as another.
@@ -40,12 +40,12 @@ impl Format {
         Some(Self { payload_type, name: name.to_owned(), clock_rate, framing: Framing::default() })
     }
 
-    /// Whether it is voice, and not something that goes with voice.
+    /// Whether the format is a voice codec, and not an addition to one such as DTMF.
     pub fn is_voice(&self) -> bool {
         !["TELEPHONE-EVENT", "CN", "RED"].contains(&self.name.as_str())
     }
 
-    /// Its name in commands. `None` for a framing that has none.
+    /// Returns the codec as commands name it, or `None` for a framing that commands cannot name.
     pub fn codec(&self) -> Option<Codec> {
         let text = format!("{};octet-align={}", self.name, u8::from(self.framing.octet_aligned));
         text.parse().ok().filter(|_| self.framing.options == [false; 3])
@@ -128,8 +128,8 @@ impl Media {
     }
 }
 
-/// The voice codec that an answer chose, as the offer and the answer each number it. An error if
-/// it chose a framing that was not offered.
+/// Returns the voice codec that an answer chose, with the offer's payload type and the answer's.
+/// Fails if the answer chose a framing that was not offered.
 pub fn agree(offer: &Media, answer: &Media) -> Result<Option<[Format; 2]>, String> {
     let offered = offer.formats();
     for answered in answer.formats().into_iter().filter(Format::is_voice) {

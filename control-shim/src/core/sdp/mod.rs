@@ -18,7 +18,8 @@ pub use edit::Termination;
 pub use floor::Parameters;
 pub use formats::{Format, agree};
 
-/// Each byte is one `char`, so that text in any encoding comes out as it went in.
+/// A session description. Each byte is kept as one `char`, so that text in any encoding passes
+/// through unchanged.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sdp {
     session: Lines,
@@ -48,7 +49,7 @@ pub struct Direction {
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SdpError {
-    /// rtpengine's words, which operators know.
+    /// The text is that of rtpengine, which operators know.
     #[error("Failed to parse SDP")]
     NotSdp,
     #[error("Failed to parse SDP: line {0} {1}")]
@@ -56,7 +57,8 @@ pub enum SdpError {
 }
 
 impl Sdp {
-    /// More than any client offers. Each can cost the node a port.
+    /// The most streams in a description. It is more than any client offers, and each can cost a
+    /// port.
     const MAX_MEDIA: usize = 16;
 
     pub fn parse(bytes: &[u8]) -> Result<Self, SdpError> {
@@ -94,7 +96,7 @@ impl Sdp {
         Direction { receives: direction.receives && !zeroes, ..direction }
     }
 
-    /// Whether an attribute stands anywhere.
+    /// Whether the session or any stream has this attribute.
     pub fn has(&self, name: &str) -> bool {
         self.session.has(name) || self.media.iter().any(|media| media.lines.has(name))
     }
@@ -123,7 +125,7 @@ impl Media {
         self.words().next().unwrap_or_default()
     }
 
-    /// Whether it is in use, and over UDP. TCP streams go their own way.
+    /// Whether the stream is enabled and uses UDP. TCP streams do not pass through the node.
     pub fn is_live(&self) -> bool {
         let lowest = self.transport().split('/').next().unwrap_or_default();
         self.port != 0

@@ -19,13 +19,13 @@ pub const SELECTION_PARAMS: [&str; 2] = ["poc_sess_priority", "poc_lock"];
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct SelectionParams {
-    /// For primary and lock.
+    /// The requested state of primary and of lock.
     picks: [Option<bool>; 2],
     select: Option<bool>,
 }
 
 impl RequestContext<'_, '_> {
-    /// Acts on the flags of a query. False if they choose nothing.
+    /// Applies the MCPTT flags of a query. Returns false if they choose nothing.
     pub fn choose(&mut self, request: &Request) -> Result<bool, NgError> {
         let mcptt = Mcptt::read(request)?;
         if !mcptt.chooses() {
@@ -55,7 +55,8 @@ impl RequestContext<'_, '_> {
         Ok(true)
     }
 
-    /// Holds a UE's call, or stops a plain relay's media, or ends that.
+    /// Blocks or unblocks a dialog's media. For a UE this holds the call, and for a plain relay it
+    /// drops the RTP.
     pub fn block(&mut self, request: &Request, blocked: bool) -> Result<Reply, NgError> {
         let mcptt = Mcptt::read(request)?;
         let (call_id, tag) = (name(request, "call-id")?, request.text("from-tag")?);
@@ -100,7 +101,8 @@ impl RequestContext<'_, '_> {
         Ok(Reply::ok(Value::Null))
     }
 
-    /// A call is held while the UE does not receive on it, or the proxy blocks it.
+    /// Holds the call while the UE's SDP does not receive on it or the proxy blocks it, and resumes
+    /// it otherwise.
     pub(super) fn follow_hold(
         &mut self,
         dialog: &Dialog,
@@ -113,7 +115,7 @@ impl RequestContext<'_, '_> {
             .zip(ue.media(member.audio))
             .is_some_and(|(sdp, audio)| sdp.direction(audio).receives);
         let hold = !receives || dialog[member.ue.other()].blocked;
-        // Only a change, so that a hold that came by another way stands.
+        // Act only on a change, so that a hold that was set in another way is kept.
         if member.held.replace(hold) == Some(hold) {
             return Ok(());
         }
@@ -133,7 +135,7 @@ impl RequestContext<'_, '_> {
         })
     }
 
-    /// Acts on the flags, and on what a new description asks for. The flags have the last word.
+    /// Applies the flags, and the choices in a new description. The flags win where they differ.
     pub(super) fn follow_selection(
         &mut self,
         dialog: &Dialog,
@@ -151,7 +153,7 @@ impl RequestContext<'_, '_> {
         if let Some(kind) =
             exchange.mcptt.kind.filter(|&kind| kind.max(member.raised) != Kind::Normal)
         {
-            // One who joins an emergency must not end it by saying that it knows of none.
+            // A UE that joins an emergency call as a normal one must not end the emergency.
             let up_to = Some(kind.max(std::mem::replace(&mut member.raised, kind)));
             self.run(Command::SetKind(SetKind {
                 call: group.clone(),
@@ -161,7 +163,8 @@ impl RequestContext<'_, '_> {
             }))?;
         }
         self.follow_implicit_request(dialog, member, exchange, &group)?;
-        // A session refresh repeats a wish that another dialog may have overruled since.
+        // A session refresh is ignored, since it repeats a choice that another dialog may have
+        // overruled.
         let sdp = dialog[member.ue]
             .sdp
             .as_ref()
@@ -182,8 +185,9 @@ impl RequestContext<'_, '_> {
         Ok(())
     }
 
-    /// A call that is not answered may never be. Until then it takes no choice from another, and it
-    /// gives back those that an early answer brought.
+    /// Applies the requested choices once the call is answered. An unanswered call may never be
+    /// answered, so it takes no choice from another call, and gives up those that an early answer
+    /// granted.
     fn grant_selection(&mut self, member: &mut MemberDialog, group: &Id, is_answered: bool) {
         let selection = if is_answered {
             std::mem::take(&mut member.selection)
@@ -200,7 +204,8 @@ impl RequestContext<'_, '_> {
         self.note_grants(&member.user, group, outcomes);
     }
 
-    /// Has a user's dialogs answer with what came of a choice of this group.
+    /// Records the outcome of choosing a group, so that the user's dialogs report it in their
+    /// answers.
     fn note_grants(&mut self, user: &Id, group: &Id, outcomes: [Option<bool>; 2]) {
         let changed = self.ng.dialogs.of_user(user).filter_map(|dialog| {
             let member = dialog.role.member()?;
@@ -269,8 +274,9 @@ impl RequestContext<'_, '_> {
 }
 
 impl SelectionParams {
-    /// The commands for primary, lock and selected group. Giving one up leaves it alone if it is on
-    /// another call. A UE that does not multiplex talks on its selected group, so the primary is that too.
+    /// Builds the commands for primary, lock and selected group. Clearing a choice has no effect if
+    /// the choice is another call. The primary is also selected, because a UE that does not
+    /// multiplex talks on its selected group.
     fn commands(self, user: &Id, group: &Id) -> [Option<Command>; 3] {
         let Self { picks: [primary, lock], select } = self;
         let choice = |chosen: bool| Choice {

@@ -1,4 +1,4 @@
-//! The UE that all of a user's dialogs share, and what they leave of it when they end.
+//! Sets up the UE that all of a user's dialogs share, and restores or removes it when they end.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,7 +10,7 @@ use crate::core::ng::context::{NgError, RequestContext};
 use crate::core::ng::dialog::{Dialog, Party};
 use crate::core::sdp::Format;
 
-/// A UE that the operator has put, as it is without dialogs.
+/// A UE as the operator provisioned it, without the changes that dialogs made.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Provisioned {
     settings: PutUe,
@@ -41,7 +41,7 @@ impl MemberDialog {
 }
 
 impl RequestContext<'_, '_> {
-    /// Keeps the dialogs true to an operator's commands, which have just run.
+    /// Updates the dialogs after an operator's commands have run.
     pub fn follow_operator(&mut self, batch: &[Command]) {
         for command in batch {
             match command {
@@ -73,7 +73,7 @@ impl RequestContext<'_, '_> {
         ues.find(user.as_str()).map(|key| ues[key].settings.clone())
     }
 
-    /// `None` if the UE is made for its dialogs.
+    /// Returns the UE as the operator provisioned it, or `None` if it exists only for its dialogs.
     pub(super) fn provisioned(&self, user: &Id) -> Option<Box<Provisioned>> {
         if let Some(sibling) = self.ng.dialogs.of_user(user).find_map(|other| other.role.member()) {
             return sibling.provisioned.clone();
@@ -90,7 +90,7 @@ impl RequestContext<'_, '_> {
         }))
     }
 
-    /// Returns the node's addresses for the UE.
+    /// Adds or updates the dialog's UE, and returns the node's addresses for it.
     pub(super) fn provide_ue(
         &mut self,
         dialog: &Dialog,
@@ -124,7 +124,8 @@ impl RequestContext<'_, '_> {
             self.warnings.push(format!("all of this user's calls now go to {}", ue.media));
         }
         let told = self.node_for(&member.user).ok().filter(|_| has_others);
-        // Even the same settings, when the UE has sent them, make the node learn its address anew.
+        // After a new SDP from the UE, put it even with equal settings, so that its address is
+        // learned again.
         if has_sent_sdp || before.as_ref() != Some(&ue) {
             self.run(Command::PutUe(ue))?;
         }
@@ -142,7 +143,7 @@ impl RequestContext<'_, '_> {
         Ok(directory.ports.outcome(directory.ues[directory.find_ue("mcptt-user", user)?].port))
     }
 
-    /// Takes from the UE what only this dialog gave it.
+    /// Removes from the UE what only this dialog gave it.
     pub(super) fn withdraw_ue(&mut self, dialog: &Dialog, member: &MemberDialog) {
         let Some(before) = self.ue_settings(&member.user) else { return };
         let is_last = self.ng.dialogs.of_user(&member.user).next().is_none();
@@ -158,7 +159,8 @@ impl RequestContext<'_, '_> {
                 .map(|own| (own.pre_established, own.payload_type, own.codecs.clone()))
                 .unwrap_or_default();
         }
-        // If the UE's address was this dialog's alone, it goes back to that of the latest other.
+        // If only this dialog used the UE's address, the UE returns to the address of its latest
+        // other dialog.
         let others = self.ng.dialogs.of_user(&member.user);
         let others = others.filter_map(|other| Some((other, other.role.member()?)));
         let latest = others
@@ -182,8 +184,9 @@ impl RequestContext<'_, '_> {
         }
     }
 
-    /// The user's membership and limits hold in every dialog. Only a pre-established session has a
-    /// stream for its implicit groups.
+    /// Signs the user in, so that its membership and limits apply in every dialog. Only a
+    /// pre-established session affiliates to the implicit groups, since only it has a stream for
+    /// them.
     fn sign_in(&mut self, member: &MemberDialog) -> Result<(), NgError> {
         let (user, users) = (&member.user, &self.directory().users);
         let Some(key) = users.find(user.as_str()) else { return Ok(()) };
@@ -193,8 +196,9 @@ impl RequestContext<'_, '_> {
         Ok(self.transaction.affiliate_also(self.directory().find_ue("ue", user)?, implicit)?)
     }
 
-    /// A group's dialog carries that group, and a pre-established session all that have no dialog.
-    /// What the operator had made of them comes back.
+    /// Ends a dialog's affiliations, or restores them as the operator provisioned them. A group's
+    /// dialog carries that group, and a pre-established session carries every group that has no
+    /// dialog.
     fn withdraw_affiliations(&mut self, member: &MemberDialog) {
         let (directory, user) = (self.directory(), &member.user);
         let Some(key) = directory.ues.find(user.as_str()) else { return };

@@ -18,33 +18,33 @@ use crate::core::sdp::{Format, Sdp};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct MemberDialog {
-    /// The id of the UE too.
+    /// The user's id, which is also the UE's id.
     pub user: Id,
     pub ue: Which,
-    /// `None` if the UE was made for a dialog, and so goes with the last.
+    /// `None` if the UE was made for a dialog, and so is removed with the last one.
     pub provisioned: Option<Box<Provisioned>>,
-    /// `None` for a pre-established session.
+    /// The dialog's group. `None` for a pre-established session.
     #[serde(rename = "tenancy")]
     pub binding: Option<GroupBinding>,
     /// Whether the other party is a controlling server.
     pub has_leg: bool,
     /// The tag of the publisher that it subscribes to.
     pub publisher: Option<String>,
-    /// The indexes of its streams.
+    /// The index of the audio stream. `floor` is that of the floor control stream.
     pub audio: usize,
     pub floor: Option<usize>,
     /// The highest floor priority that the proxy allows it.
     pub max_priority: Option<u8>,
     /// The header SSRC with which the UE sends.
     pub floor_ssrc: Option<u32>,
-    /// What the directory was last told.
+    /// The hold state that this dialog last set.
     pub held: Option<bool>,
     /// The kind that this dialog has asked for, and so may end.
     pub raised: Kind,
-    /// What waits for the first answer.
+    /// The choices that wait for the first answer.
     #[serde(rename = "wishes")]
     pub selection: SelectionParams,
-    /// What came of the UE's wishes for primary and lock.
+    /// Whether the UE's requests for primary and for lock were granted.
     pub granted: [bool; 2],
 }
 
@@ -131,7 +131,7 @@ impl RequestContext<'_, '_> {
         let Some(mut other) = self.dialog_of(&member.user, member.group()).cloned() else {
             return self.withdraw_ue(dialog, member);
         };
-        // The one that waited for an answer beside it has the affiliation now.
+        // Another dialog was waiting to replace this one, and now takes over the affiliation.
         if !other.confirmed {
             let exchange =
                 SdpExchange { author: other.offerer, is_new: false, mcptt: &Mcptt::default() };
@@ -141,8 +141,9 @@ impl RequestContext<'_, '_> {
         }
     }
 
-    /// A user who joins a group again has lost the dialog before, whose BYE may never come. But that
-    /// one stands until the new one is answered: then this returns its ports.
+    /// Replaces a user's earlier dialog in the same group. The user has lost that dialog, and its
+    /// BYE may never come. It is kept until the new dialog is answered, and until then this returns
+    /// its ports.
     fn supersede(&mut self, dialog: &Dialog, member: &mut MemberDialog) -> Option<[Outcome; 2]> {
         let is_rival = |other: &&Dialog| {
             other.serial != dialog.serial
@@ -178,7 +179,7 @@ impl RequestContext<'_, '_> {
         Some([node, directory.ports.outcome(own.leg?.port)])
     }
 
-    /// Returns the node's addresses on the leg, if there is one.
+    /// Affiliates the UE, and returns the node's addresses on its own leg if it has one.
     fn provide_affiliation(
         &mut self,
         dialog: &Dialog,
@@ -203,7 +204,7 @@ impl RequestContext<'_, '_> {
         affiliation.queueing = Some(selection.has("mc_queueing"));
         affiliation.receive_only = Some(!sends || !member.has_leg && floor.is_none());
         if member.has_leg {
-            // The server is not listened to before the UE has taken the call.
+            // The server's media is not accepted until the UE has answered.
             let unanswered = server.unanswered();
             let server = if ue.sdp.is_some() { server } else { &unanswered };
             let stream = server.stream(member.audio);
@@ -225,7 +226,7 @@ impl RequestContext<'_, '_> {
         Ok(member.has_leg.then_some(outcome))
     }
 
-    /// A group that nobody has put is made, and follows what its dialogs negotiate.
+    /// Makes the group if it does not exist. Such a group follows what its dialogs negotiate.
     fn provide_group(
         &mut self,
         binding: &GroupBinding,
@@ -243,7 +244,7 @@ impl RequestContext<'_, '_> {
                 ..PutGroup::named(binding.group.clone())
             },
             Some(old) if binding.made && old.shared_leg == Some(false) => {
-                // The first answer settles both.
+                // The first answer fixes the clock rate and the use of SRTP.
                 let (is_settled, differs) = (old.clock_rate.is_some(), old.srtp != Some(srtp));
                 if differs && is_settled && self.has_other_members(&binding.group, user) {
                     let profile = if srtp { "plain RTP" } else { "SRTP" };

@@ -1,4 +1,4 @@
-//! What a dialog is to the node, and the commands that make it so.
+//! The roles that a dialog can have, and the commands that set each one up.
 
 mod choices;
 mod handset;
@@ -33,7 +33,7 @@ pub enum DialogRole {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct GroupBinding {
     pub group: Id,
-    /// Whether the group was made for a dialog, and so goes with the last.
+    /// Whether the group was made for a dialog, and so is removed with the last one.
     pub made: bool,
     /// The codec that the node answered with.
     pub codec: Option<Codec>,
@@ -110,7 +110,7 @@ impl RequestContext<'_, '_> {
         Ok(DialogRole::Member(self.new_member(user, mcptt.group.as_ref(), ue, has_leg)))
     }
 
-    /// Makes the directory match a dialog. Returns the description for the author's other party,
+    /// Makes the directory match a dialog. Returns the description to pass to the other party,
     /// still without the node's addresses.
     pub fn provide(
         &mut self,
@@ -138,8 +138,8 @@ impl RequestContext<'_, '_> {
         }
     }
 
-    /// Frees what a dialog had. It is no longer in the table. An operator may have removed any of
-    /// it already.
+    /// Frees what a dialog used, after it has left the table. An operator may have removed any of
+    /// that already.
     pub fn withdraw(&mut self, dialog: &Dialog) {
         self.withdraw_relays(dialog);
         match &dialog.role {
@@ -150,7 +150,8 @@ impl RequestContext<'_, '_> {
         let Some(GroupBinding { group, made: true, .. }) = dialog.role.binding() else { return };
         let groups = &self.directory().groups;
         let is_unused = groups.find(group.as_str()).is_some_and(|call| {
-            // A group that the operator has put since has a shared leg, or members of its own.
+            // Keep a group that the operator has put since. It has a shared leg, or members of its
+            // own.
             let is_ours = groups[call].settings.shared_leg.is_some();
             is_ours && groups.links(call).members.is_empty()
         });

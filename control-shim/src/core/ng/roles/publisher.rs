@@ -144,7 +144,8 @@ impl RequestContext<'_, '_> {
         Ok(sdp)
     }
 
-    /// The group gets back the leg that it had, unless another source has taken it since.
+    /// Restores the group's previous source, unless another source has replaced the publisher
+    /// since.
     pub(super) fn withdraw_publisher(&mut self, publisher: &Dialog, binding: &GroupBinding) {
         self.withdraw_subscribers(publisher);
         let own = publisher
@@ -181,13 +182,13 @@ impl RequestContext<'_, '_> {
             .filter(|dialog| dialog.role.member().is_some_and(|member| member.publisher.is_some()))
     }
 
-    /// An id for what the next dialog makes.
+    /// Returns an id for the UE or group that the next dialog makes.
     fn fresh_id(&self) -> Id {
         format!("ng:{}", self.ng.dialogs.next_serial()).parse().expect("it is short")
     }
 }
 
-/// The node's end of a publisher's audio, and the index of that stream.
+/// Returns the node's answer to a publisher, and the index of the audio stream.
 fn terminate(
     publisher: &Dialog,
     binding: &GroupBinding,

@@ -1,4 +1,4 @@
-//! Streams that the node only passes on.
+//! Sets up plain relays for the streams that the node only passes on.
 
 use crate::core::api::command::{Command, Id, PutRelay, RelayEnd, RemoveRelay};
 use crate::core::ng::context::{NgError, RequestContext};
@@ -9,8 +9,8 @@ pub fn relay_id(dialog: &Dialog, index: usize) -> Id {
 }
 
 impl RequestContext<'_, '_> {
-    /// Gives a relay to each stream of the latest offer, `spoken_for` aside. A stream that an answer
-    /// turns down keeps its ports, since another fork may take it up.
+    /// Gives a relay to each stream of the latest offer, except those in `excluded`. A stream that
+    /// an answer rejects keeps its ports, since another fork may accept it.
     pub(super) fn provide_relays(
         &mut self,
         dialog: &mut Dialog,

@@ -8,11 +8,12 @@ use crate::core::ng::dialog::{Dialog, Which};
 use crate::core::sdp;
 use crate::core::sdp::{Direction, Format, Media, Parameters, Sdp, Termination};
 
-/// That of a group that names none.
+/// The clock rate of a group that does not set one.
 const CLOCK_RATE: u32 = 16_000;
 
 impl MemberDialog {
-    /// Never above what the UE asked for, nor above what the proxy allows.
+    /// Returns the UE's floor priority: at most what it asked for, and at most what the proxy
+    /// allows.
     pub(super) fn allowed_priority(&self, parameters: &Parameters) -> Result<Option<u8>, String> {
         Ok(parameters
             .get::<u8>("mc_priority")?
@@ -21,7 +22,8 @@ impl MemberDialog {
 }
 
 impl RequestContext<'_, '_> {
-    /// The call's codec as the UE numbers it and as the other party does, once that is known.
+    /// Finds the call's codec, with the UE's payload type and the other party's, once they are
+    /// known.
     pub(super) fn settle_codec(
         &mut self,
         dialog: &Dialog,
@@ -42,7 +44,7 @@ impl RequestContext<'_, '_> {
             }
             let answer =
                 dialog[dialog.offerer.other()].media(member.audio).filter(|_| dialog.confirmed);
-            // Until a new offer is answered, what the other party has is its last description.
+            // Until a new offer is answered, the other party's previous description still applies.
             let agreed =
                 answer.and_then(|answer| sdp::agree(&offer.media[member.audio], answer).ok()?);
             return Ok(agreed.map(|[offered, answered]| {
@@ -63,7 +65,8 @@ impl RequestContext<'_, '_> {
         Ok(Some([own.unwrap_or(format.clone()), format]))
     }
 
-    /// The payload type that the UE is to get, and the one that its leg brings, where they matter.
+    /// Returns the payload type to send to the UE and the one that arrives on its leg, where they
+    /// are needed.
     pub(super) fn payload_types(
         &mut self,
         dialog: &Dialog,
@@ -93,7 +96,7 @@ impl RequestContext<'_, '_> {
             })
         };
         Ok(match member.has_leg {
-            // A peer should send under its receiver's number, and some send under their own.
+            // A peer should send with the receiver's payload type, but some send with their own.
             true if !srtp && !uses(member.ue, other) && !uses(member.ue.other(), own) => numbers,
             false if !srtp => [numbers[0], None],
             false if group.payload_type.is_some_and(|number| Some(number) != numbers[0]) => {
@@ -103,7 +106,7 @@ impl RequestContext<'_, '_> {
         })
     }
 
-    /// What the author's other party is told.
+    /// Builds the description to pass to the other party.
     pub(super) fn description(
         &self,
         dialog: &Dialog,
@@ -172,7 +175,7 @@ impl RequestContext<'_, '_> {
     }
 }
 
-/// The node has no key of its own to answer with.
+/// Checks that the node can answer an offer itself. It has no SRTP key of its own to answer with.
 pub(super) fn check_terminable(offer: &Sdp, audio: usize) -> Result<(), &'static str> {
     if offer.media[audio].is_srtp() && (offer.has("crypto") || offer.has("fingerprint")) {
         return Err(
@@ -182,7 +185,8 @@ pub(super) fn check_terminable(offer: &Sdp, audio: usize) -> Result<(), &'static
     Ok(())
 }
 
-/// The format of a codec or, where none is fixed, the best that fits a clock rate.
+/// Returns the offered format of a codec. Without a codec, returns the best format with the clock
+/// rate.
 pub(super) fn choose(
     media: &Media,
     codec: Option<&Codec>,

@@ -1,14 +1,14 @@
-//! Bencode as SIP proxies write it: keys in any order, and some of them twice. The bencode crates
-//! keep one value per key, which would hide a key that a SIP sender has smuggled in.
+//! Bencode as SIP proxies write it, with keys in any order and sometimes repeated. The bencode
+//! crates keep one value per key, which would hide a key that a SIP sender has injected.
 
 use std::io::Write;
 
 use serde_json::{Map, Value};
 
-/// Requests nest three deep.
+/// Real requests nest only three levels deep.
 const MAX_DEPTH: usize = 16;
 
-/// Shows `visit` each string and number in a dictionary, with the keys that lead to it.
+/// Calls `visit` for each string and number in a dictionary, with the keys that lead to it.
 pub fn walk<'a>(mut bytes: &'a [u8], visit: &mut impl FnMut(&[&'a [u8]], &'a [u8])) -> Option<()> {
     value(&mut bytes, &mut Vec::new(), 0, visit)
 }

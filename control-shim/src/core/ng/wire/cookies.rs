@@ -9,13 +9,14 @@ use hashbrown::HashMap;
 use talkburst_dataplane::Time;
 
 const LIFE: Duration = Duration::from_secs(30);
-/// At 6,000 requests a second this still outlasts the five seconds for which Kamailio repeats one.
+/// At 6,000 requests a second, this holds replies for longer than the five seconds in which
+/// Kamailio retries.
 const MAX_BYTES: usize = 32 << 20;
 /// What an entry costs beside its reply.
 const OVERHEAD: usize = 80;
 
-/// Two proxies, or one that has restarted, can use the same cookie. So a request is known by a
-/// keyed hash of its sender's host and all its bytes.
+/// The cached replies. Two proxies, or one that has restarted, can use the same cookie. So a
+/// request is identified by a keyed hash of its sender's host and all its bytes.
 #[derive(Default)]
 pub struct Cookies {
     hasher: RandomState,
@@ -25,7 +26,7 @@ pub struct Cookies {
 }
 
 impl Cookies {
-    /// The reply that a request has had, or else the one that `answer` gives.
+    /// Returns the cached reply to a request, or else calls `answer` and caches the result.
     pub fn reply(
         &mut self,
         source: IpAddr,
@@ -49,7 +50,7 @@ impl Cookies {
         reply.to_vec()
     }
 
-    /// Forgets the latest replies, since what they tell of was taken back.
+    /// Drops the latest replies, because their changes were rolled back.
     pub fn forget(&mut self, count: usize) {
         for (_, key) in self.oldest_first.drain(self.oldest_first.len().saturating_sub(count)..) {
             self.bytes -= self.replies.remove(&key).map_or(0, |reply| reply.len() + OVERHEAD);

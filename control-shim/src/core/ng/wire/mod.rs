@@ -12,14 +12,15 @@ pub use request::Request;
 /// The most that a UDP datagram holds over IPv4.
 const MAX_REPLY: usize = 65_507;
 
-/// What goes back. SDP stands apart, since it need not be UTF-8.
+/// A reply. The SDP is kept separately, since it need not be UTF-8.
 #[derive(Debug, Default)]
 pub struct Reply {
     pub fields: Map<String, Value>,
     pub sdp: Option<Vec<u8>>,
 }
 
-/// A datagram's cookie and what follows it. One without a space cannot be answered.
+/// Splits a datagram into its cookie and its payload. A datagram without a space cannot be
+/// answered.
 pub fn split(datagram: &[u8]) -> Option<(&[u8], &[u8])> {
     let space = datagram.iter().position(|&byte| byte == b' ')?;
     Some((&datagram[..space], &datagram[space + 1..])).filter(|(cookie, _)| !cookie.is_empty())

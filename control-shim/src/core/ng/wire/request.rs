@@ -15,7 +15,7 @@ use super::bencode;
 pub struct Request(Vec<(String, Vec<u8>)>);
 
 impl Request {
-    /// The errors are in rtpengine's words.
+    /// Parses a request. The error texts are those of rtpengine.
     pub fn parse(payload: &[u8]) -> Result<Self, &'static str> {
         let mut request = Self::default();
         match payload {
@@ -48,12 +48,12 @@ impl Request {
         self.all(name).next().is_some()
     }
 
-    /// The first value of an option, in the spelling of a name.
+    /// Returns the first value of an option, normalised as names are.
     pub fn word(&self, name: &str) -> Option<String> {
         self.all(name).next().map(normal)
     }
 
-    /// The items of a list, which may also be flags that begin with its name.
+    /// Lists the items of a list option. Flags that begin with the list's name count as items.
     pub fn list(&self, name: &str) -> impl Iterator<Item = String> {
         let flags = self.names().filter_map(move |own| own.strip_prefix(name)?.strip_prefix('-'));
         self.all(name).map(normal).chain(flags.map(str::to_owned))
@@ -103,7 +103,8 @@ impl Request {
     }
 }
 
-/// No name that the node knows is long, and a long one must not be copied for each item under it.
+/// Normalises a name, and truncates it. No known name is long, and a long one would be copied for
+/// each item under it.
 fn normal(name: &[u8]) -> String {
     let letter = |&byte: &u8| {
         if byte == b' ' || byte == b'_' { '-' } else { char::from(byte.to_ascii_lowercase()) }
