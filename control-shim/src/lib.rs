@@ -1,7 +1,7 @@
 //! The control shim of Talkburst: it checks commands and pushes their effect to the workers.
 //!
-//! A [`Node`] is the live thing, with its HTTP API. A [`Simulation`] runs the same commands and
-//! engines in virtual time, with no socket or thread.
+//! A [`Node`] runs on real sockets, and serves the HTTP API. A [`Simulation`] runs the same
+//! commands and engines in virtual time, with no socket or thread.
 
 #![forbid(unsafe_code)]
 

@@ -1,4 +1,4 @@
-//! Brings a node up: its listening sockets, its workers, and the state that it goes on from.
+//! Starts a node: opens its listening sockets, starts its workers, and restores its state.
 
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::os::unix::net::UnixListener;
@@ -21,9 +21,10 @@ use crate::core::engines::journal::Journal;
 use crate::runtime::{Access, ControlHandle, Job, NodeError};
 use crate::store::Disk;
 
-/// Requests waiting for the control thread. Further ones wait in their connections.
+/// The most requests that wait for the control thread. Further requests wait in their connections.
 const JOB_CAPACITY: usize = 64;
-/// The kernel frees the ports and device queues of a process a moment after that has ended.
+/// How long to wait for an ended process's ports and device queues, which the kernel frees with a
+/// delay.
 const TEARDOWN: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
@@ -33,7 +34,7 @@ pub struct Listeners {
     pub upgrade: Option<UnixListener>,
 }
 
-/// Those of a predecessor.
+/// The listening sockets that a predecessor has handed over.
 #[derive(Default)]
 pub struct Inherited {
     pub control: Option<TcpListener>,
@@ -42,7 +43,7 @@ pub struct Inherited {
 }
 
 impl Listeners {
-    /// An inherited socket serves wherever it has the address that is asked for.
+    /// Opens the listening sockets. An inherited socket is reused if it has the configured address.
     pub fn open(config: &Config, inherited: Inherited) -> Result<Self, NodeError> {
         let fits = |wanted: SocketAddr, own: std::io::Result<SocketAddr>| {
             own.is_ok_and(|own| own.ip() == wanted.ip() && [0, own.port()].contains(&wanted.port()))
@@ -76,7 +77,7 @@ impl Listeners {
     }
 }
 
-/// On the control thread. Returns once the node forwards.
+/// Starts the node on the control thread, and returns once the node forwards media.
 pub fn start(
     config: &Config,
     access: Access,
@@ -132,13 +133,13 @@ pub fn start(
         )
     });
     match opened {
-        // There is no other process to fall back on.
+        // The predecessor has ended, so failing here would leave no process running.
         Err(error) if has_predecessor => tracing::error!("{error}; the node goes on without that"),
         opened => opened?,
     }
     if config.state.is_some() && !has_predecessor {
-        // Last, or a start that fails again and again would use the indexes up. On a full disk the
-        // calls go on, all but protected floor control.
+        // This comes last, or a start that fails repeatedly would use up the indexes. If the disk
+        // is full, calls still go on, but protected floor control does not.
         let _ = controller.reserve_indexes();
     }
     Ok((controller, inbox, handle))

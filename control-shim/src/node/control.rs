@@ -13,7 +13,7 @@ use crate::core::api::command::{Command, MAX_BATCH};
 use crate::core::controller::Controller;
 use crate::runtime::{ControlHandle, Ending, Job, NodeError, Reply};
 
-/// How often each worker has to answer, and a port that was taken is tried again.
+/// How often the workers are checked, and a port that was in use is tried again.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Serves until the node is to end.
@@ -39,7 +39,7 @@ pub fn run(
                 let _ = controller.bind_missing();
             }
         }
-        // It fails only with a worker, which the check then reports.
+        // A tick fails only if a worker has failed, which the next check reports.
         let Ok(()) = controller.tick() else { continue };
         match put_back.take().or_else(|| inbox.try_recv().ok()) {
             Some(Job::Other(job)) => job(&mut controller),
@@ -51,7 +51,7 @@ pub fn run(
             ),
         }
     };
-    // The keeper has logged a failure, and every acknowledged command is stored already.
+    // The state writer logs any failure, and every acknowledged command is stored already.
     let _ = controller.read_events().and_then(|()| controller.save());
     drop(inbox);
     let stopped = controller.into_engines().stop();
@@ -64,7 +64,8 @@ pub fn run(
     }
 }
 
-/// Runs a batch with those that wait right behind it. Returns the job that came after them.
+/// Runs a batch together with the batches queued directly behind it. Returns the job that follows
+/// them.
 fn execute_together(
     controller: &mut Controller<Workers>,
     first: (Arc<[Command]>, Reply),
@@ -73,7 +74,8 @@ fn execute_together(
     let (mut size, mut jobs) = (first.0.len(), vec![first]);
     let next = loop {
         match inbox.try_recv().ok() {
-            // Without a write to share, the workers are better off with short pauses.
+            // Batches are merged only to share a write. Without a store, separate short pauses are
+            // better for the workers.
             Some(Job::Batch(batch, reply))
                 if controller.has_store() && size + batch.len() <= MAX_BATCH / 10 =>
             {

@@ -19,7 +19,7 @@ use crate::config::{Config, Io};
 use crate::core::directory::{Binder, Interface, Interfaces, Ports};
 use crate::runtime::NodeError;
 
-/// For connections, and the node's own files.
+/// The file descriptors that are kept for connections and the node's own files.
 const SPARE_DESCRIPTORS: u64 = 1024;
 
 /// Where the node's threads run.
@@ -30,12 +30,13 @@ pub struct Cpus {
     pub shim: Vec<usize>,
 }
 
-/// Each port pair takes up to four descriptors, and the usual soft limit is only 1,024.
+/// Raises the limit on file descriptors. Each port pair takes up to four, and the usual soft limit
+/// is only 1,024.
 pub fn make_room_for_descriptors(config: &Config) {
     let maximum = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    // Whichever thread makes the kernel's table grow waits for milliseconds. Workers open sockets
-    // too, so it is grown now.
+    // Growing the kernel's descriptor table blocks the calling thread for milliseconds. Workers
+    // open sockets too, so the table is grown now.
     let needed = 2 * config.ports.unwrap_or_default().numbers().len() as u64 + SPARE_DESCRIPTORS;
     let highest = needed.min(maximum.unwrap_or(u64::MAX).saturating_sub(1));
     let _ = fcntl_dupfd_cloexec(io::stderr(), highest as RawFd);
@@ -52,7 +53,7 @@ pub fn wall_clock_origin() -> Duration {
     }
 }
 
-/// Opens sockets, but for those that are `inherited`.
+/// Returns a binder that reuses the `inherited` sockets, and opens any others.
 pub fn binder(config: &Config, mut inherited: HashMap<Endpoint, UdpSocket>) -> Binder {
     let (dscp, may_float) = (dscp(config), config.cluster.is_some());
     let bind = move |address: Endpoint| {
@@ -170,7 +171,7 @@ pub fn pin_to(spare_cpus: &[usize]) {
     let _ = sched_setaffinity(None, &set);
 }
 
-/// `inherited` is the number of workers that a predecessor has.
+/// Chooses the CPUs. `inherited` is the predecessor's number of workers.
 pub fn cpus(config: &Config, inherited: Option<usize>) -> Result<Cpus, NodeError> {
     let allowed = sched_getaffinity(None).map_err(io::Error::from)?;
     let allowed: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();

@@ -39,15 +39,15 @@ pub struct NodeHandle {
     started_with: Arc<Config>,
 }
 
-/// How a node came to end well.
+/// Why a node ended, when it did not fail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Exit {
-    /// It was asked to.
+    /// The node was asked to stop.
     Stopped,
-    /// Another process has taken its place.
+    /// An upgrade has replaced the process.
     Replaced,
-    /// A standby has taken charge. It should be started again, as one.
+    /// A standby has become active. This process should be restarted, and will then be a standby.
     Deposed,
 }
 
@@ -57,13 +57,14 @@ impl Node {
         Self::launch(config, None)
     }
 
-    /// The same, in the place of the node on this host that has the control address `running`. That
-    /// one ends, or goes on if this fails.
+    /// Starts a node that replaces the one on this host whose control address is `running`. The
+    /// running node ends, or goes on if this fails.
     pub fn take_over(config: Config, running: SocketAddr) -> Result<Self, NodeError> {
         Self::launch(config, Some(running))
     }
 
-    /// Checks all that can be checked of the settings without disturbing a node that runs with them.
+    /// Checks the settings as far as that is possible without disturbing a node that runs with
+    /// them.
     pub fn check(config: &Config) -> Result<(), NodeError> {
         let mut quiet = config.clone();
         quiet.audit_log = None;
@@ -75,8 +76,8 @@ impl Node {
             .map_err(|refusal| config.locate_refusal(refusal))?)
     }
 
-    /// Connects to the Redis of a node in a cluster, and tries every command that the node needs on
-    /// keys that no node uses. Returns what could harm the node later, if anything.
+    /// Connects to a cluster's Redis, and tries every command that the node needs, on keys that no
+    /// node uses. Returns a warning if something could harm the node later.
     pub fn check_redis(config: &Config) -> Result<Option<String>, NodeError> {
         ClusterMember::new(config)?
             .map_or(Ok(None), |member| member.try_redis().map_err(NodeError::State))
@@ -102,7 +103,8 @@ impl Node {
         self.remote.handle.monitors.len()
     }
 
-    /// A way to reach it during [`wait`](Self::wait).
+    /// Returns a handle that controls the node from another thread, such as during
+    /// [`wait`](Self::wait).
     pub fn remote(&self) -> NodeHandle {
         self.remote.clone()
     }
@@ -161,7 +163,7 @@ impl Node {
         Ok(node)
     }
 
-    /// Starts a thread that the node cannot go on without.
+    /// Starts a thread whose end stops the node.
     fn spawn(
         &mut self,
         name: &str,
@@ -177,7 +179,7 @@ impl Node {
 
     fn join(&mut self) -> Result<Exit, NodeError> {
         let control = self.control.take().map_or(Ok(Ok(Exit::Stopped)), joined);
-        // The one for upgrades may be waiting for a successor that has stalled.
+        // The upgrade thread may be waiting for a successor that has stalled.
         self.servers
             .retain(|server| server.thread().name() != Some("upgrade") || server.is_finished());
         let servers: Vec<_> = self.servers.drain(..).map(joined).collect();
@@ -200,15 +202,17 @@ impl NodeHandle {
         self.handle.stop();
     }
 
-    /// Returns once every worker has answered, and the control thread has too or waits for Redis.
+    /// Returns once every worker has responded, and the control thread has responded or is waiting
+    /// for Redis.
     pub fn probe(&self) -> Result<(), NodeError> {
         block_on(self.handle.alive())?.map_err(|refusal| NodeError::Host(refusal.message))
     }
 
-    /// Takes all of a configuration that can change while the node runs, or on an error none of it.
-    /// Returns the keys that have changed and need an upgrade or a restart.
+    /// Applies every setting that can change while the node runs, or none on an error. Returns the
+    /// changed keys that need an upgrade or a restart.
     pub fn reload(&self, config: &Config) -> Result<Vec<&'static str>, NodeError> {
-        // What the node listens on now must stay as well guarded as at a start.
+        // The sockets stay as they are, so check the new access settings against their current
+        // addresses.
         let mut guarded = config.clone();
         (guarded.control, guarded.ng) = (self.started_with.control, self.started_with.ng);
         let (access, commands, dialogs, limits) =

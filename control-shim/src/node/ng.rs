@@ -22,8 +22,9 @@ pub struct Port {
     socket: UdpSocket,
 }
 
-/// The way back. A proxy's socket is connected, and takes a reply only from the address that it
-/// sent to, which a socket on all addresses has to be told.
+/// The addresses for a reply. A proxy's socket is connected, and accepts a reply only from the
+/// address that it sent to. A socket that is bound to all addresses has to be given that source
+/// explicitly.
 struct ReplyPath {
     peer: SockaddrStorage,
     local: Option<ControlMessageOwned>,
@@ -32,7 +33,7 @@ struct ReplyPath {
 impl Port {
     pub fn new(socket: UdpSocket) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
-        // The system's limit will do where this is not allowed.
+        // Without permission to force the size, the system's limit is enough.
         let _ = socket::setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER)
             .or_else(|_| socket::setsockopt(&socket, sockopt::RcvBuf, &SOCKET_BUFFER));
         match socket.local_addr()? {
@@ -75,7 +76,7 @@ impl Port {
                     envelopes.iter().zip(replies).zip(datagrams)
                 {
                     let Some(reply) = reply else { continue };
-                    // A reply that is lost is asked for again.
+                    // If a reply is lost, the proxy repeats its request.
                     let _ = self.send(reply_path, &reply);
                     access.audit_some(|| crate::core::ng::audit_entry(source, &request, &reply));
                 }

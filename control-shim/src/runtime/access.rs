@@ -23,7 +23,7 @@ pub struct Access {
     tokens: Vec<NamedToken>,
     pub tls: Option<Arc<ServerConfig>>,
     pub needs_certificate: bool,
-    /// Loopback alone if there are none.
+    /// The networks that may send to the ng port. If the list is empty, only loopback may.
     ng_allow: Vec<Network>,
     audit: Option<File>,
 }

@@ -1,4 +1,4 @@
-//! The way to the control thread from any other.
+//! Lets any other thread send work to the control thread.
 
 use std::any::Any;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -25,7 +25,7 @@ pub type Reply = oneshot::Sender<Result<Vec<Outcome>, Refusal>>;
 type Work = Box<dyn FnOnce(&mut Controller<Workers>) + Send>;
 
 pub enum Job {
-    /// Those that wait together are stored together.
+    /// A batch of commands. Batches that are queued together are stored in one write.
     Batch(Arc<[Command]>, Reply),
     Other(Work),
 }
@@ -54,15 +54,15 @@ pub struct Shared {
     pub ending: OnceLock<Ending>,
     /// Requests to the ng port from hosts that are not allowed.
     pub ng_denied: AtomicU64,
-    /// Connections and requests that the API has turned away before they reached a route.
+    /// Connections and requests that the API refused before they reached a route.
     pub turned_away: AtomicU64,
-    /// What must last until the workers have ended.
+    /// A value that must not be dropped until the workers have ended.
     exit_guard: Mutex<Option<Box<dyn Any + Send>>>,
     jobs: mpsc::Sender<Job>,
     thread: Thread,
 }
 
-/// Lets the API and the ng port take requests, except while their sockets change hands.
+/// Pauses the requests of the API and the ng port while an upgrade hands their sockets over.
 #[derive(Debug)]
 pub struct RequestGate {
     closed: watch::Sender<bool>,
@@ -70,7 +70,7 @@ pub struct RequestGate {
 }
 
 impl ControlHandle {
-    /// To be made on the control thread.
+    /// Call this on the control thread.
     pub fn new(
         driver: DriverKind,
         workers: &Workers,
@@ -116,7 +116,8 @@ impl ControlHandle {
         }
     }
 
-    /// Waits until the doors are open, and keeps them so. `None` if the node stops first.
+    /// Waits until the request gate is open, and keeps it open. Returns `None` if the node stops
+    /// first.
     pub async fn enter(&self) -> Option<RwLockReadGuard<'_, ()>> {
         tokio::select! {
             biased;
@@ -136,13 +137,13 @@ impl ControlHandle {
         self.thread.unpark();
     }
 
-    /// The same, unless there is no room.
+    /// Like [`Self::post`], but drops the job if the queue is full.
     pub fn offer(&self, job: impl FnOnce(&mut Controller<Workers>) + Send + 'static) {
         let _ = self.jobs.try_send(Job::Other(Box::new(job)));
         self.thread.unpark();
     }
 
-    /// Whether the control thread has written its last.
+    /// Whether the control thread has made its last write.
     pub fn has_stopped(&self) -> bool {
         self.jobs.is_closed()
     }
@@ -155,7 +156,7 @@ impl ControlHandle {
         self.end(Ending::Failed(cause));
     }
 
-    /// Ends a node whose place another process has taken.
+    /// Ends a node that an upgrade has replaced.
     pub fn retire(&self, exit_guard: Box<dyn Any + Send>) {
         *self.exit_guard.lock().unwrap_or_else(PoisonError::into_inner) = Some(exit_guard);
         self.end(Ending::Replaced);
@@ -184,7 +185,7 @@ impl ControlHandle {
         job: Job,
         answer: oneshot::Receiver<Result<T, Refusal>>,
     ) -> Result<T, Refusal> {
-        // If the job cannot be sent it is dropped, and the answer says so.
+        // If the job cannot be sent it is dropped, and the caller's reply channel reports that.
         let _ = self.jobs.send(job).await;
         self.thread.unpark();
         answer.await.unwrap_or_else(|_| Err(stopping()))
@@ -204,7 +205,7 @@ impl std::ops::Deref for ControlHandle {
 }
 
 impl RequestGate {
-    /// Waits until they are open. They cannot close until the result is dropped.
+    /// Waits until the gate is open. It cannot close until the result is dropped.
     pub async fn enter(&self) -> RwLockReadGuard<'_, ()> {
         loop {
             let _ = self.closed.subscribe().wait_for(|&closed| !closed).await;
@@ -223,7 +224,7 @@ impl RequestGate {
         let _ = self.closed.subscribe().wait_for(|&closed| closed).await;
     }
 
-    /// Returns once every request that was taken has been answered.
+    /// Closes the gate, and returns once every accepted request has been answered.
     pub async fn close(&self) {
         self.closed.send_replace(true);
         drop(self.serving.write().await);
@@ -234,7 +235,7 @@ impl RequestGate {
     }
 }
 
-/// For a thread to hold, so that the node stops when it ends or panics.
+/// Stops the node when it is dropped. A thread holds one, so that its end or panic stops the node.
 pub struct StopOnDrop(pub ControlHandle);
 
 impl Drop for StopOnDrop {

@@ -1,7 +1,7 @@
-//! Says whether the node is alive and ready, without a place in the control thread's queue.
+//! Reports whether the node is alive and ready, without queueing for the control thread.
 //!
-//! keepalived moves the node's address on this answer. So it must not depend on Redis, for which
-//! the control thread may be waiting while the workers forward as ever.
+//! keepalived moves the node's address according to this answer. So it must not depend on Redis,
+//! which the control thread may be waiting for while the workers forward normally.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -15,12 +15,13 @@ use crate::core::persist::STANDBY;
 
 const POLL: Duration = Duration::from_millis(1);
 
-/// Whether the control thread is waiting for Redis. Copies share that.
+/// Whether the control thread is waiting for Redis. Clones share the flag.
 #[derive(Clone, Debug, Default)]
 pub struct RedisWait(Arc<AtomicBool>);
 
 impl RedisWait {
-    /// All that the control thread asks of Redis goes through here, or the wait would count as a stall.
+    /// Runs `work` with the flag set. The control thread must use this for every call to Redis, or
+    /// the wait would count as a stall.
     pub fn during<T>(&self, work: impl FnOnce() -> T) -> T {
         self.0.store(true, SeqCst);
         let outcome = work();
@@ -41,21 +42,23 @@ pub struct Health {
 }
 
 impl Health {
-    /// To be made on the control thread.
+    /// Call this on the control thread.
     pub fn new(workers: Liveness, redis_wait: RedisWait) -> Self {
         let (turns, is_draining) = Default::default();
         let control = std::thread::current();
         Self { redis_wait, workers, control, turns, is_standby: true.into(), is_draining }
     }
 
-    /// The control thread says how things stand at the start of each turn.
+    /// Records the node's state. The control thread calls this at the start of each turn of its
+    /// loop.
     pub fn note_turn(&self, is_standby: bool, is_draining: bool) {
         self.is_standby.store(is_standby, SeqCst);
         self.is_draining.store(is_draining, SeqCst);
         self.turns.fetch_add(1, SeqCst);
     }
 
-    /// Completes once every worker has taken a turn, and the control thread has too or waits for Redis.
+    /// Completes once every worker has run its loop, and the control thread has too or is waiting
+    /// for Redis.
     pub async fn alive(&self) {
         let (workers_run, turns) = (self.workers.probe(), self.turns.load(SeqCst));
         self.control.unpark();

@@ -1,4 +1,5 @@
-//! What the threads of a live node share: the way to the control thread, and who may use it.
+//! What the threads of a live node share: the handle to the control thread, health, and access
+//! control.
 
 mod access;
 mod error;

@@ -44,11 +44,11 @@ pub struct Simulation {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Emitted {
-    /// When.
+    /// The time of sending.
     pub at: Time,
-    /// The node's address.
+    /// The node's address that it is sent from.
     pub from: Endpoint,
-    /// Where to.
+    /// The destination address.
     pub to: Endpoint,
     /// The UDP payload.
     pub bytes: Vec<u8>,
@@ -92,7 +92,7 @@ impl Simulation {
         }
     }
 
-    /// The time.
+    /// The current virtual time.
     pub fn now(&self) -> Time {
         self.controller.now()
     }
@@ -121,7 +121,8 @@ impl Simulation {
         };
         let mut takers: Vec<_> = ports.taking_from(source, channel).collect();
         if takers.is_empty() && channel == Channel::Floor {
-            // A server that is named only by its RTP address has its floor control beside that.
+            // If a server was given only an RTP address, its floor control uses the port beside
+            // that.
             takers.extend(ports.taking_from(
                 Endpoint { port: source.port.wrapping_sub(1), ..source },
                 Channel::Media,
@@ -153,7 +154,7 @@ impl Simulation {
         self.emitted.drain(..)
     }
 
-    /// Takes what has happened so far.
+    /// Takes the events so far.
     pub fn notices(&self) -> impl Iterator<Item = ApiEvent> {
         self.api_events.try_iter()
     }
@@ -229,7 +230,7 @@ fn controller_of(
     controller
 }
 
-/// Whether an empty node with these addresses would take what a configuration declares.
+/// Checks that an empty node with these addresses would accept a configuration's declarations.
 pub fn try_declaring(config: &Config, interfaces: Interfaces) -> Result<(), Refusal> {
     let mut directory = directory(1, config, interfaces);
     directory.cluster.name = config.node.as_ref().and_then(|name| name.parse().ok());

@@ -10,7 +10,8 @@ use crate::core::api::command::{Command, Id};
 use crate::core::directory::registry::{ClusterRegistry, Found};
 use crate::core::persist::{Key, Row};
 
-/// The stores of all the nodes, and the commands on their way to each. Copies share them.
+/// A cluster registry in memory: every node's store, and the commands queued for each. Clones share
+/// it.
 #[doc(hidden)]
 #[derive(Clone, Default)]
 pub struct SimulatedRoster(Rc<RefCell<BTreeMap<Id, SimulatedNode>>>);
@@ -40,7 +41,8 @@ impl ClusterRegistry for SimulatedRoster {
 
 #[doc(hidden)]
 impl Simulation {
-    /// Makes an empty node one of a cluster. All have one IP address, so each needs `ports` of its own.
+    /// Adds an empty node to a cluster. All nodes have the same IP address, so each needs its own
+    /// `ports`.
     pub fn join(&mut self, name: Id, registry: &SimulatedRoster) {
         registry.0.borrow_mut().insert(name.clone(), (self.writes.clone(), Vec::new()));
         self.cluster = Some((name, registry.clone()));
@@ -48,7 +50,7 @@ impl Simulation {
         self.rejoin_cluster();
     }
 
-    /// Has it catch up with what the other nodes have written and passed on.
+    /// Applies what the other nodes have written and forwarded.
     pub fn follow_roster(&mut self) {
         let Some((name, SimulatedRoster(nodes))) = &self.cluster else { return };
         let errands = std::mem::take(&mut nodes.borrow_mut().entry(name.clone()).or_default().1);

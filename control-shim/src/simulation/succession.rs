@@ -8,7 +8,7 @@ use super::{Simulation, controller};
 use crate::core::directory::WorkerAssignments;
 use crate::core::persist::{Key, Row, Store};
 
-/// Every write so far. Copies share them.
+/// Every write so far. Clones share the list.
 #[derive(Clone, Default)]
 pub struct Writes(pub Rc<RefCell<Vec<Vec<Row>>>>);
 
@@ -27,7 +27,7 @@ impl Simulation {
         self.controller.mark_unsaved([Key::PortShards]);
     }
 
-    /// Has a new node go on from the store.
+    /// Replaces the node with a new one that loads the store.
     pub fn restart(&mut self, workers: usize) {
         let latest = BTreeMap::from_iter(
             self.writes.0.take().into_iter().flatten().map(|Row(key, value)| (key, value)),
@@ -40,7 +40,7 @@ impl Simulation {
         self.go_on(workers);
     }
 
-    /// Has a standby of the same size go on, which has followed each write.
+    /// Replaces the node with a standby of the same size that has followed every write.
     pub fn fail_over(&mut self) {
         self.go_on(self.controller.directory().workers());
     }
@@ -61,7 +61,7 @@ impl Simulation {
         self.controller.save().expect("it is simulated");
     }
 
-    /// Has a successor go on from the middle of all that is under way.
+    /// Replaces the node with a successor, in the middle of its calls.
     pub fn upgrade(&mut self) {
         let old = &mut self.controller;
         old.save().expect("it is simulated");

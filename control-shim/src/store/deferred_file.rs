@@ -1,7 +1,7 @@
-//! A file whose writes wait in memory until they are let through.
+//! A file whose writes can be deferred in memory.
 //!
-//! Opening a database writes to it, and repairs what it can. A file that is then refused must be
-//! left as it was found.
+//! Opening a database writes to it, and repairs what it can. If the node then refuses the database,
+//! the file must be left as it was found.
 
 use std::fs::File;
 use std::io;
@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use redb::{BackendError, StorageBackend};
 
-/// Copies are the same file.
+/// Clones refer to the same file.
 #[derive(Clone, Debug)]
 pub struct DeferredFile(Arc<Shared>);
 
@@ -32,7 +32,7 @@ impl DeferredFile {
         Self(Arc::new(Shared { file, held: Mutex::new(Some(Vec::new())) }))
     }
 
-    /// Does what has waited, in order, and all else at once from then on.
+    /// Applies the deferred writes in order. Later writes go straight to the file.
     pub fn apply_deferred(&self) -> io::Result<()> {
         let mut held = self.held();
         held.iter().flatten().try_for_each(|step| self.carry_out(step))?;

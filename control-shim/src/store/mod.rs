@@ -15,23 +15,26 @@ use deferred_file::DeferredFile;
 const FILE: &str = "state.redb";
 const META: TableDefinition<&str, u32> = TableDefinition::new("meta");
 const ROWS: TableDefinition<&str, &str> = TableDefinition::new("rows");
-/// The node has all rows in memory in a better form, so this is for the tree's upper levels.
+/// The size of redb's cache. The node has all rows in memory anyway, so this only holds the tree's
+/// upper levels.
 const CACHE: usize = 16 << 20;
-/// Opening again after a failure reads the whole file, so a stream of commands must not cause it.
+/// The least time between attempts to reopen after a failure. Reopening reads the whole file, so it
+/// must not happen for every command.
 const REOPEN_INTERVAL: Duration = Duration::from_millis(500);
 
 type StoreError = Box<dyn std::error::Error>;
 
 pub struct Disk {
     path: PathBuf,
-    /// An error leaves a database unusable until it is opened again. Then this has its time and cause.
+    /// The database, or the time and cause of the error that has made it unusable until it is
+    /// reopened.
     database: Result<Database, (Instant, String)>,
     _lock: File,
 }
 
 impl Disk {
-    /// Opens the store in a folder, or makes it, and gives all its rows to `adopt`. Nothing is written
-    /// to a store that is refused, by this or by `adopt`.
+    /// Opens or makes the store in a folder, and gives all its rows to `adopt`. If this or `adopt`
+    /// refuses the store, nothing is written to it.
     pub fn load(
         folder: &Path,
         mut adopt: impl FnMut(&[Row]) -> Result<(), String>,
@@ -53,7 +56,7 @@ impl Disk {
                 }
             }
             adopt(&rows)?;
-            // On a full disk the calls go on, and the first write says so.
+            // If the disk is full, the node still starts, and the first write reports the error.
             Ok(file
                 .apply_deferred()
                 .map(|()| database)
@@ -124,7 +127,8 @@ fn lock(folder: &Path) -> Result<File, String> {
     }
 }
 
-/// It takes its name once it is whole, so a file under that name that is empty is a damaged one.
+/// Makes a new store under a temporary name, and renames it once it is complete. An empty file
+/// under the final name is therefore a damaged store.
 fn create(folder: &Path, path: &Path) -> Result<(), StoreError> {
     let draft = path.with_extension("new");
     let file = DeferredFile::new(private().create(true).truncate(true).open(&draft)?);
@@ -145,7 +149,7 @@ fn open(path: &Path, check: bool) -> Result<(Database, DeferredFile), StoreError
     if file.metadata()?.len() == 0 {
         return Err("it is empty, and so damaged".into());
     }
-    // It holds keys, and may have been copied here.
+    // The file holds keys, and may have been copied here with wider permissions.
     file.set_permissions(Permissions::from_mode(0o600))?;
     let file = DeferredFile::new(file);
     let opened = std::panic::catch_unwind(|| {

@@ -19,18 +19,20 @@ use crate::core::engines::EngineSet;
 /// How many UEs are exported at a time, so that commands are not held up.
 const PAGE: usize = 500;
 
-/// An export that is under way. Each UE is as of its own moment, among the groups and users of the first.
+/// The position of an export in progress. An export is not one snapshot: groups and users appear as
+/// they were at its start, and each UE as it was when the export reached it.
 #[derive(Default)]
 pub struct Export {
     groups: HashSet<Id>,
     users: HashSet<Id>,
-    /// Chained and implicit groups come last, or they would bring back affiliations that were ended.
+    /// The commands that end the export. They set chained and implicit groups, which would
+    /// otherwise recreate affiliations that had been ended.
     last: Vec<Command>,
     next_ue: usize,
 }
 
 impl<P: EngineSet> Sources<'_, P> {
-    /// The next part, as JSON Lines, and what to ask for the one after it.
+    /// Returns the next part as JSON Lines, and the position to continue from.
     pub fn export(&mut self, so_far: Option<Export>) -> Result<(String, Option<Export>), Refusal> {
         let mut lines = String::new();
         let say = &mut |command: Command| {
@@ -49,7 +51,7 @@ impl<P: EngineSet> Sources<'_, P> {
 
     fn begin_export(&mut self, say: &mut impl FnMut(Command)) -> Result<Export, Refusal> {
         let (mut tables, mut export) = (Table::VARIANTS.to_vec(), Export::default());
-        // The users' profiles name groups.
+        // Groups go before users, because the users' profiles name groups.
         tables.swap(Table::User as usize, Table::Group as usize);
         tables.into_iter().try_for_each(|table| table.export(self, &mut export, say))?;
         Ok(export)

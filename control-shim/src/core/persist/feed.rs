@@ -1,4 +1,4 @@
-//! Gives all rows to one that has none: a successor, or a Redis that has lost them.
+//! Sends all rows to a receiver that has none: a successor, or a Redis that has lost them.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,12 +13,12 @@ use crate::core::directory::Directory;
 use crate::core::engines::EngineSet;
 
 impl StateWriter {
-    /// Begins to note every row for a successor, or with `false` ends that.
+    /// Starts or stops tracking the rows that a successor has yet to get.
     pub fn feed_successor<P>(&mut self, sources: &Sources<'_, P>, feeds: bool) {
         self.unsent = feeds.then(|| self.all_keys(sources).into_iter().collect());
     }
 
-    /// The next rows for the successor, and whether it then has them all as of one moment.
+    /// Returns the next rows for the successor, and whether they complete a consistent state.
     pub fn rows_for_successor<P: EngineSet>(
         &mut self,
         sources: Sources<'_, P>,
@@ -35,7 +35,8 @@ impl StateWriter {
         mut sources: Sources<'_, P>,
         keys: &[Key],
     ) -> Result<Vec<Row>, Refusal> {
-        // Without a store no indexes are reserved, and this process may use one more stretch of them.
+        // Without a store no indexes are reserved, so allow for this process using one more block
+        // of them.
         let limits = BTreeMap::from_iter(keys.iter().filter_map(|key| {
             let &Key::Counter(counter) = key else { return None };
             let next = IndexReservations::next_limit(&sources.directory.indexes, counter);
@@ -51,7 +52,7 @@ impl StateWriter {
         Vec::from_iter(self.counters(directory)).into_iter().for_each(|key| self.mark(key, now));
     }
 
-    /// Asks for new limits for the SRTCP counters, or without a store lets them run free.
+    /// Requests new limits for the SRTCP counters. Without a store, the counters get no limit.
     pub fn reserve_indexes(&mut self, directory: &Directory, now: Time) {
         let follows = std::mem::replace(&mut self.follows, false);
         if self.store.is_some() {
@@ -62,7 +63,8 @@ impl StateWriter {
         self.follows = follows;
     }
 
-    /// Goes on after a successor has failed, which may have written to the store and used indexes.
+    /// Resumes after a successor has failed. It may have written to the store and used SRTCP
+    /// indexes.
     pub fn resume_after_failed_upgrade(
         &mut self,
         directory: &Directory,
@@ -79,7 +81,7 @@ impl StateWriter {
         keyed.chain(self.reservations.counters()).chain(directory.indexes.used()).map(Key::Counter)
     }
 
-    /// In order.
+    /// Lists the keys of all rows, in order.
     pub fn all_keys<P>(&self, sources: &Sources<'_, P>) -> Vec<Key> {
         let all = Table::VARIANTS.iter().flat_map(|table| table.keys(self, sources));
         BTreeSet::from_iter(all).into_iter().collect()

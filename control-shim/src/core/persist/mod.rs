@@ -1,8 +1,8 @@
 //! The node's state as rows, which outlive its process. Free of I/O and clocks.
 //!
-//! A transaction's rows are written before the workers hear of it, so a command that cannot be kept
-//! has no effect. What traffic and timers change is written a moment after. The same rows fill a
-//! [`Store`] on disk, a successor in an upgrade, and a standby.
+//! A transaction's rows are written before the workers apply it, so a command that cannot be stored
+//! has no effect. Changes from traffic and timers are written shortly after they happen. The same
+//! rows fill a [`Store`] on disk, a successor in an upgrade, and a standby.
 
 mod export;
 mod feed;
@@ -29,11 +29,11 @@ use crate::core::directory::UeKey;
 use reservations::IndexReservations;
 use rows::CallRow;
 
-/// How many rows are read or written at a time, where all of them are.
+/// How many rows are handled at a time when all rows are read or written.
 pub const CHUNK: usize = 2000;
-/// How long what traffic has changed waits for more of its kind.
+/// How long a change from traffic waits, so that several can share one write.
 const LAG: Duration = Duration::from_millis(100);
-/// How long after a failure it is tried again.
+/// The delay before a failed write is retried.
 const RETRY: Duration = Duration::from_secs(1);
 
 /// Why a standby refuses a request.
@@ -41,25 +41,25 @@ pub const STANDBY: &str = "this node is a standby";
 
 /// Where rows are kept.
 pub trait Store {
-    /// Keeps all of the rows or none. After an error it may yet turn out to have kept all.
+    /// Stores all of the rows or none. After an error, they may still all have been stored.
     fn write(&mut self, rows: &[Row]) -> Result<(), String>;
 }
 
-/// Knows which rows have changed, and for whom.
+/// Tracks which rows have changed, and writes them to the store and to a successor.
 #[derive(Default)]
 pub struct StateWriter {
     pub store: Option<Box<dyn Store>>,
-    /// Set while the rows come from elsewhere, and nothing here may change them.
+    /// Whether the rows come from another process. While this is set, nothing here may change them.
     pub follows: bool,
     /// Why the last write failed.
     pub fault: Option<String>,
     pub writes: u64,
     pub failures: u64,
     unsaved: BTreeSet<Key>,
-    /// What a successor is yet to be sent.
+    /// The rows that a successor has yet to be sent.
     unsent: Option<BTreeSet<Key>>,
     due: Option<Time>,
-    /// The calls that have a row. A follower starts none of them until it takes charge.
+    /// The calls that have a row. A standby or successor starts none of them until it takes charge.
     pub calls: BTreeMap<CallId, CallRow>,
     /// The UEs whose rows traffic can change: those with a lock, a NAT or a floor.
     volatile: HashSet<UeKey>,
@@ -67,7 +67,7 @@ pub struct StateWriter {
 }
 
 impl StateWriter {
-    /// Notes that a row is no longer what it was.
+    /// Marks a row as changed.
     pub fn mark(&mut self, key: Key, now: Time) {
         if let Some(unsent) = &mut self.unsent {
             unsent.insert(key.clone());
@@ -78,7 +78,7 @@ impl StateWriter {
         }
     }
 
-    /// Notes that events were lost, which may have told of changes to any of these.
+    /// Marks every row that traffic can change. This is for when events were lost.
     pub fn mark_volatile(&mut self, calls: impl Iterator<Item = CallId>, now: Time) {
         if !self.is_wanted() {
             return;

@@ -1,4 +1,4 @@
-//! SRTCP indexes are stored before they are used, a stretch at a time.
+//! Reserves SRTCP indexes in the store, a block at a time, so that a restart never reuses one.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -6,7 +6,8 @@ use std::time::Duration;
 use talkburst_dataplane::Time;
 use talkburst_dataplane::wire::srtcp::Indexes;
 
-/// What a restart skips. It lasts a busy key for many checks, and allows 8,000 restarts.
+/// The number of indexes that are reserved at a time, and that a restart skips. A block lasts a
+/// busy key for many checks, and the index space allows 8,000 restarts.
 const BLOCK_SIZE: u32 = 1 << 18;
 const CHECK: Duration = Duration::from_millis(250);
 
@@ -30,7 +31,7 @@ impl IndexReservations {
         self.limits.get(&counter).copied()
     }
 
-    /// The counters that have used half of their stretch.
+    /// Lists the counters that have used half of their block.
     pub fn running_low(&mut self, indexes: &Indexes, now: Time) -> Vec<u16> {
         if now < self.next_check {
             return Vec::new();
@@ -53,20 +54,21 @@ impl IndexReservations {
         indexes.set_limit(counter, limit);
     }
 
-    /// Takes another process's limit, below which it may have used any index.
+    /// Starts a counter at another process's limit, since that process may have used any index
+    /// below it.
     pub fn inherit(&mut self, indexes: &Indexes, counter: u16, limit: u32) {
         indexes.skip_to(counter, limit);
         self.grant(indexes, counter, limit);
     }
 
-    /// Lets every counter run free, where there is no store.
+    /// Removes every counter's limit, for a node without a store.
     pub fn end(&mut self, indexes: &Indexes) {
         std::mem::take(&mut self.limits)
             .into_keys()
             .for_each(|counter| indexes.set_limit(counter, u32::MAX));
     }
 
-    /// Skips what a successor that has failed may have used.
+    /// Skips the indexes that a failed successor may have used.
     pub fn skip_a_block(&mut self, indexes: &Indexes) {
         for counter in BTreeSet::from_iter(self.counters().chain(indexes.used())) {
             let limit = self.limit(counter).unwrap_or(Self::next_limit(indexes, counter));

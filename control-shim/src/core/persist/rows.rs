@@ -16,7 +16,7 @@ use crate::core::directory::{AdHoc, Sharing, StoredPort};
 
 pub const FORMAT: u32 = 1;
 
-/// `None` removes it.
+/// A row's key and value. A value of `None` removes the row.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Row(pub Key, pub Option<Box<RawValue>>);
 
@@ -36,7 +36,7 @@ pub struct RelayRow {
     pub learned: Option<[Learned; 2]>,
 }
 
-/// It names groups by their numbers.
+/// A UE's row. It refers to groups by their numbers.
 #[derive(Serialize, Deserialize)]
 pub struct UeRow {
     pub settings: PutUe,
@@ -44,7 +44,7 @@ pub struct UeRow {
     pub user: Option<Id>,
     pub listening: Option<Box<SetListening>>,
     pub groups: Vec<usize>,
-    /// Those of its affiliations that have settings, each with the port of its leg.
+    /// The affiliations that have settings, each with the port of its own leg.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub special: Vec<(usize, Affiliate, Option<StoredPort>)>,
     pub primary: Option<usize>,
@@ -59,9 +59,9 @@ pub struct UeRow {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct CallRow {
     pub running: bool,
-    /// Whether it runs unheard, for want of bearers or members.
+    /// Whether the call is muted because it lacks bearers or members.
     pub suspended: bool,
-    /// If it is not the group's.
+    /// The call's kind, if it differs from the group's.
     pub kind: Option<Kind>,
     pub initiator: Option<Id>,
 }
@@ -90,7 +90,7 @@ impl Row {
         format!("row {:?}: {cause}", self.0.to_string())
     }
 
-    /// From a store's text.
+    /// Parses a row as a store holds it.
     pub fn parse(key: &str, value: Option<String>) -> Result<Self, String> {
         let value = value.map(RawValue::from_string).transpose();
         Ok(Self(key.parse()?, value.map_err(|error| format!("row {key:?}: {error}"))?))

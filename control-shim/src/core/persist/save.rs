@@ -20,13 +20,13 @@ use crate::core::engines::EngineSet;
 use crate::core::engines::journal::Journal;
 use crate::core::ng::Ng;
 
-/// The most rows that one write takes of those that only traffic has changed.
+/// The most rows that one write takes from the backlog of changes made by traffic.
 const BACKLOG_STEP: usize = 5000;
 
 /// All that rows are made from.
 pub struct Sources<'a, P> {
     pub directory: &'a Directory,
-    /// A transaction that the directory has had, and the engines have not.
+    /// A transaction that is applied to the directory, but not yet to the engines.
     pub pending: Option<&'a Transaction<'a>>,
     pub ng: &'a Ng,
     pub engines: &'a mut P,
@@ -34,7 +34,7 @@ pub struct Sources<'a, P> {
     pub admission: &'a Admission,
 }
 
-/// What a UE's engine knows of it that is worth keeping.
+/// The part of a UE's state in its engine that is stored.
 #[derive(Default)]
 struct Choices {
     /// Its calls, in the order of affiliation.
@@ -88,7 +88,7 @@ impl RowMaker<'_> {
 }
 
 impl StateWriter {
-    /// Marks the rows that a transaction changes. False if there are none.
+    /// Marks the rows that a transaction changes. Returns false if there are none.
     pub fn note(&mut self, transaction: &Transaction<'_>, ng: &Ng, now: Time) -> bool {
         if !self.is_wanted() {
             return false;
@@ -120,7 +120,8 @@ impl StateWriter {
         keys.into_iter().map(|key| self.mark(key, now)).count() > 0
     }
 
-    /// Notes an engine's word that a call runs as this kind. Most such news is of its activity.
+    /// Notes an engine's report that a call runs with this kind. Most reports are only about
+    /// activity, and change no row.
     pub fn note_running(&mut self, directory: &Directory, call: CallId, kind: Kind, now: Time) {
         let of_group = directory.groups.get(call).and_then(|group| group.settings.kind);
         let stored = self.calls.get(&call).filter(|row| row.running);
@@ -137,7 +138,7 @@ impl StateWriter {
         if self.due.is_none_or(|due| now < due) {
             return;
         }
-        // Only UEs' choices stand by themselves, and can be written a part at a time.
+        // Only rows with UEs' choices are independent of each other, and can be written in parts.
         let is_whole = self.fault.is_some()
             || self.unsaved.first().is_some_and(|key| !matches!(key, Key::Ue(_)));
         let cut = self.unsaved.iter().nth(BACKLOG_STEP).filter(|_| !is_whole).cloned();
@@ -178,7 +179,8 @@ impl StateWriter {
                 .for_each(|(counter, limit)| self.reservations.grant(indexes, counter, limit));
             return Ok(());
         };
-        // They are written again as they then are, in case this write did get through.
+        // The rows are written again later, with their values then, in case this write did reach
+        // the store.
         (self.unsaved, self.due, self.failures) = (keys, Some(now + RETRY), self.failures + 1);
         if self.fault.replace(cause.clone()).is_none() {
             tracing::error!("{cause}; calls go on, and commands are refused");
@@ -233,7 +235,8 @@ impl<P: EngineSet> Sources<'_, P> {
         for (ue, update) in self.pending.iter().flat_map(|pending| pending.updates()) {
             match (ue.and_then(|ue| all.get_mut(&ue)), update) {
                 (Some(choices), _) => choices.apply_pending(update),
-                // Unless the group is put again, its members' rows forget it by themselves.
+                // The members' rows need marking only if the group was put again. Otherwise they
+                // drop it anyway.
                 (None, &Update::RemoveCall(call)) if directory.groups.get(call).is_some() => {
                     all.values_mut().for_each(|choices| choices.forget(call));
                 }
@@ -342,7 +345,7 @@ impl From<UeState> for Choices {
 }
 
 impl Choices {
-    /// Does what the engine is about to do.
+    /// Applies a pending update, as the engine is about to.
     fn apply_pending(&mut self, update: &Update) {
         match *update {
             Update::RemoveUe(_) => *self = Self::default(),
@@ -397,7 +400,7 @@ fn ue_row(directory: &Directory, key: UeKey, choices: Choices) -> Option<UeRow> 
     })
 }
 
-/// What the other nodes of a cluster read about a UE, user or group of this one.
+/// Builds the registry row that other nodes read about one of this node's UEs, users or groups.
 pub fn registry_row(directory: &Directory, name: &Name) -> Row {
     let key = Key::Registry(name.clone());
     match name {

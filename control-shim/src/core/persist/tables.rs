@@ -20,7 +20,8 @@ use crate::core::engines::EngineSet;
 use crate::core::engines::journal::Changed;
 use crate::core::ng::{Ng, Serial};
 
-/// Far more than a node can hold. Tables are as long as their highest number.
+/// The highest index that a row may have. It is far more than a node can hold, and bounds the
+/// memory that a damaged row can claim, since a table is as long as its highest index.
 const MAX_INDEX: usize = 1 << 25;
 
 /// The key of a row. Keys sort in the order in which rows depend on each other, and so do their texts.
@@ -29,7 +30,7 @@ const MAX_INDEX: usize = 1 << 25;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub enum Key {
-    /// Which worker the ports of each lane are on.
+    /// The worker of each port shard.
     PortShards,
     /// The commands that the configuration file declared.
     Declared,
@@ -43,7 +44,7 @@ pub enum Key {
     Ue(UeKey),
     Call(CallId),
     Dialog(Serial),
-    /// What other nodes read. It follows from the rows above.
+    /// A row of the cluster registry, for other nodes. It is derived from the rows above.
     Registry(Name),
 }
 
@@ -127,7 +128,7 @@ impl Key {
         }
     }
 
-    /// The row as it stands.
+    /// Builds the row with its current value.
     pub(super) fn row(&self, maker: &mut RowMaker<'_>) -> Row {
         let (key, directory) = (self.clone(), maker.directory);
         match self {
@@ -218,7 +219,7 @@ impl Row {
             }
             Key::Call(call) => state_writer.note_call(call, self.read()?),
             Key::Dialog(serial) => ng.dialogs.restore(serial, self.read()?),
-            // They follow from the other rows.
+            // Registry rows are derived from the other rows.
             Key::Registry(_) => {}
         }
         Ok(())
@@ -274,7 +275,7 @@ impl Table {
                 .map(Key::Call)
                 .collect(),
             Self::Dialog => sources.ng.dialogs.serials().map(Key::Dialog).collect(),
-            // A successor has no use for them, and a refill of Redis adds them itself.
+            // A successor does not need registry rows, and a refill of Redis adds them itself.
             Self::RegistryUe
             | Self::RegistryUser
             | Self::RegistryGroup
@@ -282,7 +283,7 @@ impl Table {
         }
     }
 
-    /// Gives `say` the commands that would put its records on an empty node.
+    /// Calls `say` with each command that would put the table's records on an empty node.
     pub(super) fn export<P: EngineSet>(
         self,
         sources: &mut Sources<'_, P>,
@@ -303,7 +304,8 @@ impl Table {
                 let relays = relays.filter(|relay| !relay.relay.as_str().starts_with("ng:"));
                 relays.for_each(|relay| say(Command::PutRelay(relay.clone().into())));
             }
-            // Keys of groups come with those of UEs, and calls' kinds with the groups. UEs come last, a page at a time.
+            // Group keys are exported with UE keys, and calls' kinds with the groups. UEs come
+            // last, a page at a time.
             Self::GroupKey | Self::Call | Self::Ue => {}
             // No command provisions these.
             Self::PortShards

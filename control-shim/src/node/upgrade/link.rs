@@ -17,7 +17,7 @@ use rustix::process::{Pid, geteuid};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-/// The kernel passes at most 253 at a time.
+/// The kernel passes at most 253 descriptors in one message.
 const DESCRIPTORS_PER_MESSAGE: usize = 250;
 
 pub struct UpgradeLink {
@@ -25,7 +25,8 @@ pub struct UpgradeLink {
     pub peer: Pid,
 }
 
-/// A node is found by its control address. An abstract name needs no folder, and goes with its socket.
+/// Derives the socket's name from the node's control address. An abstract name needs no folder, and
+/// disappears with its socket.
 fn name(control: SocketAddr) -> io::Result<net::SocketAddr> {
     net::SocketAddr::from_abstract_name(format!("talkburst/{control}"))
 }
@@ -39,7 +40,8 @@ impl UpgradeLink {
         Self::new(UnixStream::connect_addr(&name(control)?)?)
     }
 
-    /// Keys go over it, and anyone on the host can reach or take an abstract name.
+    /// Checks the peer's user. The link carries keys, and any user on the host can connect to or
+    /// bind an abstract name.
     pub fn new(stream: UnixStream) -> io::Result<Self> {
         let peer = socket_peercred(&stream)?;
         if peer.uid != geteuid() {
@@ -110,7 +112,7 @@ impl UpgradeLink {
         }
     }
 
-    /// Returns once the other process has let go of its end, or the patience is over.
+    /// Returns once the other process has closed its end, or the timeout has passed.
     pub fn wait_for_end(&mut self) {
         let _ = io::copy(&mut self.stream, &mut io::sink());
     }

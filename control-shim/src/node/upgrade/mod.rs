@@ -1,12 +1,12 @@
-//! A new process takes the place of a running one, with its sockets and all that is under way.
+//! A new process replaces a running one, and takes over its sockets and its calls.
 //!
 //! 1. The successor connects, and gets a [`Hello`] and the listening sockets.
-//! 2. It pulls rows and fills its tables, while the predecessor goes on as ever.
-//! 3. The predecessor stops taking commands and lets go of the store, which the successor opens.
-//! 4. The predecessor freezes its workers, and sends their live state and the media sockets.
-//! 5. The successor says that it runs, and the predecessor ends.
+//! 2. It pulls rows and fills its tables, while the predecessor runs normally.
+//! 3. The predecessor stops taking commands and closes the store, which the successor opens.
+//! 4. The predecessor freezes its workers, and sends their snapshots and the media sockets.
+//! 5. The successor reports that it is running, and the predecessor ends.
 //!
-//! Between 4 and 5 packets wait in their sockets. If 5 never comes, the predecessor goes on.
+//! Between 4 and 5, packets wait in their sockets. If 5 never comes, the predecessor goes on.
 //!
 //! A standby has no traffic and Redis has its rows, so only steps 1 and 5 apply to it.
 
@@ -26,7 +26,7 @@ use crate::config::Config;
 use crate::core::persist::{Row, Store};
 use crate::store::Disk;
 
-/// Of these messages, and of the live state in them.
+/// The version of these messages, and of the engine snapshots in them.
 const PROTOCOL: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
@@ -84,13 +84,13 @@ enum Listener {
     Upgrade,
 }
 
-/// What the successor says.
+/// The successor's requests to the predecessor.
 #[derive(PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Step {
-    /// Some rows, while it has not yet had them all.
+    /// Asks for the next page of rows.
     Page,
-    /// All that have changed.
+    /// Asks for all rows that have changed since they were sent.
     CatchUp,
     LetGo,
     Freeze,
@@ -100,7 +100,7 @@ enum Step {
 #[derive(Serialize, Deserialize)]
 struct Rows {
     rows: Vec<Row>,
-    /// Whether the rows so far are the whole state of one moment.
+    /// Whether the rows sent so far form a complete and consistent state.
     complete: bool,
     draining: bool,
     #[serde(rename = "tenure")]

@@ -19,11 +19,11 @@ use crate::core::persist::FORMAT;
 use crate::node::boot::Listeners;
 use crate::runtime::ControlHandle;
 
-/// Few enough that commands hardly wait for them.
+/// The rows in one page. They are few enough that commands are hardly delayed.
 const PAGE: usize = 2000;
-/// While the node works as ever, and the successor fills its tables.
+/// The timeout while the node runs normally and the successor fills its tables.
 const STEP_TIMEOUT: Duration = Duration::from_secs(300);
-/// While commands, and then packets, wait.
+/// The timeout while commands, and then packets, are paused.
 const PAUSED_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Predecessor {
@@ -34,7 +34,7 @@ pub struct Predecessor {
 }
 
 impl Predecessor {
-    /// `None` if the node has no socket to be found at.
+    /// Returns `None` if the node has no socket for successors to connect to.
     pub fn new(
         own: &Listeners,
         config: &Config,
@@ -71,7 +71,7 @@ impl Predecessor {
                 tracing::error!("an upgrade has failed, and this process goes on: {error}");
                 let _ = node.ask(|controller| { controller.feed_successor(false); Ok(()) }).await;
                 node.gate.open();
-                // For want of descriptors, the next try would fail at once.
+                // If descriptors have run out, an immediate retry would fail too.
                 tokio::time::sleep(Duration::from_millis(50)).await;
             }
         })
@@ -128,7 +128,7 @@ impl Predecessor {
     }
 }
 
-/// Ends a standby once its successor runs. Tells that whether it has.
+/// Ends this standby once its successor runs, and tells the successor whether it has ended.
 async fn retire_standby(mut link: UpgradeLink, node: &ControlHandle) -> io::Result<()> {
     expect(&mut link, &Step::Running)?;
     node.gate.close().await;
@@ -146,7 +146,7 @@ async fn retire_standby(mut link: UpgradeLink, node: &ControlHandle) -> io::Resu
     ended.await.map_err(io::Error::other)?
 }
 
-/// On the control thread, which does nothing else meanwhile.
+/// Runs the last steps on the control thread, which does nothing else meanwhile.
 fn finish(
     controller: &mut Controller<Workers>,
     mut link: UpgradeLink,
@@ -164,13 +164,14 @@ fn finish(
         node.retire(Box::new(link));
         return Ok(());
     };
-    // It has the sockets and the store, and must not wake up later and use them.
+    // The successor has the sockets and the store, and must not resume later and use them.
     if error.kind() != io::ErrorKind::UnexpectedEof {
         let _ = kill_process(link.peer, Signal::KILL);
     }
     controller.set_frozen(false).map_err(io::Error::other)?;
     link.wait_for_end();
-    // A folder's lock goes a moment after the link, as the process ends.
+    // The lock on the state folder is released shortly after the link closes, as the successor
+    // ends.
     let began = Instant::now();
     loop {
         match store_location.reopen(member) {

@@ -24,20 +24,20 @@ use crate::node::boot::Inherited;
 use crate::node::{Node, host};
 
 const STEP_TIMEOUT: Duration = Duration::from_secs(30);
-/// How many changed rows may be left for the time in which commands wait.
+/// The most changed rows that may be left to send while commands are paused.
 const MAX_ROWS_LEFT: usize = 100;
 const MAX_CATCH_UPS: usize = 20;
 
 pub struct Successor {
     link: UpgradeLink,
     hello: Hello,
-    /// The predecessor's, as of its latest rows.
+    /// The predecessor's lease state, as of the latest rows that it sent.
     lease_state: Option<LeaseState>,
 }
 
 impl Successor {
-    /// Meets the node with a control address, and gets its listening sockets. There is no successor if
-    /// that node has ended instead, and this process is to start afresh.
+    /// Connects to the node with this control address, and gets its listening sockets. Returns no
+    /// successor if that node has ended instead, in which case this process starts afresh.
     pub fn meet(
         control: SocketAddr,
         config: &Config,
@@ -72,7 +72,8 @@ impl Successor {
         Ok((Some(Self { link, hello, lease_state: None }), inherited))
     }
 
-    /// An active's live state is by worker, so their number stays.
+    /// Returns an active predecessor's number of workers. It cannot change, because each worker has
+    /// its own snapshot.
     pub fn workers(&self) -> Option<usize> {
         (!self.hello.is_standby).then_some(self.hello.workers)
     }
@@ -96,7 +97,7 @@ impl Successor {
         Ok(())
     }
 
-    /// Returns once this process forwards, and the other has ended.
+    /// Returns once this process forwards media and the predecessor has ended.
     pub fn take_over(
         mut self,
         controller: &mut Controller<Workers>,
@@ -113,7 +114,7 @@ impl Successor {
                 break;
             }
         }
-        // While a fault in them can still leave the other process in charge.
+        // Do this now, while an error can still leave the predecessor in charge.
         controller
             .try_declaring(config.commands())
             .map_err(|refusal| io::Error::other(config.locate_refusal(refusal)))?;
@@ -141,7 +142,8 @@ impl Successor {
         Ok(lease_guard)
     }
 
-    /// Pages are of different moments, so none is adopted until the last has made them one.
+    /// Fetches all rows. Pages are read at different times, so none is applied until the last makes
+    /// them consistent.
     fn fill(&mut self, controller: &mut Controller<Workers>) -> io::Result<()> {
         let mut latest = BTreeMap::new();
         loop {
@@ -154,7 +156,7 @@ impl Successor {
         }
     }
 
-    /// Takes a step whose answer is all the rows that have changed, and returns their keys.
+    /// Sends a step whose answer is all the changed rows, applies them, and returns their keys.
     fn follow(
         &mut self,
         controller: &mut Controller<Workers>,
@@ -174,9 +176,10 @@ fn check_standby_can_go(config: &Config, member: Option<&ClusterMember>) -> io::
     member.map_or(Ok(()), ClusterMember::check_standby_can_go).map_err(io::Error::other)
 }
 
-/// A standby of the first release hangs up on a successor, where an active greets it.
+/// Ends a standby of the first release, which closes the connection on a successor where an active
+/// process sends a greeting.
 fn end_old_standby(control: SocketAddr, process: Pid, config: &Config) -> io::Result<Inherited> {
-    // There is no way back from here.
+    // Ending the standby cannot be undone, so first check that a worker can start.
     host::try_a_worker(config).map_err(io::Error::other)?;
     tracing::info!("the node is a standby that cannot hand over, so it is stopped");
     kill_process(process, Signal::TERM)?;
