@@ -194,8 +194,7 @@ impl Standby<'_> {
         Ok(())
     }
 
-    /// Resets the version, so that the tables are loaded again and cannot become active as they
-    /// are.
+    /// Resets the version, so that the tables are neither kept nor made active as they are.
     fn forget(&self) {
         self.member.with_lease_state(|lease_state| lease_state.version = Version::default());
     }

@@ -42,8 +42,8 @@ impl Budget {
         match reading.await.map_err(|_| Refusal::new(Code::InvalidRequest, late))? {
             Ok(bytes) => Ok((bytes, reservation)),
             Err(refusal) => {
-                // Read the body before refusing it, since a client that is cut off mid-body may
-                // never see the answer.
+                // Discard the rest of the body, since a client that is cut off mid-body may never
+                // see the answer.
                 if announced <= 4 * MAX_BODY {
                     tokio::spawn(timeout(BODY_TIMEOUT, discard(chunks)));
                 }

@@ -121,7 +121,7 @@ impl Simulation {
         };
         let mut takers: Vec<_> = ports.taking_from(source, channel).collect();
         if takers.is_empty() && channel == Channel::Floor {
-            // If a server was given only an RTP address, its floor control uses the port beside
+            // If a server was given only an RTP address, its floor control uses the port above
             // that.
             takers.extend(ports.taking_from(
                 Endpoint { port: source.port.wrapping_sub(1), ..source },

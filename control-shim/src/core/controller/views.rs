@@ -146,7 +146,7 @@ pub struct CallVerdict {
     call: Id,
     heard: bool,
     rule: Rule,
-    /// The call that the UE hears instead of this one.
+    /// The call that this one loses to.
     yields_to: Option<Id>,
     rank: Rank,
     talking: bool,

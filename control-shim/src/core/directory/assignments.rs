@@ -44,8 +44,8 @@ impl WorkerAssignments {
         self.keys[usize::from(worker)][usize::from(ue)]
     }
 
-    /// Assigns a key to a worker if it has none. A key that no UE uses is moved if it is not on
-    /// `worker`.
+    /// Assigns a key to a worker if it has none, and moves it if `worker` names another. The caller
+    /// must not move a key that a UE has.
     pub fn settle(&mut self, key: UeKey, worker: Option<WorkerId>) {
         let index = usize::from(key);
         while self.by_key.len() <= index {

@@ -125,8 +125,8 @@ impl RequestContext<'_, '_> {
         // Refuse a user that another node owns, since its profile would not be applied here.
         let profile = role.user().cloned().map(Name::User);
         profile.map(|name| self.directory().check_home("mcptt-user", &name)).transpose()?;
-        // Once Kamailio has placed a call on a node, it sends all that call's requests to the same
-        // node.
+        // Only a new call is refused as full, because Kamailio keeps sending a call that it has
+        // placed to the same node.
         let is_new_call = self.ng.dialogs.of_call(call_id).next().is_none();
         let limit = self.ng.settings.max.unwrap_or(MAX_DIALOGS);
         if self.ng.dialogs.len() >= limit as usize {

@@ -235,8 +235,8 @@ impl<P: EngineSet> Sources<'_, P> {
         for (ue, update) in self.pending.iter().flat_map(|pending| pending.updates()) {
             match (ue.and_then(|ue| all.get_mut(&ue)), update) {
                 (Some(choices), _) => choices.apply_pending(update),
-                // The members' rows need marking only if the group was put again. Otherwise they
-                // drop it anyway.
+                // If the batch puts the group again, its members' choices of the old call are
+                // dropped here. If it does not, their rows leave the call out anyway.
                 (None, &Update::RemoveCall(call)) if directory.groups.get(call).is_some() => {
                     all.values_mut().for_each(|choices| choices.forget(call));
                 }

@@ -188,7 +188,7 @@ impl RequestContext<'_, '_> {
     }
 }
 
-/// Returns the node's answer to a publisher, and the index of the audio stream.
+/// Returns the node's own description of a publisher's audio, and the index of that stream.
 fn terminate(
     publisher: &Dialog,
     binding: &GroupBinding,

@@ -185,8 +185,8 @@ pub(super) fn check_terminable(offer: &Sdp, audio: usize) -> Result<(), &'static
     Ok(())
 }
 
-/// Returns the offered format of a codec. Without a codec, returns the best format with the clock
-/// rate.
+/// Returns the offered format of `codec`, or of any codec if it is `None`. A format with
+/// `clock_rate` is preferred.
 pub(super) fn choose(
     media: &Media,
     codec: Option<&Codec>,
