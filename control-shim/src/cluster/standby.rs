@@ -40,7 +40,7 @@ struct Standby<'a> {
 }
 
 /// One write, as the stream records it.
-struct Entry {
+struct StreamEntry {
     after: String,
     version: Version,
     rows: Vec<Row>,
@@ -83,7 +83,7 @@ impl Standby<'_> {
         let is_idle = entries.is_empty();
         // The tables must hold a whole version, so any failure below makes them load again.
         let cursor = self.cursor.take();
-        for Entry { after, version, rows } in entries {
+        for StreamEntry { after, version, rows } in entries {
             if after != self.member.lease_state().version.to_string() {
                 self.has_diverged = true;
                 return Ok(false);
@@ -137,7 +137,7 @@ impl Standby<'_> {
         let mut start = redis::pipe();
         start.atomic().cmd("HMGET").arg(member.key(NodeKey::Version)).arg(&["epoch", "count"]);
         start.cmd("XREVRANGE").arg(member.key(NodeKey::Changes)).arg(&["+", "-", "COUNT", "1"]);
-        let ((epoch, count), last): ((Option<u64>, Option<u64>), Vec<RawEntry>) =
+        let ((epoch, count), last): ((Option<u64>, Option<u64>), Vec<RawStreamEntry>) =
             self.connection.with(member, |connection| start.query(connection))?;
         let mut version = Version(epoch.unwrap_or(0), count.unwrap_or(0));
         self.cursor = Some(last.into_iter().next().map_or("0".to_owned(), |(id, _)| id));
@@ -199,7 +199,7 @@ impl Standby<'_> {
         self.member.with_lease_state(|lease_state| lease_state.version = Version::default());
     }
 
-    fn read(&mut self) -> Result<Vec<Entry>, ClusterError> {
+    fn read(&mut self) -> Result<Vec<StreamEntry>, ClusterError> {
         let raw = self.range()?;
         self.cursor = raw.last().map(|(id, _)| id.clone()).or(self.cursor.take());
         raw.iter()
@@ -211,7 +211,7 @@ impl Standby<'_> {
         Ok(self.range()?.len())
     }
 
-    fn range(&mut self) -> RedisResult<Vec<RawEntry>> {
+    fn range(&mut self) -> RedisResult<Vec<RawStreamEntry>> {
         let after = format!("({}", self.cursor.as_deref().unwrap_or("0"));
         let range = redis::cmd("XRANGE")
             .arg(self.member.key(NodeKey::Changes))
@@ -243,14 +243,14 @@ impl Standby<'_> {
     }
 }
 
-type RawEntry = (String, HashMap<String, String>);
+type RawStreamEntry = (String, HashMap<String, String>);
 
-fn entry(fields: &HashMap<String, String>) -> Option<Result<Entry, ClusterError>> {
+fn entry(fields: &HashMap<String, String>) -> Option<Result<StreamEntry, ClusterError>> {
     let (epoch, count) = fields.get("version")?.split_once('-')?;
     let (after, version) =
         (fields.get("after")?.clone(), Version(epoch.parse().ok()?, count.parse().ok()?));
     let rows: Vec<(String, Option<String>)> = serde_json::from_str(fields.get("rows")?).ok()?;
     let rows =
         rows.into_iter().map(|(key, value)| Row::parse(&key, value)).collect::<Result<_, _>>();
-    Some(rows.map(|rows| Entry { after, version, rows }).map_err(ClusterError::from))
+    Some(rows.map(|rows| StreamEntry { after, version, rows }).map_err(ClusterError::from))
 }

@@ -130,10 +130,13 @@ impl CaptureSession {
     ) -> Result<Self, Refusal> {
         let (key, call) = capture.find(directory)?;
         let place = key.map(|key| directory.locate(key));
-        let home = call.map(|call| directory.ports.worker(directory.groups[call].port));
+        let owner_worker = call.map(|call| directory.ports.worker(directory.groups[call].port));
         let mut capture_session = Self {
             tap: Tap::new(place.map(|(_, ue)| ue), call),
-            worker: place.map(|(worker, _)| worker).or(home).expect("there is a UE or a group"),
+            worker: place
+                .map(|(worker, _)| worker)
+                .or(owner_worker)
+                .expect("there is a UE or a group"),
             ue: key.zip(place).filter(|_| call.is_none()).map(|(key, (_, ue))| (key, ue)),
             name: capture.ue.clone().unwrap_or_else(|| "listener".parse().expect("it is an id")),
             calls: BTreeSet::new(),

@@ -76,9 +76,9 @@ impl ClusterAccess {
         refusal: Refusal,
         task: impl FnOnce() -> Task,
     ) -> Result<Box<RawValue>, Refusal> {
-        let Some(home) = refusal.node.clone() else { return Err(refusal) };
+        let Some(owner_node) = refusal.node.clone() else { return Err(refusal) };
         let task = task();
-        self.with_member(move |member| member.send(&home, task)).await
+        self.with_member(move |member| member.send(&owner_node, task)).await
     }
 
     /// Runs `work` off the API's thread, since it waits for Redis.

@@ -11,7 +11,7 @@ use tokio::sync::mpsc::Receiver;
 use super::{Exit, host};
 use crate::core::api::command::{Command, MAX_BATCH};
 use crate::core::controller::Controller;
-use crate::runtime::{ControlHandle, Ending, Job, NodeError, Reply};
+use crate::runtime::{BatchReply, ControlHandle, Ending, Job, NodeError};
 
 /// How often the workers are checked, and a port that was in use is tried again.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
@@ -68,7 +68,7 @@ pub fn run(
 /// them.
 fn execute_together(
     controller: &mut Controller<Workers>,
-    first: (Arc<[Command]>, Reply),
+    first: (Arc<[Command]>, BatchReply),
     inbox: &mut Receiver<Job>,
 ) -> Option<Job> {
     let (mut size, mut jobs) = (first.0.len(), vec![first]);

@@ -134,8 +134,8 @@ impl Node {
         let listeners = Listeners::open(&config, inherited)?;
         let predecessor = Predecessor::new(&listeners, &config, member.clone())?;
         let (address, ng) =
-            (listeners.control.local_addr()?, listeners.ng.map(ng::Port::new).transpose()?);
-        let ng_address = ng.as_ref().map(ng::Port::address).transpose()?;
+            (listeners.control.local_addr()?, listeners.ng.map(ng::NgPort::new).transpose()?);
+        let ng_address = ng.as_ref().map(ng::NgPort::address).transpose()?;
 
         let ((started, handle), own, own_member) =
             (mpsc::channel(), config.clone(), member.clone());

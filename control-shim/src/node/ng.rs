@@ -18,7 +18,7 @@ const MAX_BATCH: usize = 64;
 /// Room for the requests that come while a batch is carried out.
 const SOCKET_BUFFER: usize = 8 << 20;
 
-pub struct Port {
+pub struct NgPort {
     socket: UdpSocket,
 }
 
@@ -30,7 +30,7 @@ struct ReplyPath {
     local: Option<ControlMessageOwned>,
 }
 
-impl Port {
+impl NgPort {
     pub fn new(socket: UdpSocket) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
         // Without permission to force the size, the system's limit is enough.

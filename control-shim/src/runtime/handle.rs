@@ -20,13 +20,13 @@ use crate::core::controller::Controller;
 /// How far a reader of events may fall behind before it misses some.
 const EVENT_CAPACITY: usize = 16 * 1024;
 
-pub type Reply = oneshot::Sender<Result<Vec<Outcome>, Refusal>>;
+pub type BatchReply = oneshot::Sender<Result<Vec<Outcome>, Refusal>>;
 
 type Work = Box<dyn FnOnce(&mut Controller<Workers>) + Send>;
 
 pub enum Job {
     /// A batch of commands. Batches that are queued together are stored in one write.
-    Batch(Arc<[Command]>, Reply),
+    Batch(Arc<[Command]>, BatchReply),
     Other(Work),
 }
 
@@ -40,10 +40,10 @@ pub enum Ending {
 }
 
 #[derive(Clone, Debug)]
-pub struct ControlHandle(Arc<Shared>);
+pub struct ControlHandle(Arc<NodeShared>);
 
 #[derive(Debug)]
-pub struct Shared {
+pub struct NodeShared {
     pub driver: DriverKind,
     pub shim_cpus: Vec<usize>,
     pub monitors: Vec<Arc<Monitor>>,
@@ -80,7 +80,7 @@ impl ControlHandle {
         jobs: mpsc::Sender<Job>,
     ) -> Self {
         let (ending, ng_denied, turned_away, exit_guard) = Default::default();
-        Self(Arc::new(Shared {
+        Self(Arc::new(NodeShared {
             driver,
             shim_cpus,
             monitors: workers.monitors().cloned().collect(),
@@ -197,9 +197,9 @@ fn stopping() -> Refusal {
 }
 
 impl std::ops::Deref for ControlHandle {
-    type Target = Shared;
+    type Target = NodeShared;
 
-    fn deref(&self) -> &Shared {
+    fn deref(&self) -> &NodeShared {
         &self.0
     }
 }

@@ -17,11 +17,11 @@ pub struct DeferredFile(Arc<Shared>);
 #[derive(Debug)]
 struct Shared {
     file: File,
-    held: Mutex<Option<Vec<Step>>>,
+    held: Mutex<Option<Vec<DeferredWrite>>>,
 }
 
 #[derive(Debug)]
-enum Step {
+enum DeferredWrite {
     Write(u64, Vec<u8>),
     SetLen(u64),
     Sync,
@@ -40,11 +40,11 @@ impl DeferredFile {
         Ok(())
     }
 
-    fn held(&self) -> MutexGuard<'_, Option<Vec<Step>>> {
+    fn held(&self) -> MutexGuard<'_, Option<Vec<DeferredWrite>>> {
         self.0.held.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn take(&self, step: Step) -> Result<(), BackendError> {
+    fn take(&self, step: DeferredWrite) -> Result<(), BackendError> {
         match &mut *self.held() {
             Some(held) => held.push(step),
             None => self.carry_out(&step)?,
@@ -52,21 +52,21 @@ impl DeferredFile {
         Ok(())
     }
 
-    fn carry_out(&self, step: &Step) -> io::Result<()> {
+    fn carry_out(&self, step: &DeferredWrite) -> io::Result<()> {
         match *step {
-            Step::Write(offset, ref bytes) => self.0.file.write_all_at(bytes, offset),
-            Step::SetLen(length) => self.0.file.set_len(length),
-            Step::Sync => self.0.file.sync_data(),
+            DeferredWrite::Write(offset, ref bytes) => self.0.file.write_all_at(bytes, offset),
+            DeferredWrite::SetLen(length) => self.0.file.set_len(length),
+            DeferredWrite::Sync => self.0.file.sync_data(),
         }
     }
 }
 
 impl StorageBackend for DeferredFile {
     fn len(&self) -> Result<u64, BackendError> {
-        let grow = |length: u64, step: &Step| match *step {
-            Step::Write(offset, ref bytes) => length.max(offset + bytes.len() as u64),
-            Step::SetLen(length) => length,
-            Step::Sync => length,
+        let grow = |length: u64, step: &DeferredWrite| match *step {
+            DeferredWrite::Write(offset, ref bytes) => length.max(offset + bytes.len() as u64),
+            DeferredWrite::SetLen(length) => length,
+            DeferredWrite::Sync => length,
         };
         Ok(self.held().iter().flatten().fold(self.0.file.metadata()?.len(), grow))
     }
@@ -83,12 +83,14 @@ impl StorageBackend for DeferredFile {
         }
         for step in self.held().iter().flatten() {
             match *step {
-                Step::Write(at, ref bytes) if at < end && offset < at + bytes.len() as u64 => {
+                DeferredWrite::Write(at, ref bytes)
+                    if at < end && offset < at + bytes.len() as u64 =>
+                {
                     let (from, to) = (at.max(offset), end.min(at + bytes.len() as u64));
                     let part = &bytes[(from - at) as usize..(to - at) as usize];
                     out[(from - offset) as usize..(to - offset) as usize].copy_from_slice(part);
                 }
-                Step::SetLen(length) if length < end => {
+                DeferredWrite::SetLen(length) if length < end => {
                     out[length.saturating_sub(offset) as usize..].fill(0)
                 }
                 _ => {}
@@ -98,14 +100,14 @@ impl StorageBackend for DeferredFile {
     }
 
     fn set_len(&self, length: u64) -> Result<(), BackendError> {
-        self.take(Step::SetLen(length))
+        self.take(DeferredWrite::SetLen(length))
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        self.take(Step::Sync)
+        self.take(DeferredWrite::Sync)
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), BackendError> {
-        self.take(Step::Write(offset, bytes.to_vec()))
+        self.take(DeferredWrite::Write(offset, bytes.to_vec()))
     }
 }

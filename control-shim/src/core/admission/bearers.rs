@@ -6,12 +6,12 @@ use talkburst_dataplane::monitor::EndCause;
 use talkburst_dataplane::tables::{CallId, Update};
 
 use super::ledger::Demand;
-use super::{Call, Pool, Round};
+use super::{AdmissionPass, Call, Pool};
 use crate::core::api::EventKind;
 use crate::core::api::command::{Id, Shortfall};
 use crate::core::directory::Order;
 
-impl Round<'_> {
+impl AdmissionPass<'_> {
     /// Admits a call whose other conditions are met, or a running call's late entrants.
     pub(super) fn find_bearers(&mut self, id: CallId) {
         let settings = &self.directory.groups[id].settings;

@@ -76,7 +76,7 @@ struct Pool {
 }
 
 /// One pass of admission over the directory's current state.
-struct Round<'a> {
+struct AdmissionPass<'a> {
     state: &'a mut Admission,
     directory: &'a Directory,
     now: Time,
@@ -168,14 +168,14 @@ impl Admission {
             self.calls.insert(id, Call { running, ..Call::default() });
         }
         self.pooled.extend(directory.groups[id].settings.pool.clone().map(|pool| (id, pool)));
-        Round { state: self, directory, now }.allocate(id);
+        AdmissionPass { state: self, directory, now }.allocate(id);
     }
 
     /// Returns the decisions that follow from the inputs so far.
     pub fn settle(&mut self, directory: &Directory, now: Time) -> Decisions {
         let queues = self.pools.values_mut().map(|pool| &mut pool.queue).chain([&mut self.waiting]);
         self.changed.extend(queues.flat_map(|queue| std::iter::from_fn(|| queue.due(now))));
-        let mut round = Round { state: self, directory, now };
+        let mut round = AdmissionPass { state: self, directory, now };
         loop {
             while let Some(call) = round.state.changed.pop_first() {
                 round.review(call);
@@ -208,7 +208,7 @@ impl Admission {
     }
 
     /// The calls that run or are asked for.
-    pub fn live(&self) -> impl Iterator<Item = CallId> {
+    pub fn active_calls(&self) -> impl Iterator<Item = CallId> {
         self.calls.keys().copied()
     }
 
@@ -237,7 +237,7 @@ impl Call {
     }
 }
 
-impl Round<'_> {
+impl AdmissionPass<'_> {
     fn review(&mut self, id: CallId) {
         let lost_a_member = self.state.shrunk.remove(&id);
         let group = self.directory.groups.get(id);

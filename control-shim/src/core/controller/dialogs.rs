@@ -7,13 +7,13 @@ use talkburst_dataplane::Time;
 use super::Controller;
 use crate::core::api::Refusal;
 use crate::core::engines::EngineSet;
-use crate::core::ng::{Now, Readings, Requests};
+use crate::core::ng::{Now, Readings, RequestBatch};
 
 impl<P: EngineSet> Controller<P> {
     /// Returns the reply to each datagram, once they are all stored and the workers act on them.
     pub fn answer_ng(&mut self, datagrams: &[(IpAddr, Vec<u8>)]) -> Vec<Option<Vec<u8>>> {
         let before = self.ng.counters;
-        self.try_to_answer(Requests::parse(datagrams))
+        self.try_to_answer(RequestBatch::parse(datagrams))
             .unwrap_or_else(|refusal| self.ng.refuse(datagrams, &refusal, before))
     }
 
@@ -30,7 +30,10 @@ impl<P: EngineSet> Controller<P> {
         expiry.map(|millis| self.journal.time(millis))
     }
 
-    fn try_to_answer(&mut self, requests: Requests<'_>) -> Result<Vec<Option<Vec<u8>>>, Refusal> {
+    fn try_to_answer(
+        &mut self,
+        requests: RequestBatch<'_>,
+    ) -> Result<Vec<Option<Vec<u8>>>, Refusal> {
         if self.registry.is_some() && !self.state_writer.follows {
             self.load_registry_rows(requests.names(&self.directory))?;
         }

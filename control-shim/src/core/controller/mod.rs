@@ -45,7 +45,7 @@ pub struct Controller<P> {
 }
 
 /// The decision on each request for a call in a transaction, in order.
-type Requests = Vec<(AdmissionRequest, Option<(RequestState, Option<Shortfall>)>)>;
+type RequestDecisions = Vec<(AdmissionRequest, Option<(RequestState, Option<Shortfall>)>)>;
 
 impl<P: EngineSet> Controller<P> {
     pub fn new(directory: Directory, engines: P, journal: Journal) -> Self {
@@ -114,7 +114,7 @@ impl<P: EngineSet> Controller<P> {
     fn transact<R>(
         &mut self,
         work: impl FnOnce(&mut Transaction<'_>, &mut Ng) -> R,
-    ) -> Result<(R, Requests), Refusal> {
+    ) -> Result<(R, RequestDecisions), Refusal> {
         self.state_writer.check_in_charge()?;
         let Self { directory, ng, engines, journal, admission, state_writer, now, .. } = self;
         let mut transaction = Transaction::new(directory);

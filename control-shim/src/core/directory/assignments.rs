@@ -51,8 +51,9 @@ impl WorkerAssignments {
         while self.by_key.len() <= index {
             let next = self.by_key.len();
             let in_turn = (next % self.workers()).into();
-            let home = self.admit(next.into(), worker.filter(|_| next == index).unwrap_or(in_turn));
-            self.by_key.push(home);
+            let assignment =
+                self.admit(next.into(), worker.filter(|_| next == index).unwrap_or(in_turn));
+            self.by_key.push(assignment);
         }
         if let Some(worker) = worker.filter(|&worker| worker != self.by_key[index].0) {
             self.by_key[index] = self.admit(key, worker);

@@ -10,7 +10,7 @@ use crate::core::api::command::Id;
 /// settings are replaced.
 #[derive(Debug)]
 pub struct NameTable<Key, Record, Links> {
-    rows: Vec<Row<Record, Links>>,
+    rows: Vec<Slot<Record, Links>>,
     by_name: HashMap<Id, Key>,
     /// Keys that may have lost their record since the last release.
     maybe_unused: Vec<Key>,
@@ -18,7 +18,7 @@ pub struct NameTable<Key, Record, Links> {
 }
 
 #[derive(Debug)]
-struct Row<Record, Links> {
+struct Slot<Record, Links> {
     name: Id,
     /// Whether the key is assigned to the name.
     taken: bool,
@@ -50,7 +50,7 @@ impl<Key: Copy + From<usize> + Into<usize>, Record, Links: Default> NameTable<Ke
     pub fn intern(&mut self, name: &Id) -> Key {
         *self.by_name.entry(name.clone()).or_insert_with(|| {
             let row =
-                Row { name: name.clone(), taken: true, record: None, links: Links::default() };
+                Slot { name: name.clone(), taken: true, record: None, links: Links::default() };
             // A key that was given by `intern_as` may still be on the list.
             let mut free = std::iter::from_fn(|| self.free.pop());
             let key = free
@@ -74,7 +74,7 @@ impl<Key: Copy + From<usize> + Into<usize>, Record, Links: Default> NameTable<Ke
         } else if self.get(key).is_some() {
             return (self.name(key) == name).then(|| self.name(key).clone());
         }
-        let row = |taken| Row { name: name.clone(), taken, record: None, links: Links::default() };
+        let row = |taken| Slot { name: name.clone(), taken, record: None, links: Links::default() };
         while self.rows.len() < index {
             self.free.push(self.rows.len().into());
             self.rows.push(row(false));

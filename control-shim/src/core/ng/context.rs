@@ -22,7 +22,7 @@ pub struct RequestContext<'a, 'd> {
 #[derive(Debug, thiserror::Error)]
 pub enum NgError {
     #[error("{0}")]
-    Said(String),
+    Message(String),
     #[error(transparent)]
     Refused(#[from] Refusal),
     /// The node accepts no new dialog.
@@ -74,12 +74,12 @@ impl RequestContext<'_, '_> {
 
 impl From<String> for NgError {
     fn from(cause: String) -> Self {
-        Self::Said(cause)
+        Self::Message(cause)
     }
 }
 
 impl From<&str> for NgError {
     fn from(cause: &str) -> Self {
-        Self::Said(cause.to_owned())
+        Self::Message(cause.to_owned())
     }
 }

@@ -10,7 +10,7 @@ use super::roles::GroupBinding;
 use crate::core::api::command::Id;
 
 #[derive(Default)]
-pub struct Dialogs {
+pub struct DialogTable {
     by_serial: BTreeMap<Serial, Box<Dialog>>,
     by_call: HashMap<String, Vec<Serial>>,
     by_user: HashMap<Id, Vec<Serial>>,
@@ -22,7 +22,7 @@ pub struct Dialogs {
     undo: Vec<(Serial, Option<Box<Dialog>>)>,
 }
 
-impl Dialogs {
+impl DialogTable {
     pub fn len(&self) -> usize {
         self.by_serial.len()
     }

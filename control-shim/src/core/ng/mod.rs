@@ -26,7 +26,7 @@ use crate::core::directory::{Directory, Transaction};
 use crate::core::settings;
 use context::{NgError, RequestContext};
 pub use dialog::Serial;
-use dialogs::Dialogs;
+use dialogs::DialogTable;
 use flags::Mcptt;
 pub use queries::Readings;
 use wire::{Cookies, Reply, Request};
@@ -35,7 +35,7 @@ use wire::{Cookies, Reply, Request};
 #[derive(Default)]
 pub struct Ng {
     pub settings: settings::Dialogs,
-    pub dialogs: Dialogs,
+    pub dialogs: DialogTable,
     pub counters: NgCounters,
     cookies: Cookies,
 }
@@ -52,7 +52,7 @@ pub struct NgCounters {
 }
 
 /// A batch of datagrams from the ng port. Each that has a cookie is parsed.
-pub struct Requests<'a> {
+pub struct RequestBatch<'a> {
     datagrams: &'a [(IpAddr, Vec<u8>)],
     parsed: Vec<Option<Result<Request, &'static str>>>,
 }
@@ -67,7 +67,7 @@ pub struct Now {
     pub wall_ms: u64,
 }
 
-impl<'a> Requests<'a> {
+impl<'a> RequestBatch<'a> {
     pub fn parse(datagrams: &'a [(IpAddr, Vec<u8>)]) -> Self {
         let parse = |datagram| wire::split(datagram).map(|(_, payload)| Request::parse(payload));
         Self { datagrams, parsed: datagrams.iter().map(|(_, datagram)| parse(datagram)).collect() }
@@ -95,7 +95,7 @@ impl Ng {
     pub fn answer(
         &mut self,
         transaction: &mut Transaction<'_>,
-        requests: Requests<'_>,
+        requests: RequestBatch<'_>,
         readings: &Readings,
         now: Now,
     ) -> Vec<Option<Vec<u8>>> {

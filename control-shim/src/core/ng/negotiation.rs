@@ -131,7 +131,7 @@ impl RequestContext<'_, '_> {
         let limit = self.ng.settings.max.unwrap_or(MAX_DIALOGS);
         if self.ng.dialogs.len() >= limit as usize {
             let cause = format!("the node has its limit of {limit} dialogs");
-            return Err(if is_new_call { NgError::Full(cause) } else { NgError::Said(cause) });
+            return Err(if is_new_call { NgError::Full(cause) } else { NgError::Message(cause) });
         }
         // A draining node still accepts a user that it has, because all of a user's calls must be
         // on one node.

@@ -12,10 +12,10 @@ use talkburst_dataplane::monitor::{DropReason, Monitor};
 use super::context::{NgError, RequestContext};
 use super::dialog::{Serial, Which};
 use super::negotiation::name;
-use super::report::{CallReport, PartyReport, Reading};
+use super::report::{CallReport, PartyReport, StreamReading};
 use super::roles::{DialogRole, relay_id};
 use super::wire::{Reply, Request};
-use super::{Ng, Requests};
+use super::{Ng, RequestBatch};
 use crate::core::api::Refusal;
 use crate::core::directory::Directory;
 use crate::core::engines::EngineSet;
@@ -28,7 +28,7 @@ const MAX_LISTED: usize = 60_000;
 #[derive(Default)]
 pub struct Readings {
     /// By dialog and `m=` line, for each party.
-    streams: HashMap<(Serial, usize), [Reading; 2]>,
+    streams: HashMap<(Serial, usize), [StreamReading; 2]>,
     uptime: Duration,
     sent: u64,
     dropped: u64,
@@ -37,7 +37,7 @@ pub struct Readings {
 impl Readings {
     /// Asks the workers for all that the replies to some requests will report.
     pub fn take(
-        requests: &Requests<'_>,
+        requests: &RequestBatch<'_>,
         ng: &Ng,
         directory: &Directory,
         engines: &mut impl EngineSet,
@@ -81,7 +81,7 @@ impl Readings {
             streams.extend(ends.map(|ends| {
                 (
                     key,
-                    ends.map(|end| Reading {
+                    ends.map(|end| StreamReading {
                         learned: end.learned[0],
                         rtp: end.rtp,
                         rtcp: end.rtcp,
@@ -95,7 +95,7 @@ impl Readings {
             .zip(engines.ue_states(directory, &ues)?)
             .filter_map(|(key, state)| Some((key, state?)))
         {
-            let pair: &mut [Reading; 2] = streams.entry(key).or_default();
+            let pair: &mut [StreamReading; 2] = streams.entry(key).or_default();
             pair[ue as usize].learned = state.learned[0];
             pair[ue.other() as usize].rtp = state
                 .calls

@@ -12,7 +12,7 @@ use super::dialog::{Dialog, Party, Which};
 
 /// What a worker knows of one party's stream.
 #[derive(Clone, Copy, Default)]
-pub struct Reading {
+pub struct StreamReading {
     pub learned: Option<Endpoint>,
     pub rtp: Traffic,
     pub rtcp: Traffic,
@@ -83,7 +83,7 @@ pub struct Counts {
 }
 
 impl<'a> PartyReport<'a> {
-    pub fn new(dialog: &'a Dialog, which: Which, readings: &[Reading]) -> Self {
+    pub fn new(dialog: &'a Dialog, which: Which, readings: &[StreamReading]) -> Self {
         let (party, other) = (&dialog[which], &dialog[which.other()].tag);
         let links = Vec::from_iter(
             (!other.is_empty()).then_some(Link { tag: other, r#type: "offer/answer" }),
@@ -112,7 +112,7 @@ impl<'a> PartyReport<'a> {
 }
 
 impl StreamReport {
-    fn new(party: &Party, index: usize, reading: Reading) -> Option<Self> {
+    fn new(party: &Party, index: usize, reading: StreamReading) -> Option<Self> {
         let (local, signalled) =
             (EndpointReport::from(party.local[index]?.0), party.stream(index).media.0);
         Some(Self {

@@ -72,7 +72,7 @@ impl StateWriter {
         now: Time,
     ) {
         self.reservations.skip_a_block(&directory.indexes);
-        self.mark_volatile(admission.live(), now);
+        self.mark_volatile(admission.active_calls(), now);
         self.mark_counters(directory, now);
     }
 

@@ -270,7 +270,7 @@ impl Table {
             Self::Ue => directory.ues.keys_from(0).map(Key::Ue).collect(),
             Self::Call => sources
                 .admission
-                .live()
+                .active_calls()
                 .chain(state_writer.calls.keys().copied())
                 .map(Key::Call)
                 .collect(),

@@ -40,12 +40,12 @@ impl Transaction<'_> {
         settings.pool.as_ref().map(|pool| self.directory.find_pool("pool", pool)).transpose()?;
         let call = self.directory.groups.intern(&settings.group);
         let present = self.directory.groups.get(call).map(Group::inlet);
-        let old_home = present.map(|inlet| self.directory.ports.worker(inlet.port));
+        let old_worker = present.map(|inlet| self.directory.ports.worker(inlet.port));
         let settings =
             PutGroup { group: self.directory.groups.name(call).clone(), ..settings.clone() };
         let sharing = as_copy.or_else(|| self.sharing_for(call)).map(Box::new);
         let mut group = Group { settings, port: 0.into(), ad_hoc, sharing };
-        let worker = old_home.unwrap_or((usize::from(call) % self.directory.workers()).into());
+        let worker = old_worker.unwrap_or((usize::from(call) % self.directory.workers()).into());
         let mut need = Need::new("source", Side::Core, worker, |_| group.inlet());
         let owner_node = group.owner_node().and(group.peers().pop()).map(|(_, address)| address.0);
         need.peer = need
@@ -61,14 +61,15 @@ impl Transaction<'_> {
 
     pub(super) fn install_group(&mut self, call: CallId, group: Group) -> Result<(), Refusal> {
         let (old, mode) = (self.directory.groups.get(call).cloned(), group.floor_mode());
-        let old_home = old.as_ref().map(|old| self.directory.ports.worker(old.port));
+        let old_worker = old.as_ref().map(|old| self.directory.ports.worker(old.port));
 
         let directory = &*self.directory;
-        let home = directory.ports.worker(group.port);
-        self.planner.involve(directory, call, home);
+        let owner_worker = directory.ports.worker(group.port);
+        self.planner.involve(directory, call, owner_worker);
         let members = &directory.groups.links(call).members;
         if let Some(old) = &old
-            && (old.floor_mode() != mode || old.has_local_floor() && old_home != Some(home))
+            && (old.floor_mode() != mode
+                || old.has_local_floor() && old_worker != Some(owner_worker))
         {
             if directory.groups.links(call).own_legs > 0
                 || old.subscriptions().any(|(_, subscription)| subscription.has_own_legs)
@@ -92,10 +93,10 @@ impl Transaction<'_> {
             call,
             Update::PutCall(call, directory.call_profile(&group).into()),
         );
-        if let Some(old_home) = old_home.filter(|&old_home| old_home != home) {
-            self.planner.update_worker(old_home, Update::Listen(call, None));
+        if let Some(old_worker) = old_worker.filter(|&old_worker| old_worker != owner_worker) {
+            self.planner.update_worker(old_worker, Update::Listen(call, None));
         }
-        self.planner.update_worker(home, Update::Listen(call, Some(group.inlet())));
+        self.planner.update_worker(owner_worker, Update::Listen(call, Some(group.inlet())));
 
         let concerns_members =
             old.is_some_and(|old| terms(&old.settings) != terms(&group.settings));

@@ -46,16 +46,16 @@ pub struct Ports {
     /// The next pair to try. Pairs are used in rotation, so that a freed port stays unused for a
     /// while and its late packets are not taken for another call's.
     next_pair: usize,
-    ports: Vec<Option<Port>>,
+    ports: Vec<Option<PortPair>>,
     free: Vec<PortId>,
     by_address: HashMap<Endpoint, PortId>,
     claims: Claims,
-    shared: HashMap<(Side, WorkerId, IpAddr), Pool>,
+    shared: HashMap<(Side, WorkerId, IpAddr), PortPool>,
     /// The ports that were opened or left empty since the last call of `settle`.
     changed: Vec<PortId>,
 }
 
-struct Port {
+struct PortPair {
     address: Endpoint,
     advertised: IpAddr,
     side: Side,
@@ -70,7 +70,7 @@ struct Port {
 }
 
 #[derive(Default)]
-struct Pool {
+struct PortPool {
     ports: Vec<PortId>,
     next: usize,
 }
@@ -130,7 +130,7 @@ impl Ports {
     /// Returns the bound address and not the advertised one, because other nodes are on this side
     /// of any NAT.
     pub fn trunk_address(&self, id: PortId) -> Address {
-        let Port { address, advertised, .. } = *self.port(id);
+        let PortPair { address, advertised, .. } = *self.port(id);
         Address(if address.ip.is_unspecified() {
             Endpoint { ip: advertised, ..address }
         } else {
@@ -262,7 +262,7 @@ impl Ports {
             self.ports.push(None);
             (self.ports.len() - 1).into()
         });
-        self.ports[usize::from(id)] = Some(Port {
+        self.ports[usize::from(id)] = Some(PortPair {
             address,
             advertised: interface.advertised,
             side,
@@ -278,11 +278,11 @@ impl Ports {
         id
     }
 
-    fn port(&self, id: PortId) -> &Port {
+    fn port(&self, id: PortId) -> &PortPair {
         self.ports[usize::from(id)].as_ref().expect("the port is open")
     }
 
-    fn port_mut(&mut self, id: PortId) -> &mut Port {
+    fn port_mut(&mut self, id: PortId) -> &mut PortPair {
         self.ports[usize::from(id)].as_mut().expect("the port is open")
     }
 }

@@ -102,9 +102,9 @@ impl RequestContext<'_, '_> {
         member.floor = dialog.offer().floor();
         member.max_priority = exchange.mcptt.priority.or(member.max_priority);
         dialog.confirmed |= !member.has_leg && dialog.offerer == member.ue;
-        let standing = self.supersede(dialog, member);
+        let earlier_ports = self.supersede(dialog, member);
         let formats = self.settle_codec(dialog, member, exchange.author)?;
-        let ports = match standing {
+        let ports = match earlier_ports {
             Some(ports) => ports,
             None => {
                 let node = self.provide_ue(dialog, member, exchange, formats.as_ref())?;
@@ -145,24 +145,25 @@ impl RequestContext<'_, '_> {
     /// BYE may never come. It is kept until the new dialog is answered, and until then this returns
     /// its ports.
     fn supersede(&mut self, dialog: &Dialog, member: &mut MemberDialog) -> Option<[Outcome; 2]> {
-        let is_rival = |other: &&Dialog| {
+        let is_same_group = |other: &&Dialog| {
             other.serial != dialog.serial
                 && other.role.member().is_some_and(|own| own.group() == member.group())
         };
         let mut ports = None;
-        for rival in Vec::from_iter(self.ng.dialogs.of_user(&member.user).filter(is_rival).cloned())
+        for earlier in
+            Vec::from_iter(self.ng.dialogs.of_user(&member.user).filter(is_same_group).cloned())
         {
-            let own = rival.role.member()?;
-            if let Some(standing) =
-                self.ports_of(own).filter(|_| rival.confirmed && !dialog.confirmed)
+            let own = earlier.role.member()?;
+            if let Some(earlier_ports) =
+                self.ports_of(own).filter(|_| earlier.confirmed && !dialog.confirmed)
             {
-                (ports, member.floor_ssrc) = (Some(standing), own.floor_ssrc);
-            } else if rival.confirmed || rival.serial < dialog.serial {
+                (ports, member.floor_ssrc) = (Some(earlier_ports), own.floor_ssrc);
+            } else if earlier.confirmed || earlier.serial < dialog.serial {
                 member.raised = member.raised.max(own.raised);
-                self.ng.dialogs.remove(rival.serial);
+                self.ng.dialogs.remove(earlier.serial);
                 self.warnings
-                    .push(format!("this dialog replaces that of call {:?}", rival.call_id));
-                self.withdraw_relays(&rival);
+                    .push(format!("this dialog replaces that of call {:?}", earlier.call_id));
+                self.withdraw_relays(&earlier);
             }
         }
         ports
