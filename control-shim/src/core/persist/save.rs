@@ -110,7 +110,7 @@ impl StateWriter {
         keys.extend(transaction.registry_changes().map(Key::Registry));
         keys.dedup();
         for key in &keys {
-            if let Key::FloorKey(scope) = key
+            if let Key::Protection(scope) = key
                 && let Some(counter) = directory.key(scope).map(|key| key.counter())
                 && self.reservations.is_low(&directory.indexes, counter)
             {

@@ -35,7 +35,7 @@ pub enum Key {
     /// The commands that the configuration file declared.
     Declared,
     Pool(Id),
-    FloorKey(KeyScope),
+    Protection(KeyScope),
     /// The limit of an SRTCP counter.
     Counter(u16),
     User(Id),
@@ -97,8 +97,8 @@ impl fmt::Display for Key {
             Self::PortShards => write!(f, "{}/", Table::PortShards),
             Self::Declared => write!(f, "{}/", Table::Declared),
             Self::Pool(id) => named(f, Table::Pool, id),
-            Self::FloorKey(KeyScope::Ue(id)) => named(f, Table::UeKey, id),
-            Self::FloorKey(KeyScope::Group(id)) => named(f, Table::GroupKey, id),
+            Self::Protection(KeyScope::Ue(id)) => named(f, Table::UeKey, id),
+            Self::Protection(KeyScope::Group(id)) => named(f, Table::GroupKey, id),
             Self::Counter(counter) => write!(f, "{}/{counter:05}", Table::Counter),
             Self::User(id) => named(f, Table::User, id),
             Self::Group(call) => numbered(f, Table::Group, (*call).into()),
@@ -123,7 +123,7 @@ impl Key {
             Edit::User(user, _) => Self::User(directory.users.name(*user).clone()),
             Edit::Pool(id, _) => Self::Pool(id.clone()),
             Edit::Relay(relay, _) => Self::Relay(*relay),
-            Edit::Key(scope, _) => Self::FloorKey(scope.clone()),
+            Edit::Key(scope, _) => Self::Protection(scope.clone()),
             Edit::Declared(_) => Self::Declared,
         }
     }
@@ -135,7 +135,7 @@ impl Key {
             Self::PortShards => Row::new(key, Some(&directory.ports.shards)),
             Self::Declared => Row::new(key, Some(&directory.declared)),
             Self::Pool(id) => Row::new(key, directory.pools.get(id)),
-            Self::FloorKey(scope) => {
+            Self::Protection(scope) => {
                 Row::new(key, directory.keys.get(scope).map(|own| &own.settings))
             }
             Self::Counter(counter) => Row::new(key, (maker.limit)(*counter)),
@@ -168,7 +168,7 @@ impl Row {
             Key::PortShards
             | Key::Declared
             | Key::Pool(_)
-            | Key::FloorKey(_)
+            | Key::Protection(_)
             | Key::Counter(_)
             | Key::User(_)
             | Key::Call(_)
@@ -192,7 +192,7 @@ impl Row {
             Key::PortShards => fill_shards(transaction.directory, self)?,
             Key::Declared => transaction.edit(Edit::Declared(self.read()?.unwrap_or_default())),
             Key::Pool(ref id) => transaction.edit(Edit::Pool(id.clone(), self.read()?)),
-            Key::FloorKey(ref scope) => {
+            Key::Protection(ref scope) => {
                 row_error(Some(transaction.restore_key(scope.clone(), self.read()?)))?
             }
             Key::Counter(counter) => {
@@ -235,8 +235,8 @@ impl Table {
             Self::PortShards => Key::PortShards,
             Self::Declared => Key::Declared,
             Self::Pool => Key::Pool(id()?),
-            Self::UeKey => Key::FloorKey(KeyScope::Ue(id()?)),
-            Self::GroupKey => Key::FloorKey(KeyScope::Group(id()?)),
+            Self::UeKey => Key::Protection(KeyScope::Ue(id()?)),
+            Self::GroupKey => Key::Protection(KeyScope::Group(id()?)),
             Self::Counter => Key::Counter(name.parse().ok()?),
             Self::User => Key::User(id()?),
             Self::Group => Key::Group(index()?.into()),
@@ -258,7 +258,7 @@ impl Table {
             Self::PortShards => vec![Key::PortShards],
             Self::Declared => vec![Key::Declared],
             Self::Pool => directory.pools.keys().cloned().map(Key::Pool).collect(),
-            Self::UeKey => directory.keys.keys().cloned().map(Key::FloorKey).collect(),
+            Self::UeKey => directory.keys.keys().cloned().map(Key::Protection).collect(),
             // The directory has the keys of groups in one table with those of UEs.
             Self::GroupKey => Vec::new(),
             Self::Counter => state_writer.counters(directory).collect(),
