@@ -12,7 +12,7 @@ use talkburst_control::config::Defaults;
 use talkburst_control::{Emitted, Refusal, SimulatedRoster, Simulation};
 use talkburst_dataplane::Time;
 use talkburst_dataplane::monitor::DropReason;
-use talkburst_dataplane::wire::floor::{Composer, Field, Message, MessageType};
+use talkburst_dataplane::wire::floor::{Field, Message, MessageBuilder, MessageType};
 use talkburst_dataplane::wire::{Endpoint, RtpHeader};
 
 pub const NOTHING: [&str; 0] = [];
@@ -46,9 +46,9 @@ pub fn merged(mut base: Value, extra: &Value) -> Value {
 pub fn message(
     kind: MessageType,
     ssrc: u32,
-    fields: impl FnOnce(Composer<'_>) -> Composer<'_>,
+    fields: impl FnOnce(MessageBuilder<'_>) -> MessageBuilder<'_>,
 ) -> Vec<u8> {
-    fields(Composer::new(&mut BytesMut::new(), kind, ssrc)).finish().to_vec()
+    fields(MessageBuilder::new(&mut BytesMut::new(), kind, ssrc)).finish().to_vec()
 }
 
 impl Net {
@@ -240,7 +240,7 @@ impl Net {
         peer: &str,
         call: &str,
         kind: MessageType,
-        fields: impl FnOnce(Composer<'_>) -> Composer<'_>,
+        fields: impl FnOnce(MessageBuilder<'_>) -> MessageBuilder<'_>,
     ) {
         self.send(peer, true, &message(kind, self.floor_ssrc(peer, call), fields));
     }

@@ -4,7 +4,7 @@ use bytes::BytesMut;
 use serde_json::{Value, json};
 use talkburst_control::Simulation;
 use talkburst_dataplane::wire::floor::MessageType::Request;
-use talkburst_dataplane::wire::srtcp::{HopKey, Indexes};
+use talkburst_dataplane::wire::srtcp::{Indexes, SrtcpKey};
 
 use crate::proxy::*;
 
@@ -121,7 +121,7 @@ fn the_srtcp_replay_window_is_empty_after_a_crash() {
         let (key, salt) = ("07".repeat(16), "09".repeat(12));
         net.run(json!({"op": "set_floor_key", "ue": "ann", "key": key, "salt": salt}));
         let mut request = BytesMut::from(&message(Request, 1, |request| request)[..]);
-        HopKey::derive([7; 16], [9; 12], &[], &Indexes::default()).seal(&mut request).unwrap();
+        SrtcpKey::derive([7; 16], [9; 12], &[], &Indexes::default()).seal(&mut request).unwrap();
         let is_forwarded = |net: &mut Net| {
             net.send("ann", true, &request);
             net.got("a") == ["Request"]

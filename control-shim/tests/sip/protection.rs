@@ -5,27 +5,27 @@ use serde_json::{Value, json};
 use talkburst_dataplane::monitor::DropReason;
 use talkburst_dataplane::wire::RtpHeader;
 use talkburst_dataplane::wire::floor::MessageType::{self, Granted, Release, Request};
-use talkburst_dataplane::wire::srtcp::{HopKey, Indexes};
+use talkburst_dataplane::wire::srtcp::{Indexes, SrtcpKey};
 
 use crate::proxy::*;
 
 /// Sets a key, and returns the peer's copy.
-fn key(net: &mut Net, owner: Value, byte: u8) -> HopKey {
+fn key(net: &mut Net, owner: Value, byte: u8) -> SrtcpKey {
     let hex = |length| format!("{byte:02x}").repeat(length);
     net.run(merged(
         json!({"op": "set_floor_key", "key": hex(16), "salt": hex(12), "mki": hex(4)}),
         &owner,
     ));
-    HopKey::derive([byte; 16], [byte; 12], &[byte; 4], &Indexes::default())
+    SrtcpKey::derive([byte; 16], [byte; 12], &[byte; 4], &Indexes::default())
 }
 
-fn sealed(key: &HopKey, kind: MessageType, ssrc: u32) -> Vec<u8> {
+fn sealed(key: &SrtcpKey, kind: MessageType, ssrc: u32) -> Vec<u8> {
     let mut packet = BytesMut::from(&message(kind, ssrc, |message| message)[..]);
     key.seal(&mut packet).unwrap();
     packet.to_vec()
 }
 
-fn opened(net: &mut Net, peer: &str, key: &HopKey) -> Vec<String> {
+fn opened(net: &mut Net, peer: &str, key: &SrtcpKey) -> Vec<String> {
     let open = |packet: Vec<u8>| {
         let mut plain = BytesMut::new();
         key.open(&packet, &mut plain).expect("it is under the hop's key");

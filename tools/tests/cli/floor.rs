@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use bytes::BytesMut;
 use serde_json::{Value, json};
 use talkburst_dataplane::wire::RtpHeader;
-use talkburst_dataplane::wire::floor::{Composer, Field, Message, MessageType};
+use talkburst_dataplane::wire::floor::{Field, Message, MessageBuilder, MessageType};
 
 use crate::rig::*;
 
@@ -41,7 +41,7 @@ impl Peer {
 
 fn message(kind: MessageType, ssrc: u32) -> Vec<u8> {
     let mut buffer = BytesMut::new();
-    Composer::new(&mut buffer, kind, ssrc).field(Field(99), b"unknown").finish().to_vec()
+    MessageBuilder::new(&mut buffer, kind, ssrc).field(Field(99), b"unknown").finish().to_vec()
 }
 
 #[test]

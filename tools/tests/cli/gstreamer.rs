@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use bytes::BytesMut;
 use serde_json::json;
 use talkburst_dataplane::wire::RtpHeader;
-use talkburst_dataplane::wire::floor::{Composer, Message, MessageType};
+use talkburst_dataplane::wire::floor::{Message, MessageBuilder, MessageType};
 
 use crate::rig::*;
 
@@ -167,7 +167,7 @@ fn libsrtp_and_the_node_read_each_others_srtcp() {
         .as_u64()
         .unwrap() as u32;
     let messages = [MessageType::Request, MessageType::Release]
-        .map(|kind| Composer::new(&mut BytesMut::new(), kind, ssrc).finish().to_vec());
+        .map(|kind| MessageBuilder::new(&mut BytesMut::new(), kind, ssrc).finish().to_vec());
     let ask = |packet: Vec<u8>| {
         floor.0.send_to(&packet, (media.ip(), media.port() + 1)).unwrap();
         floor.packet().0
