@@ -33,7 +33,7 @@ pub fn keep_lease(member: &Arc<ClusterMember>, node: &ControlHandle) {
                 });
                 Some(LACKING.to_owned())
             }
-            Ok(_) => return node.end(Ending::Deposed),
+            Ok(_) => return node.end(Ending::LeaseLost),
             Err(error) => Some(error.to_string()),
         };
         let fault = fault.map(|cause| member.redis_error(&cause));

@@ -19,7 +19,8 @@ pub enum NodeKey {
     /// A stream of the recent writes, which standbys follow.
     Changes,
     /// A hash that collects the rows of a refill, and replaces `Rows` once it is complete.
-    Draft,
+    #[strum(serialize = "draft")]
+    RefillRows,
     /// A flag that exists while an active process confirms that `Rows` is complete.
     Whole,
     /// A hash with the previous value of each row whose writer has not confirmed the write.
@@ -41,9 +42,11 @@ pub enum SharedKey {
     /// A hash of the nodes' summaries.
     Nodes,
     /// The set of the nodes that have been deleted.
-    Gone,
+    #[strum(serialize = "gone")]
+    DeletedNodes,
     /// A stream of the groups whose rows have changed.
-    News,
+    #[strum(serialize = "news")]
+    GroupChanges,
     /// A flag that exists for a second after any node finds that Redis has lost its rows.
     Refilling,
 }

@@ -193,7 +193,7 @@ impl Follower<'_> {
     /// Reads the new entries of the change stream. If the entry that was read last has been
     /// trimmed, changes may have been missed.
     fn read(&mut self) -> RedisResult<GroupChanges> {
-        let (mut request, stream) = (redis::pipe(), &*SharedKey::News.name());
+        let (mut request, stream) = (redis::pipe(), &*SharedKey::GroupChanges.name());
         match (&self.cursor, self.sweep) {
             (None, _) => request.cmd("XREVRANGE").arg(&[stream, "+", "-", "COUNT", "1"]),
             (Some(cursor), sweep) => {

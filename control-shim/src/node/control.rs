@@ -60,7 +60,7 @@ pub fn run(
         Ending::Failed(cause) => Err(NodeError::Host(cause.clone())),
         Ending::Asked => Ok(stopped.map(|()| Exit::Stopped)?),
         Ending::Replaced => Ok(stopped.map(|()| Exit::Replaced)?),
-        Ending::Deposed => Ok(stopped.map(|()| Exit::Deposed)?),
+        Ending::LeaseLost => Ok(stopped.map(|()| Exit::Deposed)?),
     }
 }
 

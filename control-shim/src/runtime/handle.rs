@@ -35,7 +35,7 @@ pub enum Job {
 pub enum Ending {
     Asked,
     Replaced,
-    Deposed,
+    LeaseLost,
     Failed(String),
 }
 

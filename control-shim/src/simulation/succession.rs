@@ -37,15 +37,15 @@ impl Simulation {
             .filter(|(_, value)| value.is_some())
             .map(|(key, value)| Row(key, value));
         self.writes.0.replace(vec![rows.collect()]);
-        self.go_on(workers);
+        self.resume(workers);
     }
 
     /// Replaces the node with a standby of the same size that has followed every write.
     pub fn fail_over(&mut self) {
-        self.go_on(self.controller.directory().workers());
+        self.resume(self.controller.directory().workers());
     }
 
-    fn go_on(&mut self, workers: usize) {
+    fn resume(&mut self, workers: usize) {
         self.replace_controller(workers);
         self.writes
             .0

@@ -190,7 +190,7 @@ impl Engine {
 
         let filter = match class {
             PacketClass::Continues => ReceiverFilter::All,
-            PacketClass::Outlasts => {
+            PacketClass::ContinuesAlone => {
                 self.drop_waiting(id);
                 ReceiverFilter::All
             }
@@ -212,7 +212,7 @@ impl Engine {
                 self.monitor.count_drop(DropReason::SecondTalker);
                 ReceiverFilter::Passthrough
             }
-            PacketClass::Stray => {
+            PacketClass::Late => {
                 self.monitor.drops(DropReason::Straggler).add(leg.rewriting_receivers as usize);
                 ReceiverFilter::Passthrough
             }

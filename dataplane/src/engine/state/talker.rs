@@ -41,7 +41,7 @@ pub enum PacketClass {
     /// The talker goes on.
     Continues,
     /// The talker goes on, and the second talker's waiting packets are dropped.
-    Outlasts,
+    ContinuesAlone,
     /// A new run begins with this packet.
     Restarts,
     /// A new run begins with the second talker's waiting packets, and this packet follows them.
@@ -51,7 +51,7 @@ pub enum PacketClass {
     /// The packet is a second talker's, and is dropped.
     Ignored,
     /// The packet is the talker's, but late: it is from before a jump in the timestamps.
-    Stray,
+    Late,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -95,7 +95,7 @@ impl Talker {
         let Some(second) = &mut self.second else { return PacketClass::Continues };
         second.overlap = second.overlap.saturating_add(1);
         if second.overlap > MAX_OVERLAP && std::mem::take(&mut second.waiting) > 0 {
-            PacketClass::Outlasts
+            PacketClass::ContinuesAlone
         } else {
             PacketClass::Continues
         }
@@ -183,7 +183,7 @@ impl Stream {
             lead.unsigned_abs() <= ticks(now - came + slack, rate)
         };
         if step <= 0 {
-            return if near { PacketClass::Continues } else { PacketClass::Stray };
+            return if near { PacketClass::Continues } else { PacketClass::Late };
         }
         // A telephone event keeps the timestamp of its start while audio runs on (RFC 4733).
         let fits = if lead < 0 { header.payload_type() != furthest.payload_type() } else { near };
