@@ -1,5 +1,4 @@
--- Makes every change to a node's keys, and only for the holder of the lease. layout.rs names the
--- keys.
+-- Grants and renews a node's lease, and writes rows for its holder. layout.rs names the keys.
 --
 -- A version is an epoch and a count of writes. The epoch grows whenever another process becomes
 -- active.

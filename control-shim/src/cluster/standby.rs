@@ -16,8 +16,8 @@ use crate::core::persist::{Key, Row};
 use crate::runtime::ControlHandle;
 
 const POLL: Duration = Duration::from_millis(20);
-/// How long a standby lets the active process renew first. Every lease has expired after Redis was
-/// unreachable or its clock jumped.
+/// How long a standby waits for the active process to renew its lease after an outage of Redis or a
+/// jump of its clock. Either can make a live process's lease expire.
 const RENEWAL_GRACE: Duration = Duration::from_millis(1500);
 /// The largest difference that counts as drift between this host's clock and Redis's, from one poll
 /// to the next.

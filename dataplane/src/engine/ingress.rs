@@ -85,7 +85,7 @@ impl Engine {
         source: Endpoint,
         mut datagram: Bytes,
     ) -> Result<(), DropReason> {
-        // Authenticate first, so that only the holder of the key can make the node learn an
+        // Authenticate first, so that only the holder of the key can make the node learn a floor
         // address.
         if let Some(srtcp) =
             self.ues[ue].floor_state.as_mut().and_then(|floor_state| floor_state.srtcp.as_mut())

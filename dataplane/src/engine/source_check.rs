@@ -1,4 +1,4 @@
-//! Checks where a UE's packets come from, and follows the UE when a NAT changes its address.
+//! Checks where a UE's packets come from, and learns its address behind a NAT after signalling.
 
 use bytes::Bytes;
 
@@ -19,7 +19,8 @@ impl Engine {
         }
     }
 
-    /// Whether a datagram that is routed to a UE is from that UE's address for the channel.
+    /// Whether a datagram that is routed to a UE is from that UE's address for the channel. The
+    /// check may learn the address, and then redirects the UE's streams to it.
     #[inline]
     pub(super) fn check_source(
         &mut self,

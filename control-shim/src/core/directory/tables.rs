@@ -1,6 +1,6 @@
 //! The directory's tables: what they hold, how large they may grow, and how they are edited.
 //!
-//! A new table gets a field, a limit and an edit here. The compiler asks for each of the three.
+//! A new table gets a field, a limit and an edit here.
 
 use std::collections::BTreeMap;
 
@@ -72,7 +72,7 @@ impl Default for Limits {
     }
 }
 
-/// The only ways in which the directory changes. `None` removes.
+/// The changes to the directory that are stored and can be undone. `None` removes.
 pub enum Edit {
     Ue(UeKey, Option<Ue>),
     Group(CallId, Option<Box<Group>>),

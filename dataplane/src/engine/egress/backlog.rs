@@ -7,7 +7,7 @@ use strum::EnumCount;
 use super::{MAX_QUEUED_PACKETS, PacketId, Receiver, SLICE};
 use crate::types::Rank;
 
-/// The most copies queued, of all ranks together.
+/// The most copies that wait in `by_rank`, of all ranks together.
 const CAPACITY: usize = 128 * 1024;
 
 /// Copies of one packet that are next to each other in a queue.

@@ -1,7 +1,8 @@
 //! Learns where a peer behind a NAT really is, from the first packet that it sends.
 //!
 //! Only packets from the peer's own IP addresses reach this code, and no other peer on the port has
-//! those addresses. A learned address is kept until there is new signalling.
+//! those addresses. A learned address is kept until there is new signalling, or a packet from the
+//! signalled address.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -52,8 +53,7 @@ impl Latches {
         self.0[channel as usize].learned
     }
 
-    /// Restores the addresses that an earlier process had learned. They are kept until there is new
-    /// signalling.
+    /// Restores the addresses that an earlier process had learned, as if this one had learned them.
     pub fn restore_addresses(&mut self, learned: [Option<Endpoint>; 2]) {
         for (latch, learned) in self.0.iter_mut().zip(learned).filter(|(_, own)| own.is_some()) {
             (latch.learned, latch.open) = (learned, None);
