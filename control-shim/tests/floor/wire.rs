@@ -167,7 +167,8 @@ fn vectors() -> BTreeMap<String, Vec<u8>> {
             words.collect::<Option<Vec<_>>>()?.into_iter().flat_map(u32::to_be_bytes).collect(),
         ))
     });
-    rows.collect()
+    // Other tables have key ids in the same form. A message has a header of twelve bytes.
+    rows.filter(|(_, bytes): &(_, Vec<u8>)| bytes.len() >= 12).collect()
 }
 
 #[test]
