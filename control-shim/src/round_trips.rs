@@ -1,4 +1,5 @@
-//! Every command must come back as it was from each form that it is written in.
+//! Every command must come back as it was from each form that it is written in, and a reload or a
+//! replay must be able to undo what it made.
 //!
 //! The commands are drawn from the API's own description, so a new op or field is covered at once.
 
@@ -11,8 +12,10 @@ use strum::VariantNames;
 use utoipa::OpenApi;
 
 use crate::cluster::ForwardedRequest;
-use crate::core::api::command::{Command, without_nulls};
+use crate::config;
+use crate::core::api::command::{Command, Op, without_nulls};
 use crate::core::persist::{Key, Row};
+use crate::http::Api;
 
 #[derive(OpenApi)]
 #[openapi(components(schemas(Command)))]
@@ -87,6 +90,27 @@ fn one_of_each_op(seed: u64) -> Vec<Command> {
     texts
         .map(|text| Command::parse(&text).unwrap_or_else(|cause| panic!("{text}: {cause}")))
         .collect()
+}
+
+#[test]
+fn a_reload_can_undo_each_kind_of_declaration() {
+    let commands = Vec::from_iter((0..16).flat_map(one_of_each_op));
+    for &op in <Op as strum::VariantArray>::VARIANTS {
+        let has_inverse = commands.iter().any(|own| Op::from(own) == op && own.inverse().is_some());
+        assert_eq!(has_inverse, config::Config::default().declared(op).is_some(), "{op:?}");
+    }
+}
+
+/// A live replay takes a 404 to mean that the id is free, and later removes the item.
+#[test]
+fn each_item_that_a_command_puts_has_a_route() {
+    let paths = Api::openapi().paths.paths;
+    for command in one_of_each_op(1) {
+        match command.entry() {
+            Some(entry) => assert!(paths.contains_key(&format!("/v1/{}/{{id}}", entry.list))),
+            None => assert!(!format!("{command:?}").starts_with("Put"), "{command:?} has no entry"),
+        }
+    }
 }
 
 proptest! {

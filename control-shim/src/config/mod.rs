@@ -225,7 +225,7 @@ impl Config {
 
     /// Returns the step at which one kind of command runs, and the file's entries of that kind. An
     /// entry refers only to things of an earlier step.
-    fn declared(&self, op: Op) -> Option<(u8, Vec<(usize, Command)>)> {
+    pub(crate) fn declared(&self, op: Op) -> Option<(u8, Vec<(usize, Command)>)> {
         fn each<T: Clone>(
             items: &[Spanned<T>],
             command: fn(T) -> Command,

@@ -51,7 +51,7 @@ use cluster::ClusterAccess;
         metrics::metrics,
     )
 )]
-struct Api;
+pub(crate) struct Api;
 
 async fn description() -> impl IntoResponse {
     let json = Api::openapi().to_json().expect("the description is JSON");
