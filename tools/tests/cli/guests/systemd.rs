@@ -83,6 +83,7 @@ impl Service {
     fn purge(self) {
         shell(&format!("dpkg --purge talkburst; rm -r {DROP_INS}; systemctl daemon-reload"));
         assert!(!self.api.is_ready() && !std::path::Path::new("/var/lib/talkburst").exists());
+        assert!(!std::path::Path::new(CONFIG).exists());
     }
 }
 
