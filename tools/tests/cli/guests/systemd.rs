@@ -84,6 +84,8 @@ impl Service {
         shell(&format!("dpkg --purge talkburst; rm -r {DROP_INS}; systemctl daemon-reload"));
         assert!(!self.api.is_ready() && !std::path::Path::new("/var/lib/talkburst").exists());
         assert!(!std::path::Path::new(CONFIG).exists());
+        let journal = shell("journalctl --unit talkburst");
+        assert!(!journal.contains("with signal SIGKILL"), "a successor had no time to stop");
     }
 }
 
