@@ -53,9 +53,9 @@ impl Simulation {
     /// Applies what the other nodes have written and forwarded.
     pub fn follow_roster(&mut self) {
         let Some((name, SimulatedRoster(nodes))) = &self.cluster else { return };
-        let errands = std::mem::take(&mut nodes.borrow_mut().entry(name.clone()).or_default().1);
+        let commands = std::mem::take(&mut nodes.borrow_mut().entry(name.clone()).or_default().1);
         self.controller.sweep_registry(0, usize::MAX).expect("it is simulated");
-        errands.into_iter().for_each(|command| _ = self.controller.execute(&[command]));
+        commands.into_iter().for_each(|command| _ = self.controller.execute(&[command]));
         self.flush();
     }
 

@@ -27,7 +27,7 @@ pub struct Net {
     pub is_frame_lost: fn(&[u8]) -> bool,
     /// How many frames have been delivered between nodes.
     pub frames: usize,
-    /// While this is set, no node reads what the others have written to the roster.
+    /// While this is set, no node reads what the others have written to the registry.
     pub ignores_roster: bool,
     pub now_ms: u64,
     /// For each peer, the last byte of its IP address, and the node's addresses that it sends to.

@@ -370,7 +370,7 @@ fn the_talker_of_a_guest_that_fails_over_loses_the_floor_after_t1() {
     assert_eq!(net.got("c"), ["Taken b", "voice b"]);
 }
 
-/// Puts an empty node outside the cluster in the place of "n0", whose rows stay in the roster.
+/// Puts an empty node outside the cluster in the place of "n0", whose rows stay in the registry.
 fn stop_host(net: &mut Net) {
     net.node = Simulation::new(1, Default::default());
     net.sync_nodes();

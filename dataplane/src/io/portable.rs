@@ -77,7 +77,7 @@ impl Portable {
         self.post_buffers();
         let Some(socket) = self.sockets.receiver(id) else { return };
         let (headers, count) = (self.inbound.headers.as_mut_ptr(), limit.min(self.posted.len()));
-        // SAFETY: each of the first `count` headers points to its own envelope and posted buffer.
+        // SAFETY: each of the first `count` headers points to its own storage and posted buffer.
         let result = check(unsafe {
             libc::recvmmsg(socket.as_raw_fd(), headers, count as _, 0, std::ptr::null_mut())
         });
@@ -117,7 +117,7 @@ impl Portable {
                 return self.monitor.drops(DropReason::SendFailed).add(count);
             };
             let rest = &mut self.outbound.headers[done..count];
-            // SAFETY: the headers point to their envelopes, and the caller vouches for the rest.
+            // SAFETY: the headers point to their storage, and the caller vouches for the rest.
             match check(unsafe { libc::sendmmsg(socket, rest.as_mut_ptr(), rest.len() as _, 0) }) {
                 Ok(sent) => {
                     self.monitor.sent.add(sent);

@@ -35,7 +35,7 @@ const COMPLETIONS: u32 = 4096;
 /// Receives armed per turn. Arming thousands at once would mostly fail for want of buffers.
 const ARMS_PER_TURN: usize = SLICE;
 
-// The user data of a receive is its socket's slot. These lie above any slot.
+// The user data of a receive is its socket's row. These lie above any row.
 const WAKER: u64 = u64::MAX;
 const CANCEL: u64 = u64::MAX - 1;
 /// A send's user data is this plus the datagram's position in its slice.
@@ -344,7 +344,7 @@ impl Driver for Uring {
                 self.sockets.sender(datagram.from).unwrap_or((NO_SOCKET, SourceAddress::NONE));
             outbound.from = datagram.from;
             outbound.header = outbound.storage.outgoing(datagram, source);
-            // SAFETY: the datagram and its envelope outlive `enter` below, which completes the
+            // SAFETY: the datagram and its storage outlive `enter` below, which completes the
             // send. If that fails the driver is dropped, and the entry is never submitted.
             unsafe { queue.push(&outbound.entry(count, socket)) }.map_err(io::Error::other)?;
             count += 1;
