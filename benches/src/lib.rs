@@ -11,7 +11,8 @@ use talkburst_dataplane::Time;
 use talkburst_dataplane::engine::{Engine, Received};
 use talkburst_dataplane::monitor::{EndCause, Reporter};
 use talkburst_dataplane::tables::{
-    Accept, Affiliation, CallProfile, Channel, HeaderMode, Inlet, Kind, SocketId, UeProfile, Update,
+    Accept, Affiliation, CallProfile, Channel, HeaderMode, Kind, RxFilter, SocketId, UeProfile,
+    Update,
 };
 use talkburst_dataplane::wire::{Endpoint, RtpHeader};
 
@@ -48,10 +49,11 @@ impl Fixture {
         for group in 0..groups {
             let mut profile = CallProfile::default();
             profile.kind = if group + 1 == groups { Kind::Emergency } else { Kind::Normal };
-            let inlet = Inlet::new(1.into(), Accept::Only(address(11, group)), Accept::Nobody);
+            let rx_filter =
+                RxFilter::new(1.into(), Accept::Only(address(11, group)), Accept::Nobody);
             updates.extend([
                 Update::PutCall(group.into(), profile.into()),
-                Update::Listen(group.into(), Some(inlet)),
+                Update::Listen(group.into(), Some(rx_filter)),
             ]);
         }
         for ue in 0..ues {

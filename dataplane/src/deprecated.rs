@@ -22,3 +22,15 @@ pub type TerminalProfile = crate::tables::UeFloorProfile;
 pub use crate::wire::floor::MessageBuilder as Composer;
 #[deprecated = "renamed to `SrtcpKey`"]
 pub use crate::wire::srtcp::SrtcpKey as HopKey;
+
+/// The earlier name of [`RxFilter`](crate::tables::RxFilter).
+#[deprecated = "renamed to `RxFilter`"]
+pub type Inlet = crate::tables::RxFilter;
+
+impl crate::tables::UeProfile {
+    /// The earlier name of [`rx_filter`](Self::rx_filter).
+    #[deprecated = "renamed to `rx_filter`"]
+    pub fn inlet(&self) -> crate::tables::RxFilter {
+        self.rx_filter()
+    }
+}

@@ -48,9 +48,10 @@ fn uring_and_portable_workers_allocate_nothing_per_packet() {
             ];
         }
         let leg = open(&mut changes[0], 2);
-        changes[0]
-            .updates
-            .push(Update::Listen(call, Some(Inlet::new(2.into(), Accept::Anyone, Accept::Nobody))));
+        changes[0].updates.push(Update::Listen(
+            call,
+            Some(RxFilter::new(2.into(), Accept::Anyone, Accept::Nobody)),
+        ));
         let routing = Routing {
             has_own_legs: false,
             home: 0.into(),

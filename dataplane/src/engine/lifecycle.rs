@@ -259,7 +259,7 @@ impl Engine {
         let is_owner = call.routing.is_none_or(|routing| routing.home == self.id);
         if is_owner
             || call.profile.floor == FloorMode::Open
-            || call.legs.iter().any(|&leg| self.legs[leg].inlet.is_some())
+            || call.legs.iter().any(|&leg| self.legs[leg].rx_filter.is_some())
         {
             call.reported = Some(state);
             self.reporter.report(self.now, Event::CallRuns(id, kind, activity));

@@ -29,7 +29,7 @@ impl Engine {
     pub(super) fn configure_multicast(&mut self, id: CallId) {
         let call = &self.calls[id];
         let leg = &mut self.legs[call.shared_leg()];
-        let wanted = call.profile.multicast.filter(|_| leg.inlet.is_some());
+        let wanted = call.profile.multicast.filter(|_| leg.rx_filter.is_some());
         if leg.mapping.as_ref().and_then(|mapping| mapping.subchannel) != wanted {
             let mapping = leg.mapping.get_or_insert_default();
             mapping.unmap(self.now);
@@ -44,14 +44,14 @@ impl Engine {
     pub(super) fn multicast(&mut self, id: LegId, audio: &Audio) -> bool {
         let leg = &self.legs[id];
         let subchannel = leg.mapping.as_ref().and_then(|mapping| mapping.subchannel);
-        let Some((subchannel, inlet)) = subchannel.zip(leg.inlet) else { return false };
+        let Some((subchannel, rx_filter)) = subchannel.zip(leg.rx_filter) else { return false };
         let call = &self.calls[leg.call];
         if call.suspended {
             return false;
         }
         let head = audio.head_under(call.profile.payload_type);
         self.map_call(leg.call);
-        let from = SocketId::new(inlet.port, Channel::Media);
+        let from = SocketId::new(rx_filter.port, Channel::Media);
         self.egress.queue_first(DirectDatagram {
             head,
             ..DirectDatagram::new(from, subchannel.media, audio.bytes.clone())
@@ -99,7 +99,9 @@ impl Engine {
     }
 
     fn send_to_bearer(&mut self, leg: LegId, kind: MessageType, subchannel: Subchannel) {
-        let (call, Some(inlet)) = (self.legs[leg].call, self.legs[leg].inlet) else { return };
+        let (call, Some(rx_filter)) = (self.legs[leg].call, self.legs[leg].rx_filter) else {
+            return;
+        };
         let bytes = self.tx_buffers.write(|buffer| {
             let name = &self.calls[call].profile.name;
             let message =
@@ -115,7 +117,7 @@ impl Engine {
             };
             message.parts(Field::SUBCHANNEL, &[&[MEDIA_LINES, version], &port, ip]).finish()
         });
-        let from = SocketId::new(inlet.port, Channel::Floor);
+        let from = SocketId::new(rx_filter.port, Channel::Floor);
         match bytes {
             Some(bytes) => {
                 self.egress.queue_first(DirectDatagram::new(from, subchannel.control, bytes))

@@ -27,17 +27,18 @@ impl Engine {
         for id in ue.memberships.iter().map(|membership| membership.leg) {
             let leg = &self.legs[id];
             let call = &self.calls[leg.call];
-            let inlet = leg.inlet.filter(|_| call.profile.srtp && id != call.shared_leg());
+            let rx_filter = leg.rx_filter.filter(|_| call.profile.srtp && id != call.shared_leg());
             if let Some(datagram) =
-                inlet.and_then(|inlet| leg.reports.address(inlet, bytes.clone()))
+                rx_filter.and_then(|rx_filter| leg.reports.address(rx_filter, bytes.clone()))
             {
                 self.egress.queue_last(datagram);
                 relayed = true;
             }
         }
         if !relayed {
-            self.egress
-                .queue_last(reports.answer(ue.profile.inlet(), self.now).ok_or(DropReason::Rtcp)?);
+            self.egress.queue_last(
+                reports.answer(ue.profile.rx_filter(), self.now).ok_or(DropReason::Rtcp)?,
+            );
         }
         Ok(())
     }
@@ -51,16 +52,19 @@ impl Engine {
     ) -> Result<(), DropReason> {
         let leg = &mut self.legs[id];
         leg.reports.path = Some(path);
-        let inlet = leg.inlet.filter(|inlet| inlet.rtcp_port.is_some()).ok_or(DropReason::Rtcp)?;
+        let rx_filter = leg
+            .rx_filter
+            .filter(|rx_filter| rx_filter.rtcp_port.is_some())
+            .ok_or(DropReason::Rtcp)?;
         let call = &self.calls[leg.call];
         let datagram = match leg.members.first() {
             Some(member) if call.profile.srtp && id != call.shared_leg() => {
                 let ue = &self.ues[member.ue];
                 ue.addressing.as_ref().and_then(|addressing| {
-                    addressing.reports.address(ue.profile.inlet(), bytes.clone())
+                    addressing.reports.address(ue.profile.rx_filter(), bytes.clone())
                 })
             }
-            _ => leg.reports.answer(inlet, self.now),
+            _ => leg.reports.answer(rx_filter, self.now),
         };
         self.egress.queue_last(datagram.ok_or(DropReason::Rtcp)?);
         Ok(())

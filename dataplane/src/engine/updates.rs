@@ -11,7 +11,7 @@ use super::selector::CandidateSlot;
 use super::state::floor::{Party, SrtcpContext};
 use super::state::{Call, Leg, Member, Membership, Occupancy, Route, StreamSlot, Timer, Ue};
 use crate::monitor::call_state::CallState;
-use crate::tables::{Admission, Affiliation, CallProfile, Inlet, UeProfile, Update};
+use crate::tables::{Admission, Affiliation, CallProfile, RxFilter, UeProfile, Update};
 use crate::types::{CallId, Channel, EndCause, FloorMode, Kind, Phase, Rule, UeId};
 use crate::wire::Endpoint;
 
@@ -64,10 +64,10 @@ impl Engine {
             }
             Update::LeaveCall(call) => self.forget_call(call),
             Update::AdoptCall(call, ref state) => self.adopt_call(call, state),
-            Update::Listen(call, inlet) => {
-                self.set_inlet(self.calls[call].shared_leg(), inlet);
+            Update::Listen(call, rx_filter) => {
+                self.set_rx_filter(self.calls[call].shared_leg(), rx_filter);
                 self.configure_multicast(call);
-                if inlet.is_none() {
+                if rx_filter.is_none() {
                     self.set_trunks(call, None);
                 }
             }
@@ -182,8 +182,8 @@ impl Engine {
                 half_duplex_on: None,
             }
         });
-        self.routes.set(ue.profile.inlet(), None);
-        self.routes.set(profile.inlet(), Some(Route::Ue(id)));
+        self.routes.set(ue.profile.rx_filter(), None);
+        self.routes.set(profile.rx_filter(), Some(Route::Ue(id)));
         self.undecided.reserve(self.ues.span().saturating_sub(self.undecided.len()));
 
         while self.ues[id].profile.max_streams > profile.max_streams {
@@ -199,7 +199,10 @@ impl Engine {
         let ue = &mut self.ues[id];
         ue.profile = profile;
         if profile.nat.is_some() || profile.rtcp_port.is_some() {
-            ue.addressing.get_or_insert_default().latches.set_signalled(profile.inlet(), self.now);
+            ue.addressing
+                .get_or_insert_default()
+                .latches
+                .set_signalled(profile.rx_filter(), self.now);
         } else {
             ue.addressing = None;
         }
@@ -219,7 +222,7 @@ impl Engine {
         while let Some(&slot) = self.ues[id].slots.last() {
             self.remove_slot(slot, Rule::Deaffiliated);
         }
-        self.routes.set(self.ues[id].profile.inlet(), None);
+        self.routes.set(self.ues[id].profile.rx_filter(), None);
         if self.ues[id].floor_state.is_some() {
             self.deadlines.set(Timer::Ue(id), None);
         }
@@ -298,7 +301,7 @@ impl Engine {
             self.join(leg, member)
         });
         if own_leg {
-            self.set_inlet(membership.leg, affiliation.leg);
+            self.set_rx_filter(membership.leg, affiliation.leg);
             self.legs[membership.leg].payload_type = affiliation.leg_payload_type;
         }
         let member = self.member_mut(membership);
@@ -389,7 +392,7 @@ impl Engine {
 
     fn remove_leg(&mut self, id: LegId) {
         self.set_phase(id, Phase::Silent);
-        self.set_inlet(id, None);
+        self.set_rx_filter(id, None);
         self.deadlines.set(Timer::Leg(id), None);
         let legs = &mut self.calls[self.legs[id].call].legs;
         let index = legs.iter().rposition(|&leg| leg == id).expect("a call knows its legs");
@@ -397,12 +400,12 @@ impl Engine {
         self.legs.remove(id);
     }
 
-    fn set_inlet(&mut self, leg: LegId, inlet: Option<Inlet>) {
-        if let Some(old) = std::mem::replace(&mut self.legs[leg].inlet, inlet) {
+    fn set_rx_filter(&mut self, leg: LegId, rx_filter: Option<RxFilter>) {
+        if let Some(old) = std::mem::replace(&mut self.legs[leg].rx_filter, rx_filter) {
             self.routes.set(old, None);
         }
-        if let Some(inlet) = inlet {
-            self.routes.set(inlet, Some(Route::Leg(leg)));
+        if let Some(rx_filter) = rx_filter {
+            self.routes.set(rx_filter, Some(Route::Leg(leg)));
         }
         self.configure_floor(leg);
     }

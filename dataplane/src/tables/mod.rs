@@ -4,21 +4,21 @@
 //! dense, so that a worker finds a row by indexing.
 
 mod floor;
-mod inlets;
 mod profiles;
+mod rx_filters;
 mod trunks;
 mod update;
 
 pub use floor::{Admission, FloorKey, FloorRules, Gate, Routing, UeFloorProfile};
-pub use inlets::{Accept, End, Inlet, RelayEnd};
 pub use profiles::{
     Affiliation, CallProfile, HeaderMode, LockRelease, LockYieldsTo, Subchannel, UeProfile,
 };
+pub use rx_filters::{Accept, End, RelayEnd, RxFilter};
 pub use trunks::Trunks;
 pub use update::Update;
 
 #[allow(deprecated)]
-pub use crate::deprecated::TerminalProfile;
+pub use crate::deprecated::{Inlet, TerminalProfile};
 pub use crate::types::{
     CallId, Channel, FloorMode, FloorRights, Kind, NodeId, PortId, RelayId, SocketId, TrunkKey,
     UeId, WorkerId, WorkerSet,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Accept, FloorRules, Inlet};
+use super::{Accept, FloorRules, RxFilter};
 use crate::types::{FloorMode, FloorRights, Kind, PortId};
 use crate::wire::Endpoint;
 use crate::wire::srtcp::SrtcpKey;
@@ -92,8 +92,8 @@ impl UeProfile {
     }
 
     /// Where the UE's own packets come in.
-    pub fn inlet(&self) -> Inlet {
-        Inlet {
+    pub fn rx_filter(&self) -> RxFilter {
+        RxFilter {
             port: self.port,
             media: Accept::Only(self.media),
             floor: self.floor.map_or(Accept::Nobody, Accept::Only),
@@ -181,7 +181,7 @@ impl Default for CallProfile {
 #[non_exhaustive]
 pub struct Affiliation {
     /// The UE's own leg. Without one it listens to the group's shared leg.
-    pub leg: Option<Inlet>,
+    pub leg: Option<RxFilter>,
     /// An address for this call alone, outside the simultaneous session.
     pub bearer: Option<Endpoint>,
     /// The payload type that the UE negotiated for the call's codec.

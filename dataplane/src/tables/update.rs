@@ -1,7 +1,7 @@
 //! The changes that the control shim makes to a worker's tables.
 
 use super::{
-    Admission, Affiliation, CallProfile, Inlet, RelayEnd, Routing, Trunks, UeFloorProfile,
+    Admission, Affiliation, CallProfile, RelayEnd, Routing, RxFilter, Trunks, UeFloorProfile,
     UeProfile,
 };
 use crate::monitor::call_state::CallState;
@@ -29,7 +29,7 @@ pub enum Update {
     /// Catches up with a call that other workers already follow.
     AdoptCall(CallId, Box<CallState>),
     /// Makes this worker the one that receives the group's shared leg, or ends that.
-    Listen(CallId, Option<Inlet>),
+    Listen(CallId, Option<RxFilter>),
     /// Replaces the group's trunks to other nodes, on the worker that receives its shared leg.
     Trunks(CallId, Box<Trunks>),
     /// Says which workers follow the call.

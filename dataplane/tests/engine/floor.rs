@@ -99,8 +99,8 @@ fn trunks_allocate_nothing() {
             TrunkKey::new(call(1), 0),
             vec![((1 - node).into(), address(1 - node))],
         );
-        let inlet = Inlet::new(port, Accept::Nobody, Accept::Nobody);
-        rig.apply([Listen(call(1), Some(inlet)), Trunks(call(1), trunks.into())]);
+        let rx_filter = RxFilter::new(port, Accept::Nobody, Accept::Nobody);
+        rig.apply([Listen(call(1), Some(rx_filter)), Trunks(call(1), trunks.into())]);
     }
     let (mut allocations, mut frames, mut sent) = (0, 0, Vec::with_capacity(1000));
     for step in 0..2000usize {
@@ -168,7 +168,7 @@ fn protection_latching_reports_relays_and_multicast_allocate_nothing() {
     let mut floor_profile = UeFloorProfile::default();
     floor_profile.hop_key = Some(key.clone());
     let end = |host| {
-        RelayEnd::new(Inlet::new(9.into(), Accept::Only(handset(host)), Accept::Nobody), false)
+        RelayEnd::new(RxFilter::new(9.into(), Accept::Only(handset(host)), Accept::Nobody), false)
     };
     let subchannel = Subchannel { media: server(8), control: server(9), tmgi: [0; 6] };
     rig.apply([
@@ -178,7 +178,7 @@ fn protection_latching_reports_relays_and_multicast_allocate_nothing() {
         }),
         PutTerminal(ue(0), floor_profile),
         put_call(1, |group| (group.floor, group.multicast) = (FloorMode::Local, Some(subchannel))),
-        Listen(call(1), Some(Inlet::new(CORE_PORT.into(), Accept::Nobody, Accept::Nobody))),
+        Listen(call(1), Some(RxFilter::new(CORE_PORT.into(), Accept::Nobody, Accept::Nobody))),
         PutRelay(0.into(), [end(8), end(9)].into()),
     ]);
     let sealed = |kind| {

@@ -68,7 +68,7 @@ fn update() -> impl Strategy<Value = Update> {
             3 => any_ue(member),
             3 => any_call(group),
             12 => own.prop_map(move |(leg, separate)| affiliate(member, group, |own| {
-                own.leg = inlet(leg_server(member, group)).filter(|_| leg);
+                own.leg = rx_filter(leg_server(member, group)).filter(|_| leg);
                 own.bearer = separate.then(|| bearer(member, group));
             })),
             2 => Just(Update::Deaffiliate(id, call)),
@@ -147,7 +147,7 @@ fn take_step(step: Step, rig: &mut Rig, model: &mut Model) -> Result<(), TestCas
                     batch.push(update.clone());
                 }
                 if let Update::PutCall(call, _) = update {
-                    batch.push(Update::Listen(call, inlet(server(call.into()))));
+                    batch.push(Update::Listen(call, rx_filter(server(call.into()))));
                 }
             }
             rig.apply(batch);

@@ -69,8 +69,8 @@ pub fn leg_server(ue: usize, call: usize) -> Endpoint {
     address(13, ue << 8 | call)
 }
 
-pub fn inlet(source: Endpoint) -> Option<Inlet> {
-    Some(Inlet::new(CORE_PORT.into(), Accept::Only(source), Accept::Nobody))
+pub fn rx_filter(source: Endpoint) -> Option<RxFilter> {
+    Some(RxFilter::new(CORE_PORT.into(), Accept::Only(source), Accept::Nobody))
 }
 
 pub fn put_ue(index: usize, edit: impl FnOnce(&mut UeProfile)) -> Update {
@@ -110,7 +110,10 @@ impl Rig {
         let monitor = engine.monitor().clone();
         let mut rig = Self { engine, monitor, now_ms: 0, buffers: Vec::new() };
         for index in 0..calls {
-            rig.apply([put_call(index, |_| ()), Update::Listen(call(index), inlet(server(index)))]);
+            rig.apply([
+                put_call(index, |_| ()),
+                Update::Listen(call(index), rx_filter(server(index))),
+            ]);
         }
         for index in 0..ues {
             rig.apply([put_ue(index, |_| ())]);

@@ -170,7 +170,7 @@ fn a_call_on_its_own_bearer_is_not_filtered() {
 #[test]
 fn a_leg_of_its_own_serves_one_ue() {
     let mut rig = Rig::new(2, 1);
-    rig.apply([affiliate(1, 0, |own| own.leg = inlet(leg_server(1, 0)))]);
+    rig.apply([affiliate(1, 0, |own| own.leg = rx_filter(leg_server(1, 0)))]);
     for (source, to) in [(server(0), handset(0)), (leg_server(1, 0), handset(1))] {
         let bytes = rig.speech(0);
         assert_eq!(rig.send(source, bytes.clone()), [Sent { to, bytes }]);
@@ -180,7 +180,7 @@ fn a_leg_of_its_own_serves_one_ue() {
 #[test]
 fn a_burst_is_not_sent_back_to_its_talker() {
     let mut rig = Rig::new(2, 1);
-    rig.apply([Listen(call(0), inlet(handset(0)))]);
+    rig.apply([Listen(call(0), rx_filter(handset(0)))]);
     let bytes = rig.speech(0);
     assert_eq!(rig.send(handset(0), bytes.clone()), [Sent { to: handset(1), bytes }]);
     assert_eq!(rig.drops(DropReason::OwnBurst), 1);

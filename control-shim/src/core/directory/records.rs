@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use talkburst_dataplane::requests::Policy;
 use talkburst_dataplane::tables::{
-    self, Accept, CallId, CallProfile, FloorMode, FloorRules, Inlet, LockRelease, PortId,
+    self, Accept, CallId, CallProfile, FloorMode, FloorRules, LockRelease, PortId, RxFilter,
     Subchannel, UeProfile,
 };
 use talkburst_dataplane::wire::Endpoint;
@@ -69,7 +69,7 @@ pub struct GroupLinks {
 /// The settings of an affiliation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Affiliated {
-    pub leg: Option<Inlet>,
+    pub leg: Option<RxFilter>,
     pub bearer: Option<Address>,
     pub payload_type: Option<u8>,
     pub floor_ssrc: Option<u32>,
@@ -115,8 +115,8 @@ impl From<UeKey> for usize {
 }
 
 impl Ue {
-    pub fn inlet(&self) -> Inlet {
-        self.profile(&Defaults::default()).inlet()
+    pub fn rx_filter(&self) -> RxFilter {
+        self.profile(&Defaults::default()).rx_filter()
     }
 
     /// Its MCPTT ID: that of its user, or else its own.
@@ -166,13 +166,13 @@ impl AdHoc {
 }
 
 impl Group {
-    pub fn inlet(&self) -> Inlet {
+    pub fn rx_filter(&self) -> RxFilter {
         let PutGroup { source, floor_source, rtcp_port, shared_leg, .. } = self.settings;
         // A group with no shared leg on this node accepts nothing from a server, like one with a
         // local floor.
         let has_none = shared_leg == Some(false) || self.owner_node().is_some();
         let mode = if has_none { FloorMode::Local } else { self.floor_mode() };
-        leg_inlet(self.port, mode, (source.map(Peer::from), floor_source, rtcp_port))
+        leg_rx_filter(self.port, mode, (source.map(Peer::from), floor_source, rtcp_port))
     }
 
     pub fn floor_mode(&self) -> FloorMode {
@@ -238,48 +238,48 @@ impl Group {
 }
 
 impl Relay {
-    pub fn inlets(&self) -> [Inlet; 2] {
+    pub fn rx_filters(&self) -> [RxFilter; 2] {
         self.ends().map(|end| end.inlet)
     }
 
     pub fn ends(&self) -> [tables::RelayEnd; 2] {
         let [a, b] = self.ports;
         [(&self.settings.a, a), (&self.settings.b, b)].map(|(end, port)| {
-            tables::RelayEnd::new(relay_inlet(end, port), end.blocked.unwrap_or_default())
+            tables::RelayEnd::new(relay_rx_filter(end, port), end.blocked.unwrap_or_default())
         })
     }
 }
 
-pub fn relay_inlet(end: &RelayEnd, port: PortId) -> Inlet {
+pub fn relay_rx_filter(end: &RelayEnd, port: PortId) -> RxFilter {
     let above = end
         .media
         .known()
         .and_then(|Address(media)| Some(Endpoint { port: media.port.checked_add(1)?, ..media }));
     let rtcp = end.rtcp.map(|rtcp| rtcp.0).or(above);
-    let mut inlet =
-        Inlet::new(port, Accept::Only(end.media.0), rtcp.map_or(Accept::Nobody, Accept::Only));
-    inlet.nat = end.nat.map(|nat| nat.to_canonical());
-    inlet
+    let mut rx_filter =
+        RxFilter::new(port, Accept::Only(end.media.0), rtcp.map_or(Accept::Nobody, Accept::Only));
+    rx_filter.nat = end.nat.map(|nat| nat.to_canonical());
+    rx_filter
 }
 
-/// Builds the inlet of a leg: the sources of its RTP, floor messages and reports.
-pub fn leg_inlet(
+/// Builds the receive filter of a leg: the sources of its RTP, floor messages and reports.
+pub fn leg_rx_filter(
     port: PortId,
     mode: FloorMode,
     (source, floor, rtcp): (Option<Peer>, Option<Address>, Option<Port>),
-) -> Inlet {
+) -> RxFilter {
     let media = source.map_or(Accept::Anyone, |source| Accept::Only(source.0));
     let unnamed =
         if source.is_some_and(|source| source.known().is_none()) { media } else { Accept::Anyone };
-    let mut inlet = match mode {
+    let mut rx_filter = match mode {
         FloorMode::Remote => {
-            Inlet::new(port, media, floor.map_or(unnamed, |floor| Accept::Only(floor.0)))
+            RxFilter::new(port, media, floor.map_or(unnamed, |floor| Accept::Only(floor.0)))
         }
-        FloorMode::Unmanaged => Inlet::new(port, media, Accept::Nobody),
-        _ => Inlet::new(port, Accept::Nobody, Accept::Nobody),
+        FloorMode::Unmanaged => RxFilter::new(port, media, Accept::Nobody),
+        _ => RxFilter::new(port, Accept::Nobody, Accept::Nobody),
     };
-    inlet.rtcp_port = rtcp.map(Port::get);
-    inlet
+    rx_filter.rtcp_port = rtcp.map(Port::get);
+    rx_filter
 }
 
 fn floor_rules(settings: FloorSettings) -> FloorRules {

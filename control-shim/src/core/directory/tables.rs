@@ -177,7 +177,10 @@ impl Directory {
         match edit {
             Edit::Declared(new) => Edit::Declared(std::mem::replace(&mut self.declared, new)),
             Edit::Ue(key, new) => {
-                self.ports.exchange(self.ues.get(key).map(Ue::inlet), new.as_ref().map(Ue::inlet));
+                self.ports.exchange(
+                    self.ues.get(key).map(Ue::rx_filter),
+                    new.as_ref().map(Ue::rx_filter),
+                );
                 let users = [self.ues.get(key), new.as_ref()].map(|ue| ue?.user.clone());
                 let [old_user, new_user] = users.map(|user| Some(self.users.intern(&user?)));
                 old_user
@@ -188,18 +191,24 @@ impl Directory {
             }
             Edit::Group(key, new) => {
                 self.ports.exchange(
-                    self.groups.get(key).map(Group::inlet),
-                    new.as_deref().map(Group::inlet),
+                    self.groups.get(key).map(Group::rx_filter),
+                    new.as_deref().map(Group::rx_filter),
                 );
                 self.cluster.exchange(self.groups.get(key), new.as_deref());
                 Edit::Group(key, self.groups.replace(key, new.map(|group| *group)).map(Box::new))
             }
             Edit::Relay(id, new) => {
-                let (old, next) =
-                    (self.relays.get(id).map(Relay::inlets), new.as_deref().map(Relay::inlets));
-                // Free both old inlets first, since the two ends may have swapped addresses.
-                old.into_iter().flatten().for_each(|inlet| self.ports.exchange(Some(inlet), None));
-                next.into_iter().flatten().for_each(|inlet| self.ports.exchange(None, Some(inlet)));
+                let (old, next) = (
+                    self.relays.get(id).map(Relay::rx_filters),
+                    new.as_deref().map(Relay::rx_filters),
+                );
+                // Free both old receive filters first, since the two ends may have swapped addresses.
+                old.into_iter()
+                    .flatten()
+                    .for_each(|rx_filter| self.ports.exchange(Some(rx_filter), None));
+                next.into_iter()
+                    .flatten()
+                    .for_each(|rx_filter| self.ports.exchange(None, Some(rx_filter)));
                 Edit::Relay(id, self.relays.replace(id, new.map(|relay| *relay)).map(Box::new))
             }
             Edit::Key(scope, Some(new)) => Edit::Key(scope.clone(), self.keys.insert(scope, new)),

@@ -246,7 +246,7 @@ impl<P: EngineSet> Sources<'_, P> {
         for edit in self.pending.iter().flat_map(|pending| pending.undo_edits()) {
             if let Edit::Ue(ue, Some(old)) = edit
                 && let Some(choices) = all.get_mut(ue)
-                && old.inlet() != directory.ues[*ue].inlet()
+                && old.rx_filter() != directory.ues[*ue].rx_filter()
             {
                 choices.learned = [None; 2];
             }
@@ -320,7 +320,7 @@ impl<P: EngineSet> Sources<'_, P> {
                 && let Some(ends) = all.get_mut(id)
             {
                 let (old, new) =
-                    (old.as_ref().map(|old| old.inlets()), directory.relays[*id].inlets());
+                    (old.as_ref().map(|old| old.rx_filters()), directory.relays[*id].rx_filters());
                 (0..2)
                     .filter(|&end| old.is_none_or(|old| old[end] != new[end]))
                     .for_each(|end| ends[end] = [None; 2]);

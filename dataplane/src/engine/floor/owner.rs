@@ -30,7 +30,7 @@ impl Engine {
             call.announcement.reserve_exact(MessageBuilder::MAX_LEN - call.announcement.len());
             self.tx_buffers.allocate();
         }
-        let has_server = leg.inlet.is_some_and(|inlet| inlet.floor != Accept::Nobody);
+        let has_server = leg.rx_filter.is_some_and(|rx_filter| rx_filter.floor != Accept::Nobody);
         match (call.profile.floor, leg.floor.as_deref_mut()) {
             (FloorMode::Local, Some(Floor::Local(server))) if is_owner => server.set_rules(rules),
             (FloorMode::Local, _) if is_owner && shared => {
@@ -129,8 +129,8 @@ impl Engine {
         let leg = &self.legs[id];
         let shared = id == self.calls[leg.call].shared_leg();
         let only = leg.members.first().filter(|_| !shared).map(|member| self.party(member.ue));
-        let is_unknown_source = leg.inlet.is_some_and(|inlet| match inlet.floor {
-            Accept::Anyone => inlet.media.only().is_some_and(|server| server.ip != source.ip),
+        let is_unknown_source = leg.rx_filter.is_some_and(|rx_filter| match rx_filter.floor {
+            Accept::Anyone => rx_filter.media.only().is_some_and(|server| server.ip != source.ip),
             // The server's RTCP address is also routed to this leg, but may not send floor
             // messages.
             named => named.only() != Some(source),
@@ -254,21 +254,21 @@ impl Engine {
 
     fn send_to_server(&mut self, leg: LegId, channel: Channel, head: Option<Head>, bytes: Bytes) {
         let leg = &self.legs[leg];
-        let Some(inlet) = leg.inlet else { return };
+        let Some(rx_filter) = leg.rx_filter else { return };
         let proxy =
             if let Some(Floor::Remote(proxy)) = leg.floor.as_deref() { Some(proxy) } else { None };
-        let media = inlet.media.only().or_else(|| proxy?.media_peer);
+        let media = rx_filter.media.only().or_else(|| proxy?.media_peer);
         // Until the server has sent a floor message, assume that it uses the port above its RTP
         // port.
         let beside_media =
             media.and_then(|media| Some(Endpoint { port: media.port.checked_add(1)?, ..media }));
         let to = match channel {
             Channel::Media => media,
-            Channel::Floor => inlet.floor.only().or_else(|| proxy?.floor_peer).or(beside_media),
+            Channel::Floor => rx_filter.floor.only().or_else(|| proxy?.floor_peer).or(beside_media),
         };
         let srtcp =
             proxy.and_then(|proxy| proxy.srtcp.as_ref()).filter(|_| channel == Channel::Floor);
-        let (from, key) = (SocketId::new(inlet.port, channel), srtcp.map(|srtcp| srtcp.key()));
+        let (from, key) = (SocketId::new(rx_filter.port, channel), srtcp.map(|srtcp| srtcp.key()));
         match to.filter(|to| to.is_known() && !to.ip.is_unspecified()) {
             Some(to) => self.egress.queue_first(DirectDatagram {
                 head,

@@ -296,7 +296,7 @@ impl Engine {
     /// A UE's own leg to a controlling server. Such a leg and its floor are always on this worker.
     pub(super) fn leg_to_server(&self, ue: UeId, call: CallId) -> Option<LegId> {
         let leg = self.membership(ue, call)?.leg;
-        (leg != self.calls[call].shared_leg() && self.legs[leg].inlet.is_some()).then_some(leg)
+        (leg != self.calls[call].shared_leg() && self.legs[leg].rx_filter.is_some()).then_some(leg)
     }
 
     fn control(&self, call_floor: &CallFloorState) -> FloorMode {

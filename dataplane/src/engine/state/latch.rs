@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Time;
 use crate::monitor::DropReason;
-use crate::tables::Inlet;
+use crate::tables::RxFilter;
 use crate::types::Channel;
 use crate::wire::Endpoint;
 
@@ -37,9 +37,13 @@ struct Latch {
 
 impl Latches {
     /// Takes a peer's signalled addresses, and starts to learn again if it is behind a NAT.
-    pub fn set_signalled(&mut self, inlet: Inlet, now: Time) {
+    pub fn set_signalled(&mut self, rx_filter: RxFilter, now: Time) {
         for channel in [Channel::Media, Channel::Floor] {
-            self.0[channel as usize].set_signalled(inlet.accepts(channel).known(), inlet.nat, now);
+            self.0[channel as usize].set_signalled(
+                rx_filter.accepts(channel).known(),
+                rx_filter.nat,
+                now,
+            );
         }
     }
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use crate::Time;
 use crate::engine::egress::DirectDatagram;
-use crate::tables::Inlet;
+use crate::tables::RxFilter;
 use crate::types::{Channel, SocketId};
 use crate::wire::Endpoint;
 use crate::wire::rtcp::EMPTY_REPORT;
@@ -25,21 +25,24 @@ pub struct Reports {
 
 impl Reports {
     /// Addresses a datagram to the peer, by the path on which its own reports arrive.
-    pub fn address(&self, inlet: Inlet, bytes: Bytes) -> Option<DirectDatagram> {
-        let signalled = inlet.reports()?;
-        let channel =
-            if inlet.media.known() == Some(signalled) { Channel::Media } else { Channel::Floor };
+    pub fn address(&self, rx_filter: RxFilter, bytes: Bytes) -> Option<DirectDatagram> {
+        let signalled = rx_filter.reports()?;
+        let channel = if rx_filter.media.known() == Some(signalled) {
+            Channel::Media
+        } else {
+            Channel::Floor
+        };
         let is_current = |&(channel, source): &(Channel, Endpoint)| {
-            inlet.sources().any(|claim| {
+            rx_filter.sources().any(|claim| {
                 claim == (channel, source) || claim == (channel, Endpoint::host(source.ip))
             })
         };
         let (channel, to) = self.path.filter(is_current).unwrap_or((channel, signalled));
-        Some(DirectDatagram::new(SocketId::new(inlet.port, channel), to, bytes))
+        Some(DirectDatagram::new(SocketId::new(rx_filter.port, channel), to, bytes))
     }
 
-    pub fn answer(&mut self, inlet: Inlet, now: Time) -> Option<DirectDatagram> {
+    pub fn answer(&mut self, rx_filter: RxFilter, now: Time) -> Option<DirectDatagram> {
         (self.next_answer <= now).then(|| self.next_answer = now + ANSWER_INTERVAL)?;
-        self.address(inlet, Bytes::from_static(EMPTY_REPORT))
+        self.address(rx_filter, Bytes::from_static(EMPTY_REPORT))
     }
 }

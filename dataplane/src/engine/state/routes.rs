@@ -4,7 +4,7 @@ use hashbrown::HashMap;
 
 use crate::engine::ids::LegId;
 use crate::engine::table::Table;
-use crate::tables::{Accept, End, Inlet};
+use crate::tables::{Accept, End, RxFilter};
 use crate::types::{Channel, PortId, RelayId, SocketId, UeId};
 use crate::wire::Endpoint;
 
@@ -37,14 +37,16 @@ impl Routes {
             .or_else(|| by_source(Endpoint::host(source.ip)))
     }
 
-    pub fn set(&mut self, inlet: Inlet, route: Option<Route>) {
-        let sockets = self.0.entry(inlet.port).get_or_insert_default();
+    pub fn set(&mut self, rx_filter: RxFilter, route: Option<Route>) {
+        let sockets = self.0.entry(rx_filter.port).get_or_insert_default();
         for channel in [Channel::Media, Channel::Floor] {
-            if inlet.accepts(channel) == Accept::Anyone {
+            if rx_filter.accepts(channel) == Accept::Anyone {
                 sockets[channel as usize].any_source = route;
             }
         }
-        for (channel, source) in inlet.sources().filter(|(_, source)| !source.ip.is_unspecified()) {
+        for (channel, source) in
+            rx_filter.sources().filter(|(_, source)| !source.ip.is_unspecified())
+        {
             let by_source = &mut sockets[channel as usize].by_source;
             match route {
                 Some(route) => by_source.insert(source, route),

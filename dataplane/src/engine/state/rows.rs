@@ -13,7 +13,7 @@ use crate::Time;
 use crate::engine::egress::{Delivery, PayloadType, Receiver};
 use crate::engine::ids::{LegId, SlotId};
 use crate::monitor::call_state::Traffic;
-use crate::tables::{CallProfile, HeaderMode, Inlet, Routing, UeProfile};
+use crate::tables::{CallProfile, HeaderMode, Routing, RxFilter, UeProfile};
 use crate::types::{Activity, CallId, Channel, Kind, Phase, Rank, Rule, UeId};
 use crate::wire::Endpoint;
 
@@ -81,7 +81,7 @@ impl Call {
 pub struct Leg {
     pub call: CallId,
     /// `None` for a shared leg that another worker receives and passes on.
-    pub inlet: Option<Inlet>,
+    pub rx_filter: Option<RxFilter>,
     pub phase: Phase,
     pub burst_began: Time,
     pub last_packet: Time,
@@ -107,7 +107,7 @@ impl Leg {
     pub fn new(call: CallId) -> Self {
         Self {
             call,
-            inlet: None,
+            rx_filter: None,
             phase: Phase::Silent,
             burst_began: Time::ZERO,
             last_packet: Time::ZERO,
@@ -181,7 +181,7 @@ impl Ue {
     pub fn address(&self, channel: Channel) -> Option<Endpoint> {
         match &self.addressing {
             Some(addressing) => addressing.latches.address(channel),
-            None => self.profile.inlet().accepts(channel).known(),
+            None => self.profile.rx_filter().accepts(channel).known(),
         }
     }
 

@@ -158,7 +158,7 @@ impl Engine {
         frame_for: impl Fn(NodeId, TrunkKey) -> Option<Frame>,
     ) {
         let leg = &self.legs[leg];
-        let Some((trunking, inlet)) = leg.trunking.as_ref().zip(leg.inlet) else {
+        let Some((trunking, rx_filter)) = leg.trunking.as_ref().zip(leg.rx_filter) else {
             return self.monitor.count_drop(DropReason::NoServer);
         };
         if Head::LEN + body.len() > MAX_PACKET {
@@ -166,7 +166,7 @@ impl Engine {
         }
         for &(node, to) in &trunking.trunks.peers {
             let Some(frame) = frame_for(node, trunking.trunks.key) else { continue };
-            let from = SocketId::new(inlet.port, Channel::Media);
+            let from = SocketId::new(rx_filter.port, Channel::Media);
             let datagram = DirectDatagram::framed(from, to, frame.head(), body.clone());
             self.monitor.trunk_sent.add(1);
             match priority {

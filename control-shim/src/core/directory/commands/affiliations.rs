@@ -1,7 +1,7 @@
 //! Carries out the commands about affiliations, and about a UE's primary, lock, holds and selection.
 
 use talkburst_dataplane::tables::{
-    Affiliation, CallId, FloorMode, FloorRights, Inlet, PortId, UeId, Update,
+    Affiliation, CallId, FloorMode, FloorRights, PortId, RxFilter, UeId, Update,
 };
 
 use super::check_versions;
@@ -11,7 +11,7 @@ use crate::core::api::command::{
 };
 use crate::core::api::{Code, Refusal};
 use crate::core::directory::ports::Need;
-use crate::core::directory::records::{Affiliated, Group, Ue, UeKey, leg_inlet};
+use crate::core::directory::records::{Affiliated, Group, Ue, UeKey, leg_rx_filter};
 use crate::core::directory::transaction::Transaction;
 use crate::core::directory::{Directory, Edit};
 
@@ -189,8 +189,8 @@ impl Transaction<'_> {
         ue: UeKey,
         call: CallId,
         settings: &Affiliate,
-        present: Option<Inlet>,
-    ) -> Result<Option<Inlet>, Refusal> {
+        present: Option<RxFilter>,
+    ) -> Result<Option<RxFilter>, Refusal> {
         let group = &self.directory.groups[call];
         let refuse = |field, cause| Err(Refusal::field(Code::Conflict, field, cause));
         let Some(source) = settings.source else {
@@ -219,8 +219,8 @@ impl Transaction<'_> {
             "source",
             [("floor_source", settings.floor_source.map(|floor| floor.0.ip))],
         )?;
-        let inlet = |port| leg_on(settings, group, port).expect("it has a source");
-        let need = Need::new("source", Side::Core, self.directory.locate(ue).0, inlet);
+        let rx_filter = |port| leg_on(settings, group, port).expect("it has a source");
+        let need = Need::new("source", Side::Core, self.directory.locate(ue).0, rx_filter);
         let [port] = self.directory.ports.rechoose([need], [present])?;
         Ok(Some(need.on(port)))
     }
@@ -331,7 +331,7 @@ impl Directory {
 }
 
 impl Affiliated {
-    pub(super) fn new(settings: &Affiliate, leg: Option<Inlet>) -> Self {
+    pub(super) fn new(settings: &Affiliate, leg: Option<RxFilter>) -> Self {
         Self {
             leg,
             bearer: settings.bearer,
@@ -349,10 +349,14 @@ impl Affiliated {
 }
 
 /// The UE's own leg, if the affiliation has one.
-pub(super) fn leg_on(settings: &Affiliate, group: &Group, port: PortId) -> Option<Inlet> {
+pub(super) fn leg_on(settings: &Affiliate, group: &Group, port: PortId) -> Option<RxFilter> {
     let is_remote = leg_control(settings).unwrap_or(group.floor_mode()) == FloorMode::Remote;
     let mode = if is_remote { FloorMode::Remote } else { FloorMode::Unmanaged };
-    Some(leg_inlet(port, mode, (Some(settings.source?), settings.floor_source, settings.rtcp_port)))
+    Some(leg_rx_filter(
+        port,
+        mode,
+        (Some(settings.source?), settings.floor_source, settings.rtcp_port),
+    ))
 }
 
 fn leg_control(settings: &Affiliate) -> Option<FloorMode> {

@@ -39,14 +39,14 @@ impl Transaction<'_> {
     ) -> Result<CallId, Refusal> {
         settings.pool.as_ref().map(|pool| self.directory.find_pool("pool", pool)).transpose()?;
         let call = self.directory.groups.intern(&settings.group);
-        let present = self.directory.groups.get(call).map(Group::inlet);
-        let old_worker = present.map(|inlet| self.directory.ports.worker(inlet.port));
+        let present = self.directory.groups.get(call).map(Group::rx_filter);
+        let old_worker = present.map(|rx_filter| self.directory.ports.worker(rx_filter.port));
         let settings =
             PutGroup { group: self.directory.groups.name(call).clone(), ..settings.clone() };
         let sharing = as_copy.or_else(|| self.sharing_for(call)).map(Box::new);
         let mut group = Group { settings, port: 0.into(), ad_hoc, sharing };
         let worker = old_worker.unwrap_or((usize::from(call) % self.directory.workers()).into());
-        let mut need = Need::new("source", Side::Core, worker, |_| group.inlet());
+        let mut need = Need::new("source", Side::Core, worker, |_| group.rx_filter());
         let owner_node = group.owner_node().and(group.peers().pop()).map(|(_, address)| address.0);
         need.peer = need
             .peer
@@ -96,7 +96,7 @@ impl Transaction<'_> {
         if let Some(old_worker) = old_worker.filter(|&old_worker| old_worker != owner_worker) {
             self.planner.update_worker(old_worker, Update::Listen(call, None));
         }
-        self.planner.update_worker(owner_worker, Update::Listen(call, Some(group.inlet())));
+        self.planner.update_worker(owner_worker, Update::Listen(call, Some(group.rx_filter())));
 
         let concerns_members =
             old.is_some_and(|old| terms(&old.settings) != terms(&group.settings));

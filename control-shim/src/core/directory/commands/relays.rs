@@ -1,19 +1,19 @@
 //! Carries out the commands about plain relays.
 
-use talkburst_dataplane::tables::{Inlet, Update};
+use talkburst_dataplane::tables::{RxFilter, Update};
 
 use super::check_versions;
 use crate::core::api::Refusal;
 use crate::core::api::command::{Id, Outcome, PutRelay, RelayEnd};
 use crate::core::directory::Edit;
 use crate::core::directory::ports::Need;
-use crate::core::directory::records::{Relay, relay_inlet};
+use crate::core::directory::records::{Relay, relay_rx_filter};
 use crate::core::directory::transaction::Transaction;
 
 impl Transaction<'_> {
     pub(super) fn put_relay(&mut self, settings: &PutRelay) -> Result<Outcome, Refusal> {
         let id = self.directory.relays.intern(&settings.relay);
-        let present = self.directory.relays.get(id).map(Relay::inlets);
+        let present = self.directory.relays.get(id).map(Relay::rx_filters);
         let worker = present
             .map_or((usize::from(id) % self.directory.workers()).into(), |[a, _]| {
                 self.directory.ports.worker(a.port)
@@ -25,13 +25,14 @@ impl Transaction<'_> {
                 [("rtcp", end.rtcp.map(|rtcp| rtcp.0.ip)), ("nat", end.nat)],
             )?;
             let mut need = Need::new(field, end.side.unwrap_or_default(), worker, |port| {
-                relay_inlet(&end, port)
+                relay_rx_filter(&end, port)
             });
             need.likely_host = other.nat.filter(|_| end.media.known().is_none());
             Ok::<_, Refusal>(need)
         };
         let (a, b) = (need("a", settings.a, settings.b), need("b", settings.b, settings.a));
-        let present: [Option<Inlet>; 2] = present.map_or([None; 2], |inlets| inlets.map(Some));
+        let present: [Option<RxFilter>; 2] =
+            present.map_or([None; 2], |rx_filters| rx_filters.map(Some));
         let ports = self.directory.ports.rechoose([a?, b?], present)?;
         let relay = Relay { settings: settings.clone(), ports };
         self.planner.update_worker(worker, Update::PutRelay(id, relay.ends().into()));

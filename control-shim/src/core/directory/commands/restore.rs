@@ -8,7 +8,9 @@ use talkburst_dataplane::tables::{CallId, PortId, RelayId, Update, WorkerId};
 use super::affiliations::leg_on;
 use crate::core::api::command::{Affiliate, Id, PutGroup, PutRelay, SetFloorKey};
 use crate::core::api::{Code, Refusal};
-use crate::core::directory::records::{Affiliated, Group, KeyScope, Relay, Ue, UeKey, relay_inlet};
+use crate::core::directory::records::{
+    Affiliated, Group, KeyScope, Relay, Ue, UeKey, relay_rx_filter,
+};
 use crate::core::directory::transaction::Transaction;
 use crate::core::directory::{Directory, Edit, StoredPort};
 
@@ -68,8 +70,10 @@ impl Transaction<'_> {
         let settings = &mut group.settings;
         settings.pool.as_ref().map(|pool| directory.find_pool("pool", pool)).transpose()?;
         settings.group = directory.groups.intern_as(call, &settings.group).ok_or_else(twice)?;
-        group.port =
-            directory.ports.reopen(stored_port, group.inlet(), group.settings.port.is_none())?.port;
+        group.port = directory
+            .ports
+            .reopen(stored_port, group.rx_filter(), group.settings.port.is_none())?
+            .port;
         self.install_group(call, group)
     }
 
@@ -82,7 +86,7 @@ impl Transaction<'_> {
     ) -> Result<WorkerId, Refusal> {
         self.directory.relays.intern_as(id, &settings.relay).ok_or_else(twice)?;
         let [a, b] = [(a, settings.a), (b, settings.b)].map(|(stored_port, end)| {
-            self.directory.ports.reopen(stored_port, relay_inlet(&end, 0.into()), true)
+            self.directory.ports.reopen(stored_port, relay_rx_filter(&end, 0.into()), true)
         });
         let relay = Relay { settings, ports: [a?.port, b?.port] };
         let worker = self.directory.ports.worker(relay.ports[0]);
@@ -101,7 +105,7 @@ impl Transaction<'_> {
         let directory = &mut *self.directory;
         ue.settings.ue = directory.ues.intern_as(key, &ue.settings.ue).ok_or_else(twice)?;
         ue.user.as_ref().map(|user| directory.find_user("user", user)).transpose()?;
-        ue.port = directory.ports.reopen(stored_port, ue.inlet(), true)?.port;
+        ue.port = directory.ports.reopen(stored_port, ue.rx_filter(), true)?.port;
         directory.assignments.settle(key, Some(directory.ports.worker(ue.port)));
         let profile = ue.profile(&directory.defaults);
         directory.edit(Edit::Ue(key, Some(ue)));

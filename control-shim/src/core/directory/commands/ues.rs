@@ -27,8 +27,9 @@ impl Transaction<'_> {
         let (user, listening) =
             old.map(|old| (old.user.clone(), old.listening.clone())).unwrap_or_default();
         let mut ue = Ue { settings, port: 0.into(), user, listening };
-        let need = Need::new("media", Side::Access, self.directory.locate(key).0, |_| ue.inlet());
-        let [port] = self.directory.ports.rechoose([need], [old.map(Ue::inlet)])?;
+        let need =
+            Need::new("media", Side::Access, self.directory.locate(key).0, |_| ue.rx_filter());
+        let [port] = self.directory.ports.rechoose([need], [old.map(Ue::rx_filter)])?;
         ue.port = port;
         self.replace_ue(key, ue)?;
         for pick in [Pick::Primary, Pick::Lock] {

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::IpAddr;
 
-use talkburst_dataplane::tables::{Accept, Channel, Inlet, PortId, WorkerId};
+use talkburst_dataplane::tables::{Accept, Channel, PortId, RxFilter, WorkerId};
 use talkburst_dataplane::wire::Endpoint;
 
 use super::{Interface, Ports, is_exclusive};
@@ -25,8 +25,8 @@ pub struct Need {
     field: &'static str,
     side: Side,
     worker: WorkerId,
-    /// The stream's sources. The inlet's port is not set yet.
-    inlet: Inlet,
+    /// The stream's sources. The receive filter's port is not set yet.
+    rx_filter: RxFilter,
     /// A peer, whose IP version the port must have.
     pub peer: Option<Endpoint>,
     /// The host that a pending peer is likely to be on.
@@ -40,50 +40,51 @@ impl Need {
         field: &'static str,
         side: Side,
         worker: WorkerId,
-        inlet: impl FnOnce(PortId) -> Inlet,
+        rx_filter: impl FnOnce(PortId) -> RxFilter,
     ) -> Self {
-        let inlet = inlet(0.into());
+        let rx_filter = rx_filter(0.into());
         Self {
             field,
             side,
             worker,
-            inlet,
-            peer: inlet.media.only(),
+            rx_filter,
+            peer: rx_filter.media.only(),
             likely_host: None,
             number: None,
         }
     }
 
-    pub fn on(mut self, port: PortId) -> Inlet {
-        self.inlet.port = port;
-        self.inlet
+    pub fn on(mut self, port: PortId) -> RxFilter {
+        self.rx_filter.port = port;
+        self.rx_filter
     }
 }
 
 impl Ports {
-    /// Chooses ports for streams as if their `present` inlets were free. A stream keeps its port if
-    /// that still fits. This changes no inlet.
+    /// Chooses ports for streams as if their `present` filters were free. A stream keeps its port if
+    /// that still fits. This changes no receive filter.
     pub fn rechoose<const N: usize>(
         &mut self,
         needs: [Need; N],
-        present: [Option<Inlet>; N],
+        present: [Option<RxFilter>; N],
     ) -> Result<[PortId; N], Refusal> {
-        present.into_iter().flatten().for_each(|inlet| self.vacate(inlet));
+        present.into_iter().flatten().for_each(|rx_filter| self.vacate(rx_filter));
         let mut chosen = Vec::with_capacity(N);
         let outcome = needs.into_iter().zip(present).try_for_each(|(need, present)| {
-            let inlet = need.on(self.choose(need, present.map(|inlet| inlet.port))?);
-            let mut peers = [inlet.media, inlet.floor].into_iter().filter_map(Accept::known);
+            let rx_filter = need.on(self.choose(need, present.map(|rx_filter| rx_filter.port))?);
+            let mut peers =
+                [rx_filter.media, rx_filter.floor].into_iter().filter_map(Accept::known);
             if let Some(own) = peers.find(|&peer| self.own.contains(peer)) {
                 let cause =
                     format!("{own} is one of the node's own ports, so packets would go round");
                 return Err(Refusal::field(Code::Conflict, need.field, cause));
             }
-            self.occupy(inlet);
-            chosen.push(inlet);
+            self.occupy(rx_filter);
+            chosen.push(rx_filter);
             Ok(())
         });
-        chosen.iter().for_each(|&inlet| self.vacate(inlet));
-        present.into_iter().flatten().for_each(|inlet| self.occupy(inlet));
+        chosen.iter().for_each(|&rx_filter| self.vacate(rx_filter));
+        present.into_iter().flatten().for_each(|rx_filter| self.occupy(rx_filter));
         outcome.map(|()| std::array::from_fn(|index| chosen[index].port))
     }
 
@@ -93,12 +94,12 @@ impl Ports {
             return self.choose_exactly(need, interface, number);
         } else if let Some(current) = current.filter(|&port| self.fits(port, need)) {
             return Ok(current);
-        } else if is_exclusive(need.inlet) {
+        } else if is_exclusive(need.rx_filter) {
             return self.open_next(interface, need);
         }
         let key = (need.side, need.worker, interface.bound);
         let size = self.shared.entry(key).or_default().ports.len();
-        let wants_its_own = match need.inlet.media {
+        let wants_its_own = match need.rx_filter.media {
             // A peer that is pending may turn out to have the address of any other.
             Accept::Only(peer) if !peer.is_known() => {
                 self.len() < usize::from(self.range.pairs() / 2)
@@ -109,7 +110,7 @@ impl Ports {
         let probes = if wants_its_own { 0 } else { PROBES };
         let suits = |ports: &Self, port| {
             ports.may_join(port, need)
-                && need.inlet.nat.is_none_or(|nat| !ports.port(port).departed.contains(&nat))
+                && need.rx_filter.nat.is_none_or(|nat| !ports.port(port).departed.contains(&nat))
         };
         if let Some(port) = self.probe(key, probes, suits) {
             return Ok(port);
@@ -158,10 +159,10 @@ impl Ports {
 
     fn fits(&self, id: PortId, need: Need) -> bool {
         let port = self.port(id);
-        let has_room = if is_exclusive(need.inlet) {
-            port.inlets == 0
+        let has_room = if is_exclusive(need.rx_filter) {
+            port.rx_filters == 0
         } else {
-            !port.exclusive && port.inlets < MAX_INLETS
+            !port.exclusive && port.rx_filters < MAX_INLETS
         };
         port.side == need.side
             && has_room
@@ -176,7 +177,7 @@ impl Ports {
         let lacks = |host| self.claims.is_free(id, Channel::Media, host);
         self.fits(id, need)
             && !self.unbound.contains(&id)
-            && (need.inlet.media == Accept::Nobody
+            && (need.rx_filter.media == Accept::Nobody
                 || lacks(Peer::pending(self.port(id).address.ip.is_ipv4()).0))
             && need.likely_host.map(Endpoint::host).is_none_or(lacks)
     }
@@ -218,7 +219,7 @@ impl Ports {
             // it yet.
             let pair = [address, Endpoint { port: address.port + 1, ..address }];
             let is_a_peers = |own| {
-                [need.inlet.media, need.inlet.floor].contains(&Accept::Only(own))
+                [need.rx_filter.media, need.rx_filter.floor].contains(&Accept::Only(own))
                     || self.claims.is_used_by_local_peer(own)
             };
             if self.by_address.contains_key(&address) || pair.into_iter().any(is_a_peers) {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
-use talkburst_dataplane::tables::{Channel, Inlet, PortId};
+use talkburst_dataplane::tables::{Channel, PortId, RxFilter};
 use talkburst_dataplane::wire::Endpoint;
 
 pub struct Claims {
@@ -48,9 +48,9 @@ impl Claims {
         Self { all: BTreeSet::new(), own_ips, local_peers: HashMap::new() }
     }
 
-    pub fn insert(&mut self, inlet: Inlet) {
-        for (channel, source) in inlet.sources() {
-            if self.all.insert(Claim::new(inlet.port, channel, source))
+    pub fn insert(&mut self, rx_filter: RxFilter) {
+        for (channel, source) in rx_filter.sources() {
+            if self.all.insert(Claim::new(rx_filter.port, channel, source))
                 && self.own_ips.contains(&source.ip)
             {
                 *self.local_peers.entry(source).or_default() += 1;
@@ -58,9 +58,9 @@ impl Claims {
         }
     }
 
-    pub fn remove(&mut self, inlet: Inlet) {
-        for (channel, source) in inlet.sources() {
-            if self.all.remove(&Claim::new(inlet.port, channel, source))
+    pub fn remove(&mut self, rx_filter: RxFilter) {
+        for (channel, source) in rx_filter.sources() {
+            if self.all.remove(&Claim::new(rx_filter.port, channel, source))
                 && let Entry::Occupied(claims) = self.local_peers.entry(source)
             {
                 claims.replace_entry_with(|_, count| (count > 1).then(|| count - 1));
@@ -68,10 +68,10 @@ impl Claims {
         }
     }
 
-    /// Whether no other inlet has any of this inlet's sources. Two pending peers count as a clash,
+    /// Whether no other receive filter has any of this receive filter's sources. Two pending peers count as a clash,
     /// because they could turn out to have the same address.
-    pub fn are_free(&self, inlet: Inlet) -> bool {
-        inlet.sources().all(|(channel, source)| self.is_free(inlet.port, channel, source))
+    pub fn are_free(&self, rx_filter: RxFilter) -> bool {
+        rx_filter.sources().all(|(channel, source)| self.is_free(rx_filter.port, channel, source))
     }
 
     pub fn is_free(&self, port: PortId, channel: Channel, source: Endpoint) -> bool {

@@ -15,7 +15,7 @@ use std::net::{IpAddr, UdpSocket};
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use talkburst_dataplane::tables::{Accept, Channel, Inlet, PortId, SocketId, WorkerId};
+use talkburst_dataplane::tables::{Accept, Channel, PortId, RxFilter, SocketId, WorkerId};
 use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::worker::{Change, OwnAddresses};
 
@@ -62,7 +62,7 @@ struct PortPair {
     worker: WorkerId,
     sockets: Vec<(SocketId, Arc<UdpSocket>)>,
     attached: bool,
-    inlets: u32,
+    rx_filters: u32,
     exclusive: bool,
     /// The NAT addresses of the last peers to leave. Such a peer may still be sending, and must not
     /// be mistaken for a newer peer behind the same NAT.
@@ -152,8 +152,8 @@ impl Ports {
         ))
     }
 
-    /// Frees one inlet and takes another.
-    pub fn exchange(&mut self, old: Option<Inlet>, new: Option<Inlet>) {
+    /// Frees one receive filter and takes another.
+    pub fn exchange(&mut self, old: Option<RxFilter>, new: Option<RxFilter>) {
         if let Some(old) = old {
             self.vacate(old);
             if let Some(nat) =
@@ -170,11 +170,11 @@ impl Ports {
     /// Closes the ports that nothing uses, and tells each worker of its new and closed ones.
     pub fn settle(&mut self, changes: &mut [Change]) {
         for id in std::mem::take(&mut self.changed) {
-            if self.ports[usize::from(id)].as_ref().is_some_and(|port| port.inlets == 0) {
+            if self.ports[usize::from(id)].as_ref().is_some_and(|port| port.rx_filters == 0) {
                 self.note_own(id, false);
             }
             let slot = &mut self.ports[usize::from(id)];
-            if let Some(port) = slot.take_if(|port| port.inlets == 0) {
+            if let Some(port) = slot.take_if(|port| port.rx_filters == 0) {
                 self.unbound.remove(&id);
                 self.closed_drops +=
                     port.sockets.iter().map(|(_, socket)| stored::drops_at(socket)).sum::<u64>();
@@ -197,19 +197,19 @@ impl Ports {
         }
     }
 
-    fn vacate(&mut self, inlet: Inlet) {
-        self.claims.remove(inlet);
-        let port = self.port_mut(inlet.port);
-        (port.inlets, port.exclusive) = (port.inlets - 1, false);
-        if port.inlets == 0 {
-            self.changed.push(inlet.port);
+    fn vacate(&mut self, rx_filter: RxFilter) {
+        self.claims.remove(rx_filter);
+        let port = self.port_mut(rx_filter.port);
+        (port.rx_filters, port.exclusive) = (port.rx_filters - 1, false);
+        if port.rx_filters == 0 {
+            self.changed.push(rx_filter.port);
         }
     }
 
-    fn occupy(&mut self, inlet: Inlet) {
-        self.claims.insert(inlet);
-        let port = self.port_mut(inlet.port);
-        (port.inlets, port.exclusive) = (port.inlets + 1, is_exclusive(inlet));
+    fn occupy(&mut self, rx_filter: RxFilter) {
+        self.claims.insert(rx_filter);
+        let port = self.port_mut(rx_filter.port);
+        (port.rx_filters, port.exclusive) = (port.rx_filters + 1, is_exclusive(rx_filter));
     }
 
     fn open(
@@ -269,7 +269,7 @@ impl Ports {
             worker,
             sockets,
             attached: false,
-            inlets: 0,
+            rx_filters: 0,
             exclusive: false,
             departed: VecDeque::new(),
         });
@@ -287,8 +287,8 @@ impl Ports {
     }
 }
 
-fn is_exclusive(inlet: Inlet) -> bool {
-    [inlet.media, inlet.floor].contains(&Accept::Anyone)
+fn is_exclusive(rx_filter: RxFilter) -> bool {
+    [rx_filter.media, rx_filter.floor].contains(&Accept::Anyone)
 }
 
 fn on_channel(media: Endpoint, channel: Channel) -> Endpoint {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use talkburst_dataplane::io::kernel_drops;
-use talkburst_dataplane::tables::{Inlet, PortId, WorkerId};
+use talkburst_dataplane::tables::{PortId, RxFilter, WorkerId};
 use talkburst_dataplane::wire::Endpoint;
 
 use super::{Ports, is_exclusive};
@@ -70,13 +70,13 @@ impl Ports {
         }
     }
 
-    /// Gives an inlet the port that it had. One that is not open yet is left for [`Self::bind_missing`].
+    /// Gives a receive filter the port that it had. One that is not open yet is left for [`Self::bind_missing`].
     pub fn reopen(
         &mut self,
         stored_port: StoredPort,
-        mut inlet: Inlet,
+        mut rx_filter: RxFilter,
         shared: bool,
-    ) -> Result<Inlet, Refusal> {
+    ) -> Result<RxFilter, Refusal> {
         let refuse = |cause| {
             Refusal::new(Code::Conflict, format!("it has port {}, {cause}", stored_port.number))
         };
@@ -87,7 +87,7 @@ impl Ports {
             *self.shards.0.get(stored_port.shard).ok_or_else(|| refuse("on no worker"))?,
         );
         let address = Endpoint { ip: interface.bound, port: stored_port.number };
-        inlet.port = match self.by_address.get(&address) {
+        rx_filter.port = match self.by_address.get(&address) {
             Some(&id) => id,
             None if stored_port.number.is_multiple_of(2) && stored_port.number > 0 => {
                 let id = self.register(
@@ -98,7 +98,7 @@ impl Ports {
                     Vec::new(),
                 );
                 self.unbound.insert(id);
-                if shared && !is_exclusive(inlet) {
+                if shared && !is_exclusive(rx_filter) {
                     self.shared
                         .entry((stored_port.side, worker, interface.bound))
                         .or_default()
@@ -109,10 +109,11 @@ impl Ports {
             }
             None => return Err(refuse("which is not even")),
         };
-        let port = self.port(inlet.port);
-        match (port.side, port.worker) == (stored_port.side, worker) && self.claims.are_free(inlet)
+        let port = self.port(rx_filter.port);
+        match (port.side, port.worker) == (stored_port.side, worker)
+            && self.claims.are_free(rx_filter)
         {
-            true => Ok(inlet),
+            true => Ok(rx_filter),
             false => Err(refuse("which another row has in a way that rules this one out")),
         }
     }

@@ -5,10 +5,11 @@ use std::net::IpAddr;
 use crate::types::{Channel, PortId};
 use crate::wire::Endpoint;
 
-/// Where a stream and its floor control come in.
+/// A receive filter: the port pair and the sources by which a stream and its floor control are
+/// recognised.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Inlet {
+pub struct RxFilter {
     /// The node's port pair.
     pub port: PortId,
     /// The sources whose RTP is accepted.
@@ -39,7 +40,7 @@ pub enum Accept {
 #[non_exhaustive]
 pub struct RelayEnd {
     /// Where this end's packets arrive, and where the other end's packets are sent.
-    pub inlet: Inlet,
+    pub inlet: RxFilter,
     /// Whether its RTP is dropped.
     pub blocked: bool,
 }
@@ -53,8 +54,8 @@ pub enum End {
     B,
 }
 
-impl Inlet {
-    /// An inlet for a peer that is not behind a NAT, and whose RTCP reports are dropped.
+impl RxFilter {
+    /// A receive filter for a peer that is not behind a NAT, and whose RTCP reports are dropped.
     pub fn new(port: PortId, media: Accept, floor: Accept) -> Self {
         Self { port, media, floor, rtcp_port: None, nat: None }
     }
@@ -67,7 +68,7 @@ impl Inlet {
         }
     }
 
-    /// The source addresses that the inlet reserves, possibly with repeats. Port 0 reserves every
+    /// The source addresses that the receive filter reserves, possibly with repeats. Port 0 reserves every
     /// port of a host. The unspecified IP address stands for a peer that is not known yet.
     pub fn sources(self) -> impl Iterator<Item = (Channel, Endpoint)> {
         let named = [
@@ -105,7 +106,7 @@ impl Accept {
 
 impl RelayEnd {
     /// An end that is `blocked` or not.
-    pub fn new(inlet: Inlet, blocked: bool) -> Self {
-        Self { inlet, blocked }
+    pub fn new(rx_filter: RxFilter, blocked: bool) -> Self {
+        Self { inlet: rx_filter, blocked }
     }
 }
