@@ -1,14 +1,21 @@
-//! The earlier names of public types, kept so that code written against them still compiles.
+//! The earlier names of public items, kept so that code written against them still compiles.
 //!
 //! Each is exported at its old path. Nothing else in the crate uses this module.
+
+use crate::engine::WorkerMessage;
+use crate::types::WorkerSet;
+
+/// The earlier name of [`CallSelection`](crate::engine::CallSelection).
+#[deprecated = "renamed to `CallSelection`"]
+pub type Verdict = crate::engine::CallSelection;
 
 /// The earlier name of [`EngineSnapshot`](crate::engine::EngineSnapshot).
 #[deprecated = "renamed to `EngineSnapshot`"]
 pub type Live = crate::engine::EngineSnapshot;
 
-/// The earlier name of [`WorkerMessage`](crate::engine::WorkerMessage).
+/// The earlier name of [`WorkerMessage`].
 #[deprecated = "renamed to `WorkerMessage`"]
-pub type Relayed = crate::engine::WorkerMessage;
+pub type Relayed = WorkerMessage;
 
 /// The earlier name of [`LegSnapshot`](crate::engine::LegSnapshot).
 #[deprecated = "renamed to `LegSnapshot`"]
@@ -18,6 +25,10 @@ pub type Standing = crate::engine::LegSnapshot;
 #[deprecated = "renamed to `UeFloorProfile`"]
 pub type TerminalProfile = crate::tables::UeFloorProfile;
 
+#[deprecated = "renamed to `FloorParticipant`"]
+pub use crate::monitor::call_state::FloorParticipant as Speaker;
+#[deprecated = "renamed to `IdleFloorPolicy`"]
+pub use crate::tables::IdleFloorPolicy as Gate;
 #[deprecated = "renamed to `MessageBuilder`"]
 pub use crate::wire::floor::MessageBuilder as Composer;
 #[deprecated = "renamed to `SrtcpKey`"]
@@ -32,5 +43,19 @@ impl crate::tables::UeProfile {
     #[deprecated = "renamed to `rx_filter`"]
     pub fn inlet(&self) -> crate::tables::RxFilter {
         self.rx_filter()
+    }
+}
+
+impl crate::engine::Engine {
+    /// The earlier name of [`next_worker_message`](Self::next_worker_message).
+    #[deprecated = "renamed to `next_worker_message`"]
+    pub fn next_relay(&mut self) -> Option<(WorkerSet, WorkerMessage)> {
+        self.next_worker_message()
+    }
+
+    /// The earlier name of [`receive_worker_message`](Self::receive_worker_message).
+    #[deprecated = "renamed to `receive_worker_message`"]
+    pub fn receive_relayed(&mut self, message: WorkerMessage) {
+        self.receive_worker_message(message);
     }
 }

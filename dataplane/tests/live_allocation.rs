@@ -56,7 +56,7 @@ fn uring_and_portable_workers_allocate_nothing_per_packet() {
             has_own_legs: false,
             home: 0.into(),
             followers: [0.into(), 1.into()].into_iter().collect(),
-            gate: Gate::Open,
+            gate: IdleFloorPolicy::Open,
         };
         changes.iter_mut().for_each(|change| change.updates.push(Update::Route(call, routing)));
         workers.apply(changes).unwrap();

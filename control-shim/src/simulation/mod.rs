@@ -239,10 +239,11 @@ pub fn try_declaring(config: &Config, interfaces: Interfaces) -> Result<(), Refu
 
 impl Engines {
     fn relay(&mut self) {
-        while let Some((workers, message)) = self.0.iter_mut().find_map(Engine::next_relay) {
-            workers
-                .iter()
-                .for_each(|worker| self.0[usize::from(worker)].receive_relayed(message.clone()));
+        while let Some((workers, message)) = self.0.iter_mut().find_map(Engine::next_worker_message)
+        {
+            workers.iter().for_each(|worker| {
+                self.0[usize::from(worker)].receive_worker_message(message.clone())
+            });
         }
     }
 }

@@ -171,7 +171,7 @@ impl Engine {
         self.note_packet(id, header, talker);
         let leg = &mut self.legs[id];
         let profile = &self.calls[leg.call].profile;
-        let may_wait = leg.rewriting_receivers > 0 && self.takeover.has_room();
+        let may_wait = leg.rewriting_receivers > 0 && self.second_talkers.has_room();
         let class = leg.talker.classify(header, self.now, profile.clock_rate, may_wait);
         leg.traffic.add(&bytes);
         if leg.receivers.is_empty() {
@@ -199,12 +199,12 @@ impl Engine {
                 self.legs[id].talker.run = self.egress.new_run();
                 ReceiverFilter::All
             }
-            PacketClass::TakesOver => {
+            PacketClass::ChangesTalker => {
                 self.admit_waiting(id);
                 ReceiverFilter::All
             }
             PacketClass::Waits => {
-                self.takeover.push(id, packet.clone());
+                self.second_talkers.push(id, packet.clone());
                 self.arm_leg(id);
                 ReceiverFilter::Passthrough
             }
@@ -222,8 +222,8 @@ impl Engine {
     }
 
     /// Gives a leg to the talker who has been waiting for it, if there is one.
-    pub(super) fn hand_over(&mut self, leg: LegId) {
-        if self.legs[leg].talker.hand_over() {
+    pub(super) fn change_talker(&mut self, leg: LegId) {
+        if self.legs[leg].talker.change_talker() {
             self.admit_waiting(leg);
         }
     }
@@ -231,12 +231,12 @@ impl Engine {
     fn admit_waiting(&mut self, id: LegId) {
         let leg = &mut self.legs[id];
         leg.talker.run = self.egress.new_run();
-        for packet in self.takeover.take(id) {
+        for packet in self.second_talkers.take(id) {
             self.egress.fan_out(packet, leg.talker.run, &leg.receivers, ReceiverFilter::Rewriting);
         }
     }
 
     pub(super) fn drop_waiting(&mut self, leg: LegId) {
-        self.monitor.drops(DropReason::SecondTalker).add(self.takeover.take(leg).count());
+        self.monitor.drops(DropReason::SecondTalker).add(self.second_talkers.take(leg).count());
     }
 }

@@ -50,7 +50,7 @@ impl Engine {
         (leg.burst_began, leg.last_packet, leg.own_talker) = (self.latest_burst, self.now, talker);
         self.set_phase(id, Phase::Talking);
         self.note_activity(self.legs[id].call);
-        self.offer(id);
+        self.select_for_members(id);
         self.settle();
     }
 
@@ -106,7 +106,7 @@ impl Engine {
     /// Ends a burst because the floor is idle. Audio may still be on its way.
     pub(super) fn begin_tail(&mut self, id: LegId) {
         if self.legs[id].phase == Phase::Talking {
-            self.hand_over(id);
+            self.change_talker(id);
             self.set_phase(id, Phase::Trailing(self.now + TAIL));
         }
     }
@@ -133,7 +133,7 @@ impl Engine {
     /// Sets a leg's phase, and updates the call's counts, the talker and the timer to match.
     pub(super) fn set_phase(&mut self, id: LegId, phase: Phase) {
         if matches!(phase, Phase::Pausing | Phase::Silent) {
-            self.hand_over(id);
+            self.change_talker(id);
             self.legs[id].talker.reset();
         }
         let leg = &mut self.legs[id];
@@ -192,8 +192,8 @@ impl Engine {
     }
 
     fn check_leg(&mut self, id: LegId) {
-        if self.is_due(self.legs[id].talker.handover_deadline()) {
-            self.hand_over(id);
+        if self.is_due(self.legs[id].talker.change_deadline()) {
+            self.change_talker(id);
         }
         self.tick_floor(id);
         self.announce_mapping(id);
@@ -216,7 +216,7 @@ impl Engine {
         let mapping = leg.mapping.as_ref().and_then(|mapping| mapping.deadline());
         let heartbeat = leg.trunking.as_ref().and_then(|trunking| trunking.deadline());
         let deadlines =
-            [self.phase_deadline(id), leg.talker.handover_deadline(), floor, mapping, heartbeat];
+            [self.phase_deadline(id), leg.talker.change_deadline(), floor, mapping, heartbeat];
         self.deadlines.set(Timer::Leg(id), deadlines.into_iter().flatten().min());
     }
 

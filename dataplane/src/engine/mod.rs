@@ -43,13 +43,13 @@ use std::sync::Arc;
 pub use egress::{Datagram, SLICE, Slice};
 pub(crate) use egress::{MAX_QUEUED_PACKETS, MAX_TRAILING};
 pub use ingress::Received;
-pub use report::{EndState, UeState, Verdict};
+pub use report::{CallSelection, EndState, UeState};
 pub use snapshot::EngineSnapshot;
 pub use state::WorkerMessage;
 
 #[allow(deprecated)]
-pub use crate::deprecated::{Live, Relayed, Standing};
-pub use crate::monitor::call_state::{CallState, Speaker, Traffic};
+pub use crate::deprecated::{Live, Relayed, Speaker, Standing, Verdict};
+pub use crate::monitor::call_state::{CallState, FloorParticipant, Traffic};
 pub use crate::monitor::tap::{LegSnapshot, Tap, Tapped};
 pub use crate::types::{Rank, Rule};
 
@@ -61,7 +61,8 @@ use egress::Egress;
 use ids::{LegId, SlotId};
 use state::floor::FloorAction;
 use state::{
-    Call, Deadlines, Leg, Outbox, PlainRelay, Routes, StreamSlot, TakeoverBuffer, TrunkTable, Ue,
+    Call, Deadlines, Leg, Outbox, PlainRelay, Routes, SecondTalkerBuffer, StreamSlot, TrunkTable,
+    Ue,
 };
 use table::{Slab, Table};
 
@@ -85,7 +86,7 @@ pub struct Engine {
     /// The start of the latest burst. Start times are made distinct, so that any two bursts have an
     /// order.
     latest_burst: Time,
-    takeover: TakeoverBuffer,
+    second_talkers: SecondTalkerBuffer,
     egress: Egress,
     outbox: Outbox,
     /// The actions that a local floor has produced and that are not carried out yet.
@@ -114,7 +115,7 @@ impl Engine {
             undecided: Vec::new(),
             deadlines: Deadlines::default(),
             latest_burst: Time::ZERO,
-            takeover: TakeoverBuffer::new(),
+            second_talkers: SecondTalkerBuffer::new(),
             outbox: Outbox::new(),
             // This fits one message per participant in the longest floor queue, plus a few.
             actions: VecDeque::with_capacity(512),

@@ -4,7 +4,7 @@ use super::Engine;
 use super::selector::CandidateSlot;
 use super::state::floor::{Named, Party};
 use super::state::{Membership, Ue};
-use crate::monitor::call_state::{CallState, Speaker, Traffic};
+use crate::monitor::call_state::{CallState, FloorParticipant, Traffic};
 use crate::types::{CallId, Channel, Phase, Rank, Rule, UeId};
 use crate::wire::Endpoint;
 use crate::wire::floor::{Field, Message};
@@ -24,7 +24,7 @@ pub struct UeState {
     /// The media and floor addresses that were learned from its packets.
     pub learned: [Option<Endpoint>; 2],
     /// Each of its calls, in the order of affiliation.
-    pub calls: Vec<Verdict>,
+    pub calls: Vec<CallSelection>,
 }
 
 /// One end of a plain relay.
@@ -42,7 +42,7 @@ pub struct EndState {
 /// Whether a UE hears one of its calls, and why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Verdict {
+pub struct CallSelection {
     /// The call.
     pub call: CallId,
     /// Whether it has one of the UE's stream slots.
@@ -65,7 +65,8 @@ impl Engine {
     /// The state of a UE, if the engine has it.
     pub fn ue_state(&self, id: UeId) -> Option<UeState> {
         let ue = self.ues.get(id)?;
-        let calls = ue.memberships.iter().map(|&membership| self.verdict(ue, membership)).collect();
+        let calls =
+            ue.memberships.iter().map(|&membership| self.call_selection(ue, membership)).collect();
         let (selected, talks_on) = ue
             .floor_state
             .as_ref()
@@ -82,12 +83,12 @@ impl Engine {
         let floors = call.legs.iter().filter_map(|&leg| self.legs[leg].floor.as_deref());
         let (talkers, queues): (Vec<_>, Vec<_>) = floors.map(|floor| floor.parties()).unzip();
         let name = |(party, identity): Named| match party {
-            Party { node: None, worker, ue } => Speaker::Ue(worker, ue),
-            _ => Speaker::Named(identity.to_vec()),
+            Party { node: None, worker, ue } => FloorParticipant::Ue(worker, ue),
+            _ => FloorParticipant::Named(identity.to_vec()),
         };
         let taken = Message::first(&call.announcement).filter(|_| call.profile.is_guest);
         let announced = taken.and_then(|taken| taken.field(Field::GRANTED_PARTY));
-        let announced = announced.map(|identity| Speaker::Named(identity.to_vec()));
+        let announced = announced.map(|identity| FloorParticipant::Named(identity.to_vec()));
         Some(CallState {
             activity: call.activity(),
             suspended: call.suspended,
@@ -104,15 +105,15 @@ impl Engine {
         })
     }
 
-    fn verdict(&self, ue: &Ue, membership: Membership) -> Verdict {
+    fn call_selection(&self, ue: &Ue, membership: Membership) -> CallSelection {
         let member = self.member(membership);
-        let contender = self.contender(membership.leg);
-        let call = contender.call;
+        let candidate = self.candidate(membership.leg);
+        let call = candidate.call;
         let talking = self.legs[membership.leg].phase == Phase::Talking;
-        let strength = contender.strength(ue);
+        let strength = candidate.strength(ue);
         let assignment = self.assignment_of(ue, membership.leg);
 
-        let (rule, yields_to) = match (assignment, contender.barred(ue, member, &self.calls)) {
+        let (rule, yields_to) = match (assignment, candidate.barred(ue, member, &self.calls)) {
             _ if talking && self.legs[membership.leg].own_talker == Some(member.ue) => {
                 (Rule::OwnBurst, None)
             }
@@ -124,7 +125,7 @@ impl Engine {
             (None, Some(rule)) => (rule, None),
             (None, None) => match self.candidate_slot(ue) {
                 CandidateSlot::Weakest(_, assignment) if talking => {
-                    let winner = self.contender(assignment.leg);
+                    let winner = self.candidate(assignment.leg);
                     let rule = assignment.strength.displaces(strength, winner.may_preempt);
                     (rule.unwrap_or(Rule::Conversation), Some(winner.call))
                 }
@@ -133,6 +134,6 @@ impl Engine {
         };
         let (heard, held) = (assignment.is_some(), member.held);
         let traffic = self.legs[membership.leg].traffic;
-        Verdict { call, heard, rule, yields_to, rank: strength.rank, talking, held, traffic }
+        CallSelection { call, heard, rule, yields_to, rank: strength.rank, talking, held, traffic }
     }
 }

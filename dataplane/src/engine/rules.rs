@@ -7,7 +7,7 @@ use crate::types::{CallId, Kind, Rank, Rule};
 
 /// The properties of a call that the rules need, looked up once for all its members.
 #[derive(Clone, Copy, Debug)]
-pub struct Contender {
+pub struct CandidateCall {
     pub call: CallId,
     kind: Kind,
     priority: u8,
@@ -15,7 +15,7 @@ pub struct Contender {
     suspended: bool,
 }
 
-impl Contender {
+impl CandidateCall {
     #[inline]
     pub fn new(id: CallId, call: &Call) -> Self {
         Self {

@@ -9,7 +9,7 @@ use std::cmp::Reverse;
 use super::Engine;
 use super::egress::Receiver;
 use super::ids::{LegId, SlotId};
-use super::rules::Contender;
+use super::rules::CandidateCall;
 use super::state::{Member, Membership, Occupancy, SlotAssignment, Strength, Ue};
 use crate::monitor::{Event, Switch};
 use crate::types::{Phase, Rule, UeId};
@@ -32,11 +32,11 @@ pub(super) enum CandidateSlot {
 
 impl Engine {
     /// Offers a burst that starts now to each member of its leg.
-    pub(super) fn offer(&mut self, leg: LegId) {
-        let contender = self.contender(leg);
+    pub(super) fn select_for_members(&mut self, leg: LegId) {
+        let candidate = self.candidate(leg);
         for position in 0..self.legs[leg].members.len() {
             let member = self.legs[leg].members[position];
-            if let Some(claim) = self.claim(leg, contender, member, Rule::FirstHeard) {
+            if let Some(claim) = self.claim(leg, candidate, member, Rule::FirstHeard) {
                 self.grant(claim);
             }
         }
@@ -70,7 +70,7 @@ impl Engine {
     /// Gives a leg a slot if one is free, because the UE heard the leg in another engine.
     pub(super) fn reassign(&mut self, membership @ Membership { leg, .. }: Membership) {
         let member = self.member(membership);
-        let claim = self.claim(leg, self.contender(leg), member, Rule::Conversation);
+        let claim = self.claim(leg, self.candidate(leg), member, Rule::Conversation);
         claim
             .filter(|claim| self.slots[claim.slot].assignment().is_none())
             .into_iter()
@@ -85,7 +85,7 @@ impl Engine {
         rule: Rule,
     ) {
         let member = self.member(membership);
-        let strength = self.contender(leg).strength(&self.ues[member.ue]);
+        let strength = self.candidate(leg).strength(&self.ues[member.ue]);
         self.occupy(Claim { leg, member, strength, slot, rule });
     }
 
@@ -130,9 +130,9 @@ impl Engine {
     }
 
     #[inline]
-    pub(super) fn contender(&self, leg: LegId) -> Contender {
+    pub(super) fn candidate(&self, leg: LegId) -> CandidateCall {
         let call = self.legs[leg].call;
-        Contender::new(call, &self.calls[call])
+        CandidateCall::new(call, &self.calls[call])
     }
 
     /// A free slot of the simultaneous session, or else the slot of the weakest call.
@@ -153,7 +153,7 @@ impl Engine {
         let weight = |assignment: SlotAssignment| {
             let leg = &self.legs[assignment.leg];
             (
-                self.contender(assignment.leg).strength(ue),
+                self.candidate(assignment.leg).strength(ue),
                 leg.phase == Phase::Talking,
                 Reverse(leg.burst_began),
             )
@@ -170,24 +170,24 @@ impl Engine {
     fn claim(
         &self,
         leg: LegId,
-        contender: Contender,
+        candidate: CandidateCall,
         member: Member,
         if_free: Rule,
     ) -> Option<Claim> {
         let ue = &self.ues[member.ue];
-        let strength = contender.strength(ue);
+        let strength = candidate.strength(ue);
         let (slot, rule) = match member.bearer {
             Some(slot) => (slot, Rule::SeparateBearer),
             None => match self.candidate_slot(ue) {
                 CandidateSlot::Free(slot) => (slot, if_free),
                 CandidateSlot::Weakest(slot, assignment) => {
-                    (slot, strength.displaces(assignment.strength, contender.may_preempt)?)
+                    (slot, strength.displaces(assignment.strength, candidate.may_preempt)?)
                 }
             },
         };
         // A UE keeps the slot that it has for the call that it talks on, but its own burst never
         // claims one.
-        let eligible = contender.barred(ue, member, &self.calls).is_none()
+        let eligible = candidate.barred(ue, member, &self.calls).is_none()
             && self.legs[leg].own_talker != Some(member.ue);
         (eligible && self.assignment_of(ue, leg).is_none()).then_some(Claim {
             leg,
@@ -206,7 +206,7 @@ impl Engine {
             .filter_map(|&talking| {
                 self.claim(
                     talking.leg,
-                    self.contender(talking.leg),
+                    self.candidate(talking.leg),
                     self.member(talking),
                     Rule::BestTalking,
                 )
@@ -248,11 +248,11 @@ impl Engine {
         let ue = &self.ues[slot.ue];
         let membership = ue.memberships.iter().find(|membership| membership.leg == assignment.leg);
         let member = self.member(*membership.expect("only members hear a leg"));
-        let contender = self.contender(assignment.leg);
-        if let Some(rule) = contender.barred(ue, member, &self.calls) {
+        let candidate = self.candidate(assignment.leg);
+        if let Some(rule) = candidate.barred(ue, member, &self.calls) {
             return self.vacate(id, rule);
         }
-        let strength @ Strength { rank, .. } = contender.strength(ue);
+        let strength @ Strength { rank, .. } = candidate.strength(ue);
         self.slots[id].occupancy = Occupancy::Taken(SlotAssignment { strength, ..assignment });
         let receiver = Receiver::new(id, rank, ue, member);
         let leg = &mut self.legs[assignment.leg];

@@ -62,7 +62,7 @@ struct UeSnapshot {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct SlotSnapshot {
-    of: Purpose,
+    of: SlotPurpose,
     #[serde(rename = "seat")]
     assignment: Option<(CallId, Rule)>,
     stream: Option<(Run, Rewriter)>,
@@ -71,7 +71,7 @@ struct SlotSnapshot {
 /// Identifies a UE's slot without its id, which differs between engines.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Purpose {
+enum SlotPurpose {
     Session(u8),
     Bearer(CallId),
 }
@@ -80,8 +80,8 @@ impl Engine {
     /// Plays the packets that are held for a possible change of talker, because a snapshot cannot
     /// carry them.
     pub fn stop_waiting(&mut self) {
-        while let Some(leg) = self.takeover.first_leg() {
-            self.hand_over(leg);
+        while let Some(leg) = self.second_talkers.first_leg() {
+            self.change_talker(leg);
             self.drop_waiting(leg);
         }
     }
@@ -149,11 +149,11 @@ impl Engine {
                 return None;
             }
             let of = if index < ue.session_slots().len() {
-                Purpose::Session(index as u8)
+                SlotPurpose::Session(index as u8)
             } else {
                 let mut memberships = ue.memberships.iter();
                 let own = memberships.find(|&&own| self.member(own).bearer == Some(slot))?;
-                Purpose::Bearer(self.legs[own.leg].call)
+                SlotPurpose::Bearer(self.legs[own.leg].call)
             };
             Some(SlotSnapshot { of, assignment, stream })
         });
@@ -216,8 +216,12 @@ impl Engine {
         floor_state.into_iter().for_each(|floor_state| self.resume_ue_floor(id, floor_state));
         for SlotSnapshot { of, assignment, stream } in slots {
             let slot = match of {
-                Purpose::Session(index) => *self.ues[id].session_slots().get(usize::from(index))?,
-                Purpose::Bearer(call) => self.member(self.membership_if_known(id, call)?).bearer?,
+                SlotPurpose::Session(index) => {
+                    *self.ues[id].session_slots().get(usize::from(index))?
+                }
+                SlotPurpose::Bearer(call) => {
+                    self.member(self.membership_if_known(id, call)?).bearer?
+                }
             };
             if let Some((call, rule)) = assignment {
                 self.restore_assignment(self.membership_if_known(id, call)?, slot, rule);

@@ -7,17 +7,17 @@ use super::state::floor::TAIL;
 use super::state::{Body, OUTBOX_CAPACITY, WorkerMessage};
 use crate::monitor::DropReason;
 use crate::types::{CallId, FloorMode, WorkerSet};
-use crate::wire::trunk::Up;
+use crate::wire::trunk::ToOwner;
 
 impl Engine {
     /// Takes the next message for other workers, with the set of workers that it is for.
     #[inline]
-    pub fn next_relay(&mut self) -> Option<(WorkerSet, WorkerMessage)> {
+    pub fn next_worker_message(&mut self) -> Option<(WorkerSet, WorkerMessage)> {
         self.outbox.0.pop_front()
     }
 
     /// Takes in a message from another worker.
-    pub fn receive_relayed(&mut self, WorkerMessage { call, body, .. }: WorkerMessage) {
+    pub fn receive_worker_message(&mut self, WorkerMessage { call, body, .. }: WorkerMessage) {
         match self.calls.get(call) {
             Some(_) => self.handle(call, body),
             None => self.monitor.count_drop(DropReason::CallGone),
@@ -75,7 +75,7 @@ impl Engine {
                 self.message_to_owner_node(leg, from, &message)
             }
             Body::Left(party) if is_guest => {
-                self.send_to_owner_node(leg, Up::Left, Some(party), &Bytes::new())
+                self.send_to_owner_node(leg, ToOwner::Left, Some(party), &Bytes::new())
             }
             Body::Voice(audio) => _ = self.take_voice(leg, audio),
             Body::Uplink(from, message) => self.take_uplink(leg, from, message),

@@ -170,7 +170,7 @@ fn a_detached_port_is_free_at_once_and_its_slot_clean(mut rig: Rig<impl Driver>)
     rig.finish();
 }
 
-fn the_doorbell_ends_every_wait(mut rig: Rig<impl Driver>) {
+fn the_waker_ends_every_wait(mut rig: Rig<impl Driver>) {
     let started = Instant::now();
     for _ in 0..3 {
         assert!(rig.waker.may_sleep(|| false));
@@ -206,5 +206,5 @@ for_each_driver!(
     more_ready_sockets_than_buffers_are_all_served,
     a_failed_send_costs_one_datagram,
     a_detached_port_is_free_at_once_and_its_slot_clean,
-    the_doorbell_ends_every_wait,
+    the_waker_ends_every_wait,
 );

@@ -23,7 +23,7 @@ impl Traffic {
 
 /// A participant that holds a floor, or waits for it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Speaker {
+pub enum FloorParticipant {
     /// A UE of this node.
     Ue(WorkerId, UeId),
     /// A participant known by its MCPTT ID, because the floor or the UE is on another node.
@@ -46,9 +46,9 @@ pub struct CallState {
     /// Whether the shim has withheld admission, so that nobody hears the call.
     pub suspended: bool,
     /// Who holds its floor, if that is known.
-    pub talker: Option<Speaker>,
+    pub talker: Option<FloorParticipant>,
     /// Those that wait for its floor.
-    pub queue: Vec<Speaker>,
+    pub queue: Vec<FloorParticipant>,
     /// The RTP of its shared leg.
     pub traffic: Traffic,
     pub(crate) announcement: Vec<u8>,

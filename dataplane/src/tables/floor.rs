@@ -89,14 +89,14 @@ pub struct Routing {
     /// Every worker that follows the call.
     pub followers: WorkerSet,
     /// Whether a floor request may start the call.
-    pub gate: Gate,
+    pub gate: IdleFloorPolicy,
     /// Whether any member has its own leg. If so, the shared leg does not carry all of the call.
     pub has_own_legs: bool,
 }
 
 /// What happens to a request for an idle floor that the node controls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Gate {
+pub enum IdleFloorPolicy {
     /// The request is granted.
     Open,
     /// The request is denied, because no other member could hear it. A request from another node is

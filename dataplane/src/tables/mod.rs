@@ -9,7 +9,7 @@ mod rx_filters;
 mod trunks;
 mod update;
 
-pub use floor::{Admission, FloorKey, FloorRules, Gate, Routing, UeFloorProfile};
+pub use floor::{Admission, FloorKey, FloorRules, IdleFloorPolicy, Routing, UeFloorProfile};
 pub use profiles::{
     Affiliation, CallProfile, HeaderMode, LockRelease, LockYieldsTo, Subchannel, UeProfile,
 };
@@ -18,7 +18,7 @@ pub use trunks::Trunks;
 pub use update::Update;
 
 #[allow(deprecated)]
-pub use crate::deprecated::{Inlet, TerminalProfile};
+pub use crate::deprecated::{Gate, Inlet, TerminalProfile};
 pub use crate::types::{
     CallId, Channel, FloorMode, FloorRights, Kind, NodeId, PortId, RelayId, SocketId, TrunkKey,
     UeId, WorkerId, WorkerSet,

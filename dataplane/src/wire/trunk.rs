@@ -41,14 +41,14 @@ pub struct Frame {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FrameType {
-    Down(Down),
-    Up(Up),
+    ToGuest(ToGuest),
+    ToOwner(ToOwner),
 }
 
 /// A frame from the owner node. `is_codec` says that the RTP packet is speech, and not a telephone
 /// event or the like.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Down {
+pub enum ToGuest {
     /// The body is RTP.
     Media { kind: Kind, is_codec: bool },
     /// The body is a floor message for the UE alone.
@@ -61,7 +61,7 @@ pub enum Down {
 
 /// A frame from a guest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Up {
+pub enum ToOwner {
     /// The body is the UE's RTP.
     Voice { is_codec: bool },
     /// The body is a [`ForwardedFloorMessage`].
@@ -114,18 +114,20 @@ impl Frame {
         let (flag, command_seq, number) =
             (detail & 0x80 != 0, CommandSeq(detail >> 3 & 15), usize::from(detail & 7));
         let frame_type = match first.checked_sub(FIRST_TYPE)? {
-            0 => FrameType::Down(Down::Media { kind: *KINDS.get(number)?, is_codec: flag }),
-            1 => FrameType::Down(Down::ToOne),
-            2 => FrameType::Down(Down::ToAll),
+            0 => FrameType::ToGuest(ToGuest::Media { kind: *KINDS.get(number)?, is_codec: flag }),
+            1 => FrameType::ToGuest(ToGuest::ToOne),
+            2 => FrameType::ToGuest(ToGuest::ToAll),
             3 if flag => {
-                FrameType::Down(Down::Status(Status::Over(*CAUSES.get(number)?), command_seq))
+                FrameType::ToGuest(ToGuest::Status(Status::Over(*CAUSES.get(number)?), command_seq))
             }
-            3 => FrameType::Down(Down::Status(Status::Runs(*KINDS.get(number)?), command_seq)),
-            4 => FrameType::Up(Up::Voice { is_codec: flag }),
-            5 => FrameType::Up(Up::Message),
-            6 => FrameType::Up(Up::Left),
-            7 => FrameType::Up(Up::Cancel),
-            8 => FrameType::Up(Up::Ask { is_new: number == 1 }),
+            3 => {
+                FrameType::ToGuest(ToGuest::Status(Status::Runs(*KINDS.get(number)?), command_seq))
+            }
+            4 => FrameType::ToOwner(ToOwner::Voice { is_codec: flag }),
+            5 => FrameType::ToOwner(ToOwner::Message),
+            6 => FrameType::ToOwner(ToOwner::Left),
+            7 => FrameType::ToOwner(ToOwner::Cancel),
+            8 => FrameType::ToOwner(ToOwner::Ask { is_new: number == 1 }),
             _ => return None,
         };
         let word = u32::from_be_bytes(*ue) as usize;
@@ -141,22 +143,22 @@ impl Frame {
     pub fn head(self) -> Head {
         let codec = |is_codec| if is_codec { IS_CODEC } else { 0 };
         let (number, detail) = match self.frame_type {
-            FrameType::Down(Down::Media { kind, is_codec }) => {
+            FrameType::ToGuest(ToGuest::Media { kind, is_codec }) => {
                 (0, codec(is_codec) | position_in(KINDS, kind))
             }
-            FrameType::Down(Down::ToOne) => (1, 0),
-            FrameType::Down(Down::ToAll) => (2, 0),
-            FrameType::Down(Down::Status(Status::Over(cause), command_seq)) => {
+            FrameType::ToGuest(ToGuest::ToOne) => (1, 0),
+            FrameType::ToGuest(ToGuest::ToAll) => (2, 0),
+            FrameType::ToGuest(ToGuest::Status(Status::Over(cause), command_seq)) => {
                 (3, IS_OVER | command_seq.0 << 3 | position_in(CAUSES, cause))
             }
-            FrameType::Down(Down::Status(Status::Runs(kind), command_seq)) => {
+            FrameType::ToGuest(ToGuest::Status(Status::Runs(kind), command_seq)) => {
                 (3, command_seq.0 << 3 | position_in(KINDS, kind))
             }
-            FrameType::Up(Up::Voice { is_codec }) => (4, codec(is_codec)),
-            FrameType::Up(Up::Message) => (5, 0),
-            FrameType::Up(Up::Left) => (6, 0),
-            FrameType::Up(Up::Cancel) => (7, 0),
-            FrameType::Up(Up::Ask { is_new }) => (8, is_new.into()),
+            FrameType::ToOwner(ToOwner::Voice { is_codec }) => (4, codec(is_codec)),
+            FrameType::ToOwner(ToOwner::Message) => (5, 0),
+            FrameType::ToOwner(ToOwner::Left) => (6, 0),
+            FrameType::ToOwner(ToOwner::Cancel) => (7, 0),
+            FrameType::ToOwner(ToOwner::Ask { is_new }) => (8, is_new.into()),
         };
         let start = u64::from(u16::from_be_bytes([FIRST_TYPE + number, detail])) << 48 | self.key.0;
         let word = |(worker, ue)| usize::from(worker) << UE_BITS | (usize::from(ue) + 1);
@@ -207,32 +209,41 @@ mod tests {
 
     fn all_types() -> impl Iterator<Item = FrameType> {
         let kinds = Kind::VARIANTS.iter().flat_map(|&kind| {
-            let media = [true, false].map(|is_codec| Down::Media { kind, is_codec });
-            media.into_iter().chain([Down::Status(Status::Runs(kind), CommandSeq(15))])
+            let media = [true, false].map(|is_codec| ToGuest::Media { kind, is_codec });
+            media.into_iter().chain([ToGuest::Status(Status::Runs(kind), CommandSeq(15))])
         });
         let causes = EndCause::VARIANTS
             .iter()
-            .map(|&cause| Down::Status(Status::Over(cause), CommandSeq(1)));
-        let down = kinds.chain(causes).chain([Down::ToOne, Down::ToAll]).map(FrameType::Down);
+            .map(|&cause| ToGuest::Status(Status::Over(cause), CommandSeq(1)));
+        let down =
+            kinds.chain(causes).chain([ToGuest::ToOne, ToGuest::ToAll]).map(FrameType::ToGuest);
         let up = [true, false]
-            .map(|flag| [Up::Voice { is_codec: flag }, Up::Ask { is_new: flag }])
+            .map(|flag| [ToOwner::Voice { is_codec: flag }, ToOwner::Ask { is_new: flag }])
             .concat();
-        down.chain(up.into_iter().chain([Up::Message, Up::Left, Up::Cancel]).map(FrameType::Up))
+        down.chain(
+            up.into_iter()
+                .chain([ToOwner::Message, ToOwner::Left, ToOwner::Cancel])
+                .map(FrameType::ToOwner),
+        )
     }
 
     /// The frame type's name in the fixture.
     fn label(frame_type: FrameType) -> String {
         match frame_type {
-            FrameType::Down(Down::Media { kind, is_codec }) => format!("media/{kind:?}/{is_codec}"),
-            FrameType::Down(Down::ToOne) => "to_one".to_owned(),
-            FrameType::Down(Down::ToAll) => "to_all".to_owned(),
-            FrameType::Down(Down::Status(Status::Runs(kind), _)) => format!("runs/{kind:?}"),
-            FrameType::Down(Down::Status(Status::Over(cause), _)) => format!("over/{cause:?}"),
-            FrameType::Up(Up::Voice { is_codec }) => format!("voice/{is_codec}"),
-            FrameType::Up(Up::Message) => "message".to_owned(),
-            FrameType::Up(Up::Left) => "left".to_owned(),
-            FrameType::Up(Up::Cancel) => "cancel".to_owned(),
-            FrameType::Up(Up::Ask { is_new }) => format!("ask/{is_new}"),
+            FrameType::ToGuest(ToGuest::Media { kind, is_codec }) => {
+                format!("media/{kind:?}/{is_codec}")
+            }
+            FrameType::ToGuest(ToGuest::ToOne) => "to_one".to_owned(),
+            FrameType::ToGuest(ToGuest::ToAll) => "to_all".to_owned(),
+            FrameType::ToGuest(ToGuest::Status(Status::Runs(kind), _)) => format!("runs/{kind:?}"),
+            FrameType::ToGuest(ToGuest::Status(Status::Over(cause), _)) => {
+                format!("over/{cause:?}")
+            }
+            FrameType::ToOwner(ToOwner::Voice { is_codec }) => format!("voice/{is_codec}"),
+            FrameType::ToOwner(ToOwner::Message) => "message".to_owned(),
+            FrameType::ToOwner(ToOwner::Left) => "left".to_owned(),
+            FrameType::ToOwner(ToOwner::Cancel) => "cancel".to_owned(),
+            FrameType::ToOwner(ToOwner::Ask { is_new }) => format!("ask/{is_new}"),
         }
     }
 

@@ -103,7 +103,7 @@ impl<D: Driver> Worker<'_, D> {
         self.pace.note(now, received + messages);
         for _ in 0..messages {
             let Some(packet) = self.queues.inbox.pop() else { break };
-            self.engine.receive_relayed(packet);
+            self.engine.receive_worker_message(packet);
         }
         self.send_worker_messages();
         // While the device is full, copies stay in the engine's queue, which drops the lowest rank
@@ -166,7 +166,7 @@ impl<D: Driver> Worker<'_, D> {
     fn send_worker_messages(&mut self) {
         let all_queues = &self.setup.all_queues;
         let mut to_wake = WorkerSet::default();
-        while let Some((workers, message)) = self.engine.next_relay() {
+        while let Some((workers, message)) = self.engine.next_worker_message() {
             for worker in workers.iter() {
                 to_wake = to_wake.with(worker);
                 if !all_queues[usize::from(worker)].push_message(&message) {

@@ -16,7 +16,7 @@ fn hosting(crowd: usize, talkers: usize) -> Rig {
     let routing = Routing {
         home: 0.into(),
         followers: WorkerSet::default(),
-        gate: Gate::Open,
+        gate: IdleFloorPolicy::Open,
         has_own_legs: false,
     };
     rig.apply([put_call(1, |group| group.floor = FloorMode::Local), Route(call(1), routing)]);
@@ -142,7 +142,12 @@ fn audio_in_flight_between_workers_does_not_start_an_ended_call_again() {
         let followers = WorkerSet::default().with(0.into()).with(1.into());
         Route(
             call(1),
-            Routing { home: home.into(), followers, gate: Gate::Open, has_own_legs: false },
+            Routing {
+                home: home.into(),
+                followers,
+                gate: IdleFloorPolicy::Open,
+                has_own_legs: false,
+            },
         )
     });
     home.apply([both]);
@@ -150,8 +155,8 @@ fn audio_in_flight_between_workers_does_not_start_an_ended_call_again() {
     home.engine.receive(message(0, MessageType::Request, 0));
     let mut talk = |follower: &mut Rig| {
         home.engine.receive(from_ue(0, Channel::Media, home.speech(1).into()));
-        while let Some((_, relayed)) = home.engine.next_relay() {
-            follower.engine.receive_relayed(relayed);
+        while let Some((_, relayed)) = home.engine.next_worker_message() {
+            follower.engine.receive_worker_message(relayed);
         }
         home.drain();
         follower.drain().iter().filter(|sent| sent.to == handset(1)).count()

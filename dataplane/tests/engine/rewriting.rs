@@ -100,7 +100,7 @@ fn the_sources_loss_order_and_silence_frames_show_through() {
 }
 
 #[test]
-fn stragglers_from_before_a_switch_are_dropped() {
+fn late_packets_from_before_a_switch_are_dropped() {
     let mut stream = Stream::new();
     stream.packet(0, 0, 1, 10, 0);
     stream.packet(40, 0, 1, 12, 640);

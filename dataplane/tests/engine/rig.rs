@@ -191,7 +191,12 @@ impl Rig {
 
     /// The rule that `explain` gives UE 0 for a call.
     pub fn rule(&self, group: usize) -> Rule {
-        self.state(0).calls.iter().find(|verdict| verdict.call == call(group)).unwrap().rule
+        self.state(0)
+            .calls
+            .iter()
+            .find(|call_selection| call_selection.call == call(group))
+            .unwrap()
+            .rule
     }
 
     pub fn events(&self) -> Vec<Event> {

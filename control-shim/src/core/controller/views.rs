@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
-use talkburst_dataplane::engine::{CallState, EndState, Rank, Rule, Speaker, UeState, Verdict};
+use talkburst_dataplane::engine::{
+    CallSelection, CallState, EndState, FloorParticipant, Rank, Rule, UeState,
+};
 use talkburst_dataplane::monitor::Activity;
 use talkburst_dataplane::tables::{CallId, RelayId};
 use utoipa::{IntoParams, ToSchema};
@@ -366,7 +368,7 @@ impl<P: EngineSet> Controller<P> {
     fn ue_view(&self, key: UeKey, state: &UeState) -> UeView {
         let ue = &self.directory.ues[key];
         let profile = ue.profile(&self.directory.defaults);
-        let calls = |wanted: fn(&&Verdict) -> bool| {
+        let calls = |wanted: fn(&&CallSelection) -> bool| {
             state.calls.iter().filter(wanted).map(|verdict| self.name(verdict.call)).collect()
         };
         let [media, floor] =
@@ -451,10 +453,10 @@ impl<P: EngineSet> Controller<P> {
             groups.iter().map(|&call| (call, self.directory.followers(call))).collect();
         let states = self.call_states(&followed)?;
         let name = |speaker| match speaker {
-            Speaker::Ue(worker, ue) => {
+            FloorParticipant::Ue(worker, ue) => {
                 Some(self.directory.ues.name(self.directory.ue_key(worker, ue)).clone())
             }
-            Speaker::Named(identity) => String::from_utf8_lossy(&identity).parse().ok(),
+            FloorParticipant::Named(identity) => String::from_utf8_lossy(&identity).parse().ok(),
         };
         let view = |call, state: CallState| {
             Some(CallView {

@@ -15,7 +15,7 @@ mod tables;
 mod transaction;
 
 use talkburst_dataplane::tables::{
-    CallId, CallProfile, Gate, RelayId, Routing, UeId, Update, WorkerId, WorkerSet,
+    CallId, CallProfile, IdleFloorPolicy, RelayId, Routing, UeId, Update, WorkerId, WorkerSet,
 };
 use talkburst_dataplane::wire::srtcp::SrtcpKey;
 
@@ -78,9 +78,9 @@ impl Directory {
     fn routing(&self, call: CallId) -> Option<Routing> {
         let group = self.groups.get(call)?;
         let gate = match group.has_local_floor() {
-            true if self.member_count(call) < 2 => Gate::Alone,
-            true if group.is_conditional() => Gate::Ask,
-            _ => Gate::Open,
+            true if self.member_count(call) < 2 => IdleFloorPolicy::Alone,
+            true if group.is_conditional() => IdleFloorPolicy::Ask,
+            _ => IdleFloorPolicy::Open,
         };
         let (home, has_own_legs) =
             (self.ports.worker(group.port), self.groups.links(call).own_legs > 0);

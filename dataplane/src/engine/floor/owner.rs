@@ -12,10 +12,10 @@ use crate::engine::state::floor::{
 };
 use crate::engine::state::{Audio, Body};
 use crate::monitor::{DropReason, Event};
-use crate::tables::{Accept, Admission, Gate};
+use crate::tables::{Accept, Admission, IdleFloorPolicy};
 use crate::types::{CallId, Channel, EndCause, FloorMode, SocketId};
 use crate::wire::floor::{Message, MessageBuilder, MessageType, RevokeCause};
-use crate::wire::trunk::Up;
+use crate::wire::trunk::ToOwner;
 use crate::wire::{Endpoint, Head};
 
 impl Engine {
@@ -175,7 +175,7 @@ impl Engine {
     pub(in crate::engine) fn cancel_request(&mut self, call: CallId, party: Party) {
         let leg = self.calls[call].shared_leg();
         if self.calls[call].profile.is_guest && self.legs[leg].trunking.is_some() {
-            self.send_to_owner_node(leg, Up::Cancel, Some(party), &Bytes::new());
+            self.send_to_owner_node(leg, ToOwner::Cancel, Some(party), &Bytes::new());
         }
         self.serve(leg, |server, cx| server.cancel(cx, party));
     }
@@ -200,14 +200,19 @@ impl Engine {
         let id = self.legs[leg].call;
         let Floor::Local(server) = self.legs[leg].floor.as_deref_mut()? else { return None };
         let call = &self.calls[id];
-        let gate = match call.routing?.gate {
-            Gate::Ask if call.is_running() && !call.suspended => Gate::Open,
-            gate => gate,
+        let when_idle = match call.routing?.gate {
+            IdleFloorPolicy::Ask if call.is_running() && !call.suspended => IdleFloorPolicy::Open,
+            policy => policy,
         };
         let before = server.deadline();
         let result = act(
             server,
-            &mut Context { now: self.now, kind: call.kind(), gate, actions: &mut self.actions },
+            &mut Context {
+                now: self.now,
+                kind: call.kind(),
+                when_idle,
+                actions: &mut self.actions,
+            },
         );
         // Most packets only postpone the deadline, and a timer that fires early does no harm. So
         // the timer is set again only when the deadline moves earlier.

@@ -13,7 +13,7 @@ mod plain_relay;
 mod reports;
 mod routes;
 mod rows;
-mod takeover;
+mod second_talkers;
 mod talker;
 mod trunks;
 
@@ -27,6 +27,6 @@ pub use rows::{
     Call, Leg, Member, Membership, Occupancy, SlotAssignment, StreamSlot, Strength, Ue,
     UeAddressing,
 };
-pub use takeover::TakeoverBuffer;
+pub use second_talkers::SecondTalkerBuffer;
 pub use talker::{PacketClass, Talker};
 pub use trunks::{NAME_SIZE, TrunkTable, Trunking};

@@ -14,7 +14,7 @@ use crate::engine::egress::{Run, ticks};
 use crate::wire::RtpHeader;
 
 /// A talker that is silent for this long has finished. It covers a 60 ms packet and some jitter.
-const HANDOVER: Duration = Duration::from_millis(70);
+const TALKER_GAP: Duration = Duration::from_millis(70);
 /// A second talker with this many packets waiting takes over with its next packet.
 const MAX_WAITING: u8 = 3;
 /// The talker's last packet may be overtaken by its successor's first. More than this many means
@@ -45,7 +45,7 @@ pub enum PacketClass {
     /// A new run begins with this packet.
     Restarts,
     /// A new run begins with the second talker's waiting packets, and this packet follows them.
-    TakesOver,
+    ChangesTalker,
     /// The packet is a second talker's, and waits.
     Waits,
     /// The packet is a second talker's, and is dropped.
@@ -110,7 +110,8 @@ impl Talker {
     ) -> PacketClass {
         let stream = Stream::new(header, now);
         let known = self.second.filter(|second| {
-            second.waiting > 0 || second.stream.owns(header) && now - second.stream.heard < HANDOVER
+            second.waiting > 0
+                || second.stream.owns(header) && now - second.stream.heard < TALKER_GAP
         });
         let mut second = known.unwrap_or(SecondTalker { stream, waiting: 0, overlap: 0 });
         if !second.stream.owns(header)
@@ -120,12 +121,12 @@ impl Talker {
         }
         self.second = Some(second);
 
-        let talker_is_quiet = self.current.is_none_or(|current| now - current.heard >= HANDOVER);
+        let talker_is_quiet = self.current.is_none_or(|current| now - current.heard >= TALKER_GAP);
         if second.overlap > MAX_OVERLAP && !talker_is_quiet && wait {
             PacketClass::Ignored
         } else if talker_is_quiet || !wait || second.waiting == MAX_WAITING {
             self.current = self.second.take().map(|second| second.stream);
-            PacketClass::TakesOver
+            PacketClass::ChangesTalker
         } else {
             self.second = Some(SecondTalker { waiting: second.waiting + 1, ..second });
             PacketClass::Waits
@@ -138,13 +139,13 @@ impl Talker {
     }
 
     /// When a waiting second talker takes over, unless the current one is heard again.
-    pub fn handover_deadline(&self) -> Option<Time> {
+    pub fn change_deadline(&self) -> Option<Time> {
         self.second.filter(|second| second.waiting > 0)?;
-        self.current.map(|current| current.heard + HANDOVER)
+        self.current.map(|current| current.heard + TALKER_GAP)
     }
 
     /// Makes a waiting second talker the current one. Returns false if there is none.
-    pub fn hand_over(&mut self) -> bool {
+    pub fn change_talker(&mut self) -> bool {
         let Some(second) = self.second.take_if(|second| second.waiting > 0) else { return false };
         self.current = Some(second.stream);
         true

@@ -8,17 +8,19 @@ use crate::engine::ids::LegId;
 use crate::engine::state::floor::{Addressee, Participant, Party};
 use crate::engine::state::{Audio, Body, Trunking};
 use crate::monitor::DropReason;
-use crate::tables::Gate;
+use crate::tables::IdleFloorPolicy;
 use crate::types::{CallId, EndCause, UeId, WorkerId};
 use crate::wire::floor::Message;
-use crate::wire::trunk::{CommandSeq, Down, ForwardedFloorMessage, Frame, FrameType, Status, Up};
+use crate::wire::trunk::{
+    CommandSeq, ForwardedFloorMessage, Frame, FrameType, Status, ToGuest, ToOwner,
+};
 use crate::wire::{Endpoint, MAX_PACKET, RtpHeader};
 
 impl Engine {
     pub(in crate::engine) fn voice_to_owner_node(&mut self, leg: LegId, audio: &Audio) {
         self.send_to_owner_node(
             leg,
-            Up::Voice { is_codec: audio.is_codec() },
+            ToOwner::Voice { is_codec: audio.is_codec() },
             audio.talker,
             &audio.bytes,
         );
@@ -30,8 +32,9 @@ impl Engine {
         Participant { party, identity, rights, implicit, .. }: Participant,
         message: &[u8],
     ) {
-        let has_other_members =
-            self.calls[self.legs[leg].call].routing.is_some_and(|own| own.gate != Gate::Alone);
+        let has_other_members = self.calls[self.legs[leg].call]
+            .routing
+            .is_some_and(|own| own.gate != IdleFloorPolicy::Alone);
         let forwarded = ForwardedFloorMessage {
             rights,
             implicit,
@@ -51,23 +54,23 @@ impl Engine {
             Some(Trunking { status: None, early, .. }) if early.len() < early.capacity() => {
                 early.push((self.now, party, body))
             }
-            _ => self.send_to_owner_node(leg, Up::Message, Some(party), &body),
+            _ => self.send_to_owner_node(leg, ToOwner::Message, Some(party), &body),
         }
     }
 
     pub(super) fn request_status(&mut self, leg: LegId, is_new: bool) {
-        self.send_to_owner_node(leg, Up::Ask { is_new }, None, &Bytes::new());
+        self.send_to_owner_node(leg, ToOwner::Ask { is_new }, None, &Bytes::new());
     }
 
     pub(in crate::engine) fn send_to_owner_node(
         &mut self,
         leg: LegId,
-        frame_type: Up,
+        frame_type: ToOwner,
         party: Option<Party>,
         body: &Bytes,
     ) {
         let (frame_type, ue) =
-            (FrameType::Up(frame_type), party.map(|party| (party.worker, party.ue)));
+            (FrameType::ToOwner(frame_type), party.map(|party| (party.worker, party.ue)));
         self.send_frames(leg, SendPriority::Leading, body, |_, key| {
             Some(Frame { key, frame_type, ue })
         });
@@ -76,14 +79,14 @@ impl Engine {
     pub(super) fn receive_from_owner(
         &mut self,
         leg: LegId,
-        frame_type: Down,
+        frame_type: ToGuest,
         ue: Option<(WorkerId, UeId)>,
         (source, body): (Endpoint, Bytes),
     ) -> Result<(), DropReason> {
         let call = self.legs[leg].call;
         let party = ue.map(|(worker, ue)| Party { node: None, worker, ue });
         let to = match frame_type {
-            Down::Media { kind, is_codec } => {
+            ToGuest::Media { kind, is_codec } => {
                 let audio = self.audio_in_frame(leg, source, body, party, is_codec)?;
                 // A later status may have overtaken ordinary media, so only urgent media updates
                 // the kind.
@@ -96,9 +99,9 @@ impl Engine {
                 self.distribute(leg, audio);
                 return Ok(());
             }
-            Down::ToOne => Addressee::One(party.ok_or(DropReason::Malformed)?),
-            Down::ToAll => Addressee::AllBut(party),
-            Down::Status(status, command_seq) => {
+            ToGuest::ToOne => Addressee::One(party.ok_or(DropReason::Malformed)?),
+            ToGuest::ToAll => Addressee::AllBut(party),
+            ToGuest::Status(status, command_seq) => {
                 self.receive_status(leg, status, Some(command_seq));
                 let call = &self.calls[call];
                 if body.is_empty() || !call.is_running() || body == call.announcement {
@@ -175,7 +178,7 @@ impl Engine {
             self.legs[leg].trunking.as_mut().filter(|own| !own.early.is_empty())
         {
             let (_, party, body) = trunking.early.remove(0);
-            self.send_to_owner_node(leg, Up::Message, Some(party), &body);
+            self.send_to_owner_node(leg, ToOwner::Message, Some(party), &body);
         }
     }
 }

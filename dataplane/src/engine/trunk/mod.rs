@@ -83,7 +83,7 @@ impl Engine {
         datagram: &[u8],
     ) -> Option<(LegId, NodeId, Frame)> {
         let frame = Frame::may_be(datagram).then(|| Frame::parse(datagram))??;
-        let is_guest = matches!(frame.frame_type, FrameType::Down(_));
+        let is_guest = matches!(frame.frame_type, FrameType::ToGuest(_));
         let &(leg, node) = self.trunk_table.routes.get(&(source, frame.key, is_guest))?;
         Some((leg, node, frame))
     }
@@ -100,8 +100,12 @@ impl Engine {
         }
         let body = datagram.slice(Head::LEN..);
         match frame.frame_type {
-            FrameType::Down(down) => self.receive_from_owner(leg, down, frame.ue, (source, body)),
-            FrameType::Up(up) => self.receive_from_guest(leg, up, (node, frame.ue), (source, body)),
+            FrameType::ToGuest(down) => {
+                self.receive_from_owner(leg, down, frame.ue, (source, body))
+            }
+            FrameType::ToOwner(up) => {
+                self.receive_from_guest(leg, up, (node, frame.ue), (source, body))
+            }
         }
     }
 

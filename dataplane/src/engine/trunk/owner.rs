@@ -11,7 +11,7 @@ use crate::monitor::DropReason;
 use crate::types::{CallId, EndCause, NodeId, UeId, WorkerId};
 use crate::wire::Endpoint;
 use crate::wire::floor::Message;
-use crate::wire::trunk::{Down, ForwardedFloorMessage, Frame, FrameType, Status, Up};
+use crate::wire::trunk::{ForwardedFloorMessage, Frame, FrameType, Status, ToGuest, ToOwner};
 
 impl Engine {
     /// Sends one copy to each guest. An ordinary call's copies go last, so that they cannot delay
@@ -24,7 +24,7 @@ impl Engine {
         let kind = self.calls[self.legs[leg].call].kind();
         let priority =
             if kind.is_urgent() { SendPriority::Leading } else { SendPriority::Trailing };
-        let media = Down::Media { kind, is_codec: audio.is_codec() };
+        let media = ToGuest::Media { kind, is_codec: audio.is_codec() };
         self.send_to_guests(leg, priority, None, (media, audio.talker), &audio.bytes);
     }
 
@@ -41,12 +41,16 @@ impl Engine {
                 leg,
                 SendPriority::Leading,
                 party.node,
-                (Down::ToOne, Some(party)),
+                (ToGuest::ToOne, Some(party)),
                 bytes,
             ),
-            Addressee::AllBut(talker) => {
-                self.send_to_guests(leg, SendPriority::Leading, None, (Down::ToAll, talker), bytes)
-            }
+            Addressee::AllBut(talker) => self.send_to_guests(
+                leg,
+                SendPriority::Leading,
+                None,
+                (ToGuest::ToAll, talker),
+                bytes,
+            ),
         }
     }
 
@@ -71,7 +75,7 @@ impl Engine {
             _ => Status::Over(EndCause::HangTimer),
         };
         trunking.status = Some(status);
-        let status = Down::Status(status, trunking.command_seq.unwrap_or_default());
+        let status = ToGuest::Status(status, trunking.command_seq.unwrap_or_default());
         let announcement = self.tx_buffers.copy(&call.announcement).unwrap_or_default();
         let talker = leg.floor.as_deref().and_then(Floor::talker);
         self.send_to_guests(id, SendPriority::Leading, only, (status, talker), &announcement);
@@ -80,7 +84,7 @@ impl Engine {
     pub(super) fn receive_from_guest(
         &mut self,
         leg: LegId,
-        frame_type: Up,
+        frame_type: ToOwner,
         (node, ue): (NodeId, Option<(WorkerId, UeId)>),
         (source, body): (Endpoint, Bytes),
     ) -> Result<(), DropReason> {
@@ -88,16 +92,16 @@ impl Engine {
         let party = ue.map(|(worker, ue)| Party { node: Some(node), worker, ue });
         match (frame_type, party) {
             // While the call runs, the next heartbeat is the answer.
-            (Up::Ask { is_new: false }, _) if self.calls[call].is_running() => {}
-            (Up::Ask { .. }, _) => self.send_status(leg, Some(node)),
+            (ToOwner::Ask { is_new: false }, _) if self.calls[call].is_running() => {}
+            (ToOwner::Ask { .. }, _) => self.send_status(leg, Some(node)),
             (_, None) => return Err(DropReason::Malformed),
-            (Up::Voice { is_codec }, Some(party)) => {
+            (ToOwner::Voice { is_codec }, Some(party)) => {
                 let audio = self.audio_in_frame(leg, source, body, Some(party), is_codec)?;
                 if !self.take_voice(leg, audio) {
                     self.revoke_unpermitted_guest(leg, party);
                 }
             }
-            (Up::Message, Some(party)) => {
+            (ToOwner::Message, Some(party)) => {
                 let forwarded =
                     ForwardedFloorMessage::parse(&body).ok_or(DropReason::MalformedFloor)?;
                 let message =
@@ -110,8 +114,8 @@ impl Engine {
                 let from = Participant { party, identity, rights, implicit, has_other_members };
                 self.take_uplink(leg, from, body.slice_ref(message.as_bytes()));
             }
-            (Up::Left, Some(party)) => self.take_leave(leg, party),
-            (Up::Cancel, Some(party)) => self.cancel_request(call, party),
+            (ToOwner::Left, Some(party)) => self.take_leave(leg, party),
+            (ToOwner::Cancel, Some(party)) => self.cancel_request(call, party),
         }
         Ok(())
     }
@@ -152,14 +156,14 @@ impl Engine {
         leg: LegId,
         priority: SendPriority,
         only: Option<NodeId>,
-        (frame_type, party): (Down, Option<Party>),
+        (frame_type, party): (ToGuest, Option<Party>),
         body: &Bytes,
     ) {
         self.send_frames(leg, priority, body, |node, key| {
             let ue = party.filter(|party| party.node == Some(node)).map(|own| (own.worker, own.ue));
             only.is_none_or(|only| only == node).then_some(Frame {
                 key,
-                frame_type: FrameType::Down(frame_type),
+                frame_type: FrameType::ToGuest(frame_type),
                 ue,
             })
         });

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::Time;
 use crate::requests::{Answer, Priority, Requests};
-use crate::tables::{Admission, FloorRules, Gate};
+use crate::tables::{Admission, FloorRules, IdleFloorPolicy};
 use crate::types::Kind;
 use crate::wire::floor::{DenyCause, Field, Message, MessageType, RevokeCause};
 
@@ -36,7 +36,7 @@ pub struct Server {
 pub struct Context<'a> {
     pub now: Time,
     pub kind: Kind,
-    pub gate: Gate,
+    pub when_idle: IdleFloorPolicy,
     pub actions: &'a mut VecDeque<FloorAction>,
 }
 
@@ -277,7 +277,7 @@ impl Server {
 
     fn request(&mut self, cx: &mut Context<'_>, request: Request) {
         let (party, queueing) = (request.from.party, request.from.rights.queueing);
-        let preemptive = match (&self.grant, cx.gate) {
+        let preemptive = match (&self.grant, cx.when_idle) {
             (Some(grant), _) if grant.request.from.party == party => {
                 return self.send_grant_or_revoke(cx);
             }
@@ -288,7 +288,7 @@ impl Server {
                 request.priority > grant.request.priority
                     && u16::from(request.priority) >= self.rules.preempt_from
             }
-            (None, Gate::Alone) if !request.from.has_other_members => {
+            (None, IdleFloorPolicy::Alone) if !request.from.has_other_members => {
                 return cx.deny(party, DenyCause::OnlyOneParticipant);
             }
             (None, _) => false,
@@ -303,7 +303,7 @@ impl Server {
             match self.queue.submit(
                 request,
                 priority,
-                self.grant.is_none() && cx.gate == Gate::Open,
+                self.grant.is_none() && cx.when_idle == IdleFloorPolicy::Open,
             ) {
                 Answer::Granted(request) => {
                     let sends = if request.from.implicit { self.rules.grant_sends } else { 1 };

@@ -13,7 +13,7 @@ use loom::sync::atomic::{self, AtomicUsize, Ordering::Relaxed};
 use waker::Waker;
 
 #[test]
-fn a_worker_never_sleeps_on_work_without_being_rung() {
+fn a_worker_never_sleeps_on_work_without_being_woken() {
     loom::model(|| {
         let (waker, queued) = (Arc::new(Waker::new().unwrap()), Arc::new(AtomicUsize::new(0)));
         let senders = [(); 2].map(|()| {

@@ -5,9 +5,9 @@ use crate::engine::ids::LegId;
 
 /// The first packets of talkers who may be about to take over their legs.
 #[derive(Debug)]
-pub struct TakeoverBuffer(Vec<(LegId, Packet)>);
+pub struct SecondTalkerBuffer(Vec<(LegId, Packet)>);
 
-impl TakeoverBuffer {
+impl SecondTalkerBuffer {
     /// When the buffer is full, a new talker takes over at once.
     const CAPACITY: usize = 256;
 
