@@ -19,10 +19,10 @@ mod store;
 pub mod text;
 
 #[allow(deprecated)]
-pub use deprecated::{Happening, Notice, Remote};
+pub use deprecated::{Happening, Notice, Remote, SimulatedRoster};
 pub use node::{Exit, Node, NodeHandle};
 pub use runtime::NodeError;
-pub use simulation::{Emitted, SimulatedRoster, Simulation};
+pub use simulation::{Emitted, SimulatedRegistry, Simulation};
 
 pub use crate::core::api::{ApiEvent, Code, EventKind, Refusal, command};
 pub use crate::core::sdp::{Announced, Payload};

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use talkburst_control::command::Command;
-use talkburst_control::{Emitted, SimulatedRoster, Simulation};
+use talkburst_control::{Emitted, SimulatedRegistry, Simulation};
 
 const SETUP: [&str; 2] = [
     r#"[
@@ -47,15 +47,15 @@ fn carry(nodes: &mut [Simulation; 2]) -> Vec<Emitted> {
 
 // Each comes after a byte for its trunk and the time before it, and one for its length.
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let (roster, mut rest) = (SimulatedRoster::default(), bytes);
+    let (registry, mut rest) = (SimulatedRegistry::default(), bytes);
     let mut nodes = [0, 1].map(|index| {
         let ports = format!("ports = '{0}0000-{0}0999'", index + 1);
         let mut node = Simulation::configured(1 + index, &toml::from_str(&ports).unwrap());
-        node.join(index.to_string().parse().unwrap(), &roster);
+        node.join(index.to_string().parse().unwrap(), &registry);
         node.execute(&Command::parse_batch(SETUP[index].as_bytes()).unwrap()).unwrap();
         node
     });
-    nodes[0].follow_roster();
+    nodes[0].follow_registry();
     let real = carry(&mut nodes);
     while let [how, length, first, detail, worker, ue, tail @ ..] = rest {
         let body;

@@ -52,7 +52,7 @@ enum Cli {
     Ue(ue::Args),
     /// Write shell completions or manual pages
     #[command(subcommand)]
-    Generate(generate::What),
+    Generate(generate::Artifact),
 }
 
 fn main() -> ExitCode {

@@ -11,7 +11,7 @@ use super::{ClusterError, ClusterMember, Version};
 use crate::core::api::Name;
 use crate::core::controller::Controller;
 use crate::core::persist::{CHUNK, Key, Row, Store};
-use crate::runtime::{ControlHandle, Ending};
+use crate::runtime::{ControlHandle, StopCause};
 
 const LACKING: &str = "it has lost writes, and is being given all rows again";
 
@@ -28,12 +28,12 @@ pub fn keep_lease(member: &Arc<ClusterMember>, node: &ControlHandle) {
             Ok((ScriptStatus::Ok, _)) => None,
             Ok((ScriptStatus::Lacking, _)) => {
                 let member = member.clone();
-                node.offer(move |controller| {
+                node.try_post(move |controller| {
                     member.redis_wait.during(|| refill(&member, controller))
                 });
                 Some(LACKING.to_owned())
             }
-            Ok(_) => return node.end(Ending::LeaseLost),
+            Ok(_) => return node.end(StopCause::LeaseLost),
             Err(error) => Some(error.to_string()),
         };
         let fault = fault.map(|cause| member.redis_error(&cause));
@@ -52,7 +52,7 @@ pub fn keep_lease(member: &Arc<ClusterMember>, node: &ControlHandle) {
         sleep(member.url.lease.min(REDIS_TIMEOUT) / 8);
     }
     // Releasing the lease saves a standby from waiting for it to expire.
-    if !matches!(node.ending.get(), Some(Ending::Replaced)) {
+    if !matches!(node.ending.get(), Some(StopCause::Replaced)) {
         let _ = member.with_lease_connection(|connection| connection.step(member, "release", &[]));
     }
 }

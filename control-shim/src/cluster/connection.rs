@@ -32,7 +32,7 @@ pub enum ScriptStatus {
     /// The caller holds the lease, but Redis lacks some of the caller's writes.
     Lacking,
     /// Another process has been active since the caller was.
-    Deposed,
+    Superseded,
     /// A later write has overtaken this one.
     Late,
     /// Another node has a UE, user or group that the write would give this one.

@@ -158,7 +158,7 @@ impl ClusterMember {
         }
         std::thread::scope(|scope| {
             let threads =
-                [("roster", registry::follow as fn(_, _, _)), ("errands", forwarding::serve)];
+                [("registry", registry::follow as fn(_, _, _)), ("forwarding", forwarding::serve)];
             for (name, run) in threads {
                 let (member, runtime, guard) = (&*self, &runtime, StopOnDrop(node.clone()));
                 let thread = std::thread::Builder::new().name(name.to_owned());

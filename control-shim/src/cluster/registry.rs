@@ -17,7 +17,7 @@ use super::{ClusterError, ClusterMember};
 use crate::core::api::command::{Command, Id};
 use crate::core::api::{Code, Name, Refusal};
 use crate::core::directory::Directory;
-use crate::core::directory::registry::{ClusterRegistry, Found};
+use crate::core::directory::registry::{ClusterRegistry, RegistryAnswer};
 use crate::core::persist::Key;
 use crate::runtime::ControlHandle;
 
@@ -86,16 +86,18 @@ impl RedisRegistry {
 }
 
 impl ClusterRegistry for RedisRegistry {
-    fn look_up(&mut self, names: &[Name]) -> Result<Found, String> {
-        let mut found: Option<Found> = None;
+    fn look_up(&mut self, names: &[Name]) -> Result<RegistryAnswer, String> {
+        let mut found: Option<RegistryAnswer> = None;
         for (start, page) in (0..).step_by(PAGE).zip(names.chunks(PAGE)) {
             let keys =
                 Vec::from_iter(page.iter().map(|name| Key::Registry(name.clone()).to_string()));
             let (rows, whole, is_refilling): (Vec<(usize, String, String)>, Vec<String>, bool) =
                 self.ask(|own| invoke(own, "look_up", &keys))?;
             let whole = BTreeSet::from_iter(whole.iter().filter_map(|node| node.parse().ok()));
-            let all =
-                found.get_or_insert_with(|| Found { whole: whole.clone(), ..Found::default() });
+            let all = found.get_or_insert_with(|| RegistryAnswer {
+                whole: whole.clone(),
+                ..RegistryAnswer::default()
+            });
             all.is_refilling |= is_refilling;
             all.whole.retain(|node| whole.contains(node));
             all.rows.extend(

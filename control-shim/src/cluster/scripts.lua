@@ -126,7 +126,7 @@ end
 
 -- An expired lease still belongs to the active process, unless another process has held it since.
 if is_held or epoch > own_epoch then
-  return answer('deposed')
+  return answer('superseded')
 elseif step == 'release' then
   redis.call('DEL', own.lease, own.whole)
   return answer('ok')

@@ -81,7 +81,8 @@ impl Capture {
 /// One line of a capture.
 #[derive(Debug, Serialize, ToSchema)]
 #[serde(untagged)]
-pub enum Recorded {
+#[schema(as = Recorded)]
+pub enum CaptureLine {
     /// The first line, with the time at which the capture began, in Unix milliseconds.
     Start { start_ms: u64 },
     /// A UDP datagram, with its payload in hex.
@@ -95,7 +96,7 @@ pub enum Recorded {
 }
 
 /// Takes the lines of a capture. It returns false once their reader is gone or too far behind.
-pub type Sink = Box<dyn FnMut(Recorded) -> bool>;
+pub type Sink = Box<dyn FnMut(CaptureLine) -> bool>;
 
 pub struct CaptureSession {
     tap: Tap,
@@ -171,7 +172,7 @@ impl CaptureSession {
             return false;
         };
         let at_ns = self.stamp(now, true);
-        (self.sink)(Recorded::End { at_ns, end });
+        (self.sink)(CaptureLine::End { at_ns, end });
         true
     }
 
@@ -202,11 +203,11 @@ impl CaptureSession {
         self.describe_ue(directory);
         call.into_iter().for_each(|call| self.describe_call(directory, call));
         let Some((state, (_, ue))) = state.zip(self.ue) else { return };
-        for verdict in &state.calls {
-            self.describe_call(directory, verdict.call);
-            verdict
+        for selection in &state.calls {
+            self.describe_call(directory, selection.call);
+            selection
                 .held
-                .then(|| self.translate(directory, &Update::SetHold(ue, verdict.call, true)));
+                .then(|| self.translate(directory, &Update::SetHold(ue, selection.call, true)));
         }
         let talks = state.talks_on.map(|call| Update::AssumeGrant(ue, call, None));
         let choices = [Update::SetPrimary(ue, state.primary), Update::SetLock(ue, state.lock)];
@@ -275,7 +276,7 @@ impl CaptureSession {
             Update::Admit(call, _) | Update::SetBearerless(_, call, true)
                 if self.calls.contains(&call) =>
             {
-                return self.send(Recorded::Warning {
+                return self.send(CaptureLine::Warning {
                     warning: format!(
                         "call {:?} lacked bearers or members, which a replay does not know",
                         name(call)
@@ -374,14 +375,14 @@ impl CaptureSession {
     fn send_commands(&mut self, at: Time, commands: Vec<Value>) {
         if !commands.is_empty() {
             let at_ns = self.stamp(at, true);
-            self.send(Recorded::Commands { at_ns, commands });
+            self.send(CaptureLine::Commands { at_ns, commands });
         }
     }
 
     fn send_packet(&mut self, at: Time, from: Endpoint, bytes: &[u8]) {
         let to = if from.ip.is_ipv4() { NODE } else { Endpoint { ip: NODE_V6.into(), ..NODE } };
         let at_ns = self.stamp(at, false);
-        self.send(Recorded::Packet {
+        self.send(CaptureLine::Packet {
             at_ns,
             from: Address(from),
             to: Address(to),
@@ -391,7 +392,7 @@ impl CaptureSession {
         self.end = self.end.or((self.packets_left == 0).then_some("it has its most packets"));
     }
 
-    fn send(&mut self, recorded: Recorded) {
+    fn send(&mut self, recorded: CaptureLine) {
         if !(self.sink)(recorded) {
             (self.end, self.packets_left) = (Some("its reader fell behind"), 0);
         }

@@ -21,16 +21,16 @@ const BUDGET_LIMITS: [(usize, usize); 3] =
 
 /// The bytes that bodies hold, or have announced.
 #[derive(Clone, Debug, Default)]
-pub struct Budget(Arc<AtomicUsize>);
+pub struct BodyBudget(Arc<AtomicUsize>);
 
 /// One body's part of the budget, until it is dropped.
 #[derive(Debug)]
 pub struct Reservation {
-    budget: Budget,
+    budget: BodyBudget,
     size: usize,
 }
 
-impl Budget {
+impl BodyBudget {
     /// Reads a body. Keep the reservation for as long as the body, or anything parsed from it, is
     /// in memory.
     pub async fn read(&self, body: Body) -> Result<(Vec<u8>, Reservation), Refusal> {

@@ -23,7 +23,7 @@ use crate::core::api::{Code, Refusal};
 use crate::core::ng::NgCounters;
 use crate::runtime::ControlHandle;
 
-type Reading = fn(&Monitor) -> &Counter;
+type CounterOf = fn(&Monitor) -> &Counter;
 
 #[derive(Debug)]
 struct Scrape {
@@ -115,7 +115,7 @@ impl Collector for Scrape {
                 .encode_counter::<NoLabelSet, _, u64>(&total, None)?;
         }
 
-        let per_worker: [(_, _, Reading); _] = [
+        let per_worker: [(_, _, CounterOf); _] = [
             ("packets_received", "Datagrams read from the sockets", |monitor| &monitor.received),
             ("packets_sent", "Datagrams handed to the network", |monitor| &monitor.sent),
             ("packets_sent_by_xdp", "Datagrams that went by AF_XDP", |monitor| {

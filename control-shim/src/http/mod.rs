@@ -89,7 +89,7 @@ fn router(node: ControlHandle, cluster: ClusterAccess) -> Router {
         .fallback(errors::no_route)
         .method_not_allowed_fallback(errors::wrong_method)
         .layer(Extension(cluster))
-        .layer(Extension(bodies::Budget::default()))
+        .layer(Extension(bodies::BodyBudget::default()))
         .layer(middleware::from_fn_with_state(node.clone(), guard::guard))
         .with_state(node)
 }

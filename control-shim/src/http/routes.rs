@@ -16,7 +16,7 @@ use tokio_stream::wrappers::errors::BroadcastStreamRecvError::Lagged;
 use tokio_stream::wrappers::{BroadcastStream, ReceiverStream};
 use tokio_stream::{Stream, StreamExt};
 
-use super::bodies::Budget;
+use super::bodies::BodyBudget;
 use super::cluster::ClusterAccess;
 use super::errors::ErrorBody;
 use super::guard::Caller;
@@ -24,7 +24,7 @@ use super::server::closing;
 use crate::cluster::Task;
 use crate::core::api::command::{Command, Id, Outcome};
 use crate::core::api::{ApiEvent, Code, EventKind, Refusal};
-use crate::core::capture::{Capture, Recorded};
+use crate::core::capture::{Capture, CaptureLine};
 use crate::core::controller::views::{
     CallView, Explanation, GroupView, Item, Page, Paging, PoolView, RelayView, UeView, UserView,
 };
@@ -37,7 +37,7 @@ const PARSED_IN_PLACE: usize = 256 << 10;
 
 type JsonResult<T> = Result<Json<T>, Refusal>;
 /// One item as JSON, which may have come from another node.
-type Shown = JsonResult<Box<RawValue>>;
+type ItemJson = JsonResult<Box<RawValue>>;
 type IdPath = Result<Path<Id>, PathRejection>;
 type PageQuery = Result<Query<Paging>, QueryRejection>;
 
@@ -51,9 +51,9 @@ pub async fn commands(
     State(node): State<ControlHandle>,
     Extension(cluster): Extension<ClusterAccess>,
     Extension(caller): Extension<Caller>,
-    Extension(budget): Extension<Budget>,
+    Extension(budget): Extension<BodyBudget>,
     body: Body,
-) -> Shown {
+) -> ItemJson {
     let (json, reservation) = budget.read(body).await?;
     // The batch runs in its own task, so that it is audited even if the client disconnects.
     let execution = tokio::spawn(async move {
@@ -96,7 +96,7 @@ async fn execute(
     })
 }
 
-async fn show(node: &ControlHandle, cluster: &ClusterAccess, item: Item, id: IdPath) -> Shown {
+async fn show(node: &ControlHandle, cluster: &ClusterAccess, item: Item, id: IdPath) -> ItemJson {
     let Path(id) = id?;
     let own = id.clone();
     match node.ask(move |controller| controller.show(item, &own)).await {
@@ -125,7 +125,7 @@ pub async fn ue(
     State(node): State<ControlHandle>,
     cluster: Extension<ClusterAccess>,
     id: IdPath,
-) -> Shown {
+) -> ItemJson {
     show(&node, &cluster, Item::Ue, id).await
 }
 
@@ -138,7 +138,7 @@ pub async fn explain(
     State(node): State<ControlHandle>,
     cluster: Extension<ClusterAccess>,
     id: IdPath,
-) -> Shown {
+) -> ItemJson {
     show(&node, &cluster, Item::Explanation, id).await
 }
 
@@ -164,7 +164,7 @@ pub async fn group(
     State(node): State<ControlHandle>,
     cluster: Extension<ClusterAccess>,
     id: IdPath,
-) -> Shown {
+) -> ItemJson {
     show(&node, &cluster, Item::Group, id).await
 }
 
@@ -190,7 +190,7 @@ pub async fn call(
     State(node): State<ControlHandle>,
     cluster: Extension<ClusterAccess>,
     id: IdPath,
-) -> Shown {
+) -> ItemJson {
     show(&node, &cluster, Item::Call, id).await
 }
 
@@ -216,7 +216,7 @@ pub async fn user(
     State(node): State<ControlHandle>,
     cluster: Extension<ClusterAccess>,
     id: IdPath,
-) -> Shown {
+) -> ItemJson {
     show(&node, &cluster, Item::User, id).await
 }
 
@@ -242,7 +242,7 @@ pub async fn pool(
     State(node): State<ControlHandle>,
     cluster: Extension<ClusterAccess>,
     id: IdPath,
-) -> Shown {
+) -> ItemJson {
     show(&node, &cluster, Item::Pool, id).await
 }
 
@@ -268,7 +268,7 @@ pub async fn relay(
     State(node): State<ControlHandle>,
     cluster: Extension<ClusterAccess>,
     id: IdPath,
-) -> Shown {
+) -> ItemJson {
     show(&node, &cluster, Item::Relay, id).await
 }
 
@@ -296,13 +296,13 @@ fn until_closing<S: Stream>(stream: S, node: ControlHandle) -> impl Stream<Item 
 
 /// Records one UE's or one group's packets, with the commands that act on it, as they happen.
 #[utoipa::path(post, path = "/v1/captures", request_body = Capture, responses(
-    (status = 200, description = "JSON Lines", content_type = "application/jsonl", body = Recorded),
+    (status = 200, description = "JSON Lines", content_type = "application/jsonl", body = CaptureLine),
     (status = "4XX", description = "It did not start", body = ErrorBody),
 ))]
 pub async fn capture(
     State(node): State<ControlHandle>,
     Extension(caller): Extension<Caller>,
-    Extension(budget): Extension<Budget>,
+    Extension(budget): Extension<BodyBudget>,
     body: Body,
 ) -> Result<impl IntoResponse, Refusal> {
     let capture: Capture = serde_json::from_slice(&budget.read(body).await?.0)
@@ -315,7 +315,7 @@ pub async fn capture(
     let (lines, reader) = tokio::sync::mpsc::channel(CAPTURE_BACKLOG);
     // Room is kept for the last line.
     let sink = move |line| {
-        (lines.capacity() > 1 || matches!(line, Recorded::End { .. }))
+        (lines.capacity() > 1 || matches!(line, CaptureLine::End { .. }))
             && lines.try_send(line).is_ok()
     };
     node.ask(move |controller| controller.start_capture(&capture, Box::new(sink))).await?;

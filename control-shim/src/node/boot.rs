@@ -36,7 +36,7 @@ pub struct Listeners {
 
 /// The listening sockets that a predecessor has handed over.
 #[derive(Default)]
-pub struct Inherited {
+pub struct InheritedState {
     pub control: Option<TcpListener>,
     pub ng: Option<UdpSocket>,
     pub upgrade: Option<UnixListener>,
@@ -44,7 +44,7 @@ pub struct Inherited {
 
 impl Listeners {
     /// Opens the listening sockets. An inherited socket is reused if it has the configured address.
-    pub fn open(config: &Config, inherited: Inherited) -> Result<Self, NodeError> {
+    pub fn open(config: &Config, inherited: InheritedState) -> Result<Self, NodeError> {
         let fits = |wanted: SocketAddr, own: std::io::Result<SocketAddr>| {
             own.is_ok_and(|own| own.ip() == wanted.ip() && [0, own.port()].contains(&wanted.port()))
         };

@@ -11,7 +11,7 @@ use tokio::sync::mpsc::Receiver;
 use super::{Exit, host};
 use crate::core::api::command::{Command, MAX_BATCH};
 use crate::core::controller::Controller;
-use crate::runtime::{BatchReply, ControlHandle, Ending, Job, NodeError};
+use crate::runtime::{BatchReply, ControlHandle, Job, NodeError, StopCause};
 
 /// How often the workers are checked, and a port that was in use is tried again.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
@@ -57,10 +57,10 @@ pub fn run(
     let stopped = controller.into_engines().stop();
     handle.drop_exit_guard();
     match ending {
-        Ending::Failed(cause) => Err(NodeError::Host(cause.clone())),
-        Ending::Asked => Ok(stopped.map(|()| Exit::Stopped)?),
-        Ending::Replaced => Ok(stopped.map(|()| Exit::Replaced)?),
-        Ending::LeaseLost => Ok(stopped.map(|()| Exit::Deposed)?),
+        StopCause::Failed(cause) => Err(NodeError::Host(cause.clone())),
+        StopCause::Asked => Ok(stopped.map(|()| Exit::Stopped)?),
+        StopCause::Replaced => Ok(stopped.map(|()| Exit::Replaced)?),
+        StopCause::LeaseLost => Ok(stopped.map(|()| Exit::Deposed)?),
     }
 }
 

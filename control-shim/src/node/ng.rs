@@ -62,7 +62,7 @@ impl NgPort {
                     socket.try_io(Interest::READABLE, || self.receive(&mut buffer)).ok()
                 });
                 let access = node.access.load_full();
-                let (envelopes, datagrams): (Vec<_>, Vec<_>) = received
+                let (senders, datagrams): (Vec<_>, Vec<_>) = received
                     .take(MAX_BATCH)
                     .filter(|(_, (source, _))| admits(&access, *source, node))
                     .unzip();
@@ -73,7 +73,7 @@ impl NgPort {
                     node.ask(move |controller| Ok((controller.answer_ng(&datagrams), datagrams)));
                 let Ok((replies, datagrams)) = answered.await else { return Ok(()) };
                 for ((reply_path, reply), (source, request)) in
-                    envelopes.iter().zip(replies).zip(datagrams)
+                    senders.iter().zip(replies).zip(datagrams)
                 {
                     let Some(reply) = reply else { continue };
                     // If a reply is lost, the proxy repeats its request.

@@ -32,7 +32,7 @@ pub enum Job {
 
 /// Why the control thread is to end.
 #[derive(Debug)]
-pub enum Ending {
+pub enum StopCause {
     Asked,
     Replaced,
     LeaseLost,
@@ -51,7 +51,7 @@ pub struct NodeShared {
     pub gate: RequestGate,
     pub health: Health,
     pub api_events: broadcast::Sender<ApiEvent>,
-    pub ending: OnceLock<Ending>,
+    pub ending: OnceLock<StopCause>,
     /// Requests to the ng port from hosts that are not allowed.
     pub ng_denied: AtomicU64,
     /// Connections and requests that the API refused before they reached a route.
@@ -138,7 +138,7 @@ impl ControlHandle {
     }
 
     /// Like [`Self::post`], but drops the job if the queue is full.
-    pub fn offer(&self, job: impl FnOnce(&mut Controller<Workers>) + Send + 'static) {
+    pub fn try_post(&self, job: impl FnOnce(&mut Controller<Workers>) + Send + 'static) {
         let _ = self.jobs.try_send(Job::Other(Box::new(job)));
         self.thread.unpark();
     }
@@ -149,17 +149,17 @@ impl ControlHandle {
     }
 
     pub fn stop(&self) {
-        self.end(Ending::Asked);
+        self.end(StopCause::Asked);
     }
 
     pub fn fail(&self, cause: String) {
-        self.end(Ending::Failed(cause));
+        self.end(StopCause::Failed(cause));
     }
 
     /// Ends a node that an upgrade has replaced.
     pub fn retire(&self, exit_guard: Box<dyn Any + Send>) {
         *self.exit_guard.lock().unwrap_or_else(PoisonError::into_inner) = Some(exit_guard);
-        self.end(Ending::Replaced);
+        self.end(StopCause::Replaced);
     }
 
     pub fn drop_exit_guard(&self) {
@@ -175,7 +175,7 @@ impl ControlHandle {
         self.turned_away.fetch_add(1, Ordering::Relaxed);
     }
 
-    pub fn end(&self, ending: Ending) {
+    pub fn end(&self, ending: StopCause) {
         let _ = self.ending.set(ending);
         self.thread.unpark();
     }

@@ -8,5 +8,5 @@ mod health;
 
 pub use access::Access;
 pub use error::NodeError;
-pub use handle::{BatchReply, ControlHandle, Ending, Job, StopOnDrop};
+pub use handle::{BatchReply, ControlHandle, Job, StopCause, StopOnDrop};
 pub use health::RedisWait;

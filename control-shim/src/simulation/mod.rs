@@ -22,7 +22,7 @@ use crate::core::controller::Controller;
 use crate::core::directory::{Directory, Interfaces, Ports};
 use crate::core::engines::EngineSet;
 use crate::core::engines::journal::Journal;
-pub use registry::SimulatedRoster;
+pub use registry::SimulatedRegistry;
 use succession::Writes;
 
 /// The simulated node's addresses, from the ranges set aside for documentation.
@@ -37,7 +37,7 @@ pub struct Simulation {
     publish: mpsc::Sender<ApiEvent>,
     api_events: mpsc::Receiver<ApiEvent>,
     writes: Writes,
-    cluster: Option<(Id, SimulatedRoster)>,
+    cluster: Option<(Id, SimulatedRegistry)>,
 }
 
 /// A datagram that the node would have sent.

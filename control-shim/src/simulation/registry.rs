@@ -7,20 +7,20 @@ use std::rc::Rc;
 use super::{Simulation, Writes};
 use crate::core::api::Name;
 use crate::core::api::command::{Command, Id};
-use crate::core::directory::registry::{ClusterRegistry, Found};
+use crate::core::directory::registry::{ClusterRegistry, RegistryAnswer};
 use crate::core::persist::{Key, Row};
 
 /// A cluster registry in memory: every node's store, and the commands queued for each. Clones share
 /// it.
 #[doc(hidden)]
 #[derive(Clone, Default)]
-pub struct SimulatedRoster(Rc<RefCell<BTreeMap<Id, SimulatedNode>>>);
+pub struct SimulatedRegistry(Rc<RefCell<BTreeMap<Id, SimulatedNode>>>);
 
 type SimulatedNode = (Writes, Vec<Command>);
 
-impl ClusterRegistry for SimulatedRoster {
-    fn look_up(&mut self, names: &[Name]) -> Result<Found, String> {
-        let mut found = Found::default();
+impl ClusterRegistry for SimulatedRegistry {
+    fn look_up(&mut self, names: &[Name]) -> Result<RegistryAnswer, String> {
+        let mut found = RegistryAnswer::default();
         for (node, (Writes(writes), _)) in self.0.borrow().iter() {
             let writes = writes.borrow();
             for (index, key) in names.iter().cloned().map(Key::Registry).enumerate() {
@@ -43,7 +43,7 @@ impl ClusterRegistry for SimulatedRoster {
 impl Simulation {
     /// Adds an empty node to a cluster. All nodes have the same IP address, so each needs its own
     /// `ports`.
-    pub fn join(&mut self, name: Id, registry: &SimulatedRoster) {
+    pub fn join(&mut self, name: Id, registry: &SimulatedRegistry) {
         registry.0.borrow_mut().insert(name.clone(), (self.writes.clone(), Vec::new()));
         self.cluster = Some((name, registry.clone()));
         self.keep_state();
@@ -51,8 +51,8 @@ impl Simulation {
     }
 
     /// Applies what the other nodes have written and forwarded.
-    pub fn follow_roster(&mut self) {
-        let Some((name, SimulatedRoster(nodes))) = &self.cluster else { return };
+    pub fn follow_registry(&mut self) {
+        let Some((name, SimulatedRegistry(nodes))) = &self.cluster else { return };
         let commands = std::mem::take(&mut nodes.borrow_mut().entry(name.clone()).or_default().1);
         self.controller.sweep_registry(0, usize::MAX).expect("it is simulated");
         commands.into_iter().for_each(|command| _ = self.controller.execute(&[command]));

@@ -9,7 +9,7 @@ use bytes::BytesMut;
 use serde_json::{Value, json};
 use talkburst_control::command::{Command, Outcome};
 use talkburst_control::config::Defaults;
-use talkburst_control::{Emitted, Refusal, SimulatedRoster, Simulation};
+use talkburst_control::{Emitted, Refusal, SimulatedRegistry, Simulation};
 use talkburst_dataplane::Time;
 use talkburst_dataplane::monitor::DropReason;
 use talkburst_dataplane::wire::floor::{Field, Message, MessageBuilder, MessageType};
@@ -76,11 +76,11 @@ impl Net {
 
     /// Makes a cluster with one node for each of these numbers of workers.
     pub fn cluster(workers: &[usize]) -> Self {
-        let roster = SimulatedRoster::default();
+        let registry = SimulatedRegistry::default();
         let mut nodes = workers.iter().enumerate().map(|(index, &workers)| {
             let ports = format!("ports = '{0}0000-{0}0999'", index + 1);
             let mut node = Simulation::configured(workers, &toml::from_str(&ports).unwrap());
-            node.join(format!("n{index}").parse().unwrap(), &roster);
+            node.join(format!("n{index}").parse().unwrap(), &registry);
             node
         });
         Self { node: nodes.next().unwrap(), others: nodes.collect(), ..Self::new() }
@@ -106,7 +106,7 @@ impl Net {
         for _ in 0..if self.others.is_empty() { 0 } else { 2 } {
             self.deliver_frames();
             if !self.ignores_roster {
-                self.nodes().for_each(Simulation::follow_roster);
+                self.nodes().for_each(Simulation::follow_registry);
             }
         }
         self.deliver_frames();

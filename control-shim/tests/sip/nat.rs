@@ -62,7 +62,7 @@ fn audio_and_floor_are_learned_apart_and_only_at_the_ues_own_hosts() {
 }
 
 #[test]
-fn signalling_reopens_learning_and_a_straggler_does_not_close_it() {
+fn signalling_reopens_learning_and_a_late_packet_does_not_close_it() {
     for (private, public) in [
         ("192.168.1.2:4000", "203.0.113.2"),
         ("192.168.1.9:4000", "203.0.113.2"),

@@ -157,7 +157,7 @@ fn an_empty_process_on_an_empty_redis_gives_way_to_one_that_has_the_rows() {
 
 #[test]
 #[ignore = "needs root and Redis"]
-fn a_process_that_is_stopped_as_it_is_deposed_does_not_start_again() {
+fn a_process_that_is_stopped_as_it_loses_its_lease_does_not_start_again() {
     isolate();
     let folder = TestFolder::new();
     let _redis = redis(&folder, 6379, "");

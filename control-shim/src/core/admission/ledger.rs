@@ -12,8 +12,8 @@ use crate::core::directory::UeKey;
 #[derive(Clone, Debug, Default)]
 pub struct Ledger {
     used: u32,
-    shares: BTreeMap<UeKey, Share>,
-    holdings: BTreeMap<CallId, Holding>,
+    shares: BTreeMap<UeKey, UeBearers>,
+    holdings: BTreeMap<CallId, HeldBearers>,
     /// Each UE's number of bearers at the last call of `take_changes`.
     before: BTreeMap<UeKey, u32>,
 }
@@ -27,19 +27,19 @@ pub struct Demand {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Share {
+struct UeBearers {
     ordinary: u32,
     dedicated: u32,
     streams: u32,
 }
 
 #[derive(Clone, Debug)]
-struct Holding {
+struct HeldBearers {
     dedicated: bool,
     ues: BTreeSet<UeKey>,
 }
 
-impl Share {
+impl UeBearers {
     fn bearers(self) -> u32 {
         self.ordinary.min(self.streams) + self.dedicated
     }
@@ -95,7 +95,7 @@ impl Ledger {
     }
 
     pub fn release(&mut self, call: CallId) {
-        let Some(Holding { dedicated, ues }) = self.holdings.remove(&call) else { return };
+        let Some(HeldBearers { dedicated, ues }) = self.holdings.remove(&call) else { return };
         ues.into_iter().for_each(|ue| self.change(ue, |share| *share.calls(dedicated) -= 1));
     }
 
@@ -115,10 +115,10 @@ impl Ledger {
                 share.streams = demand.members[&ue];
             });
         }
-        self.holdings.insert(demand.call, Holding { dedicated: demand.dedicated, ues });
+        self.holdings.insert(demand.call, HeldBearers { dedicated: demand.dedicated, ues });
     }
 
-    fn change(&mut self, ue: UeKey, change: impl FnOnce(&mut Share)) {
+    fn change(&mut self, ue: UeKey, change: impl FnOnce(&mut UeBearers)) {
         let share = self.shares.entry(ue).or_default();
         let before = share.bearers();
         self.before.entry(ue).or_insert(before);

@@ -2,7 +2,7 @@
 
 use super::Controller;
 use crate::core::api::{Code, Refusal};
-use crate::core::capture::{Capture, CaptureSession, Recorded, Sink};
+use crate::core::capture::{Capture, CaptureLine, CaptureSession, Sink};
 use crate::core::engines::EngineSet;
 
 impl<P: EngineSet> Controller<P> {
@@ -12,7 +12,7 @@ impl<P: EngineSet> Controller<P> {
         if self.capture_session.is_some() {
             return Err(Refusal::new(Code::Busy, "another capture is running"));
         }
-        sink(Recorded::Start { start_ms: self.journal.millis(self.now) });
+        sink(CaptureLine::Start { start_ms: self.journal.millis(self.now) });
         let capture_session =
             CaptureSession::start(capture, &self.directory, &mut self.engines, self.now, sink)?;
         self.capture_session = Some(capture_session);

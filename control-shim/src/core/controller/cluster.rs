@@ -9,7 +9,7 @@ use talkburst_dataplane::tables::CallId;
 use super::Controller;
 use crate::core::api::command::{Command, Id};
 use crate::core::api::{Code, Name, Refusal};
-use crate::core::directory::registry::{Found, GroupOwnerRow, GroupSubscription};
+use crate::core::directory::registry::{GroupOwnerRow, GroupSubscription, RegistryAnswer};
 use crate::core::directory::{Directory, Sharing, SharingRole};
 use crate::core::engines::EngineSet;
 use crate::core::persist::{Key, registry_row};
@@ -154,7 +154,7 @@ impl<P: EngineSet> Controller<P> {
             .filter(|_| !names.is_empty())
             .map(|registry| registry.look_up(names));
         let found = found.transpose().map_err(|cause| Refusal::new(Code::Unavailable, cause))?;
-        let Found { rows, whole, is_refilling } = found.unwrap_or_default();
+        let RegistryAnswer { rows, whole, is_refilling } = found.unwrap_or_default();
         let mut answer = RegistryRows { rows: BTreeMap::new(), whole, is_refilling };
         for (index, node, row) in rows {
             answer.rows.entry(names[index].clone()).or_default().insert(node, row);

@@ -15,7 +15,7 @@ use crate::core::engines::EngineSet;
 
 /// What the configuration file declares, and is not in force yet.
 #[derive(Default)]
-pub struct Deferred {
+pub struct DeferredDeclarations {
     /// The declarations. They wait until the node is active and all their groups exist.
     commands: Option<Vec<Command>>,
     /// The groups that the declarations name, and that no node has yet.
@@ -47,7 +47,8 @@ impl<P: EngineSet> Controller<P> {
             )
         });
         fault.iter().for_each(|fault| tracing::warn!("{fault}"));
-        self.deferred = Deferred { commands: fault.as_ref().map(|_| wanted), awaited, fault };
+        self.deferred =
+            DeferredDeclarations { commands: fault.as_ref().map(|_| wanted), awaited, fault };
         Ok(())
     }
 

@@ -7,7 +7,7 @@ use talkburst_dataplane::Time;
 use super::Controller;
 use crate::core::api::Refusal;
 use crate::core::engines::EngineSet;
-use crate::core::ng::{Now, Readings, RequestBatch};
+use crate::core::ng::{DialogTime, Readings, RequestBatch};
 
 impl<P: EngineSet> Controller<P> {
     /// Returns the reply to each datagram, once they are all stored and the workers act on them.
@@ -45,8 +45,12 @@ impl<P: EngineSet> Controller<P> {
         Ok(replies)
     }
 
-    fn dialog_time(&self) -> Now {
+    fn dialog_time(&self) -> DialogTime {
         let Self { journal, now, .. } = self;
-        Now { time: *now, steady_ms: journal.steady_millis(*now), wall_ms: journal.millis(*now) }
+        DialogTime {
+            time: *now,
+            steady_ms: journal.steady_millis(*now),
+            wall_ms: journal.millis(*now),
+        }
     }
 }

@@ -37,7 +37,7 @@ pub struct Controller<P> {
     journal: Journal,
     ng: Ng,
     state_writer: StateWriter,
-    deferred: declarations::Deferred,
+    deferred: declarations::DeferredDeclarations,
     capture_session: Option<CaptureSession>,
     registry: Option<Box<dyn ClusterRegistry>>,
     /// The current time, as the adapter last set it.

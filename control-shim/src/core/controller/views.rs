@@ -256,14 +256,14 @@ impl<P: EngineSet> Controller<P> {
         let (key, state) = self.ue_state(id)?;
         // Read the events first, so that the history is as recent as the state.
         self.read_events()?;
-        let calls = state.calls.iter().map(|verdict| CallVerdict {
-            call: self.name(verdict.call),
-            heard: verdict.heard,
-            rule: verdict.rule,
-            yields_to: verdict.yields_to.map(|call| self.name(call)),
-            rank: verdict.rank,
-            talking: verdict.talking,
-            floor_ssrc: self.directory.floor_key(key).ssrc(verdict.call),
+        let calls = state.calls.iter().map(|selection| CallVerdict {
+            call: self.name(selection.call),
+            heard: selection.heard,
+            rule: selection.rule,
+            yields_to: selection.yields_to.map(|call| self.name(call)),
+            rank: selection.rank,
+            talking: selection.talking,
+            floor_ssrc: self.directory.floor_key(key).ssrc(selection.call),
         });
         let switches = self.directory.ues.links(key).history.to_vec();
         Ok(Explanation { ue: id.clone(), calls: calls.collect(), switches })
@@ -369,7 +369,7 @@ impl<P: EngineSet> Controller<P> {
         let ue = &self.directory.ues[key];
         let profile = ue.profile(&self.directory.defaults);
         let calls = |wanted: fn(&&CallSelection) -> bool| {
-            state.calls.iter().filter(wanted).map(|verdict| self.name(verdict.call)).collect()
+            state.calls.iter().filter(wanted).map(|selection| self.name(selection.call)).collect()
         };
         let [media, floor] =
             state.learned.map(|learned| learned.filter(|_| profile.nat.is_some()).map(Address));
@@ -398,8 +398,8 @@ impl<P: EngineSet> Controller<P> {
             primary: state.primary.map(|call| self.name(call)),
             lock: state.lock.map(|call| self.name(call)),
             groups: calls(|_| true),
-            holds: calls(|verdict| verdict.held),
-            hearing: calls(|verdict| verdict.heard),
+            holds: calls(|selection| selection.held),
+            hearing: calls(|selection| selection.heard),
         }
     }
 

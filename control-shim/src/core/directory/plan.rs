@@ -15,7 +15,7 @@ use super::Directory;
 #[derive(Default)]
 pub struct Planner {
     updates: Vec<(Target, Update)>,
-    calls: BTreeMap<CallId, Touched>,
+    calls: BTreeMap<CallId, ChangedCall>,
 }
 
 enum Target {
@@ -23,7 +23,7 @@ enum Target {
     Followers(CallId),
 }
 
-struct Touched {
+struct ChangedCall {
     /// The call's routing before the batch, if it existed, and its settings if they have changed.
     before: Option<Routing>,
     replaced: Option<CallProfile>,
@@ -90,10 +90,10 @@ impl Planner {
         self.calls.keys().copied()
     }
 
-    fn touch(&mut self, directory: &Directory, call: CallId) -> &mut Touched {
+    fn touch(&mut self, directory: &Directory, call: CallId) -> &mut ChangedCall {
         self.calls.entry(call).or_insert_with(|| {
             let before = directory.routing(call);
-            Touched {
+            ChangedCall {
                 before,
                 replaced: None,
                 involved: before.map(|routing| routing.followers).unwrap_or_default(),
@@ -125,7 +125,7 @@ impl Planner {
         }
 
         let mut adoptions = Vec::new();
-        for (call, Touched { before, replaced, involved }) in self.calls {
+        for (call, ChangedCall { before, replaced, involved }) in self.calls {
             if let Some(routing) = before.filter(|before| before.followers != involved) {
                 let profile =
                     replaced.unwrap_or_else(|| directory.call_profile(&directory.groups[call]));

@@ -15,13 +15,13 @@ use crate::core::api::command::{Address, Command, Id, PutGroup};
 
 /// Access to the rows that nodes publish for each other.
 pub trait ClusterRegistry {
-    fn look_up(&mut self, names: &[Name]) -> Result<Found, String>;
+    fn look_up(&mut self, names: &[Name]) -> Result<RegistryAnswer, String>;
     /// Queues a command for another node, without waiting for it to run.
     fn pass_on(&mut self, node: &Id, command: Command) -> Result<(), String>;
 }
 
 #[derive(Debug, Default)]
-pub struct Found {
+pub struct RegistryAnswer {
     /// Each row that was found, after the index of its name and the node that has it.
     pub rows: Vec<(usize, Id, String)>,
     /// The nodes whose rows are known to be complete. For any other node, a missing row proves

@@ -13,7 +13,7 @@ use crate::core::api::{ApiEvent, EventKind, PastSwitch};
 use crate::core::directory::{Directory, UeKey};
 
 /// A record that traffic or a timer has changed in an engine.
-pub enum Changed {
+pub enum ChangedRecord {
     Ue(UeKey),
     Relay(RelayId),
 }
@@ -23,7 +23,7 @@ pub struct Journal {
     origin: Duration,
     /// How far the wall clock has been set forward since.
     step_ms: i64,
-    running: HashMap<CallId, Running>,
+    running: HashMap<CallId, RunningCall>,
     /// Who began each call, or last changed its kind.
     initiators: HashMap<CallId, Id>,
     lost: [u64; WorkerSet::CAPACITY],
@@ -32,7 +32,7 @@ pub struct Journal {
 }
 
 /// Several workers may report one call. It runs, or is active, while any of them says so.
-struct Running {
+struct RunningCall {
     kind: Kind,
     on: WorkerSet,
     active_on: WorkerSet,
@@ -71,15 +71,15 @@ impl Journal {
         worker: WorkerId,
         monitor: &Monitor,
         directory: &mut Directory,
-        mut changed: impl FnMut(Changed),
+        mut changed: impl FnMut(ChangedRecord),
     ) -> (Vec<(CallId, CallUpdate)>, bool) {
         let mut call_updates = Vec::new();
         for (at, event) in monitor.take_events() {
             match event {
                 Event::LockReleased(ue, _) | Event::Learned(ue, _) | Event::FlowControl(ue) => {
-                    changed(Changed::Ue(directory.ue_key(worker, ue)))
+                    changed(ChangedRecord::Ue(directory.ue_key(worker, ue)))
                 }
-                Event::RelayLearned(relay) => changed(Changed::Relay(relay)),
+                Event::RelayLearned(relay) => changed(ChangedRecord::Relay(relay)),
                 _ => {}
             }
             call_updates.extend(self.interpret(worker, at, event, directory));
@@ -191,7 +191,7 @@ impl Journal {
         activity: Activity,
     ) {
         let initiator = self.initiator(id);
-        let running = self.running.entry(id).or_insert(Running {
+        let running = self.running.entry(id).or_insert(RunningCall {
             kind,
             on: WorkerSet::default(),
             active_on: WorkerSet::default(),
@@ -214,7 +214,7 @@ impl Journal {
             (false, true) => Some(EventKind::CallInactive { call }),
             _ => None,
         };
-        *running = Running { kind, on: running.on.with(worker), active_on };
+        *running = RunningCall { kind, on: running.on.with(worker), active_on };
         of_kind.into_iter().chain(of_activity).for_each(|happening| self.publish(at, happening));
     }
 }

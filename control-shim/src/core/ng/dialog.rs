@@ -29,7 +29,7 @@ pub struct Dialog {
     pub confirmed: bool,
     pub parties: [Party; 2],
     /// Who made the latest offer.
-    pub offerer: Which,
+    pub offerer: PartyIndex,
     /// Earlier forks that answered the first party, oldest first.
     pub forks: Vec<Party>,
     /// The Via branches that it was offered on, where the proxy names them.
@@ -39,7 +39,7 @@ pub struct Dialog {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Which {
+pub enum PartyIndex {
     /// The party that made the first offer.
     First,
     Second,
@@ -73,23 +73,23 @@ pub struct Stream {
 
 impl Dialog {
     /// Finds the party with a tag. If that is an earlier fork, it becomes the second party again.
-    pub fn turn_to(&mut self, tag: &str) -> Which {
-        if self[Which::First].tag == tag {
-            return Which::First;
+    pub fn turn_to(&mut self, tag: &str) -> PartyIndex {
+        if self[PartyIndex::First].tag == tag {
+            return PartyIndex::First;
         }
         self.answered_by(tag);
-        Which::Second
+        PartyIndex::Second
     }
 
     /// Makes the holder of a tag the second party.
     pub fn answered_by(&mut self, tag: &str) {
-        let present = self[Which::Second].clone();
+        let present = self[PartyIndex::Second].clone();
         if present.tag == tag {
             return;
         }
         let earlier = self.forks.extract_if(.., |fork| fork.tag == tag).next();
         let next = earlier.unwrap_or_else(|| Party { tag: tag.to_owned(), ..present.unanswered() });
-        self[Which::Second] = Party { local: present.local.clone(), ..next };
+        self[PartyIndex::Second] = Party { local: present.local.clone(), ..next };
         self.forks.extend((!present.tag.is_empty()).then_some(present));
         self.forks.drain(..self.forks.len().saturating_sub(MAX_FORKS));
     }
@@ -103,12 +103,12 @@ impl Dialog {
         self.description(self.offerer)
     }
 
-    pub fn description(&self, author: Which) -> &Sdp {
+    pub fn description(&self, author: PartyIndex) -> &Sdp {
         self[author].sdp.as_ref().expect("an author has a description")
     }
 
     /// Puts the node's addresses into a description that goes to the party `to`.
-    pub fn relocate(&self, sdp: &mut Sdp, to: Which, keep_zeroes: bool) {
+    pub fn relocate(&self, sdp: &mut Sdp, to: PartyIndex, keep_zeroes: bool) {
         let address = |(media, local): (&Media, &Option<Address>)| {
             let Address(local) = (*local)?;
             let on_hold = keep_zeroes && sdp.host(media).is_ok_and(|host| host.is_unspecified());
@@ -232,22 +232,22 @@ impl Stream {
     }
 }
 
-impl Which {
+impl PartyIndex {
     pub fn other(self) -> Self {
         if self == Self::First { Self::Second } else { Self::First }
     }
 }
 
-impl Index<Which> for Dialog {
+impl Index<PartyIndex> for Dialog {
     type Output = Party;
 
-    fn index(&self, which: Which) -> &Party {
+    fn index(&self, which: PartyIndex) -> &Party {
         &self.parties[which as usize]
     }
 }
 
-impl IndexMut<Which> for Dialog {
-    fn index_mut(&mut self, which: Which) -> &mut Party {
+impl IndexMut<PartyIndex> for Dialog {
+    fn index_mut(&mut self, which: PartyIndex) -> &mut Party {
         &mut self.parties[which as usize]
     }
 }

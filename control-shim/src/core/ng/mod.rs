@@ -59,7 +59,7 @@ pub struct RequestBatch<'a> {
 
 /// One instant, in the three forms that dialogs need.
 #[derive(Clone, Copy, Default)]
-pub struct Now {
+pub struct DialogTime {
     pub time: Time,
     /// The time for timers, which a step of the wall clock does not move.
     pub steady_ms: u64,
@@ -97,7 +97,7 @@ impl Ng {
         transaction: &mut Transaction<'_>,
         requests: RequestBatch<'_>,
         readings: &Readings,
-        now: Now,
+        now: DialogTime,
     ) -> Vec<Option<Vec<u8>>> {
         let mut cookies = std::mem::take(&mut self.cookies);
         let mut context = self.context(transaction, readings, now);
@@ -133,14 +133,15 @@ impl Ng {
     }
 
     /// Ends the dialogs whose time is up.
-    pub fn expire(&mut self, transaction: &mut Transaction<'_>, now: Now) {
+    pub fn expire(&mut self, transaction: &mut Transaction<'_>, now: DialogTime) {
         self.context(transaction, &Readings::default(), now).expire();
     }
 
     /// Updates the dialogs after an operator's commands have run in `transaction`.
     pub fn follow_operator(&mut self, transaction: &mut Transaction<'_>, batch: &[Command]) {
         if self.dialogs.len() > 0 {
-            self.context(transaction, &Readings::default(), Now::default()).follow_operator(batch);
+            self.context(transaction, &Readings::default(), DialogTime::default())
+                .follow_operator(batch);
         }
     }
 
@@ -160,9 +161,9 @@ impl Ng {
         &'a mut self,
         transaction: &'a mut Transaction<'d>,
         readings: &'a Readings,
-        now: Now,
+        now: DialogTime,
     ) -> RequestContext<'a, 'd> {
-        let Now { steady_ms: now_ms, wall_ms, .. } = now;
+        let DialogTime { steady_ms: now_ms, wall_ms, .. } = now;
         RequestContext { transaction, ng: self, readings, now_ms, wall_ms, warnings: Vec::new() }
     }
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde_json::{Value, json};
 
 use super::context::{NgError, RequestContext};
-use super::dialog::{Dialog, Party, Serial, Which};
+use super::dialog::{Dialog, Party, PartyIndex, Serial};
 use super::flags::{self, Mcptt};
 use super::roles::{DialogRole, SdpExchange};
 use super::wire::{Reply, Request};
@@ -30,7 +30,7 @@ impl RequestContext<'_, '_> {
         if let Some(mut dialog) = self.find(call_id, tag).or_else(|| self.find(call_id, to_tag?)) {
             dialog.offerer = dialog.turn_to(tag);
             if let Some(to_tag) =
-                to_tag.filter(|to_tag| dialog.offerer == Which::First && *to_tag != tag)
+                to_tag.filter(|to_tag| dialog.offerer == PartyIndex::First && *to_tag != tag)
             {
                 dialog.answered_by(to_tag);
             }
@@ -56,7 +56,7 @@ impl RequestContext<'_, '_> {
         dialog.offerer = dialog.turn_to(tag);
         if dialog[dialog.offerer].sdp.is_none() {
             return Err("The holder of the from-tag has made no offer".into());
-        } else if dialog.offerer == Which::First {
+        } else if dialog.offerer == PartyIndex::First {
             dialog.answered_by(to_tag);
         }
         self.take_answer(dialog, request, sdp)
@@ -68,7 +68,7 @@ impl RequestContext<'_, '_> {
             request.parsed::<u32>("delete-delay")?.map_or(0, |seconds| 1000 * u64::from(seconds));
         // If the node answered the UE itself, it has never seen the other party's tag.
         let is_joined = |dialog: &Dialog| {
-            dialog.role.member().is_some() && dialog.role.answers_itself_to(Which::First)
+            dialog.role.member().is_some() && dialog.role.answers_itself_to(PartyIndex::First)
         };
         let named =
             |tag| self.find(call_id, tag).or_else(|| self.find(call_id, "").filter(is_joined));
@@ -89,9 +89,9 @@ impl RequestContext<'_, '_> {
             // A subscriber's dialog may have just ended together with its publisher's.
             let Some(mut dialog) = self.ng.dialogs.get(serial).cloned() else { continue };
             // A delete from the answering party can only be a BYE.
-            let is_bye = tag == Some(&dialog[Which::Second].tag);
+            let is_bye = tag == Some(&dialog[PartyIndex::Second].tag);
             let tags = [tag, request.text("to-tag")?].into_iter().flatten();
-            let fork = tags.rev().find(|&tag| tag != dialog[Which::First].tag);
+            let fork = tags.rev().find(|&tag| tag != dialog[PartyIndex::First].tag);
             if !is_bye && self.end_branch(&mut dialog, fork, request.text("via-branch")?)? {
                 self.keep(dialog);
             } else if delay_ms > 0 {
@@ -163,7 +163,7 @@ impl RequestContext<'_, '_> {
                 Party::new(tag, sides[0], offered.is_none_or(|host| host.is_ipv4())),
                 Party::new("", sides[1], ipv4),
             ],
-            offerer: Which::First,
+            offerer: PartyIndex::First,
             forks: Vec::new(),
             branches: Vec::new(),
             role,
@@ -213,7 +213,7 @@ impl RequestContext<'_, '_> {
     fn take_description(
         &mut self,
         mut dialog: Dialog,
-        author: Which,
+        author: PartyIndex,
         request: &Request,
         mcptt: &Mcptt,
         sdp: Sdp,
@@ -266,7 +266,7 @@ impl RequestContext<'_, '_> {
         let others_ring = branch.is_some_and(|branch| {
             dialog.branches.extract_if(.., |known| known == branch).count() > 0
         }) && !dialog.branches.is_empty();
-        let answerer = &dialog[Which::Second].tag;
+        let answerer = &dialog[PartyIndex::Second].tag;
         match fork {
             Some(tag) if !answerer.is_empty() && tag != answerer => {
                 dialog.forks.retain(|fork| fork.tag != tag)
@@ -278,11 +278,14 @@ impl RequestContext<'_, '_> {
                     && (others_ring || !dialog.forks.is_empty())
                     && !dialog.role.answers_itself() =>
             {
-                (dialog[Which::Second], dialog.offerer) =
-                    (dialog[Which::Second].unanswered(), Which::First);
+                (dialog[PartyIndex::Second], dialog.offerer) =
+                    (dialog[PartyIndex::Second].unanswered(), PartyIndex::First);
                 dialog.confirmed = false;
-                let exchange =
-                    SdpExchange { author: Which::First, is_new: false, mcptt: &Mcptt::default() };
+                let exchange = SdpExchange {
+                    author: PartyIndex::First,
+                    is_new: false,
+                    mcptt: &Mcptt::default(),
+                };
                 return Ok(self.attempt(|context| context.provide(dialog, exchange)).is_ok());
             }
             _ => return Ok(others_ring),

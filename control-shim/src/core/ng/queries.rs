@@ -10,7 +10,7 @@ use talkburst_dataplane::Time;
 use talkburst_dataplane::monitor::{DropReason, Monitor};
 
 use super::context::{NgError, RequestContext};
-use super::dialog::{Serial, Which};
+use super::dialog::{PartyIndex, Serial};
 use super::negotiation::name;
 use super::report::{CallReport, PartyReport, StreamReading};
 use super::roles::{DialogRole, relay_id};
@@ -55,7 +55,7 @@ impl Readings {
                     directory.relays.find(relay_id(dialog, index).as_str())?,
                 ))
             };
-            relays.extend((0..dialog[Which::First].local.len()).filter_map(relay));
+            relays.extend((0..dialog[PartyIndex::First].local.len()).filter_map(relay));
             let call = dialog
                 .role
                 .binding()
@@ -167,8 +167,9 @@ impl RequestContext<'_, '_> {
         let dialogs: Vec<_> = self.ng.dialogs.of_call(call_id).take(MAX_DESCRIBED).collect();
         let mut tags = BTreeMap::new();
         let mut all = Vec::new();
-        for (dialog, which) in
-            dialogs.iter().flat_map(|dialog| [(dialog, Which::First), (dialog, Which::Second)])
+        for (dialog, which) in dialogs
+            .iter()
+            .flat_map(|dialog| [(dialog, PartyIndex::First), (dialog, PartyIndex::Second)])
         {
             let reading = |index| {
                 self.readings

@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 use talkburst_dataplane::engine::Traffic;
 use talkburst_dataplane::wire::Endpoint;
 
-use super::dialog::{Dialog, Party, Which};
+use super::dialog::{Dialog, Party, PartyIndex};
 
 /// What a worker knows of one party's stream.
 #[derive(Clone, Copy, Default)]
@@ -83,7 +83,7 @@ pub struct Counts {
 }
 
 impl<'a> PartyReport<'a> {
-    pub fn new(dialog: &'a Dialog, which: Which, readings: &[StreamReading]) -> Self {
+    pub fn new(dialog: &'a Dialog, which: PartyIndex, readings: &[StreamReading]) -> Self {
         let (party, other) = (&dialog[which], &dialog[which.other()].tag);
         let links = Vec::from_iter(
             (!other.is_empty()).then_some(Link { tag: other, r#type: "offer/answer" }),

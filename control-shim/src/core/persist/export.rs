@@ -123,14 +123,15 @@ impl<P: EngineSet> Sources<'_, P> {
                 .into_iter()
                 .for_each(&mut *say);
             let name = |call: CallId| export.groups.get(directory.groups.name(call)).cloned();
-            for (verdict, call) in state.calls.iter().filter_map(|own| Some((own, name(own.call)?)))
+            for (selection, call) in
+                state.calls.iter().filter_map(|own| Some((own, name(own.call)?)))
             {
                 directory
-                    .affiliate_command(key, verdict.call)
+                    .affiliate_command(key, selection.call)
                     .map(Command::Affiliate)
                     .into_iter()
                     .for_each(&mut *say);
-                verdict
+                selection
                     .held
                     .then(|| say(Command::SetHold(SetHold { ue: ue.clone(), call, hold: true })));
             }

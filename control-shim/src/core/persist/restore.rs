@@ -7,7 +7,7 @@ use talkburst_dataplane::tables::{CallId, RelayId, Update};
 use talkburst_dataplane::wire::Endpoint;
 
 use super::Row;
-use super::rows::{GroupRow, Learned, RelayRow, UeRow};
+use super::rows::{GroupRow, LearnedAddresses, RelayRow, UeRow};
 use crate::core::api::Refusal;
 use crate::core::directory::{Directory, Group, PortShards, Transaction, Ue, UeKey};
 
@@ -89,6 +89,6 @@ pub(super) fn fill_ue(
     Ok(())
 }
 
-fn endpoints(learned: Learned) -> [Option<Endpoint>; 2] {
+fn endpoints(learned: LearnedAddresses) -> [Option<Endpoint>; 2] {
     learned.map(|address| Some(address?.0))
 }

@@ -33,7 +33,7 @@ pub struct GroupRow {
 pub struct RelayRow {
     pub settings: PutRelay,
     pub ports: [StoredPort; 2],
-    pub learned: Option<[Learned; 2]>,
+    pub learned: Option<[LearnedAddresses; 2]>,
 }
 
 /// A UE's row. It refers to groups by their numbers.
@@ -52,7 +52,7 @@ pub struct UeRow {
     pub selected: Option<usize>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub holds: Vec<usize>,
-    pub learned: Option<Learned>,
+    pub learned: Option<LearnedAddresses>,
 }
 
 /// A call that runs, or that a command has asked for.
@@ -67,7 +67,7 @@ pub struct CallRow {
 }
 
 /// The media address and the floor address.
-pub type Learned = [Option<Address>; 2];
+pub type LearnedAddresses = [Option<Address>; 2];
 
 impl UeRow {
     pub fn is_volatile(&self) -> bool {

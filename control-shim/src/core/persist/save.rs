@@ -8,7 +8,7 @@ use talkburst_dataplane::tables::{CallId, RelayId, Update};
 use talkburst_dataplane::wire::Endpoint;
 
 use super::reservations::IndexReservations;
-use super::rows::{CallRow, GroupRow, Learned, RelayRow, UeRow};
+use super::rows::{CallRow, GroupRow, LearnedAddresses, RelayRow, UeRow};
 use super::{Key, RETRY, Row, StateWriter};
 use crate::core::admission::Admission;
 use crate::core::api::command::{Address, Kind};
@@ -55,7 +55,7 @@ pub(super) struct RowMaker<'a> {
     state_writer: &'a mut StateWriter,
     choices: BTreeMap<UeKey, Choices>,
     calls: BTreeMap<CallId, CallRow>,
-    learned: BTreeMap<RelayId, [Learned; 2]>,
+    learned: BTreeMap<RelayId, [LearnedAddresses; 2]>,
 }
 
 impl RowMaker<'_> {
@@ -305,7 +305,7 @@ impl<P: EngineSet> Sources<'_, P> {
     fn learned_by_relays(
         &mut self,
         keys: &BTreeSet<Key>,
-    ) -> Result<BTreeMap<RelayId, [Learned; 2]>, Refusal> {
+    ) -> Result<BTreeMap<RelayId, [LearnedAddresses; 2]>, Refusal> {
         let directory = self.directory;
         let relays =
             keys.iter().filter_map(|key| if let &Key::Relay(id) = key { Some(id) } else { None });

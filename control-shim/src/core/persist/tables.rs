@@ -17,7 +17,7 @@ use crate::core::api::command::{Command, Id};
 use crate::core::api::{Name, Refusal};
 use crate::core::directory::{Directory, Edit, KeyScope, Transaction, UeKey};
 use crate::core::engines::EngineSet;
-use crate::core::engines::journal::Changed;
+use crate::core::engines::journal::ChangedRecord;
 use crate::core::ng::{Ng, Serial};
 
 /// The highest index that a row may have. It is far more than a node can hold, and bounds the
@@ -331,11 +331,11 @@ impl FromStr for Key {
     }
 }
 
-impl From<Changed> for Key {
-    fn from(changed: Changed) -> Self {
+impl From<ChangedRecord> for Key {
+    fn from(changed: ChangedRecord) -> Self {
         match changed {
-            Changed::Ue(ue) => Self::Ue(ue),
-            Changed::Relay(relay) => Self::Relay(relay),
+            ChangedRecord::Ue(ue) => Self::Ue(ue),
+            ChangedRecord::Relay(relay) => Self::Relay(relay),
         }
     }
 }

@@ -94,7 +94,7 @@ enum Step {
     CatchUp,
     LetGo,
     Freeze,
-    Running,
+    RunningCall,
 }
 
 #[derive(Serialize, Deserialize)]

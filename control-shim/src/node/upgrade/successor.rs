@@ -20,7 +20,7 @@ use crate::config::Config;
 use crate::core::controller::Controller;
 use crate::core::directory::WorkerAssignments;
 use crate::core::persist::{FORMAT, Key, Row};
-use crate::node::boot::Inherited;
+use crate::node::boot::InheritedState;
 use crate::node::{Node, host};
 
 const STEP_TIMEOUT: Duration = Duration::from_secs(30);
@@ -42,7 +42,7 @@ impl Successor {
         control: SocketAddr,
         config: &Config,
         member: Option<&ClusterMember>,
-    ) -> io::Result<(Option<Self>, Inherited)> {
+    ) -> io::Result<(Option<Self>, InheritedState)> {
         let mut link = UpgradeLink::connect(control)?;
         link.set_timeout(STEP_TIMEOUT)?;
         let hello: Hello = match link.receive() {
@@ -64,7 +64,7 @@ impl Successor {
         let mut take = |wanted: Listener| -> Option<OwnedFd> {
             Some(sockets.extract_if(.., |(kind, _)| **kind == wanted).next()?.1)
         };
-        let inherited = Inherited {
+        let inherited = InheritedState {
             control: take(Listener::Control).map(Into::into),
             ng: take(Listener::Ng).map(Into::into),
             upgrade: take(Listener::Upgrade).map(Into::into),
@@ -89,7 +89,7 @@ impl Successor {
         member: Option<&ClusterMember>,
     ) -> io::Result<()> {
         check_standby_can_go(config, member)?;
-        self.link.send(&Step::Running)?;
+        self.link.send(&Step::RunningCall)?;
         if !self.link.receive()? {
             return Err(io::Error::other("it has taken charge meanwhile; try again"));
         }
@@ -137,7 +137,7 @@ impl Successor {
         controller.take_charge(Some(snapshots)).map_err(io::Error::other)?;
         drop(controller.replace_binder(own));
         controller.mark_unsaved(unsaved);
-        self.link.send(&Step::Running)?;
+        self.link.send(&Step::RunningCall)?;
         self.link.wait_for_end();
         Ok(lease_guard)
     }
@@ -178,7 +178,11 @@ fn check_standby_can_go(config: &Config, member: Option<&ClusterMember>) -> io::
 
 /// Ends a standby of the first release, which closes the connection on a successor where an active
 /// process sends a greeting.
-fn end_old_standby(control: SocketAddr, process: Pid, config: &Config) -> io::Result<Inherited> {
+fn end_old_standby(
+    control: SocketAddr,
+    process: Pid,
+    config: &Config,
+) -> io::Result<InheritedState> {
     // Ending the standby cannot be undone, so first check that a worker can start.
     host::try_a_worker(config).map_err(io::Error::other)?;
     tracing::info!("the node is a standby that cannot hand over, so it is stopped");
@@ -187,7 +191,7 @@ fn end_old_standby(control: SocketAddr, process: Pid, config: &Config) -> io::Re
     let listen = || {
         let ng = config.ng.map(UdpSocket::bind).transpose()?;
         let (control, upgrade) = (TcpListener::bind(control)?, super::listen(control)?);
-        Ok(Inherited { control: Some(control), ng, upgrade: Some(upgrade) })
+        Ok(InheritedState { control: Some(control), ng, upgrade: Some(upgrade) })
     };
     loop {
         match listen() {

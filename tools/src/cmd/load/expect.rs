@@ -29,7 +29,7 @@ struct Interval {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Verdict {
+pub enum Requirement {
     /// The packet must arrive, and is the one that switches the UE to its call.
     Switch,
     /// The packet must arrive.
@@ -95,20 +95,20 @@ impl Expected {
         Ok(expected)
     }
 
-    pub fn classify(&self, ue: usize, packet: Packet) -> Verdict {
-        let Some(intervals) = self.0.get(ue) else { return Verdict::Wrong };
+    pub fn classify(&self, ue: usize, packet: Packet) -> Requirement {
+        let Some(intervals) = self.0.get(ue) else { return Requirement::Wrong };
         let at = |time: Duration| intervals.partition_point(|interval| interval.from <= time) - 1;
         let (index, heard) = (at(packet.due), Some(packet.group));
         if intervals[index].group == heard && certain(intervals, index).contains(&packet.due) {
-            if intervals[index].from == packet.due { Verdict::Switch } else { Verdict::Due }
+            if intervals[index].from == packet.due { Requirement::Switch } else { Requirement::Due }
         } else if intervals
             [at(packet.due.saturating_sub(RACE_MARGIN))..=at(packet.due + RACE_MARGIN)]
             .iter()
             .any(|near| near.group == heard)
         {
-            Verdict::Optional
+            Requirement::Optional
         } else {
-            Verdict::Wrong
+            Requirement::Wrong
         }
     }
 

@@ -15,7 +15,7 @@ use rustix::buffer::spare_capacity;
 use rustix::event::epoll;
 use talkburst_dataplane::wire::floor::{Message, MessageType};
 
-use super::expect::{Expected, Verdict};
+use super::expect::{Expected, Requirement};
 use super::late_entry::FirstPacket;
 use super::participants::Participants;
 use super::plan::Plan;
@@ -167,19 +167,19 @@ impl Counts {
         }
     }
 
-    fn count(&mut self, ue: usize, packet: Packet, verdict: Verdict, arrived: Duration) {
+    fn count(&mut self, ue: usize, packet: Packet, requirement: Requirement, arrived: Duration) {
         let latency = arrived.saturating_sub(packet.due);
         self.forwarding.record(latency);
-        if verdict == Verdict::Switch {
+        if requirement == Requirement::Switch {
             self.switch.record(latency);
         }
         if packet.edge {
             self.edges.insert((ue, packet));
         }
-        match verdict {
-            Verdict::Switch | Verdict::Due => self.due += 1,
-            Verdict::Optional => {}
-            Verdict::Wrong => self.wrong += 1,
+        match requirement {
+            Requirement::Switch | Requirement::Due => self.due += 1,
+            Requirement::Optional => {}
+            Requirement::Wrong => self.wrong += 1,
         }
     }
 

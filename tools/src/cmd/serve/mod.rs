@@ -51,7 +51,7 @@ pub fn run(Args { settings, takeover, .. }: Args) -> anyhow::Result<()> {
     let config = settings.resolve()?;
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGUSR2, SIGXFSZ])
         .context("cannot listen for signals")?;
-    // A deposed process executes itself again. These flags make sure that a signal to stop is not
+    // A process that has lost its lease executes itself again. These flags make sure that a signal to stop is not
     // lost while it does.
     let [is_told_to_stop, is_restarting] = [(); 2].map(|()| Arc::new(AtomicBool::new(false)));
     for signal in [SIGINT, SIGTERM] {

@@ -10,7 +10,7 @@ use crate::core::api::command::{
     SetHold, Side,
 };
 use crate::core::api::{Code, Refusal};
-use crate::core::directory::ports::Need;
+use crate::core::directory::ports::PortRequest;
 use crate::core::directory::records::{Affiliated, Group, Ue, UeKey, leg_rx_filter};
 use crate::core::directory::transaction::Transaction;
 use crate::core::directory::{Directory, Edit};
@@ -18,7 +18,7 @@ use crate::core::directory::{Directory, Edit};
 /// The two things that a UE chooses one call for.
 #[derive(Clone, Copy, strum::Display)]
 #[strum(serialize_all = "lowercase")]
-pub enum Pick {
+pub enum ChoiceKind {
     Primary,
     Lock,
 }
@@ -88,7 +88,7 @@ impl Transaction<'_> {
         }
     }
 
-    pub(super) fn choose(&mut self, pick: Pick, choice: &Choice) -> Result<(), Refusal> {
+    pub(super) fn choose(&mut self, pick: ChoiceKind, choice: &Choice) -> Result<(), Refusal> {
         let ue = self.directory.find_ue("ue", &choice.ue)?;
         if let Some(fixed) = pick.fixed(&self.directory.ues[ue].settings)
             && choice.call.as_ref() != Some(fixed)
@@ -101,10 +101,12 @@ impl Transaction<'_> {
             .map(|(field, id)| id.as_ref().map(|id| self.call_of(ue, field, id)).transpose());
         match (call?, only?, pick) {
             (call, None, _) => self.update_ue(ue, |ue| pick.update(ue, call)),
-            (None, Some(only), Pick::Primary) => {
+            (None, Some(only), ChoiceKind::Primary) => {
                 self.update_ue(ue, |ue| Update::DropPrimary(ue, only))
             }
-            (None, Some(only), Pick::Lock) => self.update_ue(ue, |ue| Update::DropLock(ue, only)),
+            (None, Some(only), ChoiceKind::Lock) => {
+                self.update_ue(ue, |ue| Update::DropLock(ue, only))
+            }
             _ => {
                 return Err(Refusal::field(
                     Code::InvalidCommand,
@@ -141,7 +143,7 @@ impl Transaction<'_> {
         self.edit(Edit::Affiliation(ue, call, Some(affiliated)));
         self.check_limits(ue)?;
         self.publish_affiliation(ue, call)?;
-        for pick in [Pick::Primary, Pick::Lock] {
+        for pick in [ChoiceKind::Primary, ChoiceKind::Lock] {
             if pick.fixed(&self.directory.ues[ue].settings)
                 == Some(self.directory.groups.name(call))
             {
@@ -220,9 +222,10 @@ impl Transaction<'_> {
             [("floor_source", settings.floor_source.map(|floor| floor.0.ip))],
         )?;
         let rx_filter = |port| leg_on(settings, group, port).expect("it has a source");
-        let need = Need::new("source", Side::Core, self.directory.locate(ue).0, rx_filter);
-        let [port] = self.directory.ports.rechoose([need], [present])?;
-        Ok(Some(need.on(port)))
+        let request =
+            PortRequest::new("source", Side::Core, self.directory.locate(ue).0, rx_filter);
+        let [port] = self.directory.ports.rechoose([request], [present])?;
+        Ok(Some(request.on(port)))
     }
 
     fn check_affiliation(&self, key: UeKey, call: CallId, own: Affiliated) -> Result<(), Refusal> {
@@ -384,7 +387,7 @@ fn gets_multicast(ue: &Ue, group: &Group, own: Affiliated) -> bool {
             .is_none_or(|own| Some(own) == group.settings.payload_type.map(Bounded::byte))
 }
 
-impl Pick {
+impl ChoiceKind {
     pub fn fixed(self, settings: &PutUe) -> Option<&Id> {
         match self {
             Self::Primary => settings.fixed_primary.as_ref(),

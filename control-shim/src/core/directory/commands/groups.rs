@@ -6,7 +6,7 @@ use talkburst_dataplane::tables::{CallId, Update};
 use super::check_versions;
 use crate::core::api::command::{FloorControl, Id, Outcome, Peer, PutGroup, PutPool, Side};
 use crate::core::api::{Code, Name, Refusal};
-use crate::core::directory::ports::Need;
+use crate::core::directory::ports::PortRequest;
 use crate::core::directory::records::{AdHoc, Group};
 use crate::core::directory::transaction::Transaction;
 use crate::core::directory::{Edit, Sharing};
@@ -46,14 +46,14 @@ impl Transaction<'_> {
         let sharing = as_copy.or_else(|| self.sharing_for(call)).map(Box::new);
         let mut group = Group { settings, port: 0.into(), ad_hoc, sharing };
         let worker = old_worker.unwrap_or((usize::from(call) % self.directory.workers()).into());
-        let mut need = Need::new("source", Side::Core, worker, |_| group.rx_filter());
+        let mut request = PortRequest::new("source", Side::Core, worker, |_| group.rx_filter());
         let owner_node = group.owner_node().and(group.peers().pop()).map(|(_, address)| address.0);
-        need.peer = need
+        request.peer = request
             .peer
             .or(group.settings.multicast.map(|multicast| multicast.media.0))
             .or(owner_node);
-        need.number = group.settings.port.map(|number| number.get() as u16);
-        [group.port] = self.directory.ports.rechoose([need], [present])?;
+        request.number = group.settings.port.map(|number| number.get() as u16);
+        [group.port] = self.directory.ports.rechoose([request], [present])?;
         self.install_group(call, group)?;
         self.publish_trunks(call);
         Ok(call)

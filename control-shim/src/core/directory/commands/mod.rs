@@ -19,7 +19,7 @@ use super::records::UeKey;
 use super::transaction::Transaction;
 use crate::core::api::command::{Command, Outcome, Peer};
 use crate::core::api::{Code, Refusal};
-use affiliations::Pick;
+use affiliations::ChoiceKind;
 
 impl Transaction<'_> {
     /// Runs all of a batch or none.
@@ -61,8 +61,8 @@ impl Transaction<'_> {
                 self.fetch_group(&names.group)?;
                 self.deaffiliate(ue, self.directory.find_group("group", &names.group)?);
             }
-            Command::SetPrimary(choice) => self.choose(Pick::Primary, choice)?,
-            Command::SetLock(choice) => self.choose(Pick::Lock, choice)?,
+            Command::SetPrimary(choice) => self.choose(ChoiceKind::Primary, choice)?,
+            Command::SetLock(choice) => self.choose(ChoiceKind::Lock, choice)?,
             Command::SetHold(hold) => self.set_hold(hold)?,
             Command::SelectGroup(selection) => self.select_group(selection)?,
             Command::SetKind(set) => self.set_kind(set)?,

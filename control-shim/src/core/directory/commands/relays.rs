@@ -6,7 +6,7 @@ use super::check_versions;
 use crate::core::api::Refusal;
 use crate::core::api::command::{Id, Outcome, PutRelay, RelayEnd};
 use crate::core::directory::Edit;
-use crate::core::directory::ports::Need;
+use crate::core::directory::ports::PortRequest;
 use crate::core::directory::records::{Relay, relay_rx_filter};
 use crate::core::directory::transaction::Transaction;
 
@@ -18,19 +18,20 @@ impl Transaction<'_> {
             .map_or((usize::from(id) % self.directory.workers()).into(), |[a, _]| {
                 self.directory.ports.worker(a.port)
             });
-        let need = |field, end: RelayEnd, other: RelayEnd| {
+        let request = |field, end: RelayEnd, other: RelayEnd| {
             check_versions(
                 end.media,
                 field,
                 [("rtcp", end.rtcp.map(|rtcp| rtcp.0.ip)), ("nat", end.nat)],
             )?;
-            let mut need = Need::new(field, end.side.unwrap_or_default(), worker, |port| {
-                relay_rx_filter(&end, port)
-            });
-            need.likely_host = other.nat.filter(|_| end.media.known().is_none());
-            Ok::<_, Refusal>(need)
+            let mut request =
+                PortRequest::new(field, end.side.unwrap_or_default(), worker, |port| {
+                    relay_rx_filter(&end, port)
+                });
+            request.likely_host = other.nat.filter(|_| end.media.known().is_none());
+            Ok::<_, Refusal>(request)
         };
-        let (a, b) = (need("a", settings.a, settings.b), need("b", settings.b, settings.a));
+        let (a, b) = (request("a", settings.a, settings.b), request("b", settings.b, settings.a));
         let present: [Option<RxFilter>; 2] =
             present.map_or([None; 2], |rx_filters| rx_filters.map(Some));
         let ports = self.directory.ports.rechoose([a?, b?], present)?;

@@ -2,12 +2,12 @@
 
 use talkburst_dataplane::tables::{UeFloorProfile, Update};
 
-use super::affiliations::Pick;
+use super::affiliations::ChoiceKind;
 use super::check_versions;
 use crate::core::api::command::{Id, Outcome, PutUe, SetListening, Side};
 use crate::core::api::{Code, Refusal};
 use crate::core::directory::Edit;
-use crate::core::directory::ports::Need;
+use crate::core::directory::ports::PortRequest;
 use crate::core::directory::records::{KeyScope, Ue, UeKey};
 use crate::core::directory::transaction::Transaction;
 
@@ -27,12 +27,13 @@ impl Transaction<'_> {
         let (user, listening) =
             old.map(|old| (old.user.clone(), old.listening.clone())).unwrap_or_default();
         let mut ue = Ue { settings, port: 0.into(), user, listening };
-        let need =
-            Need::new("media", Side::Access, self.directory.locate(key).0, |_| ue.rx_filter());
-        let [port] = self.directory.ports.rechoose([need], [old.map(Ue::rx_filter)])?;
+        let request = PortRequest::new("media", Side::Access, self.directory.locate(key).0, |_| {
+            ue.rx_filter()
+        });
+        let [port] = self.directory.ports.rechoose([request], [old.map(Ue::rx_filter)])?;
         ue.port = port;
         self.replace_ue(key, ue)?;
-        for pick in [Pick::Primary, Pick::Lock] {
+        for pick in [ChoiceKind::Primary, ChoiceKind::Lock] {
             if let Some(fixed) = pick.fixed(&self.directory.ues[key].settings) {
                 let call = self.call_of(key, "call", fixed).ok();
                 self.update_ue(key, |ue| pick.update(ue, call));

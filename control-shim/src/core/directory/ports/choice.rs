@@ -20,7 +20,7 @@ const PROBES: usize = 8;
 
 /// What a stream needs of a port.
 #[derive(Clone, Copy, Debug)]
-pub struct Need {
+pub struct PortRequest {
     /// The field of the command that a refusal names if no port is found.
     field: &'static str,
     side: Side,
@@ -35,7 +35,7 @@ pub struct Need {
     pub number: Option<u16>,
 }
 
-impl Need {
+impl PortRequest {
     pub fn new(
         field: &'static str,
         side: Side,
@@ -65,19 +65,20 @@ impl Ports {
     /// that still fits. This changes no receive filter.
     pub fn rechoose<const N: usize>(
         &mut self,
-        needs: [Need; N],
+        requests: [PortRequest; N],
         present: [Option<RxFilter>; N],
     ) -> Result<[PortId; N], Refusal> {
         present.into_iter().flatten().for_each(|rx_filter| self.vacate(rx_filter));
         let mut chosen = Vec::with_capacity(N);
-        let outcome = needs.into_iter().zip(present).try_for_each(|(need, present)| {
-            let rx_filter = need.on(self.choose(need, present.map(|rx_filter| rx_filter.port))?);
+        let outcome = requests.into_iter().zip(present).try_for_each(|(request, present)| {
+            let rx_filter =
+                request.on(self.choose(request, present.map(|rx_filter| rx_filter.port))?);
             let mut peers =
                 [rx_filter.media, rx_filter.floor].into_iter().filter_map(Accept::known);
             if let Some(own) = peers.find(|&peer| self.own.contains(peer)) {
                 let cause =
                     format!("{own} is one of the node's own ports, so packets would go round");
-                return Err(Refusal::field(Code::Conflict, need.field, cause));
+                return Err(Refusal::field(Code::Conflict, request.field, cause));
             }
             self.occupy(rx_filter);
             chosen.push(rx_filter);
@@ -88,34 +89,34 @@ impl Ports {
         outcome.map(|()| std::array::from_fn(|index| chosen[index].port))
     }
 
-    fn choose(&mut self, need: Need, current: Option<PortId>) -> Result<PortId, Refusal> {
-        let interface = self.interface_for(need)?;
-        if let Some(number) = need.number {
-            return self.choose_exactly(need, interface, number);
-        } else if let Some(current) = current.filter(|&port| self.fits(port, need)) {
+    fn choose(&mut self, request: PortRequest, current: Option<PortId>) -> Result<PortId, Refusal> {
+        let interface = self.interface_for(request)?;
+        if let Some(number) = request.number {
+            return self.choose_exactly(request, interface, number);
+        } else if let Some(current) = current.filter(|&port| self.fits(port, request)) {
             return Ok(current);
-        } else if is_exclusive(need.rx_filter) {
-            return self.open_next(interface, need);
+        } else if is_exclusive(request.rx_filter) {
+            return self.open_next(interface, request);
         }
-        let key = (need.side, need.worker, interface.bound);
+        let key = (request.side, request.worker, interface.bound);
         let size = self.shared.entry(key).or_default().ports.len();
-        let wants_its_own = match need.rx_filter.media {
+        let wants_its_own = match request.rx_filter.media {
             // A peer that is pending may turn out to have the address of any other.
             Accept::Only(peer) if !peer.is_known() => {
                 self.len() < usize::from(self.range.pairs() / 2)
             }
             Accept::Nobody => false,
-            _ => need.side == Side::Core && size < CORE_SPREAD,
+            _ => request.side == Side::Core && size < CORE_SPREAD,
         };
         let probes = if wants_its_own { 0 } else { PROBES };
         let suits = |ports: &Self, port| {
-            ports.may_join(port, need)
-                && need.rx_filter.nat.is_none_or(|nat| !ports.port(port).departed.contains(&nat))
+            ports.may_join(port, request)
+                && request.rx_filter.nat.is_none_or(|nat| !ports.port(port).departed.contains(&nat))
         };
         if let Some(port) = self.probe(key, probes, suits) {
             return Ok(port);
         }
-        match self.open_next(interface, need) {
+        match self.open_next(interface, request) {
             Ok(port) => {
                 let pool = self.shared.entry(key).or_default();
                 pool.next = pool.ports.len();
@@ -123,14 +124,14 @@ impl Ports {
                 Ok(port)
             }
             Err(refusal) => {
-                self.probe(key, size, |ports, port| ports.may_join(port, need)).ok_or(refusal)
+                self.probe(key, size, |ports, port| ports.may_join(port, request)).ok_or(refusal)
             }
         }
     }
 
     fn choose_exactly(
         &mut self,
-        need: Need,
+        request: PortRequest,
         interface: Interface,
         number: u16,
     ) -> Result<PortId, Refusal> {
@@ -143,12 +144,12 @@ impl Ports {
         }
         let address = Endpoint { ip: interface.bound, port: number };
         match self.by_address.get(&address) {
-            Some(&port) if self.fits(port, need) => Ok(port),
+            Some(&port) if self.fits(port, request) => Ok(port),
             Some(_) => Err(refuse(
                 Code::Conflict,
                 format!("{address} is in use; only groups with different sources can share a port"),
             )),
-            None => self.open(interface, number, need.side, need.worker).map_err(|error| {
+            None => self.open(interface, number, request.side, request.worker).map_err(|error| {
                 refuse(
                     Code::NoPorts,
                     format!("cannot open {address} and the port above it: {error}"),
@@ -157,29 +158,29 @@ impl Ports {
         }
     }
 
-    fn fits(&self, id: PortId, need: Need) -> bool {
+    fn fits(&self, id: PortId, request: PortRequest) -> bool {
         let port = self.port(id);
-        let has_room = if is_exclusive(need.rx_filter) {
+        let has_room = if is_exclusive(request.rx_filter) {
             port.rx_filters == 0
         } else {
             !port.exclusive && port.rx_filters < MAX_INLETS
         };
-        port.side == need.side
+        port.side == request.side
             && has_room
-            && need.peer.is_none_or(|peer| peer.ip.is_ipv4() == port.address.ip.is_ipv4())
-            && self.claims.are_free(need.on(id))
+            && request.peer.is_none_or(|peer| peer.ip.is_ipv4() == port.address.ip.is_ipv4())
+            && self.claims.are_free(request.on(id))
     }
 
     /// Whether a stream may share a port. A pending peer has been told its port, and cannot move if
     /// its address later clashes there. So no stream joins its port, and it joins no port where a
     /// clash is likely.
-    fn may_join(&self, id: PortId, need: Need) -> bool {
+    fn may_join(&self, id: PortId, request: PortRequest) -> bool {
         let lacks = |host| self.claims.is_free(id, Channel::Media, host);
-        self.fits(id, need)
+        self.fits(id, request)
             && !self.unbound.contains(&id)
-            && (need.rx_filter.media == Accept::Nobody
+            && (request.rx_filter.media == Accept::Nobody
                 || lacks(Peer::pending(self.port(id).address.ip.is_ipv4()).0))
-            && need.likely_host.map(Endpoint::host).is_none_or(lacks)
+            && request.likely_host.map(Endpoint::host).is_none_or(lacks)
     }
 
     /// Looks for a shared port. Legs are spread over the pool. UEs fill one port after another, so
@@ -199,18 +200,18 @@ impl Ports {
         Some(pool.ports[index])
     }
 
-    fn interface_for(&self, need: Need) -> Result<Interface, Refusal> {
-        let ipv4 = need.peer.map(|peer| peer.ip.is_ipv4());
-        self.interfaces.find(need.side, ipv4).ok_or_else(|| {
+    fn interface_for(&self, request: PortRequest) -> Result<Interface, Refusal> {
+        let ipv4 = request.peer.map(|peer| peer.ip.is_ipv4());
+        self.interfaces.find(request.side, ipv4).ok_or_else(|| {
             let version = if ipv4 == Some(true) { 4 } else { 6 };
-            let peer = need.peer.map_or(String::new(), |peer| Peer(peer).to_string());
-            let kind = if need.side == Side::Core { "core" } else { "media" };
+            let peer = request.peer.map_or(String::new(), |peer| Peer(peer).to_string());
+            let kind = if request.side == Side::Core { "core" } else { "media" };
             let cause = format!("{peer} is IPv{version}, and the node has no such {kind} IP");
-            Refusal::field(Code::Conflict, need.field, cause)
+            Refusal::field(Code::Conflict, request.field, cause)
         })
     }
 
-    fn open_next(&mut self, interface: Interface, need: Need) -> Result<PortId, Refusal> {
+    fn open_next(&mut self, interface: Interface, request: PortRequest) -> Result<PortId, Refusal> {
         for _ in 0..self.range.pairs() {
             let address =
                 Endpoint { ip: interface.bound, port: self.range.even_port(self.next_pair) };
@@ -219,18 +220,18 @@ impl Ports {
             // it yet.
             let pair = [address, Endpoint { port: address.port + 1, ..address }];
             let is_a_peers = |own| {
-                [need.rx_filter.media, need.rx_filter.floor].contains(&Accept::Only(own))
+                [request.rx_filter.media, request.rx_filter.floor].contains(&Accept::Only(own))
                     || self.claims.is_used_by_local_peer(own)
             };
             if self.by_address.contains_key(&address) || pair.into_iter().any(is_a_peers) {
                 continue;
             }
-            match self.open(interface, address.port, need.side, need.worker) {
+            match self.open(interface, address.port, request.side, request.worker) {
                 Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
                 Err(error) => {
                     return Err(Refusal::field(
                         Code::NoPorts,
-                        need.field,
+                        request.field,
                         format!("cannot open {address}: {error}"),
                     ));
                 }
@@ -241,6 +242,6 @@ impl Ports {
             "every port in {} is in use; streams share a port only if each has its own source address",
             self.range
         );
-        Err(Refusal::field(Code::NoPorts, need.field, cause))
+        Err(Refusal::field(Code::NoPorts, request.field, cause))
     }
 }

@@ -19,7 +19,7 @@ use talkburst_dataplane::tables::{Accept, Channel, PortId, RxFilter, SocketId, W
 use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::worker::{Change, OwnAddresses};
 
-pub use choice::Need;
+pub use choice::PortRequest;
 pub use interfaces::{Interface, Interfaces};
 pub use stored::{PortShards, StoredPort};
 

@@ -8,7 +8,7 @@ use crate::core::api::command::{
     Bounded, Choice, Command, Id, Kind, RequestFloor, SelectGroup, SetHold, SetKind,
 };
 use crate::core::ng::context::{NgError, RequestContext};
-use crate::core::ng::dialog::{Dialog, Which};
+use crate::core::ng::dialog::{Dialog, PartyIndex};
 use crate::core::ng::flags::Mcptt;
 use crate::core::ng::negotiation::name;
 use crate::core::ng::wire::{Reply, Request};
@@ -226,7 +226,7 @@ impl RequestContext<'_, '_> {
         exchange: SdpExchange<'_>,
         group: &Id,
     ) -> Result<(), NgError> {
-        let parameters = |which: Which| {
+        let parameters = |which: PartyIndex| {
             member
                 .floor
                 .and_then(|floor| dialog[which].media(floor))

@@ -12,7 +12,7 @@ use crate::core::api::command::{
     Affiliate, Bounded, Command, FloorControl, Id, Kind, Outcome, PutGroup,
 };
 use crate::core::ng::context::{NgError, RequestContext};
-use crate::core::ng::dialog::{Dialog, Which};
+use crate::core::ng::dialog::{Dialog, PartyIndex};
 use crate::core::ng::flags::Mcptt;
 use crate::core::sdp::{Format, Sdp};
 
@@ -20,7 +20,7 @@ use crate::core::sdp::{Format, Sdp};
 pub struct MemberDialog {
     /// The user's id, which is also the UE's id.
     pub user: Id,
-    pub ue: Which,
+    pub ue: PartyIndex,
     /// `None` if the UE was made for a dialog, and so is removed with the last one.
     pub provisioned: Option<Box<Provisioned>>,
     /// The dialog's group. `None` for a pre-established session.
@@ -59,7 +59,7 @@ impl RequestContext<'_, '_> {
         &self,
         user: &Id,
         group: Option<&Id>,
-        ue: Which,
+        ue: PartyIndex,
         has_leg: bool,
     ) -> MemberDialog {
         MemberDialog {

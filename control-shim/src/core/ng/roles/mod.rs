@@ -13,7 +13,7 @@ pub use member::MemberDialog;
 pub use relay::relay_id;
 
 use super::context::{NgError, RequestContext};
-use super::dialog::{Dialog, Which};
+use super::dialog::{Dialog, PartyIndex};
 use super::flags::Mcptt;
 use crate::core::api::command::{Codec, Command, Id, PutGroup, RemoveGroup, Side};
 use crate::core::sdp::Sdp;
@@ -44,7 +44,7 @@ pub struct GroupBinding {
 /// An offer or an answer that a dialog has just taken in.
 #[derive(Clone, Copy)]
 pub struct SdpExchange<'a> {
-    pub author: Which,
+    pub author: PartyIndex,
     /// False for a repeat of the author's last description, as a session refresh is.
     pub is_new: bool,
     pub mcptt: &'a Mcptt,
@@ -71,22 +71,24 @@ impl DialogRole {
     pub fn sides(&self) -> Option<[Side; 2]> {
         let ue = self.member()?.ue;
         Some(
-            [Which::First, Which::Second]
+            [PartyIndex::First, PartyIndex::Second]
                 .map(|which| if which == ue { Side::Access } else { Side::Core }),
         )
     }
 
     /// Whether the media ends at the node.
     pub fn answers_itself(&self) -> bool {
-        [Which::First, Which::Second].into_iter().any(|offerer| self.answers_itself_to(offerer))
+        [PartyIndex::First, PartyIndex::Second]
+            .into_iter()
+            .any(|offerer| self.answers_itself_to(offerer))
     }
 
     /// Whether an offer of this party gets the node's own answer.
-    pub fn answers_itself_to(&self, offerer: Which) -> bool {
+    pub fn answers_itself_to(&self, offerer: PartyIndex) -> bool {
         match self {
             Self::Relay => false,
             Self::Member(member) => !member.has_leg && member.ue == offerer,
-            Self::Publisher(_) => offerer == Which::First,
+            Self::Publisher(_) => offerer == PartyIndex::First,
         }
     }
 }
@@ -106,7 +108,7 @@ impl RequestContext<'_, '_> {
         let has_leg = group.is_some_and(|call| {
             call.is_none_or(|call| !self.directory().groups[call].has_local_floor())
         });
-        let ue = if mcptt.ue_answers { Which::Second } else { Which::First };
+        let ue = if mcptt.ue_answers { PartyIndex::Second } else { PartyIndex::First };
         Ok(DialogRole::Member(self.new_member(user, mcptt.group.as_ref(), ue, has_leg)))
     }
 

@@ -6,7 +6,7 @@ use super::terms::{check_terminable, choose};
 use super::{DialogRole, GroupBinding};
 use crate::core::api::command::{Bounded, Command, FloorControl, Id, PutGroup, Side};
 use crate::core::ng::context::{NgError, RequestContext};
-use crate::core::ng::dialog::{Dialog, Which};
+use crate::core::ng::dialog::{Dialog, PartyIndex};
 use crate::core::ng::flags;
 use crate::core::ng::flags::Mcptt;
 use crate::core::ng::negotiation::name;
@@ -59,8 +59,11 @@ impl RequestContext<'_, '_> {
         };
         let offer = terminate(source, binding, Direction { sends: true, receives: false })?.0;
         flags::check_support(request, &offer)?;
-        let (publisher, group, host) =
-            (source[Which::First].tag.clone(), binding.group.clone(), source.offer().first_host());
+        let (publisher, group, host) = (
+            source[PartyIndex::First].tag.clone(),
+            binding.group.clone(),
+            source.offer().first_host(),
+        );
         let tag = match request.text("to-tag")? {
             Some(_) => name(request, "to-tag")?.to_owned(),
             None => self.fresh_id().as_str().replace(':', "-"),
@@ -73,7 +76,7 @@ impl RequestContext<'_, '_> {
                 let mut member = self.new_member(
                     &mcptt.user.clone().unwrap_or_else(|| self.fresh_id()),
                     Some(&group),
-                    Which::Second,
+                    PartyIndex::Second,
                     false,
                 );
                 member.publisher = Some(publisher.clone());
@@ -84,7 +87,7 @@ impl RequestContext<'_, '_> {
                     [Side::Core, Side::Access],
                     host,
                     |context, mut dialog| {
-                        dialog[Which::Second].tag.clone_from(&tag);
+                        dialog[PartyIndex::Second].tag.clone_from(&tag);
                         context.take_offer(dialog, request, &mcptt, offer)
                     },
                 )
@@ -111,7 +114,7 @@ impl RequestContext<'_, '_> {
         dialog: &mut Dialog,
         binding: &mut GroupBinding,
     ) -> Result<Sdp, NgError> {
-        if dialog.offerer != Which::First {
+        if dialog.offerer != PartyIndex::First {
             return Err("A publisher takes no offer".into());
         }
         let made = PutGroup { shared_leg: Some(false), ..PutGroup::named(binding.group.clone()) };
@@ -123,7 +126,7 @@ impl RequestContext<'_, '_> {
         binding.unpublished.get_or_insert_with(|| old.clone().into());
         let (sdp, audio) = terminate(dialog, binding, Direction { sends: false, receives: true })?;
         let format = choose(&sdp.media[audio], None, 0)?;
-        let stream = dialog[Which::First].stream(audio);
+        let stream = dialog[PartyIndex::First].stream(audio);
         let settings = PutGroup {
             source: Some(
                 stream
@@ -151,7 +154,7 @@ impl RequestContext<'_, '_> {
         let own = publisher
             .offer()
             .speech()
-            .and_then(|audio| publisher[Which::First].stream(audio).media.known());
+            .and_then(|audio| publisher[PartyIndex::First].stream(audio).media.known());
         let now = self.group_settings(&binding.group).filter(|now| now.source == own);
         if let Some((now, old)) = now.zip(binding.unpublished.as_deref()) {
             let &PutGroup { source, rtcp_port, payload_type, clock_rate, srtp, shared_leg, .. } =
@@ -163,7 +166,7 @@ impl RequestContext<'_, '_> {
     }
 
     fn withdraw_subscribers(&mut self, publisher: &Dialog) {
-        let tag = Some(&publisher[Which::First].tag);
+        let tag = Some(&publisher[PartyIndex::First].tag);
         let follows = |dialog: &&Dialog| {
             dialog.role.member().is_some_and(|member| member.publisher.as_ref() == tag)
         };
@@ -198,7 +201,7 @@ fn terminate(
     let audio = offer.speech().ok_or("The offer has no audio stream")?;
     check_terminable(offer, audio)?;
     let payload_type = choose(&offer.media[audio], binding.codec.as_ref(), 0)?.payload_type;
-    let (session, version) = (publisher.serial, publisher[Which::First].version);
+    let (session, version) = (publisher.serial, publisher[PartyIndex::First].version);
     Ok((
         offer.terminate(&Termination {
             session,

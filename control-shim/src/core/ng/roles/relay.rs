@@ -2,7 +2,7 @@
 
 use crate::core::api::command::{Command, Id, PutRelay, RelayEnd, RemoveRelay};
 use crate::core::ng::context::{NgError, RequestContext};
-use crate::core::ng::dialog::{Dialog, Party, Which};
+use crate::core::ng::dialog::{Dialog, Party, PartyIndex};
 
 pub fn relay_id(dialog: &Dialog, index: usize) -> Id {
     format!("ng:{}:{}", dialog.serial, index + 1).parse().expect("it is short")
@@ -16,7 +16,7 @@ impl RequestContext<'_, '_> {
         dialog: &mut Dialog,
         excluded: &[Option<usize>],
     ) -> Result<(), NgError> {
-        let count = dialog.offer().media.len().max(dialog[Which::First].local.len());
+        let count = dialog.offer().media.len().max(dialog[PartyIndex::First].local.len());
         for index in (0..count).filter(|&index| !excluded.contains(&Some(index))) {
             let relay = relay_id(dialog, index);
             let command = if dialog[dialog.offerer].media(index).is_some() {
@@ -26,14 +26,14 @@ impl RequestContext<'_, '_> {
                 Command::RemoveRelay(RemoveRelay { relay })
             };
             let outcome = self.run(command)?;
-            dialog[Which::First].set_local(index, outcome.a);
-            dialog[Which::Second].set_local(index, outcome.b);
+            dialog[PartyIndex::First].set_local(index, outcome.a);
+            dialog[PartyIndex::Second].set_local(index, outcome.b);
         }
         Ok(())
     }
 
     pub(super) fn withdraw_relays(&mut self, dialog: &Dialog) {
-        for index in 0..dialog[Which::First].local.len() {
+        for index in 0..dialog[PartyIndex::First].local.len() {
             self.try_run(Command::RemoveRelay(RemoveRelay { relay: relay_id(dialog, index) }));
         }
     }

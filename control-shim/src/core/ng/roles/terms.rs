@@ -4,7 +4,7 @@ use super::MemberDialog;
 use super::choices::SELECTION_PARAMS;
 use crate::core::api::command::{Bounded, Codec, HeaderMode, PayloadType};
 use crate::core::ng::context::{NgError, RequestContext};
-use crate::core::ng::dialog::{Dialog, Which};
+use crate::core::ng::dialog::{Dialog, PartyIndex};
 use crate::core::sdp;
 use crate::core::sdp::{Direction, Format, Media, Parameters, Sdp, Termination};
 
@@ -28,7 +28,7 @@ impl RequestContext<'_, '_> {
         &mut self,
         dialog: &Dialog,
         member: &mut MemberDialog,
-        author: Which,
+        author: PartyIndex,
     ) -> Result<Option<[Format; 2]>, NgError> {
         let offer = dialog.offer();
         if offer.has("fingerprint") || offer.media[member.audio].has_layer("TLS") {
@@ -90,7 +90,7 @@ impl RequestContext<'_, '_> {
             ));
         }
         let numbers = [own, other].map(|format| Bounded::new(format.payload_type.into()));
-        let uses = |which: Which, format: &Format| {
+        let uses = |which: PartyIndex, format: &Format| {
             dialog[which].media(member.audio).is_some_and(|media| {
                 media.payload_types().any(|number| number == format.payload_type)
             })
@@ -111,7 +111,7 @@ impl RequestContext<'_, '_> {
         &self,
         dialog: &Dialog,
         member: &MemberDialog,
-        author: Which,
+        author: PartyIndex,
         formats: Option<&[Format; 2]>,
     ) -> Result<Sdp, NgError> {
         let ue = &dialog[member.ue];
