@@ -16,25 +16,6 @@ use crate::script::{self, Entry};
 /// The commands in one batch of an import. It is small enough not to delay a node's traffic.
 const IMPORT_BATCH: usize = 2000;
 
-/// Fields whose value is text even where it looks like a number.
-const TEXT_FIELDS: [&str; 15] = [
-    "relay",
-    "only",
-    "key",
-    "salt",
-    "mki",
-    "ue",
-    "group",
-    "call",
-    "fixed_primary",
-    "fixed_lock",
-    "user",
-    "caller",
-    "callee",
-    "initiator",
-    "pool",
-];
-
 const EXAMPLES: &str = "\
 Any command of the API can be given as its op and FIELD=VALUE pairs:
   talkburst ctl put_group group=fireground priority=10
@@ -210,18 +191,61 @@ fn print_outcomes(out: &mut impl Write, outcomes: &[impl serde::Serialize]) -> a
 fn command(words: &[String]) -> Result<Command, String> {
     let Some((op, pairs)) = words.split_first() else { return Err("no command given".to_owned()) };
     let mut fields = Map::from_iter([("op".to_owned(), op.replace('-', "_").into())]);
+    let mut texts = Vec::new();
     for pair in pairs {
         let Some((field, text)) = pair.split_once('=').filter(|_| !pair.starts_with('-')) else {
             return Err(format!("{pair:?} is not FIELD=VALUE; flags go before `{op}`"));
         };
-        let value = match text.parse() {
-            Ok(literal @ (Value::Null | Value::String(_))) => literal,
-            Ok(literal) if !TEXT_FIELDS.contains(&field) => literal,
-            _ => text.into(),
-        };
-        if fields.insert(field.to_owned(), value).is_some() {
+        if fields.insert(field.to_owned(), text.parse().unwrap_or_else(|_| text.into())).is_some() {
             return Err(format!("`{field}`: given twice"));
         }
+        texts.push((field, text));
     }
-    Command::parse(&Value::from(fields).to_string()).map_err(|refusal| refusal.message)
+    parse_or_retry_as_text(fields, &texts)
+}
+
+/// A value such as `7` may be a number or an id. Only the command knows which, so a value that
+/// it refuses is tried again as text.
+fn parse_or_retry_as_text(
+    mut fields: Map<String, Value>,
+    texts: &[(&str, &str)],
+) -> Result<Command, String> {
+    let is_about = |cause: &str, field| cause.starts_with(&format!("`{field}`: "));
+    let cause = match Command::parse(&Value::from(fields.clone()).to_string()) {
+        Ok(command) => return Ok(command),
+        Err(refusal) => refusal.message,
+    };
+    let refused = texts.iter().find(|(field, _)| {
+        is_about(&cause, *field) && !matches!(fields[*field], Value::Null | Value::String(_))
+    });
+    let Some(&(field, text)) = refused else { return Err(cause) };
+    fields[field] = text.into();
+    parse_or_retry_as_text(fields, texts)
+        .map_err(|later| if is_about(&later, field) { cause } else { later })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(line: &str) -> Result<Value, String> {
+        command(&Vec::from_iter(line.split(' ').map(str::to_owned)))
+            .map(|own| serde_json::json!(own))
+    }
+
+    #[test]
+    fn a_value_is_text_wherever_the_command_wants_text() {
+        let group = parse("put_group group=1e3 pool=true priority=7").unwrap();
+        assert_eq!((&group["group"], &group["pool"]), (&"1e3".into(), &"true".into()));
+        assert_eq!(group["priority"], 7);
+        let (key, salt) = ("1".repeat(32), "2".repeat(24));
+        assert!(parse(&format!("set_floor_key ue=7 key={key} salt={salt} mki=10")).is_ok());
+    }
+
+    #[test]
+    fn a_value_that_fits_neither_way_is_refused_as_it_was_written() {
+        let cause = parse("put_group group=7 priority=true").unwrap_err();
+        assert!(cause.starts_with("`priority`: invalid type: boolean"), "{cause}");
+        assert!(parse("put_ue ue=7").unwrap_err().contains("missing field `media`"));
+    }
 }
