@@ -106,10 +106,11 @@ fn declare(transaction: &mut Transaction<'_>, wanted: &[Command]) -> Result<BTre
     let mut undo_edits = Vec::from_iter(
         old.iter().rev().filter_map(Command::inverse).filter(|undo| !kept.contains(&text(undo))),
     );
-    // The item may have been removed already. A pool can be removed only once no group names it.
+    // An item that is gone already needs no undoing. An item that another still names, as a group
+    // names a pool, is removed after the new declarations.
     undo_edits.retain(|undo| {
-        transaction.run_batch(std::slice::from_ref(undo)).is_err()
-            && matches!(undo, Command::RemovePool(_))
+        let undone = transaction.run_batch(std::slice::from_ref(undo));
+        undone.is_err_and(|refusal| refusal.code == Code::Conflict && undo.entry().is_some())
     });
     let (mut declared, mut awaited) = (Vec::new(), BTreeSet::new());
     for (index, command) in wanted.iter().enumerate() {
