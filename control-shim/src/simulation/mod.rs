@@ -1,6 +1,8 @@
 //! A node in virtual time: the same directory and engines, with no socket, thread or clock.
 
 mod registry;
+#[cfg(test)]
+mod stored_tables;
 mod succession;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
