@@ -10,7 +10,7 @@ use crate::wire::floor::{DenyCause, Field, Indicator, MessageBuilder, MessageTyp
 /// The position that means "not in the queue".
 pub const NOT_QUEUED: u8 = 254;
 
-/// The SlotPurpose field of Queued Floor Requests.
+/// The Purpose field of Queued Floor Requests.
 pub const CANCEL_REQUEST: u16 = 0;
 const CANCEL_RESULT: u16 = 1;
 pub const CANCEL_NOTIFICATION: u16 = 2;
