@@ -70,12 +70,12 @@ impl BufferPool {
         packet.freeze()
     }
 
-    /// Takes back some of the buffers whose packets are done with.
+    /// Takes back some of the buffers whose packets have been dropped.
     pub fn reclaim_some(&mut self) {
         self.reclaim(Self::RECLAIM_BATCH);
     }
 
-    /// How many buffers are neither free nor fit to be taken back.
+    /// Takes back every buffer that it can, and returns how many are still in use.
     pub fn missing(&mut self) -> usize {
         self.reclaim(usize::MAX);
         self.size - self.free.len()
@@ -98,7 +98,7 @@ impl Buffer {
         self.0.spare_capacity_mut().as_mut_ptr().cast()
     }
 
-    /// What the kernel has written, and whatever was there before.
+    /// The whole buffer. Past the end of the latest datagram, it holds older bytes.
     pub fn contents(&mut self) -> &[u8] {
         // SAFETY: the pool initialised `BUFFER_SIZE` bytes here, and nothing else refers to them.
         unsafe { std::slice::from_raw_parts(self.as_mut_ptr(), BUFFER_SIZE) }

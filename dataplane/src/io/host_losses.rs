@@ -15,7 +15,7 @@ use super::netlink::dump;
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct HostLosses {
-    /// For each network interface.
+    /// The drops at each network interface.
     pub interfaces: Vec<InterfaceDrops>,
     /// The ICMP "destination unreachable" messages that have come. The host sends itself one when
     /// it gives up on ARP or neighbour discovery.
@@ -37,7 +37,8 @@ pub struct InterfaceDrops {
 }
 
 impl HostLosses {
-    /// Reads the kernel's counters. It waits while another program changes the network.
+    /// Reads the kernel's counters. This can block while another program changes the network's
+    /// configuration.
     pub fn read() -> io::Result<Self> {
         let mut interfaces = BTreeMap::new();
         let requests = [
@@ -82,7 +83,8 @@ fn qdisc_drops(attribute: &TcAttribute) -> Option<u64> {
     if let TcAttribute::Stats(stats) = attribute { Some(stats.drops.into()) } else { None }
 }
 
-/// Each protocol has a line of names, and a line of values.
+/// Parses the kernel's `snmp` table, in which each protocol has a line of names and then a line of
+/// values.
 fn unreachable_v4(table: &str) -> Option<u64> {
     let mut lines = table.lines().filter(|line| line.starts_with("Icmp:"));
     let mut columns = lines.next()?.split(' ').zip(lines.next()?.split(' '));

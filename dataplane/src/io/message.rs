@@ -61,7 +61,7 @@ pub struct SourceAddress {
 }
 
 impl SourceAddress {
-    /// No message at all.
+    /// No control message, which leaves the source address to the kernel.
     pub const NONE: Self = Self { length: 0, level: 0, kind: 0, info: [0; _] };
 
     pub fn new(ip: IpAddr) -> Self {

@@ -41,7 +41,7 @@ use crate::types::SocketId;
 /// How long a driver with no free buffer sleeps before it looks for returned ones.
 const EMPTY_POOL_SLEEP: Duration = Duration::from_millis(1);
 
-/// How soon to look again at a device that has no room.
+/// How long to wait before trying a full device again.
 pub(crate) const DEVICE_RETRY: Duration = Duration::from_micros(200);
 
 /// The way a worker talks to the kernel.
@@ -63,7 +63,7 @@ pub(crate) trait Driver {
     /// Starts to receive on a socket.
     fn attach(&mut self, id: SocketId, socket: Arc<UdpSocket>) -> io::Result<()>;
 
-    /// Lets go of a socket. None of its datagrams is delivered afterwards.
+    /// Stops using a socket. None of its datagrams is delivered afterwards.
     fn detach(&mut self, id: SocketId) -> io::Result<()>;
 
     /// Stops or resumes reading the sockets. Datagrams that were already read are still delivered,
@@ -76,7 +76,7 @@ pub(crate) trait Driver {
     /// Waits until there are datagrams, the waker fires or `timeout` passes.
     fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>>;
 
-    /// Whether a slice that is sent now would find room, or room is not worth waiting for.
+    /// Whether to send a slice now. False while a device is full and is expected to have room soon.
     fn has_room(&mut self) -> bool {
         true
     }
@@ -84,12 +84,12 @@ pub(crate) trait Driver {
     /// Sends at most a [`SLICE`](crate::engine::SLICE) of datagrams, without waiting for room.
     fn send<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) -> io::Result<()>;
 
-    /// Lets go of every socket, and gives up the pool.
+    /// Detaches every socket, and returns the pool.
     fn close(self) -> io::Result<BufferPool>;
 }
 
-/// Counts a failed send. A driver retries only a send that a full socket refused, and only once:
-/// any other queue may stay full, and the audio is getting older.
+/// Counts a failed send. A driver retries a send only if the socket's buffer was full, and only
+/// once, because any other queue may stay full and late audio is useless.
 fn count_send_error(monitor: &Monitor, errno: i32) {
     monitor.count_drop(match errno {
         libc::EAGAIN | libc::ENOBUFS => DropReason::SendBufferFull,

@@ -43,7 +43,7 @@ fn dump_one(socket: &Socket, request: Message, visit: &mut impl FnMut(Message)) 
                 .get((message.header.length as usize).next_multiple_of(4)..)
                 .unwrap_or_default();
             match message.payload {
-                // A dump that broke off says so here, and not in an error message.
+                // The kernel reports a dump that failed partway in `Done`, and not in `Error`.
                 NetlinkPayload::Done(done) if done.code < 0 => {
                     return Err(io::Error::from_raw_os_error(-done.code));
                 }

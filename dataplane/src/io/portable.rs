@@ -171,7 +171,8 @@ impl Driver for Portable {
             return Ok(self.received.drain(..));
         }
 
-        // Longer waits need a system call that old kernels lack; waking early does no harm.
+        // A very long timeout needs `epoll_pwait2`, which old kernels lack. Waking early is
+        // harmless.
         let timeout =
             timeout.and_then(|timeout| timeout.min(Duration::from_secs(3600)).try_into().ok());
         self.ready.clear();

@@ -9,14 +9,15 @@ use socket2::{Domain, Protocol, SockRef, Socket, Type};
 use crate::types::SocketId;
 use crate::wire::Endpoint;
 
-/// The size of each socket buffer, which is a limit and not an allocation. It covers a fan-out that
-/// is sent faster than the link drains.
+/// The size of each socket buffer, which is a limit and not an allocation. It has room for a
+/// fan-out that is queued faster than the link can send it.
 const SOCKET_BUFFER: libc::c_int = 8 << 20;
 
 /// By default multicast stops at the first router, and a multicast gateway may be further off.
 const MULTICAST_HOPS: u32 = 32;
 
-/// What senders are bound to: the dummy address of RFC 7600, and a discard address of RFC 6666.
+/// The addresses that [`open_sender`] binds to, which no host uses: the dummy address of RFC 7600,
+/// and a discard address of RFC 6666.
 const UNUSED_V4: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 0, 8));
 const UNUSED_V6: IpAddr = IpAddr::V6(Ipv6Addr::new(0x100, 0, 0, 0, 0, 0, 0, 8));
 
@@ -93,8 +94,8 @@ fn unbound(ip: IpAddr, traffic_class: u8, floats: bool) -> io::Result<Socket> {
     if ip.is_ipv4() {
         socket.set_tos_v4(traffic_class.into())?;
         socket.set_multicast_ttl_v4(MULTICAST_HOPS)?;
-        // A packet that may never be fragmented needs no identification, and choosing one is a
-        // tenth of the kernel's work. Voice is far below any MTU.
+        // Forbid fragmentation. The kernel then need not choose an IP identification, which is a
+        // tenth of its work for a packet. Voice packets are far below any MTU.
         set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE)?;
     } else {
         socket.set_only_v6(true)?;
@@ -124,8 +125,7 @@ pub fn kernel_drops(socket: &UdpSocket) -> io::Result<u32> {
     Ok(info[libc::SK_MEMINFO_DROPS as usize])
 }
 
-/// Only a process with CAP_NET_ADMIN may exceed the system's limits. Any other gets what they
-/// allow.
+/// Enlarges both of a socket's buffers. Without CAP_NET_ADMIN, the system's limits cap the size.
 pub(super) fn enlarge_buffers(socket: &impl AsRawFd) -> io::Result<()> {
     let set = |name| set_option(socket, libc::SOL_SOCKET, name, SOCKET_BUFFER);
     set(libc::SO_RCVBUFFORCE).or_else(|_| set(libc::SO_RCVBUF))?;

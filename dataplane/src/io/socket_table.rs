@@ -23,8 +23,9 @@ use super::message::SourceAddress;
 use super::socket::{Origin, PerSocket, open_sender};
 use crate::types::SocketId;
 
-/// Opening a sender costs about as much as four sends. A first fan-out over thousands of ports must
-/// not wait for that, so the other ports send from their receiving sockets until a later slice.
+/// The most senders that one slice opens. Opening one costs about four sends, which would delay a
+/// first fan-out over thousands of ports. The other ports send from their receiving sockets until a
+/// later slice.
 const OPENINGS_PER_SLICE: usize = 4;
 
 #[derive(Debug)]
@@ -33,7 +34,8 @@ pub struct SocketTable {
     /// Counts the slices.
     slice: u64,
     openings_left: usize,
-    /// Senders use only descriptors up to this one, which leaves half for ports and connections.
+    /// A port's first sender is kept only if its descriptor is at most this, which leaves half of
+    /// the descriptors for ports and connections.
     highest_descriptor: u64,
 }
 
@@ -49,10 +51,11 @@ struct Entry {
 
 #[derive(Debug)]
 enum Sender {
-    /// Many sockets never send.
+    /// A sender is opened on first use, because many sockets never send.
     Unopened,
     Open(socket2::Socket),
-    /// The receiving socket sends instead, until its buffer is full.
+    /// No sender could be opened. The receiving socket sends instead, and opening is tried again
+    /// when its buffer is full.
     Unavailable,
 }
 

@@ -1,4 +1,4 @@
-//! Each driver against real sockets, with pools small enough to run dry.
+//! Tests each driver on real sockets, with a pool so small that it runs out of buffers.
 
 use std::net::{Ipv4Addr, UdpSocket};
 use std::sync::Arc;
@@ -107,7 +107,7 @@ fn an_empty_pool_pauses_without_loss_or_spin(mut rig: Rig<impl Driver>) {
     assert!(started.elapsed() >= 20 * EMPTY_POOL_SLEEP, "the driver spins");
     assert!(held.iter().map(|bytes| bytes[0]).eq(0..POOL as u8), "a held buffer was reused");
 
-    // As when another worker was the last to hold them.
+    // Drop the packets on another thread, as happens when another worker holds them last.
     std::thread::spawn(move || drop(held)).join().unwrap();
     let mut rest = Vec::new();
     rig.receive_until(|datagram| {
@@ -154,7 +154,7 @@ fn a_failed_send_costs_one_datagram(mut rig: Rig<impl Driver>) {
 }
 
 fn a_detached_port_is_free_at_once_and_its_slot_clean(mut rig: Rig<impl Driver>) {
-    // On older kernels, a receive that stays armed can hold on to other sockets.
+    // Keep a second socket receiving, because on older kernels that can keep a detached one open.
     rig.attach(1);
     for _ in 0..20 {
         let (id, address) = rig.attach(0);

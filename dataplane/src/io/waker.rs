@@ -31,7 +31,8 @@ impl Waker {
         }
     }
 
-    /// Announces that the worker is about to sleep, and then has it look for work once more.
+    /// Marks the worker as asleep, and then checks for work once more. Returns true if there is
+    /// none.
     pub fn may_sleep(&self, has_work: impl FnOnce() -> bool) -> bool {
         self.asleep.store(true, Ordering::Relaxed);
         fence(Ordering::SeqCst);

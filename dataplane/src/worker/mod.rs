@@ -1,7 +1,7 @@
-//! Pinned threads that each join an [`Engine`] to a driver.
+//! The workers: pinned threads that each run an [`Engine`] on an I/O driver.
 //!
-//! Workers share nothing but bounded queues: packets from each other, requests from the control
-//! thread, and events to it.
+//! Workers take no locks. They communicate through bounded queues, which carry messages between
+//! workers, requests from the control thread, and replies and events to it.
 
 mod own_addresses;
 mod pace;
@@ -58,7 +58,7 @@ pub struct Settings {
     pub own: OwnAddresses,
     /// Picks the SSRCs and first numbers of rewritten streams.
     pub seed: u64,
-    /// How long a busy worker lets packets gather before it takes them in.
+    /// How long a busy worker sleeps between reads, so that it handles packets in batches.
     pub batch_time: Duration,
 }
 
@@ -69,7 +69,7 @@ impl Settings {
     }
 }
 
-/// What a batch of commands means for one worker. It takes effect as one step.
+/// One worker's part of a batch of commands. It takes effect as one step.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Change {
@@ -77,11 +77,12 @@ pub struct Change {
     pub attach: Vec<(SocketId, Arc<UdpSocket>)>,
     /// Changes to its tables.
     pub updates: Vec<Update>,
-    /// Sockets to let go of.
+    /// Sockets to stop serving.
     pub detach: Vec<SocketId>,
     /// The state of another engine, to resume from after the updates.
     pub live: Option<EngineSnapshot>,
-    /// Freezes or unfreezes the worker. A frozen worker reads no socket, and its time stands still.
+    /// Freezes or unfreezes the worker. A frozen worker reads no socket, and its engine's clock
+    /// does not advance.
     pub frozen: Option<bool>,
 }
 
@@ -105,7 +106,7 @@ pub struct Query {
 pub struct Answer {
     /// `None` for a UE that the worker does not have.
     pub ues: Vec<Option<UeState>>,
-    /// `None` for a group that the worker does not have.
+    /// `None` for a call that the worker does not have.
     pub calls: Vec<Option<CallState>>,
     /// `None` for a relay that the worker does not have.
     pub relays: Vec<Option<[EndState; 2]>>,
@@ -149,7 +150,7 @@ impl Change {
 }
 
 impl Query {
-    /// Looks the items up.
+    /// Reads the requested state from an engine.
     pub fn answer(&self, engine: &Engine) -> Answer {
         Answer {
             ues: self.ues.iter().map(|&ue| engine.ue_state(ue)).collect(),
@@ -258,7 +259,7 @@ impl Workers {
         Ok(())
     }
 
-    /// Puts a query to each worker.
+    /// Sends each worker its query, and returns the answers.
     pub fn query(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, WorkerError> {
         let requests = queries.into_iter().map(|query| {
             let idle = query.ues.is_empty() && query.calls.is_empty() && query.relays.is_empty();
@@ -285,7 +286,8 @@ impl Workers {
         }
     }
 
-    /// Stops the workers once they have sent what they hold, and accounts for every buffer.
+    /// Stops the workers once they have sent their queued copies. Fails if a receive buffer has
+    /// leaked.
     pub fn stop(mut self) -> Result<(), WorkerError> {
         self.ping()?;
         self.all_queues.iter().for_each(|queues| queues.request(Request::Stop));

@@ -1,8 +1,8 @@
-//! Spaces a busy worker's turns out, as a network card spaces its interrupts.
+//! Makes a busy worker pause between turns, so that it handles packets in batches.
 //!
-//! Going to sleep and being woken costs more than forwarding a packet. So once packets come
-//! closer together than the batch time, the worker lets them gather and takes them all at once.
-//! While they are further apart, each is forwarded the moment it comes.
+//! Going to sleep and being woken costs more than forwarding a packet. So once packets are less
+//! than half the batch time apart, the worker sleeps for the batch time and then reads them all.
+//! While they are further apart, each is forwarded as soon as it arrives.
 
 use std::time::Duration;
 
@@ -20,19 +20,19 @@ impl Pace {
         Self { batch_time, last_arrival: Time::ZERO, next_turn: Time::ZERO }
     }
 
-    /// Notes the packets that a turn took in.
+    /// Records how many packets a turn has received.
     pub fn note(&mut self, now: Time, packets: usize) {
         if packets == 0 {
             return;
         }
-        // Waiting pays only if it is likely to gather two or more.
+        // A pause saves work only if two or more packets are likely to arrive during it.
         let gap = (now - std::mem::replace(&mut self.last_arrival, now)) / packets as u32;
         if gap < self.batch_time / 2 {
             self.next_turn = now + self.batch_time;
         }
     }
 
-    /// How long to let packets gather before the next turn.
+    /// How long to sleep before the next turn.
     pub fn pause(&self, now: Time) -> Duration {
         self.next_turn - now
     }

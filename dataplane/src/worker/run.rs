@@ -81,7 +81,7 @@ impl WorkerSetup {
 }
 
 impl Drop for WorkerSetup {
-    /// However the thread ends, the control thread must not wait for it.
+    /// Tells the control thread that the worker has ended, even after a panic.
     fn drop(&mut self) {
         self.queues().close();
         self.control.unpark();
@@ -89,8 +89,8 @@ impl Drop for WorkerSetup {
 }
 
 impl<D: Driver> Worker<'_, D> {
-    /// Receives everything that has arrived, then sends one slice. Returns false once the worker
-    /// has been asked to stop.
+    /// Receives a batch of datagrams, then sends one slice. Returns false once the worker has been
+    /// asked to stop.
     ///
     /// Reading comes first, so that under overload the queue that grows is the engine's, which
     /// sheds by rank, and not a socket's, which would drop an emergency call like any other.
@@ -107,7 +107,7 @@ impl<D: Driver> Worker<'_, D> {
         }
         self.send_worker_messages();
         // While the device is full, copies stay in the engine's queue, which drops the lowest rank
-        // first. The device would drop any of them.
+        // first. The device would drop them regardless of rank.
         self.waits_for_room = self.engine.has_backlog() && !self.driver.has_room();
         if !self.waits_for_room {
             self.send()?;

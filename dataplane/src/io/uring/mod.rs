@@ -32,10 +32,10 @@ use buffer_ring::BufferRing;
 
 const SUBMISSIONS: u32 = 2 * SLICE as u32;
 const COMPLETIONS: u32 = 4096;
-/// Receives armed per turn. Arming thousands at once would mostly fail for want of buffers.
+/// The most receives armed per turn. If thousands were armed at once, most would find no buffer.
 const ARMS_PER_TURN: usize = SLICE;
 
-// The user data of a receive is its socket's row. These lie above any row.
+// The user data of a receive is its socket's row. These values are larger than any row.
 const WAKER: u64 = u64::MAX;
 const CANCEL: u64 = u64::MAX - 1;
 /// A send's user data is this plus the datagram's position in its slice.
@@ -52,7 +52,7 @@ pub struct Uring {
     armed: PerSocket<bool>,
     /// The sockets with no receive running, in the order in which they will be armed.
     unarmed: VecDeque<SocketId>,
-    /// Whether a receive has ended on a datagram, and so may have left others in its socket.
+    /// Whether a multishot receive has ended without an error, so that its socket may hold more.
     ended_early: bool,
     listens: bool,
     waker: OwnedFd,
@@ -147,7 +147,7 @@ impl Uring {
         if !self.listens {
             return Ok(());
         }
-        // A flooded socket at the head of the line would otherwise take every buffer, each turn.
+        // Rotate the order, or a flooded socket at the front would take every buffer in each turn.
         if !self.unarmed.is_empty() {
             self.unarmed.rotate_left(1);
         }
@@ -182,7 +182,8 @@ impl Uring {
         unsafe { self.ring.submission().push(entry) }.map_err(io::Error::other)
     }
 
-    /// Submits all that is queued, waits for a completion if asked to, and handles what has come.
+    /// Submits all queued entries, and handles the completions. Waits up to `timeout` for the first
+    /// one, or without limit for `None`.
     fn enter(&mut self, timeout: Option<Duration>) -> io::Result<()> {
         loop {
             let result = match timeout {
@@ -207,7 +208,8 @@ impl Uring {
                 return Err(error);
             }
             self.reap();
-            // A send's failure may be among the completions that found no room.
+            // Repeat while the completion queue has overflowed, because a send's failure may be
+            // among the completions that did not fit.
             let queue = self.ring.submission();
             if queue.is_empty() && !queue.cq_overflow() {
                 return Ok(());
@@ -261,7 +263,7 @@ impl Uring {
         let Some(mut buffer) =
             cqueue::buffer_select(completion.flags()).and_then(|id| self.buffers.take(id))
         else {
-            // Out of buffers, the datagram stays in its socket. Nothing is lost.
+            // When the buffers run out, the datagram stays in its socket, so that is not a drop.
             if !matches!(-completion.result(), libc::ENOBUFS | libc::ECANCELED) {
                 self.monitor.count_drop(DropReason::ReceiveFailed);
             }

@@ -19,9 +19,10 @@ use super::paths::{Link, Network, Paths};
 use super::queue::TxQueue;
 use super::{network, pass_program};
 
-/// How often each neighbour gets a datagram by the socket path.
+/// How often each learned neighbour is sent one datagram through a socket, so that the kernel keeps
+/// checking its address.
 const REFRESH: Duration = Duration::from_secs(1);
-/// Changes come in bursts. Waiting this long lets one reading of the tables cover a whole burst.
+/// Changes often come together. Waiting this long lets one reading of the tables cover them all.
 const SETTLE: Duration = Duration::from_millis(5);
 
 /// What the AF_XDP driver sends through.
@@ -155,7 +156,7 @@ impl RouteWatcher {
     }
 }
 
-/// The Ethernet devices to open, VLAN interfaces being traced to the device under them.
+/// Returns the Ethernet devices to open. For a VLAN interface, that is the device under it.
 fn devices<'a>(network: &'a Network, settings: &XdpSettings) -> io::Result<Vec<&'a Link>> {
     let ethernet = |link: &'a Link| {
         network.device_under(link).map(|(device, _)| device).filter(|device| device.mac.is_some())
@@ -202,7 +203,8 @@ fn open_device(
         let queues = open(true)?;
         if queues.iter().any(|queue| queue.wake().is_err()) {
             let program = pass_program::attach(device.index)?;
-            // Attaching may reset the link, which says nothing about the mode.
+            // Attaching may reset the link, so `NETDOWN` does not mean that zero-copy is
+            // unsupported.
             queues.iter().try_for_each(|queue| match queue.wake() {
                 Err(Errno::NETDOWN) => Ok(()),
                 woken => woken.map(drop),

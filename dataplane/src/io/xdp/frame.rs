@@ -1,4 +1,4 @@
-//! Builds the Ethernet, IP and UDP headers that the kernel would have.
+//! Builds the Ethernet, IP and UDP headers of a frame, because AF_XDP bypasses the kernel's stack.
 
 #![forbid(unsafe_code)]
 
@@ -25,8 +25,8 @@ pub struct LinkHeader {
     len: u8,
 }
 
-/// Writes the frames of one slice. Copies of a packet follow each other, and its body is summed
-/// only for the first.
+/// Writes the frames of one slice. The copies of a packet are consecutive, so the checksum of their
+/// body is computed only once.
 #[derive(Default)]
 pub struct Framer<'a> {
     body: &'a [u8],

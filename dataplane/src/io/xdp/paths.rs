@@ -1,7 +1,7 @@
-//! Works out, from the kernel's tables, the next hop of every destination. Free of I/O.
+//! Works out the next hop of every destination from the kernel's tables. It does no I/O.
 //!
-//! Rules, routes and neighbours are flattened into sorted ranges of addresses, so that a worker
-//! needs one search, and mostly none, since one range tends to hold all the UEs.
+//! Rules, routes and neighbours are flattened into sorted ranges of addresses, so a look-up is one
+//! binary search. Usually one range holds all the UEs, and remembering it saves even that search.
 
 #![forbid(unsafe_code)]
 
@@ -54,7 +54,8 @@ pub struct Route {
     pub to: Prefix,
     pub table: u32,
     pub metric: u32,
-    /// `None` for a route that is local, unreachable, multipath or otherwise for the kernel.
+    /// `None` for a route that is left to the kernel, such as a local, unreachable or multipath
+    /// one.
     pub link: Option<u32>,
     pub gateway: Option<IpAddr>,
     pub mtu: Option<u32>,
@@ -68,7 +69,7 @@ pub struct Neighbour {
     pub permanent: bool,
 }
 
-/// The next hop of every destination. With none, the datagram takes the socket path.
+/// The next hop of every destination. A datagram that has none is sent through a socket.
 #[derive(Debug, Default)]
 pub struct Paths {
     /// Rules may route each of the node's addresses differently.
@@ -183,7 +184,7 @@ impl<'a> Finder<'a> {
     #[inline]
     pub fn find(&mut self, from: IpAddr, to: IpAddr) -> Option<&'a Hop> {
         if to.is_multicast() || to.is_ipv4() != from.is_ipv4() {
-            // A default route covers multicast, yet that does not go to the route's gateway.
+            // Multicast matches a default route, but must not be sent to that route's gateway.
             return None;
         }
         let address = number(to);

@@ -1,9 +1,9 @@
 //! An AF_XDP socket that sends on one queue of a device.
 //!
-//! In copy mode a system call sends only part of the ring, and stops at a frame that the device
-//! drops. Before Linux 6.17 it also keeps the ring's index back until it has reached the end.
-//! Sending all and counting the drops takes that index and each call's error, which the AF_XDP
-//! crates keep to themselves.
+//! In copy mode, a system call sends only part of the ring, and stops at a frame that the device
+//! drops. Before Linux 6.17, the kernel also updates the ring's consumer index only when it reaches
+//! the end. Sending every frame and counting the drops needs that index and each call's error. The
+//! AF_XDP crates expose neither, so this module uses the socket directly.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -28,8 +28,8 @@ const STAGGER: usize = 128;
 const SEND_CHUNKS: u32 = 1024;
 /// In zero-copy mode the queue also receives into our memory, and must be able to fill its ring.
 const RECEIVE_CHUNKS: u32 = 8192;
-/// The longest that a device is waited for. One that has not caught up by then is overloaded, and must
-/// not hold up the other devices. It is half the time after which the engine sheds a waiting copy.
+/// How long to wait for a full device. One that is still behind by then is overloaded, and must not
+/// delay the other devices. This is half the time after which the engine sheds a waiting copy.
 const LONGEST_WAIT: Duration = Duration::from_millis(100);
 /// A queue stays busy for a moment after its last owner has gone, so a bind is retried for this
 /// long.
@@ -56,11 +56,11 @@ pub struct TxQueue {
     /// This side's indexes in `tx` and in `completions`.
     produced: u32,
     completed: u32,
-    /// How far into `tx` the kernel was last seen to be.
+    /// The kernel's index in `tx`, when it was last read.
     taken: u32,
     /// Frames beyond `taken` that the device has dropped.
     dropped_ahead: usize,
-    /// When the device was first waited for, since it last caught up.
+    /// When the current wait for the device began. It is cleared once the device catches up.
     behind_since: Option<Instant>,
 }
 
@@ -71,7 +71,7 @@ pub struct Flushed {
     pub sent: usize,
     /// Refused by the device.
     pub dropped: usize,
-    /// Whether others wait for the device to have room.
+    /// Whether some frames are still queued because the device is full.
     pub try_again: bool,
 }
 
@@ -167,7 +167,8 @@ impl TxQueue {
             return flushed;
         }
         self.tx.producer().store(self.produced, Release);
-        // EAGAIN may mean a spent budget or a full device. After this many calls it is the device.
+        // EAGAIN means that the call has reached its budget, or that the device is full. This many
+        // calls are enough for all frames, so any that are left then wait for the device.
         let mut calls_left = self.produced.wrapping_sub(self.taken).div_ceil(self.budget);
         while self.taken != self.produced {
             let result =
@@ -176,7 +177,7 @@ impl TxQueue {
             flushed.dropped += dropped;
             flushed.sent += self.note_taken(dropped);
             calls_left -= u32::from(dropped == 0);
-            // A device that is down will be woken by the next frame after it comes up.
+            // A device that is down is not retried. The first frame after it comes up wakes it.
             let is_up = matches!(result, Ok(_) | Err(Errno::AGAIN | Errno::NOBUFS | Errno::BUSY));
             if calls_left == 0 || !is_up {
                 flushed.try_again = is_up && self.taken != self.produced;
@@ -187,7 +188,7 @@ impl TxQueue {
         flushed
     }
 
-    /// Whether `count` more frames have to wait for a device that is not overloaded.
+    /// Whether there is no room for `count` more frames, and the device is not yet overloaded.
     #[inline]
     pub(super) fn is_worth_waiting_for(&mut self, count: usize) -> bool {
         if self.free.len() < count || self.behind_since.is_some() {
@@ -206,14 +207,14 @@ impl TxQueue {
         self.behind_since.get_or_insert_with(Instant::now).elapsed() < LONGEST_WAIT
     }
 
-    /// Tells the driver that there may be frames. Fails if it is in no state to send any.
+    /// Asks the kernel to send the queued frames. Fails if the device cannot send.
     pub(super) fn wake(&self) -> Result<usize, Errno> {
         send(&self.socket, &[], SendFlags::DONTWAIT)
     }
 
-    /// Follows the kernel through `tx`. Returns how many more frames have been sent.
+    /// Updates `taken` from the kernel's index. Returns how many more frames have been sent.
     fn note_taken(&mut self, dropped: usize) -> usize {
-        // In zero-copy mode the device takes the frames in its own time.
+        // In zero-copy mode the device takes frames asynchronously, so all count as taken.
         let taken = if self.zero_copy { self.produced } else { self.tx.consumer().load(Acquire) };
         let count = taken.wrapping_sub(std::mem::replace(&mut self.taken, taken)) as usize;
         let dropped = self.dropped_ahead + dropped;

@@ -1,4 +1,4 @@
-//! Memory that an AF_XDP socket shares with the kernel.
+//! The rings through which an AF_XDP socket exchanges frames with the kernel.
 
 use std::io;
 use std::marker::PhantomData;
@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use crate::io::mapping::Mapping;
 
-/// A ring with one producer and one consumer, of which the kernel is one. Its indices run on and
-/// wrap, and are masked only to reach an entry.
+/// A ring with one producer and one consumer, one of which is the kernel. Its indexes wrap at
+/// `u32::MAX`, and are masked only to reach an entry.
 #[derive(Debug)]
 pub struct Ring<T> {
     memory: Mapping,
