@@ -129,8 +129,8 @@ impl Writer {
             }
         }
         member.with_lease_state(|lease_state| lease_state.version = version);
-        // Other nodes see a subscription or a changed group only once a renewal has confirmed it,
-        // and they must see it before the command is answered.
+        // Other nodes see a subscription or a changed group only once a renewal has confirmed the
+        // write. Renew now, so that they see it before the command is answered.
         if rows
             .iter()
             .any(|Row(key, _)| matches!(key, Key::Registry(Name::Group(_) | Name::Subscription(_))))

@@ -25,7 +25,7 @@ static SCRIPT: LazyLock<Script> = LazyLock::new(|| script(include_str!("scripts.
 #[strum(serialize_all = "snake_case")]
 pub enum ScriptStatus {
     Ok,
-    /// Another process holds the lease.
+    /// Another process holds the lease, or may still do so because Redis's clock has jumped.
     Held,
     /// The caller has not read all writes yet.
     Behind,
@@ -33,7 +33,7 @@ pub enum ScriptStatus {
     Lacking,
     /// Another process has been active since the caller was.
     Superseded,
-    /// A later write has overtaken this one.
+    /// Redis has already received a later write of the caller, so this one is ignored.
     Late,
     /// Another node has a UE, user or group that the write would give this one.
     Taken,
@@ -133,8 +133,8 @@ fn connect(member: &ClusterMember) -> RedisResult<redis::Connection> {
             ))),
         }
     };
-    // Start with the sentinel that answered last, because timing out on a silent one takes as long
-    // as a lease lasts.
+    // Start with the sentinel that answered last, because the lease could expire while a silent one
+    // times out.
     let (first, count) = (member.sentinel.load(Relaxed), url.hosts().len());
     (1..count)
         .fold(through(first), |found, step| found.or_else(|_| through((first + step) % count)))

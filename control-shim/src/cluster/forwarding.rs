@@ -66,8 +66,8 @@ impl ForwardedRequest {
         push(connection, &NodeKey::Requests.of(node.as_str()), &self.0)
     }
 
-    /// Queues a request that nobody waits for. It does not expire, because a dialog has already
-    /// been told that it succeeded.
+    /// Queues a request that nobody waits for. It does not expire, because the sender has already
+    /// reported success and will not repeat it.
     pub fn post_without_reply(
         &self,
         node: &Id,
@@ -117,7 +117,7 @@ impl ClusterMember {
 pub fn serve(member: &ClusterMember, node: &ControlHandle, runtime: &Runtime) {
     let mut connection = Connection::default();
     while !node.has_stopped() {
-        // The thread that renews the lease has already logged the cause.
+        // Nothing is logged here, because the thread that renews the lease logs Redis's outages.
         if serve_one(member, node, runtime, &mut connection).is_err() {
             sleep(POLL_INTERVAL);
         }
@@ -141,7 +141,8 @@ fn serve_one(
     let answer = runtime.block_on(async {
         let _serving = node.enter().await?;
         Some(match serde_json::from_str(task.get()) {
-            // This process was paused, and the sender may have gone on to other commands.
+            // This process has stalled since it began to wait. The sender may have given up and
+            // sent later commands, which this one must not override.
             _ if reply.is_some() && began.elapsed() > ANSWER_TIMEOUT / 2 => {
                 Err(Refusal::new(Code::Unavailable, "the request came too late"))
             }
@@ -184,7 +185,7 @@ async fn execute(node: &ControlHandle, from: &Id, batch: Arc<[Command]>) -> Task
     Ok(to_raw_value(&outcomes?).expect("they are JSON"))
 }
 
-/// Appends to a list that expires if nobody reads it, so that a stale command never runs.
+/// Appends to a list, and makes the list expire soon, so that a stale command never runs.
 fn push(connection: &mut redis::Connection, list: &str, text: &str) -> RedisResult<()> {
     let mut request = redis::pipe();
     request.atomic().rpush(list, text).pexpire(list, 2 * PICK_UP_TIMEOUT.as_millis() as i64);

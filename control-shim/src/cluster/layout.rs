@@ -12,7 +12,7 @@ use crate::core::persist::Table;
 pub enum NodeKey {
     /// The epoch and token of the active process. The key expires unless that process renews it.
     Lease,
-    /// A hash with the epoch, the count of writes in it, and who wrote last.
+    /// A hash with the epoch, the count of writes in it, and the sender and time of the last write.
     Version,
     /// A hash with the latest value of each row.
     Rows,
@@ -23,7 +23,8 @@ pub enum NodeKey {
     RefillRows,
     /// A flag that exists while an active process confirms that `Rows` is complete.
     Whole,
-    /// A hash with the previous value of each row whose writer has not confirmed the write.
+    /// A hash with the previous value of each group or subscription whose write is not confirmed
+    /// yet. Other nodes read this value until it is.
     Former,
     /// A sorted set of the standbys, by when each last tried for the lease.
     Standbys,
@@ -44,7 +45,7 @@ pub enum SharedKey {
     /// The set of the nodes that have been deleted.
     #[strum(serialize = "gone")]
     DeletedNodes,
-    /// A stream of the groups whose rows have changed.
+    /// A stream that names each group whose rows change, and each node that comes up or is deleted.
     #[strum(serialize = "news")]
     GroupChanges,
     /// A flag that exists for a second after any node finds that Redis has lost its rows.

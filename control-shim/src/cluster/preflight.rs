@@ -6,8 +6,8 @@ use super::ClusterMember;
 use super::connection::{Connection, REDIS_TIMEOUT};
 use super::layout::{SharedKey, temporary_key};
 
-/// Every command that the node and its scripts send, apart from those that connect or run a script.
-/// An argument that starts with `$` is a key.
+/// Every command that the node and its scripts send, apart from `WAIT` and those that connect or
+/// run a script. An argument that starts with `$` is a key.
 const COMMANDS: [&str; 39] = [
     "PING",
     "TIME",
@@ -117,8 +117,7 @@ impl ClusterMember {
     }
 }
 
-/// Warns if Redis may evict keys. The node itself never sends `INFO`, so a refusal of it is
-/// ignored.
+/// Warns if Redis may evict keys. A running node never sends `INFO`, so Redis may refuse it.
 fn eviction_risk(connection: &mut redis::Connection) -> Option<String> {
     let memory: redis::InfoDict = redis::cmd("INFO").arg("memory").query(connection).ok()?;
     let policy: String = memory.get("maxmemory_policy")?;

@@ -21,7 +21,8 @@ use crate::core::directory::registry::{ClusterRegistry, RegistryAnswer};
 use crate::core::persist::Key;
 use crate::runtime::ControlHandle;
 
-/// How many names are looked up at a time, so that Redis stays quick to renew leases.
+/// How many names are looked up at a time. A longer script would block Redis, and delay the renewal
+/// of leases.
 const PAGE: usize = 500;
 const SUMMARY_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -150,7 +151,7 @@ pub fn follow(member: &ClusterMember, node: &ControlHandle, runtime: &Runtime) {
     let mut follower =
         Follower { member, node, runtime, connection, cursor: None, sweep: None, next_summary };
     while !node.has_stopped() {
-        // The thread that renews the lease has already logged the cause.
+        // Nothing is logged here, because the thread that renews the lease logs Redis's outages.
         if follower.turn().is_err() {
             follower.cursor = None;
             sleep(POLL_INTERVAL);
@@ -192,8 +193,8 @@ impl Follower<'_> {
         Ok(())
     }
 
-    /// Reads the new entries of the change stream. If the entry that was read last has been
-    /// trimmed, changes may have been missed.
+    /// Reads the new entries of the change stream. If the entry that was read last is gone, changes
+    /// may have been missed, so a check of all groups starts.
     fn read(&mut self) -> RedisResult<GroupChanges> {
         let (mut request, stream) = (redis::pipe(), &*SharedKey::GroupChanges.name());
         match (&self.cursor, self.sweep) {

@@ -81,7 +81,8 @@ impl Standby<'_> {
         }
         let entries = self.read()?;
         let is_idle = entries.is_empty();
-        // The tables must hold a whole version, so any failure below makes them load again.
+        // The cursor is cleared while the entries are applied. A failure could leave a write half
+        // applied, and all rows are then loaded again.
         let cursor = self.cursor.take();
         for StreamEntry { after, version, rows } in entries {
             if after != self.member.lease_state().version.to_string() {
@@ -104,8 +105,8 @@ impl Standby<'_> {
                 (ScriptStatus::Lacking, _) => {
                     return self.take_charge(Version(self.member.lease_state().version.0 + 1, 0));
                 }
-                // The missing writes have been trimmed from the stream, unless they have only just
-                // arrived.
+                // Redis has newer writes but the stream has no more entries, so they have been
+                // trimmed from it. Load all rows again.
                 (ScriptStatus::Behind, _) if is_idle && self.peek()? == 0 => self.cursor = None,
                 _ => {}
             }
@@ -141,7 +142,8 @@ impl Standby<'_> {
             self.connection.with(member, |connection| start.query(connection))?;
         let mut version = Version(epoch.unwrap_or(0), count.unwrap_or(0));
         self.cursor = Some(last.into_iter().next().map_or("0".to_owned(), |(id, _)| id));
-        // Redis has either lost writes that this process has, or has nothing newer.
+        // Keep this process's rows if Redis has lost writes that they include, or has nothing
+        // newer.
         let own = member.lease_state().version;
         if version.0 < own.0 || own != Version::default() && version <= own && !self.has_diverged {
             return Ok(());
@@ -194,7 +196,8 @@ impl Standby<'_> {
         Ok(())
     }
 
-    /// Resets the version, so that the tables are neither kept nor made active as they are.
+    /// Resets the version before the tables change, so that half-changed tables are never taken for
+    /// a complete version.
     fn forget(&self) {
         self.member.with_lease_state(|lease_state| lease_state.version = Version::default());
     }

@@ -13,9 +13,9 @@ use crate::core::api::{Code, Refusal};
 const MAX_BODY: usize = 32 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Pairs of a body size and how much of the budget may be in use when a body up to that size is
-/// accepted. Large uploads thus leave room for batches of a few thousand commands, and a small body
-/// is never refused. The limit on connections bounds the memory of small bodies.
+/// Each pair is a body size, and the most memory that all bodies may hold once a body up to that
+/// size is accepted. Large uploads thus leave room for batches of a few thousand commands, and a
+/// small body is never refused. The limit on connections bounds the memory of small bodies.
 const BUDGET_LIMITS: [(usize, usize); 3] =
     [(64 << 10, usize::MAX), (2 << 20, 96 << 20), (MAX_BODY, 2 * MAX_BODY)];
 

@@ -65,7 +65,7 @@ pub async fn forget(
 }
 
 impl ClusterAccess {
-    /// Why Redis takes no write, as far as the latest renewal of the lease could tell.
+    /// Why Redis cannot be written to, if the latest renewal of the lease has failed.
     pub fn fault(&self) -> Option<String> {
         self.0.as_ref()?.fault()
     }

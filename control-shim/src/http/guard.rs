@@ -96,8 +96,8 @@ fn admit(access: &Access, request: &Request, caller: &mut Caller) -> Result<(), 
     }
 }
 
-/// Whether a host is a literal that DNS cannot redirect. Any other name may be an attacker's that
-/// now resolves to this host.
+/// Whether a host is `localhost` or an IP address. Any other name may be an attacker's that now
+/// resolves to this host (DNS rebinding).
 fn is_literal(host: &str) -> bool {
     host.parse::<Authority>().is_ok_and(|authority| {
         let name = authority.host();
@@ -106,7 +106,7 @@ fn is_literal(host: &str) -> bool {
     })
 }
 
-/// A value that is not text counts as an empty one.
+/// Returns a header's value. A value that is not text is returned as an empty one.
 fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name).map(|value| value.to_str().unwrap_or_default())
 }

@@ -1,4 +1,4 @@
-//! Prometheus metrics, read from the workers' counters at each scrape.
+//! Serves Prometheus metrics, read at each scrape from the workers, the controller and the host.
 
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
@@ -81,7 +81,7 @@ pub async fn metrics(
     registry.register_collector(Box::new(Process));
     let own = registry.sub_registry_with_prefix("talkburst");
     own.register_collector(Box::new(Scrape { node, gauges, totals, ng }));
-    // A sandbox may have no netlink or /proc, and the other metrics still hold.
+    // A sandbox may have no netlink or /proc. The host's metrics are then left out.
     if let Ok(Ok(losses)) = tokio::task::spawn_blocking(HostLosses::read).await {
         own.register_collector(Box::new(Host(losses)));
     }
@@ -208,7 +208,7 @@ impl Collector for Host {
     }
 }
 
-/// The process's own costs, under the names that every Prometheus client gives them.
+/// The process's CPU time and memory, under Prometheus's standard names.
 #[derive(Debug)]
 struct Process;
 

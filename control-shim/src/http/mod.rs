@@ -1,4 +1,4 @@
-//! The HTTP API.
+//! The HTTP API: its routes, and their OpenAPI description.
 
 mod bodies;
 mod cluster;

@@ -17,8 +17,8 @@ use super::guard::Caller;
 use crate::core::api::{Code, Refusal};
 use crate::runtime::ControlHandle;
 
-/// This is shorter than the time after which a worker counts as stalled, so that `/readyz` fails
-/// first.
+/// How long `/readyz` waits for the node's threads. It is shorter than the time after which a
+/// worker counts as stalled, so that `/readyz` fails first.
 const READY_WITHIN: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, ToSchema)]
@@ -138,7 +138,8 @@ pub async fn healthz() -> &'static str {
     "ok\n"
 }
 
-/// Checks that every worker responds, and that the node is neither a standby nor draining.
+/// Checks that the workers and the control thread respond, and that the node is neither a standby
+/// nor draining.
 #[utoipa::path(get, path = "/readyz", params(Readiness), responses(
     (status = 200, description = "Forwarding", body = String),
     (status = 400, description = "A bad parameter", body = ErrorBody),
@@ -154,7 +155,8 @@ pub async fn readyz(
         |_| Refusal::new(Code::Unavailable, "a worker or the control thread does not answer");
     tokio::time::timeout(READY_WITHIN, node.alive()).await.map_err(late)??;
     node.health.check_ready(may_drain)?;
-    // If two processes both believe that they are active, this shows which should have the address.
+    // If two processes both believe that they are active, the one that reaches Redis should get the
+    // node's address. The text lets a health check tell them apart.
     let is_cut_off = cluster.fault().is_some();
     Ok(if is_cut_off { "ready, without Redis\n" } else { "ready\n" })
 }

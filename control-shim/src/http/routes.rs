@@ -32,7 +32,8 @@ use crate::runtime::ControlHandle;
 
 /// How many lines of a capture may wait for its reader.
 const CAPTURE_BACKLOG: usize = 8192;
-/// A longer batch is parsed on a thread of its own, so that `/readyz` need not wait for that.
+/// The most bytes of a batch that are parsed on the API's thread. A longer batch is parsed on
+/// another thread, so that it does not delay `/readyz`.
 const PARSED_IN_PLACE: usize = 256 << 10;
 
 type JsonResult<T> = Result<Json<T>, Refusal>;
@@ -285,7 +286,7 @@ pub async fn events(State(node): State<ControlHandle>) -> impl IntoResponse {
         });
         Event::default().event(<&str>::from(&api_event.happening)).json_data(api_event)
     });
-    // This comment tells the client at once that it is subscribed.
+    // An SSE comment tells the client at once that it is subscribed.
     let greeting = tokio_stream::once(Ok(Event::default().comment("subscribed")));
     Sse::new(until_closing(greeting.chain(api_events), node)).keep_alive(KeepAlive::default())
 }
@@ -313,7 +314,7 @@ pub async fn capture(
         entry
     });
     let (lines, reader) = tokio::sync::mpsc::channel(CAPTURE_BACKLOG);
-    // Room is kept for the last line.
+    // The channel's last slot is kept for the `End` line, so that a slow reader still gets it.
     let sink = move |line| {
         (lines.capacity() > 1 || matches!(line, CaptureLine::End { .. }))
             && lines.try_send(line).is_ok()

@@ -77,7 +77,8 @@ impl Listeners {
     }
 }
 
-/// Starts the node on the control thread, and returns once the node forwards media.
+/// Starts the node. Call this on the control thread. Unless the process is a standby, it forwards
+/// media by the time this returns.
 pub fn start(
     config: &Config,
     access: Access,
@@ -138,8 +139,8 @@ pub fn start(
         opened => opened?,
     }
     if config.state.is_some() && !has_predecessor {
-        // This comes last, or a start that fails repeatedly would use up the indexes. If the disk
-        // is full, calls still go on, but protected floor control does not.
+        // SRTCP indexes are reserved last, or a start that fails repeatedly would use them up. If
+        // the disk is full, calls still go on, but protected floor control does not.
         let _ = controller.reserve_indexes();
     }
     Ok((controller, inbox, handle))

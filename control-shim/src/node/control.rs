@@ -74,8 +74,8 @@ fn execute_together(
     let (mut size, mut jobs) = (first.0.len(), vec![first]);
     let next = loop {
         match inbox.try_recv().ok() {
-            // Batches are merged only to share a write. Without a store, separate short pauses are
-            // better for the workers.
+            // Batches are merged only to share a write to the store. Without a store they run one
+            // by one, so that each pause of the workers stays short.
             Some(Job::Batch(batch, reply))
                 if controller.has_store() && size + batch.len() <= MAX_BATCH / 10 =>
             {

@@ -46,7 +46,8 @@ pub fn make_room_for_descriptors(config: &Config) {
 pub fn wall_clock_origin() -> Duration {
     loop {
         let (before, wall, after) = (Clock.now(), UNIX_EPOCH.elapsed(), Clock.now());
-        // If the thread was held up between the readings, that would look like a step.
+        // Try again if the thread was delayed between the readings, because that would look as if
+        // the wall clock had been set.
         if after - before < Duration::from_millis(1) {
             return wall.unwrap_or_default().saturating_sub(before - Time::ZERO);
         }
@@ -66,7 +67,7 @@ fn dscp(config: &Config) -> Dscp {
     config.dscp.and_then(|dscp| Dscp::new(dscp.byte())).unwrap_or(Dscp::EF)
 }
 
-/// Checks the media addresses, and returns the means to open ports on them.
+/// Checks the media addresses, and returns the allocator of ports on them.
 pub fn ports(config: &Config) -> Result<Ports, NodeError> {
     let mut binder = binder(config, HashMap::new());
     let loopback = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
@@ -119,7 +120,8 @@ fn advertise(interfaces: &mut [Interface], ips: &[IpAddr]) -> Result<(), NodeErr
     Ok(())
 }
 
-/// Starts the workers on the driver that was asked for, or under `auto` on the best there is.
+/// Starts the workers on the configured driver. `auto` tries io_uring, and then the portable
+/// driver.
 pub fn start_workers(
     config: &Config,
     ports: &Ports,

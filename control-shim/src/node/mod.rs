@@ -1,5 +1,5 @@
-//! A live node: workers, the control thread that owns the directory, and a thread for each of the
-//! HTTP API, the ng port and upgrades.
+//! A live node: workers, the control thread that owns the directory, and threads for the HTTP API,
+//! the ng port, upgrades and the cluster.
 
 mod boot;
 mod control;
@@ -109,7 +109,7 @@ impl Node {
         self.remote.clone()
     }
 
-    /// Runs until the node ends or fails. Success means that every buffer is accounted for.
+    /// Runs until the node ends or fails. A leaked receive buffer counts as a failure.
     pub fn wait(mut self) -> Result<Exit, NodeError> {
         self.join()
     }
@@ -179,7 +179,7 @@ impl Node {
 
     fn join(&mut self) -> Result<Exit, NodeError> {
         let control = self.control.take().map_or(Ok(Ok(Exit::Stopped)), joined);
-        // The upgrade thread may be waiting for a successor that has stalled.
+        // Do not wait for the upgrade thread, which may be blocked on a successor that has stalled.
         self.servers
             .retain(|server| server.thread().name() != Some("upgrade") || server.is_finished());
         let servers: Vec<_> = self.servers.drain(..).map(joined).collect();

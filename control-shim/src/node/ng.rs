@@ -33,7 +33,7 @@ struct ReplyPath {
 impl NgPort {
     pub fn new(socket: UdpSocket) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
-        // Without permission to force the size, the system's limit is enough.
+        // Forcing the size needs CAP_NET_ADMIN. Without it, the system's limit caps the size.
         let _ = socket::setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER)
             .or_else(|_| socket::setsockopt(&socket, sockopt::RcvBuf, &SOCKET_BUFFER));
         match socket.local_addr()? {
@@ -111,7 +111,7 @@ impl NgPort {
                 Some(&reply_path.peer),
             )
         };
-        // The routing table picks the interface.
+        // Only the source address is set. An interface index of 0 lets the routing table choose.
         match reply_path.local {
             Some(ControlMessageOwned::Ipv4PacketInfo(info)) => {
                 send(&[ControlMessage::Ipv4PacketInfo(&in_pktinfo { ipi_ifindex: 0, ..info })])

@@ -25,7 +25,7 @@ pub enum NodeError {
     /// A worker failed.
     #[error(transparent)]
     Worker(#[from] WorkerError),
-    /// The control thread or the HTTP thread failed.
+    /// A thread other than a worker failed, or could not be started.
     #[error("the control shim failed: {0}")]
     Shim(#[from] io::Error),
 }

@@ -56,13 +56,14 @@ pub struct NodeShared {
     pub ng_denied: AtomicU64,
     /// Connections and requests that the API refused before they reached a route.
     pub turned_away: AtomicU64,
-    /// A value that must not be dropped until the workers have ended.
+    /// The link to a successor. It stays open until the workers have ended, because the successor
+    /// waits for it to close.
     exit_guard: Mutex<Option<Box<dyn Any + Send>>>,
     jobs: mpsc::Sender<Job>,
     thread: Thread,
 }
 
-/// Pauses the requests of the API and the ng port while an upgrade hands their sockets over.
+/// Pauses the requests from the API, the ng port and other nodes during an upgrade's last steps.
 #[derive(Debug)]
 pub struct RequestGate {
     closed: watch::Sender<bool>,
@@ -70,7 +71,7 @@ pub struct RequestGate {
 }
 
 impl ControlHandle {
-    /// Call this on the control thread.
+    /// Call this on the control thread, because the handle wakes the thread that created it.
     pub fn new(
         driver: DriverKind,
         workers: &Workers,
@@ -107,7 +108,8 @@ impl ControlHandle {
             .await
     }
 
-    /// Completes once no thread has stalled. Fails if the node stops first.
+    /// Completes once the workers and the control thread have shown that they run. Fails if the
+    /// node stops first.
     pub async fn alive(&self) -> Result<(), Refusal> {
         tokio::select! {
             biased;
@@ -143,7 +145,8 @@ impl ControlHandle {
         self.thread.unpark();
     }
 
-    /// Whether the control thread has made its last write.
+    /// Whether the control thread takes no more jobs. It has made its last write to the store by
+    /// then.
     pub fn has_stopped(&self) -> bool {
         self.jobs.is_closed()
     }

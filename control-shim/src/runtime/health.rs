@@ -42,7 +42,7 @@ pub struct Health {
 }
 
 impl Health {
-    /// Call this on the control thread.
+    /// Call this on the control thread, because [`Self::alive`] wakes the thread that created it.
     pub fn new(workers: Liveness, redis_wait: RedisWait) -> Self {
         let (turns, is_draining) = Default::default();
         let control = std::thread::current();

@@ -54,7 +54,7 @@ impl UpgradeLink {
         Ok(Self { stream, peer: peer.pid })
     }
 
-    /// How long to wait for the other side at each step.
+    /// Sets how long each read and write waits for the other process.
     pub fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
         self.stream.set_read_timeout(Some(timeout))?;
         self.stream.set_write_timeout(Some(timeout))

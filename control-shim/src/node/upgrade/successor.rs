@@ -36,8 +36,8 @@ pub struct Successor {
 }
 
 impl Successor {
-    /// Connects to the node with this control address, and gets its listening sockets. Returns no
-    /// successor if that node has ended instead, in which case this process starts afresh.
+    /// Connects to the node with this control address, and gets its listening sockets. A standby of
+    /// the first release cannot hand over, so it is stopped, and no successor is returned.
     pub fn meet(
         control: SocketAddr,
         config: &Config,
@@ -82,7 +82,7 @@ impl Successor {
         self.hello.is_standby
     }
 
-    /// Returns once the standby has ended. This process then loads its rows as any new standby does.
+    /// Returns once the standby has ended. This process then loads its rows like any new standby.
     pub fn replace_standby(
         mut self,
         config: &Config,
@@ -114,7 +114,7 @@ impl Successor {
                 break;
             }
         }
-        // Do this now, while an error can still leave the predecessor in charge.
+        // Check the declarations now, while an error still leaves the predecessor running.
         controller
             .try_declaring(config.commands())
             .map_err(|refusal| io::Error::other(config.locate_refusal(refusal)))?;
@@ -176,8 +176,8 @@ fn check_standby_can_go(config: &Config, member: Option<&ClusterMember>) -> io::
     member.map_or(Ok(()), ClusterMember::check_standby_can_go).map_err(io::Error::other)
 }
 
-/// Ends a standby of the first release, which closes the connection on a successor where an active
-/// process sends a greeting.
+/// Stops a standby of the first release, and binds its addresses. Such a standby closes the
+/// connection instead of sending a [`Hello`].
 fn end_old_standby(
     control: SocketAddr,
     process: Pid,
