@@ -16,7 +16,8 @@ pub struct Settings {
     /// The address of the HTTP API [default: 127.0.0.1:7450]
     #[arg(long, env = "TALKBURST_CONTROL", value_name = "ADDR")]
     control: Option<SocketAddr>,
-    /// The bearer token that API clients must send. Required unless the API listens on loopback
+    /// The bearer token that API clients must send. An API that is not on loopback needs a token or
+    /// --tls-client-ca
     #[arg(long, env = "TALKBURST_TOKEN", hide_env_values = true)]
     token: Option<Token>,
     /// A second bearer token, which allows only reading

@@ -22,7 +22,7 @@ const RING_MEMORY: u64 = 256 << 10;
 const XDP_MEMORY: u64 = 2 << 20;
 /// File descriptors for API connections and the node's own files.
 const SPARE_DESCRIPTORS: u64 = 1024;
-/// About the disk space that a million UEs take in the store.
+/// Less free disk space than this gets a warning. It is about what a million UEs take in the store.
 const FREE_SPACE: u64 = 1 << 30;
 
 /// The result of one check: what was found and, unless it passed, how to fix it.

@@ -1,6 +1,6 @@
 //! The subcommands, one module each.
 //!
-//! A subcommand imports the libraries beside this folder, and never another subcommand.
+//! A subcommand imports the crate's other top-level modules, and never another subcommand.
 
 pub mod capture;
 pub mod ctl;

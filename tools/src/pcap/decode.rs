@@ -13,7 +13,7 @@ use super::Packet;
 use super::container::Frame;
 
 const GTP_U_PORT: u16 = 2152;
-/// An incomplete datagram is discarded once this many further fragments have been read.
+/// An incomplete datagram is kept until at least this many further fragments have been read.
 const MAX_FRAGMENT_AGE: u64 = 512;
 
 #[derive(Default)]

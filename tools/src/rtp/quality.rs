@@ -23,7 +23,8 @@ pub struct Quality {
 }
 
 impl Quality {
-    /// `clock_rate` is `None` for a packet whose timestamp does not follow the clock.
+    /// Counts a packet. Jitter is not measured if `clock_rate` is `None`, as for an unknown codec
+    /// or a telephone event.
     pub fn add(&mut self, header: RtpHeader, at: Duration, clock_rate: Option<u32>) {
         let step = self.highest.map_or(1, |highest| header.sequence().wrapping_sub(highest) as i16);
         if step > 0 || step.unsigned_abs() > MAX_STEP {

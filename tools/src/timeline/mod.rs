@@ -94,7 +94,7 @@ impl Timeline {
         self.end = self.end.max(at + FRAME);
         let (call, lane) = (self.calls.index(call), self.ues.lane(ue));
         lane.packets += 1;
-        // A UE never receives more calls than this at once, so the search can stop there.
+        // A UE hears at most 128 calls at once, so the search can stop there.
         match lane.heard.iter_mut().rev().take(128).find(|(own, _)| *own == call) {
             Some((_, span)) if at < span.end + GAP => span.end = span.end.max(at + FRAME),
             _ => lane.heard.push((call, at..at + FRAME)),
@@ -183,8 +183,8 @@ impl<Lane: Default> Lanes<Lane> {
     }
 }
 
-/// Returns the smallest round step that is at least `least`. A round step is 1, 2, 2.5 or 5 times a
-/// power of ten, in milliseconds.
+/// Returns the smallest round step that is at least `least`. A round step is 10, 20, 25 or 50 ms
+/// times a power of ten.
 fn round_step(least: Duration) -> Duration {
     let steps = (0..12).flat_map(|power| {
         [10, 20, 25, 50].map(|step| Duration::from_millis(step * 10u64.pow(power)))

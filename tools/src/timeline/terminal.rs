@@ -31,7 +31,8 @@ impl Timeline {
             let mut cells = vec!['.'; columns];
             for (call, span) in spans {
                 let letter = letters.get(call).copied().unwrap_or('?');
-                // A bar ends a frame after its last packet, which may be just inside the next column.
+                // A span ends a frame after its last packet. That frame is left out, because it
+                // could reach into the next column.
                 let [first, last] = [span.start, span.end - super::FRAME]
                     .map(|at| at.div_duration_f64(step) as usize);
                 cells.iter_mut().take(last + 1).skip(first).for_each(|cell| {

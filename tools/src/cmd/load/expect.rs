@@ -13,8 +13,8 @@ use super::participants::Participants;
 use super::plan::{Burst, Plan, RACE_MARGIN};
 use super::talk::{Packet, TalkerAction};
 
-/// Only one packet in this many is simulated. That keeps a burst going, which is all that call
-/// selection needs.
+/// Apart from a burst's first and last, only one packet in this many is simulated. That keeps the
+/// burst going, which is all that selection needs.
 const SPARSE: u32 = 15;
 
 /// For each UE, the intervals of time in which it hears one call, or none.
@@ -131,8 +131,8 @@ impl Expected {
         parts.filter(|(.., frames)| !frames.is_empty())
     }
 
-    /// Records the switches since the last call. `packet` is the time of the packet that was just
-    /// played, if any, which is then what caused them.
+    /// Records the switches that the node has reported since this last ran. `packet` is the time of
+    /// the packet that was just played, if any, which is then what caused them.
     fn note(&mut self, node: &Simulation, participants: &Participants, packet: Option<Duration>) {
         for notice in node.notices() {
             if let EventKind::Switch { ue, to, .. } = notice.happening

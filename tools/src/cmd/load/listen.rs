@@ -25,7 +25,8 @@ use super::talk::{Packet, Requests};
 
 const BATCH: usize = 64;
 /// How long the listener sleeps when there is little to read. The kernel timestamps each packet on
-/// arrival, so reading late does not affect the results, and the node does not pay for waking us.
+/// arrival, so reading late does not affect the results. It also saves the node the CPU time of
+/// waking a blocked reader.
 const IDLE_SLEEP: Duration = Duration::from_millis(2);
 
 #[derive(Default)]

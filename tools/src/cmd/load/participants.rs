@@ -11,7 +11,8 @@ use talkburst_dataplane::io::{Dscp, bind};
 use super::plan::{BURST_GAP_MS, CONVERSATION_MS, Change, Plan};
 use crate::handset::CallRoute;
 
-/// Streams are spread over this many sockets or more, so that the receive queues have enough room.
+/// Talkers and listeners are each spread over up to this many sockets, so that the socket buffers
+/// have enough room. Listeners get more if the network has too few addresses.
 const SOCKETS: u32 = 64;
 
 /// A timer value that is longer than any run.
@@ -56,7 +57,8 @@ impl FromStr for Network {
 }
 
 impl Network {
-    /// Returns the default range. On loopback a wide range is local, and elsewhere only `own` is.
+    /// Returns the default range: many loopback addresses if `own` is on loopback, and otherwise
+    /// only `own`.
     pub fn around(own: IpAddr) -> anyhow::Result<Self> {
         match own {
             _ if own.is_loopback() => {

@@ -1,4 +1,5 @@
-//! Keeps the plan's clock, and sends the plan's commands on schedule however the node responds.
+//! Keeps the plan's clock, and sends each of the plan's batches when it is due, or once the
+//! previous batch is answered if that is later.
 //!
 //! The latency of a packet or a command counts from when it was due, not from when it was sent. A
 //! stall in the node or in the generator therefore shows as latency, and is not hidden by sending

@@ -98,7 +98,8 @@ impl Report {
         ]
     }
 
-    /// A queue can hide a short overload, so p99 must also stay under a frame.
+    /// Whether the node carried the load correctly and in time. A queue can hide a short overload,
+    /// so the p99 of forwarding must also stay under a frame.
     pub fn is_loss_free(&self) -> bool {
         self.lost_packets + self.wrong_call_packets + self.ungranted_requests == 0
             && self.forwarding_us.percentile(99.0) < FRAME

@@ -119,7 +119,8 @@ impl Requests {
         self.sent.fetch_add(1, Relaxed);
     }
 
-    /// A talker waits for its grant as long as a handset would, and then talks regardless.
+    /// Whether a talker still waits for its grant. It waits as long as a handset would, and then
+    /// talks regardless.
     fn keeps_waiting(&self, group: u32, now: Duration) -> bool {
         let asked = self.open[group as usize].load(Relaxed);
         asked != 0 && now < Duration::from_nanos(asked) + handset::RESPONSE_TIMEOUT

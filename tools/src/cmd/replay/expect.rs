@@ -18,7 +18,8 @@ pub struct Expectation {
     pub line: usize,
     expect: Verb,
     pub ue: Id,
-    /// The field is required, even if it is null, so that forgetting it does not expect silence.
+    /// The call, or null for silence. The field is required, so that a forgotten one is not taken
+    /// for null.
     #[serde(deserialize_with = "Option::deserialize")]
     pub call: Option<Id>,
     #[serde(default)]

@@ -85,7 +85,8 @@ pub fn play(
     played.and(removed).map(|_| Vec::new())
 }
 
-/// Checks that a scenario touches nothing of the node's own. Returns the commands that undo it.
+/// Checks that a scenario can be played live, and creates nothing that the node already has.
+/// Returns the commands that remove what it creates.
 fn claim(client: &Client, scenario: &Scenario) -> anyhow::Result<Vec<Value>> {
     let mut made = BTreeMap::new();
     for batch in &scenario.batches {

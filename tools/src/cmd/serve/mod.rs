@@ -51,8 +51,8 @@ pub fn run(Args { settings, takeover, .. }: Args) -> anyhow::Result<()> {
     let config = settings.resolve()?;
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGUSR2, SIGXFSZ])
         .context("cannot listen for signals")?;
-    // A process that has lost its lease executes itself again. These flags make sure that a signal to stop is not
-    // lost while it does.
+    // A process that has lost its lease executes itself again. These flags make sure that a signal
+    // to stop is not lost while it does.
     let [is_told_to_stop, is_restarting] = [(); 2].map(|()| Arc::new(AtomicBool::new(false)));
     for signal in [SIGINT, SIGTERM] {
         flag::register(signal, is_told_to_stop.clone())?;
@@ -120,7 +120,8 @@ impl SignalHandler {
         let (outcome, what) = match signal {
             SIGHUP => (self.reload(), "the configuration stays as it was"),
             SIGUSR2 => (self.start_successor(), "the upgrade did not start"),
-            // The write that passed the file size limit fails too, and is handled like a full disk.
+            // The write that exceeded the file size limit also fails, and is handled like a full
+            // disk.
             SIGXFSZ => return,
             _ => {
                 systemd::notify_stopping();

@@ -156,7 +156,7 @@ fn draw_explanation(frame: &mut Frame<'_>, area: Rect, sample: &Sample) {
     frame.render_widget(Paragraph::new(text).block(Block::bordered().title(title)), area);
 }
 
-/// Each column is as wide as its widest cell, while there is room.
+/// Builds a table in which each column is as wide as its widest cell, if there is room.
 fn table<'a, const N: usize>(
     title: &str,
     header: [&str; N],
