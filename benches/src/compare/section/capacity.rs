@@ -21,8 +21,8 @@ const CHANGES_PER_SECOND: u32 = 5000;
 const CHANGES_PER_BATCH: u32 = 10;
 
 pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
-    // A second worker needs its own device queue. The search runs on a separate thread, because
-    // that thread can move to a new veth pair with two queues.
+    // A second worker needs its own device queue, and so a new veth pair. Creating one moves the
+    // calling thread to another network namespace, so the search runs on a separate thread.
     let search = || most_groups(&Bench { probes: veth::create(2)?, ..*bench });
     let ((), groups) = in_parallel(search, || Ok(()))?;
     let rows = DRIVERS.iter().zip(groups).map(|(driver, [one, two])| {
@@ -83,7 +83,8 @@ fn most_groups(bench: &Bench) -> anyhow::Result<[[usize; 2]; 3]> {
     Ok(bounds.map(|bounds| bounds.map(|(good, _)| good as usize)))
 }
 
-/// A queue can hide a short overload, so p99 must also stay under a frame.
+/// Whether the node delivers every packet of this load in time. A queue can hide a short overload,
+/// so the p99 latency must also stay under a frame.
 fn is_loss_free(
     bench: &Bench,
     driver: Driver,
@@ -113,7 +114,7 @@ fn churn(bench: &Bench, report: &mut Report, groups: usize) -> anyhow::Result<()
         anyhow::Ok([
             node.metric("packets_received")?,
             node.metric("packets_sent_total")?,
-            // Overtaken copies are not loss: each is the last of a call that its UE has just left.
+            // An overtaken copy is not a loss, because its UE has already switched to another call.
             node.metric("drops")? - node.metric("drops_total{reason=\"overtaken\"}")?,
         ])
     };

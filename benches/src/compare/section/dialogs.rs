@@ -16,14 +16,15 @@ use crate::workload::{ListenerSetup, Workload};
 const PER_SECOND: u32 = 2000;
 /// Set-ups fall due this many at a time, whether or not the node has answered the earlier ones.
 const STEP: u32 = 10;
-/// The most set-ups in progress. A real proxy has one for each of its processes, and the rest wait.
+/// The most set-ups in progress. A real proxy is limited too: each of its processes handles one at
+/// a time.
 const AT_ONCE: u32 = 30;
 /// How many dialogs are open at any time. Each is a leg to a controlling server, and a user has
 /// three.
 const OPEN_DIALOGS: u32 = 1500;
 const PER_USER: u32 = 3;
-/// Memory is compared after these two numbers of dialogs. The warm-up fills the node's cache of
-/// replies.
+/// Memory is read after `WARM_UP` dialogs, and again after `MEASURED` more. The warm-up fills the
+/// node's cache of replies.
 const WARM_UP: u32 = 40_000;
 const MEASURED: u32 = 100_000;
 const SAMPLE_LENGTH: Duration = Duration::from_secs(2);

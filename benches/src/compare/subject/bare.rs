@@ -37,7 +37,7 @@ impl Bare {
     }
 
     pub fn run(self) -> anyhow::Result<()> {
-        // The look-up also makes sure that this is the benchmark's namespace, and not a real
+        // The look-up fails outside the benchmark's namespace, so the loop never sends on a real
         // network.
         let device = nix::net::if_::if_nametoindex(veth::DEVICE)?;
         let packet = speech(1, 1);

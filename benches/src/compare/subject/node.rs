@@ -38,7 +38,8 @@ impl Node {
         Ok(command)
     }
 
-    /// Starts a node. A second worker and the node's control threads share the harness's CPU.
+    /// Starts a node. Its first worker runs on the subject's CPU, and a second one on the
+    /// harness's.
     pub fn start(driver: Driver, workers: usize, cpus: Cpus) -> anyhow::Result<Self> {
         Self::start_with(Self::command()?, driver, workers, cpus)
     }
@@ -91,7 +92,7 @@ impl Node {
         text(self.agent.post(format!("{API}/v1/commands")).send(batch)?)
     }
 
-    /// The sum of the samples whose line begins with `prefix`.
+    /// Returns the sum of the samples whose line begins with `talkburst_` and then `prefix`.
     pub fn metric(&self, prefix: &str) -> anyhow::Result<u64> {
         let text = self.get("/metrics")?;
         let samples =
