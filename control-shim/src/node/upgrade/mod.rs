@@ -94,7 +94,7 @@ enum Step {
     CatchUp,
     LetGo,
     Freeze,
-    RunningCall,
+    Running,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -107,7 +107,7 @@ impl Predecessor {
                 Step::Page => PAGE,
                 Step::CatchUp => usize::MAX,
                 Step::LetGo => break,
-                Step::Freeze | Step::RunningCall => return Err(out_of_turn()),
+                Step::Freeze | Step::Running => return Err(out_of_turn()),
             };
             let member = self.member.clone();
             link.send(
@@ -130,7 +130,7 @@ impl Predecessor {
 
 /// Ends this standby once its successor runs, and tells the successor whether it has ended.
 async fn retire_standby(mut link: UpgradeLink, node: &ControlHandle) -> io::Result<()> {
-    expect(&mut link, &Step::RunningCall)?;
+    expect(&mut link, &Step::Running)?;
     node.gate.close().await;
     let own = node.clone();
     let ended = node.ask(move |controller| {
@@ -198,7 +198,7 @@ fn last_steps(
     link.send_descriptors(&Vec::from_iter(
         controller.directory().ports.sockets().map(|socket| socket.as_fd()),
     ))?;
-    expect(link, &Step::RunningCall)
+    expect(link, &Step::Running)
 }
 
 fn rows(

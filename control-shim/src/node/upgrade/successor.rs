@@ -89,7 +89,7 @@ impl Successor {
         member: Option<&ClusterMember>,
     ) -> io::Result<()> {
         check_standby_can_go(config, member)?;
-        self.link.send(&Step::RunningCall)?;
+        self.link.send(&Step::Running)?;
         if !self.link.receive()? {
             return Err(io::Error::other("it has taken charge meanwhile; try again"));
         }
@@ -137,7 +137,7 @@ impl Successor {
         controller.take_charge(Some(snapshots)).map_err(io::Error::other)?;
         drop(controller.replace_binder(own));
         controller.mark_unsaved(unsaved);
-        self.link.send(&Step::RunningCall)?;
+        self.link.send(&Step::Running)?;
         self.link.wait_for_end();
         Ok(lease_guard)
     }
