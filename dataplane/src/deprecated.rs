@@ -3,7 +3,9 @@
 //! Each is exported at its old path. Nothing else in the crate uses this module.
 
 use crate::engine::WorkerMessage;
+use crate::io::XdpSettings;
 use crate::types::WorkerSet;
+use crate::worker::WorkerError;
 
 /// The earlier name of [`CallSelection`](crate::engine::CallSelection).
 #[deprecated = "renamed to `CallSelection`"]
@@ -57,5 +59,13 @@ impl crate::engine::Engine {
     #[deprecated = "renamed to `receive_worker_message`"]
     pub fn receive_relayed(&mut self, message: WorkerMessage) {
         self.receive_worker_message(message);
+    }
+}
+
+impl crate::worker::Workers {
+    /// The earlier name of [`open_xdp_devices`](Self::open_xdp_devices).
+    #[deprecated = "renamed to `open_xdp_devices`"]
+    pub fn open_uplink(&mut self, settings: &XdpSettings) -> Result<(), WorkerError> {
+        self.open_xdp_devices(settings)
     }
 }

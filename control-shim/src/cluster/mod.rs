@@ -190,8 +190,8 @@ impl ClusterMember {
         done.map_err(|cause| Refusal::new(Code::Unavailable, cause))
     }
 
-    fn with_lease_state<T>(&self, with_lease_state: impl FnOnce(&mut LeaseState) -> T) -> T {
-        with_lease_state(&mut self.lease_state.lock().unwrap_or_else(PoisonError::into_inner))
+    fn with_lease_state<T>(&self, work: impl FnOnce(&mut LeaseState) -> T) -> T {
+        work(&mut self.lease_state.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
     fn key(&self, key: NodeKey) -> String {

@@ -89,7 +89,7 @@ impl Standby<'_> {
                 self.has_diverged = true;
                 return Ok(false);
             }
-            self.forget();
+            self.reset_version();
             self.runtime
                 .block_on(self.node.ask(move |controller| Ok(controller.adopt(&rows))))??;
             self.member.with_lease_state(|lease_state| lease_state.version = version);
@@ -185,7 +185,7 @@ impl Standby<'_> {
         let loaded = loaded();
         let cursor = self.cursor.take();
         loaded?;
-        self.forget();
+        self.reset_version();
         let adopted = self.node.ask(|controller| {
             Ok(controller.forget_all().and_then(|()| controller.adopt_all(latest)))
         });
@@ -198,7 +198,7 @@ impl Standby<'_> {
 
     /// Resets the version before the tables change, so that half-changed tables are never taken for
     /// a complete version.
-    fn forget(&self) {
+    fn reset_version(&self) {
         self.member.with_lease_state(|lease_state| lease_state.version = Version::default());
     }
 

@@ -54,7 +54,7 @@ pub async fn guard(
     }
     request.extensions_mut().insert(caller);
     let mut response = next.run(request).await;
-    if node.gate.are_closing() {
+    if node.gate.is_closed() {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     response

@@ -36,7 +36,7 @@ pub struct Listeners {
 
 /// The listening sockets that a predecessor has handed over.
 #[derive(Default)]
-pub struct InheritedState {
+pub struct InheritedListeners {
     pub control: Option<TcpListener>,
     pub ng: Option<UdpSocket>,
     pub upgrade: Option<UnixListener>,
@@ -44,11 +44,11 @@ pub struct InheritedState {
 
 impl Listeners {
     /// Opens the listening sockets. An inherited socket is reused if it has the configured address.
-    pub fn open(config: &Config, inherited: InheritedState) -> Result<Self, NodeError> {
+    pub fn open(config: &Config, inherited: InheritedListeners) -> Result<Self, NodeError> {
         let fits = |wanted: SocketAddr, own: std::io::Result<SocketAddr>| {
             own.is_ok_and(|own| own.ip() == wanted.ip() && [0, own.port()].contains(&wanted.port()))
         };
-        let locate_refusal = |what, address| {
+        let cannot_listen = |what, address| {
             move |error| {
                 NodeError::Host(format!("cannot listen on the {what} address {address}: {error}"))
             }
@@ -59,7 +59,7 @@ impl Listeners {
             .filter(|own| fits(address, own.local_addr()))
         {
             Some(control) => (control, inherited.upgrade),
-            None => (TcpListener::bind(address).map_err(locate_refusal("control", address))?, None),
+            None => (TcpListener::bind(address).map_err(cannot_listen("control", address))?, None),
         };
         let address = control.local_addr()?;
         let listen = || {
@@ -70,7 +70,7 @@ impl Listeners {
         let ng = config.ng.map(|address| {
             match inherited.ng.filter(|own| fits(address, own.local_addr())) {
                 Some(socket) => Ok(socket),
-                None => UdpSocket::bind(address).map_err(locate_refusal("ng", address)),
+                None => UdpSocket::bind(address).map_err(cannot_listen("ng", address)),
             }
         });
         Ok(Self { control, ng: ng.transpose()?, upgrade: upgrade.or_else(|| listen().ok()) })
@@ -127,7 +127,7 @@ pub fn start(
         .declare(config.commands())
         .map_err(|refusal| config.locate_refusal(refusal).into());
     let opened = declared.and_then(|()| {
-        open_uplink(
+        open_xdp_devices(
             controller.engines_mut().0,
             &handle.driver,
             has_predecessor || config.state.is_some(),
@@ -167,14 +167,14 @@ fn restore(
     Ok(())
 }
 
-fn open_uplink(
+fn open_xdp_devices(
     workers: &mut Workers,
     driver: &DriverKind,
     may_be_held: bool,
 ) -> Result<(), NodeError> {
     let (DriverKind::Xdp(settings), began) = (driver, Instant::now()) else { return Ok(()) };
     loop {
-        match workers.open_uplink(settings) {
+        match workers.open_xdp_devices(settings) {
             Err(_) if may_be_held && began.elapsed() < TEARDOWN => sleep(10 * POLL_INTERVAL),
             opened => return Ok(opened?),
         }

@@ -213,13 +213,13 @@ impl RequestGate {
         loop {
             let _ = self.closed.subscribe().wait_for(|&closed| !closed).await;
             let guard = self.serving.read().await;
-            if !self.are_closing() {
+            if !self.is_closed() {
                 return guard;
             }
         }
     }
 
-    pub fn are_closing(&self) -> bool {
+    pub fn is_closed(&self) -> bool {
         *self.closed.borrow()
     }
 

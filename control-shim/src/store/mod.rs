@@ -114,16 +114,16 @@ impl Store for Disk {
 
 /// Makes the folder if need be, and keeps other nodes out of it.
 fn lock(folder: &Path) -> Result<File, String> {
-    let row_error = |error| format!("cannot use the state folder {}: {error}", folder.display());
-    DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(row_error)?;
-    let file = private().create(true).open(folder.join("lock")).map_err(row_error)?;
+    let folder_error = |error| format!("cannot use the state folder {}: {error}", folder.display());
+    DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(folder_error)?;
+    let file = private().create(true).open(folder.join("lock")).map_err(folder_error)?;
     match file.try_lock() {
         Ok(()) => Ok(file),
         Err(TryLockError::WouldBlock) => Err(format!(
             "another node has the state folder {}; `--takeover` replaces it",
             folder.display()
         )),
-        Err(TryLockError::Error(error)) => Err(row_error(error)),
+        Err(TryLockError::Error(error)) => Err(folder_error(error)),
     }
 }
 

@@ -28,7 +28,7 @@ pub struct Net {
     /// How many frames have been delivered between nodes.
     pub frames: usize,
     /// While this is set, no node reads what the others have written to the registry.
-    pub ignores_roster: bool,
+    pub ignores_registry: bool,
     pub now_ms: u64,
     /// For each peer, the last byte of its IP address, and the node's addresses that it sends to.
     peers: BTreeMap<String, (u8, Option<Outcome>)>,
@@ -65,7 +65,7 @@ impl Net {
             at: 0,
             is_frame_lost: |_| false,
             frames: 0,
-            ignores_roster: false,
+            ignores_registry: false,
             now_ms: 0,
             peers,
             floor_ssrcs,
@@ -105,7 +105,7 @@ impl Net {
     pub fn sync_nodes(&mut self) {
         for _ in 0..if self.others.is_empty() { 0 } else { 2 } {
             self.deliver_frames();
-            if !self.ignores_roster {
+            if !self.ignores_registry {
                 self.nodes().for_each(Simulation::follow_registry);
             }
         }

@@ -198,7 +198,7 @@ fn a_guests_second_member_is_not_alone_though_the_host_has_yet_to_hear_of_it() {
     net.affiliate("b", "g", json!({}));
     net.request("b", "g", 0);
     assert_eq!(net.got("b"), ["Deny 3"]);
-    net.ignores_roster = true;
+    net.ignores_registry = true;
     net.run(json!([{"op": "affiliate", "ue": "c", "group": "g"}, {"op": "request_floor", "ue": "c", "call": "g"}]));
     assert_eq!(net.got("c"), ["Granted"]);
 }
@@ -231,12 +231,12 @@ fn a_request_that_comes_before_the_host_has_the_trunk_is_granted() {
     net.group("g", json!({}));
     net.ue("a", json!({}));
     net.affiliate("a", "g", json!({}));
-    net.ignores_roster = true;
+    net.ignores_registry = true;
     net.on(1).ue("b", json!({}));
     net.affiliate("b", "g", json!({}));
     net.run(json!({"op": "request_floor", "ue": "b", "call": "g"}));
     assert_eq!(net.wait(100).got("b"), NOTHING);
-    net.ignores_roster = false;
+    net.ignores_registry = false;
     net.sync_nodes();
     assert_eq!(net.got("b"), ["Granted"]);
 }
@@ -264,11 +264,11 @@ fn settings_follow_the_host_and_members_go_with_the_group() {
     net.request("b", "g", 0);
     assert_eq!(net.got("b"), ["Deny 5"]);
 
-    net.ignores_roster = true;
+    net.ignores_registry = true;
     net.run(json!({"op": "remove_group", "group": "g"}));
     net.on(0).group("g", json!({}));
     net.affiliate("c", "g", json!({}));
-    net.ignores_roster = false;
+    net.ignores_registry = false;
     net.sync_nodes();
     let groups =
         [(1, "ues/b"), (2, "ues/c")].map(|(node, ue)| net.on(node).show(ue)["groups"].take());

@@ -36,7 +36,7 @@ fn own_legs_have_the_hosts_settings_and_do_not_depend_on_it() {
     net.talk_for("fire", 3000);
     assert_eq!(net.show("ues/ann")["lock"], "fire");
 
-    net.ignores_roster = true;
+    net.ignores_registry = true;
     net.is_frame_lost = |_| true;
     net.signal("offer", ["ann", "fire"], json!({"mcptt-kind": "emergency"}));
     assert_eq!(net.show("calls/fire")["kind"], "emergency");

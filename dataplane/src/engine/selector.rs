@@ -1,7 +1,7 @@
 //! Assigns a UE's stream slots to calls.
 //!
 //! The invariant is that, between packets, no talking call could win a slot that it does not have.
-//! So when a burst starts, only that call has to be considered ([`Engine::offer`]). After any other
+//! So when a burst starts, only that call has to be considered ([`Engine::select_for_members`]). After any other
 //! change, all the calls of the affected UEs are considered ([`Engine::decide`]).
 
 use std::cmp::Reverse;

@@ -217,7 +217,7 @@ impl Workers {
     }
 
     /// Opens the devices for the AF_XDP driver, which until then sends through its sockets.
-    pub fn open_uplink(&mut self, settings: &XdpSettings) -> Result<(), WorkerError> {
+    pub fn open_xdp_devices(&mut self, settings: &XdpSettings) -> Result<(), WorkerError> {
         let (xdp_devices, per_worker) =
             XdpDevices::open(settings, self.threads.len()).map_err(WorkerError::Uplink)?;
         self.xdp_devices = Some(xdp_devices);

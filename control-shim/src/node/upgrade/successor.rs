@@ -20,7 +20,7 @@ use crate::config::Config;
 use crate::core::controller::Controller;
 use crate::core::directory::WorkerAssignments;
 use crate::core::persist::{FORMAT, Key, Row};
-use crate::node::boot::InheritedState;
+use crate::node::boot::InheritedListeners;
 use crate::node::{Node, host};
 
 const STEP_TIMEOUT: Duration = Duration::from_secs(30);
@@ -42,7 +42,7 @@ impl Successor {
         control: SocketAddr,
         config: &Config,
         member: Option<&ClusterMember>,
-    ) -> io::Result<(Option<Self>, InheritedState)> {
+    ) -> io::Result<(Option<Self>, InheritedListeners)> {
         let mut link = UpgradeLink::connect(control)?;
         link.set_timeout(STEP_TIMEOUT)?;
         let hello: Hello = match link.receive() {
@@ -64,7 +64,7 @@ impl Successor {
         let mut take = |wanted: Listener| -> Option<OwnedFd> {
             Some(sockets.extract_if(.., |(kind, _)| **kind == wanted).next()?.1)
         };
-        let inherited = InheritedState {
+        let inherited = InheritedListeners {
             control: take(Listener::Control).map(Into::into),
             ng: take(Listener::Ng).map(Into::into),
             upgrade: take(Listener::Upgrade).map(Into::into),
@@ -182,7 +182,7 @@ fn end_old_standby(
     control: SocketAddr,
     process: Pid,
     config: &Config,
-) -> io::Result<InheritedState> {
+) -> io::Result<InheritedListeners> {
     // Ending the standby cannot be undone, so first check that a worker can start.
     host::try_a_worker(config).map_err(io::Error::other)?;
     tracing::info!("the node is a standby that cannot hand over, so it is stopped");
@@ -191,7 +191,7 @@ fn end_old_standby(
     let listen = || {
         let ng = config.ng.map(UdpSocket::bind).transpose()?;
         let (control, upgrade) = (TcpListener::bind(control)?, super::listen(control)?);
-        Ok(InheritedState { control: Some(control), ng, upgrade: Some(upgrade) })
+        Ok(InheritedListeners { control: Some(control), ng, upgrade: Some(upgrade) })
     };
     loop {
         match listen() {

@@ -105,7 +105,7 @@ fn find_max(trial: &Trial, mut parameters: Parameters) -> anyhow::Result<Report>
             "{} UEs, {:.0} packets/s: {}",
             report.ues,
             report.delivered_per_second,
-            report.requirement()
+            report.verdict()
         );
         let side = if report.is_loss_free() { &mut best } else { &mut failed };
         *side = Some(report);
@@ -121,6 +121,6 @@ fn find_max(trial: &Trial, mut parameters: Parameters) -> anyhow::Result<Report>
     }
     let mut best = best.context("no load was loss-free")?;
     best.capacity_ues = Some(best.ues);
-    best.next_load = failed.map(|failed| format!("{} UEs: {}", failed.ues, failed.requirement()));
+    best.next_load = failed.map(|failed| format!("{} UEs: {}", failed.ues, failed.verdict()));
     Ok(best)
 }

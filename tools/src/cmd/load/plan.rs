@@ -165,8 +165,8 @@ impl Plan {
             plan.primaries.extend(ues.clone().map(|_| random.u32(groups.clone())));
             plan.blocks.push(UeBlock { ues, groups, phase });
         }
-        plan.draw_changes(u64::from(parameters.churn) * u64::from(parameters.seconds), random);
-        plan.draw_late_joins(parameters.late_entries * u32::from(parameters.seconds), random);
+        plan.random_changes(u64::from(parameters.churn) * u64::from(parameters.seconds), random);
+        plan.random_late_joins(parameters.late_entries * u32::from(parameters.seconds), random);
         plan
     }
 
@@ -180,7 +180,7 @@ impl Plan {
     }
 
     /// Adds the late joiners. Each has only one group, so it can join at any time without a race.
-    fn draw_late_joins(&mut self, count: u32, random: &mut Rng) {
+    fn random_late_joins(&mut self, count: u32, random: &mut Rng) {
         let length = |burst: Burst| FRAME * burst.frames;
         let bursts: Vec<_> = (0..)
             .zip(&self.groups)
@@ -205,7 +205,7 @@ impl Plan {
     }
 
     /// Adds the changes. Most set a UE's primary, and the rest set a lock or clear the oldest lock.
-    fn draw_changes(&mut self, count: u64, random: &mut Rng) {
+    fn random_changes(&mut self, count: u64, random: &mut Rng) {
         let periods = self.length.div_duration_f64(PERIOD) as u32;
         let mut locked = VecDeque::new();
         for index in 0..count {

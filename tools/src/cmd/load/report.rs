@@ -105,7 +105,7 @@ impl Report {
             && self.forwarding_us.percentile(99.0) < FRAME
     }
 
-    pub fn requirement(&self) -> String {
+    pub fn verdict(&self) -> String {
         let p99 = self.forwarding_us.percentile(99.0).as_secs_f64() * 1e3;
         match &self.generator_limit {
             _ if self.is_loss_free() => "loss-free".to_owned(),

@@ -11,7 +11,7 @@ use crate::core::api::command::{Peer, Side};
 use crate::core::api::{Code, Refusal};
 
 /// The most streams on one port. It bounds the pause when a worker's map of them has to grow.
-const MAX_INLETS: u32 = 14_000;
+const MAX_RX_FILTERS: u32 = 14_000;
 /// A worker spreads legs over this many ports before they share, so that a flood or a clump of
 /// packets fills the receive queue of few others.
 const CORE_SPREAD: usize = 64;
@@ -163,7 +163,7 @@ impl Ports {
         let has_room = if is_exclusive(request.rx_filter) {
             port.rx_filters == 0
         } else {
-            !port.exclusive && port.rx_filters < MAX_INLETS
+            !port.exclusive && port.rx_filters < MAX_RX_FILTERS
         };
         port.side == request.side
             && has_room
