@@ -120,14 +120,7 @@ impl Writer {
             (ScriptStatus::Taken, _) => return Ok(false),
             _ => return Err("another process has taken charge".into()),
         };
-        if let wanted @ 1.. = member.url.replicas {
-            let wait =
-                redis::cmd("WAIT").arg(wanted).arg(REDIS_TIMEOUT.as_millis() as u64 / 2).clone();
-            let reached = connection.with(member, |connection| wait.query::<u8>(connection))?;
-            if reached < wanted {
-                return Err(format!("only {reached} of {wanted} replicas answer").into());
-            }
-        }
+        connection.with(member, |connection| member.await_replicas(connection))??;
         member.with_lease_state(|lease_state| lease_state.version = version);
         // Other nodes see a subscription or a changed group only once a renewal has confirmed the
         // write. Renew now, so that they see it before the command is answered.

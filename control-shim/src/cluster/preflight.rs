@@ -60,7 +60,7 @@ impl ClusterMember {
         let tried = Connection::default().with(self, |connection| {
             let refusals = self.refusals(connection)?;
             Ok(match refusals.is_empty() {
-                true => self.try_replicas(connection)?.map(|()| eviction_risk(connection)),
+                true => self.await_replicas(connection)?.map(|()| eviction_risk(connection)),
                 false => Err(format!("it refuses {}", refusals.join("; "))),
             })
         });
@@ -102,7 +102,11 @@ impl ClusterMember {
             .collect())
     }
 
-    fn try_replicas(&self, connection: &mut redis::Connection) -> RedisResult<Result<(), String>> {
+    /// Waits until as many replicas as the URL asks for have the writes so far.
+    pub(super) fn await_replicas(
+        &self,
+        connection: &mut redis::Connection,
+    ) -> RedisResult<Result<(), String>> {
         let wanted = self.url.replicas;
         if wanted == 0 {
             return Ok(Ok(()));

@@ -107,7 +107,9 @@ impl Standby<'_> {
                 }
                 // Redis has newer writes but the stream has no more entries, so they have been
                 // trimmed from it. Load all rows again.
-                (ScriptStatus::Behind, _) if is_idle && self.peek()? == 0 => self.cursor = None,
+                (ScriptStatus::Behind, _) if is_idle && self.range()?.is_empty() => {
+                    self.cursor = None
+                }
                 _ => {}
             }
         }
@@ -208,10 +210,6 @@ impl Standby<'_> {
         raw.iter()
             .map(|(_, fields)| entry(fields).ok_or("an entry of the stream is not sound")?)
             .collect()
-    }
-
-    fn peek(&mut self) -> RedisResult<usize> {
-        Ok(self.range()?.len())
     }
 
     fn range(&mut self) -> RedisResult<Vec<RawStreamEntry>> {
