@@ -171,6 +171,18 @@ fn an_authorised_user_can_have_the_floor_revoked() {
 }
 
 #[test]
+fn a_revoke_request_spares_a_talker_that_it_does_not_name() {
+    let mut net = four(json!({}));
+    net.affiliate("c", "g", json!({"authorised": true}));
+    net.request("a", "g", 1);
+    net.send_floor("c", "g", RevokeRequest, |message| message.field(Field::REVOKED_USER, b"b"));
+    net.send_floor("c", "g", RevokeRequest, |message| message.audio_ssrc(7));
+    assert_eq!(net.got("a"), ["Granted"]);
+    net.send_floor("c", "g", RevokeRequest, |message| message.field(Field::REVOKED_USER, b"a"));
+    assert_eq!(net.got("a"), ["Revoke 7"]);
+}
+
+#[test]
 fn silence_frees_the_floor_and_idle_is_repeated() {
     let mut net = four(json!({"idle_sends": 10}));
     net.request("a", "g", 0);

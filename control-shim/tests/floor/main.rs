@@ -5,6 +5,7 @@
 
 mod bearers;
 mod calls;
+mod declarers;
 mod hosted;
 mod net;
 mod private;

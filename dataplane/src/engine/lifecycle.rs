@@ -73,11 +73,13 @@ impl Engine {
 
     pub(super) fn set_kind(&mut self, id: CallId, kind: Kind) {
         self.calls[id].kind_override = Some(kind);
+        self.calls[id].declarers.limit_to(kind);
         self.note_activity(id);
         self.each_member(id, Self::reconsider);
     }
 
     pub(super) fn end_call(&mut self, id: CallId, cause: EndCause) {
+        self.calls[id].declarers.limit_to(Kind::Normal);
         if !self.calls[id].is_running() {
             self.note_status(id, Some(cause));
             // Requests may be waiting for it to start.

@@ -101,6 +101,7 @@ impl Engine {
             talking: call.talking_legs > 0,
             hearers: call.legs.iter().map(|&leg| self.legs[leg].receivers.len()).sum(),
             kind_override: call.kind_override,
+            declarers: call.declarers.clone(),
             shared_leg: (shared.phase, shared.burst_began, shared.last_packet),
         })
     }

@@ -12,7 +12,7 @@ use super::ids::LegId;
 use super::state::floor::{Floor, UeFloorSnapshot, Window};
 use super::state::{Call, Latches, Talker, Ue};
 use crate::Time;
-use crate::types::{CallId, Kind, Phase, Rule, UeId};
+use crate::types::{CallId, Declarers, Kind, Phase, Rule, UeId};
 
 /// The state of one engine's bursts, floors, stream slots and rewritten streams.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -26,6 +26,8 @@ pub struct EngineSnapshot {
 struct CallSnapshot {
     id: CallId,
     kind_override: Option<Kind>,
+    #[serde(default)]
+    declarers: Declarers,
     last_activity: Option<Time>,
     suspended: bool,
     announcement: Vec<u8>,
@@ -112,6 +114,7 @@ impl Engine {
         (call.is_running() || !legs.is_empty()).then(|| CallSnapshot {
             id,
             kind_override: call.kind_override,
+            declarers: call.declarers.clone(),
             last_activity: call.last_activity,
             suspended: call.suspended,
             announcement: call.announcement.clone(),
@@ -174,6 +177,7 @@ impl Engine {
         (call.kind_override, call.last_activity, call.suspended) =
             (snapshot.kind_override, snapshot.last_activity, snapshot.suspended);
         call.announcement.extend(snapshot.announcement);
+        call.declarers = snapshot.declarers;
         snapshot.legs.into_iter().for_each(|leg| _ = self.resume_leg_of(id, leg));
         for ue in snapshot.declined {
             if self.ues.get(ue).is_some() && self.membership(ue, id).is_some() {

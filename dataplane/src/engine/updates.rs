@@ -131,6 +131,9 @@ impl Engine {
                 self.note_command(call);
                 self.end_call(call, cause)
             }
+            Update::Declare(call, ref identity, kind) => {
+                self.calls[call].declarers.declare(identity, kind)
+            }
         }
     }
 
@@ -159,8 +162,13 @@ impl Engine {
         if std::mem::replace(&mut call.suspended, suspended) != suspended {
             self.each_member(id, Self::reconsider);
         }
-        if admission == Admission::Granted && !self.calls[id].is_running() {
-            self.note_activity(id);
+        match admission {
+            _ if self.calls[id].is_running() => {}
+            Admission::Granted => self.note_activity(id),
+            Admission::Queued => {}
+            Admission::NoResources | Admission::Refused => {
+                self.calls[id].declarers.limit_to(Kind::Normal)
+            }
         }
         self.admit_requests(id, admission);
     }
@@ -268,6 +276,7 @@ impl Engine {
         (call.kind_override, call.last_activity, call.suspended) =
             (state.kind_override, state.last_activity, state.suspended);
         call.announcement.extend(&state.announcement);
+        call.declarers.clone_from(&state.declarers);
         let (shared, phase);
         shared = call.shared_leg();
         (phase, self.legs[shared].burst_began, self.legs[shared].last_packet) = state.shared_leg;

@@ -1,7 +1,7 @@
 //! The state of a call, as a worker reports it and as another worker adopts it.
 
 use crate::Time;
-use crate::types::{Activity, Kind, Phase, UeId, WorkerId};
+use crate::types::{Activity, Declarers, Kind, Phase, UeId, WorkerId};
 
 /// What has been received.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -54,6 +54,8 @@ pub struct CallState {
     pub(crate) announcement: Vec<u8>,
     /// The kind that it was given for this call alone.
     pub kind_override: Option<Kind>,
+    /// The users who have given it its kind.
+    pub declarers: Declarers,
     /// The shared leg's phase, the start of its burst, and its last packet.
     pub(crate) shared_leg: (Phase, Time, Time),
 }

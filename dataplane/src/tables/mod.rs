@@ -20,6 +20,6 @@ pub use update::Update;
 #[allow(deprecated)]
 pub use crate::deprecated::{Gate, Inlet, TerminalProfile};
 pub use crate::types::{
-    CallId, Channel, FloorMode, FloorRights, Kind, NodeId, PortId, RelayId, SocketId, TrunkKey,
-    UeId, WorkerId, WorkerSet,
+    CallId, Channel, Declarers, FloorMode, FloorRights, Kind, NodeId, PortId, RelayId, SocketId,
+    TrunkKey, UeId, WorkerId, WorkerSet,
 };

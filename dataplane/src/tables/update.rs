@@ -1,5 +1,7 @@
 //! The changes that the control shim makes to a worker's tables.
 
+use bytes::Bytes;
+
 use super::{
     Admission, Affiliation, CallProfile, RelayEnd, Routing, RxFilter, Trunks, UeFloorProfile,
     UeProfile,
@@ -79,6 +81,8 @@ pub enum Update {
     SetKindUpTo(CallId, Kind, Kind),
     /// Ends a call, if it runs.
     EndCall(CallId, EndCause),
+    /// Says which kind the user with this MCPTT ID has declared in a call.
+    Declare(CallId, Bytes, Kind),
 }
 
 impl Update {

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Kind;
+
 /// Who decides who talks on a call.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -36,4 +38,41 @@ pub struct FloorRights {
     pub control: Option<FloorMode>,
     /// Whether it has a SIP dialog for this call, and so needs no Connect.
     pub on_demand: bool,
+}
+
+/// The users who have given a call its kind, such as those who have declared an emergency in it.
+/// Each is known by its MCPTT ID, which is the same on every node.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Declarers(Vec<(Vec<u8>, Kind)>);
+
+impl Declarers {
+    /// Beyond this many, the earliest is forgotten. It bounds the search that each request makes.
+    const MAX: usize = 256;
+
+    /// Notes what a user has declared. [`Kind::Normal`] withdraws a declaration.
+    pub fn declare(&mut self, identity: &[u8], kind: Kind) {
+        self.0.retain(|(own, _)| own != identity);
+        self.0.extend((kind != Kind::Normal).then(|| (identity.to_vec(), kind)));
+        self.0.drain(..self.0.len().saturating_sub(Self::MAX));
+    }
+
+    /// Ends the declarations that are more urgent than the call now is.
+    pub fn limit_to(&mut self, kind: Kind) {
+        self.0.retain(|&(_, declared)| declared <= kind);
+    }
+
+    /// What a user has declared, or [`Kind::Normal`].
+    pub fn kind_of(&self, identity: &[u8]) -> Kind {
+        self.iter().find(|&(own, _)| own == identity).map_or(Kind::Normal, |(_, kind)| kind)
+    }
+
+    /// Each user with its kind, the earliest first.
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], Kind)> {
+        self.0.iter().map(|(identity, kind)| (&identity[..], *kind))
+    }
+
+    /// Whether nobody has declared anything.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
 }

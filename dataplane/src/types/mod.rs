@@ -9,7 +9,7 @@ mod selection;
 mod trunk_key;
 
 pub use call::{Activity, EndCause, Kind, Phase};
-pub use floor::{FloorMode, FloorRights};
+pub use floor::{Declarers, FloorMode, FloorRights};
 pub(crate) use ids::id;
 pub use ids::{CallId, Channel, NodeId, PortId, RelayId, SocketId, UeId, WorkerId, WorkerSet};
 pub use selection::{Rank, Rule};

@@ -98,6 +98,7 @@ pub struct ForwardedFloorMessage<'a> {
     pub rights: FloorRights,
     pub implicit: bool,
     pub has_other_members: bool,
+    pub declared: Kind,
     pub identity: &'a [u8],
     pub message: &'a [u8],
 }
@@ -166,10 +167,11 @@ impl Frame {
     }
 }
 
-/// The layout is a byte of flags, the highest priority, the identity's length in two bytes, the
-/// identity, and the message.
+/// The layout is a byte with five flags and the declared kind, the highest priority, the identity's
+/// length in two bytes, the identity, and the message.
 impl<'a> ForwardedFloorMessage<'a> {
     const HEAD: usize = 4;
+    const FLAGS: u8 = 5;
 
     pub fn parse(body: &'a [u8]) -> Option<Self> {
         let (&[flags, priority, high, low], rest) = body.split_first_chunk()?;
@@ -178,7 +180,8 @@ impl<'a> ForwardedFloorMessage<'a> {
             [0, 1, 2, 3, 4].map(|bit| flags >> bit & 1 == 1);
         let max_priority = has_priority.then_some(priority);
         let rights = FloorRights { max_priority, queueing, authorised, ..FloorRights::default() };
-        Some(Self { rights, implicit, has_other_members, identity, message })
+        let declared = *KINDS.get(usize::from(flags >> Self::FLAGS))?;
+        Some(Self { rights, implicit, has_other_members, declared, identity, message })
     }
 
     pub fn size(self) -> usize {
@@ -189,7 +192,8 @@ impl<'a> ForwardedFloorMessage<'a> {
         let FloorRights { max_priority, queueing, authorised, .. } = self.rights;
         let flags =
             [max_priority.is_some(), queueing, authorised, self.implicit, self.has_other_members];
-        buffer.put_u8(flags.into_iter().rfold(0, |bits, flag| bits << 1 | u8::from(flag)));
+        let declared = position_in(KINDS, self.declared);
+        buffer.put_u8(flags.into_iter().rfold(declared, |bits, flag| bits << 1 | u8::from(flag)));
         buffer.put_u8(max_priority.unwrap_or_default());
         buffer.put_u16(self.identity.len() as u16);
         buffer.put_slice(self.identity);
@@ -274,12 +278,13 @@ mod tests {
 
     #[test]
     fn the_layout_of_a_forwarded_floor_message_stays() {
-        let bytes = [0b1011, 9, 0, 3, b'a', b'n', b'n', 0x80];
+        let bytes = [0b110_1011, 9, 0, 3, b'a', b'n', b'n', 0x80];
         let (forwarded, mut written) =
             (ForwardedFloorMessage::parse(&bytes).unwrap(), BytesMut::new());
         let FloorRights { max_priority, queueing, authorised, .. } = forwarded.rights;
         assert_eq!((max_priority, queueing, authorised), (Some(9), true, false));
         assert_eq!((forwarded.implicit, forwarded.identity), (true, &b"ann"[..]));
+        assert_eq!(forwarded.declared, Kind::Emergency);
         forwarded.write(&mut written);
         assert_eq!(written, bytes[..]);
         assert_eq!(ForwardedFloorMessage::parse(&bytes[..6]), None);

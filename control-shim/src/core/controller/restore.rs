@@ -89,6 +89,10 @@ impl<P: EngineSet> Controller<P> {
                     transaction.planner.update_followers(directory, call, update);
                 }
             }
+            for (identity, kind) in row.declarers.iter() {
+                let update = Update::Declare(call, identity.to_vec().into(), kind);
+                transaction.planner.update_followers(directory, call, update);
+            }
         }
         let (plan, mut effects) = transaction.commit();
         let groups = &self.directory.groups;

@@ -7,6 +7,7 @@ use std::fmt;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
+use talkburst_dataplane::tables::Declarers;
 
 use super::Key;
 use crate::core::api::command::{
@@ -64,6 +65,8 @@ pub struct CallRow {
     /// The call's kind, if it differs from the group's.
     pub kind: Option<Kind>,
     pub initiator: Option<Id>,
+    #[serde(default, skip_serializing_if = "Declarers::is_empty")]
+    pub declarers: Declarers,
 }
 
 /// The media address and the floor address.

@@ -98,6 +98,7 @@ impl StateWriter {
         let told = transaction.updates().filter_map(|(ue, update)| match *update {
             Update::SetKind(call, _)
             | Update::SetKindUpTo(call, ..)
+            | Update::Declare(call, ..)
             | Update::EndCall(call, _)
             | Update::Admit(call, _)
             | Update::RemoveCall(call) => Some(Key::Call(call)),
@@ -262,12 +263,13 @@ impl<P: EngineSet> Sources<'_, P> {
         let calls = Vec::from_iter(calls);
         let mut rows = BTreeMap::new();
         for (&(call, _), state) in calls.iter().zip(self.engines.call_states(&calls)?) {
+            let declarers = state.as_ref().map(|own| own.declarers.clone()).unwrap_or_default();
             let state = state.filter(|state| state.last_activity.is_some());
             if state.is_some() || self.admission.is_asked_for(call) {
                 let (running, initiator) = (state.is_some(), self.journal.initiator(call));
                 let (kind, suspended) =
                     state.map(|own| (own.kind_override, own.suspended)).unwrap_or_default();
-                rows.insert(call, CallRow { running, suspended, kind, initiator });
+                rows.insert(call, CallRow { running, suspended, kind, initiator, declarers });
             }
         }
         let Some(pending) = self.pending else { return Ok(rows) };
@@ -279,6 +281,10 @@ impl<P: EngineSet> Sources<'_, P> {
                     rows.remove(&call);
                     continue;
                 }
+                Update::Declare(call, ref identity, kind) => {
+                    rows.entry(call).and_modify(|row| row.declarers.declare(identity, kind));
+                    continue;
+                }
                 _ => continue,
             };
             let row = rows.entry(call).or_default();
@@ -286,6 +292,7 @@ impl<P: EngineSet> Sources<'_, P> {
                 row.kind.or(self.directory.groups.get(call).and_then(|group| group.settings.kind));
             let stays = present.filter(|&present| ceiling.is_some_and(|ceiling| present > ceiling));
             (row.running, row.kind) = (true, stays.or(Some(kind)));
+            row.declarers.limit_to(stays.unwrap_or(kind));
         }
         for &(call, ask) in &pending.effects.asks {
             match ask {

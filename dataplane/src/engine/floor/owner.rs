@@ -210,6 +210,7 @@ impl Engine {
             &mut Context {
                 now: self.now,
                 kind: call.kind(),
+                declarers: &call.declarers,
                 when_idle,
                 actions: &mut self.actions,
             },

@@ -83,6 +83,7 @@ impl Engine {
         let identity = self.floor_state(ue).profile.identity.clone();
         let from = Participant {
             party: self.party(ue),
+            declared: self.calls[call].declarers.kind_of(&identity),
             identity,
             rights,
             implicit,

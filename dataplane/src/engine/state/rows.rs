@@ -14,7 +14,7 @@ use crate::engine::egress::{Delivery, PayloadType, Receiver};
 use crate::engine::ids::{LegId, SlotId};
 use crate::monitor::call_state::Traffic;
 use crate::tables::{CallProfile, HeaderMode, Routing, RxFilter, UeProfile};
-use crate::types::{Activity, CallId, Channel, Kind, Phase, Rank, Rule, UeId};
+use crate::types::{Activity, CallId, Channel, Declarers, Kind, Phase, Rank, Rule, UeId};
 use crate::wire::Endpoint;
 
 /// A group and the call on it, as far as this worker sees them.
@@ -23,6 +23,7 @@ pub struct Call {
     pub profile: CallProfile,
     /// A kind that a command has set, which lasts until the call ends.
     pub kind_override: Option<Kind>,
+    pub declarers: Declarers,
     /// The last packet or change of kind of a running call. `None` while no call runs.
     pub last_activity: Option<Time>,
     /// When its last call ended.
@@ -47,6 +48,7 @@ impl Call {
         Self {
             profile,
             kind_override: None,
+            declarers: Declarers::default(),
             last_activity: None,
             ended: None,
             legs: smallvec![shared],

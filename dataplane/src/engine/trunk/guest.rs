@@ -29,7 +29,7 @@ impl Engine {
     pub(in crate::engine) fn message_to_owner_node(
         &mut self,
         leg: LegId,
-        Participant { party, identity, rights, implicit, .. }: Participant,
+        Participant { party, identity, rights, implicit, declared, .. }: Participant,
         message: &[u8],
     ) {
         let has_other_members = self.calls[self.legs[leg].call]
@@ -39,6 +39,7 @@ impl Engine {
             rights,
             implicit,
             has_other_members,
+            declared,
             identity: &identity,
             message,
         };

@@ -109,9 +109,14 @@ impl Engine {
                 // If there is no room to store the UE's MCPTT ID, its request is still served.
                 let name = Some(forwarded.identity).filter(|name| name.len() <= NAME_SIZE);
                 let identity = name.and_then(|name| self.trunk_table.names.copy(name));
-                let (identity, ForwardedFloorMessage { rights, implicit, has_other_members, .. }) =
-                    (identity.unwrap_or_default(), forwarded);
-                let from = Participant { party, identity, rights, implicit, has_other_members };
+                let from = Participant {
+                    party,
+                    identity: identity.unwrap_or_default(),
+                    rights: forwarded.rights,
+                    implicit: forwarded.implicit,
+                    has_other_members: forwarded.has_other_members,
+                    declared: forwarded.declared,
+                };
                 self.take_uplink(leg, from, body.slice_ref(message.as_bytes()));
             }
             (ToOwner::Left, Some(party)) => self.take_leave(leg, party),

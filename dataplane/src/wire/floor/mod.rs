@@ -105,6 +105,7 @@ impl Field {
     pub const QUEUED_USERS: Self = Self(22);
     pub const RESPONSE_STATE: Self = Self(23);
     pub const MEDIA_FLOW: Self = Self(24);
+    pub const REVOKED_USER: Self = Self(25);
 }
 
 /// The fields of pre-established session control (`MCPC`).

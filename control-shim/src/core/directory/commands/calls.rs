@@ -25,7 +25,18 @@ impl Transaction<'_> {
             None => Update::SetKind(call, set.kind),
         };
         self.planner.update_followers(self.directory, call, update);
+        self.declare(call, set.initiator.as_ref(), set.kind);
         Ok(())
+    }
+
+    /// Tells a call's floor who has asked for its kind. `initiator` may name a user or its UE.
+    pub(super) fn declare(&mut self, call: CallId, initiator: Option<&Id>, kind: Kind) {
+        let Some(initiator) = initiator else { return };
+        let ues = &self.directory.ues;
+        let is_user = self.directory.users.find(initiator.as_str()).is_some();
+        let ue = ues.find(initiator.as_str()).filter(|_| !is_user);
+        let identity = ue.map_or(initiator, |ue| ues[ue].identity()).to_bytes();
+        self.planner.update_followers(self.directory, call, Update::Declare(call, identity, kind));
     }
 
     pub(super) fn request_floor(&mut self, request: &RequestFloor) -> Result<(), Refusal> {
@@ -91,6 +102,10 @@ impl Transaction<'_> {
         self.effects
             .initiators
             .extend(start.initiator.clone().map(|initiator| (call, Some(initiator))));
+        let kind = self.directory.groups[call].settings.kind;
+        if let Some(kind) = kind.filter(|&kind| kind != Kind::Normal) {
+            self.declare(call, start.initiator.as_ref(), kind);
+        }
         self.effects.asks.push((call, AdmissionRequest::Start(index)));
         Ok(())
     }
@@ -244,6 +259,7 @@ impl Transaction<'_> {
                     .into_iter()
                     .chain(others)
                     .try_for_each(|ue| self.link(ue, call, Affiliated::default()))?;
+                self.declare(call, Some(&identity), settings.kind.unwrap_or_default());
                 self.effects.initiators.push((call, Some(identity)));
                 call
             }

@@ -24,10 +24,11 @@ impl Transaction<'_> {
         };
         self.effects.forwarded_commands.push((owner_node.clone(), command.clone()));
         // The members' own legs work without the owner node, so their emergency must not wait for
-        // it.
-        let groups = &self.directory.groups;
-        if groups.find(set.call.as_str()).is_some_and(|call| groups.links(call).own_legs > 0) {
-            self.set_kind(set)?;
+        // it. Nor must the declarer's floor request, which takes a faster way there.
+        match self.directory.groups.find(set.call.as_str()) {
+            Some(call) if self.directory.groups.links(call).own_legs > 0 => self.set_kind(set)?,
+            Some(call) => self.declare(call, set.initiator.as_ref(), set.kind),
+            None => {}
         }
         Ok(Outcome::default())
     }

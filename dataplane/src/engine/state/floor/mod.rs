@@ -24,7 +24,7 @@ pub use srtcp::{SrtcpContext, Window};
 pub use ue::{CallFloorState, Session, UeFloorState};
 
 use crate::Time;
-use crate::types::{FloorRights, NodeId, UeId, WorkerId};
+use crate::types::{FloorRights, Kind, NodeId, UeId, WorkerId};
 
 /// How long after a Release or an Idle the audio that it overtook is still played.
 pub const TAIL: Duration = Duration::from_millis(200);
@@ -54,6 +54,10 @@ pub struct Participant {
     /// yet.
     #[serde(rename = "has_company")]
     pub has_other_members: bool,
+    /// The kind that the sender has declared, as its own node knows it. A guest's request can
+    /// reach the owner node before the declaration does.
+    #[serde(default)]
+    pub declared: Kind,
 }
 
 /// Which members of a leg a message is for.

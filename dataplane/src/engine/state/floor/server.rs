@@ -14,7 +14,7 @@ use super::{
 use crate::Time;
 use crate::requests::{Answer, Priority, Requests};
 use crate::tables::{Admission, FloorRules, IdleFloorPolicy};
-use crate::types::Kind;
+use crate::types::{Declarers, Kind};
 use crate::wire::floor::{DenyCause, Field, Message, MessageType, RevokeCause};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -36,6 +36,7 @@ pub struct Server {
 pub struct Context<'a> {
     pub now: Time,
     pub kind: Kind,
+    pub declarers: &'a Declarers,
     pub when_idle: IdleFloorPolicy,
     pub actions: &'a mut VecDeque<FloorAction>,
 }
@@ -133,7 +134,8 @@ impl Server {
                 let asked = message.pair(Field::PRIORITY).map(|[priority, _]| priority);
                 let priority =
                     asked.zip(from.rights.max_priority).map_or(0, |(asked, max)| asked.min(max));
-                self.request(cx, Request { from, priority });
+                let declared = from.declared.max(cx.declarers.kind_of(&from.identity));
+                self.request(cx, Request { from: Participant { declared, ..from }, priority });
             }
             MessageType::Release if self.talker() == Some(party) => {
                 self.tail = Some((party, cx.now + TAIL));
@@ -151,7 +153,10 @@ impl Server {
                 cx.send(party, FloorMessage::CancelResult(result));
             }
             MessageType::RevokeRequest if from.rights.authorised => {
-                self.revoke(cx, RevokeCause::ByAnotherUser)
+                // A request that comes late must not hit the next talker.
+                if self.grant.as_ref().is_some_and(|grant| grant.is_named_by(message)) {
+                    self.revoke(cx, RevokeCause::ByAnotherUser);
+                }
             }
             MessageType::Ack => {
                 if let Some(grant) =
@@ -185,9 +190,10 @@ impl Server {
 
     /// Forgets a participant, and frees the floor if it held it.
     pub fn leave(&mut self, cx: &mut Context<'_>, party: Party) {
+        let has_waited = self.queue.cancel(|request| request.from.party == party).is_some();
         if self.talker() == Some(party) {
             self.pass_floor(cx);
-        } else if self.queue.cancel(|request| request.from.party == party).is_some() {
+        } else if has_waited {
             self.note_if_none_wait(cx);
         }
     }
@@ -277,29 +283,41 @@ impl Server {
 
     fn request(&mut self, cx: &mut Context<'_>, request: Request) {
         let (party, queueing) = (request.from.party, request.from.rights.queueing);
+        let urgency = request.urgency();
         let preemptive = match (&self.grant, cx.when_idle) {
             (Some(grant), _) if grant.request.from.party == party => {
-                return self.send_grant_or_revoke(cx);
+                // A talker that has declared since its revocation has to wait for a new grant.
+                if grant.revoked.is_none() || urgency <= grant.request.urgency() {
+                    return self.send_grant_or_revoke(cx);
+                }
+                true
             }
             (Some(_), _) if cx.kind == Kind::Broadcast => {
                 return cx.deny(party, DenyCause::ReceiveOnly);
             }
-            (Some(grant), _) => {
-                request.priority > grant.request.priority
-                    && u16::from(request.priority) >= self.rules.preempt_from
+            (Some(grant), _) => match grant.urgency(cx) {
+                None if urgency.is_none() => {
+                    request.priority > grant.request.priority
+                        && u16::from(request.priority) >= self.rules.preempt_from
+                }
+                of_talker => urgency > of_talker,
+            },
+            (None, _) if cx.is_anothers_broadcast(&request.from) => {
+                return cx.deny(party, DenyCause::ReceiveOnly);
             }
             (None, IdleFloorPolicy::Alone) if !request.from.has_other_members => {
                 return cx.deny(party, DenyCause::OnlyOneParticipant);
             }
             (None, _) => false,
         };
-        // A repeated request keeps its position, unless it asks for another priority.
-        self.queue.cancel(|other| other.from.party == party && other.priority != request.priority);
+        // A repeated request keeps its position, unless it now ranks differently.
+        self.queue.cancel(|other| other.from.party == party && other.level() != request.level());
         if !self.waiting().any(|other| other == party) {
             if self.grant.is_some() && !preemptive && !queueing {
                 return cx.deny(party, DenyCause::FloorTaken);
             }
-            let priority = Priority { preemptive, level: request.priority.into() };
+            let priority =
+                Priority { preemptive: preemptive || urgency.is_some(), level: request.level() };
             match self.queue.submit(
                 request,
                 priority,
@@ -477,7 +495,41 @@ impl Server {
     }
 }
 
+impl Request {
+    /// The urgent kind that its sender has declared, if any.
+    fn urgency(&self) -> Option<Kind> {
+        Some(self.from.declared).filter(|kind| kind.is_urgent())
+    }
+
+    /// Its rank in the queue. Any declaration counts for more than any priority.
+    fn level(&self) -> u16 {
+        u16::from_be_bytes([self.urgency().map_or(0, |kind| kind as u8), self.priority])
+    }
+}
+
+impl FloorGrant {
+    /// The urgent kind that protects the talker now. It may have declared that while it talked.
+    fn urgency(&self, cx: &Context<'_>) -> Option<Kind> {
+        let from = &self.request.from;
+        let declared = cx.declarers.kind_of(&from.identity).max(from.declared.min(cx.kind));
+        declared.is_urgent().then_some(declared)
+    }
+
+    /// Whether a Revoke Request is about this talker. One that names nobody is about any talker.
+    fn is_named_by(&self, message: Message<'_>) -> bool {
+        match message.field(Field::REVOKED_USER) {
+            Some(user) => user == self.request.from.identity,
+            None => message.audio_ssrc().is_none_or(|ssrc| ssrc == self.audio_ssrc),
+        }
+    }
+}
+
 impl Context<'_> {
+    /// A broadcast whose initiator is not known belongs to whoever asks first.
+    fn is_anothers_broadcast(&self, from: &Participant) -> bool {
+        self.kind == Kind::Broadcast && from.declared == Kind::Normal && !self.declarers.is_empty()
+    }
+
     fn send(&mut self, party: Party, message: FloorMessage) {
         self.actions.push_back(message.to(party));
     }
