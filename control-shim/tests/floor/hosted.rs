@@ -368,3 +368,18 @@ fn a_malformed_message_is_counted_and_changes_nothing() {
     net.send("a", true, &[&[0x80, 201, 0, 1, 0, 0, 0, 1], &odd[..]].concat());
     assert_eq!(net.got("a"), ["Granted"]);
 }
+
+#[test]
+fn deny_and_revoke_have_an_indicator_only_in_a_special_kind_of_call() {
+    for (kind, expected) in [("normal", None), ("emergency", Some(0x1400))] {
+        let mut net = four(json!({}));
+        net.affiliate("c", "g", json!({}));
+        net.run(json!({"op": "set_kind", "call": "g", "kind": kind}));
+        [("a", 1), ("c", 0), ("b", 5)].into_iter().for_each(|(ue, at)| net.request(ue, "g", at));
+        for (ue, kind) in [("a", Revoke), ("c", Deny)] {
+            let last = net.datagrams(ue).pop().unwrap();
+            let message = Message::first(&last).unwrap();
+            assert_eq!((message.kind(), message.number(Field::INDICATOR)), (kind, expected));
+        }
+    }
+}

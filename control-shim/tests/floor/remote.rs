@@ -242,3 +242,31 @@ fn a_floor_address_is_learned_only_from_the_servers_own_host() {
     );
     assert_eq!(net.drops(DropReason::UnknownSource), 1);
 }
+
+#[test]
+fn neither_talker_of_a_dual_floor_is_muted_by_the_others_idle() {
+    const PLAIN: u16 = 0x8000;
+    const DUAL: u16 = 0x8200;
+    for (granted, idle, has_own_leg) in
+        [(PLAIN, DUAL, false), (PLAIN, DUAL, true), (DUAL, PLAIN, false), (DUAL, PLAIN, true)]
+    {
+        let mut net = Net::new();
+        net.served_group("s", "remote", json!({}));
+        net.ue("a", json!({}));
+        let leg =
+            json!({"source": net.address("s", false), "floor_source": net.address("s", true)});
+        let outcome = net.affiliate("a", "s", if has_own_leg { leg } else { json!({}) });
+        has_own_leg.then(|| net.set_destination("s", outcome));
+        let say = |net: &mut Net, kind, bits| {
+            net.send_floor("s", "s", kind, |message| message.number(Field::INDICATOR, bits));
+            net.clear();
+            net.wait(300).talk("a");
+            net.got("s")
+        };
+        net.request("a", "s", 0);
+        for (kind, bits) in [(Granted, granted), (Taken, DUAL), (Idle, idle), (Revoke, granted)] {
+            assert_eq!(say(&mut net, kind, bits), ["voice a"], "{kind}");
+        }
+        assert_eq!(say(&mut net, Idle, granted), NOTHING);
+    }
+}

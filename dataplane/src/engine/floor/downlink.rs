@@ -132,22 +132,27 @@ impl Engine {
         let cause = || message.number(Field::REJECT_CAUSE).unwrap_or_default();
         let change = match message.kind() {
             MessageType::Taken | MessageType::Idle => {
-                if floor_state.talks_on().is_some()
-                    && !message.indicator().is_some_and(|indicator| indicator.shares_floor())
-                {
+                let ends = floor_state.grant_on(call).is_some_and(|grant| match message.kind() {
+                    MessageType::Idle => grant.state.is_ended_by(message),
+                    _ => !message.indicator().is_some_and(Indicator::shares_floor),
+                });
+                if ends {
                     self.end_grant(id, call);
                 }
                 None
             }
             MessageType::Granted if rights.receive_only => return false,
             MessageType::Granted => {
-                let is_new = floor_state.grant(call, message.audio_ssrc(), self.now);
+                let is_new = floor_state.grant(call, message, self.now);
                 self.note_talking(id);
                 self.arm_ue(id);
                 is_new.then_some(FloorChange::Granted)
             }
             MessageType::Deny => Some(FloorChange::Denied(cause())),
-            MessageType::Revoke => Some(FloorChange::Revoked(cause())),
+            MessageType::Revoke => {
+                floor_state.grant_on(call).into_iter().for_each(|grant| grant.state.revoked = true);
+                Some(FloorChange::Revoked(cause()))
+            }
             MessageType::QueuePositionInfo => {
                 let position = message.pair(Field::QUEUE_INFO).map(|[position, _]| position);
                 position.filter(|&position| position != NOT_QUEUED).map(FloorChange::Queued)
@@ -182,7 +187,10 @@ impl Engine {
             _ if begins => self.note_activity(id),
             _ => {}
         }
-        if message.kind() == MessageType::Idle {
+        // The first talker of a dual floor goes on, and stays the one that late joiners are told of.
+        if message.is_about_override() {
+            return;
+        } else if message.kind() == MessageType::Idle {
             self.begin_tail(leg);
         }
 

@@ -237,12 +237,7 @@ impl Engine {
         ue: UeId,
         CallFloorState { call, has_asked, waits, .. }: CallFloorState,
     ) {
-        let holds = self
-            .floor_state(ue)
-            .grants
-            .iter()
-            .flatten()
-            .any(|grant| grant.call == call && !grant.over);
+        let holds = self.floor_state(ue).grant_on(call).is_some();
         if holds {
             self.send_to_ue(ue, call, &FloorMessage::Revoke(RevokeCause::Other));
             self.end_grant(ue, call);

@@ -145,6 +145,11 @@ impl<'a> Message<'a> {
         self.number(Field::INDICATOR).map(Indicator)
     }
 
+    /// Whether it is about the talker who overrides another on a dual floor.
+    pub(crate) fn is_about_override(self) -> bool {
+        self.indicator().is_some_and(|indicator| indicator.0 & Indicator::DUAL_FLOOR != 0)
+    }
+
     /// The SSRC of the granted talker's audio.
     pub fn audio_ssrc(self) -> Option<u32> {
         self.field(Field::AUDIO_SSRC)?.first_chunk().copied().map(u32::from_be_bytes)

@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 
 use super::{Addressee, Party};
+use crate::types::Kind;
 use crate::wire::floor::{DenyCause, Field, Indicator, MessageBuilder, MessageType, RevokeCause};
 
 /// The position that means "not in the queue".
@@ -92,6 +93,10 @@ impl FloorMessage {
         };
         match self.kind() {
             MessageType::Ack | MessageType::QueuedRequests => message.finish(),
+            // Some clients discard these if they have an indicator, which a normal call can omit.
+            MessageType::Deny | MessageType::Revoke if indicator.kind() == Some(Kind::Normal) => {
+                message.finish()
+            }
             _ => message.number(Field::INDICATOR, indicator.0).finish(),
         }
     }

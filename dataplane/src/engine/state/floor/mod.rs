@@ -25,6 +25,7 @@ pub use ue::{CallFloorState, Session, UeFloorState};
 
 use crate::Time;
 use crate::types::{FloorRights, Kind, NodeId, UeId, WorkerId};
+use crate::wire::floor::Message;
 
 /// How long after a Release or an Idle the audio that it overtook is still played.
 pub const TAIL: Duration = Duration::from_millis(200);
@@ -66,6 +67,27 @@ pub enum Addressee {
     One(Party),
     /// All but the talker, if there is one.
     AllBut(Option<Party>),
+}
+
+/// What the node knows of a grant from the messages that it has relayed.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct GrantState {
+    /// Whether it is the second grant of a dual floor.
+    #[serde(default)]
+    pub overrides: bool,
+    #[serde(default)]
+    pub revoked: bool,
+}
+
+impl GrantState {
+    pub fn new(granted: Message<'_>) -> Self {
+        Self { overrides: granted.is_about_override(), revoked: false }
+    }
+
+    /// On a dual floor, each talker may get the Idle that ends the other's burst.
+    pub fn is_ended_by(self, idle: Message<'_>) -> bool {
+        self.revoked || !self.overrides && !idle.is_about_override()
+    }
 }
 
 /// The floor of one leg.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Addressee, NOT_QUEUED, Named, Participant, Party, SrtcpContext, TAIL};
+use super::{Addressee, GrantState, NOT_QUEUED, Named, Participant, Party, SrtcpContext, TAIL};
 use crate::Time;
 use crate::wire::Endpoint;
 use crate::wire::floor::{Field, Message, MessageType};
@@ -62,7 +62,8 @@ struct Holder {
     audio_ssrc: Option<u32>,
     /// Whether a Taken has come that named this talker.
     announced: bool,
-    revoked: bool,
+    #[serde(flatten)]
+    state: GrantState,
 }
 
 impl Proxy {
@@ -202,7 +203,7 @@ impl Proxy {
                 party
             }
             MessageType::Revoke => {
-                self.holder.iter_mut().for_each(|holder| holder.revoked = true);
+                self.holder.iter_mut().for_each(|holder| holder.state.revoked = true);
                 only.or(self.talker()).or(self.last_voice.map(|(party, _)| party))?
             }
             MessageType::Ack | MessageType::QueuedRequests => {
@@ -220,7 +221,7 @@ impl Proxy {
                 return Some(Addressee::AllBut(None));
             }
             MessageType::Idle => {
-                self.holder = None;
+                self.holder.take_if(|holder| holder.state.is_ended_by(message));
                 return Some(Addressee::AllBut(None));
             }
             MessageType::ReleaseMultiTalker => return Some(Addressee::AllBut(None)),
@@ -232,7 +233,7 @@ impl Proxy {
     fn granted(&mut self, message: Message<'_>, only: Option<Party>) -> Option<Party> {
         let audio_ssrc = message.audio_ssrc();
         let repeat = self.holder.as_ref().filter(|holder| {
-            !holder.revoked && (audio_ssrc.is_none() || holder.audio_ssrc == audio_ssrc)
+            !holder.state.revoked && (audio_ssrc.is_none() || holder.audio_ssrc == audio_ssrc)
         });
         let repeated = repeat.map(|holder| holder.requester.party);
         // Without an audio SSRC, a Granted counts as a repeat only if no request is unanswered.
@@ -257,7 +258,7 @@ impl Proxy {
                 requester: Requester { asked: None, ..requester.unwrap_or_else(unasked) },
                 audio_ssrc,
                 announced: false,
-                revoked: false,
+                state: GrantState::new(message),
             });
         }
         Some(party)
@@ -313,7 +314,7 @@ impl Holder {
                 true
             }
             Some((granted, named)) => granted == named,
-            None => first && !self.revoked,
+            None => first && !self.state.revoked,
         }
     }
 }

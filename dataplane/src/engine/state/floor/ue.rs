@@ -5,11 +5,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::policer::Policer;
-use super::{SrtcpContext, TAIL};
+use super::{GrantState, SrtcpContext, TAIL};
 use crate::Time;
 use crate::tables::UeFloorProfile;
 use crate::types::{CallId, FloorRights};
-use crate::wire::floor::MessageType;
+use crate::wire::floor::{Message, MessageType};
 
 /// If the message that ends a grant is lost, the grant lapses after this much silence. It is the
 /// largest value that T1 can have.
@@ -54,6 +54,8 @@ pub struct UeGrant {
     /// The time of the grant or of its latest packet. Once the grant is over, the time of its end.
     pub at: Time,
     pub over: bool,
+    #[serde(default)]
+    pub state: GrantState,
 }
 
 impl UeFloorState {
@@ -92,11 +94,10 @@ impl UeFloorState {
     }
 
     /// Notes a grant. False if it only repeats one.
-    pub fn grant(&mut self, call: CallId, audio_ssrc: Option<u32>, now: Time) -> bool {
-        let grant = UeGrant { call, audio_ssrc, at: now, over: false };
-        if let Some(held) =
-            self.grants.iter_mut().flatten().find(|held| held.call == call && !held.over)
-        {
+    pub fn grant(&mut self, call: CallId, granted: Message<'_>, now: Time) -> bool {
+        let (audio_ssrc, state) = (granted.audio_ssrc(), GrantState::new(granted));
+        let grant = UeGrant { call, audio_ssrc, at: now, over: false, state };
+        if let Some(held) = self.grant_on(call) {
             *held = grant;
             return false;
         }
@@ -107,8 +108,12 @@ impl UeFloorState {
 
     /// Notes the end of a grant. False if it had none.
     pub fn end_grant(&mut self, call: CallId, now: Time) -> bool {
-        let held = self.grants.iter_mut().flatten().find(|grant| grant.call == call && !grant.over);
-        held.map(|grant| (grant.at, grant.over) = (now, true)).is_some()
+        self.grant_on(call).map(|grant| (grant.at, grant.over) = (now, true)).is_some()
+    }
+
+    /// Its current grant in a call.
+    pub fn grant_on(&mut self, call: CallId) -> Option<&mut UeGrant> {
+        self.grants.iter_mut().flatten().find(|grant| grant.call == call && !grant.over)
     }
 
     /// The call that a voice packet from the UE belongs to. That is the grant with the packet's
