@@ -11,6 +11,7 @@ mod net;
 mod private;
 mod races;
 mod remote;
+mod rewritten;
 mod simulation;
 mod trunks;
 mod users;

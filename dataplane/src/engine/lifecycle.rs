@@ -88,6 +88,7 @@ impl Engine {
         for index in 0..self.calls[id].legs.len() {
             let leg = self.calls[id].legs[index];
             self.end_conversation(leg, Rule::CallEnded);
+            self.legs[leg].announcement.clear();
             self.legs[leg].members.iter_mut().for_each(|member| member.excluded = None);
         }
         let call = &mut self.calls[id];

@@ -53,7 +53,7 @@ impl Engine {
     pub(super) fn decide(&mut self, id: UeId) {
         // The batch that left the UE undecided may have gone on to remove it.
         let Some(ue) = self.ues.get_mut(id) else { return };
-        ue.undecided = false;
+        (ue.undecided, ue.follows_switches) = (false, ue.must_follow_switches());
         let slots = ue.slots.len();
 
         for index in 0..slots {
@@ -222,6 +222,14 @@ impl Engine {
         };
         let switch = Switch { from, to: Some(self.legs[claim.leg].call), rule: claim.rule };
         self.reporter.report(self.now, Event::Switch(claim.member.ue, switch));
+        if self.ues[claim.member.ue].follows_switches {
+            self.follow_switch(claim.member.ue, claim.slot, claim.leg);
+        }
+    }
+
+    #[cold]
+    fn follow_switch(&mut self, ue: UeId, slot: SlotId, leg: LegId) {
+        self.correct_taken(ue, slot, leg);
     }
 
     /// Puts a claim into effect, and returns the slot's occupancy from just before.

@@ -14,6 +14,7 @@ use crate::monitor::call_state::CallState;
 use crate::tables::{Admission, Affiliation, CallProfile, RxFilter, UeProfile, Update};
 use crate::types::{CallId, Channel, EndCause, FloorMode, Kind, Phase, Rule, UeId};
 use crate::wire::Endpoint;
+use crate::wire::floor::MessageBuilder;
 
 const LOOK_AHEAD: usize = 64;
 
@@ -183,6 +184,7 @@ impl Engine {
                 primary: None,
                 lock: None,
                 undecided: false,
+                follows_switches: false,
                 slots,
                 memberships,
                 floor_state: None,
@@ -318,6 +320,10 @@ impl Engine {
         member.multicast = affiliation.multicast;
         self.set_bearer(membership, affiliation.bearer);
         self.set_floor_rights(ue, call, affiliation.floor);
+        if own_leg && self.ues[ue].must_follow_switches() {
+            let announcement = &mut self.legs[membership.leg].announcement;
+            announcement.reserve_exact(MessageBuilder::MAX_LEN - announcement.len());
+        }
         self.reconsider(ue);
     }
 

@@ -11,6 +11,7 @@ use bytes::{BufMut, Bytes};
 use super::{Datagram, SLICE};
 use crate::engine::buffers::TxBufferPool;
 use crate::types::SocketId;
+use crate::wire::floor::FieldEdits;
 use crate::wire::srtcp::SrtcpKey;
 use crate::wire::{Endpoint, Head};
 
@@ -30,6 +31,8 @@ pub struct DirectDatagram {
     pub bytes: Bytes,
     /// The key that protects it as it leaves. Until then, all copies of a message share one buffer.
     pub key: Option<SrtcpKey>,
+    /// The changes that are made to a floor message as it leaves.
+    pub edits: FieldEdits,
 }
 
 /// The datagrams that go before the copies of a fan-out, and those that go after them.
@@ -37,17 +40,17 @@ pub struct DirectDatagram {
 pub struct DirectQueues {
     leading: VecDeque<DirectDatagram>,
     trailing: VecDeque<DirectDatagram>,
-    srtcp_buffers: TxBufferPool,
+    buffers: TxBufferPool,
 }
 
 impl DirectQueues {
     pub fn new() -> Self {
-        let mut srtcp_buffers = TxBufferPool::new(SLICE);
-        srtcp_buffers.allocate();
+        let mut buffers = TxBufferPool::new(SLICE);
+        buffers.allocate();
         Self {
             leading: VecDeque::with_capacity(CAPACITY),
             trailing: VecDeque::with_capacity(MAX_TRAILING),
-            srtcp_buffers,
+            buffers,
         }
     }
 
@@ -74,13 +77,13 @@ impl DirectQueues {
         room
     }
 
-    /// Protects up to one slice of the leading datagrams. Returns how many are ready, and how many
+    /// Finishes up to one slice of the leading datagrams. Returns how many are ready, and how many
     /// were dropped because their key has no index left.
     #[inline]
     pub fn prepare(&mut self) -> (usize, usize) {
         let (mut ready, mut dropped) = (0, 0);
         while let Some(datagram) = self.leading.get_mut(ready).filter(|_| ready < SLICE) {
-            if datagram.seal(&mut self.srtcp_buffers) {
+            if datagram.finish(&mut self.buffers) {
                 ready += 1;
             } else {
                 self.leading.remove(ready);
@@ -118,7 +121,15 @@ impl DirectQueues {
 
 impl DirectDatagram {
     pub fn new(from: SocketId, to: Endpoint, bytes: Bytes) -> Self {
-        Self { from, to, head: None, is_framed: false, bytes, key: None }
+        Self {
+            from,
+            to,
+            head: None,
+            is_framed: false,
+            bytes,
+            key: None,
+            edits: FieldEdits::default(),
+        }
     }
 
     pub fn framed(from: SocketId, to: Endpoint, head: Head, bytes: Bytes) -> Self {
@@ -130,15 +141,19 @@ impl DirectDatagram {
         Datagram { from: self.from, to: self.to, head: self.head, body }
     }
 
-    /// Applies SRTCP if the datagram has a key. Returns false if that fails.
-    fn seal(&mut self, srtcp_buffers: &mut TxBufferPool) -> bool {
-        let Some(key) = self.key.take() else { return true };
+    /// Applies its edits, and SRTCP if it has a key. Returns false if that fails.
+    fn finish(&mut self, buffers: &mut TxBufferPool) -> bool {
+        if self.key.is_none() && self.edits == FieldEdits::default() {
+            return true;
+        }
+        let (key, edits) = (self.key.take(), std::mem::take(&mut self.edits));
         let Datagram { head, body, .. } = self.datagram();
-        let sealed = srtcp_buffers.write(|buffer| {
+        let finished = buffers.write(|buffer| {
             head.into_iter().for_each(|head| buffer.put_slice(&head.to_bytes()));
             buffer.put_slice(body);
-            key.seal(buffer).map(|()| buffer.split().freeze())
+            edits.apply(buffer);
+            key.map_or(Some(()), |key| key.seal(buffer)).map(|()| buffer.split().freeze())
         });
-        sealed.flatten().map(|bytes| (self.head, self.bytes) = (None, bytes)).is_some()
+        finished.flatten().map(|bytes| (self.head, self.bytes) = (None, bytes)).is_some()
     }
 }

@@ -172,6 +172,11 @@ impl Egress {
         }
     }
 
+    /// The SSRC of a slot's stream, if that is rewritten.
+    pub fn ssrc(&self, slot: SlotId) -> Option<u32> {
+        self.tx_streams[slot].rewriter.as_ref().map(Rewriter::ssrc)
+    }
+
     /// A slot's rewritten stream, once it has begun.
     pub fn stream(&self, slot: SlotId) -> Option<(Run, Rewriter)> {
         let tx_stream = &self.tx_streams[slot];

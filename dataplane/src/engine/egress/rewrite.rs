@@ -51,6 +51,10 @@ impl Rewriter {
         Self { splice_from: if self.splice_from == u64::MAX { u64::MAX } else { 0 }, ..self }
     }
 
+    pub fn ssrc(&self) -> u32 {
+        self.ssrc
+    }
+
     #[inline]
     pub fn splice_from(&mut self, serial: u64) {
         self.splice_from = serial;

@@ -7,11 +7,11 @@ use crate::engine::egress::DirectDatagram;
 use crate::engine::ids::LegId;
 use crate::engine::state::Body;
 use crate::engine::state::floor::{
-    Addressee, CANCEL_NOTIFICATION, FloorMessage, NOT_QUEUED, Party,
+    Addressee, CANCEL_NOTIFICATION, CallFloorState, FloorMessage, NOT_QUEUED, Party,
 };
 use crate::monitor::{DropReason, Event, FloorChange};
-use crate::types::{CallId, Channel, FloorMode, SocketId, UeId};
-use crate::wire::floor::{Field, Indicator, Message, MessageBuilder, MessageType};
+use crate::types::{CallId, Channel, FloorMode, FloorRights, SocketId, UeId};
+use crate::wire::floor::{Field, FieldEdits, Indicator, Message, MessageBuilder, MessageType};
 
 impl Engine {
     /// Takes a message from a leg's floor to the members that it is for, on this worker.
@@ -53,14 +53,29 @@ impl Engine {
         if self.calls[call].is_running() {
             self.connect(ue, call);
         }
-        let state = &self.calls[call];
-        let shares_leg = self
-            .membership(ue, call)
-            .is_some_and(|membership| membership.leg == state.shared_leg());
-        if !shares_leg || state.announcement.is_empty() {
+        self.send_announcement(ue, call, 0);
+    }
+
+    /// Sends a UE the latest Taken or Idle under a new sequence number, unless it is the talker.
+    pub(super) fn announce_again(&mut self, ue: UeId, call: CallId) {
+        if self.floor_state(ue).grant_on(call).is_none() {
+            self.send_announcement(ue, call, 1);
+        }
+    }
+
+    /// Sends the latest Taken or Idle, if there is one. `step` advances the UE's sequence numbers.
+    fn send_announcement(&mut self, ue: UeId, call: CallId, step: u16) {
+        let announcement = match self.leg_to_server(ue, call) {
+            Some(leg) => &self.legs[leg].announcement,
+            None => &self.calls[call].announcement,
+        };
+        if announcement.is_empty() {
             return;
         }
-        let copy = self.tx_buffers.copy(&state.announcement);
+        let copy = self.tx_buffers.copy(announcement);
+        if let Some(own) = self.floor_state(ue).call_floor_mut(call) {
+            own.sequence_offset = own.sequence_offset.wrapping_add(step);
+        }
         self.deliver_written(ue, call, copy);
     }
 
@@ -105,25 +120,15 @@ impl Engine {
         message: Message<'_>,
         bytes: &Bytes,
     ) -> bool {
-        let Some(ue) = self.ues.get_mut(id) else { return false };
-        let address = ue.address(Channel::Floor);
-        let Some(floor_state) = &mut ue.floor_state else { return false };
-        let Some(rights) = floor_state.call_floor(call).map(|call_floor| call_floor.rights) else {
+        let floor_state = self.ues.get(id).and_then(|ue| ue.floor_state.as_ref());
+        let Some(&CallFloorState { rights, .. }) = floor_state.and_then(|own| own.call_floor(call))
+        else {
             return false;
         };
-        if let Some(to) = address {
-            let (from, head) = (
-                SocketId::new(ue.profile.port, Channel::Floor),
-                rights.ssrc.map(|ssrc| message.head_with_ssrc(ssrc)),
-            );
-            let key = floor_state.srtcp.as_ref().map(|srtcp| srtcp.key());
-            self.egress.queue_first(DirectDatagram {
-                head,
-                key,
-                ..DirectDatagram::new(from, to, bytes.clone())
-            });
-        }
+        let edits = self.note_announcement(id, call, message.kind());
+        self.queue_for_ue(id, rights, (message, bytes), edits);
 
+        let Some(floor_state) = &mut self.ues[id].floor_state else { return false };
         let cancelled = message.kind() == MessageType::QueuedRequests
             && message.number(Field::PURPOSE) == Some(CANCEL_NOTIFICATION);
         if cancelled || matches!(message.kind(), MessageType::Granted | MessageType::Deny) {
@@ -165,6 +170,42 @@ impl Engine {
         true
     }
 
+    /// Notes a Taken or an Idle, and returns how the UE's copy of it differs.
+    fn note_announcement(&mut self, ue: UeId, call: CallId, kind: MessageType) -> FieldEdits {
+        let is_taken = match kind {
+            MessageType::Taken => true,
+            MessageType::Idle => false,
+            _ => return FieldEdits::default(),
+        };
+        let audio_ssrc = is_taken.then(|| self.rewritten_ssrc(ue, call)).flatten();
+        let sequence_offset = self.floor_state(ue).call_floor_mut(call).map_or(0, |own| {
+            (own.is_taken, own.named_ssrc) = (is_taken, audio_ssrc);
+            own.sequence_offset
+        });
+        FieldEdits { audio_ssrc, sequence_offset }
+    }
+
+    fn queue_for_ue(
+        &mut self,
+        id: UeId,
+        rights: FloorRights,
+        (message, bytes): (Message<'_>, &Bytes),
+        edits: FieldEdits,
+    ) {
+        let ue = &self.ues[id];
+        let Some((to, floor_state)) = ue.address(Channel::Floor).zip(ue.floor_state.as_ref())
+        else {
+            return;
+        };
+        let from = SocketId::new(ue.profile.port, Channel::Floor);
+        self.egress.queue_first(DirectDatagram {
+            head: rights.ssrc.map(|ssrc| message.head_with_ssrc(ssrc)),
+            key: floor_state.srtcp.as_ref().map(|srtcp| srtcp.key()),
+            edits,
+            ..DirectDatagram::new(from, to, bytes.clone())
+        });
+    }
+
     fn follow_floor(&mut self, leg: LegId, message: Message<'_>) {
         let id = self.legs[leg].call;
         // A local floor only repeats the kind that it was given, and may be a moment behind.
@@ -195,13 +236,15 @@ impl Engine {
         }
 
         let call = &mut self.calls[id];
-        if message.kind() != MessageType::Granted && leg == call.shared_leg() {
-            call.announcement.clear();
-            if call.is_running()
-                && message.as_bytes().len()
-                    <= call.announcement.capacity().min(MessageBuilder::MAX_LEN)
-            {
-                call.announcement.extend_from_slice(message.as_bytes());
+        if message.kind() != MessageType::Granted {
+            let (is_running, bytes) = (call.is_running(), message.as_bytes());
+            let announcement = match leg == call.shared_leg() {
+                true => &mut call.announcement,
+                false => &mut self.legs[leg].announcement,
+            };
+            announcement.clear();
+            if is_running && bytes.len() <= announcement.capacity().min(MessageBuilder::MAX_LEN) {
+                announcement.extend_from_slice(bytes);
             }
         }
     }

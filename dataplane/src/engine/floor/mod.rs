@@ -9,6 +9,7 @@
 mod downlink;
 mod implicit;
 mod owner;
+mod rewritten;
 mod session;
 mod snapshot;
 mod uplink;

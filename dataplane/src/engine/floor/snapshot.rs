@@ -2,16 +2,18 @@
 
 use crate::engine::Engine;
 use crate::engine::ids::LegId;
-use crate::engine::state::floor::{CallFloorSnapshot, Floor, UeFloorSnapshot, Window};
+use crate::engine::state::floor::{Floor, UeFloorSnapshot, Window};
 use crate::monitor::Event;
 use crate::types::UeId;
 
 impl Engine {
     pub(in crate::engine) fn resume_ue_floor(&mut self, ue: UeId, snapshot: UeFloorSnapshot) {
         let floor_state = self.floor_state(ue);
-        for CallFloorSnapshot { call, has_asked, waits, session } in snapshot.call_floors {
-            if let Some(own) = floor_state.call_floor_mut(call) {
-                (own.has_asked, own.waits, own.session) = (has_asked, waits, session);
+        for saved in snapshot.call_floors {
+            if let Some(own) = floor_state.call_floor_mut(saved.call) {
+                (own.has_asked, own.waits, own.session) =
+                    (saved.has_asked, saved.waits, saved.session);
+                (own.named_ssrc, own.sequence_offset) = (saved.named_ssrc, saved.sequence_offset);
             }
         }
         floor_state.grants = snapshot

@@ -8,7 +8,7 @@ use crate::engine::Engine;
 use crate::engine::egress::PayloadType;
 use crate::engine::ids::LegId;
 use crate::engine::state::floor::{
-    CallFloorState, FloorMessage, Participant, Party, Session, Source, UeFloorState,
+    CallFloorState, FloorMessage, Participant, Party, Source, UeFloorState,
 };
 use crate::engine::state::{Audio, Body, Timer};
 use crate::monitor::{DropReason, Event, FloorChange};
@@ -167,13 +167,7 @@ impl Engine {
                 self.floor_state(ue).call_floors.retain(|call_floor| call_floor.call != call);
             }
             (None, Some(rights)) => {
-                self.floor_state(ue).call_floors.push(CallFloorState {
-                    call,
-                    rights,
-                    has_asked: false,
-                    waits: false,
-                    session: Session::Free,
-                });
+                self.floor_state(ue).call_floors.push(CallFloorState::new(call, rights));
                 self.send_floor_status(ue, call);
             }
         }

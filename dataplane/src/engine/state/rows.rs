@@ -92,6 +92,8 @@ pub struct Leg {
     pub own_talker: Option<UeId>,
     /// Present on the worker that receives the leg, if the call has floor control.
     pub floor: Option<Box<Floor>>,
+    /// The latest Taken or Idle on a UE's own leg. It has room only if the UE may need it again.
+    pub announcement: Vec<u8>,
     pub members: Vec<Member>,
     /// Its capacity covers every member, so that selection never allocates.
     pub receivers: Vec<Receiver>,
@@ -116,6 +118,7 @@ impl Leg {
             talker: Talker::default(),
             own_talker: None,
             floor: None,
+            announcement: Vec::new(),
             members: Vec::new(),
             receivers: Vec::new(),
             rewriting_receivers: 0,
@@ -169,6 +172,8 @@ pub struct Ue {
     pub lock: Option<CallId>,
     /// Whether it is in the engine's list of undecided UEs.
     pub undecided: bool,
+    /// The result of [`Self::must_follow_switches`], so that a burst's start reads only this row.
+    pub follows_switches: bool,
     /// The slots of the simultaneous session, then those of separate bearers.
     pub slots: SmallVec<[SlotId; 4]>,
     pub memberships: Vec<Membership>,
@@ -185,6 +190,12 @@ impl Ue {
             Some(addressing) => addressing.latches.address(channel),
             None => self.profile.rx_filter().accepts(channel).known(),
         }
+    }
+
+    /// Whether a switch takes more than a change of receivers.
+    pub fn must_follow_switches(&self) -> bool {
+        let has_several_ssrcs = self.profile.header == HeaderMode::Rewrite && self.slots.len() > 1;
+        self.floor_state.is_some() && has_several_ssrcs
     }
 
     #[inline]

@@ -5,6 +5,7 @@ mod write;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use read::FieldEdits;
 pub use read::{FloorError, Message, messages};
 pub use write::MessageBuilder;
 

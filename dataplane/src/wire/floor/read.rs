@@ -31,6 +31,30 @@ pub enum FloorError {
     Unknown,
 }
 
+/// What differs in one UE's copy of a Taken or an Idle, apart from the header.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct FieldEdits {
+    pub audio_ssrc: Option<u32>,
+    /// What is added to the sequence number.
+    pub sequence_offset: u16,
+}
+
+impl FieldEdits {
+    /// Edits a message in place. A field that it lacks is not added.
+    pub fn apply(self, bytes: &mut [u8]) {
+        let Some(message) = Message::first(bytes) else { return };
+        let ssrc = message.offset_of(Field::AUDIO_SSRC, 4).zip(self.audio_ssrc);
+        let sequence = message.offset_of(Field::SEQUENCE, 2).zip(message.number(Field::SEQUENCE));
+        if let Some((at, ssrc)) = ssrc {
+            bytes[at..][..4].copy_from_slice(&ssrc.to_be_bytes());
+        }
+        if let Some((at, number)) = sequence {
+            let number = number.wrapping_add(self.sequence_offset);
+            bytes[at..][..2].copy_from_slice(&number.to_be_bytes());
+        }
+    }
+}
+
 /// The messages in a datagram. Iteration stops after a framing error.
 pub fn messages(datagram: &[u8]) -> impl Iterator<Item = Result<Message<'_>, FloorError>> {
     let mut rest = Some(datagram);
@@ -128,6 +152,12 @@ impl<'a> Message<'a> {
                 return Some(value);
             }
         }
+    }
+
+    /// Where a field's value begins in [`Self::as_bytes`], if it has at least `length` bytes.
+    fn offset_of(self, field: Field, length: usize) -> Option<usize> {
+        let value = self.field(field).filter(|value| value.len() >= length)?;
+        Some(value.as_ptr().addr() - self.bytes.as_ptr().addr())
     }
 
     /// The two bytes that a field begins with.

@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 pub use message::{CANCEL_NOTIFICATION, FloorAction, FloorMessage, NOT_QUEUED, Source};
 pub use proxy::Proxy;
 pub use server::{Context, Server};
-pub use snapshot::{CallFloorSnapshot, UeFloorSnapshot};
+pub use snapshot::UeFloorSnapshot;
 pub use srtcp::{SrtcpContext, Window};
 pub use ue::{CallFloorState, Session, UeFloorState};
 

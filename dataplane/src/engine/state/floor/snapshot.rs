@@ -24,18 +24,28 @@ pub struct CallFloorSnapshot {
     pub has_asked: bool,
     pub waits: bool,
     pub session: Session,
+    #[serde(default)]
+    pub named_ssrc: Option<u32>,
+    #[serde(default)]
+    pub sequence_offset: u16,
 }
 
 impl UeFloorState {
     pub fn snapshot(&self) -> Option<UeFloorSnapshot> {
-        let call_floors =
-            self.call_floors.iter().filter(|own| own.has_asked || own.session != Session::Free);
+        let call_floors = self.call_floors.iter().filter(|own| {
+            own.has_asked
+                || own.session != Session::Free
+                || own.named_ssrc.is_some()
+                || own.sequence_offset != 0
+        });
         let snapshot = UeFloorSnapshot {
             call_floors: Vec::from_iter(call_floors.map(|own| CallFloorSnapshot {
                 call: own.call,
                 has_asked: own.has_asked,
                 waits: own.waits,
                 session: own.session,
+                named_ssrc: own.named_ssrc,
+                sequence_offset: own.sequence_offset,
             })),
             grants: self.grants,
             next_revoke: self.next_revoke,

@@ -44,6 +44,28 @@ pub struct CallFloorState {
     /// Whether it has asked for the floor, and has had neither grant nor refusal.
     pub waits: bool,
     pub session: Session,
+    /// Whether the latest announcement of the floor was a Taken.
+    pub is_taken: bool,
+    /// The SSRC that this Taken named in place of the talker's.
+    pub named_ssrc: Option<u32>,
+    /// How many announcements this UE alone has been sent again. A client ignores one whose
+    /// sequence number is not new, so its numbers run this far ahead of the floor's.
+    pub sequence_offset: u16,
+}
+
+impl CallFloorState {
+    pub fn new(call: CallId, rights: FloorRights) -> Self {
+        Self {
+            call,
+            rights,
+            has_asked: false,
+            waits: false,
+            session: Session::Free,
+            is_taken: false,
+            named_ssrc: None,
+            sequence_offset: 0,
+        }
+    }
 }
 
 /// A Floor Granted that the UE has received.
