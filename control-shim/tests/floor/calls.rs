@@ -290,7 +290,7 @@ fn a_pre_established_session_is_connected_and_disconnected() {
     let mut net = group_of(json!({}), &["a", "b"]);
     net.ue("b", json!({"pre_established": true}));
     net.request("a", "g", 0);
-    assert_eq!(net.wait(2000).got_each("b"), ["Connect g", "Taken a", "Connect g"]);
+    assert_eq!(net.wait(2000).got_each("b"), ["Connect g", "Taken a"].repeat(2));
     acknowledge(&mut net, "g", 0);
     net.talk_for("a", 8000);
     net.run(json!({"op": "end_call", "call": "g"}));
@@ -319,7 +319,9 @@ fn a_ue_that_refuses_or_never_answers_is_left_out_of_that_call() {
         net.run(json!({"op": "end_call", "call": "g"}));
         burst(&mut net, "a", "g");
         assert!(net.got("b").contains(&"voice a".to_owned()));
-        private(&mut net, json!({}));
+        acknowledge(&mut net, "g", 0);
+        private(net.wait(3000), json!({}));
+        acknowledge(&mut net, "g", 0);
         acknowledge(&mut net, "p", 2);
         assert_eq!(net.show("calls/p"), Value::Null);
     }

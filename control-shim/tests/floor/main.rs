@@ -12,6 +12,7 @@ mod private;
 mod races;
 mod remote;
 mod rewritten;
+mod sessions;
 mod simulation;
 mod trunks;
 mod users;

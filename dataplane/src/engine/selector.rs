@@ -65,6 +65,9 @@ impl Engine {
         for index in 0..slots {
             self.report_vacancy(self.ues[id].slots[index]);
         }
+        if self.ues[id].follows_switches {
+            self.follow_session(id);
+        }
     }
 
     /// Gives a leg a slot if one is free, because the UE heard the leg in another engine.
@@ -230,6 +233,7 @@ impl Engine {
     #[cold]
     fn follow_switch(&mut self, ue: UeId, slot: SlotId, leg: LegId) {
         self.correct_taken(ue, slot, leg);
+        self.follow_session(ue);
     }
 
     /// Puts a claim into effect, and returns the slot's occupancy from just before.

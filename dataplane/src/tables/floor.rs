@@ -58,6 +58,10 @@ pub struct UeFloorProfile {
     pub half_duplex: bool,
     /// Whether its calls are announced to it with Connect and Disconnect.
     pub pre_established: bool,
+    /// The header SSRC that it expects on its pre-established session.
+    pub session_ssrc: Option<u32>,
+    /// The numbers of the audio and floor `m=` lines in that session's SDP, if not 1 and 2.
+    pub media_lines: Option<[u8; 2]>,
     /// The key that protects its floor messages.
     pub hop_key: Option<SrtcpKey>,
 }

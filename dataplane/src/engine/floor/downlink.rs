@@ -10,7 +10,7 @@ use crate::engine::state::floor::{
     Addressee, CANCEL_NOTIFICATION, CallFloorState, FloorMessage, NOT_QUEUED, Party,
 };
 use crate::monitor::{DropReason, Event, FloorChange};
-use crate::types::{CallId, Channel, FloorMode, FloorRights, SocketId, UeId};
+use crate::types::{CallId, Channel, FloorMode, SocketId, UeId};
 use crate::wire::floor::{Field, FieldEdits, Indicator, Message, MessageBuilder, MessageType};
 
 impl Engine {
@@ -53,7 +53,10 @@ impl Engine {
         if self.calls[call].is_running() {
             self.connect(ue, call);
         }
-        self.send_announcement(ue, call, 0);
+        // An announcement follows each Connect, and must not come twice.
+        if self.floor_state(ue).session_call().is_none_or(|present| present.call != call) {
+            self.send_announcement(ue, call, 0);
+        }
     }
 
     /// Sends a UE the latest Taken or Idle under a new sequence number, unless it is the talker.
@@ -121,12 +124,19 @@ impl Engine {
         bytes: &Bytes,
     ) -> bool {
         let floor_state = self.ues.get(id).and_then(|ue| ue.floor_state.as_ref());
-        let Some(&CallFloorState { rights, .. }) = floor_state.and_then(|own| own.call_floor(call))
+        let Some(&call_floor @ CallFloorState { rights, .. }) =
+            floor_state.and_then(|own| own.call_floor(call))
         else {
             return false;
         };
         let edits = self.note_announcement(id, call, message.kind());
-        self.queue_for_ue(id, rights, (message, bytes), edits);
+        let is_announcement = matches!(
+            message.kind(),
+            MessageType::Taken | MessageType::Idle | MessageType::ReleaseMultiTalker
+        );
+        if !is_announcement || !self.is_off_session(id, &call_floor) {
+            self.queue_for_ue(id, &call_floor, (message, bytes), edits);
+        }
 
         let Some(floor_state) = &mut self.ues[id].floor_state else { return false };
         let cancelled = message.kind() == MessageType::QueuedRequests
@@ -167,6 +177,9 @@ impl Engine {
         change
             .into_iter()
             .for_each(|change| self.reporter.report(self.now, Event::Floor(id, call, change)));
+        if self.ues[id].follows_switches && (is_announcement || change.is_some()) {
+            self.reconsider(id);
+        }
         true
     }
 
@@ -188,7 +201,7 @@ impl Engine {
     fn queue_for_ue(
         &mut self,
         id: UeId,
-        rights: FloorRights,
+        &CallFloorState { call, rights, .. }: &CallFloorState,
         (message, bytes): (Message<'_>, &Bytes),
         edits: FieldEdits,
     ) {
@@ -198,8 +211,12 @@ impl Engine {
             return;
         };
         let from = SocketId::new(ue.profile.port, Channel::Floor);
+        let of_session = floor_state.profile.session_ssrc.filter(|_| !rights.on_demand);
+        // One key serves both directions, so a server that echoes the UE's SSRC must not make the
+        // node send under it.
+        let under_key = floor_state.srtcp.as_ref().map(|_| own_ssrc(call));
         self.egress.queue_first(DirectDatagram {
-            head: rights.ssrc.map(|ssrc| message.head_with_ssrc(ssrc)),
+            head: rights.ssrc.or(of_session).or(under_key).map(|ssrc| message.head_with_ssrc(ssrc)),
             key: floor_state.srtcp.as_ref().map(|srtcp| srtcp.key()),
             edits,
             ..DirectDatagram::new(from, to, bytes.clone())

@@ -13,6 +13,7 @@ impl Engine {
             if let Some(own) = floor_state.call_floor_mut(saved.call) {
                 (own.has_asked, own.waits, own.session) =
                     (saved.has_asked, saved.waits, saved.session);
+                own.is_taken = saved.is_taken;
                 (own.named_ssrc, own.sequence_offset) = (saved.named_ssrc, saved.sequence_offset);
             }
         }

@@ -255,8 +255,8 @@ impl Engine {
     }
 
     /// Finds the call that a message belongs to by its header SSRC. For a UE that does not
-    /// multiplex, falls back to the call with a pending exchange, then to the selected group, and
-    /// then to the only call that the UE could mean.
+    /// multiplex, falls back to the call with a pending exchange, then to the call on its session
+    /// or its selected group, and then to the only call that the UE could mean.
     fn call_floor_for<'a>(
         &self,
         floor_state: &'a UeFloorState,
@@ -277,8 +277,11 @@ impl Engine {
                 .or_else(|| sole(call_floors.clone().filter(managed)))
                 .or(sole(call_floors));
             let continued = message.and_then(|message| floor_state.pending_call(message.kind()));
-            let implied =
-                continued.or_else(|| floor_state.call_floor(floor_state.selected?)).or(only);
+            let selected = floor_state.selected.and_then(|call| floor_state.call_floor(call));
+            let in_dialog =
+                selected.filter(|own| own.rights.on_demand && own.rights.ssrc.is_none());
+            let connected = floor_state.session_call().filter(|own| own.session.is_open());
+            let implied = continued.or(in_dialog).or(connected).or(selected).or(only);
             implied.filter(|call_floor| ssrc.is_none() || call_floor.rights.ssrc.is_none())
         })
     }

@@ -195,7 +195,9 @@ impl Ue {
     /// Whether a switch takes more than a change of receivers.
     pub fn must_follow_switches(&self) -> bool {
         let has_several_ssrcs = self.profile.header == HeaderMode::Rewrite && self.slots.len() > 1;
-        self.floor_state.is_some() && has_several_ssrcs
+        self.floor_state
+            .as_ref()
+            .is_some_and(|own| own.profile.pre_established || has_several_ssrcs)
     }
 
     #[inline]

@@ -47,6 +47,12 @@ pub struct PutUe {
     pub half_duplex: Option<bool>,
     /// Whether its calls are announced to it with Connect and Disconnect. False by default.
     pub pre_established: Option<bool>,
+    /// The header SSRC that the UE wants on the floor messages of its pre-established session.
+    pub floor_ssrc: Option<u32>,
+    /// The number of the audio `m=` line in the SDP of that session, for Connect. 1 by default.
+    pub audio_line: Option<u8>,
+    /// The number of the floor control `m=` line in that SDP. 2 by default.
+    pub floor_line: Option<u8>,
     /// The codecs that the UE supports. By default it is assumed to support every group's codec.
     pub codecs: Option<Box<[Codec]>>,
     /// The payload type that the UE receives, for any affiliation that does not set one.
@@ -75,6 +81,9 @@ impl PutUe {
             fixed_lock: None,
             half_duplex: None,
             pre_established: None,
+            floor_ssrc: None,
+            audio_line: None,
+            floor_line: None,
             codecs: None,
             payload_type: None,
             max_calls: None,

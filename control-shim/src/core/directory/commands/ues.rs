@@ -55,13 +55,16 @@ impl Transaction<'_> {
     pub(super) fn publish_floor_profile(&mut self, key: UeKey) {
         let ue = &self.directory.ues[key];
         if ue.settings.floor.is_some() {
-            let mut terminal = UeFloorProfile::default();
-            terminal.identity = ue.identity().to_bytes();
-            terminal.key = self.directory.floor_key(key);
-            terminal.half_duplex = ue.settings.half_duplex.unwrap_or_default();
-            terminal.pre_established = ue.settings.pre_established.unwrap_or_default();
-            terminal.hop_key = self.directory.key(&KeyScope::Ue(ue.settings.ue.clone()));
-            self.update_ue(key, |ue| Update::PutTerminal(ue, terminal));
+            let mut profile = UeFloorProfile::default();
+            profile.identity = ue.identity().to_bytes();
+            profile.key = self.directory.floor_key(key);
+            profile.half_duplex = ue.settings.half_duplex.unwrap_or_default();
+            profile.pre_established = ue.settings.pre_established.unwrap_or_default();
+            profile.session_ssrc = ue.settings.floor_ssrc;
+            profile.media_lines =
+                Some([ue.settings.audio_line.unwrap_or(1), ue.settings.floor_line.unwrap_or(2)]);
+            profile.hop_key = self.directory.key(&KeyScope::Ue(ue.settings.ue.clone()));
+            self.update_ue(key, |ue| Update::PutTerminal(ue, profile));
         }
     }
 

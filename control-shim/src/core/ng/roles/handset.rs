@@ -8,7 +8,7 @@ use crate::core::api::command::{
 };
 use crate::core::ng::context::{NgError, RequestContext};
 use crate::core::ng::dialog::{Dialog, Party};
-use crate::core::sdp::Format;
+use crate::core::sdp::{Format, Media};
 
 /// A UE as the operator provisioned it, without the changes that dialogs made.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -110,9 +110,13 @@ impl RequestContext<'_, '_> {
         (ue.header, ue.max_streams) =
             (exchange.mcptt.header.or(ue.header), exchange.mcptt.max_streams.or(ue.max_streams));
         if let (None, Some([own, _]), true) = (&member.binding, formats, has_sent_sdp) {
-            if member.floor.is_none() {
+            let Some(floor) = member.floor else {
                 return Err("Without `mcptt-group` this is a pre-established session, which needs an MCPTT floor control stream".into());
-            }
+            };
+            let parameters = party.media(floor).map(Media::parameters).unwrap_or_default();
+            ue.floor_ssrc = parameters.get("mc_floor_ssrc")?;
+            [ue.audio_line, ue.floor_line] =
+                [member.audio, floor].map(|index| Some(index as u8 + 1));
             (ue.pre_established, ue.payload_type) =
                 (Some(true), Bounded::new(own.payload_type.into()));
             ue.codecs = own.codec().map(|codec| [codec].into());
@@ -158,6 +162,8 @@ impl RequestContext<'_, '_> {
             (ue.pre_established, ue.payload_type, ue.codecs) = own
                 .map(|own| (own.pre_established, own.payload_type, own.codecs.clone()))
                 .unwrap_or_default();
+            (ue.floor_ssrc, ue.audio_line, ue.floor_line) =
+                own.map(|own| (own.floor_ssrc, own.audio_line, own.floor_line)).unwrap_or_default();
         }
         // If only this dialog used the UE's address, the UE returns to the address of its latest
         // other dialog.

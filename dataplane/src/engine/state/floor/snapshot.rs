@@ -25,6 +25,8 @@ pub struct CallFloorSnapshot {
     pub waits: bool,
     pub session: Session,
     #[serde(default)]
+    pub is_taken: bool,
+    #[serde(default)]
     pub named_ssrc: Option<u32>,
     #[serde(default)]
     pub sequence_offset: u16,
@@ -44,6 +46,7 @@ impl UeFloorState {
                 has_asked: own.has_asked,
                 waits: own.waits,
                 session: own.session,
+                is_taken: own.is_taken,
                 named_ssrc: own.named_ssrc,
                 sequence_offset: own.sequence_offset,
             })),

@@ -66,6 +66,11 @@ impl CallFloorState {
             sequence_offset: 0,
         }
     }
+
+    /// Whether, on a pre-established session, only one of this call and its like can be connected.
+    pub fn takes_turns(&self) -> bool {
+        !self.rights.on_demand && self.rights.ssrc.is_none()
+    }
 }
 
 /// A Floor Granted that the UE has received.
@@ -87,6 +92,11 @@ impl UeFloorState {
 
     pub fn call_floor_mut(&mut self, call: CallId) -> Option<&mut CallFloorState> {
         self.call_floors.iter_mut().find(|call_floor| call_floor.call == call)
+    }
+
+    /// Of the calls that take turns on its pre-established session, the one that has it.
+    pub fn session_call(&self) -> Option<&CallFloorState> {
+        self.call_floors.iter().find(|own| own.takes_turns() && own.session != Session::Free)
     }
 
     /// The call whose floor it holds.
@@ -169,4 +179,10 @@ pub enum Session {
     Connecting(u8),
     Connected,
     Disconnecting(u8),
+}
+
+impl Session {
+    pub fn is_open(self) -> bool {
+        matches!(self, Self::Connecting(_) | Self::Connected)
+    }
 }
