@@ -37,7 +37,7 @@ fn the_reply_to_an_offer_for_a_hosted_group_is_its_answer() {
     );
     let (port, ssrc) = (
         node_media(&answer).port(),
-        net.run(json!({"op": "affiliate", "ue": "ann", "group": "g"})).floor_ssrc.unwrap(),
+        net.show("explanations/ann")["calls"][0]["floor_ssrc"].clone(),
     );
     let expected = format!(
         "v=0|o=- 1 1 IN IP4 192.0.2.1|s=-|c=IN IP4 192.0.2.1|t=0 0|m=audio {port} RTP/AVP 97|a=rtpmap:97 AMR-WB/16000/1|\
@@ -58,7 +58,7 @@ fn members_talk_under_their_own_payload_types_from_an_implicit_request_on() {
     net.group("g", json!({}));
     join(&mut net, "bob", Some("g"), "104\r\na=rtpmap:104 AMR-WB/16000", "");
     let answer = join(&mut net, "ann", Some("g"), AMR_WB, "mc_implicit_request");
-    assert_eq!(line(&answer, "a=fmtp:MCPTT "), Some("mc_implicit_request"));
+    assert!(line(&answer, "a=fmtp:MCPTT mc_implicit_request;mc_ssrc=").is_some());
     // Granted is repeated, since the first may have reached the UE before the SDP answer.
     assert_eq!(net.wait(1000).got_each("ann"), ["Granted", "Granted"]);
     net.clear();

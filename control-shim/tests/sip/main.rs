@@ -6,6 +6,7 @@ mod cleanup;
 mod cluster;
 mod crashes;
 mod dialogs;
+mod floor;
 mod hosted;
 mod multicast;
 mod nat;

@@ -100,7 +100,13 @@ impl Engine {
             Update::CancelRequest(call, worker, ue) => {
                 self.cancel_request(call, Party { node: None, worker, ue })
             }
-            Update::RequestFloor(ue, call, priority) => self.request_floor(ue, call, priority),
+            Update::RequestFloor(ue, call, priority) => {
+                self.request_floor(ue, call, priority, None)
+            }
+            Update::RequestFloorInSdp(ue, call, priority, ssrc) => {
+                self.request_floor(ue, call, priority, Some(ssrc))
+            }
+            Update::AskFloorStatus(ue, call) => self.ask_floor_status(ue, call),
             Update::AssumeGrant(ue, call, ssrc) => self.assume_grant(ue, call, ssrc),
             Update::DropPrimary(ue, call) => {
                 self.ues[ue].primary.take_if(|chosen| *chosen == call);
@@ -314,6 +320,7 @@ impl Engine {
         if own_leg {
             self.set_rx_filter(membership.leg, affiliation.leg);
             self.legs[membership.leg].payload_type = affiliation.leg_payload_type;
+            self.legs[membership.leg].floor_ssrc = affiliation.leg_floor_ssrc;
         }
         let member = self.member_mut(membership);
         member.payload_type = affiliation.payload_type.map(PayloadType::new);

@@ -188,6 +188,8 @@ pub struct Affiliation {
     pub payload_type: Option<u8>,
     /// The payload type under which the codec arrives on its own leg, if not the group's.
     pub leg_payload_type: Option<u8>,
+    /// The header SSRC that the server on its own leg expects on floor messages.
+    pub leg_floor_ssrc: Option<u32>,
     /// Whether it receives the group's multicast copy.
     pub multicast: bool,
     /// The UE's rights in the call's floor control. Without them it only listens.

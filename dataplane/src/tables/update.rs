@@ -83,6 +83,11 @@ pub enum Update {
     EndCall(CallId, EndCause),
     /// Says which kind the user with this MCPTT ID has declared in a call.
     Declare(CallId, Bytes, Kind),
+    /// Like [`Self::RequestFloor`], for a UE that has been told this audio SSRC in SDP. The request
+    /// pre-empts only if the UE is a declarer.
+    RequestFloorInSdp(UeId, CallId, Option<u8>, u32),
+    /// Has a local floor tell a UE that has just joined that it is idle.
+    AskFloorStatus(UeId, CallId),
 }
 
 impl Update {

@@ -26,6 +26,10 @@ pub struct FloorRights {
     /// The SSRC that the UE expects in the header of this call's messages, if it multiplexes
     /// several calls on one port.
     pub ssrc: Option<u32>,
+    /// The SSRC that the UE puts in the header of this call's messages, if not the one that its
+    /// [`FloorKey`](crate::tables::FloorKey) gives.
+    #[serde(default)]
+    pub uplink_ssrc: Option<u32>,
     /// The highest priority that it may ask for.
     pub max_priority: Option<u8>,
     /// Whether its requests may be queued.

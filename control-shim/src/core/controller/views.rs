@@ -263,7 +263,7 @@ impl<P: EngineSet> Controller<P> {
             yields_to: selection.yields_to.map(|call| self.name(call)),
             rank: selection.rank,
             talking: selection.talking,
-            floor_ssrc: self.directory.floor_key(key).ssrc(selection.call),
+            floor_ssrc: self.directory.uplink_floor_ssrc(key, selection.call),
         });
         let switches = self.directory.ues.links(key).history.to_vec();
         Ok(Explanation { ue: id.clone(), calls: calls.collect(), switches })

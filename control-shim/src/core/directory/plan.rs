@@ -168,7 +168,9 @@ impl Plan {
         let take = |change: &mut Change| {
             let (mut later, updates) = (Change::default(), &mut change.updates);
             for index in (0..updates.len()).rev() {
-                if let Update::RequestFloor(ue, call, _) = updates[index]
+                if let Update::RequestFloor(ue, call, _)
+                | Update::RequestFloorInSdp(ue, call, ..)
+                | Update::AskFloorStatus(ue, call) = updates[index]
                     && !updates[index..].iter().any(|later| overrules(later, ue, call))
                 {
                     later.updates.push(updates.remove(index));

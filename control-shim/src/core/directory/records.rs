@@ -73,6 +73,8 @@ pub struct Affiliated {
     pub bearer: Option<Address>,
     pub payload_type: Option<u8>,
     pub floor_ssrc: Option<u32>,
+    pub uplink_floor_ssrc: Option<u32>,
+    pub leg_floor_ssrc: Option<u32>,
     pub max_priority: Option<u8>,
     pub queueing: bool,
     pub receive_only: bool,

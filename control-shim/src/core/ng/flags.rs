@@ -51,7 +51,7 @@ const UNSUPPORTED: [(&str, &str); 24] = [
 ];
 
 /// The `mcptt-` flags.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Mcptt {
     pub user: Option<Id>,
     pub group: Option<Id>,
@@ -67,6 +67,19 @@ pub struct Mcptt {
 }
 
 impl Mcptt {
+    pub const NONE: Self = Self {
+        user: None,
+        group: None,
+        ue_answers: false,
+        primary: None,
+        lock: None,
+        select: None,
+        kind: None,
+        priority: None,
+        header: None,
+        max_streams: None,
+    };
+
     pub fn read(request: &Request) -> Result<Self, String> {
         let switch = |name| match request.word(name).as_deref() {
             None => Ok(None),

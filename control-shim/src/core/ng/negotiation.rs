@@ -229,7 +229,9 @@ impl RequestContext<'_, '_> {
             .then(|| source.unwrap_or(Peer::pending(true).0.ip));
         let is_new = party.describe(sdp, source.filter(|_| request.has("sip-source-address")))?;
         let told = party.local.clone();
-        let mut sdp = self.provide(&mut dialog, SdpExchange { author, is_new, mcptt })?;
+        let is_later_offer = author == dialog.offerer && request.text("to-tag")?.is_some();
+        let exchange = SdpExchange { author, is_new, is_later_offer, mcptt };
+        let mut sdp = self.provide(&mut dialog, exchange)?;
         let moved = told
             .iter()
             .zip(&dialog[author].local)
@@ -281,11 +283,7 @@ impl RequestContext<'_, '_> {
                 (dialog[PartyIndex::Second], dialog.offerer) =
                     (dialog[PartyIndex::Second].unanswered(), PartyIndex::First);
                 dialog.confirmed = false;
-                let exchange = SdpExchange {
-                    author: PartyIndex::First,
-                    is_new: false,
-                    mcptt: &Mcptt::default(),
-                };
+                let exchange = SdpExchange::repeat_of(PartyIndex::First);
                 return Ok(self.attempt(|context| context.provide(dialog, exchange)).is_ok());
             }
             _ => return Ok(others_ring),

@@ -7,6 +7,7 @@ use hashbrown::HashMap;
 use serde_json::{Map, Value, json};
 use strum::VariantArray;
 use talkburst_dataplane::Time;
+use talkburst_dataplane::engine::CallState;
 use talkburst_dataplane::monitor::{DropReason, Monitor};
 
 use super::context::{NgError, RequestContext};
@@ -17,6 +18,7 @@ use super::roles::{DialogRole, relay_id};
 use super::wire::{Reply, Request};
 use super::{Ng, RequestBatch};
 use crate::core::api::Refusal;
+use crate::core::api::command::Id;
 use crate::core::directory::Directory;
 use crate::core::engines::EngineSet;
 
@@ -29,6 +31,8 @@ const MAX_LISTED: usize = 60_000;
 pub struct Readings {
     /// By dialog and `m=` line, for each party.
     streams: HashMap<(Serial, usize), [StreamReading; 2]>,
+    /// The calls whose floor or kind a request is about.
+    calls: HashMap<Id, CallState>,
     uptime: Duration,
     sent: u64,
     dropped: u64,
@@ -109,6 +113,7 @@ impl Readings {
             streams.entry(key).or_default()[0].rtp =
                 state.map(|state| state.traffic).unwrap_or_default();
         }
+        let calls = read_calls(requests, ng, directory, engines)?;
         let total =
             |count: fn(&Monitor) -> u64| engines.monitors().map(|monitor| count(monitor)).sum();
         let dropped = total(|monitor| {
@@ -116,11 +121,40 @@ impl Readings {
         });
         Ok(Self {
             streams,
+            calls,
             uptime: now - Time::ZERO,
             sent: total(|monitor| monitor.sent.get()),
             dropped,
         })
     }
+
+    pub(super) fn call(&self, group: &Id) -> Option<&CallState> {
+        self.calls.get(group)
+    }
+}
+
+fn read_calls(
+    requests: &RequestBatch<'_>,
+    ng: &Ng,
+    directory: &Directory,
+    engines: &mut impl EngineSet,
+) -> Result<HashMap<Id, CallState>, Refusal> {
+    let asks_for_floor = |sdp: &[u8]| String::from_utf8_lossy(sdp).contains("mc_implicit_request");
+    let mut groups = Vec::new();
+    for request in requests.readable() {
+        if request.has("mcptt-kind") || request.all("sdp").any(asks_for_floor) {
+            let dialogs =
+                ng.dialogs.of_call(request.text("call-id").ok().flatten().unwrap_or_default());
+            groups.extend(dialogs.filter_map(|dialog| Some(dialog.role.binding()?.group.clone())));
+            groups.extend(request.parsed::<Id>("mcptt-group").ok().flatten());
+        }
+    }
+    let calls = groups.iter().filter_map(|group| directory.groups.find(group.as_str()));
+    let calls = Vec::from_iter(calls.map(|call| (call, directory.followers(call))));
+    let states = calls.iter().zip(engines.call_states(&calls)?);
+    Ok(states
+        .filter_map(|(&(call, _), state)| Some((directory.groups.name(call).clone(), state?)))
+        .collect())
 }
 
 impl RequestContext<'_, '_> {

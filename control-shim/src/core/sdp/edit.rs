@@ -85,6 +85,19 @@ impl Sdp {
         }
     }
 
+    /// Puts a version into the `o=` line.
+    pub fn set_version(&mut self, version: u64) {
+        self.set_origin_field(2, &version.to_string());
+    }
+
+    fn set_origin_field(&mut self, index: usize, value: &str) {
+        for line in self.session.0.iter_mut().filter(|line| line.starts_with("o=")) {
+            let mut fields = Vec::from_iter(line[2..].split(' '));
+            fields.get_mut(index).into_iter().for_each(|field| *field = value);
+            *line = format!("o={}", fields.join(" "));
+        }
+    }
+
     /// Builds the node's own description from the streams of this one. Its addresses are not set
     /// yet.
     pub fn terminate(&self, end: &Termination) -> Self {
@@ -106,7 +119,10 @@ impl Sdp {
             if is_audio {
                 media.retain_formats(|payload_type| payload_type == end.payload_type);
                 media.lines.0.push(format!("a={}", end.direction.name()));
-            } else if Some(index) != end.floor {
+            } else if Some(index) == end.floor {
+                // Some clients know the line only in this spelling.
+                " udp MCPTT".clone_into(&mut media.rest);
+            } else {
                 media.port = 0;
             }
         }

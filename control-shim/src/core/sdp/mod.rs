@@ -155,6 +155,11 @@ impl Media {
         Some((words.next()?.parse().ok()?, words.nth(2).and_then(|host| host.parse().ok())))
     }
 
+    /// The first SSRC that it announces.
+    pub fn ssrc(&self) -> Option<u32> {
+        self.lines.attributes("ssrc").next()?.split_whitespace().next()?.parse().ok()
+    }
+
     pub fn has(&self, name: &str) -> bool {
         self.lines.has(name)
     }

@@ -5,6 +5,7 @@ use bytes::Bytes;
 
 use super::downlink::own_ssrc;
 use crate::engine::Engine;
+use crate::engine::state::Body;
 use crate::engine::state::floor::{Addressee, Floor};
 use crate::monitor::DropReason;
 use crate::types::{CallId, UeId};
@@ -16,12 +17,14 @@ impl Engine {
         ue: UeId,
         call: CallId,
         priority: Option<u8>,
+        audio_ssrc: Option<u32>,
     ) {
         let floor_state = self.floor_state(ue);
         let Some(&call_floor) = floor_state.call_floor(call) else { return };
-        let ssrc = floor_state.profile.key.ssrc(call);
+        let ssrc = floor_state.uplink_ssrc(&call_floor);
         let request = self.tx_buffers.write(|buffer| {
             let request = MessageBuilder::new(buffer, MessageType::Request, ssrc);
+            let request = audio_ssrc.into_iter().fold(request, MessageBuilder::audio_ssrc);
             priority
                 .into_iter()
                 .fold(request, |request, level| request.field(Field::PRIORITY, &[level, 0]))
@@ -30,6 +33,25 @@ impl Engine {
         self.take_written(request, |engine, message, bytes| {
             engine.act_on(ue, call_floor, message, bytes, true)
         });
+    }
+
+    /// Only the floor knows its next sequence number, and it may be on another node. It answers a
+    /// Release from a listener with its state.
+    pub(in crate::engine) fn ask_floor_status(&mut self, ue: UeId, call: CallId) {
+        let Some(&own) = self.floor_state(ue).call_floor(call) else { return };
+        let is_involved = own.waits || self.floor_state(ue).grant_on(call).is_some();
+        if is_involved || !self.calls[call].announcement.is_empty() {
+            return;
+        }
+        let ssrc = self.floor_state(ue).uplink_ssrc(&own);
+        let from = self.participant(ue, call, own.rights, false);
+        let release = self
+            .tx_buffers
+            .write(|buffer| MessageBuilder::new(buffer, MessageType::Release, ssrc).finish());
+        match release {
+            Some(release) => self.send_to_owner_worker(call, Body::Uplink(from, release)),
+            None => self.monitor.count_drop(DropReason::FloorOverload),
+        }
     }
 
     pub(in crate::engine) fn assume_grant(

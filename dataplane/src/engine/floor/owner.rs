@@ -272,6 +272,8 @@ impl Engine {
             Channel::Media => media,
             Channel::Floor => rx_filter.floor.only().or_else(|| proxy?.floor_peer).or(beside_media),
         };
+        let message = (channel == Channel::Floor).then(|| Message::first(&bytes)).flatten();
+        let head = message.zip(leg.floor_ssrc).map(|(own, ssrc)| own.head_with_ssrc(ssrc)).or(head);
         let srtcp =
             proxy.and_then(|proxy| proxy.srtcp.as_ref()).filter(|_| channel == Channel::Floor);
         let (from, key) = (SocketId::new(rx_filter.port, channel), srtcp.map(|srtcp| srtcp.key()));

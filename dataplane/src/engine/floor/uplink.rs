@@ -80,15 +80,7 @@ impl Engine {
         implicit: bool,
     ) -> Result<(), DropReason> {
         self.tap_up(ue, call, Channel::Floor, &bytes);
-        let identity = self.floor_state(ue).profile.identity.clone();
-        let from = Participant {
-            party: self.party(ue),
-            declared: self.calls[call].declarers.kind_of(&identity),
-            identity,
-            rights,
-            implicit,
-            has_other_members: false,
-        };
+        let from = self.participant(ue, call, rights, implicit);
         match message.kind() {
             MessageType::Acknowledge => return self.acknowledge_session(ue, call, message),
             _ if !self.is_managed(&call_floor) => return Err(DropReason::NoFloorControl),
@@ -138,6 +130,18 @@ impl Engine {
         Ok(())
     }
 
+    pub(super) fn participant(
+        &mut self,
+        ue: UeId,
+        call: CallId,
+        rights: FloorRights,
+        implicit: bool,
+    ) -> Participant {
+        let identity = self.floor_state(ue).profile.identity.clone();
+        let (party, declared) = (self.party(ue), self.calls[call].declarers.kind_of(&identity));
+        Participant { party, identity, rights, implicit, has_other_members: false, declared }
+    }
+
     /// Gives a UE its rights in a call, or takes them away. It must be a member.
     pub(in crate::engine) fn set_floor_rights(
         &mut self,
@@ -157,11 +161,14 @@ impl Engine {
         }
         match (old, rights) {
             (None, None) => {}
-            (Some(_), Some(rights)) => self
-                .floor_state(ue)
-                .call_floor_mut(call)
-                .into_iter()
-                .for_each(|call_floor| call_floor.rights = rights),
+            (Some(old), Some(rights)) => {
+                let call_floor = self.floor_state(ue).call_floor_mut(call);
+                call_floor.into_iter().for_each(|call_floor| call_floor.rights = rights);
+                // The UE has joined anew, and knows nothing of the floor.
+                if old.rights.uplink_ssrc != rights.uplink_ssrc && rights.uplink_ssrc.is_some() {
+                    self.announce_again(ue, call);
+                }
+            }
             (Some(_), None) => {
                 self.disconnect(ue, call);
                 self.floor_state(ue).call_floors.retain(|call_floor| call_floor.call != call);
@@ -266,7 +273,7 @@ impl Engine {
         let by_ssrc = floor_state
             .call_floors
             .iter()
-            .find(|call_floor| Some(floor_state.profile.key.ssrc(call_floor.call)) == ssrc);
+            .find(|call_floor| Some(floor_state.uplink_ssrc(call_floor)) == ssrc);
         by_ssrc.or_else(|| {
             let call_floors = floor_state.call_floors.iter();
             let may_ask = |call_floor: &&CallFloorState| {

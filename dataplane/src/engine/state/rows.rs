@@ -101,6 +101,8 @@ pub struct Leg {
     pub rewriting_receivers: u32,
     /// The payload type under which the codec arrives here, if not the group's.
     pub payload_type: Option<u8>,
+    /// The header SSRC that the server expects on floor messages.
+    pub floor_ssrc: Option<u32>,
     pub traffic: Traffic,
     pub reports: Reports,
     pub mapping: Option<Box<Mapping>>,
@@ -123,6 +125,7 @@ impl Leg {
             receivers: Vec::new(),
             rewriting_receivers: 0,
             payload_type: None,
+            floor_ssrc: None,
             traffic: Traffic::default(),
             reports: Reports::default(),
             mapping: None,

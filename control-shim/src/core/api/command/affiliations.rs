@@ -24,6 +24,11 @@ pub struct Affiliate {
     pub payload_type: Option<PayloadType>,
     /// The header SSRC that the UE wants on this call's floor messages.
     pub floor_ssrc: Option<u32>,
+    /// The header SSRC with which the UE sends this call's floor messages. The node's choice by
+    /// default, which is the same each time. Under SRTCP, give a new one for each dialog.
+    pub uplink_floor_ssrc: Option<u32>,
+    /// The header SSRC that the server on the UE's own leg wants on floor messages.
+    pub source_floor_ssrc: Option<u32>,
     /// The highest floor priority that the UE may ask for.
     pub max_priority: Option<u8>,
     /// Whether the UE's floor requests may be queued. False by default.
@@ -59,6 +64,8 @@ impl Affiliate {
             bearer: None,
             payload_type: None,
             floor_ssrc: None,
+            uplink_floor_ssrc: None,
+            source_floor_ssrc: None,
             max_priority: None,
             queueing: None,
             receive_only: None,

@@ -33,7 +33,8 @@ pub struct RequestFloor {
     pub priority: Option<u8>,
     /// Whether the server on the UE's own leg has already granted the floor. False by default.
     pub granted: Option<bool>,
-    /// The audio SSRC that came with that grant.
+    /// The audio SSRC that the UE was told in SDP. In a hosted group, the grant then names it, and
+    /// the request pre-empts only if the UE has declared an emergency or imminent peril.
     pub audio_ssrc: Option<u32>,
 }
 

@@ -11,7 +11,7 @@ use crate::core::api::command::{
 };
 use crate::core::api::{Code, Refusal};
 use crate::core::directory::ports::PortRequest;
-use crate::core::directory::records::{Affiliated, Group, Ue, UeKey, leg_rx_filter};
+use crate::core::directory::records::{Affiliated, Group, KeyScope, Ue, UeKey, leg_rx_filter};
 use crate::core::directory::transaction::Transaction;
 use crate::core::directory::{Directory, Edit};
 
@@ -36,20 +36,7 @@ impl Transaction<'_> {
                 "nobody can join a private call or broadcast",
             ));
         }
-        if let Some(wanted) = settings.floor_ssrc {
-            let uses_it = |&other: &CallId| {
-                other != call
-                    && self
-                        .directory
-                        .affiliation(ue, other)
-                        .is_some_and(|own| own.floor_ssrc == Some(wanted))
-            };
-            if let Some(other) = self.calls_of(ue).into_iter().find(uses_it) {
-                let cause =
-                    format!("the UE has it for {:?} already", self.directory.groups.name(other));
-                return Err(Refusal::field(Code::Conflict, "floor_ssrc", cause));
-            }
-        }
+        self.check_floor_ssrcs(ue, call, settings)?;
         let leg = self.own_leg(ue, call, settings, old.and_then(|old| old.leg))?;
         let affiliated = Affiliated::new(settings, leg);
         self.link(ue, call, affiliated)?;
@@ -58,7 +45,7 @@ impl Transaction<'_> {
         }
         let addresses =
             affiliated.leg.map(|leg| self.directory.ports.outcome(leg.port)).unwrap_or_default();
-        Ok(Outcome { floor_ssrc: Some(self.directory.floor_key(ue).ssrc(call)), ..addresses })
+        Ok(Outcome { floor_ssrc: Some(self.directory.uplink_floor_ssrc(ue, call)), ..addresses })
     }
 
     /// Affiliates a UE to implicit or chained groups, and to the groups chained to those. A group
@@ -184,6 +171,34 @@ impl Transaction<'_> {
         self.directory.ues.links(ue).groups.iter().map(|&(call, _)| call).collect()
     }
 
+    /// A UE's calls are told apart by their floor SSRCs. A key serves both directions, so under one
+    /// the two directions need different SSRCs too.
+    fn check_floor_ssrcs(&self, ue: UeKey, call: CallId, new: &Affiliate) -> Result<(), Refusal> {
+        if new.floor_ssrc.or(new.uplink_floor_ssrc).is_none() {
+            return Ok(());
+        }
+        let directory = &*self.directory;
+        for other in self.calls_of(ue).into_iter().filter(|&other| other != call) {
+            let downlink = directory.affiliation(ue, other).and_then(|own| own.floor_ssrc);
+            let field = if new.floor_ssrc.is_some() && new.floor_ssrc == downlink {
+                "floor_ssrc"
+            } else if new.uplink_floor_ssrc == Some(directory.uplink_floor_ssrc(ue, other)) {
+                "uplink_floor_ssrc"
+            } else {
+                continue;
+            };
+            let cause = format!("the UE has it for {:?} already", directory.groups.name(other));
+            return Err(Refusal::field(Code::Conflict, field, cause));
+        }
+        let uplink = new.uplink_floor_ssrc.unwrap_or(directory.floor_key(ue).ssrc(call));
+        if new.floor_ssrc == Some(uplink) && directory.key(&KeyScope::Ue(new.ue.clone())).is_some()
+        {
+            let cause = "the UE sends with it, and under SRTCP each direction needs its own";
+            return Err(Refusal::field(Code::Conflict, "floor_ssrc", cause));
+        }
+        Ok(())
+    }
+
     /// Sets up a UE's own leg. The leg is on the UE's worker, so that its packets never cross
     /// between cores.
     fn own_leg(
@@ -199,6 +214,7 @@ impl Transaction<'_> {
             let of_leg = [
                 ("floor_source", settings.floor_source.is_some()),
                 ("floor_control", settings.floor_control.is_some()),
+                ("source_floor_ssrc", settings.source_floor_ssrc.is_some()),
                 ("rtcp_port", settings.rtcp_port.is_some()),
                 ("source_payload_type", settings.source_payload_type.is_some()),
             ];
@@ -277,6 +293,12 @@ impl Transaction<'_> {
 }
 
 impl Directory {
+    /// The header SSRC with which a UE sends a call's floor messages.
+    pub fn uplink_floor_ssrc(&self, ue: UeKey, call: CallId) -> u32 {
+        let own = self.affiliation(ue, call).and_then(|own| own.uplink_floor_ssrc);
+        own.unwrap_or(self.floor_key(ue).ssrc(call))
+    }
+
     /// Builds the affiliation as the UE's worker needs it.
     pub(super) fn terms_of(&self, key: UeKey, call: CallId, own: Affiliated) -> Affiliation {
         let (ue, group) = (&self.ues[key], &self.groups[call]);
@@ -289,10 +311,12 @@ impl Directory {
             own.bearer.map(|bearer| bearer.0).or(open.then_some(ue.settings.media.0));
         (affiliation.payload_type, affiliation.leg_payload_type) =
             (payload_type(ue, group, own), own.leg_payload_type);
+        affiliation.leg_floor_ssrc = own.leg_floor_ssrc;
         affiliation.multicast = gets_multicast(ue, group, own);
         if control == FloorMode::Open || ue.settings.floor.is_some() {
             let mut rights = FloorRights::default();
             (rights.ssrc, rights.max_priority) = (own.floor_ssrc, own.max_priority);
+            rights.uplink_ssrc = own.uplink_floor_ssrc;
             (rights.queueing, rights.authorised) = (own.queueing, own.authorised);
             (rights.control, rights.on_demand) = (own.control, own.on_demand);
             let is_talker = group
@@ -322,6 +346,8 @@ impl Directory {
             payload_type: payload_type(own.payload_type),
             bearer: own.bearer,
             floor_ssrc: own.floor_ssrc,
+            uplink_floor_ssrc: own.uplink_floor_ssrc,
+            source_floor_ssrc: own.leg_floor_ssrc,
             max_priority: own.max_priority,
             queueing: own.queueing.then_some(true),
             receive_only: own.receive_only.then_some(true),
@@ -340,6 +366,8 @@ impl Affiliated {
             bearer: settings.bearer,
             payload_type: settings.payload_type.map(Bounded::byte),
             floor_ssrc: settings.floor_ssrc,
+            uplink_floor_ssrc: settings.uplink_floor_ssrc,
+            leg_floor_ssrc: settings.source_floor_ssrc,
             max_priority: settings.max_priority,
             queueing: settings.queueing.unwrap_or_default(),
             receive_only: settings.receive_only.unwrap_or_default(),

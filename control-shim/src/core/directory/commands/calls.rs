@@ -57,10 +57,25 @@ impl Transaction<'_> {
             (_, true) => {
                 return refuse("granted", "it applies only to a UE's own leg to a remote floor");
             }
+            (FloorMode::Local, false) if let Some(ssrc) = request.audio_ssrc => {
+                self.update_ue(ue, |ue| {
+                    Update::RequestFloorInSdp(ue, call, request.priority, ssrc)
+                });
+            }
             (FloorMode::Local | FloorMode::Remote, false) => {
                 self.update_ue(ue, |ue| Update::RequestFloor(ue, call, request.priority));
             }
             (_, false) => return refuse("call", "it has no floor control"),
+        }
+        Ok(())
+    }
+
+    /// Has a UE that has just joined a hosted group told that its floor is idle.
+    pub fn ask_floor_status(&mut self, ue: &Id, group: &Id) -> Result<(), Refusal> {
+        let ue = self.directory.find_ue("ue", ue)?;
+        let call = self.call_of(ue, "group", group)?;
+        if self.directory.groups[call].floor_mode() == FloorMode::Local {
+            self.update_ue(ue, |ue| Update::AskFloorStatus(ue, call));
         }
         Ok(())
     }

@@ -1,18 +1,18 @@
-//! What a UE and its proxy choose during a dialog: primary, lock, hold, kind and the floor.
+//! What a UE and its proxy choose during a dialog: primary, lock, hold and kind.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{DialogRole, MemberDialog, SdpExchange};
 use crate::core::api::command::{
-    Bounded, Choice, Command, Id, Kind, RequestFloor, SelectGroup, SetHold, SetKind,
+    Bounded, Choice, Command, Id, Kind, SelectGroup, SetHold, SetKind,
 };
 use crate::core::ng::context::{NgError, RequestContext};
-use crate::core::ng::dialog::{Dialog, PartyIndex};
+use crate::core::ng::dialog::Dialog;
 use crate::core::ng::flags::Mcptt;
 use crate::core::ng::negotiation::name;
 use crate::core::ng::wire::{Reply, Request};
-use crate::core::sdp::{Media, Parameters};
+use crate::core::sdp::Media;
 
 /// OMA's parameters for primary and lock. MCPTT has none of its own.
 pub const SELECTION_PARAMS: [&str; 2] = ["poc_sess_priority", "poc_lock"];
@@ -135,6 +135,25 @@ impl RequestContext<'_, '_> {
         })
     }
 
+    /// Applies the kind that an offer or answer asks for. Returns true if the user has thereby
+    /// declared an emergency or imminent peril, and not only repeated that.
+    pub(super) fn follow_kind(
+        &mut self,
+        member: &mut MemberDialog,
+        exchange: SdpExchange<'_>,
+    ) -> Result<bool, NgError> {
+        let kind = exchange.mcptt.kind.filter(|&kind| kind.max(member.raised) != Kind::Normal);
+        let Some((kind, call)) = kind.zip(member.group().cloned()) else { return Ok(false) };
+        let before = std::mem::replace(&mut member.raised, kind);
+        // Someone else may have ended the emergency that this dialog had declared.
+        let declarers = self.readings.call(&call).map(|state| &state.declarers);
+        let stands = declarers.map_or(before, |own| own.kind_of(member.user.as_str().as_bytes()));
+        // A UE that joins an emergency call as a normal one must not end the emergency.
+        let (initiator, up_to) = (Some(member.user.clone()), Some(kind.max(before)));
+        self.run(Command::SetKind(SetKind { call, kind, initiator, up_to }))?;
+        Ok(kind.is_urgent() && kind > before.min(stands))
+    }
+
     /// Applies the flags, and the choices in a new description. The flags win where they differ.
     pub(super) fn follow_selection(
         &mut self,
@@ -150,19 +169,6 @@ impl RequestContext<'_, '_> {
                 Ok(())
             };
         };
-        if let Some(kind) =
-            exchange.mcptt.kind.filter(|&kind| kind.max(member.raised) != Kind::Normal)
-        {
-            // A UE that joins an emergency call as a normal one must not end the emergency.
-            let up_to = Some(kind.max(std::mem::replace(&mut member.raised, kind)));
-            self.run(Command::SetKind(SetKind {
-                call: group.clone(),
-                kind,
-                initiator: Some(member.user.clone()),
-                up_to,
-            }))?;
-        }
-        self.follow_implicit_request(dialog, member, exchange, &group)?;
         // A session refresh is ignored, since it repeats a choice that another dialog may have
         // overruled.
         let sdp = dialog[member.ue]
@@ -217,40 +223,6 @@ impl RequestContext<'_, '_> {
             (granted != member.granted).then(|| Dialog { role: role(), ..dialog.clone() })
         });
         Vec::from_iter(changed).into_iter().for_each(|dialog| self.ng.dialogs.put(dialog));
-    }
-
-    fn follow_implicit_request(
-        &mut self,
-        dialog: &Dialog,
-        member: &MemberDialog,
-        exchange: SdpExchange<'_>,
-        group: &Id,
-    ) -> Result<(), NgError> {
-        let parameters = |which: PartyIndex| {
-            member
-                .floor
-                .and_then(|floor| dialog[which].media(floor))
-                .map_or_else(Parameters::default, Media::parameters)
-        };
-        let (offer, answer) = (parameters(member.ue), parameters(member.ue.other()));
-        let is_due = match member.has_leg {
-            true => exchange.author != member.ue && answer.has("mc_granted"),
-            false => exchange.author == member.ue,
-        };
-        if is_due
-            && exchange.is_new
-            && dialog.offerer == member.ue
-            && offer.has("mc_implicit_request")
-        {
-            self.try_run(Command::RequestFloor(RequestFloor {
-                ue: member.user.clone(),
-                call: group.clone(),
-                priority: member.allowed_priority(&offer)?,
-                granted: Some(member.has_leg),
-                audio_ssrc: answer.get("mc_ssrc")?,
-            }));
-        }
-        Ok(())
     }
 
     /// The user and group that a request is about: those that it names, or else its dialog's.

@@ -13,7 +13,6 @@ use crate::core::api::command::{
 };
 use crate::core::ng::context::{NgError, RequestContext};
 use crate::core::ng::dialog::{Dialog, PartyIndex};
-use crate::core::ng::flags::Mcptt;
 use crate::core::sdp::{Format, Sdp};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -37,6 +36,12 @@ pub struct MemberDialog {
     pub max_priority: Option<u8>,
     /// The header SSRC with which the UE sends.
     pub floor_ssrc: Option<u32>,
+    /// The audio SSRC for an implicit request that the node has accepted in the latest offer.
+    #[serde(default)]
+    pub implicit_ssrc: Option<u32>,
+    /// The version and the digest of the node's own latest answer.
+    #[serde(default)]
+    pub own_answer: Option<(u64, u64)>,
     /// The hold state that this dialog last set.
     pub held: Option<bool>,
     /// The kind that this dialog has asked for, and so may end.
@@ -73,6 +78,8 @@ impl RequestContext<'_, '_> {
             floor: None,
             max_priority: None,
             floor_ssrc: None,
+            implicit_ssrc: None,
+            own_answer: None,
             held: None,
             raised: Kind::Normal,
             selection: SelectionParams::default(),
@@ -101,6 +108,8 @@ impl RequestContext<'_, '_> {
         member.audio = dialog.offer().speech().or(off).ok_or("The offer has no audio stream")?;
         member.floor = dialog.offer().floor();
         member.max_priority = exchange.mcptt.priority.or(member.max_priority);
+        let is_join = !dialog.confirmed;
+        member.choose_floor_ssrc(dialog)?;
         dialog.confirmed |= !member.has_leg && dialog.offerer == member.ue;
         let earlier_ports = self.supersede(dialog, member);
         let formats = self.settle_codec(dialog, member, exchange.author)?;
@@ -123,6 +132,8 @@ impl RequestContext<'_, '_> {
         if member.has_leg {
             self.provide_relays(dialog, &[Some(member.audio), member.floor])?;
         }
+        let has_declared = self.follow_kind(member, exchange)?;
+        self.follow_floor(dialog, member, exchange, is_join && dialog.confirmed, has_declared)?;
         self.follow_selection(dialog, member, exchange)?;
         self.description(dialog, member, exchange.author, formats.as_ref())
     }
@@ -133,8 +144,7 @@ impl RequestContext<'_, '_> {
         };
         // Another dialog was waiting to replace this one, and now takes over the affiliation.
         if !other.confirmed {
-            let exchange =
-                SdpExchange { author: other.offerer, is_new: false, mcptt: &Mcptt::default() };
+            let exchange = SdpExchange::repeat_of(other.offerer);
             self.try_to(|context| {
                 context.provide(&mut other, exchange).map(|_| context.ng.dialogs.put(other))
             });
@@ -157,7 +167,7 @@ impl RequestContext<'_, '_> {
             if let Some(earlier_ports) =
                 self.ports_of(own).filter(|_| earlier.confirmed && !dialog.confirmed)
             {
-                (ports, member.floor_ssrc) = (Some(earlier_ports), own.floor_ssrc);
+                ports = Some(earlier_ports);
             } else if earlier.confirmed || earlier.serial < dialog.serial {
                 member.raised = member.raised.max(own.raised);
                 self.ng.dialogs.remove(earlier.serial);
@@ -192,7 +202,7 @@ impl RequestContext<'_, '_> {
         let srtp = dialog.offer().media[member.audio].is_srtp();
         self.provide_group(binding, &member.user, srtp, formats.map(|[own, _]| own))?;
         let floor = member.floor.and_then(|floor| ue.media(floor));
-        let selection = floor.map(|floor| floor.parameters()).unwrap_or_default();
+        let parameters = floor.map(|floor| floor.parameters()).unwrap_or_default();
         let sends = ue
             .sdp
             .as_ref()
@@ -200,9 +210,10 @@ impl RequestContext<'_, '_> {
             .is_some_and(|(sdp, audio)| sdp.direction(audio).sends);
         let mut affiliation = Affiliate::named(member.user.clone(), binding.group.clone());
         affiliation.on_demand = Some(true);
-        affiliation.floor_ssrc = selection.get("mc_floor_ssrc")?;
-        affiliation.max_priority = member.allowed_priority(&selection)?;
-        affiliation.queueing = Some(selection.has("mc_queueing"));
+        affiliation.floor_ssrc = parameters.get("mc_floor_ssrc")?;
+        affiliation.uplink_floor_ssrc = member.floor_ssrc;
+        affiliation.max_priority = member.allowed_priority(&parameters)?;
+        affiliation.queueing = Some(parameters.has("mc_queueing"));
         affiliation.receive_only = Some(!sends || !member.has_leg && floor.is_none());
         if member.has_leg {
             // The server's media is not accepted until the UE has answered.
@@ -211,7 +222,8 @@ impl RequestContext<'_, '_> {
             let stream = server.stream(member.audio);
             let has_floor = member.floor.is_some_and(|floor| {
                 [ue, server].iter().all(|party| party.sdp.is_none() || party.media(floor).is_some())
-            });
+            }) && !member.has_agreed_on_no_floor(dialog);
+            affiliation.source_floor_ssrc = member.parameters_of(server).get("mc_floor_ssrc")?;
             (affiliation.source, affiliation.rtcp_port) = (Some(stream.media), stream.rtcp_port());
             affiliation.floor_control =
                 Some(if has_floor { FloorControl::Remote } else { FloorControl::None });
@@ -223,7 +235,6 @@ impl RequestContext<'_, '_> {
         [affiliation.payload_type, affiliation.source_payload_type] =
             self.payload_types(dialog, member, formats)?;
         let outcome = self.run(Command::Affiliate(affiliation))?;
-        member.floor_ssrc = outcome.floor_ssrc;
         Ok(member.has_leg.then_some(outcome))
     }
 

@@ -1,6 +1,7 @@
 //! The roles that a dialog can have, and the commands that set each one up.
 
 mod choices;
+mod floor;
 mod handset;
 mod member;
 mod publisher;
@@ -47,7 +48,16 @@ pub struct SdpExchange<'a> {
     pub author: PartyIndex,
     /// False for a repeat of the author's last description, as a session refresh is.
     pub is_new: bool,
+    /// Whether it is an offer with a to-tag, as a re-INVITE or an UPDATE has.
+    pub is_later_offer: bool,
     pub mcptt: &'a Mcptt,
+}
+
+impl SdpExchange<'_> {
+    /// Stands for no request at all. It makes the directory match a dialog that has changed.
+    pub fn repeat_of(author: PartyIndex) -> Self {
+        Self { author, is_new: false, is_later_offer: false, mcptt: &Mcptt::NONE }
+    }
 }
 
 impl DialogRole {

@@ -1,25 +1,16 @@
-//! What a UE's dialog settles in SDP: the codec, its payload types and the floor control parameters.
+//! What a UE's dialog settles in SDP: the codec and its payload types.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::MemberDialog;
-use super::choices::SELECTION_PARAMS;
 use crate::core::api::command::{Bounded, Codec, HeaderMode, PayloadType};
 use crate::core::ng::context::{NgError, RequestContext};
 use crate::core::ng::dialog::{Dialog, PartyIndex};
 use crate::core::sdp;
-use crate::core::sdp::{Direction, Format, Media, Parameters, Sdp, Termination};
+use crate::core::sdp::{Direction, Format, Media, Sdp, Termination};
 
 /// The clock rate of a group that does not set one.
 const CLOCK_RATE: u32 = 16_000;
-
-impl MemberDialog {
-    /// Returns the UE's floor priority: at most what it asked for, and at most what the proxy
-    /// allows.
-    pub(super) fn allowed_priority(&self, parameters: &Parameters) -> Result<Option<u8>, String> {
-        Ok(parameters
-            .get::<u8>("mc_priority")?
-            .map(|asked| asked.min(self.max_priority.unwrap_or(u8::MAX))))
-    }
-}
 
 impl RequestContext<'_, '_> {
     /// Finds the call's codec, with the UE's payload type and the other party's, once they are
@@ -110,7 +101,7 @@ impl RequestContext<'_, '_> {
     pub(super) fn description(
         &self,
         dialog: &Dialog,
-        member: &MemberDialog,
+        member: &mut MemberDialog,
         author: PartyIndex,
         formats: Option<&[Format; 2]>,
     ) -> Result<Sdp, NgError> {
@@ -140,36 +131,16 @@ impl RequestContext<'_, '_> {
         {
             audio.retain_formats(|payload_type| payload_type == chosen);
         }
-        let to_ue = is_own_answer || author != member.ue;
-        for (index, media) in sdp.media.iter_mut().enumerate().filter(|(_, media)| media.is_live())
-        {
-            let offered =
-                ue.media(index).filter(|_| dialog.offerer == member.ue).map(Media::parameters);
-            let mut parameters = match &offered {
-                Some(offered) if is_own_answer => {
-                    let mut agreed = offered.clone();
-                    agreed.retain(|name| {
-                        ["mc_queueing", "mc_priority", "mc_implicit_request"].contains(&name)
-                    });
-                    agreed
-                }
-                _ => media.parameters(),
-            };
-            // Each leg has ports of its own, so only the UE's side multiplexes.
-            parameters.retain(|name| name != "mc_floor_ssrc" && !SELECTION_PARAMS.contains(&name));
-            if let Some(priority) = member.allowed_priority(&parameters)? {
-                parameters.set("mc_priority", Some(priority));
-            }
-            let multiplexes = offered.as_ref().is_none_or(|offered| offered.has("mc_floor_ssrc"));
-            if to_ue && multiplexes && member.floor == Some(index) && member.floor_ssrc.is_some() {
-                parameters.set("mc_floor_ssrc", member.floor_ssrc);
-            }
-            for (name, granted) in SELECTION_PARAMS.into_iter().zip(member.granted) {
-                if to_ue && offered.as_ref().is_some_and(|offered| offered.has(name)) {
-                    parameters.set(name, Some(u8::from(granted)));
-                }
-            }
-            media.edit_parameters(|own| *own = parameters);
+        member.edit_parameters(dialog, &mut sdp, is_own_answer || author != member.ue)?;
+        if is_own_answer && chosen.is_some() {
+            // The answer can change although the offer has not, and then needs a new version.
+            sdp.set_version(0);
+            let mut hasher = DefaultHasher::new();
+            sdp.to_string().hash(&mut hasher);
+            let digest = hasher.finish();
+            let least = member.own_answer.map_or(0, |(last, was)| last + u64::from(was != digest));
+            let (version, _) = *member.own_answer.insert((least.max(ue.version), digest));
+            sdp.set_version(version);
         }
         Ok(sdp)
     }

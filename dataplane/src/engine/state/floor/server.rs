@@ -45,6 +45,9 @@ pub struct Context<'a> {
 struct Request {
     from: Participant,
     priority: u8,
+    /// The audio SSRC that the participant has been told in SDP, if it asked there.
+    #[serde(default)]
+    sdp_ssrc: Option<u32>,
 }
 
 /// One participant's permission to talk.
@@ -135,7 +138,9 @@ impl Server {
                 let priority =
                     asked.zip(from.rights.max_priority).map_or(0, |(asked, max)| asked.min(max));
                 let declared = from.declared.max(cx.declarers.kind_of(&from.identity));
-                self.request(cx, Request { from: Participant { declared, ..from }, priority });
+                let sdp_ssrc = message.audio_ssrc().filter(|_| from.implicit);
+                let from = Participant { declared, ..from };
+                self.request(cx, Request { from, priority, sdp_ssrc });
             }
             MessageType::Release if self.talker() == Some(party) => {
                 self.tail = Some((party, cx.now + TAIL));
@@ -215,7 +220,7 @@ impl Server {
                 {
                     self.note_if_none_wait(cx);
                 }
-                for (position, &Request { ref from, priority }) in self.queue.waiting() {
+                for (position, &Request { ref from, priority, .. }) in self.queue.waiting() {
                     cx.send(from.party, FloorMessage::QueuePosition { position, priority });
                 }
             }
@@ -297,7 +302,9 @@ impl Server {
             }
             (Some(grant), _) => match grant.urgency(cx) {
                 None if urgency.is_none() => {
-                    request.priority > grant.request.priority
+                    // Joining a call is no reason to interrupt it.
+                    request.sdp_ssrc.is_none()
+                        && request.priority > grant.request.priority
                         && u16::from(request.priority) >= self.rules.preempt_from
                 }
                 of_talker => urgency > of_talker,
@@ -349,8 +356,8 @@ impl Server {
             self.last_audio_ssrc.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
         self.idle_repeats = None;
         self.grant = Some(FloorGrant {
+            audio_ssrc: request.sdp_ssrc.unwrap_or(self.last_audio_ssrc),
             request,
-            audio_ssrc: self.last_audio_ssrc,
             heard: cx.now,
             began: None,
             grant_repeats: Repeats::after_first(sends, cx.now, &self.rules),

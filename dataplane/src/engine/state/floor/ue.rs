@@ -94,6 +94,11 @@ impl UeFloorState {
         self.call_floors.iter_mut().find(|call_floor| call_floor.call == call)
     }
 
+    /// The SSRC that the UE puts in the header of a call's messages.
+    pub fn uplink_ssrc(&self, own: &CallFloorState) -> u32 {
+        own.rights.uplink_ssrc.unwrap_or(self.profile.key.ssrc(own.call))
+    }
+
     /// Of the calls that take turns on its pre-established session, the one that has it.
     pub fn session_call(&self) -> Option<&CallFloorState> {
         self.call_floors.iter().find(|own| own.takes_turns() && own.session != Session::Free)
