@@ -150,3 +150,52 @@ fn srtp_is_never_changed_and_what_would_change_it_is_refused() {
         assert_eq!(net.datagrams("ann"), [packet]);
     }
 }
+
+/// The CSK's master key and salt are those that openMCX's tests expect. The SPK's were computed with
+/// Python's `hmac`.
+#[test]
+fn the_master_key_is_derived_from_a_csk_or_an_spk() {
+    let mut net = Net::new();
+    let common = json!({
+        "op": "set_floor_key", "key": "000102030405060708090a0b0c0d0e0f", "rand": "101112131415161718191a1b1c1d1e1f",
+    });
+    let [ue, server] = [
+        (
+            json!({"ue": "ann"}),
+            "20000001",
+            "cc8b19f831d29ca809e4571918e91efa043ac01787e3e6661a0a63b4",
+        ),
+        (
+            json!({"group": "a"}),
+            "30000001",
+            "779e6a01487642a12392415040a36f73af9df666db57c1d4186e132a",
+        ),
+    ]
+    .map(|(owner, id, master)| {
+        let set = |id| merged(merged(common.clone(), &owner), &json!({"key_id": id}));
+        assert!(
+            net.try_run(set("00000001")).unwrap_err().message.contains("begins with the digit")
+        );
+        net.run(set(id));
+        let [master, mki] = [master, id].map(|text| hex::decode(text).unwrap());
+        let (key, salt) = (master[..16].try_into().unwrap(), master[16..].try_into().unwrap());
+        SrtcpKey::derive(key, salt, &mki, &Indexes::default())
+    });
+    net.join("ann", "a", json!({}));
+    net.send("ann", true, &sealed(&ue, Request, 1));
+    assert_eq!(opened(&mut net, "a", &server), ["Request"]);
+}
+
+#[test]
+fn the_node_never_sends_under_the_ssrc_that_the_ue_sends_with() {
+    let mut net = Net::new();
+    let ue = key(&mut net, json!({"ue": "ann"}), 0xc5);
+    net.join("ann", "a", json!({}));
+    net.send("ann", true, &sealed(&ue, Request, 7));
+    net.send("a", true, &message(Granted, 7, |message| message));
+    assert_ne!(ue.open(&net.datagrams("ann")[0], &mut BytesMut::new()).unwrap().ssrc, 7);
+
+    let uplink = &net.show("explanations/ann")["calls"][0]["floor_ssrc"];
+    let both = json!({"floor_ssrc": uplink, "uplink_floor_ssrc": uplink});
+    assert!(net.try_affiliate("ann", "a", both).unwrap_err().message.contains("each direction"));
+}

@@ -19,7 +19,8 @@ pub struct SetFloorKey {
     pub ue: Option<Id>,
     /// The group, to protect floor control between the node and the group's controlling server.
     pub group: Option<Id>,
-    /// The master key of 16 bytes, or `null` to turn protection off.
+    /// 16 bytes, or `null` to turn protection off. With `salt` it is the SRTCP master key. With
+    /// `key_id` and `rand` it is the CSK of a UE or the SPK of a group, and the node derives the rest.
     #[serde(deserialize_with = "Option::deserialize")]
     #[schema(required, value_type = Option<String>, format = Password)]
     pub key: Option<Secret<16, 16>>,
@@ -29,6 +30,12 @@ pub struct SetFloorKey {
     /// The identifier of up to 16 bytes that each packet ends with. None by default.
     #[schema(value_type = Option<String>)]
     pub mki: Option<Secret<1, MAX_MKI>>,
+    /// The CSK-ID or SPK-ID of 4 bytes, which also becomes the MKI.
+    #[schema(value_type = Option<String>)]
+    pub key_id: Option<Secret<4, 4>>,
+    /// The RAND of the key's MIKEY message, of 16 bytes or more.
+    #[schema(value_type = Option<String>)]
+    pub rand: Option<Secret<16, 255>>,
 }
 
 /// `MIN` to `MAX` bytes, in hex. They are serialised, so that the command can be sent, but neither
@@ -53,7 +60,11 @@ impl<'de, const MIN: usize, const MAX: usize> Deserialize<'de> for Secret<MIN, M
         let bytes = String::deserialize(deserializer).ok().and_then(|text| hex::decode(text).ok());
         let valid = bytes.filter(|bytes| (MIN..=MAX).contains(&bytes.len()));
         valid.map(|bytes| Self(bytes.into())).ok_or_else(|| {
-            let bound = if MIN == MAX { "" } else { "up to " };
+            let bound = match MIN {
+                _ if MIN == MAX => String::new(),
+                1 => "up to ".to_owned(),
+                _ => format!("{} to ", 2 * MIN),
+            };
             D::Error::custom(format!("expected a string of {bound}{} hex digits", 2 * MAX))
         })
     }

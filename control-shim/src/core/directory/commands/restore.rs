@@ -57,6 +57,8 @@ impl Transaction<'_> {
             key: None,
             salt: None,
             mki: None,
+            key_id: None,
+            rand: None,
         }))
     }
 
