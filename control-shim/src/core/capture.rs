@@ -309,10 +309,18 @@ impl CaptureSession {
         let (name, profile) = (&group.settings.group, directory.call_profile(group));
         let own = self.ue.and_then(|(key, _)| directory.affiliation(key, call)).unwrap_or_default();
         let millis = |span: Duration| span.as_millis() as u64;
+        // Each member of a hosted group may talk under a payload type of its own.
+        let has_server = !group.has_local_floor();
+        let payload_type = own.leg_payload_type.or(profile.payload_type).filter(|_| has_server);
+        let types = own.payload_types.or(profile.payload_types).filter(|_| has_server);
+        let [talk, noise] = [
+            types.map(|own| Vec::from_iter(own.talk())),
+            types.map(|own| Vec::from_iter(own.noise())),
+        ];
         self.push(json!({
             "op": "put_group", "group": name, "floor_control": "remote", "shared_leg": false, "kind": profile.kind,
             "priority": profile.priority, "preempt": profile.preempt, "clock_rate": profile.clock_rate, "srtp": profile.srtp,
-            "payload_type": own.leg_payload_type.or(profile.payload_type), "codec": group.settings.codec,
+            "payload_type": payload_type, "payload_types": talk, "noise_payload_types": noise, "codec": group.settings.codec,
             "burst_gap_ms": millis(profile.burst_gap), "conversation_ms": millis(profile.conversation), "hang_ms": millis(profile.hang),
         }));
         let apart = (profile.floor == FloorMode::Open && self.ue.is_some())

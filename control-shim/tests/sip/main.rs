@@ -8,6 +8,7 @@ mod crashes;
 mod dialogs;
 mod floor;
 mod hosted;
+mod keep_alives;
 mod multicast;
 mod nat;
 #[allow(dead_code, reason = "the floor tests use the rest")]

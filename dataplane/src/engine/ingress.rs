@@ -8,6 +8,7 @@ use super::ids::LegId;
 use super::state::floor::Floor;
 use super::state::{Audio, Body, PacketClass, Route};
 use crate::monitor::DropReason;
+use crate::tables::Content;
 use crate::types::{Channel, FloorMode, SocketId, UeId};
 use crate::wire::{Endpoint, MAX_PACKET, RtpHeader, floor, rtcp};
 
@@ -123,8 +124,17 @@ impl Engine {
         let profile = &self.calls[self.legs[leg].call].profile;
         let header = RtpHeader::parse(&bytes, profile.srtp)?;
         let codec = self.legs[leg].payload_type.or(profile.payload_type);
+        let negotiated = self.legs[leg].payload_types.as_deref().or(profile.payload_types.as_ref());
+        let content = Content::of(header.payload_type(), codec, negotiated);
         let talker = self.note_server_audio(leg, source, header.ssrc());
-        self.distribute(leg, Audio { source, header, bytes, talker, codec, multicast: false });
+        if content == Content::KeepAlive {
+            return Err(DropReason::KeepAlive);
+        }
+        let is_talk = content == Content::Talk;
+        self.distribute(
+            leg,
+            Audio { source, header, bytes, talker, codec, is_talk, multicast: false },
+        );
         Ok(())
     }
 
@@ -132,7 +142,10 @@ impl Engine {
     #[inline]
     pub(super) fn distribute(&mut self, leg: LegId, mut audio: Audio) {
         let call = self.legs[leg].call;
-        if leg == self.calls[call].shared_leg() {
+        let is_open = || self.calls[call].profile.floor == FloorMode::Open;
+        if !audio.is_talk && !self.legs[leg].is_in_burst() && !is_open() {
+            return self.monitor.count_drop(DropReason::KeepAlive);
+        } else if leg == self.calls[call].shared_leg() {
             audio.multicast = self.multicast(leg, &audio);
             self.send_to_followers(call, || Body::Media(audio.clone()));
             self.media_to_guests(leg, &audio);
@@ -147,7 +160,9 @@ impl Engine {
             return self.forward(leg, audio);
         }
         // Both parties may talk at once, so each listens on a leg of its own.
-        self.note_activity(call);
+        if audio.is_talk {
+            self.note_activity(call);
+        }
         for index in 1..self.calls[call].legs.len() {
             let leg = self.calls[call].legs[index];
             if self.legs[leg]
@@ -161,18 +176,20 @@ impl Engine {
     }
 
     #[inline]
-    fn forward(
-        &mut self,
-        id: LegId,
-        Audio { source, header, bytes, talker, codec, multicast }: Audio,
-    ) {
-        let talker = talker.and_then(|party| self.own_ue(party));
-        self.tap_down(id, Channel::Media, &bytes, |_| true);
-        self.note_packet(id, header, talker);
+    fn forward(&mut self, id: LegId, audio: Audio) {
+        if !audio.is_talk && !self.legs[id].is_in_burst() {
+            return self.monitor.count_drop(DropReason::KeepAlive);
+        }
+        let talker = audio.talker.and_then(|party| self.own_ue(party));
+        self.tap_down(id, Channel::Media, &audio.bytes, |_| true);
+        if audio.is_talk {
+            self.note_packet(id, audio.header, talker);
+        }
         let leg = &mut self.legs[id];
         let profile = &self.calls[leg.call].profile;
         let may_wait = leg.rewriting_receivers > 0 && self.second_talkers.has_room();
-        let class = leg.talker.classify(header, self.now, profile.clock_rate, may_wait);
+        let class = leg.talker.classify(&audio, self.now, profile.clock_rate, may_wait);
+        let Audio { source, header, bytes, codec, multicast, .. } = audio;
         leg.traffic.add(&bytes);
         if leg.receivers.is_empty() {
             self.monitor.unheard.add(1);
@@ -186,10 +203,11 @@ impl Engine {
             clock_rate: profile.clock_rate,
             codec,
             multicast,
+            is_speech: class != PacketClass::Accompanies,
         };
 
         let filter = match class {
-            PacketClass::Continues => ReceiverFilter::All,
+            PacketClass::Continues | PacketClass::Accompanies => ReceiverFilter::All,
             PacketClass::ContinuesAlone => {
                 self.drop_waiting(id);
                 ReceiverFilter::All
@@ -210,6 +228,10 @@ impl Engine {
             }
             PacketClass::Ignored => {
                 self.monitor.count_drop(DropReason::SecondTalker);
+                ReceiverFilter::Passthrough
+            }
+            PacketClass::SideStream => {
+                self.monitor.drops(DropReason::SideStream).add(leg.rewriting_receivers as usize);
                 ReceiverFilter::Passthrough
             }
             PacketClass::Late => {

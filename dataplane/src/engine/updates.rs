@@ -11,7 +11,9 @@ use super::selector::CandidateSlot;
 use super::state::floor::{Party, SrtcpContext};
 use super::state::{Call, Leg, Member, Membership, Occupancy, Route, StreamSlot, Timer, Ue};
 use crate::monitor::call_state::CallState;
-use crate::tables::{Admission, Affiliation, CallProfile, RxFilter, UeProfile, Update};
+use crate::tables::{
+    Admission, Affiliation, CallProfile, PayloadTypes, RxFilter, UeProfile, Update,
+};
 use crate::types::{CallId, Channel, EndCause, FloorMode, Kind, Phase, Rule, UeId};
 use crate::wire::Endpoint;
 use crate::wire::floor::MessageBuilder;
@@ -106,6 +108,7 @@ impl Engine {
             Update::RequestFloorInSdp(ue, call, priority, ssrc) => {
                 self.request_floor(ue, call, priority, Some(ssrc))
             }
+            Update::SetPayloadTypes(ue, call, ref types) => self.set_payload_types(ue, call, types),
             Update::AskFloorStatus(ue, call) => self.ask_floor_status(ue, call),
             Update::AssumeGrant(ue, call, ssrc) => self.assume_grant(ue, call, ssrc),
             Update::DropPrimary(ue, call) => {
@@ -155,6 +158,16 @@ impl Engine {
     pub(super) fn set_hold(&mut self, ue: UeId, call: CallId, held: bool) {
         self.affiliation_mut(ue, call).held = held;
         self.reconsider(ue);
+    }
+
+    fn set_payload_types(&mut self, ue: UeId, call: CallId, types: &Option<Box<PayloadTypes>>) {
+        if let Some(leg) = self.leg_to_server(ue, call) {
+            self.legs[leg].payload_types.clone_from(types);
+        }
+        if let Some(floor_state) = &mut self.ues[ue].floor_state {
+            floor_state.payload_types.retain(|&(own, _)| own != call);
+            floor_state.payload_types.extend(types.as_deref().map(|&types| (call, types)));
+        }
     }
 
     /// Leaves a member out of the running call, or lets it back in.
@@ -336,6 +349,7 @@ impl Engine {
 
     fn deaffiliate(&mut self, id: UeId, call: CallId) {
         let membership = self.membership(id, call).expect("the UE is affiliated");
+        self.set_payload_types(id, call, &None);
         self.leave(membership, Rule::Deaffiliated);
         let ue = &mut self.ues[id];
         let selected = ue.floor_state.as_mut().map(|floor_state| &mut floor_state.selected);

@@ -140,6 +140,11 @@ pub enum DropReason {
     SendFailed,
     /// The kernel reported an error in place of a datagram.
     ReceiveFailed,
+    /// It is not talk: comfort noise outside a burst, a payload type that the call has not
+    /// negotiated, or another form of keep-alive.
+    KeepAlive,
+    /// It is not speech, and a rewritten stream has no place for it.
+    SideStream,
 }
 
 /// Something that an engine decided or noticed.

@@ -4,12 +4,15 @@
 //! dense, so that a worker finds a row by indexing.
 
 mod floor;
+mod payload_types;
 mod profiles;
 mod rx_filters;
 mod trunks;
 mod update;
 
 pub use floor::{Admission, FloorKey, FloorRules, IdleFloorPolicy, Routing, UeFloorProfile};
+pub(crate) use payload_types::Content;
+pub use payload_types::PayloadTypes;
 pub use profiles::{
     Affiliation, CallProfile, HeaderMode, LockRelease, LockYieldsTo, Subchannel, UeProfile,
 };

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Accept, FloorRules, RxFilter};
+use super::{Accept, FloorRules, PayloadTypes, RxFilter};
 use crate::types::{FloorMode, FloorRights, Kind, PortId};
 use crate::wire::Endpoint;
 use crate::wire::srtcp::SrtcpKey;
@@ -117,6 +117,8 @@ pub struct CallProfile {
     pub clock_rate: u32,
     /// The payload type under which the codec arrives, if known.
     pub payload_type: Option<u8>,
+    /// The payload types that its shared leg has negotiated, if known.
+    pub payload_types: Option<PayloadTypes>,
     /// Whether the media is end-to-end SRTP.
     pub srtp: bool,
     /// The silence that ends a burst.
@@ -160,6 +162,7 @@ impl Default for CallProfile {
             preempt: false,
             clock_rate: 16_000,
             payload_type: None,
+            payload_types: None,
             srtp: false,
             // AMR sends a silence frame every 160 ms. This gap survives the loss of one such frame.
             burst_gap: Duration::from_millis(400),

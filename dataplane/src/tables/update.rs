@@ -3,8 +3,8 @@
 use bytes::Bytes;
 
 use super::{
-    Admission, Affiliation, CallProfile, RelayEnd, Routing, RxFilter, Trunks, UeFloorProfile,
-    UeProfile,
+    Admission, Affiliation, CallProfile, PayloadTypes, RelayEnd, Routing, RxFilter, Trunks,
+    UeFloorProfile, UeProfile,
 };
 use crate::monitor::call_state::CallState;
 use crate::monitor::tap::{LegSnapshot, Tap};
@@ -88,6 +88,8 @@ pub enum Update {
     RequestFloorInSdp(UeId, CallId, Option<u8>, u32),
     /// Has a local floor tell a UE that has just joined that it is idle.
     AskFloorStatus(UeId, CallId),
+    /// Says which payload types an affiliated UE, and any server on its own leg, have negotiated.
+    SetPayloadTypes(UeId, CallId, Option<Box<PayloadTypes>>),
 }
 
 impl Update {

@@ -15,6 +15,7 @@ use crate::types::{EndCause, FloorRights, Kind, TrunkKey, UeId, WorkerId};
 
 const FIRST_TYPE: u8 = 0xc0;
 const IS_CODEC: u8 = 0x80;
+const IS_NOISE: u8 = 0x40;
 const IS_OVER: u8 = 0x80;
 /// The UE's id takes this many bits of its word, and the UE's worker takes the rest.
 const UE_BITS: u32 = 26;
@@ -45,12 +46,20 @@ pub enum FrameType {
     ToOwner(ToOwner),
 }
 
-/// A frame from the owner node. `is_codec` says that the RTP packet is speech, and not a telephone
-/// event or the like.
+/// What the RTP packet in a frame carries. Only its first node knows the sender's payload types.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Payload {
+    Codec,
+    /// Talk that is not known to be the codec, such as a telephone event.
+    Other,
+    Noise,
+}
+
+/// A frame from the owner node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ToGuest {
     /// The body is RTP.
-    Media { kind: Kind, is_codec: bool },
+    Media { kind: Kind, payload: Payload },
     /// The body is a floor message for the UE alone.
     ToOne,
     /// The body is a floor message for all but the UE.
@@ -63,7 +72,7 @@ pub enum ToGuest {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ToOwner {
     /// The body is the UE's RTP.
-    Voice { is_codec: bool },
+    Voice { payload: Payload },
     /// The body is a [`ForwardedFloorMessage`].
     Message,
     /// The UE has left the call, or may no longer talk.
@@ -114,8 +123,13 @@ impl Frame {
             datagram.first_chunk::<{ Head::LEN }>()?;
         let (flag, command_seq, number) =
             (detail & 0x80 != 0, CommandSeq(detail >> 3 & 15), usize::from(detail & 7));
+        let payload = match flag {
+            true => Payload::Codec,
+            false if detail & IS_NOISE != 0 => Payload::Noise,
+            false => Payload::Other,
+        };
         let frame_type = match first.checked_sub(FIRST_TYPE)? {
-            0 => FrameType::ToGuest(ToGuest::Media { kind: *KINDS.get(number)?, is_codec: flag }),
+            0 => FrameType::ToGuest(ToGuest::Media { kind: *KINDS.get(number)?, payload }),
             1 => FrameType::ToGuest(ToGuest::ToOne),
             2 => FrameType::ToGuest(ToGuest::ToAll),
             3 if flag => {
@@ -124,7 +138,7 @@ impl Frame {
             3 => {
                 FrameType::ToGuest(ToGuest::Status(Status::Runs(*KINDS.get(number)?), command_seq))
             }
-            4 => FrameType::ToOwner(ToOwner::Voice { is_codec: flag }),
+            4 => FrameType::ToOwner(ToOwner::Voice { payload }),
             5 => FrameType::ToOwner(ToOwner::Message),
             6 => FrameType::ToOwner(ToOwner::Left),
             7 => FrameType::ToOwner(ToOwner::Cancel),
@@ -142,10 +156,14 @@ impl Frame {
 
     #[inline]
     pub fn head(self) -> Head {
-        let codec = |is_codec| if is_codec { IS_CODEC } else { 0 };
+        let flags = |payload| match payload {
+            Payload::Codec => IS_CODEC,
+            Payload::Other => 0,
+            Payload::Noise => IS_NOISE,
+        };
         let (number, detail) = match self.frame_type {
-            FrameType::ToGuest(ToGuest::Media { kind, is_codec }) => {
-                (0, codec(is_codec) | position_in(KINDS, kind))
+            FrameType::ToGuest(ToGuest::Media { kind, payload }) => {
+                (0, flags(payload) | position_in(KINDS, kind))
             }
             FrameType::ToGuest(ToGuest::ToOne) => (1, 0),
             FrameType::ToGuest(ToGuest::ToAll) => (2, 0),
@@ -155,7 +173,7 @@ impl Frame {
             FrameType::ToGuest(ToGuest::Status(Status::Runs(kind), command_seq)) => {
                 (3, command_seq.0 << 3 | position_in(KINDS, kind))
             }
-            FrameType::ToOwner(ToOwner::Voice { is_codec }) => (4, codec(is_codec)),
+            FrameType::ToOwner(ToOwner::Voice { payload }) => (4, flags(payload)),
             FrameType::ToOwner(ToOwner::Message) => (5, 0),
             FrameType::ToOwner(ToOwner::Left) => (6, 0),
             FrameType::ToOwner(ToOwner::Cancel) => (7, 0),
@@ -211,9 +229,11 @@ mod tests {
 
     use super::*;
 
+    const PAYLOADS: [Payload; 3] = [Payload::Codec, Payload::Other, Payload::Noise];
+
     fn all_types() -> impl Iterator<Item = FrameType> {
         let kinds = Kind::VARIANTS.iter().flat_map(|&kind| {
-            let media = [true, false].map(|is_codec| ToGuest::Media { kind, is_codec });
+            let media = PAYLOADS.map(|payload| ToGuest::Media { kind, payload });
             media.into_iter().chain([ToGuest::Status(Status::Runs(kind), CommandSeq(15))])
         });
         let causes = EndCause::VARIANTS
@@ -221,9 +241,8 @@ mod tests {
             .map(|&cause| ToGuest::Status(Status::Over(cause), CommandSeq(1)));
         let down =
             kinds.chain(causes).chain([ToGuest::ToOne, ToGuest::ToAll]).map(FrameType::ToGuest);
-        let up = [true, false]
-            .map(|flag| [ToOwner::Voice { is_codec: flag }, ToOwner::Ask { is_new: flag }])
-            .concat();
+        let voice = PAYLOADS.map(|payload| ToOwner::Voice { payload });
+        let up = [&voice[..], &[true, false].map(|is_new| ToOwner::Ask { is_new })].concat();
         down.chain(
             up.into_iter()
                 .chain([ToOwner::Message, ToOwner::Left, ToOwner::Cancel])
@@ -234,8 +253,8 @@ mod tests {
     /// The frame type's name in the fixture.
     fn label(frame_type: FrameType) -> String {
         match frame_type {
-            FrameType::ToGuest(ToGuest::Media { kind, is_codec }) => {
-                format!("media/{kind:?}/{is_codec}")
+            FrameType::ToGuest(ToGuest::Media { kind, payload }) => {
+                format!("media/{kind:?}/{}", payload == Payload::Codec)
             }
             FrameType::ToGuest(ToGuest::ToOne) => "to_one".to_owned(),
             FrameType::ToGuest(ToGuest::ToAll) => "to_all".to_owned(),
@@ -243,7 +262,9 @@ mod tests {
             FrameType::ToGuest(ToGuest::Status(Status::Over(cause), _)) => {
                 format!("over/{cause:?}")
             }
-            FrameType::ToOwner(ToOwner::Voice { is_codec }) => format!("voice/{is_codec}"),
+            FrameType::ToOwner(ToOwner::Voice { payload }) => {
+                format!("voice/{}", payload == Payload::Codec)
+            }
             FrameType::ToOwner(ToOwner::Message) => "message".to_owned(),
             FrameType::ToOwner(ToOwner::Left) => "left".to_owned(),
             FrameType::ToOwner(ToOwner::Cancel) => "cancel".to_owned(),

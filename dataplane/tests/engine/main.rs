@@ -5,6 +5,7 @@
 mod allocation;
 mod bad_input;
 mod floor;
+mod keep_alives;
 mod model;
 mod overload;
 mod property;

@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 use talkburst_dataplane::monitor::DropReason;
 use talkburst_dataplane::tables::Update::*;
-use talkburst_dataplane::tables::{HeaderMode, Kind};
+use talkburst_dataplane::tables::{HeaderMode, Kind, PayloadTypes};
 use talkburst_dataplane::wire::RtpHeader;
 
 use crate::property::seeded;
@@ -141,6 +141,44 @@ fn a_telephone_event_keeps_its_timestamp() {
     assert_eq!(stream.send(20, 0, RtpHeader::new(101, 1, 320, 1)), [(1, 320, false)]);
     assert_eq!(stream.packet(40, 0, 1, 2, 640), [(2, 640, false)]);
     assert_eq!(stream.send(41, 0, RtpHeader::new(101, 3, 320, 1)), [(3, 320, false)]);
+}
+
+#[test]
+fn what_a_gateway_sends_beside_its_speech_is_no_second_talker() {
+    // Each is a payload type, an SSRC, a first sequence number and a size.
+    let events = [(101, 2, 7, 4), (101, 1, 30_000, 4), (101, 1, 900, 4)];
+    let others = [(13, 2, 7, 1), (20, 1, 0, 1), (110, 2, 7, 60)];
+    for (payload_type, ssrc, first, size) in events.into_iter().chain(others) {
+        let mut stream = Stream::new();
+        let negotiated = (size > 4).then(|| PayloadTypes::new([110], []));
+        stream.rig.apply([put_call(0, |own| {
+            (own.payload_type, own.payload_types) = (negotiated.and(Some(96)), negotiated)
+        })]);
+        let beside = |stream: &mut Stream, at_ms: u64| {
+            let header = RtpHeader::new(payload_type, first + at_ms as u16 / 20, 7_000_000, ssrc);
+            let sent = stream.rig.at(at_ms).send(server(0), rtp(header, &vec![0; size]));
+            assert_eq!(Vec::from_iter(sent.iter().map(|sent| sent.to)), [handset(1)]);
+        };
+        // The speech has the pauses of AMR's silence frames, in which a second talker would win.
+        for frame in 0..10 {
+            let (at_ms, ts) = (160 * u64::from(frame), 2560 * u32::from(frame));
+            let got = stream.packet(at_ms, 0, 1, 100 + frame, ts);
+            assert_eq!(got, [(frame as i16, ts as i32, frame == 0)], "type {payload_type}");
+            (1..8).for_each(|step| beside(&mut stream, at_ms + 20 * step));
+        }
+    }
+}
+
+#[test]
+fn speech_takes_over_at_once_from_the_event_that_began_the_burst() {
+    let mut stream = Stream::new();
+    for frame in 0..5 {
+        let at_ms = 20 * u64::from(frame);
+        let sent =
+            stream.rig.at(at_ms).send(server(0), rtp(RtpHeader::new(101, frame, 0, 2), &[0; 4]));
+        assert_eq!(stream.numbers(sent).len(), usize::from(frame == 0));
+        assert_eq!(stream.packet(at_ms + 5, 0, 1, frame, 320 * u32::from(frame)).len(), 1);
+    }
 }
 
 #[test]

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use talkburst_dataplane::requests::Policy;
 use talkburst_dataplane::tables::{
-    self, Accept, CallId, CallProfile, FloorMode, FloorRules, LockRelease, PortId, RxFilter,
-    Subchannel, UeProfile,
+    self, Accept, CallId, CallProfile, FloorMode, FloorRules, LockRelease, PayloadTypes, PortId,
+    RxFilter, Subchannel, UeProfile,
 };
 use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::wire::srtcp::SrtcpKey;
@@ -15,8 +15,8 @@ use talkburst_dataplane::wire::srtcp::SrtcpKey;
 use super::Sharing;
 use crate::core::api::History;
 use crate::core::api::command::{
-    Address, Bounded, Command, FloorControl, FloorSettings, HeaderMode, Id, Millis, Peer, Port,
-    PutGroup, PutRelay, PutUe, QueueSettings, RelayEnd, SetFloorKey, SetListening,
+    Address, Bounded, Command, FloorControl, FloorSettings, HeaderMode, Id, Millis, PayloadType,
+    Peer, Port, PutGroup, PutRelay, PutUe, QueueSettings, RelayEnd, SetFloorKey, SetListening,
 };
 use crate::core::settings::Defaults;
 
@@ -72,6 +72,7 @@ pub struct Affiliated {
     pub leg: Option<RxFilter>,
     pub bearer: Option<Address>,
     pub payload_type: Option<u8>,
+    pub payload_types: Option<PayloadTypes>,
     pub floor_ssrc: Option<u32>,
     pub uplink_floor_ssrc: Option<u32>,
     pub leg_floor_ssrc: Option<u32>,
@@ -216,6 +217,7 @@ impl Group {
         profile.preempt = settings.preempt.unwrap_or_default();
         profile.clock_rate = settings.clock_rate.map_or(profile.clock_rate, Bounded::get);
         profile.payload_type = settings.payload_type.map(Bounded::byte);
+        profile.payload_types = negotiated(&settings.payload_types, &settings.noise_payload_types);
         profile.srtp = settings.srtp.unwrap_or_default();
         profile.burst_gap = time(settings.burst_gap_ms, defaults.burst_gap_ms, profile.burst_gap);
         profile.conversation =
@@ -282,6 +284,14 @@ pub fn leg_rx_filter(
     };
     rx_filter.rtcp_port = rtcp.map(Port::get);
     rx_filter
+}
+
+pub fn negotiated(
+    talk: &Option<Box<[PayloadType]>>,
+    noise: &Option<Box<[PayloadType]>>,
+) -> Option<PayloadTypes> {
+    let [numbers, noise] = [talk, noise].map(|list| list.iter().flatten().map(|own| own.byte()));
+    talk.as_ref().map(|_| PayloadTypes::new(numbers, noise))
 }
 
 fn floor_rules(settings: FloorSettings) -> FloorRules {

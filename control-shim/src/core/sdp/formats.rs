@@ -17,7 +17,7 @@ const STATIC: [(u8, &str, u32); 9] = [
 ];
 
 /// One payload type of a stream.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Format {
     pub payload_type: u8,
     /// The codec's name, in capitals.
@@ -43,6 +43,10 @@ impl Format {
     /// Whether the format is a voice codec, and not an addition to one such as DTMF.
     pub fn is_voice(&self) -> bool {
         !["TELEPHONE-EVENT", "CN", "RED"].contains(&self.name.as_str())
+    }
+
+    pub fn is_noise(&self) -> bool {
+        self.name == "CN"
     }
 
     /// Returns the codec as commands name it, or `None` for a framing that commands cannot name.
@@ -72,6 +76,14 @@ impl Media {
     /// Its known formats, in its order of preference.
     pub fn formats(&self) -> Vec<Format> {
         self.payload_types().filter_map(|payload_type| self.format(payload_type)).collect()
+    }
+
+    /// Like [`Self::formats`], with an empty name for each payload type that has none.
+    pub fn all_formats(&self) -> impl Iterator<Item = Format> {
+        self.payload_types().map(|payload_type| {
+            let unnamed = || Format { payload_type, ..Format::default() };
+            self.format(payload_type).unwrap_or_else(unnamed)
+        })
     }
 
     /// Takes out the formats that are not to be kept, with the lines about them.

@@ -54,6 +54,8 @@ pub struct Packet {
     pub codec: Option<u8>,
     /// Whether it has gone out by multicast.
     pub multicast: bool,
+    /// False for a telephone event or the like, whose timestamp need not be that of the speech.
+    pub is_speech: bool,
 }
 
 /// A stretch of packets from one talker with one numbering.

@@ -69,6 +69,10 @@ impl Rewriter {
     ) -> Result<RtpHeader, DropReason> {
         let header = packet.header;
         if new_run || serial >= self.splice_from {
+            if !packet.is_speech {
+                self.splice_from = self.splice_from.min(serial + 1);
+                return Err(DropReason::SideStream);
+            }
             return Ok(self.splice(packet, serial));
         }
         let sequence = header.sequence().wrapping_add(self.sequence_offset);

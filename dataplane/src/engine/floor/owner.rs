@@ -48,17 +48,25 @@ impl Engine {
         self.arm_leg(id);
     }
 
-    /// Plays a UE's packet, or sends it to the controlling server. False if the UE lacks the floor.
+    /// Plays a UE's packet, or sends it to the controlling server. False if the UE talks
+    /// without the floor.
     #[inline]
     pub(in crate::engine) fn take_voice(&mut self, leg: LegId, audio: Audio) -> bool {
         let (Some(party), ssrc) = (audio.talker, audio.header.ssrc()) else { return false };
         let call = self.legs[leg].call;
         let allowed = match self.legs[leg].floor.as_deref_mut() {
+            Some(Floor::Local(server)) if !audio.is_talk => {
+                if server.talker() != Some(party) {
+                    self.monitor.count_drop(DropReason::KeepAlive);
+                    return true;
+                }
+                true
+            }
             Some(Floor::Local(_)) => {
                 self.serve(leg, |server, cx| server.voice(cx, party, ssrc)) == Some(true)
             }
             Some(Floor::Remote(proxy)) => {
-                if proxy.voice(self.now, party, ssrc) {
+                if proxy.voice(self.now, party, audio.is_talk.then_some(ssrc)) {
                     self.voice_to_server(leg, audio);
                     return true;
                 }
@@ -253,7 +261,7 @@ impl Engine {
         let leg = &self.legs[id];
         let call = &mut self.calls[leg.call];
         // On its own leg the talker gets no audio back, so its voice must keep the call running.
-        call.last_activity.iter_mut().for_each(|last| *last = self.now);
+        call.last_activity.iter_mut().filter(|_| audio.is_talk).for_each(|last| *last = self.now);
         let head = audio.head_under(leg.payload_type.or(call.profile.payload_type));
         self.send_to_server(id, Channel::Media, head, audio.bytes);
     }

@@ -12,7 +12,7 @@ use crate::engine::state::floor::{
 };
 use crate::engine::state::{Audio, Body, Timer};
 use crate::monitor::{DropReason, Event, FloorChange};
-use crate::tables::LockRelease;
+use crate::tables::{Content, LockRelease};
 use crate::types::{CallId, Channel, FloorMode, FloorRights, Rule, UeId};
 use crate::wire::floor::{DenyCause, Field, Message, MessageType, RevokeCause};
 use crate::wire::{Endpoint, RtpHeader};
@@ -34,21 +34,24 @@ impl Engine {
         // Skip the padding check for now. It depends on whether the call uses SRTP, and the SSRC is
         // needed to find the call.
         let header = RtpHeader::parse(&bytes, true)?;
-        let floor_state = self.ues[ue].floor_state.as_mut().ok_or(DropReason::NoFloor)?;
-        floor_state.policer.admit(Channel::Media, self.now)?;
-        let Some(call) = floor_state.voice(header.ssrc(), self.now).or_else(|| self.open_call(ue))
-        else {
-            self.revoke_unpermitted(ue);
-            return Err(DropReason::NoFloor);
+        let floor_state = self.ues[ue].floor_state.as_deref().ok_or(DropReason::NoFloor)?;
+        let granted = floor_state.voice_call(header.ssrc(), self.now);
+        let Some(call) = granted.or_else(|| self.open_call(ue)) else {
+            return Err(self.refuse_voice(ue, header));
         };
-        let profile = &self.calls[call].profile;
-        RtpHeader::parse(&bytes, profile.srtp)?;
-        let own =
-            self.membership(ue, call).and_then(|membership| self.member(membership).payload_type);
-        let (talker, codec) =
-            (Some(self.party(ue)), own.map(PayloadType::get).or(profile.payload_type));
+        let (codec, content) = self.content_from(ue, call, header);
+        let (now, is_talk) = (self.now, content == Content::Talk);
+        let floor_state = self.floor_state(ue);
+        floor_state.policer.admit(Channel::Media, now)?;
+        match content {
+            Content::Talk => floor_state.note_voice(call, header.ssrc(), now),
+            Content::Noise => {}
+            Content::KeepAlive => return Err(DropReason::KeepAlive),
+        }
+        RtpHeader::parse(&bytes, self.calls[call].profile.srtp)?;
         self.tap_up(ue, call, Channel::Media, &bytes);
-        let audio = Audio { source, header, bytes, talker, codec, multicast: false };
+        let talker = Some(self.party(ue));
+        let audio = Audio { source, header, bytes, talker, codec, is_talk, multicast: false };
         match self.leg_to_server(ue, call) {
             Some(leg) => _ = self.take_voice(leg, audio),
             None => self.send_to_owner_worker(call, Body::Voice(audio)),
@@ -294,7 +297,7 @@ impl Engine {
     }
 
     /// A UE's own leg to a controlling server. Such a leg and its floor are always on this worker.
-    pub(super) fn leg_to_server(&self, ue: UeId, call: CallId) -> Option<LegId> {
+    pub(in crate::engine) fn leg_to_server(&self, ue: UeId, call: CallId) -> Option<LegId> {
         let leg = self.membership(ue, call)?.leg;
         (leg != self.calls[call].shared_leg() && self.legs[leg].rx_filter.is_some()).then_some(leg)
     }
@@ -320,30 +323,40 @@ impl Engine {
             .or_else(|| sole(open))
     }
 
-    /// Sends a Revoke to a UE that talks without the floor, if it is clear which local floor it
-    /// means.
+    /// The payload type under which a UE sends a call's codec, and what one of its packets is.
+    #[inline]
+    fn content_from(&self, ue: UeId, call: CallId, header: RtpHeader) -> (Option<u8>, Content) {
+        let profile = &self.calls[call].profile;
+        let own = self.membership(ue, call).and_then(|own| self.member(own).payload_type);
+        let codec = own.map(PayloadType::get).or(profile.payload_type);
+        let mut negotiated = self.ues[ue].floor_state.iter().flat_map(|own| &own.payload_types);
+        let negotiated = negotiated.find(|&&(own, _)| own == call).map(|(_, types)| types);
+        let negotiated = negotiated.or(profile.payload_types.as_ref());
+        (codec, Content::of(header.payload_type(), codec, negotiated))
+    }
+
+    /// Says why the packet of a UE without the floor is dropped. If it is talk, and it is clear
+    /// which local floor the UE means, this sends a Revoke.
     #[cold]
-    fn revoke_unpermitted(&mut self, ue: UeId) {
-        let Some(floor_state) = self.ues[ue]
-            .floor_state
-            .as_deref()
-            .filter(|floor_state| floor_state.next_revoke <= self.now)
-        else {
-            return;
+    fn refuse_voice(&mut self, ue: UeId, header: RtpHeader) -> DropReason {
+        let Some(floor_state) = self.ues[ue].floor_state.as_deref() else {
+            return DropReason::NoFloor;
         };
-        let latest = floor_state
-            .grants
-            .iter()
-            .flatten()
-            .max_by_key(|grant| grant.at)
-            .map(|grant| grant.call);
-        let call =
-            self.call_floor_for(floor_state, None).map(|call_floor| call_floor.call).or(latest);
-        if let Some(call) = call.filter(|&call| self.calls[call].profile.floor == FloorMode::Local)
+        let latest = floor_state.grants.iter().flatten().max_by_key(|grant| grant.at);
+        let implied = self.call_floor_for(floor_state, None).map(|call_floor| call_floor.call);
+        let call = implied.or(latest.map(|grant| grant.call));
+        let of_any_call = || Content::of(header.payload_type(), None, None);
+        if call.map_or_else(of_any_call, |call| self.content_from(ue, call, header).1)
+            != Content::Talk
         {
+            return DropReason::KeepAlive;
+        }
+        let is_local = |&call: &CallId| self.calls[call].profile.floor == FloorMode::Local;
+        if let Some(call) = call.filter(is_local).filter(|_| floor_state.next_revoke <= self.now) {
             self.floor_state(ue).next_revoke = self.now + REVOKE_INTERVAL;
             self.send_to_ue(ue, call, &FloorMessage::Revoke(RevokeCause::NoPermission));
         }
+        DropReason::NoFloor
     }
 }
 

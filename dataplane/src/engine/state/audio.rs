@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use super::floor::Party;
+use crate::wire::trunk::Payload;
 use crate::wire::{Endpoint, Head, RtpHeader};
 
 /// A checked RTP packet.
@@ -15,6 +16,8 @@ pub struct Audio {
     pub talker: Option<Party>,
     /// The payload type that its sender has for the call's codec, if known.
     pub codec: Option<u8>,
+    /// False for comfort noise and the like, which start no burst and prolong none.
+    pub is_talk: bool,
     /// Whether the worker that owns the call has sent it by multicast.
     pub multicast: bool,
 }
@@ -23,6 +26,15 @@ impl Audio {
     /// Whether it is known to be speech, and not a telephone event or the like.
     pub fn is_codec(&self) -> bool {
         self.codec == Some(self.header.payload_type())
+    }
+
+    /// What a trunk frame says of it.
+    pub fn payload(&self) -> Payload {
+        match self.is_talk {
+            true if self.is_codec() => Payload::Codec,
+            true => Payload::Other,
+            false => Payload::Noise,
+        }
     }
 
     /// The header for a receiver that expects the codec under `payload_type`. Returns `None` if the

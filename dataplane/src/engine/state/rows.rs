@@ -13,7 +13,7 @@ use crate::Time;
 use crate::engine::egress::{Delivery, PayloadType, Receiver};
 use crate::engine::ids::{LegId, SlotId};
 use crate::monitor::call_state::Traffic;
-use crate::tables::{CallProfile, HeaderMode, Routing, RxFilter, UeProfile};
+use crate::tables::{CallProfile, HeaderMode, PayloadTypes, Routing, RxFilter, UeProfile};
 use crate::types::{Activity, CallId, Channel, Declarers, Kind, Phase, Rank, Rule, UeId};
 use crate::wire::Endpoint;
 
@@ -101,6 +101,8 @@ pub struct Leg {
     pub rewriting_receivers: u32,
     /// The payload type under which the codec arrives here, if not the group's.
     pub payload_type: Option<u8>,
+    /// The payload types that are negotiated here, if not the group's.
+    pub payload_types: Option<Box<PayloadTypes>>,
     /// The header SSRC that the server expects on floor messages.
     pub floor_ssrc: Option<u32>,
     pub traffic: Traffic,
@@ -125,12 +127,19 @@ impl Leg {
             receivers: Vec::new(),
             rewriting_receivers: 0,
             payload_type: None,
+            payload_types: None,
             floor_ssrc: None,
             traffic: Traffic::default(),
             reports: Reports::default(),
             mapping: None,
             trunking: None,
         }
+    }
+
+    /// Whether a burst is under way, or has only just ended.
+    #[inline]
+    pub fn is_in_burst(&self) -> bool {
+        matches!(self.phase, Phase::Talking | Phase::Trailing(_))
     }
 }
 

@@ -4,11 +4,15 @@
 //! lost. It may also be an intruder, in which case none may be played. Only later packets tell the
 //! two apart, so the packet waits until the current talker either falls quiet or goes on.
 //! Passthrough UEs get every packet at once regardless.
+//!
+//! Gateways send telephone events, comfort noise and keep-alives beside their speech, some under
+//! another SSRC or in another numbering. None of that is a second talker.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::Audio;
 use crate::Time;
 use crate::engine::egress::{Run, ticks};
 use crate::wire::RtpHeader;
@@ -25,6 +29,12 @@ const SAME_STREAM: std::ops::Range<i16> = -100..3000;
 /// How far a timestamp may run ahead of the clock, and how much more for each packet missed.
 const MAX_LEAD: Duration = Duration::from_secs(1);
 const MAX_PACKET_TIME: Duration = Duration::from_millis(200);
+/// The payload of a telephone event. No codec's speech is this short.
+const EVENT_SIZE: usize = 4;
+/// A talker that is heard this often is still there. AMR sends a frame every 160 ms in silence.
+const PRESENCE: Duration = Duration::from_millis(200);
+/// A packet that is not speech shares the speech's numbering only if it is this close to it.
+const SAME_NUMBERING: u16 = 16;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Talker {
@@ -52,6 +62,10 @@ pub enum PacketClass {
     Ignored,
     /// The packet is the talker's, but late: it is from before a jump in the timestamps.
     Late,
+    /// The packet is not speech, and has its place in the talker's numbering.
+    Accompanies,
+    /// The packet is not speech, and has no such place.
+    SideStream,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -61,6 +75,9 @@ struct Stream {
     /// The packet with the highest timestamp, and when it came.
     furthest: (RtpHeader, Time),
     heard: Time,
+    /// Whether all of it so far has been too short to be speech.
+    #[serde(default)]
+    lacks_speech: bool,
 }
 
 /// A stream that arrives on a leg while another talker has it.
@@ -74,16 +91,19 @@ struct SecondTalker {
 
 impl Talker {
     #[inline]
-    pub fn classify(
-        &mut self,
-        header: RtpHeader,
-        now: Time,
-        rate: u32,
-        may_wait: bool,
-    ) -> PacketClass {
+    pub fn classify(&mut self, audio: &Audio, now: Time, rate: u32, may_wait: bool) -> PacketClass {
+        let header = audio.header;
+        match &mut self.current {
+            Some(current) if current.is_accompanied_by(audio, now) => {
+                return current.follow_beside(header, now, rate);
+            }
+            None if !audio.is_talk => return PacketClass::SideStream,
+            _ => {}
+        }
         let Some(current) = self.current.as_mut().filter(|stream| stream.owns(header)) else {
-            return self.classify_other_stream(header, now, rate, may_wait);
+            return self.classify_other_stream(audio, now, rate, may_wait);
         };
+        current.lacks_speech = current.lacks_speech && is_short(audio);
         match current.follow(header, now, rate) {
             PacketClass::Continues => {}
             PacketClass::Restarts => {
@@ -103,12 +123,12 @@ impl Talker {
 
     fn classify_other_stream(
         &mut self,
-        header: RtpHeader,
+        audio: &Audio,
         now: Time,
         rate: u32,
         wait: bool,
     ) -> PacketClass {
-        let stream = Stream::new(header, now);
+        let (header, stream) = (audio.header, Stream::new(audio, now));
         let known = self.second.filter(|second| {
             second.waiting > 0
                 || second.stream.owns(header) && now - second.stream.heard < TALKER_GAP
@@ -121,7 +141,10 @@ impl Talker {
         }
         self.second = Some(second);
 
-        let talker_is_quiet = self.current.is_none_or(|current| now - current.heard >= TALKER_GAP);
+        let talker_is_quiet = self.current.is_none_or(|current| {
+            now - current.heard >= TALKER_GAP
+                || current.lacks_speech && current.payload_type() != header.payload_type()
+        });
         if second.overlap > MAX_OVERLAP && !talker_is_quiet && wait {
             PacketClass::Ignored
         } else if talker_is_quiet || !wait || second.waiting == MAX_WAITING {
@@ -158,8 +181,51 @@ impl Talker {
 }
 
 impl Stream {
-    fn new(header: RtpHeader, now: Time) -> Self {
-        Self { newest: header, furthest: (header, now), heard: now }
+    fn new(audio: &Audio, now: Time) -> Self {
+        let (header, lacks_speech) = (audio.header, is_short(audio));
+        Self { newest: header, furthest: (header, now), heard: now, lacks_speech }
+    }
+
+    #[inline]
+    fn payload_type(&self) -> u8 {
+        self.furthest.0.payload_type()
+    }
+
+    /// Whether a packet is something that goes beside this stream's speech.
+    #[inline]
+    fn is_accompanied_by(&self, audio: &Audio, now: Time) -> bool {
+        if !audio.is_talk {
+            return true;
+        } else if audio.header.payload_type() == self.payload_type() || audio.is_codec() {
+            return false;
+        }
+        let is_other_stream = audio.codec.is_some() && !self.owns(audio.header);
+        is_short(audio) || is_other_stream && !self.lacks_speech && now - self.heard < PRESENCE
+    }
+
+    /// Takes in a packet that is not speech. It says nothing of whether the talker goes on, and a
+    /// telephone event keeps the timestamp of its start (RFC 4733).
+    fn follow_beside(&mut self, header: RtpHeader, now: Time, rate: u32) -> PacketClass {
+        let step = self.step(header);
+        let (lead, is_near) = self.lead(header, now, rate);
+        if !self.owns(header) || step.unsigned_abs() > SAME_NUMBERING || lead > 0 && !is_near {
+            return PacketClass::SideStream;
+        } else if step > 0 {
+            self.newest = header;
+        }
+        PacketClass::Accompanies
+    }
+
+    /// How far a packet's timestamp is ahead of the stream's, and whether the clock explains that.
+    #[inline]
+    fn lead(&self, header: RtpHeader, now: Time, rate: u32) -> (i32, bool) {
+        let (furthest, came) = self.furthest;
+        let lead = header.timestamp().wrapping_sub(furthest.timestamp()) as i32;
+        let is_near = lead.unsigned_abs() <= rate || {
+            let slack = MAX_LEAD + MAX_PACKET_TIME * self.step(header).unsigned_abs().into();
+            lead.unsigned_abs() <= ticks(now - came + slack, rate)
+        };
+        (lead, is_near)
     }
 
     #[inline]
@@ -176,22 +242,20 @@ impl Stream {
     #[inline]
     fn follow(&mut self, header: RtpHeader, now: Time, rate: u32) -> PacketClass {
         self.heard = now;
-        let (furthest, came) = self.furthest;
-        let step = self.step(header);
-        let lead = header.timestamp().wrapping_sub(furthest.timestamp()) as i32;
-        let near = lead.unsigned_abs() <= rate || {
-            let slack = MAX_LEAD + MAX_PACKET_TIME * step.unsigned_abs().into();
-            lead.unsigned_abs() <= ticks(now - came + slack, rate)
-        };
+        let (step, (lead, near)) = (self.step(header), self.lead(header, now, rate));
         if step <= 0 {
             return if near { PacketClass::Continues } else { PacketClass::Late };
         }
         // A telephone event keeps the timestamp of its start while audio runs on (RFC 4733).
-        let fits = if lead < 0 { header.payload_type() != furthest.payload_type() } else { near };
+        let fits = if lead < 0 { header.payload_type() != self.payload_type() } else { near };
         self.newest = header;
         if lead > 0 || !fits {
             self.furthest = (header, now);
         }
         if fits { PacketClass::Continues } else { PacketClass::Restarts }
     }
+}
+
+fn is_short(audio: &Audio) -> bool {
+    audio.header.payload(&audio.bytes).is_some_and(|payload| payload.len() <= EVENT_SIZE)
 }

@@ -8,11 +8,11 @@ use crate::engine::ids::LegId;
 use crate::engine::state::floor::{Addressee, Participant, Party};
 use crate::engine::state::{Audio, Body, Trunking};
 use crate::monitor::DropReason;
-use crate::tables::IdleFloorPolicy;
+use crate::tables::{Content, IdleFloorPolicy};
 use crate::types::{CallId, EndCause, UeId, WorkerId};
 use crate::wire::floor::Message;
 use crate::wire::trunk::{
-    CommandSeq, ForwardedFloorMessage, Frame, FrameType, Status, ToGuest, ToOwner,
+    CommandSeq, ForwardedFloorMessage, Frame, FrameType, Payload, Status, ToGuest, ToOwner,
 };
 use crate::wire::{Endpoint, MAX_PACKET, RtpHeader};
 
@@ -20,7 +20,7 @@ impl Engine {
     pub(in crate::engine) fn voice_to_owner_node(&mut self, leg: LegId, audio: &Audio) {
         self.send_to_owner_node(
             leg,
-            ToOwner::Voice { is_codec: audio.is_codec() },
+            ToOwner::Voice { payload: audio.payload() },
             audio.talker,
             &audio.bytes,
         );
@@ -87,8 +87,8 @@ impl Engine {
         let call = self.legs[leg].call;
         let party = ue.map(|(worker, ue)| Party { node: None, worker, ue });
         let to = match frame_type {
-            ToGuest::Media { kind, is_codec } => {
-                let audio = self.audio_in_frame(leg, source, body, party, is_codec)?;
+            ToGuest::Media { kind, payload } => {
+                let audio = self.audio_in_frame(leg, source, body, party, payload)?;
                 // A later status may have overtaken ordinary media, so only urgent media updates
                 // the kind.
                 if kind.is_urgent() {
@@ -132,11 +132,14 @@ impl Engine {
         source: Endpoint,
         bytes: Bytes,
         talker: Option<Party>,
-        is_codec: bool,
+        payload: Payload,
     ) -> Result<Audio, DropReason> {
         let header = RtpHeader::parse(&bytes, self.calls[self.legs[leg].call].profile.srtp)?;
-        let codec = is_codec.then_some(header.payload_type());
-        Ok(Audio { source, header, bytes, talker, codec, multicast: false })
+        let codec = (payload == Payload::Codec).then_some(header.payload_type());
+        // A node of the first release does not mark comfort noise.
+        let is_talk = payload != Payload::Noise
+            && Content::of(header.payload_type(), codec, None) == Content::Talk;
+        Ok(Audio { source, header, bytes, talker, codec, is_talk, multicast: false })
     }
 
     /// Handles a status from the owner node.

@@ -24,7 +24,7 @@ impl Engine {
         let kind = self.calls[self.legs[leg].call].kind();
         let priority =
             if kind.is_urgent() { SendPriority::Leading } else { SendPriority::Trailing };
-        let media = ToGuest::Media { kind, is_codec: audio.is_codec() };
+        let media = ToGuest::Media { kind, payload: audio.payload() };
         self.send_to_guests(leg, priority, None, (media, audio.talker), &audio.bytes);
     }
 
@@ -95,8 +95,8 @@ impl Engine {
             (ToOwner::Ask { is_new: false }, _) if self.calls[call].is_running() => {}
             (ToOwner::Ask { .. }, _) => self.send_status(leg, Some(node)),
             (_, None) => return Err(DropReason::Malformed),
-            (ToOwner::Voice { is_codec }, Some(party)) => {
-                let audio = self.audio_in_frame(leg, source, body, Some(party), is_codec)?;
+            (ToOwner::Voice { payload }, Some(party)) => {
+                let audio = self.audio_in_frame(leg, source, body, Some(party), payload)?;
                 if !self.take_voice(leg, audio) {
                     self.revoke_unpermitted_guest(leg, party);
                 }

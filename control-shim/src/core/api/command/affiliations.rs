@@ -22,6 +22,13 @@ pub struct Affiliate {
     /// The payload type that the UE negotiated for the group's codec.
     #[schema(value_type = Option<u8>, maximum = 127)]
     pub payload_type: Option<PayloadType>,
+    /// The further payload types that are talk, such as telephone events. With this list, the node
+    /// drops any type that the UE and the server on its own leg have not negotiated.
+    #[schema(value_type = Option<Vec<u8>>)]
+    pub payload_types: Option<Box<[PayloadType]>>,
+    /// The payload types of comfort noise, which the node passes on only inside a burst.
+    #[schema(value_type = Option<Vec<u8>>)]
+    pub noise_payload_types: Option<Box<[PayloadType]>>,
     /// The header SSRC that the UE wants on this call's floor messages.
     pub floor_ssrc: Option<u32>,
     /// The header SSRC with which the UE sends this call's floor messages. The node's choice by
@@ -63,6 +70,8 @@ impl Affiliate {
             source: None,
             bearer: None,
             payload_type: None,
+            payload_types: None,
+            noise_payload_types: None,
             floor_ssrc: None,
             uplink_floor_ssrc: None,
             source_floor_ssrc: None,

@@ -34,6 +34,13 @@ pub struct PutGroup {
     /// The payload type under which its codec arrives.
     #[schema(value_type = Option<u8>, maximum = 127)]
     pub payload_type: Option<PayloadType>,
+    /// The further payload types that are talk, such as telephone events. With this list, the node
+    /// drops any type that the group has not negotiated.
+    #[schema(value_type = Option<Vec<u8>>)]
+    pub payload_types: Option<Box<[PayloadType]>>,
+    /// The payload types of comfort noise, which the node passes on only inside a burst.
+    #[schema(value_type = Option<Vec<u8>>)]
+    pub noise_payload_types: Option<Box<[PayloadType]>>,
     /// Whether its media is end-to-end SRTP. False by default.
     pub srtp: Option<bool>,
     /// The silence that ends a burst. The node's setting by default.
@@ -199,6 +206,8 @@ impl PutGroup {
             preempt: None,
             clock_rate: None,
             payload_type: None,
+            payload_types: None,
+            noise_payload_types: None,
             srtp: None,
             burst_gap_ms: None,
             conversation_ms: None,

@@ -4,14 +4,16 @@ use talkburst_dataplane::tables::{
     Affiliation, CallId, FloorMode, FloorRights, PortId, RxFilter, UeId, Update,
 };
 
-use super::check_versions;
+use super::{check_noise_types, check_versions};
 use crate::core::api::command::{
     Address, Affiliate, Bounded, Choice, FloorControl, Id, Outcome, Peer, Port, PutUe, SelectGroup,
     SetHold, Side,
 };
 use crate::core::api::{Code, Refusal};
 use crate::core::directory::ports::PortRequest;
-use crate::core::directory::records::{Affiliated, Group, KeyScope, Ue, UeKey, leg_rx_filter};
+use crate::core::directory::records::{
+    Affiliated, Group, KeyScope, Ue, UeKey, leg_rx_filter, negotiated,
+};
 use crate::core::directory::transaction::Transaction;
 use crate::core::directory::{Directory, Edit};
 
@@ -36,6 +38,7 @@ impl Transaction<'_> {
                 "nobody can join a private call or broadcast",
             ));
         }
+        check_noise_types(&settings.payload_types, &settings.noise_payload_types)?;
         self.check_floor_ssrcs(ue, call, settings)?;
         let leg = self.own_leg(ue, call, settings, old.and_then(|old| old.leg))?;
         let affiliated = Affiliated::new(settings, leg);
@@ -127,9 +130,13 @@ impl Transaction<'_> {
         affiliated: Affiliated,
     ) -> Result<(), Refusal> {
         self.planner.involve(self.directory, call, self.directory.locate(ue).0);
+        let old = self.directory.affiliation(ue, call).unwrap_or_default();
         self.edit(Edit::Affiliation(ue, call, Some(affiliated)));
         self.check_limits(ue)?;
         self.publish_affiliation(ue, call)?;
+        if old.payload_types.is_some() && affiliated.payload_types.is_none() {
+            self.update_ue(ue, |ue| Update::SetPayloadTypes(ue, call, None));
+        }
         for pick in [ChoiceKind::Primary, ChoiceKind::Lock] {
             if pick.fixed(&self.directory.ues[ue].settings)
                 == Some(self.directory.groups.name(call))
@@ -151,11 +158,18 @@ impl Transaction<'_> {
     pub(super) fn publish_affiliation(&mut self, key: UeKey, call: CallId) -> Result<(), Refusal> {
         let own = self.directory.affiliation(key, call).unwrap_or_default();
         self.check_affiliation(key, call, own)?;
-        let affiliation = self.directory.terms_of(key, call, own);
-
         self.planner.involve(self.directory, call, self.directory.locate(key).0);
-        self.update_ue(key, |ue| Update::Affiliate(ue, call, affiliation));
+        self.send_affiliation(key, call, own);
         Ok(())
+    }
+
+    /// What few affiliations have goes in updates of its own, which keeps the common one small.
+    pub(super) fn send_affiliation(&mut self, key: UeKey, call: CallId, own: Affiliated) {
+        let affiliation = self.directory.terms_of(key, call, own);
+        self.update_ue(key, |ue| Update::Affiliate(ue, call, affiliation));
+        if let Some(types) = own.payload_types {
+            self.update_ue(key, |ue| Update::SetPayloadTypes(ue, call, Some(types.into())));
+        }
     }
 
     /// Finds a call by its id, and refuses unless the UE is affiliated to it.
@@ -300,7 +314,7 @@ impl Directory {
     }
 
     /// Builds the affiliation as the UE's worker needs it.
-    pub(super) fn terms_of(&self, key: UeKey, call: CallId, own: Affiliated) -> Affiliation {
+    fn terms_of(&self, key: UeKey, call: CallId, own: Affiliated) -> Affiliation {
         let (ue, group) = (&self.ues[key], &self.groups[call]);
         let control = own.control.unwrap_or(group.floor_mode());
         let open = group.floor_mode() == FloorMode::Open;
@@ -333,7 +347,8 @@ impl Directory {
     /// Returns the command that would recreate an affiliation.
     pub fn affiliate_command(&self, ue: UeKey, call: CallId) -> Option<Affiliate> {
         let own = self.affiliation(ue, call)?;
-        let payload_type = |number: Option<u8>| Bounded::new(number?.into());
+        let listed = |number: u8| Bounded::new(number.into());
+        let payload_type = |number: Option<u8>| listed(number?);
         let control = |mode| {
             if mode == FloorMode::Remote { FloorControl::Remote } else { FloorControl::None }
         };
@@ -344,6 +359,10 @@ impl Directory {
             floor_control: own.control.map(control),
             source_payload_type: payload_type(own.leg_payload_type),
             payload_type: payload_type(own.payload_type),
+            payload_types: own.payload_types.map(|own| own.talk().filter_map(listed).collect()),
+            noise_payload_types: own
+                .payload_types
+                .map(|own| own.noise().filter_map(listed).collect()),
             bearer: own.bearer,
             floor_ssrc: own.floor_ssrc,
             uplink_floor_ssrc: own.uplink_floor_ssrc,
@@ -365,6 +384,7 @@ impl Affiliated {
             leg,
             bearer: settings.bearer,
             payload_type: settings.payload_type.map(Bounded::byte),
+            payload_types: negotiated(&settings.payload_types, &settings.noise_payload_types),
             floor_ssrc: settings.floor_ssrc,
             uplink_floor_ssrc: settings.uplink_floor_ssrc,
             leg_floor_ssrc: settings.source_floor_ssrc,

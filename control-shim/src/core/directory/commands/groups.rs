@@ -3,7 +3,7 @@
 use talkburst_dataplane::monitor::EndCause;
 use talkburst_dataplane::tables::{CallId, Update};
 
-use super::check_versions;
+use super::{check_noise_types, check_versions};
 use crate::core::api::command::{FloorControl, Id, Outcome, Peer, PutGroup, PutPool, Side};
 use crate::core::api::{Code, Name, Refusal};
 use crate::core::directory::ports::PortRequest;
@@ -15,6 +15,7 @@ impl Transaction<'_> {
     pub(super) fn put_group(&mut self, settings: &PutGroup) -> Result<Outcome, Refusal> {
         check_floor_control(settings)?;
         check_addresses(settings)?;
+        check_noise_types(&settings.payload_types, &settings.noise_payload_types)?;
         let old = self.directory.groups.find(settings.group.as_str());
         if old.is_some_and(|old| self.directory.groups[old].ad_hoc.is_some()) {
             return Err(Refusal::field(

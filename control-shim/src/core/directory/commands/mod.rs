@@ -115,6 +115,18 @@ impl Transaction<'_> {
     }
 }
 
+/// A list of noise alone would leave no payload type as talk.
+fn check_noise_types<T>(talk: &Option<T>, noise: &Option<T>) -> Result<(), Refusal> {
+    match (talk, noise) {
+        (None, Some(_)) => Err(Refusal::field(
+            Code::Conflict,
+            "noise_payload_types",
+            "it needs `payload_types` too",
+        )),
+        _ => Ok(()),
+    }
+}
+
 /// Checks that a peer's other addresses have the IP version of its `media`, since they share one
 /// port pair.
 fn check_versions<const N: usize>(

@@ -148,7 +148,7 @@ impl Transaction<'_> {
     ) -> Result<(), Refusal> {
         let directory = &mut *self.directory;
         let unknown = || Refusal::new(Code::NotFound, "it names a group that has no row");
-        let (group, (worker, ue)) =
+        let (group, (worker, _)) =
             (directory.groups.get(call).ok_or_else(unknown)?, directory.locate(key));
         let mut affiliated = Affiliated::default();
         if let Some((settings, stored_port)) = own {
@@ -172,10 +172,7 @@ impl Transaction<'_> {
         } else {
             directory.edit(Edit::Affiliation(key, call, Some(affiliated)));
         }
-        self.planner.update_worker(
-            worker,
-            Update::Affiliate(ue, call, directory.terms_of(key, call, affiliated)),
-        );
+        self.send_affiliation(key, call, affiliated);
         Ok(())
     }
 }

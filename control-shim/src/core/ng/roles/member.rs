@@ -13,7 +13,7 @@ use crate::core::api::command::{
 };
 use crate::core::ng::context::{NgError, RequestContext};
 use crate::core::ng::dialog::{Dialog, PartyIndex};
-use crate::core::sdp::{Format, Sdp};
+use crate::core::sdp::{Format, Media, Sdp};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct MemberDialog {
@@ -234,6 +234,16 @@ impl RequestContext<'_, '_> {
         }
         [affiliation.payload_type, affiliation.source_payload_type] =
             self.payload_types(dialog, member, formats)?;
+        // A peer should send with the receiver's payload types, but some send with their own.
+        let described = dialog.parties.iter().filter_map(|party| party.media(member.audio));
+        let passes = |format: &Format| {
+            member.has_leg || formats.is_none_or(|chosen| chosen.contains(format))
+        };
+        let (noise, talk): (Vec<_>, Vec<_>) =
+            described.flat_map(Media::all_formats).filter(passes).partition(Format::is_noise);
+        [affiliation.payload_types, affiliation.noise_payload_types] = [talk, noise].map(|list| {
+            Some(list.iter().filter_map(|own| Bounded::new(own.payload_type.into())).collect())
+        });
         let outcome = self.run(Command::Affiliate(affiliation))?;
         Ok(member.has_leg.then_some(outcome))
     }

@@ -151,12 +151,12 @@ impl Proxy {
         Some(ssrc)
     }
 
-    /// Whether a UE's packet is to go to the server.
+    /// Whether a UE's packet is to go to the server. `ssrc` is given if the packet is talk.
     #[inline]
-    pub fn voice(&mut self, now: Time, party: Party, ssrc: u32) -> bool {
+    pub fn voice(&mut self, now: Time, party: Party, ssrc: Option<u32>) -> bool {
         let allowed = self.talker() == Some(party)
             || self.tail.is_some_and(|(last, until)| last == party && now < until);
-        if allowed {
+        if let Some(ssrc) = ssrc.filter(|_| allowed) {
             self.last_voice = Some((party, ssrc));
         }
         allowed

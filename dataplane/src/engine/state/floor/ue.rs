@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::policer::Policer;
 use super::{GrantState, SrtcpContext, TAIL};
 use crate::Time;
-use crate::tables::UeFloorProfile;
+use crate::tables::{PayloadTypes, UeFloorProfile};
 use crate::types::{CallId, FloorRights};
 use crate::wire::floor::{Message, MessageType};
 
@@ -25,6 +25,8 @@ pub struct UeFloorState {
     /// Its state in each call that has floor control, and in each that it may talk on without a
     /// floor.
     pub call_floors: Vec<CallFloorState>,
+    /// The payload types of the calls in which it has negotiated any.
+    pub payload_types: Vec<(CallId, PayloadTypes)>,
     /// The UE's grants, oldest first. There can be two, because a queued request may be granted
     /// while the UE still talks on another call.
     pub grants: [Option<UeGrant>; 2],
@@ -156,14 +158,17 @@ impl UeFloorState {
     /// The call that a voice packet from the UE belongs to. That is the grant with the packet's
     /// SSRC, or else the oldest current grant, or else one that has only just ended.
     #[inline]
-    pub fn voice(&mut self, ssrc: u32, now: Time) -> Option<CallId> {
-        let usable =
-            self.grants.iter_mut().flatten().filter(|grant| !grant.over || now < grant.at + TAIL);
-        let grant = usable.min_by_key(|grant| (grant.audio_ssrc != Some(ssrc), grant.over))?;
-        if !grant.over {
+    pub fn voice_call(&self, ssrc: u32, now: Time) -> Option<CallId> {
+        let usable = self.grants.iter().flatten().filter(|own| !own.over || now < own.at + TAIL);
+        usable.min_by_key(|own| (own.audio_ssrc != Some(ssrc), own.over)).map(|own| own.call)
+    }
+
+    /// Notes that the UE has talked under its grant in a call, if it has one.
+    #[inline]
+    pub fn note_voice(&mut self, call: CallId, ssrc: u32, now: Time) {
+        if let Some(grant) = self.grant_on(call) {
             (grant.at, grant.audio_ssrc) = (now, Some(ssrc));
         }
-        Some(grant.call)
     }
 
     /// When the grant that has been silent the longest lapses.
