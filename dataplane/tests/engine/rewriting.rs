@@ -74,6 +74,30 @@ fn the_silence_between_bursts_shows_in_the_timestamp() {
 }
 
 #[test]
+fn jitter_does_not_add_up_over_a_thousand_switches() {
+    // Each is how late the first and the last packet of a burst are: at random, and at the worst.
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut at_random = || [random.u64(..=15), random.u64(..=15)];
+    for lateness in
+        [&mut at_random as &mut dyn FnMut() -> [u64; 2], &mut || [15, 0], &mut || [0, 15]]
+    {
+        let (mut stream, mut latest) = (Stream::new(), -1);
+        for burst in 0..1000 {
+            let [first, last] = lateness();
+            let group = burst as usize % 2;
+            stream.rig.apply([SetPrimary(ue(0), Some(call(group)))]);
+            for (frame, late) in (0..).zip([first, 7, last]) {
+                let at_ms = 500 * burst + 20 * u64::from(frame) + late;
+                let got = stream.packet(at_ms, group, burst as u32, frame, 320 * u32::from(frame));
+                let [(_, timestamp, _)] = got[..] else { panic!("{got:?}") };
+                assert!(timestamp > std::mem::replace(&mut latest, timestamp));
+                assert!(at_ms.abs_diff(timestamp as u64 / 16) <= 100, "{timestamp} at {at_ms} ms");
+            }
+        }
+    }
+}
+
+#[test]
 fn days_of_silence_do_not_read_as_a_step_back() {
     let mut stream = Stream::new();
     stream.packet(0, 0, 1, 10, 0);

@@ -2,6 +2,9 @@
 //!
 //! Within a run, sequence numbers and timestamps are shifted by a fixed offset and never
 //! renumbered, so that the UE still sees the source's loss, reordering and silences.
+//!
+//! A splice advances the timestamp by the time between two arrivals, which has the jitter of both.
+//! Those errors would add up, so each splice also pulls the stream back towards the node's clock.
 
 use std::time::Duration;
 
@@ -11,6 +14,12 @@ use super::Packet;
 use crate::Time;
 use crate::monitor::DropReason;
 use crate::wire::RtpHeader;
+
+/// How far from the clock a splice may leave the timestamp. The rest of the 100 ms that a stream
+/// stays within is for the jitter of its source.
+const MAX_DRIFT: Duration = Duration::from_millis(40);
+/// A step of half the range or more would read as a step back.
+const MAX_STEP: u32 = 1 << 30;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Rewriter {
@@ -27,6 +36,13 @@ pub struct Rewriter {
     timestamp_at: Time,
     /// The first packet with this serial number or a later one starts a splice, whatever its run.
     splice_from: u64,
+    /// The timestamp that goes with [`Time::ZERO`].
+    #[serde(default)]
+    clock_offset: u32,
+    /// The low bits of the clock rate that this holds for. They tell the rates of codecs apart, and
+    /// keep the stream small.
+    #[serde(default)]
+    clock_rate: u16,
 }
 
 impl Rewriter {
@@ -43,6 +59,8 @@ impl Rewriter {
             timestamp_offset: 0,
             timestamp_at: Time::ZERO,
             splice_from: 0,
+            clock_offset: 0,
+            clock_rate: 0,
         }
     }
 
@@ -95,15 +113,26 @@ impl Rewriter {
         if serial >= self.splice_from {
             self.splice_from = u64::MAX;
         }
-        // A step of half the range or more would read as a step back.
-        let passed = ticks(packet.arrived - self.timestamp_at, packet.clock_rate).clamp(1, 1 << 30);
-        self.timestamp = self.timestamp.wrapping_add(passed);
+        self.advance_timestamp(packet.arrived, packet.clock_rate);
         self.timestamp_at = self.timestamp_at.max(packet.arrived);
         self.timestamp_offset = self.timestamp.wrapping_sub(packet.header.timestamp());
         self.sequence = self.sequence.wrapping_add(1);
         self.sequence_offset = self.sequence.wrapping_sub(packet.header.sequence());
         self.since_splice = 0;
         packet.header.renumbered(self.sequence, self.timestamp, self.ssrc).marked()
+    }
+
+    fn advance_timestamp(&mut self, now: Time, rate: u32) {
+        let passed = ticks(now - self.timestamp_at, rate).clamp(1, MAX_STEP);
+        let clock = ((now - Time::ZERO).as_nanos() * u128::from(rate) / 1_000_000_000) as u32;
+        let reading = self.timestamp.wrapping_add(passed).wrapping_sub(clock);
+        if passed == MAX_STEP || self.clock_rate != rate as u16 {
+            (self.clock_offset, self.clock_rate) = (reading, rate as u16);
+        }
+        let (drift, most) =
+            (reading.wrapping_sub(self.clock_offset) as i32, ticks(MAX_DRIFT, rate) as i32);
+        let step = passed.saturating_add_signed(drift.clamp(-most, most).saturating_sub(drift));
+        self.timestamp = self.timestamp.wrapping_add(step.clamp(1, MAX_STEP));
     }
 }
 
