@@ -10,6 +10,7 @@ use super::state::{Audio, Body, PacketClass, Route};
 use crate::monitor::DropReason;
 use crate::tables::Content;
 use crate::types::{Channel, FloorMode, SocketId, UeId};
+use crate::wire::keep_alive::KeepAlive;
 use crate::wire::{Endpoint, MAX_PACKET, RtpHeader, floor, rtcp};
 
 /// A datagram from the network.
@@ -36,6 +37,19 @@ impl Engine {
         self.settle();
     }
 
+    /// Takes in a datagram that came from one of the node's own ports.
+    #[cold]
+    pub fn receive_from_self(&mut self, datagram: Received) {
+        let Received { socket, source, ref bytes } = datagram;
+        let admitted = match self.expects_hairpin(socket, source) {
+            true => self.loop_guard.admit((socket, source), bytes, self.now),
+            false => Err(DropReason::Looped),
+        };
+        let Err(reason) = admitted else { return self.receive(datagram) };
+        self.monitor.received.add(1);
+        self.monitor.count_drop(reason);
+    }
+
     #[inline]
     fn take_datagram(
         &mut self,
@@ -46,7 +60,12 @@ impl Engine {
         let channel = socket.channel();
         let is_report =
             || rtcp::is_report(&bytes) && floor::messages(&bytes).all(|message| message.is_err());
-        match (self.routes.find(socket, source), channel) {
+        // Where floor control has the odd port, SDP sends reports to the even one.
+        let of_reports = || {
+            let route = self.routes.find(SocketId::new(socket.port(), Channel::Floor), source)?;
+            (is_report() && !matches!(route, Route::Relay(..))).then_some(route)
+        };
+        match (self.routes.find(socket, source).or_else(of_reports), channel) {
             (None, _) => Err(DropReason::UnknownSource),
             _ if bytes.len() > MAX_PACKET => Err(DropReason::Oversized),
             (Some(Route::Relay(relay, end)), _) => {
@@ -58,11 +77,37 @@ impl Engine {
             (Some(Route::Ue(ue)), _) if is_report() => {
                 self.report_from_ue(ue, (channel, source), &bytes)
             }
+            (Some(Route::Ue(ue)), _)
+                if KeepAlive::parse(&bytes).is_some() && self.ues[ue].addressing.is_some() =>
+            {
+                self.take_keep_alive(ue, channel, source, &bytes)
+            }
             (Some(Route::Leg(leg)), Channel::Media) => self.audio_from_server(leg, source, bytes),
             (Some(Route::Ue(ue)), Channel::Media) => self.voice_from(ue, source, bytes),
             (Some(Route::Leg(leg)), Channel::Floor) => self.floor_from_server(leg, source, bytes),
             (Some(Route::Ue(ue)), Channel::Floor) => self.floor_from_ue(ue, source, bytes),
         }
+    }
+
+    /// A keep-alive serves only to learn its sender's address.
+    #[cold]
+    fn take_keep_alive(
+        &mut self,
+        ue: UeId,
+        channel: Channel,
+        source: Endpoint,
+        bytes: &[u8],
+    ) -> Result<(), DropReason> {
+        let has_key = self.ues[ue].floor_state.as_ref().is_some_and(|own| own.srtcp.is_some());
+        if channel == Channel::Floor && has_key {
+            return Err(DropReason::NotAuthentic);
+        }
+        let before = self.ues[ue].address(Channel::Floor);
+        self.check_source(ue, channel, source, bytes)?;
+        if self.ues[ue].address(Channel::Floor) != before {
+            self.announce_all_again(ue);
+        }
+        Err(DropReason::KeepAlive)
     }
 
     fn floor_from_server(
@@ -74,6 +119,7 @@ impl Engine {
         if let Some(srtcp) = self.legs[leg].floor.as_deref_mut().and_then(Floor::srtcp) {
             datagram = srtcp.open(&datagram, &mut self.tx_buffers)?;
         }
+        self.check_server(leg, Channel::Floor, source, &datagram)?;
         self.each_message(&datagram, |engine, message, bytes| {
             engine.message_from_server(leg, source, message, bytes)
         });
@@ -121,6 +167,7 @@ impl Engine {
         source: Endpoint,
         bytes: Bytes,
     ) -> Result<(), DropReason> {
+        self.check_server(leg, Channel::Media, source, &bytes)?;
         let profile = &self.calls[self.legs[leg].call].profile;
         let header = RtpHeader::parse(&bytes, profile.srtp)?;
         let codec = self.legs[leg].payload_type.or(profile.payload_type);

@@ -61,8 +61,8 @@ use egress::Egress;
 use ids::{LegId, SlotId};
 use state::floor::FloorAction;
 use state::{
-    Call, Deadlines, Leg, Outbox, PlainRelay, Routes, SecondTalkerBuffer, StreamSlot, TrunkTable,
-    Ue,
+    Call, Deadlines, Leg, LoopGuard, Outbox, PlainRelay, Routes, SecondTalkerBuffer, StreamSlot,
+    TrunkTable, Ue,
 };
 use table::{Slab, Table};
 
@@ -74,6 +74,7 @@ pub struct Engine {
     monitor: Arc<Monitor>,
     reporter: Reporter,
     routes: Routes,
+    loop_guard: LoopGuard,
     trunk_table: TrunkTable,
     calls: Table<CallId, Call>,
     legs: Slab<LegId, Leg>,
@@ -106,6 +107,7 @@ impl Engine {
             monitor,
             reporter,
             routes: Routes::default(),
+            loop_guard: LoopGuard::new(),
             trunk_table: TrunkTable::new(),
             calls: Table::default(),
             legs: Slab::default(),

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::Engine;
 use super::egress::DirectDatagram;
 use super::report::EndState;
-use super::state::{Latches, PlainRelay, RelayEndState, Route};
+use super::state::{Latches, PlainRelay, Proof, RelayEndState, Route};
 use crate::monitor::call_state::Traffic;
 use crate::monitor::{DropReason, Event};
 use crate::tables::{End, RelayEnd};
@@ -56,7 +56,7 @@ impl Engine {
     ) -> Result<(), DropReason> {
         let [a, b] = &mut self.relays[id].0;
         let (from, to) = if end == End::A { (a, b) } else { (b, a) };
-        if from.latches.admit(channel, source, self.now)? {
+        if from.latches.admit(channel, (source, &bytes), Proof::None, self.now)? {
             self.reporter.report(self.now, Event::RelayLearned(id));
         }
         if channel == Channel::Floor || rtcp::is_report(&bytes) {
@@ -82,6 +82,7 @@ impl Engine {
             learned: [Channel::Media, Channel::Floor].map(|channel| end.latches.learned(channel)),
             rtp: end.rtp,
             rtcp: end.rtcp,
+            last_seen: end.latches.last_seen(),
         }))
     }
 

@@ -4,6 +4,7 @@ use super::Engine;
 use super::selector::CandidateSlot;
 use super::state::floor::{Named, Party};
 use super::state::{Membership, Ue};
+use crate::Time;
 use crate::monitor::call_state::{CallState, FloorParticipant, Traffic};
 use crate::types::{CallId, Channel, Phase, Rank, Rule, UeId};
 use crate::wire::Endpoint;
@@ -37,6 +38,8 @@ pub struct EndState {
     pub rtp: Traffic,
     /// Its RTCP.
     pub rtcp: Traffic,
+    /// When it last sent anything, or was last put.
+    pub last_seen: Time,
 }
 
 /// Whether a UE hears one of its calls, and why.

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use super::Engine;
 use super::ids::LegId;
 use crate::monitor::DropReason;
+use crate::tables::UeProfile;
 use crate::types::{Channel, UeId};
 use crate::wire::Endpoint;
 
@@ -20,6 +21,11 @@ impl Engine {
         path: (Channel, Endpoint),
         bytes: &Bytes,
     ) -> Result<(), DropReason> {
+        // With rtcp-mux, a listener's reports are its keep-alives. One from elsewhere is still answered.
+        let UeProfile { media, rtcp_port, .. } = self.ues[id].profile;
+        if path.0 == Channel::Media && rtcp_port == Some(media.port) {
+            let _ = self.check_source(id, Channel::Media, path.1, bytes);
+        }
         let ue = &mut self.ues[id];
         let reports = &mut ue.addressing.as_mut().ok_or(DropReason::Rtcp)?.reports;
         reports.path = Some(path);

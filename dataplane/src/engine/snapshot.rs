@@ -215,7 +215,7 @@ impl Engine {
     ) -> Option<()> {
         if let Some((addressing, latches)) = self.ues.get_mut(id)?.addressing.as_mut().zip(latches)
         {
-            addressing.latches = latches;
+            addressing.latches.resume(latches);
         }
         floor_state.into_iter().for_each(|floor_state| self.resume_ue_floor(id, floor_state));
         for SlotSnapshot { of, assignment, stream } in slots {

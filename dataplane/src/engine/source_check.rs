@@ -1,12 +1,13 @@
-//! Checks where a UE's packets come from, and learns its address behind a NAT after signalling.
-
-use bytes::Bytes;
+//! Checks where packets come from, and learns the addresses of peers that are behind a NAT.
 
 use super::Engine;
-use super::state::UeAddressing;
+use super::ids::LegId;
+use super::state::{Proof, Route, UeAddressing};
 use crate::monitor::{DropReason, Event};
-use crate::types::{Channel, UeId};
-use crate::wire::{Endpoint, RtpError, RtpHeader, floor};
+use crate::tables::SourceCheck;
+use crate::types::{Channel, SocketId, UeId};
+use crate::wire::keep_alive::{KeepAlive, sender_ssrc};
+use crate::wire::{Endpoint, RtpError, RtpHeader, floor, rtcp};
 
 impl Engine {
     pub(super) fn restore_addresses(&mut self, id: UeId, learned: [Option<Endpoint>; 2]) {
@@ -27,18 +28,19 @@ impl Engine {
         id: UeId,
         channel: Channel,
         source: Endpoint,
-        bytes: &Bytes,
+        bytes: &[u8],
     ) -> Result<(), DropReason> {
-        let ue = &mut self.ues[id];
         // Without this state, only packets from the UE's signalled addresses are routed to it.
-        let Some(UeAddressing { latches, .. }) = ue.addressing.as_deref_mut() else {
-            return Ok(());
+        let Some(addressing) = self.ues[id].addressing.as_deref() else { return Ok(()) };
+        let before = addressing.latches.address(channel);
+        let proof = match before == Some(source) {
+            true => Proof::None,
+            false if is_valid(channel, bytes) => self.proof(id, channel, bytes),
+            false => return Err(DropReason::UnknownSource),
         };
-        let before = latches.address(channel);
-        if before != Some(source) && !is_valid(channel, bytes) {
-            return Err(DropReason::UnknownSource);
-        }
-        if latches.admit(channel, source, self.now)? {
+        let ue = &mut self.ues[id];
+        let latches = &mut ue.addressing.get_or_insert_default().latches;
+        if latches.admit(channel, (source, bytes), proof, self.now)? {
             if let Some(before) = before.filter(|_| channel == Channel::Media) {
                 ue.slots.iter().for_each(|&slot| self.egress.redirect(slot, before, source));
             }
@@ -46,16 +48,61 @@ impl Engine {
         }
         Ok(())
     }
+
+    /// Only a server that may move to any host has its address learned.
+    #[inline]
+    pub(super) fn check_server(
+        &mut self,
+        leg: LegId,
+        channel: Channel,
+        source: Endpoint,
+        bytes: &[u8],
+    ) -> Result<(), DropReason> {
+        let latches = self.legs[leg].latches.as_deref_mut();
+        match latches.filter(|own| channel == Channel::Media || own.address(channel).is_some()) {
+            None => Ok(()),
+            Some(_) if !is_valid(channel, bytes) => Err(DropReason::UnknownSource),
+            Some(own) => own.admit(channel, (source, bytes), Proof::None, self.now).map(drop),
+        }
+    }
+
+    /// Whether a stream on this socket is meant to come from `source`, which is one of the node's
+    /// own ports.
+    pub(super) fn expects_hairpin(&self, socket: SocketId, source: Endpoint) -> bool {
+        let rx_filter = self.routes.find(socket, source).and_then(|route| match route {
+            Route::Leg(leg) => self.legs[leg].rx_filter,
+            Route::Ue(ue) => Some(self.ues[ue].profile.rx_filter()),
+            Route::Relay(relay, end) => Some(self.relays[relay].0[end as usize].profile.inlet),
+        });
+        rx_filter.is_some_and(|own| {
+            own.check == SourceCheck::Hairpin && own.sources().any(|(_, own)| own == source)
+        })
+    }
+
+    #[cold]
+    fn proof(&self, ue: UeId, channel: Channel, bytes: &[u8]) -> Proof {
+        let (Some(own), ssrc) = (self.ues[ue].floor_state.as_deref(), sender_ssrc(bytes)) else {
+            return Proof::None;
+        };
+        let was_told = match channel {
+            Channel::Floor if own.srtcp.is_some() => return Proof::Key,
+            Channel::Floor => own.call_floors.iter().any(|call| call.rights.uplink_ssrc == ssrc),
+            Channel::Media => {
+                own.grants.iter().flatten().any(|grant| !grant.over && grant.audio_ssrc == ssrc)
+            }
+        };
+        if was_told && ssrc.is_some() { Proof::Ssrc } else { Proof::None }
+    }
 }
 
-/// Whether an address may be learned from a datagram. A listener's only audio is a keep-alive,
-/// which is RTP without a payload or has no bytes at all (RFC 6263).
+/// Whether an address may be learned from a datagram. A listener's only audio is a keep-alive.
 fn is_valid(channel: Channel, bytes: &[u8]) -> bool {
-    match channel {
-        Channel::Media => {
-            bytes.is_empty()
-                || matches!(RtpHeader::parse(bytes, true), Ok(_) | Err(RtpError::Empty))
+    KeepAlive::parse(bytes).is_some()
+        || match channel {
+            Channel::Media => {
+                matches!(RtpHeader::parse(bytes, true), Ok(_) | Err(RtpError::Empty))
+                    || rtcp::is_report(bytes)
+            }
+            Channel::Floor => floor::messages(bytes).any(|message| message.is_ok()),
         }
-        Channel::Floor => bytes.is_empty() || floor::messages(bytes).any(|message| message.is_ok()),
-    }
 }

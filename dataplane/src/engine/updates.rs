@@ -12,7 +12,7 @@ use super::state::floor::{Party, SrtcpContext};
 use super::state::{Call, Leg, Member, Membership, Occupancy, Route, StreamSlot, Timer, Ue};
 use crate::monitor::call_state::CallState;
 use crate::tables::{
-    Admission, Affiliation, CallProfile, PayloadTypes, RxFilter, UeProfile, Update,
+    Admission, Affiliation, CallProfile, PayloadTypes, RxFilter, SourceCheck, UeProfile, Update,
 };
 use crate::types::{CallId, Channel, EndCause, FloorMode, Kind, Phase, Rule, UeId};
 use crate::wire::Endpoint;
@@ -227,7 +227,8 @@ impl Engine {
         }
         let ue = &mut self.ues[id];
         ue.profile = profile;
-        if profile.nat.is_some() || profile.rtcp_port.is_some() {
+        let is_plain = profile.source_check == SourceCheck::Symmetric;
+        if profile.nat.is_some() || profile.rtcp_port.is_some() || !is_plain {
             ue.addressing
                 .get_or_insert_default()
                 .latches
@@ -437,7 +438,13 @@ impl Engine {
     }
 
     fn set_rx_filter(&mut self, leg: LegId, rx_filter: Option<RxFilter>) {
-        if let Some(old) = std::mem::replace(&mut self.legs[leg].rx_filter, rx_filter) {
+        let own = &mut self.legs[leg];
+        match rx_filter.filter(|own| own.check == SourceCheck::Handover) {
+            Some(_) if own.rx_filter == rx_filter => {}
+            Some(new) => own.latches.get_or_insert_default().set_signalled(new, self.now),
+            None => own.latches = None,
+        }
+        if let Some(old) = std::mem::replace(&mut own.rx_filter, rx_filter) {
             self.routes.set(old, None);
         }
         if let Some(rx_filter) = rx_filter {

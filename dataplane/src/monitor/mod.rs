@@ -120,7 +120,7 @@ pub enum DropReason {
     CallGone,
     /// Its UE sends faster than any handset needs to.
     Flood,
-    /// It is from one of the node's own ports.
+    /// It is from one of the node's own ports, and is unexpected or is going round.
     Looped,
     /// The worker that needed it is too far behind.
     RelayFull,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Accept, FloorRules, PayloadTypes, RxFilter};
+use super::{Accept, FloorRules, PayloadTypes, RxFilter, SourceCheck};
 use crate::types::{FloorMode, FloorRights, Kind, PortId};
 use crate::wire::Endpoint;
 use crate::wire::srtcp::SrtcpKey;
@@ -65,6 +65,8 @@ pub struct UeProfile {
     pub rtcp_port: Option<u16>,
     /// Its public address, if it is behind a NAT.
     pub nat: Option<IpAddr>,
+    /// Where it may send from.
+    pub source_check: SourceCheck,
     /// Whether its RTP headers are rewritten.
     pub header: HeaderMode,
     /// How many calls it hears at once.
@@ -84,6 +86,7 @@ impl UeProfile {
             floor: None,
             rtcp_port: None,
             nat: None,
+            source_check: SourceCheck::default(),
             header: HeaderMode::default(),
             max_streams: 1,
             lock_yields_to: LockYieldsTo::default(),
@@ -99,6 +102,7 @@ impl UeProfile {
             floor: self.floor.map_or(Accept::Nobody, Accept::Only),
             rtcp_port: self.rtcp_port,
             nat: self.nat,
+            check: self.source_check,
         }
     }
 }

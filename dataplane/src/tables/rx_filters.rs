@@ -2,6 +2,8 @@
 
 use std::net::IpAddr;
 
+use serde::{Deserialize, Serialize};
+
 use crate::types::{Channel, PortId};
 use crate::wire::Endpoint;
 
@@ -21,6 +23,25 @@ pub struct RxFilter {
     /// The public address of a peer behind a NAT. The node learns the peer's ports from packets
     /// that come from this address or from a signalled one.
     pub nat: Option<IpAddr>,
+    /// How closely the source of a packet must match.
+    pub check: SourceCheck,
+}
+
+/// Where a peer may send from, given the address at which it receives.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum SourceCheck {
+    /// From that address, or from where its NAT has put that address.
+    #[default]
+    Symmetric,
+    /// From any port of its hosts. The node learns nothing, and sends to the signalled address.
+    Asymmetric,
+    /// From any host, which the node then learns. The peer needs a port pair to itself.
+    Handover,
+    /// From that address, which is another of the node's own ports, because the call passes twice.
+    Hairpin,
 }
 
 /// The sources from which a port accepts a stream's packets.
@@ -57,7 +78,7 @@ pub enum End {
 impl RxFilter {
     /// A receive filter for a peer that is not behind a NAT, and whose RTCP reports are dropped.
     pub fn new(port: PortId, media: Accept, floor: Accept) -> Self {
-        Self { port, media, floor, rtcp_port: None, nat: None }
+        Self { port, media, floor, rtcp_port: None, nat: None, check: SourceCheck::Symmetric }
     }
 
     /// The sources that one port of the pair accepts.
@@ -65,6 +86,15 @@ impl RxFilter {
         match channel {
             Channel::Media => self.media,
             Channel::Floor => self.floor,
+        }
+    }
+
+    /// Whether any source may send to one port of the pair, which then serves no other stream.
+    pub fn takes_any_source(self, channel: Channel) -> bool {
+        match self.accepts(channel) {
+            Accept::Nobody => false,
+            Accept::Only(_) => self.check == SourceCheck::Handover,
+            Accept::Anyone => true,
         }
     }
 
@@ -78,7 +108,9 @@ impl RxFilter {
         ];
         named.into_iter().filter_map(|(channel, source)| Some((channel, source?))).flat_map(
             move |(channel, source)| {
-                let claims = match self.nat {
+                let has_any_port =
+                    matches!(self.check, SourceCheck::Asymmetric | SourceCheck::Handover);
+                let claims = match self.nat.or(has_any_port.then_some(source.ip)) {
                     Some(host) if source.is_known() => [source.ip, host].map(Endpoint::host),
                     _ => [source; 2],
                 };

@@ -3,6 +3,7 @@
 mod endpoint;
 pub mod floor;
 mod head;
+pub(crate) mod keep_alive;
 pub(crate) mod rtcp;
 mod rtp;
 pub mod srtcp;

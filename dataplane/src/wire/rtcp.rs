@@ -1,5 +1,7 @@
 //! Sender and receiver reports (RFC 3550, section 6).
 
+/// Second bytes that mean RTCP where it shares a port with RTP (RFC 5761, section 4).
+pub const TYPES: std::ops::RangeInclusive<u8> = 192..=223;
 const SENDER_REPORT: u8 = 200;
 const RECEIVER_REPORT: u8 = 201;
 

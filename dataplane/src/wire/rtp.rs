@@ -5,15 +5,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Head;
+use super::{Head, rtcp};
 
 const VERSION: u8 = 2;
 const PADDING: u8 = 0x20;
 const EXTENSION: u8 = 0x10;
 const CSRC_COUNT: u8 = 0x0f;
 const MARKER: u8 = 0x80;
-/// Second bytes that mean RTCP where it shares a port with RTP (RFC 5761, section 4).
-const RTCP_TYPES: std::ops::RangeInclusive<u8> = 192..=223;
 
 /// The first twelve bytes of an RTP packet. They are held as numbers, so that edits happen in
 /// registers.
@@ -65,7 +63,7 @@ impl RtpHeader {
     pub fn parse(packet: &[u8], srtp: bool) -> Result<Self, RtpError> {
         match *packet {
             [first, ..] if first >> 6 != VERSION => return Err(RtpError::Malformed),
-            [_, second, ..] if RTCP_TYPES.contains(&second) => return Err(RtpError::Rtcp),
+            [_, second, ..] if rtcp::TYPES.contains(&second) => return Err(RtpError::Rtcp),
             _ => {}
         }
         let (&fixed, rest) = packet.split_first_chunk().ok_or(RtpError::Truncated)?;

@@ -1,5 +1,5 @@
 //! The node's own UDP addresses. A datagram from one of them was sent by the node to itself, and
-//! forwarding it could make an endless loop.
+//! forwarding it unchecked could make an endless loop.
 
 use std::net::IpAddr;
 use std::sync::Arc;

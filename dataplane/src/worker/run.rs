@@ -153,8 +153,7 @@ impl<D: Driver> Worker<'_, D> {
         }
         for datagram in datagrams {
             if self.setup.settings.own.contains(datagram.source) {
-                monitor.received.add(1);
-                monitor.count_drop(DropReason::Looped);
+                self.engine.receive_from_self(datagram);
             } else {
                 self.engine.receive(datagram);
             }

@@ -66,6 +66,14 @@ impl Engine {
         }
     }
 
+    /// Tells a UE of its floors once its address is learned. What was sent before did not reach it.
+    pub(in crate::engine) fn announce_all_again(&mut self, ue: UeId) {
+        for index in 0..self.ues[ue].floor_state.as_ref().map_or(0, |own| own.call_floors.len()) {
+            let call = self.floor_state(ue).call_floors[index].call;
+            self.announce_again(ue, call);
+        }
+    }
+
     /// Sends the latest Taken or Idle, if there is one. `step` advances the UE's sequence numbers.
     fn send_announcement(&mut self, ue: UeId, call: CallId, step: u16) {
         let announcement = match self.leg_to_server(ue, call) {

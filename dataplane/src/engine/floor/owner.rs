@@ -12,7 +12,7 @@ use crate::engine::state::floor::{
 };
 use crate::engine::state::{Audio, Body};
 use crate::monitor::{DropReason, Event};
-use crate::tables::{Accept, Admission, IdleFloorPolicy};
+use crate::tables::{Accept, Admission, IdleFloorPolicy, SourceCheck};
 use crate::types::{CallId, Channel, EndCause, FloorMode, SocketId};
 use crate::wire::floor::{Message, MessageBuilder, MessageType, RevokeCause};
 use crate::wire::trunk::ToOwner;
@@ -139,6 +139,8 @@ impl Engine {
         let only = leg.members.first().filter(|_| !shared).map(|member| self.party(member.ue));
         let is_unknown_source = leg.rx_filter.is_some_and(|rx_filter| match rx_filter.floor {
             Accept::Anyone => rx_filter.media.only().is_some_and(|server| server.ip != source.ip),
+            Accept::Only(_) if rx_filter.check == SourceCheck::Handover => false,
+            Accept::Only(own) if rx_filter.check == SourceCheck::Asymmetric => own.ip != source.ip,
             // The server's RTCP address is also routed to this leg, but may not send floor
             // messages.
             named => named.only() != Some(source),
@@ -285,6 +287,7 @@ impl Engine {
         let srtcp =
             proxy.and_then(|proxy| proxy.srtcp.as_ref()).filter(|_| channel == Channel::Floor);
         let (from, key) = (SocketId::new(rx_filter.port, channel), srtcp.map(|srtcp| srtcp.key()));
+        let to = leg.latches.as_ref().and_then(|latches| latches.learned(channel)).or(to);
         match to.filter(|to| to.is_known() && !to.ip.is_unspecified()) {
             Some(to) => self.egress.queue_first(DirectDatagram {
                 head,

@@ -7,6 +7,7 @@ mod audio;
 mod deadlines;
 pub mod floor;
 mod latch;
+mod loop_guard;
 mod mapping;
 mod outbox;
 mod plain_relay;
@@ -19,7 +20,8 @@ mod trunks;
 
 pub use audio::Audio;
 pub use deadlines::{Deadlines, Timer};
-pub use latch::Latches;
+pub use latch::{Latches, Proof};
+pub use loop_guard::LoopGuard;
 pub use outbox::{Body, OUTBOX_CAPACITY, Outbox, WorkerMessage};
 pub use plain_relay::{PlainRelay, RelayEndState};
 pub use routes::{Route, Routes};

@@ -32,10 +32,10 @@ impl Reports {
         } else {
             Channel::Floor
         };
-        let is_current = |&(channel, source): &(Channel, Endpoint)| {
-            rx_filter.sources().any(|claim| {
-                claim == (channel, source) || claim == (channel, Endpoint::host(source.ip))
-            })
+        let is_current = |&(_, source): &(Channel, Endpoint)| {
+            rx_filter
+                .sources()
+                .any(|(_, claim)| [source, Endpoint::host(source.ip)].contains(&claim))
         };
         let (channel, to) = self.path.filter(is_current).unwrap_or((channel, signalled));
         Some(DirectDatagram::new(SocketId::new(rx_filter.port, channel), to, bytes))

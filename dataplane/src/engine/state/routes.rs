@@ -4,7 +4,7 @@ use hashbrown::HashMap;
 
 use crate::engine::ids::LegId;
 use crate::engine::table::Table;
-use crate::tables::{Accept, End, RxFilter};
+use crate::tables::{End, RxFilter};
 use crate::types::{Channel, PortId, RelayId, SocketId, UeId};
 use crate::wire::Endpoint;
 
@@ -40,7 +40,7 @@ impl Routes {
     pub fn set(&mut self, rx_filter: RxFilter, route: Option<Route>) {
         let sockets = self.0.entry(rx_filter.port).get_or_insert_default();
         for channel in [Channel::Media, Channel::Floor] {
-            if rx_filter.accepts(channel) == Accept::Anyone {
+            if rx_filter.takes_any_source(channel) {
                 sockets[channel as usize].any_source = route;
             }
         }

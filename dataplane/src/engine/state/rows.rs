@@ -84,6 +84,8 @@ pub struct Leg {
     pub call: CallId,
     /// `None` for a shared leg that another worker receives and passes on.
     pub rx_filter: Option<RxFilter>,
+    /// Present if the server may move to any host.
+    pub latches: Option<Box<Latches>>,
     pub phase: Phase,
     pub burst_began: Time,
     pub last_packet: Time,
@@ -116,6 +118,7 @@ impl Leg {
         Self {
             call,
             rx_filter: None,
+            latches: None,
             phase: Phase::Silent,
             burst_began: Time::ZERO,
             last_packet: Time::ZERO,
