@@ -173,12 +173,13 @@ impl Simulation {
 
     fn deliver(&mut self, socket: SocketId, source: Endpoint, payload: &[u8]) {
         let worker = self.controller.directory().ports.worker(socket.port());
-        let (Engines(engines), _) = self.controller.engines_mut();
-        engines[usize::from(worker)].receive(Received {
-            socket,
-            source,
-            bytes: Bytes::copy_from_slice(payload),
-        });
+        let (Engines(engines), directory) = self.controller.engines_mut();
+        let engine = &mut engines[usize::from(worker)];
+        let datagram = Received { socket, source, bytes: Bytes::copy_from_slice(payload) };
+        match directory.ports.socket_at(source) {
+            Some(_) => engine.receive_from_self(datagram),
+            None => engine.receive(datagram),
+        }
         self.flush();
     }
 

@@ -41,7 +41,7 @@ fn the_reply_to_an_offer_for_a_hosted_group_is_its_answer() {
     );
     let expected = format!(
         "v=0|o=- 1 1 IN IP4 192.0.2.1|s=-|c=IN IP4 192.0.2.1|t=0 0|m=audio {port} RTP/AVP 97|a=rtpmap:97 AMR-WB/16000/1|\
-         a=fmtp:97 max-red=0|a=ptime:20|a=sendrecv|m=video 0 RTP/AVP 31|m=application {} udp MCPTT|\
+         a=fmtp:97 max-red=0|a=ptime:20|a=sendrecv|a=rtcp:{port}|m=video 0 RTP/AVP 31|m=application {} udp MCPTT|\
          a=fmtp:MCPTT mc_queueing;mc_priority=3;mc_floor_ssrc={ssrc};poc_sess_priority=1|",
         port + 1
     );

@@ -20,4 +20,5 @@ mod proxy;
 mod relays;
 mod sdp;
 mod simulation;
+mod sources;
 mod state;

@@ -8,17 +8,17 @@ use talkburst_dataplane::wire::floor::MessageType::{Idle, Request};
 
 use crate::proxy::*;
 
-const KEEP_ALIVE: &[u8] = b"\x80\x14\0\x01\0\0\0\0ssrc";
+pub const KEEP_ALIVE: &[u8] = b"\x80\x14\0\x01\0\0\0\0ssrc";
 
 /// Has a UE at a private address join through a NAT. Returns the node's two addresses for it.
-fn join(net: &mut Net, ue: &str, private: &str, public: &str) -> [SocketAddr; 2] {
+pub fn join(net: &mut Net, ue: &str, private: &str, public: &str) -> [SocketAddr; 2] {
     let behind_nat = json!({"sdp": sdp(private.parse().unwrap(), AMR_WB, Some("")), "received-from": ["IP4", public]});
     let node = addresses(&net.join(ue, &format!("{ue}-server"), behind_nat));
     [node.media, node.floor].map(|address| address.unwrap().into())
 }
 
 /// Where a UE's audio and its floor messages go.
-fn destinations_of(net: &mut Net, ue: &str) -> Vec<String> {
+pub fn destinations_of(net: &mut Net, ue: &str) -> Vec<String> {
     net.destinations();
     let server = format!("{ue}-server");
     net.wait(20).talk(&server);

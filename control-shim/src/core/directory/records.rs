@@ -17,6 +17,7 @@ use crate::core::api::History;
 use crate::core::api::command::{
     Address, Bounded, Command, FloorControl, FloorSettings, HeaderMode, Id, Millis, PayloadType,
     Peer, Port, PutGroup, PutRelay, PutUe, QueueSettings, RelayEnd, SetFloorKey, SetListening,
+    SourceCheck,
 };
 use crate::core::settings::Defaults;
 
@@ -137,6 +138,7 @@ impl Ue {
         profile.floor = settings.floor.map(|floor| floor.0);
         (profile.rtcp_port, profile.nat) =
             (settings.rtcp_port.map(Port::get), settings.nat.map(|nat| nat.to_canonical()));
+        profile.source_check = settings.source_check.unwrap_or_default();
         profile.header = settings.header.unwrap_or_default();
         profile.max_streams = self.max_streams();
         profile.lock_yields_to =
@@ -170,12 +172,18 @@ impl AdHoc {
 
 impl Group {
     pub fn rx_filter(&self) -> RxFilter {
-        let PutGroup { source, floor_source, rtcp_port, shared_leg, .. } = self.settings;
+        let PutGroup { source, floor_source, rtcp_port, shared_leg, source_check, .. } =
+            self.settings;
         // A group with no shared leg on this node accepts nothing from a server, like one with a
         // local floor.
         let has_none = shared_leg == Some(false) || self.owner_node().is_some();
         let mode = if has_none { FloorMode::Local } else { self.floor_mode() };
-        leg_rx_filter(self.port, mode, (source.map(Peer::from), floor_source, rtcp_port))
+        leg_rx_filter(
+            self.port,
+            mode,
+            (source.map(Peer::from), floor_source, rtcp_port),
+            source_check,
+        )
     }
 
     pub fn floor_mode(&self) -> FloorMode {
@@ -263,6 +271,7 @@ pub fn relay_rx_filter(end: &RelayEnd, port: PortId) -> RxFilter {
     let mut rx_filter =
         RxFilter::new(port, Accept::Only(end.media.0), rtcp.map_or(Accept::Nobody, Accept::Only));
     rx_filter.nat = end.nat.map(|nat| nat.to_canonical());
+    rx_filter.check = end.source_check.unwrap_or_default();
     rx_filter
 }
 
@@ -271,6 +280,7 @@ pub fn leg_rx_filter(
     port: PortId,
     mode: FloorMode,
     (source, floor, rtcp): (Option<Peer>, Option<Address>, Option<Port>),
+    check: Option<SourceCheck>,
 ) -> RxFilter {
     let media = source.map_or(Accept::Anyone, |source| Accept::Only(source.0));
     let unnamed =
@@ -282,7 +292,7 @@ pub fn leg_rx_filter(
         FloorMode::Unmanaged => RxFilter::new(port, media, Accept::Nobody),
         _ => RxFilter::new(port, Accept::Nobody, Accept::Nobody),
     };
-    rx_filter.rtcp_port = rtcp.map(Port::get);
+    (rx_filter.rtcp_port, rx_filter.check) = (rtcp.map(Port::get), check.unwrap_or_default());
     rx_filter
 }
 

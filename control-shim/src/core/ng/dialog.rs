@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use talkburst_dataplane::wire::Endpoint;
 
 use super::roles::DialogRole;
-use crate::core::api::command::{Address, Peer, Port, Side};
+use crate::core::api::command::{Address, Peer, Port, Side, SourceCheck};
+use crate::core::directory::Ports;
 use crate::core::sdp::{Media, Sdp};
 
 /// The most early answers that are remembered beside the latest.
@@ -54,6 +55,9 @@ pub struct Party {
     pub ipv4: bool,
     /// The source address of the party's signalling, if its media addresses are to be learned.
     pub nat: Option<IpAddr>,
+    /// Where it may send from, if the proxy has said so.
+    #[serde(default)]
+    pub source_check: Option<SourceCheck>,
     pub blocked: bool,
     /// The party's latest description. It is reference-counted, since a dialog is copied for each
     /// change.
@@ -69,6 +73,9 @@ pub struct Party {
 pub struct Stream {
     pub media: Peer,
     pub rtcp: Option<Address>,
+    /// Whether these are the node's own ports, because the call passes it twice.
+    #[serde(default)]
+    pub is_hairpin: bool,
 }
 
 impl Dialog {
@@ -96,6 +103,24 @@ impl Dialog {
 
     pub fn has_tag(&self, tag: &str) -> bool {
         self.parties.iter().chain(&self.forks).any(|party| party.tag == tag)
+    }
+
+    /// Notes which of a party's streams are on the node's own ports. A port that the dialog has
+    /// told the other party would make a loop.
+    pub fn find_hairpins(&mut self, author: PartyIndex, ports: &Ports) -> Result<(), String> {
+        let told = self[author.other()].local.iter().flatten();
+        let told = Vec::from_iter(told.filter_map(|told| ports.own_address(told.0)));
+        for stream in self[author].streams.iter_mut().flatten() {
+            let Some(address) = ports.own_address(stream.media.0) else { continue };
+            if told.contains(&address) {
+                return Err(format!(
+                    "{address} is one of the node's own ports in this dialog, so packets would go round; a spiral needs `loop-protect`"
+                ));
+            }
+            let rtcp = stream.rtcp.and_then(|rtcp| ports.own_address(rtcp.0)).map(Address);
+            *stream = Stream { media: Peer(address), rtcp, is_hairpin: true };
+        }
+        Ok(())
     }
 
     /// The latest offer.
@@ -131,6 +156,7 @@ impl Party {
             side,
             ipv4,
             nat: None,
+            source_check: None,
             blocked: false,
             sdp: None,
             version: 0,
@@ -170,11 +196,7 @@ impl Party {
     /// Returns the party's addresses for a stream. They are pending if it has not accepted the
     /// stream.
     pub fn stream(&self, index: usize) -> Stream {
-        self.streams
-            .get(index)
-            .copied()
-            .flatten()
-            .unwrap_or(Stream { media: Peer::pending(self.ipv4), rtcp: None })
+        self.streams.get(index).copied().flatten().unwrap_or(Stream::pending(self.ipv4))
     }
 
     pub fn media(&self, index: usize) -> Option<&Media> {
@@ -183,12 +205,17 @@ impl Party {
 
     /// Returns the public IP address at which a stream's ports are learned.
     pub fn nat_of(&self, stream: Stream) -> Option<IpAddr> {
-        let (nat, Address(media)) = self.nat.zip(stream.media.known())?;
+        let (nat, Address(media)) =
+            self.nat.zip(stream.media.known()).filter(|_| !stream.is_hairpin)?;
         Some(if nat.is_ipv4() == media.ip.is_ipv4() && !nat.is_unspecified() {
             nat
         } else {
             media.ip
         })
+    }
+
+    pub fn source_check_of(&self, stream: Stream) -> Option<SourceCheck> {
+        if stream.is_hairpin { Some(SourceCheck::Hairpin) } else { self.source_check }
     }
 
     pub fn set_local(&mut self, index: usize, address: Option<Address>) {
@@ -208,7 +235,7 @@ impl Party {
             // A party on hold still sends from its previous address.
             Some(Address(before)) if own.is_unspecified() => before.ip,
             None if own.is_unspecified() => {
-                return Ok(Stream { media: Peer::pending(own.is_ipv4()), rtcp: None });
+                return Ok(Stream::pending(own.is_ipv4()));
             }
             _ => host.unwrap_or(own),
         };
@@ -222,11 +249,16 @@ impl Party {
         Ok(Stream {
             media: address.into(),
             rtcp: Address::new(Endpoint { ip: other.unwrap_or(ip), port }).ok(),
+            is_hairpin: false,
         })
     }
 }
 
 impl Stream {
+    fn pending(ipv4: bool) -> Self {
+        Self { media: Peer::pending(ipv4), rtcp: None, is_hairpin: false }
+    }
+
     pub fn rtcp_port(self) -> Option<Port> {
         Port::new(self.rtcp?.0.port)
     }

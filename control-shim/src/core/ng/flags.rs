@@ -5,7 +5,7 @@ use serde::de::DeserializeOwned;
 use serde::de::value::{Error, StrDeserializer};
 
 use super::wire::Request;
-use crate::core::api::command::{Bounded, HeaderMode, Id, Kind, Side};
+use crate::core::api::command::{Bounded, HeaderMode, Id, Kind, Side, SourceCheck};
 use crate::core::sdp::Sdp;
 
 const MCPTT: [&str; 10] = [
@@ -23,7 +23,7 @@ const MCPTT: [&str; 10] = [
 const OFF: [&str; 8] = ["off", "no", "false", "0", "none", "disable", "disabled", "default"];
 
 /// The unsupported options, as lists or single flags, each with the feature that it would need.
-const UNSUPPORTED: [(&str, &str); 24] = [
+const UNSUPPORTED: [(&str, &str); 22] = [
     ("codec-transcode", "transcoding"),
     ("codec-mask", "transcoding"),
     ("codec-consume", "transcoding"),
@@ -43,8 +43,6 @@ const UNSUPPORTED: [(&str, &str); 24] = [
     ("siprec", "recording"),
     ("media-echo", "echoed media"),
     ("generate-rtcp", "RTCP reports of the node's own"),
-    ("asymmetric", "a peer that sends from one port and receives on another"),
-    ("media-handover", "a peer that moves without signalling"),
     ("media-address", "an address for one call; --advertised-ip sets it for all"),
     ("rtcp-mux-accept", "rtcp-mux on one side only"),
     ("strip-extmap", "header extensions to be removed"),
@@ -134,6 +132,13 @@ pub fn check_repeats(request: &Request, warnings: &mut Vec<String>) -> Result<()
         .find(|name| name.strip_prefix("mcptt-").is_some_and(|name| !MCPTT.contains(&name)));
     warnings.extend(unknown.map(|name| format!("unknown flag {name:?}")));
     Ok(())
+}
+
+/// Where the author of a request's SDP may send from.
+pub fn source_check(request: &Request) -> Option<SourceCheck> {
+    let has = |name| request.word(name).is_some_and(|word| !OFF.contains(&word.as_str()));
+    (has("media-handover").then_some(SourceCheck::Handover))
+        .or(has("asymmetric").then_some(SourceCheck::Asymmetric))
 }
 
 /// The sides of the offerer and of the answerer of a plain relay.

@@ -12,7 +12,7 @@ use super::wire::{Reply, Request};
 use crate::core::api::command::{Peer, Side};
 use crate::core::api::{Code, Name};
 use crate::core::sdp;
-use crate::core::sdp::Sdp;
+use crate::core::sdp::{Media, Sdp};
 
 const MAX_DIALOGS: u32 = 1_000_000;
 /// Longer than a proxy lets a call ring.
@@ -227,8 +227,10 @@ impl RequestContext<'_, '_> {
         let party = &mut dialog[author];
         party.nat = (learns && party.side == Side::Access)
             .then(|| source.unwrap_or(Peer::pending(true).0.ip));
+        party.source_check = flags::source_check(request);
         let is_new = party.describe(sdp, source.filter(|_| request.has("sip-source-address")))?;
         let told = party.local.clone();
+        dialog.find_hairpins(author, &self.directory().ports)?;
         let is_later_offer = author == dialog.offerer && request.text("to-tag")?.is_some();
         let exchange = SdpExchange { author, is_new, is_later_offer, mcptt };
         let mut sdp = self.provide(&mut dialog, exchange)?;
@@ -248,6 +250,10 @@ impl RequestContext<'_, '_> {
         let keep_zeroes = !request.list("replace").any(|word| word == "zero-address")
             && !dialog.role.answers_itself();
         dialog.relocate(&mut sdp, author.other(), keep_zeroes);
+        if let Some(member) = dialog.role.member().filter(|member| member.floor.is_some()) {
+            // The port above the audio's has floor control, so RTCP needs another.
+            sdp.media.get_mut(member.audio).into_iter().for_each(Media::share_port_with_rtcp);
+        }
         let own = dialog[author.other()].local.iter().flatten().next();
         if let Some(own) = own.filter(|_| {
             dialog.role.answers_itself() || request.list("replace").any(|word| word == "origin")

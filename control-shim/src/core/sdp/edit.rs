@@ -131,6 +131,14 @@ impl Sdp {
 }
 
 impl Media {
+    /// Asks for RTCP on the stream's own port.
+    pub fn share_port_with_rtcp(&mut self) {
+        if self.is_live() {
+            self.lines.0.retain(|line| attribute(line, "rtcp").is_none());
+            self.lines.0.push(format!("a=rtcp:{}", self.port));
+        }
+    }
+
     /// Sets the RTP port. RTCP moves to the port above, or to the same port if it shared RTP's.
     fn set_port(&mut self, port: u16) {
         let rtcp = port + u16::from(self.rtcp().is_none_or(|(own, _)| own != self.port));

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Address, FloorControl, Id, PayloadType, Peer, Port};
+use super::{Address, FloorControl, Id, PayloadType, Peer, Port, SourceCheck};
 
 /// The settings of one UE in one group. A field left out takes its default.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -17,6 +17,8 @@ pub struct Affiliate {
     /// The source address of the group's RTP for this UE. Setting it gives the UE its own leg to
     /// the controlling server.
     pub source: Option<Peer>,
+    /// Where the server on that leg may send from. `symmetric` by default.
+    pub source_check: Option<SourceCheck>,
     /// An address of the UE that receives this call separately from its simultaneous session.
     pub bearer: Option<Address>,
     /// The payload type that the UE negotiated for the group's codec.
@@ -68,6 +70,7 @@ impl Affiliate {
             ue,
             group,
             source: None,
+            source_check: None,
             bearer: None,
             payload_type: None,
             payload_types: None,

@@ -6,7 +6,10 @@ use serde::{Deserialize, Serialize};
 use talkburst_dataplane::requests::{Order, Service};
 use utoipa::ToSchema;
 
-use super::{Address, Bounded, Codec, Id, Kind, Millis, MulticastAddress, PayloadType, Port, Tmgi};
+use super::{
+    Address, Bounded, Codec, Id, Kind, Millis, MulticastAddress, PayloadType, Port, SourceCheck,
+    Tmgi,
+};
 
 /// The settings of a group. A field left out takes its default.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -17,6 +20,8 @@ pub struct PutGroup {
     pub group: Id,
     /// The only address that the group's RTP is accepted from. Any address by default.
     pub source: Option<Address>,
+    /// How closely its RTP must match `source`. `symmetric` by default, which is exactly.
+    pub source_check: Option<SourceCheck>,
     /// The even port to take its RTP on. The node's choice by default.
     #[schema(value_type = Option<u16>, minimum = 2, maximum = 65534)]
     pub port: Option<Bounded<2, 65_534>>,
@@ -199,6 +204,7 @@ impl PutGroup {
         Self {
             group,
             source: None,
+            source_check: None,
             port: None,
             floor_control: None,
             kind: None,

@@ -17,7 +17,7 @@ mod ues;
 mod values;
 
 use serde::Serialize;
-pub use talkburst_dataplane::tables::{HeaderMode, Kind, LockYieldsTo};
+pub use talkburst_dataplane::tables::{HeaderMode, Kind, LockYieldsTo, SourceCheck};
 use utoipa::ToSchema;
 
 pub use addresses::{Address, MulticastAddress, Peer, Side, Tmgi};

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Address, Id, Peer, Side};
+use super::{Address, Id, Peer, Side, SourceCheck};
 
 /// A plain relay: each of two peers gets what the other sends, with no selection or rewriting.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -33,6 +33,8 @@ pub struct RelayEnd {
     /// packets.
     #[schema(value_type = Option<String>)]
     pub nat: Option<IpAddr>,
+    /// Where the peer may send from. `symmetric` by default.
+    pub source_check: Option<SourceCheck>,
     /// The interface that faces the peer. `access` by default.
     pub side: Option<Side>,
     /// Whether the node drops the peer's RTP. False by default.

@@ -6,7 +6,10 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Address, Bounded, Codec, HeaderMode, Id, LockYieldsTo, PayloadType, Peer, Port, Tmgi};
+use super::{
+    Address, Bounded, Codec, HeaderMode, Id, LockYieldsTo, PayloadType, Peer, Port, SourceCheck,
+    Tmgi,
+};
 
 /// The settings of a UE. A field left out takes its default.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -27,6 +30,8 @@ pub struct PutUe {
     /// packets.
     #[schema(value_type = Option<String>)]
     pub nat: Option<IpAddr>,
+    /// Where the UE may send from. `symmetric` by default.
+    pub source_check: Option<SourceCheck>,
     /// How the node treats the RTP headers that it sends to the UE. `passthrough` by default.
     pub header: Option<HeaderMode>,
     /// How many calls it hears at once. 1 by default.
@@ -73,6 +78,7 @@ impl PutUe {
             floor: None,
             rtcp_port: None,
             nat: None,
+            source_check: None,
             header: None,
             max_streams: None,
             lock_yields_to: None,

@@ -7,7 +7,7 @@ use talkburst_dataplane::tables::{
 use super::{check_noise_types, check_versions};
 use crate::core::api::command::{
     Address, Affiliate, Bounded, Choice, FloorControl, Id, Outcome, Peer, Port, PutUe, SelectGroup,
-    SetHold, Side,
+    SetHold, Side, SourceCheck,
 };
 use crate::core::api::{Code, Refusal};
 use crate::core::directory::ports::PortRequest;
@@ -228,6 +228,7 @@ impl Transaction<'_> {
             let of_leg = [
                 ("floor_source", settings.floor_source.is_some()),
                 ("floor_control", settings.floor_control.is_some()),
+                ("source_check", settings.source_check.is_some()),
                 ("source_floor_ssrc", settings.source_floor_ssrc.is_some()),
                 ("rtcp_port", settings.rtcp_port.is_some()),
                 ("source_payload_type", settings.source_payload_type.is_some()),
@@ -354,6 +355,7 @@ impl Directory {
         };
         Some(Affiliate {
             source: own.leg.and_then(|leg| leg.media.only()).map(Peer),
+            source_check: own.leg.map(|leg| leg.check).filter(|&own| own != SourceCheck::default()),
             floor_source: own.leg.and_then(|leg| leg.floor.known()).map(Address),
             rtcp_port: own.leg.and_then(|leg| Port::new(leg.rtcp_port?)),
             floor_control: own.control.map(control),
@@ -407,6 +409,7 @@ pub(super) fn leg_on(settings: &Affiliate, group: &Group, port: PortId) -> Optio
         port,
         mode,
         (Some(settings.source?), settings.floor_source, settings.rtcp_port),
+        settings.source_check,
     ))
 }
 

@@ -220,6 +220,9 @@ fn check_addresses(settings: &PutGroup) -> Result<(), Refusal> {
         None if settings.floor_source.is_some() => {
             refuse("floor_source", "it needs a `source` too")
         }
+        None if settings.source_check.is_some() => {
+            refuse("source_check", "it needs a `source` too")
+        }
         None if settings.rtcp_port.is_some() => refuse("rtcp_port", "it needs a `source` too"),
         None => Ok(()),
     }

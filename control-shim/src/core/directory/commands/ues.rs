@@ -4,7 +4,7 @@ use talkburst_dataplane::tables::{UeFloorProfile, Update};
 
 use super::affiliations::ChoiceKind;
 use super::check_versions;
-use crate::core::api::command::{Id, Outcome, PutUe, SetListening, Side};
+use crate::core::api::command::{HeaderMode, Id, Outcome, PutUe, SetListening, Side, SourceCheck};
 use crate::core::api::{Code, Refusal};
 use crate::core::directory::Edit;
 use crate::core::directory::ports::PortRequest;
@@ -18,6 +18,13 @@ impl Transaction<'_> {
         if floor.is_none() && settings.pre_established == Some(true) {
             let cause = "the UE needs a `floor` address to be told of calls";
             return Err(Refusal::field(Code::Conflict, "pre_established", cause));
+        }
+        // The node knows a packet that goes round by its bytes, which a rewrite changes on each lap.
+        if (settings.source_check, settings.header)
+            == (Some(SourceCheck::Hairpin), Some(HeaderMode::Rewrite))
+        {
+            let cause = "a UE on one of the node's own ports cannot have it rewritten";
+            return Err(Refusal::field(Code::Conflict, "header", cause));
         }
         let key = self.directory.ues.intern(&settings.ue);
         self.directory.assignments.settle(key, None);

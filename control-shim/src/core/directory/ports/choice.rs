@@ -7,7 +7,7 @@ use talkburst_dataplane::tables::{Accept, Channel, PortId, RxFilter, WorkerId};
 use talkburst_dataplane::wire::Endpoint;
 
 use super::{Interface, Ports, is_exclusive};
-use crate::core::api::command::{Peer, Side};
+use crate::core::api::command::{Peer, Side, SourceCheck};
 use crate::core::api::{Code, Refusal};
 
 /// The most streams on one port. It bounds the pause when a worker's map of them has to grow.
@@ -75,7 +75,8 @@ impl Ports {
                 request.on(self.choose(request, present.map(|rx_filter| rx_filter.port))?);
             let mut peers =
                 [rx_filter.media, rx_filter.floor].into_iter().filter_map(Accept::known);
-            if let Some(own) = peers.find(|&peer| self.own.contains(peer)) {
+            let is_meant = rx_filter.check == SourceCheck::Hairpin;
+            if let Some(own) = peers.find(|&peer| !is_meant && self.own.contains(peer)) {
                 let cause =
                     format!("{own} is one of the node's own ports, so packets would go round");
                 return Err(Refusal::field(Code::Conflict, request.field, cause));
@@ -106,6 +107,8 @@ impl Ports {
                 self.len() < usize::from(self.range.pairs() / 2)
             }
             Accept::Nobody => false,
+            // The two passes of a call must be told apart from a loop, which returns to its own port.
+            _ if request.rx_filter.check == SourceCheck::Hairpin => true,
             _ => request.side == Side::Core && size < CORE_SPREAD,
         };
         let probes = if wants_its_own { 0 } else { PROBES };

@@ -15,7 +15,7 @@ use std::net::{IpAddr, UdpSocket};
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use talkburst_dataplane::tables::{Accept, Channel, PortId, RxFilter, SocketId, WorkerId};
+use talkburst_dataplane::tables::{Channel, PortId, RxFilter, SocketId, WorkerId};
 use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::worker::{Change, OwnAddresses};
 
@@ -150,6 +150,19 @@ impl Ports {
             *self.by_address.get(&Endpoint { port: address.port & !1, ..address })?,
             channel,
         ))
+    }
+
+    /// If peers know one of the node's sockets by this address, returns the one that it sends from.
+    pub fn own_address(&self, told: Endpoint) -> Option<Endpoint> {
+        let mut interfaces = self.interfaces.access.iter().chain(&self.interfaces.core);
+        interfaces.find_map(|&Interface { bound, advertised, .. }| {
+            let is_open = [bound, advertised].contains(&told.ip)
+                && self.socket_at(Endpoint { ip: bound, ..told }).is_some();
+            is_open.then_some(Endpoint {
+                ip: if bound.is_unspecified() { told.ip } else { bound },
+                ..told
+            })
+        })
     }
 
     /// Frees one receive filter and takes another.
@@ -288,7 +301,7 @@ impl Ports {
 }
 
 fn is_exclusive(rx_filter: RxFilter) -> bool {
-    [rx_filter.media, rx_filter.floor].contains(&Accept::Anyone)
+    rx_filter.takes_any_source(Channel::Media) || rx_filter.takes_any_source(Channel::Floor)
 }
 
 fn on_channel(media: Endpoint, channel: Channel) -> Endpoint {

@@ -7,7 +7,7 @@ use crate::core::api::command::{
     Affiliate, Bounded, Command, Deaffiliate, Id, Outcome, Peer, PutUe, RemoveUe, SetHold, SignIn,
 };
 use crate::core::ng::context::{NgError, RequestContext};
-use crate::core::ng::dialog::{Dialog, Party};
+use crate::core::ng::dialog::Dialog;
 use crate::core::sdp::{Format, Media};
 
 /// A UE as the operator provisioned it, without the changes that dialogs made.
@@ -30,12 +30,14 @@ impl Provisioned {
 
 impl MemberDialog {
     /// Gives a UE the addresses that it has signalled in this dialog.
-    fn address(&self, party: &Party, ue: &mut PutUe) {
+    fn address(&self, dialog: &Dialog, ue: &mut PutUe) {
+        let party = &dialog[self.ue];
         let stream = party.stream(self.audio);
         // Its other dialogs may have floor control where this one has none.
         let other = ue.floor.filter(|_| ue.media.0.ip == stream.media.0.ip);
         ue.floor = self.floor.and_then(|floor| party.stream(floor).media.known()).or(other);
-        (ue.media, ue.rtcp_port, ue.nat) = (stream.media, stream.rtcp_port(), party.nat_of(stream));
+        (ue.media, ue.rtcp_port) = (stream.media, self.rtcp_port(dialog, self.ue));
+        (ue.nat, ue.source_check) = (party.nat_of(stream), party.source_check_of(stream));
         ue.pre_established = ue.pre_established.filter(|_| ue.floor.is_some());
     }
 }
@@ -105,7 +107,11 @@ impl RequestContext<'_, '_> {
         let has_sent_sdp = (exchange.author == member.ue || before.is_none())
             && party.stream(member.audio).media.known().is_some();
         if has_sent_sdp {
-            member.address(party, &mut ue);
+            member.address(dialog, &mut ue);
+        }
+        // Whether its reports share the audio's port can depend on the other party's answer.
+        if ue.media == party.stream(member.audio).media {
+            ue.rtcp_port = member.rtcp_port(dialog, member.ue);
         }
         (ue.header, ue.max_streams) =
             (exchange.mcptt.header.or(ue.header), exchange.mcptt.max_streams.or(ue.max_streams));
@@ -175,7 +181,7 @@ impl RequestContext<'_, '_> {
             .max_by_key(|(other, _, media)| (*media == ue.media, other.signalled_ms));
         if let Some((other, own, _)) = latest {
             if dialog[member.ue].stream(member.audio).media == ue.media {
-                own.address(&other[own.ue], &mut ue);
+                own.address(other, &mut ue);
             }
         } else if let Some(own) = own {
             ue = own.clone();

@@ -9,7 +9,7 @@ use super::choices::SelectionParams;
 use super::handset::Provisioned;
 use super::{DialogRole, GroupBinding, SdpExchange};
 use crate::core::api::command::{
-    Affiliate, Bounded, Command, FloorControl, Id, Kind, Outcome, PutGroup,
+    Affiliate, Bounded, Command, FloorControl, Id, Kind, Outcome, Port, PutGroup,
 };
 use crate::core::ng::context::{NgError, RequestContext};
 use crate::core::ng::dialog::{Dialog, PartyIndex};
@@ -56,6 +56,16 @@ pub struct MemberDialog {
 impl MemberDialog {
     pub fn group(&self) -> Option<&Id> {
         self.binding.as_ref().map(|binding| &binding.group)
+    }
+
+    /// The port that a party's reports come from.
+    pub(super) fn rtcp_port(&self, dialog: &Dialog, of: PartyIndex) -> Option<Port> {
+        let mut described = dialog.parties.iter().filter_map(|party| party.media(self.audio));
+        let stream = dialog[of].stream(self.audio);
+        match described.all(|audio| audio.has("rtcp-mux")) {
+            true => Port::new(stream.media.0.port),
+            false => stream.rtcp_port(),
+        }
     }
 }
 
@@ -224,7 +234,9 @@ impl RequestContext<'_, '_> {
                 [ue, server].iter().all(|party| party.sdp.is_none() || party.media(floor).is_some())
             }) && !member.has_agreed_on_no_floor(dialog);
             affiliation.source_floor_ssrc = member.parameters_of(server).get("mc_floor_ssrc")?;
-            (affiliation.source, affiliation.rtcp_port) = (Some(stream.media), stream.rtcp_port());
+            (affiliation.source, affiliation.source_check) =
+                (Some(stream.media), server.source_check_of(stream));
+            affiliation.rtcp_port = stream.rtcp.and(member.rtcp_port(dialog, member.ue.other()));
             affiliation.floor_control =
                 Some(if has_floor { FloorControl::Remote } else { FloorControl::None });
             affiliation.floor_source = member

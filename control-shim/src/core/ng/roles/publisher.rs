@@ -135,6 +135,7 @@ impl RequestContext<'_, '_> {
                     .ok_or("A publisher's SDP must have the address that it sends from")?,
             ),
             rtcp_port: stream.rtcp_port(),
+            source_check: dialog[PartyIndex::First].source_check_of(stream),
             payload_type: Bounded::new(format.payload_type.into()),
             clock_rate: Bounded::new(format.clock_rate),
             srtp: old.srtp.or(Some(sdp.media[audio].is_srtp())),
@@ -157,10 +158,26 @@ impl RequestContext<'_, '_> {
             .and_then(|audio| publisher[PartyIndex::First].stream(audio).media.known());
         let now = self.group_settings(&binding.group).filter(|now| now.source == own);
         if let Some((now, old)) = now.zip(binding.unpublished.as_deref()) {
-            let &PutGroup { source, rtcp_port, payload_type, clock_rate, srtp, shared_leg, .. } =
-                old;
-            let settings =
-                PutGroup { source, rtcp_port, payload_type, clock_rate, srtp, shared_leg, ..now };
+            let &PutGroup {
+                source,
+                source_check,
+                rtcp_port,
+                payload_type,
+                clock_rate,
+                srtp,
+                shared_leg,
+                ..
+            } = old;
+            let settings = PutGroup {
+                source,
+                source_check,
+                rtcp_port,
+                payload_type,
+                clock_rate,
+                srtp,
+                shared_leg,
+                ..now
+            };
             self.try_run(Command::PutGroup(settings.into()));
         }
     }

@@ -45,6 +45,7 @@ fn end(party: &Party, index: usize) -> RelayEnd {
         media: stream.media,
         rtcp: stream.rtcp,
         nat: party.nat_of(stream),
+        source_check: party.source_check_of(stream),
         side: Some(party.side),
         blocked: Some(party.blocked),
     }
