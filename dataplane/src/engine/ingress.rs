@@ -75,17 +75,17 @@ impl Engine {
                 self.report_from_server(leg, (channel, source), &bytes)
             }
             (Some(Route::Ue(ue)), _) if is_report() => {
-                self.report_from_ue(ue, (channel, source), &bytes)
+                self.report_from_ue(ue, socket, source, &bytes)
             }
             (Some(Route::Ue(ue)), _)
                 if KeepAlive::parse(&bytes).is_some() && self.ues[ue].addressing.is_some() =>
             {
-                self.take_keep_alive(ue, channel, source, &bytes)
+                self.take_keep_alive(ue, socket, source, &bytes)
             }
             (Some(Route::Leg(leg)), Channel::Media) => self.audio_from_server(leg, source, bytes),
-            (Some(Route::Ue(ue)), Channel::Media) => self.voice_from(ue, source, bytes),
+            (Some(Route::Ue(ue)), Channel::Media) => self.voice_from(ue, socket, source, bytes),
             (Some(Route::Leg(leg)), Channel::Floor) => self.floor_from_server(leg, source, bytes),
-            (Some(Route::Ue(ue)), Channel::Floor) => self.floor_from_ue(ue, source, bytes),
+            (Some(Route::Ue(ue)), Channel::Floor) => self.floor_from_ue(ue, socket, source, bytes),
         }
     }
 
@@ -94,19 +94,15 @@ impl Engine {
     fn take_keep_alive(
         &mut self,
         ue: UeId,
-        channel: Channel,
+        socket: SocketId,
         source: Endpoint,
         bytes: &[u8],
     ) -> Result<(), DropReason> {
         let has_key = self.ues[ue].floor_state.as_ref().is_some_and(|own| own.srtcp.is_some());
-        if channel == Channel::Floor && has_key {
+        if socket.channel() == Channel::Floor && has_key {
             return Err(DropReason::NotAuthentic);
         }
-        let before = self.ues[ue].address(Channel::Floor);
-        self.check_source(ue, channel, source, bytes)?;
-        if self.ues[ue].address(Channel::Floor) != before {
-            self.announce_all_again(ue);
-        }
+        self.check_source(ue, socket, source, bytes)?;
         Err(DropReason::KeepAlive)
     }
 
@@ -129,6 +125,7 @@ impl Engine {
     fn floor_from_ue(
         &mut self,
         ue: UeId,
+        socket: SocketId,
         source: Endpoint,
         mut datagram: Bytes,
     ) -> Result<(), DropReason> {
@@ -139,9 +136,9 @@ impl Engine {
         {
             datagram = srtcp.open(&datagram, &mut self.tx_buffers)?;
         }
-        self.check_source(ue, Channel::Floor, source, &datagram)?;
+        let via = self.check_source(ue, socket, source, &datagram)?;
         self.each_message(&datagram, |engine, message, bytes| {
-            engine.message_from(ue, message, bytes)
+            engine.message_from(ue, via, message, bytes)
         });
         Ok(())
     }

@@ -17,6 +17,7 @@
 #![forbid(unsafe_code)]
 
 mod buffers;
+mod call_addresses;
 mod egress;
 mod floor;
 mod ids;

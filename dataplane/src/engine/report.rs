@@ -3,7 +3,7 @@
 use super::Engine;
 use super::selector::CandidateSlot;
 use super::state::floor::{Named, Party};
-use super::state::{Membership, Ue};
+use super::state::{Membership, Ue, Via};
 use crate::Time;
 use crate::monitor::call_state::{CallState, FloorParticipant, Traffic};
 use crate::types::{CallId, Channel, Phase, Rank, Rule, UeId};
@@ -62,6 +62,8 @@ pub struct CallSelection {
     pub held: bool,
     /// The RTP of the leg that the UE has the call on.
     pub traffic: Traffic,
+    /// The media and floor addresses that were learned, if the UE has its own for this call.
+    pub learned: [Option<Endpoint>; 2],
 }
 
 impl Engine {
@@ -74,8 +76,7 @@ impl Engine {
             .floor_state
             .as_ref()
             .map_or((None, None), |floor_state| (floor_state.selected, floor_state.talks_on()));
-        let learned = [Channel::Media, Channel::Floor]
-            .map(|channel| ue.addressing.as_ref()?.latches.learned(channel));
+        let learned = learned(ue, Via::Session);
         Some(UeState { primary: ue.primary, lock: ue.lock, selected, talks_on, learned, calls })
     }
 
@@ -138,6 +139,13 @@ impl Engine {
         };
         let (heard, held) = (assignment.is_some(), member.held);
         let traffic = self.legs[membership.leg].traffic;
-        CallSelection { call, heard, rule, yields_to, rank: strength.rank, talking, held, traffic }
+        let via = Some(ue.via_for(call)).filter(|&via| via != Via::Session);
+        let (rank, learned) = (strength.rank, via.map(|via| learned(ue, via)).unwrap_or_default());
+        CallSelection { call, heard, rule, yields_to, rank, talking, held, traffic, learned }
     }
+}
+
+fn learned(ue: &Ue, via: Via) -> [Option<Endpoint>; 2] {
+    let latches = ue.addressing.as_deref().map(|addressing| &addressing[via].latches);
+    [Channel::Media, Channel::Floor].map(|channel| latches?.learned(channel))
 }

@@ -8,9 +8,9 @@ use bytes::Bytes;
 
 use super::Engine;
 use super::ids::LegId;
+use super::state::UeAddress;
 use crate::monitor::DropReason;
-use crate::tables::UeProfile;
-use crate::types::{Channel, UeId};
+use crate::types::{Channel, SocketId, UeId};
 use crate::wire::Endpoint;
 
 impl Engine {
@@ -18,19 +18,22 @@ impl Engine {
     pub(super) fn report_from_ue(
         &mut self,
         id: UeId,
-        path: (Channel, Endpoint),
+        socket: SocketId,
+        source: Endpoint,
         bytes: &Bytes,
     ) -> Result<(), DropReason> {
+        let addressing = self.ues[id].addressing.as_deref().ok_or(DropReason::Rtcp)?;
+        let via = addressing.via_of(socket, source, bytes);
+        let own = addressing[via].rx_filter;
         // With rtcp-mux, a listener's reports are its keep-alives. One from elsewhere is still answered.
-        let UeProfile { media, rtcp_port, .. } = self.ues[id].profile;
-        if path.0 == Channel::Media && rtcp_port == Some(media.port) {
-            let _ = self.check_source(id, Channel::Media, path.1, bytes);
+        let is_muxed = own.rtcp_port == own.media.known().map(|media| media.port);
+        if socket.channel() == Channel::Media && is_muxed {
+            let _ = self.check_source(id, socket, source, bytes);
         }
-        let ue = &mut self.ues[id];
-        let reports = &mut ue.addressing.as_mut().ok_or(DropReason::Rtcp)?.reports;
-        reports.path = Some(path);
+        let ue = &self.ues[id];
         let mut relayed = false;
-        for id in ue.memberships.iter().map(|membership| membership.leg) {
+        let legs = ue.memberships.iter().map(|membership| membership.leg);
+        for id in legs.filter(|&leg| ue.carries(via, self.legs[leg].call)) {
             let leg = &self.legs[id];
             let call = &self.calls[leg.call];
             let rx_filter = leg.rx_filter.filter(|_| call.profile.srtp && id != call.shared_leg());
@@ -41,10 +44,11 @@ impl Engine {
                 relayed = true;
             }
         }
+        let reports =
+            &mut self.ues[id].addressing.as_deref_mut().ok_or(DropReason::Rtcp)?[via].reports;
+        reports.path = Some((socket.channel(), source));
         if !relayed {
-            self.egress.queue_last(
-                reports.answer(ue.profile.rx_filter(), self.now).ok_or(DropReason::Rtcp)?,
-            );
+            self.egress.queue_last(reports.answer(own, self.now).ok_or(DropReason::Rtcp)?);
         }
         Ok(())
     }
@@ -66,8 +70,9 @@ impl Engine {
         let datagram = match leg.members.first() {
             Some(member) if call.profile.srtp && id != call.shared_leg() => {
                 let ue = &self.ues[member.ue];
-                ue.addressing.as_ref().and_then(|addressing| {
-                    addressing.reports.address(ue.profile.rx_filter(), bytes.clone())
+                ue.addressing.as_deref().and_then(|addressing| {
+                    let UeAddress { reports, rx_filter, .. } = &addressing[ue.via_for(leg.call)];
+                    reports.address(*rx_filter, bytes.clone())
                 })
             }
             _ => leg.reports.answer(rx_filter, self.now),

@@ -90,6 +90,7 @@ impl Engine {
         let member = self.member(membership);
         let strength = self.candidate(leg).strength(&self.ues[member.ue]);
         self.occupy(Claim { leg, member, strength, slot, rule });
+        self.point_slot(slot);
     }
 
     /// Takes a slot from its call. The caller must then reconsider the UE, or reassign the slot.
@@ -232,6 +233,10 @@ impl Engine {
 
     #[cold]
     fn follow_switch(&mut self, ue: UeId, slot: SlotId, leg: LegId) {
+        // The last call's audio must not arrive on this call's port.
+        if self.point_slot(slot) {
+            self.egress.drop_queued(slot);
+        }
         self.correct_taken(ue, slot, leg);
         self.follow_session(ue);
     }

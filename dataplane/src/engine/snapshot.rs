@@ -163,7 +163,7 @@ impl Engine {
         let slots = Vec::from_iter(slots);
         let floor_state = ue.floor_state.as_ref().and_then(|floor_state| floor_state.snapshot());
         let latches =
-            ue.addressing.as_ref().map(|addressing| addressing.latches).filter(Latches::is_moving);
+            ue.addressing.as_ref().map(|own| own.session.latches).filter(Latches::is_moving);
         (!slots.is_empty() || floor_state.is_some() || latches.is_some()).then_some(UeSnapshot {
             id,
             floor_state,
@@ -215,7 +215,7 @@ impl Engine {
     ) -> Option<()> {
         if let Some((addressing, latches)) = self.ues.get_mut(id)?.addressing.as_mut().zip(latches)
         {
-            addressing.latches.resume(latches);
+            addressing.session.latches.resume(latches);
         }
         floor_state.into_iter().for_each(|floor_state| self.resume_ue_floor(id, floor_state));
         for SlotSnapshot { of, assignment, stream } in slots {

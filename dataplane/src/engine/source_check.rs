@@ -2,7 +2,7 @@
 
 use super::Engine;
 use super::ids::LegId;
-use super::state::{Proof, Route, UeAddressing};
+use super::state::{Proof, Route, Via};
 use crate::monitor::{DropReason, Event};
 use crate::tables::SourceCheck;
 use crate::types::{Channel, SocketId, UeId};
@@ -10,43 +10,53 @@ use crate::wire::keep_alive::{KeepAlive, sender_ssrc};
 use crate::wire::{Endpoint, RtpError, RtpHeader, floor, rtcp};
 
 impl Engine {
-    pub(super) fn restore_addresses(&mut self, id: UeId, learned: [Option<Endpoint>; 2]) {
-        let ue = &mut self.ues[id];
-        let Some(UeAddressing { latches, .. }) = ue.addressing.as_deref_mut() else { return };
-        let before = latches.address(Channel::Media);
-        latches.restore_addresses(learned);
-        if let Some((before, after)) = before.zip(latches.address(Channel::Media)) {
-            ue.slots.iter().for_each(|&slot| self.egress.redirect(slot, before, after));
-        }
+    pub(super) fn restore_addresses(&mut self, id: UeId, via: Via, learned: [Option<Endpoint>; 2]) {
+        let Some(addressing) = self.ues[id].addressing.as_deref_mut() else { return };
+        let before = addressing[via].latches.address(Channel::Media);
+        addressing[via].latches.restore_addresses(learned);
+        self.redirect_slots(id, via, before);
     }
 
-    /// Whether a datagram that is routed to a UE is from that UE's address for the channel. The
-    /// check may learn the address, and then redirects the UE's streams to it.
+    /// Checks that a datagram which is routed to a UE is from one of that UE's addresses, and says
+    /// from which. The check may learn the address, and then redirects the UE's streams to it.
     #[inline]
     pub(super) fn check_source(
         &mut self,
         id: UeId,
-        channel: Channel,
+        socket: SocketId,
         source: Endpoint,
         bytes: &[u8],
-    ) -> Result<(), DropReason> {
+    ) -> Result<Via, DropReason> {
         // Without this state, only packets from the UE's signalled addresses are routed to it.
-        let Some(addressing) = self.ues[id].addressing.as_deref() else { return Ok(()) };
-        let before = addressing.latches.address(channel);
+        let Some(addressing) = self.ues[id].addressing.as_deref() else { return Ok(Via::Session) };
+        let (via, channel) = (addressing.via_of(socket, source, bytes), socket.channel());
+        let before = addressing[via].latches.address(channel);
         let proof = match before == Some(source) {
             true => Proof::None,
             false if is_valid(channel, bytes) => self.proof(id, channel, bytes),
             false => return Err(DropReason::UnknownSource),
         };
-        let ue = &mut self.ues[id];
-        let latches = &mut ue.addressing.get_or_insert_default().latches;
-        if latches.admit(channel, (source, bytes), proof, self.now)? {
-            if let Some(before) = before.filter(|_| channel == Channel::Media) {
-                ue.slots.iter().for_each(|&slot| self.egress.redirect(slot, before, source));
+        let Some(addressing) = self.ues[id].addressing.as_deref_mut() else { return Ok(via) };
+        if addressing[via].latches.admit(channel, (source, bytes), proof, self.now)? {
+            match channel {
+                Channel::Media => self.redirect_slots(id, via, before),
+                Channel::Floor if KeepAlive::parse(bytes).is_some() => {
+                    self.announce_all_again(id, via)
+                }
+                Channel::Floor => {}
             }
             self.reporter.report(self.now, Event::Learned(id, channel));
         }
-        Ok(())
+        Ok(via)
+    }
+
+    /// Makes a UE's slots follow one of its addresses, which was `before`.
+    fn redirect_slots(&mut self, id: UeId, via: Via, before: Option<Endpoint>) {
+        let ue = &self.ues[id];
+        if let Some((before, after)) = before.filter(|_| via == Via::Session).zip(ue.media()) {
+            ue.slots.iter().for_each(|&slot| self.egress.redirect(slot, before, after));
+        }
+        self.point_slots(id);
     }
 
     /// Only a server that may move to any host has its address learned.

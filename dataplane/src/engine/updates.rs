@@ -9,12 +9,14 @@ use super::egress::PayloadType;
 use super::ids::{LegId, SlotId};
 use super::selector::CandidateSlot;
 use super::state::floor::{Party, SrtcpContext};
-use super::state::{Call, Leg, Member, Membership, Occupancy, Route, StreamSlot, Timer, Ue};
+use super::state::{
+    Call, Leg, Member, Membership, Occupancy, Route, StreamSlot, Timer, Ue, UeAddressing, Via,
+};
 use crate::monitor::call_state::CallState;
 use crate::tables::{
     Admission, Affiliation, CallProfile, PayloadTypes, RxFilter, SourceCheck, UeProfile, Update,
 };
-use crate::types::{CallId, Channel, EndCause, FloorMode, Kind, Phase, Rule, UeId};
+use crate::types::{CallId, EndCause, FloorMode, Kind, Phase, Rule, UeId};
 use crate::wire::Endpoint;
 use crate::wire::floor::MessageBuilder;
 
@@ -122,7 +124,15 @@ impl Engine {
             Update::ResumeLeg(ue, call, ref leg_snapshot) => {
                 self.resume_leg(ue, call, **leg_snapshot)
             }
-            Update::Recall(ue, ref learned) => self.restore_addresses(ue, **learned),
+            Update::Recall(ue, ref learned) => self.restore_addresses(ue, Via::Session, **learned),
+            Update::RecallCall(ue, call, ref learned) => {
+                if self.ues[ue].via_for(call) != Via::Session {
+                    self.restore_addresses(ue, Via::Call(call), **learned)
+                }
+            }
+            Update::SetCallAddress(ue, call, ref address) => {
+                self.set_call_address(ue, call, address.as_deref())
+            }
             Update::RecallRelay(relay, ref learned) => {
                 self.restore_relay_addresses(relay, **learned)
             }
@@ -228,19 +238,24 @@ impl Engine {
         let ue = &mut self.ues[id];
         ue.profile = profile;
         let is_plain = profile.source_check == SourceCheck::Symmetric;
-        if profile.nat.is_some() || profile.rtcp_port.is_some() || !is_plain {
-            ue.addressing
-                .get_or_insert_default()
-                .latches
-                .set_signalled(profile.rx_filter(), self.now);
+        let has_call_addresses = ue.addressing.as_ref().is_some_and(|own| !own.calls.is_empty());
+        if profile.nat.is_some() || profile.rtcp_port.is_some() || !is_plain || has_call_addresses {
+            let rx_filter = profile.rx_filter();
+            let addressing =
+                ue.addressing.get_or_insert_with(|| UeAddressing::new(rx_filter).into());
+            addressing.session.rx_filter = rx_filter;
+            addressing.session.latches.set_signalled(rx_filter, self.now);
         } else {
             ue.addressing = None;
         }
-        let media = ue.address(Channel::Media).unwrap_or(profile.media);
+        let media = ue.media().unwrap_or(profile.media);
         for (index, &slot) in ue.slots.iter().enumerate() {
             let in_session = index < usize::from(profile.max_streams);
             let to = if in_session { media } else { self.egress.destination(slot) };
             self.egress.set_destination(slot, id, &profile, to);
+        }
+        if has_call_addresses {
+            self.point_slots(id);
         }
         self.reconsider(id);
     }
@@ -352,6 +367,7 @@ impl Engine {
         let membership = self.membership(id, call).expect("the UE is affiliated");
         self.set_payload_types(id, call, &None);
         self.leave(membership, Rule::Deaffiliated);
+        self.set_call_address(id, call, None);
         let ue = &mut self.ues[id];
         let selected = ue.floor_state.as_mut().map(|floor_state| &mut floor_state.selected);
         for choice in [&mut ue.primary, &mut ue.lock].into_iter().chain(selected) {
@@ -416,7 +432,7 @@ impl Engine {
         self.member_mut(membership).bearer = slot;
         if let Some((slot, to)) = slot.zip(bearer) {
             let ue = &self.ues[member.ue];
-            let learned = ue.address(Channel::Media).filter(|_| to == ue.profile.media);
+            let learned = ue.media().filter(|_| to == ue.profile.media);
             self.egress.set_destination(slot, member.ue, &ue.profile, learned.unwrap_or(to));
         }
     }

@@ -16,7 +16,7 @@ pub use payload_types::PayloadTypes;
 pub use profiles::{
     Affiliation, CallProfile, HeaderMode, LockRelease, LockYieldsTo, Subchannel, UeProfile,
 };
-pub use rx_filters::{Accept, End, RelayEnd, RxFilter, SourceCheck};
+pub use rx_filters::{Accept, CallAddress, End, RelayEnd, RxFilter, SourceCheck};
 pub use trunks::Trunks;
 pub use update::Update;
 

@@ -56,6 +56,16 @@ pub enum Accept {
     Anyone,
 }
 
+/// The addresses that a UE has for one call alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CallAddress {
+    /// The addresses, with the node's port pair for them.
+    pub rx_filter: RxFilter,
+    /// False if the UE's own filter is on that port and covers them already.
+    pub has_routes: bool,
+}
+
 /// One end of a plain relay. Its RTCP uses the floor channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -133,6 +143,13 @@ impl Accept {
     /// The accepted address, if there is exactly one and packets can be sent to it.
     pub fn known(self) -> Option<Endpoint> {
         self.only().filter(|source| source.is_known())
+    }
+}
+
+impl CallAddress {
+    /// Addresses that have routes of their own, or not.
+    pub fn new(rx_filter: RxFilter, has_routes: bool) -> Self {
+        Self { rx_filter, has_routes }
     }
 }
 

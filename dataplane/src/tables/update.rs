@@ -3,8 +3,8 @@
 use bytes::Bytes;
 
 use super::{
-    Admission, Affiliation, CallProfile, PayloadTypes, RelayEnd, Routing, RxFilter, Trunks,
-    UeFloorProfile, UeProfile,
+    Admission, Affiliation, CallAddress, CallProfile, PayloadTypes, RelayEnd, Routing, RxFilter,
+    Trunks, UeFloorProfile, UeProfile,
 };
 use crate::monitor::call_state::CallState;
 use crate::monitor::tap::{LegSnapshot, Tap};
@@ -90,6 +90,10 @@ pub enum Update {
     AskFloorStatus(UeId, CallId),
     /// Says which payload types an affiliated UE, and any server on its own leg, have negotiated.
     SetPayloadTypes(UeId, CallId, Option<Box<PayloadTypes>>),
+    /// Gives an affiliated UE addresses for this call alone, or takes them away.
+    SetCallAddress(UeId, CallId, Option<Box<CallAddress>>),
+    /// Like [`Self::Recall`], for those addresses.
+    RecallCall(UeId, CallId, Box<[Option<Endpoint>; 2]>),
 }
 
 impl Update {

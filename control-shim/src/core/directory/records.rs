@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use talkburst_dataplane::requests::Policy;
 use talkburst_dataplane::tables::{
-    self, Accept, CallId, CallProfile, FloorMode, FloorRules, LockRelease, PayloadTypes, PortId,
-    RxFilter, Subchannel, UeProfile,
+    self, Accept, CallAddress, CallId, CallProfile, FloorMode, FloorRules, LockRelease,
+    PayloadTypes, PortId, RxFilter, Subchannel, UeProfile,
 };
 use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::wire::srtcp::SrtcpKey;
@@ -17,7 +17,7 @@ use crate::core::api::History;
 use crate::core::api::command::{
     Address, Bounded, Command, FloorControl, FloorSettings, HeaderMode, Id, Millis, PayloadType,
     Peer, Port, PutGroup, PutRelay, PutUe, QueueSettings, RelayEnd, SetFloorKey, SetListening,
-    SourceCheck,
+    SourceCheck, UeAddress,
 };
 use crate::core::settings::Defaults;
 
@@ -72,6 +72,8 @@ pub struct GroupLinks {
 pub struct Affiliated {
     pub leg: Option<RxFilter>,
     pub bearer: Option<Address>,
+    /// The UE's addresses for this call, with the node's port for them.
+    pub address: Option<(UeAddress, PortId)>,
     pub payload_type: Option<u8>,
     pub payload_types: Option<PayloadTypes>,
     pub floor_ssrc: Option<u32>,
@@ -155,6 +157,40 @@ impl Ue {
 
     pub fn rewrites(&self) -> bool {
         self.settings.header == Some(HeaderMode::Rewrite)
+    }
+}
+
+impl Affiliated {
+    pub fn call_address(&self) -> Option<CallAddress> {
+        self.address.map(|(settings, port)| call_address(settings, port))
+    }
+
+    /// What its addresses take up on their port.
+    pub fn claim(&self) -> Option<RxFilter> {
+        self.call_address().map(claim_of)
+    }
+
+    pub fn has_floor_address(&self) -> bool {
+        self.address.is_some_and(|(own, _)| own.floor.is_some())
+    }
+}
+
+pub fn call_address(settings: UeAddress, port: PortId) -> CallAddress {
+    let floor = settings.floor.map_or(Accept::Nobody, |floor| Accept::Only(floor.0));
+    let mut rx_filter = RxFilter::new(port, Accept::Only(settings.media.0), floor);
+    (rx_filter.rtcp_port, rx_filter.check) =
+        (settings.rtcp_port.map(Port::get), settings.source_check.unwrap_or_default());
+    rx_filter.nat = settings.nat.map(|nat| nat.to_canonical());
+    // The UE has all of such a host on its port already.
+    let takes_host = rx_filter.sources().any(|(_, source)| !source.is_known());
+    CallAddress::new(rx_filter, !(takes_host && settings.shares_port == Some(true)))
+}
+
+pub fn claim_of(CallAddress { rx_filter, has_routes, .. }: CallAddress) -> RxFilter {
+    if has_routes {
+        rx_filter
+    } else {
+        RxFilter::new(rx_filter.port, Accept::Nobody, Accept::Nobody)
     }
 }
 

@@ -219,6 +219,8 @@ impl Directory {
             Edit::Affiliation(ue, call, new) => {
                 let old = self.affiliation(ue, call);
                 self.ports.exchange(old.and_then(|old| old.leg), new.and_then(|new| new.leg));
+                self.ports
+                    .exchange(old.and_then(|old| old.claim()), new.and_then(|new| new.claim()));
                 let [had, has] =
                     [old, new].map(|own| u32::from(own.is_some_and(|own| own.leg.is_some())));
                 let legs = &mut self.groups.links_mut(call).own_legs;

@@ -100,13 +100,9 @@ impl Readings {
             .filter_map(|(key, state)| Some((key, state?)))
         {
             let pair: &mut [StreamReading; 2] = streams.entry(key).or_default();
-            pair[ue as usize].learned = state.learned[0];
-            pair[ue.other() as usize].rtp = state
-                .calls
-                .iter()
-                .find(|own| Some(own.call) == call)
-                .map(|own| own.traffic)
-                .unwrap_or_default();
+            let of_call = state.calls.iter().find(|own| Some(own.call) == call);
+            pair[ue as usize].learned = of_call.and_then(|own| own.learned[0]).or(state.learned[0]);
+            pair[ue.other() as usize].rtp = of_call.map(|own| own.traffic).unwrap_or_default();
         }
         let (keys, calls): (Vec<_>, Vec<_>) = publishers.into_iter().unzip();
         for (key, state) in keys.into_iter().zip(engines.call_states(&calls)?) {

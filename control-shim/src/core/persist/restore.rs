@@ -56,6 +56,7 @@ pub(super) fn fill_ue(
         listening,
         groups,
         special,
+        addresses,
         primary,
         lock,
         selected,
@@ -66,10 +67,11 @@ pub(super) fn fill_ue(
     transaction.prepare_for(key, &groups);
     for &group in &groups {
         let own = special.iter().find(|(own, ..)| *own == group);
+        let of_address = addresses.iter().find(|own| own.0 == group).map(|&(_, port, _)| port);
         transaction.restore_affiliation(
             key,
             group.into(),
-            own.map(|(_, settings, port)| (settings, *port)),
+            own.map(|(_, settings, port)| (settings, [*port, of_address])),
         )?;
     }
     let call = |group: usize| groups.contains(&group).then(|| CallId::from(group));
@@ -81,10 +83,14 @@ pub(super) fn fill_ue(
         learned.map(|learned| Update::Recall(ue, endpoints(learned).into())),
     ];
     let holds = holds.into_iter().filter_map(call).map(|call| Update::SetHold(ue, call, true));
+    let recalls = addresses.into_iter().filter_map(|(group, _, learned)| {
+        Some(Update::RecallCall(ue, call(group)?, endpoints(learned).into()))
+    });
     choices
         .into_iter()
         .flatten()
         .chain(holds)
+        .chain(recalls)
         .for_each(|update| transaction.planner.update_worker(worker, update));
     Ok(())
 }

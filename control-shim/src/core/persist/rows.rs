@@ -48,6 +48,9 @@ pub struct UeRow {
     /// The affiliations that have settings, each with the port of its own leg.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub special: Vec<(usize, Affiliate, Option<StoredPort>)>,
+    /// The affiliations with a `ue_address`, each with the port for it and what was learned there.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub addresses: Vec<(usize, StoredPort, LearnedAddresses)>,
     pub primary: Option<usize>,
     pub lock: Option<usize>,
     pub selected: Option<usize>,
@@ -74,7 +77,10 @@ pub type LearnedAddresses = [Option<Address>; 2];
 
 impl UeRow {
     pub fn is_volatile(&self) -> bool {
-        self.lock.is_some() || self.settings.nat.is_some() || self.settings.floor.is_some()
+        self.lock.is_some()
+            || !self.addresses.is_empty()
+            || self.settings.nat.is_some()
+            || self.settings.floor.is_some()
     }
 }
 

@@ -44,6 +44,7 @@ struct Choices {
     selected: Option<CallId>,
     holds: Vec<CallId>,
     learned: [Option<Endpoint>; 2],
+    learned_in_calls: BTreeMap<CallId, [Option<Endpoint>; 2]>,
 }
 
 /// Makes the rows of some keys, with what the engines have said about those keys.
@@ -245,7 +246,13 @@ impl<P: EngineSet> Sources<'_, P> {
             }
         }
         for edit in self.pending.iter().flat_map(|pending| pending.undo_edits()) {
-            if let Edit::Ue(ue, Some(old)) = edit
+            if let Edit::Affiliation(ue, call, old) = *edit
+                && let Some(choices) = all.get_mut(&ue)
+                && old.and_then(|own| own.address)
+                    != directory.affiliation(ue, call).and_then(|own| own.address)
+            {
+                choices.learned_in_calls.remove(&call);
+            } else if let Edit::Ue(ue, Some(old)) = edit
                 && let Some(choices) = all.get_mut(ue)
                 && old.rx_filter() != directory.ues[*ue].rx_filter()
             {
@@ -347,6 +354,11 @@ impl From<UeState> for Choices {
             selected,
             holds,
             learned,
+            learned_in_calls: calls
+                .iter()
+                .filter(|own| own.learned != [None; 2])
+                .map(|own| (own.call, own.learned))
+                .collect(),
         }
     }
 }
@@ -392,6 +404,12 @@ fn ue_row(directory: &Directory, key: UeKey, choices: Choices) -> Option<UeRow> 
         let port = own.leg.map(|leg| directory.ports.stored_port(leg.port));
         Some((call.into(), directory.affiliate_command(key, call)?, port))
     });
+    let addresses = calls.iter().filter_map(|&call| {
+        let (_, port) = directory.affiliation(key, call)?.address?;
+        let learned = choices.learned_in_calls.get(&call).copied().unwrap_or_default();
+        Some((call.into(), directory.ports.stored_port(port), learned.map(|own| own.map(Address))))
+    });
+    let is_learned = ue.settings.nat.is_some() || ue.settings.source_check.is_some();
     Some(UeRow {
         settings: ue.settings.clone(),
         port: directory.ports.stored_port(ue.port),
@@ -399,11 +417,12 @@ fn ue_row(directory: &Directory, key: UeKey, choices: Choices) -> Option<UeRow> 
         listening: ue.listening.clone(),
         groups: calls.iter().map(|&call| call.into()).collect(),
         special: special.collect(),
+        addresses: addresses.collect(),
         primary: choices.primary.and_then(number),
         lock: choices.lock.and_then(number),
         selected: choices.selected.and_then(number),
         holds: choices.holds.into_iter().filter_map(number).collect(),
-        learned: ue.settings.nat.map(|_| choices.learned.map(|own| own.map(Address))),
+        learned: is_learned.then(|| choices.learned.map(|own| own.map(Address))),
     })
 }
 

@@ -162,6 +162,20 @@ impl Egress {
         }
     }
 
+    /// Sets the socket and the destination of a slot. Returns true if either has changed.
+    pub fn set_path(&mut self, slot: SlotId, from: SocketId, to: Endpoint) -> bool {
+        let tx_stream = &mut self.tx_streams[slot];
+        let before = (tx_stream.from, tx_stream.to);
+        (tx_stream.from, tx_stream.to) = (from, to);
+        before != (from, to)
+    }
+
+    /// Keeps the copies that are already queued for a slot from being sent.
+    pub fn drop_queued(&mut self, slot: SlotId) {
+        let tx_stream = &mut self.tx_streams[slot];
+        (tx_stream.run, tx_stream.serial) = (Run::default(), self.latest_serial + 1);
+    }
+
     pub fn destination(&self, slot: SlotId) -> Endpoint {
         self.tx_streams[slot].to
     }

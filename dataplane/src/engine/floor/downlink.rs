@@ -5,12 +5,12 @@ use bytes::Bytes;
 use crate::engine::Engine;
 use crate::engine::egress::DirectDatagram;
 use crate::engine::ids::LegId;
-use crate::engine::state::Body;
 use crate::engine::state::floor::{
     Addressee, CANCEL_NOTIFICATION, CallFloorState, FloorMessage, NOT_QUEUED, Party,
 };
+use crate::engine::state::{Body, Via};
 use crate::monitor::{DropReason, Event, FloorChange};
-use crate::types::{CallId, Channel, FloorMode, SocketId, UeId};
+use crate::types::{CallId, Channel, FloorMode, UeId};
 use crate::wire::floor::{Field, FieldEdits, Indicator, Message, MessageBuilder, MessageType};
 
 impl Engine {
@@ -67,10 +67,12 @@ impl Engine {
     }
 
     /// Tells a UE of its floors once its address is learned. What was sent before did not reach it.
-    pub(in crate::engine) fn announce_all_again(&mut self, ue: UeId) {
+    pub(in crate::engine) fn announce_all_again(&mut self, ue: UeId, via: Via) {
         for index in 0..self.ues[ue].floor_state.as_ref().map_or(0, |own| own.call_floors.len()) {
             let call = self.floor_state(ue).call_floors[index].call;
-            self.announce_again(ue, call);
+            if self.ues[ue].carries(via, call) {
+                self.announce_again(ue, call);
+            }
         }
     }
 
@@ -214,11 +216,8 @@ impl Engine {
         edits: FieldEdits,
     ) {
         let ue = &self.ues[id];
-        let Some((to, floor_state)) = ue.address(Channel::Floor).zip(ue.floor_state.as_ref())
-        else {
-            return;
-        };
-        let from = SocketId::new(ue.profile.port, Channel::Floor);
+        let path = ue.destination(ue.via_for(call), Channel::Floor);
+        let Some(((from, to), floor_state)) = path.zip(ue.floor_state.as_ref()) else { return };
         let of_session = floor_state.profile.session_ssrc.filter(|_| !rights.on_demand);
         // One key serves both directions, so a server that echoes the UE's SSRC must not make the
         // node send under it.

@@ -10,10 +10,10 @@ use crate::engine::ids::LegId;
 use crate::engine::state::floor::{
     CallFloorState, FloorMessage, Participant, Party, Source, UeFloorState,
 };
-use crate::engine::state::{Audio, Body, Timer};
+use crate::engine::state::{Audio, Body, Timer, Ue, Via};
 use crate::monitor::{DropReason, Event, FloorChange};
 use crate::tables::{Content, LockRelease};
-use crate::types::{CallId, Channel, FloorMode, FloorRights, Rule, UeId};
+use crate::types::{CallId, Channel, FloorMode, FloorRights, Rule, SocketId, UeId};
 use crate::wire::floor::{DenyCause, Field, Message, MessageType, RevokeCause};
 use crate::wire::{Endpoint, RtpHeader};
 
@@ -27,17 +27,19 @@ impl Engine {
     pub(in crate::engine) fn voice_from(
         &mut self,
         ue: UeId,
+        socket: SocketId,
         source: Endpoint,
         bytes: Bytes,
     ) -> Result<(), DropReason> {
-        self.check_source(ue, Channel::Media, source, &bytes)?;
+        let via = self.check_source(ue, socket, source, &bytes)?;
         // Skip the padding check for now. It depends on whether the call uses SRTP, and the SSRC is
         // needed to find the call.
         let header = RtpHeader::parse(&bytes, true)?;
         let floor_state = self.ues[ue].floor_state.as_deref().ok_or(DropReason::NoFloor)?;
-        let granted = floor_state.voice_call(header.ssrc(), self.now);
-        let Some(call) = granted.or_else(|| self.open_call(ue)) else {
-            return Err(self.refuse_voice(ue, header));
+        let granted =
+            floor_state.voice_call(header.ssrc(), self.now, |call| self.ues[ue].carries(via, call));
+        let Some(call) = granted.or_else(|| self.open_call(ue, via)) else {
+            return Err(self.refuse_voice(ue, via, header));
         };
         let (codec, content) = self.content_from(ue, call, header);
         let (now, is_talk) = (self.now, content == Content::Talk);
@@ -63,14 +65,15 @@ impl Engine {
     pub(in crate::engine) fn message_from(
         &mut self,
         ue: UeId,
+        via: Via,
         message: Message<'_>,
         bytes: Bytes,
     ) -> Result<(), DropReason> {
         let floor_state = self.ues[ue].floor_state.as_mut().ok_or(DropReason::UnknownCall)?;
         floor_state.policer.admit(Channel::Floor, self.now)?;
-        let floor_state = self.ues[ue].floor_state.as_deref().ok_or(DropReason::UnknownCall)?;
-        let call_floor =
-            *self.call_floor_for(floor_state, Some(message)).ok_or(DropReason::UnknownCall)?;
+        let call_floor = *self
+            .call_floor_for(&self.ues[ue], via, Some(message))
+            .ok_or(DropReason::UnknownCall)?;
         self.act_on(ue, call_floor, message, bytes, false)
     }
 
@@ -269,28 +272,31 @@ impl Engine {
     /// or its selected group, and then to the only call that the UE could mean.
     fn call_floor_for<'a>(
         &self,
-        floor_state: &'a UeFloorState,
+        ue: &'a Ue,
+        via: Via,
         message: Option<Message<'_>>,
     ) -> Option<&'a CallFloorState> {
-        let ssrc = message.map(Message::ssrc);
-        let by_ssrc = floor_state
-            .call_floors
-            .iter()
+        let (floor_state, ssrc) = (ue.floor_state.as_deref()?, message.map(Message::ssrc));
+        let call_floors = floor_state.call_floors.iter().filter(|own| ue.carries(via, own.call));
+        let by_ssrc = call_floors
+            .clone()
             .find(|call_floor| Some(floor_state.uplink_ssrc(call_floor)) == ssrc);
         by_ssrc.or_else(|| {
-            let call_floors = floor_state.call_floors.iter();
             let may_ask = |call_floor: &&CallFloorState| {
                 !call_floor.rights.receive_only && self.control(call_floor) != FloorMode::Open
             };
             let managed = |call_floor: &&CallFloorState| self.is_managed(call_floor);
             let only = sole(call_floors.clone().filter(may_ask))
                 .or_else(|| sole(call_floors.clone().filter(managed)))
-                .or(sole(call_floors));
-            let continued = message.and_then(|message| floor_state.pending_call(message.kind()));
-            let selected = floor_state.selected.and_then(|call| floor_state.call_floor(call));
+                .or(sole(call_floors.clone()));
+            let continued = message
+                .and_then(|message| floor_state.pending_call(message.kind(), call_floors.clone()));
+            let selected = call_floors.clone().find(|own| floor_state.selected == Some(own.call));
             let in_dialog =
                 selected.filter(|own| own.rights.on_demand && own.rights.ssrc.is_none());
-            let connected = floor_state.session_call().filter(|own| own.session.is_open());
+            let connected = floor_state
+                .session_call()
+                .filter(|own| own.session.is_open() && ue.carries(via, own.call));
             let implied = continued.or(in_dialog).or(connected).or(selected).or(only);
             implied.filter(|call_floor| ssrc.is_none() || call_floor.rights.ssrc.is_none())
         })
@@ -312,10 +318,12 @@ impl Engine {
 
     /// The call on which a UE may talk without a grant. That is its private call, or else its
     /// selected call if that has no floor control, or else its only call without floor control.
-    fn open_call(&self, ue: UeId) -> Option<CallId> {
+    fn open_call(&self, ue: UeId, via: Via) -> Option<CallId> {
         let floor_state = self.ues[ue].floor_state.as_ref()?;
         let is_open = |call_floor: &&CallFloorState| {
-            self.control(call_floor) == FloorMode::Open && !call_floor.rights.receive_only
+            self.control(call_floor) == FloorMode::Open
+                && !call_floor.rights.receive_only
+                && self.ues[ue].carries(via, call_floor.call)
         };
         let open = floor_state.call_floors.iter().filter(is_open).map(|call_floor| call_floor.call);
         (open.clone().find(|&call| self.calls[call].profile.floor == FloorMode::Open))
@@ -338,12 +346,15 @@ impl Engine {
     /// Says why the packet of a UE without the floor is dropped. If it is talk, and it is clear
     /// which local floor the UE means, this sends a Revoke.
     #[cold]
-    fn refuse_voice(&mut self, ue: UeId, header: RtpHeader) -> DropReason {
+    fn refuse_voice(&mut self, ue: UeId, via: Via, header: RtpHeader) -> DropReason {
         let Some(floor_state) = self.ues[ue].floor_state.as_deref() else {
             return DropReason::NoFloor;
         };
-        let latest = floor_state.grants.iter().flatten().max_by_key(|grant| grant.at);
-        let implied = self.call_floor_for(floor_state, None).map(|call_floor| call_floor.call);
+        let grants = floor_state.grants.iter().flatten();
+        let latest =
+            grants.filter(|own| self.ues[ue].carries(via, own.call)).max_by_key(|own| own.at);
+        let implied =
+            self.call_floor_for(&self.ues[ue], via, None).map(|call_floor| call_floor.call);
         let call = implied.or(latest.map(|grant| grant.call));
         let of_any_call = || Content::of(header.payload_type(), None, None);
         if call.map_or_else(of_any_call, |call| self.content_from(ue, call, header).1)

@@ -98,6 +98,24 @@ impl Latches {
         self.0[channel as usize].learned
     }
 
+    /// Ranks how likely a packet is to be this peer's, against others that it could be from.
+    pub fn resemblance(
+        &self,
+        channel: Channel,
+        source: Endpoint,
+        bytes: &[u8],
+    ) -> impl Ord + use<> {
+        let Latch { signalled, learned, seen, .. } = self.0[channel as usize];
+        let is_unheard = learned.is_none() && signalled.is_some();
+        (
+            [learned, signalled].contains(&Some(source)),
+            seen.ssrc.is_some() && seen.ssrc == sender_ssrc(bytes),
+            // Many NATs keep the port number if they can.
+            is_unheard && signalled.is_some_and(|own| own.port == source.port),
+            is_unheard,
+        )
+    }
+
     /// When the peer was last heard or signalled.
     pub fn last_seen(&self) -> Time {
         self.0[0].seen.at.max(self.0[1].seen.at)

@@ -3,6 +3,7 @@
 //! Nothing here knows of `Engine`. Each type keeps its own invariants, and the modules beside this
 //! one make the changes that span several tables. Start reading at [`rows`].
 
+mod addressing;
 mod audio;
 mod deadlines;
 pub mod floor;
@@ -18,6 +19,7 @@ mod second_talkers;
 mod talker;
 mod trunks;
 
+pub use addressing::{UeAddress, UeAddressing, Via};
 pub use audio::Audio;
 pub use deadlines::{Deadlines, Timer};
 pub use latch::{Latches, Proof};
@@ -27,7 +29,6 @@ pub use plain_relay::{PlainRelay, RelayEndState};
 pub use routes::{Route, Routes};
 pub use rows::{
     Call, Leg, Member, Membership, Occupancy, SlotAssignment, StreamSlot, Strength, Ue,
-    UeAddressing,
 };
 pub use second_talkers::SecondTalkerBuffer;
 pub use talker::{PacketClass, Talker};

@@ -8,13 +8,13 @@ use smallvec::{SmallVec, smallvec};
 use super::floor::{Floor, UeFloorState};
 use super::mapping::Mapping;
 use super::reports::Reports;
-use super::{Latches, Talker, Trunking};
+use super::{Latches, Talker, Trunking, UeAddressing, Via};
 use crate::Time;
 use crate::engine::egress::{Delivery, PayloadType, Receiver};
 use crate::engine::ids::{LegId, SlotId};
 use crate::monitor::call_state::Traffic;
 use crate::tables::{CallProfile, HeaderMode, PayloadTypes, Routing, RxFilter, UeProfile};
-use crate::types::{Activity, CallId, Channel, Declarers, Kind, Phase, Rank, Rule, UeId};
+use crate::types::{Activity, CallId, Channel, Declarers, Kind, Phase, Rank, Rule, SocketId, UeId};
 use crate::wire::Endpoint;
 
 /// A group and the call on it, as far as this worker sees them.
@@ -199,20 +199,40 @@ pub struct Ue {
 }
 
 impl Ue {
-    /// Where to send: the address that was learned, or else the one that was signalled.
-    pub fn address(&self, channel: Channel) -> Option<Endpoint> {
+    /// The address that a call uses.
+    #[inline]
+    pub fn via_for(&self, call: CallId) -> Via {
+        self.addressing.as_ref().map_or(Via::Session, |own| own.via_for(call))
+    }
+
+    /// Whether a datagram from one of its addresses can be about a call.
+    #[inline]
+    pub fn carries(&self, via: Via, call: CallId) -> bool {
+        self.addressing.as_ref().is_none_or(|own| own.carries(via, call))
+    }
+
+    /// The socket to send from, and the address that was learned or else signalled.
+    pub fn destination(&self, via: Via, channel: Channel) -> Option<(SocketId, Endpoint)> {
         match &self.addressing {
-            Some(addressing) => addressing.latches.address(channel),
-            None => self.profile.rx_filter().accepts(channel).known(),
+            Some(addressing) => addressing.destination(via, channel),
+            None => {
+                let to = self.profile.rx_filter().accepts(channel).known()?;
+                Some((SocketId::new(self.profile.port, channel), to))
+            }
         }
+    }
+
+    /// The audio address that its calls share.
+    pub fn media(&self) -> Option<Endpoint> {
+        self.destination(Via::Session, Channel::Media).map(|(_, to)| to)
     }
 
     /// Whether a switch takes more than a change of receivers.
     pub fn must_follow_switches(&self) -> bool {
         let has_several_ssrcs = self.profile.header == HeaderMode::Rewrite && self.slots.len() > 1;
-        self.floor_state
-            .as_ref()
-            .is_some_and(|own| own.profile.pre_established || has_several_ssrcs)
+        let floor_state = self.floor_state.as_ref();
+        floor_state.is_some_and(|own| own.profile.pre_established || has_several_ssrcs)
+            || self.addressing.as_ref().is_some_and(|own| !own.calls.is_empty())
     }
 
     #[inline]
@@ -263,11 +283,4 @@ impl StreamSlot {
 pub struct Strength {
     pub rank: Rank,
     pub priority: u8,
-}
-
-/// The extra state of a UE that is behind a NAT or sends RTCP reports.
-#[derive(Debug, Default)]
-pub struct UeAddressing {
-    pub latches: Latches,
-    pub reports: Reports,
 }

@@ -1,5 +1,7 @@
 //! Commands about a UE's part in its groups.
 
+use std::net::IpAddr;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -21,6 +23,9 @@ pub struct Affiliate {
     pub source_check: Option<SourceCheck>,
     /// An address of the UE that receives this call separately from its simultaneous session.
     pub bearer: Option<Address>,
+    /// The UE's addresses for this call alone, if it has other ports for each call. Unlike a call
+    /// with a `bearer`, this one still takes part in selection.
+    pub ue_address: Option<Box<UeAddress>>,
     /// The payload type that the UE negotiated for the group's codec.
     #[schema(value_type = Option<u8>, maximum = 127)]
     pub payload_type: Option<PayloadType>,
@@ -63,6 +68,28 @@ pub struct Affiliate {
     pub on_demand: Option<bool>,
 }
 
+/// A UE's addresses for one call. The fields mean what those of `put_ue` do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct UeAddress {
+    /// The RTP address.
+    pub media: Peer,
+    /// The floor control address.
+    pub floor: Option<Address>,
+    /// The port that RTCP reports come from.
+    #[schema(value_type = Option<u16>, minimum = 1)]
+    pub rtcp_port: Option<Port>,
+    /// The public IP address, behind a NAT.
+    #[schema(value_type = Option<String>)]
+    pub nat: Option<IpAddr>,
+    /// Where the UE may send from.
+    pub source_check: Option<SourceCheck>,
+    /// Whether the node must use the ports that it has for the UE's other calls, because the UE has
+    /// been told those already. False by default.
+    pub shares_port: Option<bool>,
+}
+
 impl Affiliate {
     /// An affiliation with every default.
     pub(crate) fn named(ue: Id, group: Id) -> Self {
@@ -72,6 +99,7 @@ impl Affiliate {
             source: None,
             source_check: None,
             bearer: None,
+            ue_address: None,
             payload_type: None,
             payload_types: None,
             noise_payload_types: None,

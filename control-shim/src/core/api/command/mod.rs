@@ -21,7 +21,7 @@ pub use talkburst_dataplane::tables::{HeaderMode, Kind, LockYieldsTo, SourceChec
 use utoipa::ToSchema;
 
 pub use addresses::{Address, MulticastAddress, Peer, Side, Tmgi};
-pub use affiliations::{Affiliate, Choice, Deaffiliate, SelectGroup, SetHold};
+pub use affiliations::{Affiliate, Choice, Deaffiliate, SelectGroup, SetHold, UeAddress};
 pub use calls::{
     CancelRequest, EndCall, RequestFloor, ResumeLeg, SetKind, StartBroadcast, StartCall,
     StartPrivateCall,

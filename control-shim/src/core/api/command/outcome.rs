@@ -18,6 +18,12 @@ pub struct Outcome {
     /// The header SSRC with which the UE sends this call's floor messages.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub floor_ssrc: Option<u32>,
+    /// The node's RTP address for an affiliation's `ue_address`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ue_media: Option<Address>,
+    /// The node's floor control address for an affiliation's `ue_address`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ue_floor: Option<Address>,
     /// The node's RTP address for end `a` of a plain relay. RTCP has the port above.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub a: Option<Address>,

@@ -4,15 +4,16 @@ use talkburst_dataplane::tables::{
     Affiliation, CallId, FloorMode, FloorRights, PortId, RxFilter, UeId, Update,
 };
 
+use super::ues::rewritten_hairpin;
 use super::{check_noise_types, check_versions};
 use crate::core::api::command::{
     Address, Affiliate, Bounded, Choice, FloorControl, Id, Outcome, Peer, Port, PutUe, SelectGroup,
-    SetHold, Side, SourceCheck,
+    SetHold, Side, SourceCheck, UeAddress,
 };
 use crate::core::api::{Code, Refusal};
 use crate::core::directory::ports::PortRequest;
 use crate::core::directory::records::{
-    Affiliated, Group, KeyScope, Ue, UeKey, leg_rx_filter, negotiated,
+    Affiliated, Group, KeyScope, Ue, UeKey, call_address, leg_rx_filter, negotiated,
 };
 use crate::core::directory::transaction::Transaction;
 use crate::core::directory::{Directory, Edit};
@@ -41,14 +42,18 @@ impl Transaction<'_> {
         check_noise_types(&settings.payload_types, &settings.noise_payload_types)?;
         self.check_floor_ssrcs(ue, call, settings)?;
         let leg = self.own_leg(ue, call, settings, old.and_then(|old| old.leg))?;
-        let affiliated = Affiliated::new(settings, leg);
+        let port = settings.ue_address.as_deref().map(|own| self.port_for_call(ue, *own, old));
+        let affiliated = Affiliated::new(settings, leg, port.transpose()?);
         self.link(ue, call, affiliated)?;
         if old.is_none() {
             self.affiliate_also(ue, self.directory.groups[call].settings.chained.clone())?;
         }
         let addresses =
             affiliated.leg.map(|leg| self.directory.ports.outcome(leg.port)).unwrap_or_default();
-        Ok(Outcome { floor_ssrc: Some(self.directory.uplink_floor_ssrc(ue, call)), ..addresses })
+        let own = affiliated.address.map(|(_, port)| self.directory.ports.outcome(port));
+        let (ue_media, ue_floor) = own.map(|own| (own.media, own.floor)).unwrap_or_default();
+        let floor_ssrc = Some(self.directory.uplink_floor_ssrc(ue, call));
+        Ok(Outcome { floor_ssrc, ue_media, ue_floor, ..addresses })
     }
 
     /// Affiliates a UE to implicit or chained groups, and to the groups chained to those. A group
@@ -133,6 +138,10 @@ impl Transaction<'_> {
         let old = self.directory.affiliation(ue, call).unwrap_or_default();
         self.edit(Edit::Affiliation(ue, call, Some(affiliated)));
         self.check_limits(ue)?;
+        // This goes first, so that what the floor tells a new member goes to the right address.
+        if old.address.is_some() || affiliated.address.is_some() {
+            self.send_call_address(ue, call, affiliated);
+        }
         self.publish_affiliation(ue, call)?;
         if old.payload_types.is_some() && affiliated.payload_types.is_none() {
             self.update_ue(ue, |ue| Update::SetPayloadTypes(ue, call, None));
@@ -161,6 +170,16 @@ impl Transaction<'_> {
         self.planner.involve(self.directory, call, self.directory.locate(key).0);
         self.send_affiliation(key, call, own);
         Ok(())
+    }
+
+    /// Sending an address again makes the worker learn it again.
+    pub(super) fn send_call_address(&mut self, key: UeKey, call: CallId, own: Affiliated) {
+        if own.has_floor_address() {
+            self.publish_floor_profile(key);
+        }
+        self.update_ue(key, |ue| {
+            Update::SetCallAddress(ue, call, own.call_address().map(Box::new))
+        });
     }
 
     /// What few affiliations have goes in updates of its own, which keeps the common one small.
@@ -211,6 +230,31 @@ impl Transaction<'_> {
             return Err(Refusal::field(Code::Conflict, "floor_ssrc", cause));
         }
         Ok(())
+    }
+
+    /// Chooses the node's port for the addresses that a UE has for one call.
+    fn port_for_call(
+        &mut self,
+        ue: UeKey,
+        address: UeAddress,
+        old: Option<Affiliated>,
+    ) -> Result<PortId, Refusal> {
+        let floor = address.floor.map(|floor| floor.0.ip);
+        check_versions(address.media, "ue_address", [("floor", floor), ("nat", address.nat)])?;
+        let own = &self.directory.ues[ue];
+        if address.source_check == Some(SourceCheck::Hairpin) && own.rewrites() {
+            return Err(rewritten_hairpin());
+        } else if !call_address(address, own.port).has_routes {
+            return Ok(own.port);
+        }
+        let rx_filter = |port| call_address(address, port).rx_filter;
+        let worker = self.directory.locate(ue).0;
+        let mut request = PortRequest::new("ue_address", Side::Access, worker, rx_filter);
+        if address.shares_port == Some(true) {
+            request.number = Some(self.directory.ports.stored_port(own.port).number);
+        }
+        let [port] = self.directory.ports.rechoose([request], [old.and_then(|old| old.claim())])?;
+        Ok(port)
     }
 
     /// Sets up a UE's own leg. The leg is on the UE's worker, so that its packets never cross
@@ -296,6 +340,8 @@ impl Transaction<'_> {
                 "header",
                 "end-to-end SRTP authenticates it, so it cannot be rewritten",
             )
+        } else if own.bearer.is_some() && own.address.is_some() {
+            refuse(Code::Conflict, "bearer", "the affiliation has a `ue_address` too")
         } else if own
             .bearer
             .is_some_and(|bearer| bearer.0.ip.is_ipv4() != ue.settings.media.0.ip.is_ipv4())
@@ -328,7 +374,7 @@ impl Directory {
             (payload_type(ue, group, own), own.leg_payload_type);
         affiliation.leg_floor_ssrc = own.leg_floor_ssrc;
         affiliation.multicast = gets_multicast(ue, group, own);
-        if control == FloorMode::Open || ue.settings.floor.is_some() {
+        if control == FloorMode::Open || ue.settings.floor.is_some() || own.has_floor_address() {
             let mut rights = FloorRights::default();
             (rights.ssrc, rights.max_priority) = (own.floor_ssrc, own.max_priority);
             rights.uplink_ssrc = own.uplink_floor_ssrc;
@@ -366,6 +412,7 @@ impl Directory {
                 .payload_types
                 .map(|own| own.noise().filter_map(listed).collect()),
             bearer: own.bearer,
+            ue_address: own.address.map(|(own, _)| own.into()),
             floor_ssrc: own.floor_ssrc,
             uplink_floor_ssrc: own.uplink_floor_ssrc,
             source_floor_ssrc: own.leg_floor_ssrc,
@@ -381,10 +428,11 @@ impl Directory {
 }
 
 impl Affiliated {
-    pub(super) fn new(settings: &Affiliate, leg: Option<RxFilter>) -> Self {
+    pub(super) fn new(settings: &Affiliate, leg: Option<RxFilter>, port: Option<PortId>) -> Self {
         Self {
             leg,
             bearer: settings.bearer,
+            address: settings.ue_address.as_deref().copied().zip(port),
             payload_type: settings.payload_type.map(Bounded::byte),
             payload_types: negotiated(&settings.payload_types, &settings.noise_payload_types),
             floor_ssrc: settings.floor_ssrc,
@@ -434,6 +482,7 @@ fn gets_multicast(ue: &Ue, group: &Group, own: Affiliated) -> bool {
     let bearers = ue.listening.as_ref().map_or(&[][..], |listening| &listening.bearers);
     group.settings.multicast.is_some_and(|multicast| bearers.contains(&multicast.tmgi))
         && own.bearer.is_none()
+        && own.address.is_none()
         && payload_type(ue, group, own)
             .is_none_or(|own| Some(own) == group.settings.payload_type.map(Bounded::byte))
 }

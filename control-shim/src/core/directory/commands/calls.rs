@@ -48,7 +48,7 @@ impl Transaction<'_> {
             own.control.unwrap_or(self.directory.groups[call].floor_mode()),
             request.granted == Some(true),
         ) {
-            _ if self.directory.ues[ue].settings.floor.is_none() => {
+            _ if self.directory.ues[ue].settings.floor.is_none() && !own.has_floor_address() => {
                 return refuse("ue", "it has no `floor` address");
             }
             (FloorMode::Remote, true) if own.leg.is_some() => {

@@ -9,7 +9,7 @@ use super::affiliations::leg_on;
 use crate::core::api::command::{Affiliate, Id, PutGroup, PutRelay, SetFloorKey};
 use crate::core::api::{Code, Refusal};
 use crate::core::directory::records::{
-    Affiliated, Group, KeyScope, Relay, Ue, UeKey, relay_rx_filter,
+    Affiliated, Group, KeyScope, Relay, Ue, UeKey, call_address, claim_of, relay_rx_filter,
 };
 use crate::core::directory::transaction::Transaction;
 use crate::core::directory::{Directory, Edit, StoredPort};
@@ -138,26 +138,31 @@ impl Transaction<'_> {
         });
     }
 
-    /// Restores one affiliation. It must be fast, as it runs twenty million times when a large node
-    /// starts.
+    /// Restores one affiliation, with the ports of its leg and of its address. It must be fast, as it
+    /// runs twenty million times when a large node starts.
     pub fn restore_affiliation(
         &mut self,
         key: UeKey,
         call: CallId,
-        own: Option<(&Affiliate, Option<StoredPort>)>,
+        own: Option<(&Affiliate, [Option<StoredPort>; 2])>,
     ) -> Result<(), Refusal> {
         let directory = &mut *self.directory;
         let unknown = || Refusal::new(Code::NotFound, "it names a group that has no row");
         let (group, (worker, _)) =
             (directory.groups.get(call).ok_or_else(unknown)?, directory.locate(key));
         let mut affiliated = Affiliated::default();
-        if let Some((settings, stored_port)) = own {
+        if let Some((settings, [stored_port, of_address])) = own {
             let leg = leg_on(settings, group, 0.into()).zip(stored_port);
             let leg = leg
                 .map(|(leg, stored_port)| directory.ports.reopen(stored_port, leg, true))
                 .transpose()?;
             leg.map(|leg| directory.check_worker(leg.port, worker)).transpose()?;
-            affiliated = Affiliated::new(settings, leg);
+            let claim =
+                settings.ue_address.as_deref().map(|own| claim_of(call_address(*own, 0.into())));
+            let reopen = |(claim, stored_port)| directory.ports.reopen(stored_port, claim, true);
+            let port = claim.zip(of_address).map(reopen).transpose()?.map(|claim| claim.port);
+            port.map(|port| directory.check_worker(port, worker)).transpose()?;
+            affiliated = Affiliated::new(settings, leg, port);
         }
         // A group's routing does not change from its third member on a worker, or from its second
         // own leg.
@@ -171,6 +176,9 @@ impl Transaction<'_> {
             directory.link(key, call);
         } else {
             directory.edit(Edit::Affiliation(key, call, Some(affiliated)));
+        }
+        if affiliated.address.is_some() {
+            self.send_call_address(key, call, affiliated);
         }
         self.send_affiliation(key, call, affiliated);
         Ok(())

@@ -1,6 +1,6 @@
 //! Carries out the commands that add, change and remove UEs.
 
-use talkburst_dataplane::tables::{UeFloorProfile, Update};
+use talkburst_dataplane::tables::{CallId, UeFloorProfile, Update};
 
 use super::affiliations::ChoiceKind;
 use super::check_versions;
@@ -8,7 +8,7 @@ use crate::core::api::command::{HeaderMode, Id, Outcome, PutUe, SetListening, Si
 use crate::core::api::{Code, Refusal};
 use crate::core::directory::Edit;
 use crate::core::directory::ports::PortRequest;
-use crate::core::directory::records::{KeyScope, Ue, UeKey};
+use crate::core::directory::records::{Affiliated, KeyScope, Ue, UeKey};
 use crate::core::directory::transaction::Transaction;
 
 impl Transaction<'_> {
@@ -19,12 +19,10 @@ impl Transaction<'_> {
             let cause = "the UE needs a `floor` address to be told of calls";
             return Err(Refusal::field(Code::Conflict, "pre_established", cause));
         }
-        // The node knows a packet that goes round by its bytes, which a rewrite changes on each lap.
         if (settings.source_check, settings.header)
             == (Some(SourceCheck::Hairpin), Some(HeaderMode::Rewrite))
         {
-            let cause = "a UE on one of the node's own ports cannot have it rewritten";
-            return Err(Refusal::field(Code::Conflict, "header", cause));
+            return Err(rewritten_hairpin());
         }
         let key = self.directory.ues.intern(&settings.ue);
         self.directory.assignments.settle(key, None);
@@ -61,7 +59,11 @@ impl Transaction<'_> {
 
     pub(super) fn publish_floor_profile(&mut self, key: UeKey) {
         let ue = &self.directory.ues[key];
-        if ue.settings.floor.is_some() {
+        let has_floor = |&(call, _): &(CallId, u32)| {
+            self.directory.affiliations.get(&(key, call)).is_some_and(Affiliated::has_floor_address)
+        };
+        if ue.settings.floor.is_some() || self.directory.ues.links(key).groups.iter().any(has_floor)
+        {
             let mut profile = UeFloorProfile::default();
             profile.identity = ue.identity().to_bytes();
             profile.key = self.directory.floor_key(key);
@@ -92,4 +94,10 @@ impl Transaction<'_> {
         self.edit(Edit::Ue(ue, None));
         self.update_ue(ue, Update::RemoveUe);
     }
+}
+
+/// The node knows a packet that goes round by its bytes, which a rewrite would change on each lap.
+pub(super) fn rewritten_hairpin() -> Refusal {
+    let cause = "a UE on one of the node's own ports cannot have it rewritten";
+    Refusal::field(Code::Conflict, "header", cause)
 }

@@ -111,16 +111,21 @@ impl UeFloorState {
         self.grants.iter().flatten().find(|grant| !grant.over).map(|grant| grant.call)
     }
 
-    /// The call that a message of this type must be about, judging by the UE's pending exchanges.
-    pub fn pending_call(&self, kind: MessageType) -> Option<&CallFloorState> {
-        let waiting = || self.call_floors.iter().find(|call_floor| call_floor.waits);
+    /// Of some calls, the one that a message of this type must be about, judging by the UE's pending
+    /// exchanges.
+    pub fn pending_call<'a>(
+        &self,
+        kind: MessageType,
+        mut calls: impl Iterator<Item = &'a CallFloorState> + Clone,
+    ) -> Option<&'a CallFloorState> {
+        let waiting = calls.clone().find(|own| own.waits);
         match kind {
             MessageType::Release | MessageType::Ack => {
-                self.talks_on().and_then(|call| self.call_floor(call)).or_else(waiting)
+                calls.find(|own| self.talks_on() == Some(own.call)).or(waiting)
             }
-            MessageType::QueuePositionRequest => waiting(),
-            MessageType::Acknowledge => self.call_floors.iter().find(|call_floor| {
-                matches!(call_floor.session, Session::Connecting(_) | Session::Disconnecting(_))
+            MessageType::QueuePositionRequest => waiting,
+            MessageType::Acknowledge => calls.find(|own| {
+                matches!(own.session, Session::Connecting(_) | Session::Disconnecting(_))
             }),
             _ => None,
         }
@@ -158,8 +163,14 @@ impl UeFloorState {
     /// The call that a voice packet from the UE belongs to. That is the grant with the packet's
     /// SSRC, or else the oldest current grant, or else one that has only just ended.
     #[inline]
-    pub fn voice_call(&self, ssrc: u32, now: Time) -> Option<CallId> {
+    pub fn voice_call(
+        &self,
+        ssrc: u32,
+        now: Time,
+        may_be: impl Fn(CallId) -> bool,
+    ) -> Option<CallId> {
         let usable = self.grants.iter().flatten().filter(|own| !own.over || now < own.at + TAIL);
+        let usable = usable.filter(|own| may_be(own.call));
         usable.min_by_key(|own| (own.audio_ssrc != Some(ssrc), own.over)).map(|own| own.call)
     }
 
