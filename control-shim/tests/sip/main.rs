@@ -14,6 +14,7 @@ mod nat;
 #[allow(dead_code, reason = "the floor tests use the rest")]
 #[path = "../floor/net.rs"]
 mod net;
+mod own_ports;
 mod protection;
 mod protocol;
 mod proxy;

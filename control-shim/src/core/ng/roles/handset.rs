@@ -2,12 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{DialogRole, MemberDialog, SdpExchange};
+use super::{DialogRole, MemberDialog};
 use crate::core::api::command::{
     Affiliate, Bounded, Command, Deaffiliate, Id, Outcome, Peer, PutUe, RemoveUe, SetHold, SignIn,
 };
 use crate::core::ng::context::{NgError, RequestContext};
 use crate::core::ng::dialog::Dialog;
+use crate::core::ng::flags::Mcptt;
 use crate::core::sdp::{Format, Media};
 
 /// A UE as the operator provisioned it, without the changes that dialogs made.
@@ -31,13 +32,11 @@ impl Provisioned {
 impl MemberDialog {
     /// Gives a UE the addresses that it has signalled in this dialog.
     fn address(&self, dialog: &Dialog, ue: &mut PutUe) {
-        let party = &dialog[self.ue];
-        let stream = party.stream(self.audio);
+        let own = self.signalled(dialog);
         // Its other dialogs may have floor control where this one has none.
-        let other = ue.floor.filter(|_| ue.media.0.ip == stream.media.0.ip);
-        ue.floor = self.floor.and_then(|floor| party.stream(floor).media.known()).or(other);
-        (ue.media, ue.rtcp_port) = (stream.media, self.rtcp_port(dialog, self.ue));
-        (ue.nat, ue.source_check) = (party.nat_of(stream), party.source_check_of(stream));
+        ue.floor = own.floor.or(ue.floor.filter(|_| ue.media.0.ip == own.media.0.ip));
+        (ue.media, ue.rtcp_port) = (own.media, own.rtcp_port);
+        (ue.nat, ue.source_check) = (own.nat, own.source_check);
         ue.pre_established = ue.pre_established.filter(|_| ue.floor.is_some());
     }
 }
@@ -97,24 +96,25 @@ impl RequestContext<'_, '_> {
         &mut self,
         dialog: &Dialog,
         member: &MemberDialog,
-        exchange: SdpExchange<'_>,
+        has_new_address: bool,
+        flags: &Mcptt,
         formats: Option<&[Format; 2]>,
     ) -> Result<Outcome, NgError> {
         let (party, before) = (&dialog[member.ue], self.ue_settings(&member.user));
         let mut ue = before
             .clone()
             .unwrap_or_else(|| PutUe::named(member.user.clone(), Peer::pending(party.ipv4)));
-        let has_sent_sdp = (exchange.author == member.ue || before.is_none())
+        let has_sent_sdp = (has_new_address && member.own_ports.is_none() || before.is_none())
             && party.stream(member.audio).media.known().is_some();
         if has_sent_sdp {
             member.address(dialog, &mut ue);
         }
         // Whether its reports share the audio's port can depend on the other party's answer.
-        if ue.media == party.stream(member.audio).media {
+        if member.own_ports.is_none() && ue.media == party.stream(member.audio).media {
             ue.rtcp_port = member.rtcp_port(dialog, member.ue);
         }
         (ue.header, ue.max_streams) =
-            (exchange.mcptt.header.or(ue.header), exchange.mcptt.max_streams.or(ue.max_streams));
+            (flags.header.or(ue.header), flags.max_streams.or(ue.max_streams));
         if let (None, Some([own, _]), true) = (&member.binding, formats, has_sent_sdp) {
             let Some(floor) = member.floor else {
                 return Err("Without `mcptt-group` this is a pre-established session, which needs an MCPTT floor control stream".into());
@@ -127,8 +127,13 @@ impl RequestContext<'_, '_> {
                 (Some(true), Bounded::new(own.payload_type.into()));
             ue.codecs = own.codec().map(|codec| [codec].into());
         }
-        let has_others =
-            self.ng.dialogs.of_user(&member.user).any(|other| other.serial != dialog.serial);
+        let shares_address =
+            |other: &Dialog| other.role.member().is_some_and(|own| own.own_ports.is_none());
+        let has_others = self
+            .ng
+            .dialogs
+            .of_user(&member.user)
+            .any(|other| other.serial != dialog.serial && shares_address(other));
         let was_at = before.as_ref().and_then(|before| before.media.known()).filter(|_| has_others);
         if was_at.is_some_and(|media| Some(media) != ue.media.known()) {
             self.warnings.push(format!("all of this user's calls now go to {}", ue.media));
@@ -143,6 +148,9 @@ impl RequestContext<'_, '_> {
         if let Some(moved) = node.media.filter(|_| told.is_some_and(|told| told != node)) {
             let cause = "the UE cannot talk in its other dialogs until they have a new offer";
             self.warnings.push(format!("{cause}, since its port on the node is now {moved}"));
+        }
+        if let Some(before) = before.filter(|_| member.binding.is_none() && has_others) {
+            self.make_way_for_session(member, &before);
         }
         self.sign_in(member)?;
         Ok(node)
@@ -175,7 +183,10 @@ impl RequestContext<'_, '_> {
         // other dialog.
         let others = self.ng.dialogs.of_user(&member.user);
         let others = others.filter_map(|other| Some((other, other.role.member()?)));
+        let (apart, others): (Vec<_>, Vec<_>) =
+            others.partition(|(_, own)| own.own_ports.is_some());
         let latest = others
+            .into_iter()
             .map(|(other, own)| (other, own, other[own.ue].stream(own.audio).media))
             .filter(|(.., media)| media.known().is_some())
             .max_by_key(|(other, _, media)| (*media == ue.media, other.signalled_ms));
@@ -183,7 +194,7 @@ impl RequestContext<'_, '_> {
             if dialog[member.ue].stream(member.audio).media == ue.media {
                 own.address(other, &mut ue);
             }
-        } else if let Some(own) = own {
+        } else if let Some(own) = own.filter(|_| apart.is_empty()) {
             ue = own.clone();
         }
         if ue != before {

@@ -1,12 +1,14 @@
 //! A UE's dialog: a leg to a controlling server, a join to a group whose media the node has, or a
 //! pre-established session.
 //!
-//! All of a user's dialogs share one UE, at the address that it signalled last.
+//! All of a user's dialogs share one UE. Those without [ports of their own](super::own_ports) use
+//! the address that it signalled last.
 
 use serde::{Deserialize, Serialize};
 
 use super::choices::SelectionParams;
 use super::handset::Provisioned;
+use super::own_ports::OwnPorts;
 use super::{DialogRole, GroupBinding, SdpExchange};
 use crate::core::api::command::{
     Affiliate, Bounded, Command, FloorControl, Id, Kind, Outcome, Port, PutGroup,
@@ -32,6 +34,8 @@ pub struct MemberDialog {
     /// The index of the audio stream. `floor` is that of the floor control stream.
     pub audio: usize,
     pub floor: Option<usize>,
+    #[serde(default)]
+    pub own_ports: Option<OwnPorts>,
     /// The highest floor priority that the proxy allows it.
     pub max_priority: Option<u8>,
     /// The header SSRC with which the UE sends.
@@ -86,6 +90,7 @@ impl RequestContext<'_, '_> {
             publisher: None,
             audio: 0,
             floor: None,
+            own_ports: None,
             max_priority: None,
             floor_ssrc: None,
             implicit_ssrc: None,
@@ -121,15 +126,22 @@ impl RequestContext<'_, '_> {
         let is_join = !dialog.confirmed;
         member.choose_floor_ssrc(dialog)?;
         dialog.confirmed |= !member.has_leg && dialog.offerer == member.ue;
-        let earlier_ports = self.supersede(dialog, member);
+        let (earlier_ports, replaced) = self.supersede(dialog, member);
         let formats = self.settle_codec(dialog, member, exchange.author)?;
         let ports = match earlier_ports {
             Some(ports) => ports,
             None => {
-                let node = self.provide_ue(dialog, member, exchange, formats.as_ref())?;
-                let leg = self.provide_affiliation(dialog, member, formats.as_ref())?;
+                let has_new_address = exchange.author == member.ue || replaced.is_some();
+                if member.own_ports.is_none() && (has_new_address || !dialog.confirmed) {
+                    let before = replaced.as_ref().or(self.ng.dialogs.get(dialog.serial));
+                    member.own_ports = self.own_ports_for((dialog, member), before);
+                }
+                let flags = exchange.mcptt;
+                let node =
+                    self.provide_ue(dialog, member, has_new_address, flags, formats.as_ref())?;
+                let own = self.provide_affiliation(dialog, member, formats.as_ref())?;
                 self.follow_hold(dialog, member)?;
-                [node, leg.unwrap_or(node)]
+                ports_in(own, node)
             }
         };
         for (which, outcome) in [member.ue, member.ue.other()].into_iter().zip(ports) {
@@ -163,17 +175,22 @@ impl RequestContext<'_, '_> {
 
     /// Replaces a user's earlier dialog in the same group. The user has lost that dialog, and its
     /// BYE may never come. It is kept until the new dialog is answered, and until then this returns
-    /// its ports.
-    fn supersede(&mut self, dialog: &Dialog, member: &mut MemberDialog) -> Option<[Outcome; 2]> {
+    /// its ports. After that, this returns the dialog that it has ended.
+    fn supersede(
+        &mut self,
+        dialog: &Dialog,
+        member: &mut MemberDialog,
+    ) -> (Option<[Outcome; 2]>, Option<Dialog>) {
         let is_same_group = |other: &&Dialog| {
             other.serial != dialog.serial
                 && other.role.member().is_some_and(|own| own.group() == member.group())
         };
-        let mut ports = None;
+        let (mut ports, mut replaced) = (None, None);
         for earlier in
             Vec::from_iter(self.ng.dialogs.of_user(&member.user).filter(is_same_group).cloned())
         {
-            let own = earlier.role.member()?;
+            let Some(own) = earlier.role.member() else { continue };
+            member.own_ports = member.own_ports.or(own.own_ports);
             if let Some(earlier_ports) =
                 self.ports_of(own).filter(|_| earlier.confirmed && !dialog.confirmed)
             {
@@ -184,30 +201,31 @@ impl RequestContext<'_, '_> {
                 self.warnings
                     .push(format!("this dialog replaces that of call {:?}", earlier.call_id));
                 self.withdraw_relays(&earlier);
+                replaced = Some(earlier);
             }
         }
-        ports
+        (ports, replaced)
     }
 
     /// The node's addresses for the UE and for the other party.
     fn ports_of(&self, member: &MemberDialog) -> Option<[Outcome; 2]> {
         let (directory, node) = (self.directory(), self.node_for(&member.user).ok()?);
-        if !member.has_leg {
-            return Some([node; 2]);
-        }
+        let Some(group) = member.group() else { return Some([node; 2]) };
         let key = directory.ues.find(member.user.as_str())?;
-        let own = directory.affiliation(key, directory.groups.find(member.group()?.as_str())?)?;
-        Some([node, directory.ports.outcome(own.leg?.port)])
+        let own = directory.affiliation(key, directory.groups.find(group.as_str())?)?;
+        let for_ue = own.address.map_or(node, |(_, port)| directory.ports.outcome(port));
+        let leg = if member.has_leg { directory.ports.outcome(own.leg?.port) } else { for_ue };
+        Some([for_ue, leg])
     }
 
-    /// Affiliates the UE, and returns the node's addresses on its own leg if it has one.
+    /// Affiliates the UE, and returns the result of that command.
     fn provide_affiliation(
         &mut self,
         dialog: &Dialog,
         member: &mut MemberDialog,
         formats: Option<&[Format; 2]>,
-    ) -> Result<Option<Outcome>, NgError> {
-        let Some(binding) = &member.binding else { return Ok(None) };
+    ) -> Result<Outcome, NgError> {
+        let Some(binding) = &member.binding else { return Ok(Outcome::default()) };
         let (ue, server) = (&dialog[member.ue], &dialog[member.ue.other()]);
         let srtp = dialog.offer().media[member.audio].is_srtp();
         self.provide_group(binding, &member.user, srtp, formats.map(|[own, _]| own))?;
@@ -220,6 +238,7 @@ impl RequestContext<'_, '_> {
             .is_some_and(|(sdp, audio)| sdp.direction(audio).sends);
         let mut affiliation = Affiliate::named(member.user.clone(), binding.group.clone());
         affiliation.on_demand = Some(true);
+        affiliation.ue_address = member.own_ports.map(|_| member.signalled(dialog).into());
         affiliation.floor_ssrc = parameters.get("mc_floor_ssrc")?;
         affiliation.uplink_floor_ssrc = member.floor_ssrc;
         affiliation.max_priority = member.allowed_priority(&parameters)?;
@@ -256,8 +275,7 @@ impl RequestContext<'_, '_> {
         [affiliation.payload_types, affiliation.noise_payload_types] = [talk, noise].map(|list| {
             Some(list.iter().filter_map(|own| Bounded::new(own.payload_type.into())).collect())
         });
-        let outcome = self.run(Command::Affiliate(affiliation))?;
-        Ok(member.has_leg.then_some(outcome))
+        Ok(self.run(Command::Affiliate(affiliation))?)
     }
 
     /// Makes the group if it does not exist. Such a group follows what its dialogs negotiate.
@@ -310,4 +328,12 @@ impl RequestContext<'_, '_> {
         let is_it = |dialog: &&Dialog| matches!(&dialog.role, DialogRole::Member(member) if member.group() == group);
         self.ng.dialogs.of_user(user).filter(is_it).max_by_key(|dialog| dialog.confirmed)
     }
+}
+
+/// The node's addresses for the UE and for the other party, from the results of `affiliate` and of
+/// `put_ue`.
+fn ports_in(affiliation: Outcome, ue: Outcome) -> [Outcome; 2] {
+    let own = Outcome { media: affiliation.ue_media, floor: affiliation.ue_floor, ..ue };
+    let for_ue = if own.media.is_some() { own } else { ue };
+    [for_ue, if affiliation.media.is_some() { affiliation } else { for_ue }]
 }

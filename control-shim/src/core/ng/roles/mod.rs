@@ -4,6 +4,7 @@ mod choices;
 mod floor;
 mod handset;
 mod member;
+mod own_ports;
 mod publisher;
 mod relay;
 mod terms;
