@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::Engine;
 use super::egress::DirectDatagram;
 use super::report::EndState;
-use super::state::{Latches, PlainRelay, Proof, RelayEndState, Route};
+use super::state::{Latches, PlainRelay, Proof, RelayEndState, Route, Standby};
 use crate::monitor::call_state::Traffic;
 use crate::monitor::{DropReason, Event};
 use crate::tables::{End, RelayEnd};
@@ -20,10 +20,11 @@ impl Engine {
             latches: Latches::default(),
             rtp: Traffic::default(),
             rtcp: Traffic::default(),
+            standby: None,
         };
         let PlainRelay(ends) = self.relays.entry(id).get_or_insert(PlainRelay(profiles.map(fresh)));
         for (end, profile) in ends.iter_mut().zip(profiles) {
-            end.profile = profile;
+            (end.profile, end.standby) = (profile, profile.standby.then(|| Standby::new(self.now)));
             end.latches.set_signalled(profile.inlet, self.now);
         }
         self.route_relay(id, true);
@@ -59,14 +60,23 @@ impl Engine {
         if from.latches.admit(channel, (source, &bytes), Proof::None, self.now)? {
             self.reporter.report(self.now, Event::RelayLearned(id));
         }
-        if channel == Channel::Floor || rtcp::is_report(&bytes) {
+        if let Some(standby) = to.standby {
+            to.standby = standby.chosen(self.now);
+        }
+        let is_rtcp = channel == Channel::Floor || rtcp::is_rtcp(&bytes);
+        if is_rtcp {
             from.rtcp.add(&bytes);
         } else {
             from.rtp.add(&bytes);
-            if from.profile.blocked {
+            if from.profile.blocked || from.standby.is_some_and(|own| !own.passes(self.now)) {
                 return Err(DropReason::Blocked);
             }
         }
+        let channel = match (from.profile.rtcp_mux, to.profile.rtcp_mux) {
+            (true, false) if is_rtcp => Channel::Floor,
+            (false, true) => Channel::Media,
+            _ => channel,
+        };
         let address = to.latches.address(channel).ok_or(DropReason::NoAddress)?;
         self.egress.queue_last(DirectDatagram::new(
             SocketId::new(to.profile.inlet.port, channel),

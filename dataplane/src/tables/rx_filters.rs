@@ -74,6 +74,10 @@ pub struct RelayEnd {
     pub inlet: RxFilter,
     /// Whether its RTP is dropped.
     pub blocked: bool,
+    /// Whether its RTP passes only once the other end sends to it.
+    pub standby: bool,
+    /// Whether its RTCP uses the RTP port. The relay converts if the two ends differ.
+    pub rtcp_mux: bool,
 }
 
 /// Which end of a plain relay.
@@ -156,6 +160,6 @@ impl CallAddress {
 impl RelayEnd {
     /// An end that is `blocked` or not.
     pub fn new(rx_filter: RxFilter, blocked: bool) -> Self {
-        Self { inlet: rx_filter, blocked }
+        Self { inlet: rx_filter, blocked, standby: false, rtcp_mux: false }
     }
 }

@@ -14,3 +14,9 @@ pub const EMPTY_REPORT: &[u8] =
 pub fn is_report(datagram: &[u8]) -> bool {
     matches!(*datagram, [0x80..=0xbf, SENDER_REPORT | RECEIVER_REPORT, _, _, _, _, _, _, ..])
 }
+
+/// Whether a datagram on an RTP port is RTCP of any type.
+#[inline]
+pub fn is_rtcp(datagram: &[u8]) -> bool {
+    matches!(*datagram, [0x80..=0xbf, kind, _, _, _, _, _, _, ..] if TYPES.contains(&kind))
+}

@@ -293,7 +293,10 @@ impl Relay {
     pub fn ends(&self) -> [tables::RelayEnd; 2] {
         let [a, b] = self.ports;
         [(&self.settings.a, a), (&self.settings.b, b)].map(|(end, port)| {
-            tables::RelayEnd::new(relay_rx_filter(end, port), end.blocked.unwrap_or_default())
+            let mut own =
+                tables::RelayEnd::new(relay_rx_filter(end, port), end.blocked == Some(true));
+            (own.standby, own.rtcp_mux) = (end.standby == Some(true), end.rtcp_mux == Some(true));
+            own
         })
     }
 }

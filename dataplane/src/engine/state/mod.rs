@@ -25,7 +25,7 @@ pub use deadlines::{Deadlines, Timer};
 pub use latch::{Latches, Proof};
 pub use loop_guard::LoopGuard;
 pub use outbox::{Body, OUTBOX_CAPACITY, Outbox, WorkerMessage};
-pub use plain_relay::{PlainRelay, RelayEndState};
+pub use plain_relay::{PlainRelay, RelayEndState, Standby};
 pub use routes::{Route, Routes};
 pub use rows::{
     Call, Leg, Member, Membership, Occupancy, SlotAssignment, StreamSlot, Strength, Ue,

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Address, Id, Peer, Side, SourceCheck};
+use super::{Address, Id, Peer, Port, Side, SourceCheck};
 
 /// A plain relay: each of two peers gets what the other sends, with no selection or rewriting.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -39,6 +39,14 @@ pub struct RelayEnd {
     pub side: Option<Side>,
     /// Whether the node drops the peer's RTP. False by default.
     pub blocked: Option<bool>,
+    /// Whether the node drops the peer's RTP until the other peer sends to it. False by default.
+    pub standby: Option<bool>,
+    /// Whether the peer's RTCP uses its RTP port. The node converts if the two peers differ. False
+    /// by default.
+    pub rtcp_mux: Option<bool>,
+    /// The node's even port for the peer. By default, the node chooses one.
+    #[schema(value_type = Option<u16>)]
+    pub port: Option<Port>,
 }
 
 /// Names a plain relay to remove.
