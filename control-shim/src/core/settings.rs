@@ -37,6 +37,8 @@ pub struct Dialogs {
     pub offer_timeout_ms: Option<Millis>,
     /// How long a dialog lasts without signalling.
     pub session_timeout_ms: Option<Millis>,
+    /// How long a plain relay lasts without media.
+    pub media_timeout_ms: Option<Millis>,
     /// Whether the addresses of peers on the access side are learned from their packets.
     pub learn: Option<bool>,
 }

@@ -206,7 +206,11 @@ fn controller(
     publish: mpsc::Sender<ApiEvent>,
     now: Time,
 ) -> Controller<Engines> {
-    let directory = directory(workers, config, Interfaces::plain(&[IPV4.into(), IPV6.into()]));
+    let mut interfaces = Interfaces::plain(&[IPV4.into(), IPV6.into()]);
+    if !config.core_ip.is_empty() {
+        interfaces.core = Interfaces::plain(&config.core_ip).core;
+    }
+    let directory = directory(workers, config, interfaces);
     controller_of(directory, config, publish, now)
 }
 

@@ -1,4 +1,4 @@
-//! Dialogs without MCPTT flags, forks, and running out of room.
+//! Dialogs without MCPTT flags, their timeouts, and running out of room.
 
 use serde_json::json;
 use talkburst_dataplane::monitor::DropReason;
@@ -45,40 +45,6 @@ fn a_dialog_without_a_user_relays_every_stream_both_ways() {
     let totals = &net.signal("delete", ["bob", "ann"], json!({}))["totals"];
     assert_eq!([&totals["RTP"]["packets"], &totals["RTCP"]["bytes"]], [5, 8]);
     net.assert_empty();
-}
-
-#[test]
-fn the_latest_fork_to_answer_has_the_media_and_a_failed_one_ends_nothing() {
-    let mut net = Net::new();
-    let offer = net.signal("offer", ["ann", "x"], json!({}));
-    let answer = |net: &mut Net, fork: &str| {
-        let sdp = net.sdp(fork, Some(""));
-        net.signal("answer", ["ann", "x"], json!({"to-tag": fork, "sdp": sdp}));
-        net.set_destination(fork, addresses(&offer));
-    };
-    let hearers = |net: &mut Net| {
-        net.talk("ann");
-        ["x", "y"].into_iter().filter(|fork| !net.got(fork).is_empty()).collect::<Vec<_>>()
-    };
-    answer(&mut net, "x");
-    answer(&mut net, "y");
-    assert_eq!(hearers(&mut net), ["y"]);
-    net.signal("delete", ["ann", "x"], json!({"to-tag": "y"}));
-    assert_eq!(hearers(&mut net), NOTHING);
-    answer(&mut net, "x");
-    net.signal("delete", ["ann", "x"], json!({"to-tag": "z"}));
-    assert_eq!(hearers(net.wait(600_000)), ["x"]);
-    net.signal("delete", ["ann", "x"], json!({"to-tag": "x"}));
-    net.assert_empty();
-
-    ["1", "2"]
-        .into_iter()
-        .for_each(|branch| drop(net.signal("offer", ["ann", "x"], json!({"via-branch": branch}))));
-    net.signal("delete", ["ann", "x"], json!({"via-branch": "1", "to-tag": "y"}));
-    answer(&mut net, "x");
-    net.signal("delete", ["ann", "x"], json!({"delete-delay": 2}));
-    assert_eq!(hearers(net.wait(1999)), ["x"]);
-    net.wait(1).assert_empty();
 }
 
 #[test]
@@ -138,4 +104,29 @@ fn the_two_ends_may_have_different_ip_versions() {
     let bob = "[2001:db8::b]:4000";
     net.signal("answer", ["ann", "bob"], json!({"sdp": sdp(bob.parse().unwrap(), AMR_WB, None)}));
     assert_eq!(net.inject(bob, node_media(&offer), b"x"), ["10.0.0.1:4000"]);
+}
+
+#[test]
+fn a_relay_without_media_ends_unless_it_is_on_hold() {
+    let mut net = Net::configured("dialogs.media_timeout_ms = 60000");
+    net.node.keep_state();
+    [["ann", "bob"], ["cy", "di"], ["ed", "fay"]]
+        .into_iter()
+        .for_each(|peers| call(&mut net, peers));
+    let hold = net.sdp("ed", None) + "a=sendonly\r\n";
+    net.signal("offer", ["ed", "fay"], json!({"sdp": hold}));
+    net.join("gus", "server", json!({}));
+    let calls = |net: &mut Net| {
+        let mut calls: Vec<String> =
+            serde_json::from_value(net.ng(json!({"command": "list"}))["calls"].take()).unwrap();
+        calls.sort();
+        calls.join(" ")
+    };
+    net.wait(59_000).talk("bob");
+    assert_eq!(calls(net.wait(999)), "ann+bob cy+di ed+fay gus+server");
+    assert_eq!(calls(net.wait(1)), "ann+bob ed+fay gus+server");
+    net.node.restart(2);
+    assert_eq!(calls(net.wait(59_000)), "ann+bob ed+fay gus+server");
+    assert_eq!(calls(net.wait(1000)), "ed+fay gus+server");
+    assert_eq!(calls(net.wait(3_600_000)), "gus+server");
 }

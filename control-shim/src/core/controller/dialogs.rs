@@ -21,7 +21,11 @@ impl<P: EngineSet> Controller<P> {
     pub(super) fn expire_dialogs(&mut self) {
         if self.dialog_deadline().is_some_and(|deadline| deadline <= self.now) {
             let now = self.dialog_time();
-            let _ = self.transact(|transaction, ng| ng.expire(transaction, now));
+            let silent =
+                self.ng.find_silent(&self.directory, &mut self.engines, now).unwrap_or_default();
+            if !silent.is_empty() || self.ng.dialogs.expired(now.steady_ms).is_some() {
+                let _ = self.transact(|transaction, ng| ng.expire(transaction, &silent, now));
+            }
         }
     }
 

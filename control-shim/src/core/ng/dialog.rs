@@ -7,13 +7,13 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 use talkburst_dataplane::wire::Endpoint;
 
-use super::roles::DialogRole;
+use super::roles::{DialogRole, OfferedChoices};
 use crate::core::api::command::{Address, Peer, Port, Side, SourceCheck};
 use crate::core::directory::Ports;
 use crate::core::sdp::{Media, Sdp};
 
 /// The most early answers that are remembered beside the latest.
-const MAX_FORKS: usize = 8;
+pub const MAX_FORKS: usize = 8;
 
 /// A dialog's number, which no other on this node has had.
 pub type Serial = u64;
@@ -31,11 +31,38 @@ pub struct Dialog {
     pub parties: [Party; 2],
     /// Who made the latest offer.
     pub offerer: PartyIndex,
-    /// Earlier forks that answered the first party, oldest first.
+    /// Earlier forks that answered the first party and have no dialog of their own, oldest first.
     pub forks: Vec<Party>,
-    /// The Via branches that it was offered on, where the proxy names them.
+    /// The Via branches that it was offered on. One that the proxy has not named is empty.
     pub branches: Vec<String>,
+    /// The tags and branches of the call's forks that have failed.
+    #[serde(default)]
+    pub failed: Vec<String>,
+    /// Whether a fork in another dialog has answered since this one did.
+    #[serde(default)]
+    pub is_standby: bool,
+    /// Whether it may have ended without the node being told.
+    #[serde(default)]
+    pub is_doubtful: bool,
+    /// How long it lasts without media.
+    #[serde(default)]
+    pub media_timeout_ms: Option<u32>,
+    /// The later offers that have had no answer yet. There are two when they cross.
+    #[serde(default)]
+    pub pending: Vec<PendingOffer>,
     pub role: DialogRole,
+}
+
+/// What an offer in a running call has replaced, and its rejection would bring back.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PendingOffer {
+    pub author: PartyIndex,
+    pub expires_ms: u64,
+    pub party: Party,
+    /// The node's addresses for the other party, and its side.
+    pub other: (Vec<Option<Address>>, Side),
+    pub offerer: PartyIndex,
+    pub choices: Option<OfferedChoices>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,6 +77,9 @@ pub enum PartyIndex {
 pub struct Party {
     /// The party's SIP tag. It is empty until the party has answered.
     pub tag: String,
+    /// The Via branch that it answered on.
+    #[serde(default)]
+    pub branch: Option<String>,
     pub side: Side,
     /// Whether the party is offered IPv4, until its own SDP shows its IP version.
     pub ipv4: bool,
@@ -99,6 +129,16 @@ impl Dialog {
         self[PartyIndex::Second] = Party { local: present.local.clone(), ..next };
         self.forks.extend((!present.tag.is_empty()).then_some(present));
         self.forks.drain(..self.forks.len().saturating_sub(MAX_FORKS));
+    }
+
+    /// The forks that have answered the first party.
+    pub fn answerers(&self) -> impl Iterator<Item = &Party> {
+        self.forks.iter().chain([&self[PartyIndex::Second]]).filter(|own| !own.tag.is_empty())
+    }
+
+    /// When it, or an offer in it, next times out.
+    pub fn deadline_ms(&self) -> Option<u64> {
+        self.pending.iter().map(|offer| offer.expires_ms).chain(self.expires_ms).min()
     }
 
     pub fn has_tag(&self, tag: &str) -> bool {
@@ -153,6 +193,7 @@ impl Party {
         let (streams, local) = Default::default();
         Self {
             tag: tag.to_owned(),
+            branch: None,
             side,
             ipv4,
             nat: None,

@@ -17,6 +17,9 @@ pub struct DialogTable {
     /// For each group, the binding that its dialogs share, and the number of those dialogs.
     by_group: HashMap<Id, (GroupBinding, usize)>,
     expiries: BTreeSet<(u64, Serial)>,
+    /// When to look next whether a dialog still has media. This is not stored.
+    media_checks: BTreeSet<(u64, Serial)>,
+    media_check_of: HashMap<Serial, u64>,
     last_serial: Serial,
     /// What the dialogs were before each change since the last commit.
     undo: Vec<(Serial, Option<Box<Dialog>>)>,
@@ -52,11 +55,24 @@ impl DialogTable {
     }
 
     pub fn next_expiry(&self) -> Option<u64> {
-        self.expiries.first().map(|&(at, _)| at)
+        self.expiries.first().into_iter().chain(self.media_checks.first()).map(|&(at, _)| at).min()
     }
 
-    pub fn expired(&self, now_ms: u64) -> Option<Serial> {
-        self.expiries.first().filter(|&&(at, _)| at <= now_ms).map(|&(_, serial)| serial)
+    pub fn expired(&self, now_ms: u64) -> Option<&Dialog> {
+        self.get(self.expiries.first().filter(|&&(at, _)| at <= now_ms)?.1)
+    }
+
+    /// The dialogs whose media is due to be checked.
+    pub fn due_for_media_check(&self, now_ms: u64) -> impl Iterator<Item = &Dialog> {
+        self.media_checks.range(..(now_ms + 1, 0)).filter_map(|&(_, serial)| self.get(serial))
+    }
+
+    pub fn set_media_check(&mut self, serial: Serial, at: Option<u64>) {
+        if let Some(old) = self.media_check_of.remove(&serial) {
+            self.media_checks.remove(&(old, serial));
+        }
+        self.media_checks.extend(at.map(|at| (at, serial)));
+        self.media_check_of.extend(at.map(|at| (serial, at)));
     }
 
     pub fn put(&mut self, dialog: Dialog) {
@@ -87,12 +103,15 @@ impl DialogTable {
     /// Restarts every dialog's timeout, because the wall clock may have stepped since it was
     /// stored.
     pub fn restart_timeouts(&mut self, now_ms: u64) {
-        for (_, serial) in std::mem::take(&mut self.expiries) {
-            let Some(dialog) = self.by_serial.get_mut(&serial) else { continue };
-            let at =
-                now_ms + dialog.expires_ms.unwrap_or_default().saturating_sub(dialog.signalled_ms);
-            (dialog.signalled_ms, dialog.expires_ms) = (now_ms, Some(at));
-            self.expiries.insert((at, serial));
+        let timed = self.expiries.iter().chain(&self.media_checks).map(|&(_, serial)| serial);
+        for serial in BTreeSet::from_iter(timed) {
+            let Some(mut dialog) = self.replace(serial, None) else { continue };
+            let offers = dialog.pending.iter_mut().map(|offer| &mut offer.expires_ms);
+            for at in offers.chain(&mut dialog.expires_ms) {
+                *at = now_ms + at.saturating_sub(dialog.signalled_ms);
+            }
+            dialog.signalled_ms = now_ms;
+            self.replace(serial, Some(dialog));
         }
     }
 
@@ -115,7 +134,7 @@ impl DialogTable {
         if let Some(old) = &old {
             unlist(&mut self.by_call, &old.call_id, serial);
             old.role.user().into_iter().for_each(|user| unlist(&mut self.by_user, user, serial));
-            self.expiries.remove(&(old.expires_ms.unwrap_or_default(), serial));
+            self.expiries.remove(&(old.deadline_ms().unwrap_or_default(), serial));
             if let Some(GroupBinding { group, .. }) = old.role.binding()
                 && let Some((_, count)) = self.by_group.get_mut(group)
             {
@@ -125,11 +144,14 @@ impl DialogTable {
                 }
             }
         }
+        let check =
+            new.as_ref().and_then(|new| Some(new.signalled_ms + u64::from(new.media_timeout_ms?)));
+        self.set_media_check(serial, check);
         if let Some(new) = new {
             self.last_serial = self.last_serial.max(serial);
             list(&mut self.by_call, &new.call_id, serial);
             new.role.user().into_iter().for_each(|user| list(&mut self.by_user, user, serial));
-            self.expiries.extend(new.expires_ms.map(|at| (at, serial)));
+            self.expiries.extend(new.deadline_ms().map(|at| (at, serial)));
             if let Some(binding) = new.role.binding() {
                 let (common, count) =
                     self.by_group.entry(binding.group.clone()).or_insert((binding.clone(), 0));

@@ -8,7 +8,8 @@ use super::wire::Request;
 use crate::core::api::command::{Bounded, HeaderMode, Id, Kind, Side, SourceCheck};
 use crate::core::sdp::Sdp;
 
-const MCPTT: [&str; 10] = [
+const MCPTT: [&str; 11] = [
+    "rollback",
     "user",
     "group",
     "ue",
@@ -78,13 +79,17 @@ impl Mcptt {
         max_streams: None,
     };
 
-    pub fn read(request: &Request) -> Result<Self, String> {
-        let switch = |name| match request.word(name).as_deref() {
+    pub fn switch(request: &Request, name: &str) -> Result<Option<bool>, String> {
+        match request.word(name).as_deref() {
             None => Ok(None),
             Some("" | "1" | "true" | "yes" | "on") => Ok(Some(true)),
             Some("0" | "false" | "no" | "off") => Ok(Some(false)),
             Some(_) => Err(format!("`{name}`: expected 0 or 1")),
-        };
+        }
+    }
+
+    pub fn read(request: &Request) -> Result<Self, String> {
+        let switch = |name| Self::switch(request, name);
         Ok(Self {
             user: request.parsed("mcptt-user")?,
             group: request.parsed("mcptt-group")?,
@@ -139,6 +144,21 @@ pub fn source_check(request: &Request) -> Option<SourceCheck> {
     let has = |name| request.word(name).is_some_and(|word| !OFF.contains(&word.as_str()));
     (has("media-handover").then_some(SourceCheck::Handover))
         .or(has("asymmetric").then_some(SourceCheck::Asymmetric))
+}
+
+/// Whether the receiver of an offer is to get IPv4, if the request says.
+pub fn asks_for_ipv4(request: &Request) -> Result<Option<bool>, String> {
+    let bare = ["ip4", "ip6"].into_iter().find(|&name| request.has(name)).map(str::to_owned);
+    match request.word("address-family").or(bare).as_deref() {
+        None | Some("") => Ok(None),
+        Some(family @ ("ip4" | "ip6")) => Ok(Some(family == "ip4")),
+        Some(_) => Err("`address-family`: expected IP4 or IP6".to_owned()),
+    }
+}
+
+/// The to-tag by which a delete names a fork.
+pub fn deleted_tag(request: &Request) -> Result<Option<&str>, String> {
+    request.text("to-tag")
 }
 
 /// The sides of the offerer and of the answerer of a plain relay.

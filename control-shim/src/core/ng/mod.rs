@@ -8,11 +8,14 @@
 mod context;
 mod dialog;
 mod dialogs;
+mod expiry;
 mod flags;
+mod forks;
 mod negotiation;
 mod queries;
 mod report;
 mod roles;
+mod rollback;
 mod wire;
 
 use std::net::IpAddr;
@@ -132,9 +135,14 @@ impl Ng {
         datagrams.iter().map(|(_, datagram)| wire::split(datagram).map(refuse)).collect()
     }
 
-    /// Ends the dialogs whose time is up.
-    pub fn expire(&mut self, transaction: &mut Transaction<'_>, now: DialogTime) {
-        self.context(transaction, &Readings::default(), now).expire();
+    /// Ends the dialogs whose time is up, and those that are `silent`.
+    pub fn expire(
+        &mut self,
+        transaction: &mut Transaction<'_>,
+        silent: &[Serial],
+        now: DialogTime,
+    ) {
+        self.context(transaction, &Readings::default(), now).expire(silent);
     }
 
     /// Updates the dialogs after an operator's commands have run in `transaction`.

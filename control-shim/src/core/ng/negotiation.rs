@@ -2,11 +2,12 @@
 
 use std::net::IpAddr;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::context::{NgError, RequestContext};
 use super::dialog::{Dialog, Party, PartyIndex, Serial};
 use super::flags::{self, Mcptt};
+use super::forks;
 use super::roles::{DialogRole, SdpExchange};
 use super::wire::{Reply, Request};
 use crate::core::api::command::{Peer, Side};
@@ -15,11 +16,8 @@ use crate::core::sdp;
 use crate::core::sdp::{Media, Sdp};
 
 const MAX_DIALOGS: u32 = 1_000_000;
-/// Longer than a proxy lets a call ring.
-const OFFER_TIMEOUT_MS: u32 = 180_000;
-/// The most bytes of a Call-ID, tag or branch, and the most branches that are remembered.
-const MAX_NAME: usize = 512;
-const MAX_BRANCHES: usize = 16;
+/// The most bytes of a Call-ID, tag or branch.
+pub const MAX_NAME: usize = 512;
 
 impl RequestContext<'_, '_> {
     pub(super) fn offer(&mut self, request: &Request) -> Result<Reply, NgError> {
@@ -27,13 +25,17 @@ impl RequestContext<'_, '_> {
         let (call_id, tag, to_tag) =
             (name(request, "call-id")?, name(request, "from-tag")?, request.text("to-tag")?);
         let mcptt = Mcptt::read(request)?;
-        if let Some(mut dialog) = self.find(call_id, tag).or_else(|| self.find(call_id, to_tag?)) {
-            dialog.offerer = dialog.turn_to(tag);
+        if let Some(mut dialog) = self.dialog_for_offer(request, &sdp)? {
+            let author = dialog.turn_to(tag);
             if let Some(to_tag) =
-                to_tag.filter(|to_tag| dialog.offerer == PartyIndex::First && *to_tag != tag)
+                to_tag.filter(|to_tag| author == PartyIndex::First && *to_tag != tag)
             {
                 dialog.answered_by(to_tag);
             }
+            if to_tag.is_some() || author == PartyIndex::Second {
+                self.save_for_rollback(&mut dialog, author);
+            }
+            dialog.offerer = author;
             return self.take_offer(dialog, request, &mcptt, sdp);
         }
         // An offer within a dialog need not name its group, and must not be mistaken for a new
@@ -49,34 +51,41 @@ impl RequestContext<'_, '_> {
     }
 
     pub(super) fn answer(&mut self, request: &Request) -> Result<Reply, NgError> {
-        let sdp = flags::sdp(request, &mut self.warnings)?;
+        let mut sdp = flags::sdp(request, &mut self.warnings)?;
         let (call_id, tag, to_tag) =
             (name(request, "call-id")?, name(request, "from-tag")?, name(request, "to-tag")?);
-        let mut dialog = self.find(call_id, tag).ok_or_else(|| self.unknown(call_id))?;
+        let branch = forks::branch(request)?;
+        let mut dialog =
+            self.dialog_for_answer(request, &sdp)?.ok_or_else(|| self.unknown(call_id))?;
+        if dialog.has_failed(to_tag) || branch.is_some_and(|branch| dialog.has_failed(branch)) {
+            self.warnings.push("that fork has failed, so its answer changes nothing".to_owned());
+            dialog.relocate(&mut sdp, PartyIndex::First, true);
+            return Ok(Reply::with_sdp(&sdp));
+        }
         dialog.offerer = dialog.turn_to(tag);
         if dialog[dialog.offerer].sdp.is_none() {
             return Err("The holder of the from-tag has made no offer".into());
         } else if dialog.offerer == PartyIndex::First {
-            dialog.answered_by(to_tag);
+            return self.take_answer_of_fork(dialog, request, sdp);
         }
         self.take_answer(dialog, request, sdp)
     }
 
     pub(super) fn delete(&mut self, request: &Request) -> Result<Reply, NgError> {
         let (call_id, tag) = (name(request, "call-id")?, request.text("from-tag")?);
-        let delay_ms =
-            request.parsed::<u32>("delete-delay")?.map_or(0, |seconds| 1000 * u64::from(seconds));
+        let seconds = request.parsed::<i32>("delete-delay")?.unwrap_or_default();
+        let delay_ms = 1000 * u64::try_from(seconds).unwrap_or_default();
         // If the node answered the UE itself, it has never seen the other party's tag.
         let is_joined = |dialog: &Dialog| {
             dialog.role.member().is_some() && dialog.role.answers_itself_to(PartyIndex::First)
         };
         let named =
             |tag| self.find(call_id, tag).or_else(|| self.find(call_id, "").filter(is_joined));
-        let serials = match tag {
-            Some(tag) => Vec::from_iter(named(tag).map(|dialog| dialog.serial)),
-            None => self.ng.dialogs.of_call(call_id).map(|dialog| dialog.serial).collect(),
+        let dialogs = match tag {
+            Some(tag) => named(tag).map(|dialog| self.forks_of(&dialog)).unwrap_or_default(),
+            None => self.ng.dialogs.of_call(call_id).cloned().collect(),
         };
-        if serials.is_empty() {
+        if dialogs.is_empty() {
             let cause = "Call-ID not found or tags didn't match";
             return if request.has("fatal") {
                 Err(cause.into())
@@ -85,30 +94,20 @@ impl RequestContext<'_, '_> {
             };
         }
         let reply = Reply::ok(self.describe(call_id));
-        for serial in serials {
+        if self.end_fork(&dialogs, request)? || self.take_as_rejection(&dialogs, request)? {
+            return Ok(reply);
+        }
+        for Dialog { serial, .. } in dialogs {
             // A subscriber's dialog may have just ended together with its publisher's.
-            let Some(mut dialog) = self.ng.dialogs.get(serial).cloned() else { continue };
-            // A delete from the answering party can only be a BYE.
-            let is_bye = tag == Some(&dialog[PartyIndex::Second].tag);
-            let tags = [tag, request.text("to-tag")?].into_iter().flatten();
-            let fork = tags.rev().find(|&tag| tag != dialog[PartyIndex::First].tag);
-            if !is_bye && self.end_branch(&mut dialog, fork, request.text("via-branch")?)? {
-                self.keep(dialog);
-            } else if delay_ms > 0 {
-                self.ng.dialogs.put(Dialog { expires_ms: Some(self.now_ms + delay_ms), ..dialog });
-            } else {
-                self.end(dialog.serial);
+            match self.ng.dialogs.get(serial).cloned().filter(|_| delay_ms > 0) {
+                Some(dialog) => {
+                    let expires_ms = Some(self.now_ms + delay_ms);
+                    self.ng.dialogs.put(Dialog { expires_ms, pending: Vec::new(), ..dialog })
+                }
+                None => self.end(serial),
             }
         }
         Ok(reply)
-    }
-
-    pub(super) fn expire(&mut self) {
-        while let Some(serial) = self.ng.dialogs.expired(self.now_ms) {
-            tracing::info!(call = ?self.ng.dialogs.get(serial).map_or("", |dialog| &dialog.call_id), "a dialog has expired");
-            self.ng.counters.expired += 1;
-            self.end(serial);
-        }
     }
 
     /// Begins a dialog, if there is room for one.
@@ -128,8 +127,7 @@ impl RequestContext<'_, '_> {
         // Only a new call is refused as full, because Kamailio keeps sending a call that it has
         // placed to the same node.
         let is_new_call = self.ng.dialogs.of_call(call_id).next().is_none();
-        let limit = self.ng.settings.max.unwrap_or(MAX_DIALOGS);
-        if self.ng.dialogs.len() >= limit as usize {
+        if let Some(limit) = self.reached_limit() {
             let cause = format!("the node has its limit of {limit} dialogs");
             return Err(if is_new_call { NgError::Full(cause) } else { NgError::Message(cause) });
         }
@@ -141,17 +139,7 @@ impl RequestContext<'_, '_> {
         {
             return Err(NgError::Full("the node is draining".to_owned()));
         }
-        let asked = request
-            .word("address-family")
-            .or(["ip4", "ip6"].into_iter().find(|&name| request.has(name)).map(str::to_owned));
-        let interfaces = &self.directory().ports.interfaces;
-        let natural = interfaces
-            .find(sides[1], offered.map(|host| host.is_ipv4()))
-            .or(interfaces.find(sides[1], None));
-        let ipv4 = asked
-            .map_or(natural.is_none_or(|interface| interface.bound.is_ipv4()), |family| {
-                family != "ip6"
-            });
+        let ipv4 = self.is_offered_ipv4(request, sides[1], offered)?;
         let dialog = Dialog {
             serial: self.ng.dialogs.next_serial(),
             call_id: call_id.to_owned(),
@@ -166,6 +154,11 @@ impl RequestContext<'_, '_> {
             offerer: PartyIndex::First,
             forks: Vec::new(),
             branches: Vec::new(),
+            failed: Vec::new(),
+            is_standby: false,
+            is_doubtful: false,
+            media_timeout_ms: None,
+            pending: Vec::new(),
             role,
         };
         match begin(self, dialog) {
@@ -176,6 +169,26 @@ impl RequestContext<'_, '_> {
         }
     }
 
+    /// The limit on the number of dialogs, if the node has that many.
+    pub(super) fn reached_limit(&self) -> Option<u32> {
+        Some(self.ng.settings.max.unwrap_or(MAX_DIALOGS))
+            .filter(|&limit| self.ng.dialogs.len() >= limit as usize)
+    }
+
+    /// Whether a party that has sent no SDP is offered IPv4. `offered` is the other party's host.
+    pub(super) fn is_offered_ipv4(
+        &self,
+        request: &Request,
+        side: Side,
+        offered: Option<IpAddr>,
+    ) -> Result<bool, String> {
+        let interfaces = &self.directory().ports.interfaces;
+        let natural = interfaces
+            .find(side, offered.map(|host| host.is_ipv4()))
+            .or(interfaces.find(side, None));
+        Ok(flags::asks_for_ipv4(request)?.unwrap_or(natural.is_none_or(|own| own.bound.is_ipv4())))
+    }
+
     pub(super) fn take_offer(
         &mut self,
         mut dialog: Dialog,
@@ -183,14 +196,11 @@ impl RequestContext<'_, '_> {
         mcptt: &Mcptt,
         sdp: Sdp,
     ) -> Result<Reply, NgError> {
-        if let Some(branch) = request.text("via-branch")?.filter(|branch| branch.len() <= MAX_NAME)
-            && !dialog.confirmed
-            && dialog.branches.len() < MAX_BRANCHES
-            && !dialog.branches.iter().any(|known| known == branch)
-        {
-            dialog.branches.push(branch.to_owned());
+        if dialog.offerer == PartyIndex::First && request.text("to-tag")?.is_none() {
+            dialog.note_branch(forks::branch(request)?);
         }
         let author = dialog.offerer;
+        dialog.is_doubtful = false;
         self.take_description(dialog, author, request, mcptt, sdp)
     }
 
@@ -207,6 +217,7 @@ impl RequestContext<'_, '_> {
         }
         dialog.confirmed = true;
         let author = dialog.offerer.other();
+        dialog.pending.retain(|offer| offer.author == author);
         self.take_description(dialog, author, request, &Mcptt::read(request)?, sdp)
     }
 
@@ -261,54 +272,7 @@ impl RequestContext<'_, '_> {
             sdp.set_origin(own.0.ip);
         }
         self.keep(dialog);
-        Ok(Reply { sdp: Some(sdp.to_bytes()), ..Reply::ok(Value::Null) })
-    }
-
-    /// Ends one fork of a dialog. Returns false if the whole dialog must end.
-    fn end_branch(
-        &mut self,
-        dialog: &mut Dialog,
-        fork: Option<&str>,
-        branch: Option<&str>,
-    ) -> Result<bool, NgError> {
-        let others_ring = branch.is_some_and(|branch| {
-            dialog.branches.extract_if(.., |known| known == branch).count() > 0
-        }) && !dialog.branches.is_empty();
-        let answerer = &dialog[PartyIndex::Second].tag;
-        match fork {
-            Some(tag) if !answerer.is_empty() && tag != answerer => {
-                dialog.forks.retain(|fork| fork.tag != tag)
-            }
-            // Keep the dialog, since another fork may still give the final answer. If none does, it
-            // expires.
-            Some(_)
-                if !answerer.is_empty()
-                    && (others_ring || !dialog.forks.is_empty())
-                    && !dialog.role.answers_itself() =>
-            {
-                (dialog[PartyIndex::Second], dialog.offerer) =
-                    (dialog[PartyIndex::Second].unanswered(), PartyIndex::First);
-                dialog.confirmed = false;
-                let exchange = SdpExchange::repeat_of(PartyIndex::First);
-                return Ok(self.attempt(|context| context.provide(dialog, exchange)).is_ok());
-            }
-            _ => return Ok(others_ring),
-        }
-        Ok(true)
-    }
-
-    /// Stores a dialog after an offer or answer.
-    pub(super) fn keep(&mut self, mut dialog: Dialog) {
-        let settings = self.ng.settings;
-        let timeout = match dialog.confirmed {
-            true => settings.session_timeout_ms.map(|timeout| timeout.get()),
-            false => {
-                Some(settings.offer_timeout_ms.map_or(OFFER_TIMEOUT_MS, |timeout| timeout.get()))
-            }
-        };
-        (dialog.signalled_ms, dialog.expires_ms) =
-            (self.now_ms, timeout.map(|timeout| self.now_ms + u64::from(timeout)));
-        self.ng.dialogs.put(dialog);
+        Ok(Reply::with_sdp(&sdp))
     }
 
     pub(super) fn end(&mut self, serial: Serial) {

@@ -158,6 +158,7 @@ impl RequestContext<'_, '_> {
     /// outside any dialog.
     pub(super) fn query(&mut self, request: &Request) -> Result<Reply, NgError> {
         let call_id = name(request, "call-id")?;
+        self.take_rejection(request)?;
         if !self.choose(request)? && self.ng.dialogs.of_call(call_id).next().is_none() {
             return Err(self.unknown(call_id));
         }
@@ -194,7 +195,9 @@ impl RequestContext<'_, '_> {
     }
 
     pub(super) fn describe(&self, call_id: &str) -> Value {
-        let dialogs: Vec<_> = self.ng.dialogs.of_call(call_id).take(MAX_DESCRIBED).collect();
+        let mut dialogs: Vec<_> = self.ng.dialogs.of_call(call_id).take(MAX_DESCRIBED).collect();
+        // The caller is described as in the last of its forks.
+        dialogs.sort_by_key(|dialog| (dialog.confirmed, !dialog.is_standby));
         let mut tags = BTreeMap::new();
         let mut all = Vec::new();
         for (dialog, which) in dialogs

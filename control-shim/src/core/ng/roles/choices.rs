@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::own_ports::OwnPorts;
 use super::{DialogRole, MemberDialog, SdpExchange};
 use crate::core::api::command::{
     Bounded, Choice, Command, Id, Kind, SelectGroup, SetHold, SetKind,
@@ -24,7 +25,48 @@ pub struct SelectionParams {
     select: Option<bool>,
 }
 
+/// What an offer can change in a UE's dialog, apart from the SDP.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct OfferedChoices {
+    selection: SelectionParams,
+    max_priority: Option<u8>,
+    own_ports: Option<OwnPorts>,
+    raised: Kind,
+    /// The kind of the call, if the offer names one.
+    kind: Option<Kind>,
+}
+
 impl RequestContext<'_, '_> {
+    pub fn offered_choices(&self, member: &MemberDialog) -> OfferedChoices {
+        let &MemberDialog { selection, max_priority, own_ports, raised, .. } = member;
+        let kind = member.group().and_then(|group| self.readings.call(group)).map(|call| call.kind);
+        OfferedChoices { selection, max_priority, own_ports, raised, kind }
+    }
+
+    /// Restores the choices from before an offer. The kind is restored only if the server has
+    /// refused the UE, since the server's own word holds whatever one UE replies.
+    pub fn restore_choices(
+        &mut self,
+        member: &mut MemberDialog,
+        before: OfferedChoices,
+        has_server_refused: bool,
+    ) -> Result<(), NgError> {
+        (member.selection, member.max_priority) = (before.selection, before.max_priority);
+        member.own_ports = before.own_ports;
+        let has_asked = has_server_refused && member.raised != before.raised;
+        if let Some((call, kind)) = member.group().cloned().zip(before.kind).filter(|_| has_asked) {
+            let asked = std::mem::replace(&mut member.raised, before.raised);
+            let initiator = (kind == before.raised).then(|| member.user.clone());
+            self.run(Command::SetKind(SetKind {
+                call,
+                kind,
+                initiator,
+                up_to: Some(asked.max(kind)),
+            }))?;
+        }
+        Ok(())
+    }
+
     /// Applies the MCPTT flags of a query. Returns false if they choose nothing.
     pub fn choose(&mut self, request: &Request) -> Result<bool, NgError> {
         let mcptt = Mcptt::read(request)?;
@@ -187,7 +229,10 @@ impl RequestContext<'_, '_> {
                 .transpose()?;
             *choice = flag.or(asked.map(|asked| asked.get() == 1)).or(*choice);
         }
-        self.grant_selection(member, &group, dialog.confirmed);
+        // The choices in a later offer wait for its answer, and the earlier ones stand until then.
+        if dialog.pending.iter().all(|offer| offer.author != exchange.author) {
+            self.grant_selection(member, &group, dialog.confirmed && !dialog.is_doubtful);
+        }
         Ok(())
     }
 

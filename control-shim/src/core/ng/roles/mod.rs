@@ -11,6 +11,7 @@ mod terms;
 
 use serde::{Deserialize, Serialize};
 
+pub use choices::OfferedChoices;
 pub use member::MemberDialog;
 pub use relay::relay_id;
 

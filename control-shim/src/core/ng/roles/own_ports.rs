@@ -7,9 +7,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::{DialogRole, MemberDialog, SdpExchange};
-use crate::core::api::command::{PutUe, UeAddress};
+use crate::core::api::command::{Id, PutUe, UeAddress};
 use crate::core::ng::context::RequestContext;
-use crate::core::ng::dialog::Dialog;
+use crate::core::ng::dialog::{Dialog, Serial};
 
 /// The node's ports for a dialog in which the UE has ports of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,6 +63,13 @@ impl RequestContext<'_, '_> {
             true => OwnPorts::Separate,
             false => OwnPorts::Shared,
         })
+    }
+
+    /// Whether another of a user's dialogs has signalled the address that the UE has now.
+    pub fn has_moved_in_another(&self, serial: Serial, user: &Id) -> bool {
+        let Some(ue) = self.ue_settings(user) else { return false };
+        let mut others = self.ng.dialogs.of_user(user).filter(|other| other.serial != serial);
+        others.any(|other| other.role.member().is_some_and(|own| is_at(&ue, own.signalled(other))))
     }
 
     /// A pre-established session has the UE's shared address. The dialogs that had that before

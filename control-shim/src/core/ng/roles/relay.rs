@@ -1,8 +1,8 @@
 //! Sets up plain relays for the streams that the node only passes on.
 
-use crate::core::api::command::{Command, Id, PutRelay, RelayEnd, RemoveRelay};
+use crate::core::api::command::{Command, Id, Port, PutRelay, RelayEnd, RemoveRelay};
 use crate::core::ng::context::{NgError, RequestContext};
-use crate::core::ng::dialog::{Dialog, Party, PartyIndex};
+use crate::core::ng::dialog::{Dialog, PartyIndex};
 
 pub fn relay_id(dialog: &Dialog, index: usize) -> Id {
     format!("ng:{}:{}", dialog.serial, index + 1).parse().expect("it is short")
@@ -20,7 +20,15 @@ impl RequestContext<'_, '_> {
         for index in (0..count).filter(|&index| !excluded.contains(&Some(index))) {
             let relay = relay_id(dialog, index);
             let command = if dialog[dialog.offerer].media(index).is_some() {
-                let [a, b] = dialog.parties.each_ref().map(|party| end(party, index));
+                let (relays, ports) = (&self.directory().relays, &self.directory().ports);
+                let present = relays.find(relay.as_str()).map(|id| relays[id].ports);
+                let [a, b] = [PartyIndex::First, PartyIndex::Second].map(|which| {
+                    // A party may have been told its port by another fork, or before a rollback.
+                    let has = present.and_then(|own| ports.outcome(own[which as usize]).media);
+                    let told = dialog[which].local.get(index).copied().flatten();
+                    let port = told.filter(|_| told != has).and_then(|told| Port::new(told.0.port));
+                    RelayEnd { port, ..end(dialog, which, index) }
+                });
                 Command::PutRelay(PutRelay { relay, a, b }.into())
             } else {
                 Command::RemoveRelay(RemoveRelay { relay })
@@ -39,8 +47,8 @@ impl RequestContext<'_, '_> {
     }
 }
 
-fn end(party: &Party, index: usize) -> RelayEnd {
-    let stream = party.stream(index);
+fn end(dialog: &Dialog, which: PartyIndex, index: usize) -> RelayEnd {
+    let (party, stream) = (&dialog[which], dialog[which].stream(index));
     RelayEnd {
         media: stream.media,
         rtcp: stream.rtcp,
@@ -48,5 +56,8 @@ fn end(party: &Party, index: usize) -> RelayEnd {
         source_check: party.source_check_of(stream),
         side: Some(party.side),
         blocked: Some(party.blocked),
+        standby: (dialog.is_standby && which == PartyIndex::Second).then_some(true),
+        rtcp_mux: None,
+        port: None,
     }
 }

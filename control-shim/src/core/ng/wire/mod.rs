@@ -6,6 +6,8 @@ mod request;
 
 use serde_json::{Map, Value, json};
 
+use crate::core::sdp::Sdp;
+
 pub use cookies::Cookies;
 pub use request::Request;
 
@@ -27,6 +29,10 @@ pub fn split(datagram: &[u8]) -> Option<(&[u8], &[u8])> {
 }
 
 impl Reply {
+    pub fn with_sdp(sdp: &Sdp) -> Self {
+        Self { sdp: Some(sdp.to_bytes()), ..Self::ok(Value::Null) }
+    }
+
     /// Success, with the fields of a JSON object.
     pub fn ok(fields: Value) -> Self {
         Self::default().with(json!({"result": "ok"})).with(fields)
