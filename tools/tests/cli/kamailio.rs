@@ -175,7 +175,7 @@ fn headers(message: &str, names: &[&str]) -> String {
 
 #[test]
 #[ignore = "needs root, Kamailio and SIPp"]
-fn the_server_calls_a_registered_ue_with_an_offer_and_without() {
+fn the_server_calls_a_registered_ue_with_an_offer_and_without_and_offers_again() {
     let mut site = Site::start();
     site.server = None;
     stdout(&mut sipp(
@@ -242,7 +242,29 @@ fn the_server_calls_a_registered_ue_with_an_offer_and_without() {
         mouth.0.send_to(voice, ("127.0.0.1", leg)).unwrap();
         ear.expect(voice);
         assert_eq!(site.node.get("/v1/calls/sip:fire@mcptt.example")["kind"], "imminent_peril");
-        send(&server, request("BYE", contact, 2, &route), &[]);
+
+        // An offer that would take the leg elsewhere is rejected, and another is accepted.
+        let moved = own.replace("6000", "6100");
+        for (number, method, status) in
+            [(2, "UPDATE", "491 Request Pending"), (3, "PRACK", "200 OK")]
+        {
+            let rest = format!("{route}RAck: 1 1 INVITE\r\n");
+            send(&server, request(method, contact, number, &rest), &[("sdp", &moved)]);
+            let relayed = message(&ue, method);
+            assert!(!relayed.contains("audio 6100"), "{relayed}");
+            let echoed = headers(&relayed, &["Via", "From", "To", "Call-ID", "CSeq"]);
+            let parts = [("sdp", &answer[..])];
+            send(&ue, format!("SIP/2.0 {status}\r\n{echoed}"), &parts[..usize::from(number == 3)]);
+            assert!(!message(&server, &format!("SIP/2.0 {status}")).contains("audio 4000"));
+            let voice = [&voice[..3], &[number], &voice[4..]].concat();
+            let elsewhere = Handset::at(6100);
+            [&mouth, &elsewhere][usize::from(number == 3)]
+                .0
+                .send_to(&voice, ("127.0.0.1", leg))
+                .unwrap();
+            ear.expect(&voice);
+        }
+        send(&server, request("BYE", contact, 4, &route), &[]);
         message(&ue, "BYE");
         assert_eq!(site.node.metric("port_pairs"), 0);
     }
