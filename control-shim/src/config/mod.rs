@@ -252,6 +252,7 @@ impl Config {
             Op::Deaffiliate
             | Op::SetHold
             | Op::SetKind
+            | Op::SetPriority
             | Op::EndCall
             | Op::RemoveUe
             | Op::RemoveGroup

@@ -60,6 +60,24 @@ fn private_calls_are_ranked_by_kind_primary_and_lock() {
 }
 
 #[test]
+fn a_private_calls_priority_changes_while_it_runs() {
+    let mut net = talking(json!({"priority": 5}));
+    net.node.keep_state();
+    second_call(&mut net, json!({}));
+    assert_eq!(heard(&mut net), ["voice a"]);
+    for (call, priority, expected) in
+        [("q", 5, "voice a"), ("q", 6, "voice c"), ("p", 7, "voice a")]
+    {
+        net.run(json!({"op": "set_priority", "call": call, "priority": priority, "preempt": true}));
+        assert_eq!(heard(&mut net), [expected]);
+        net.node.upgrade();
+    }
+    net.group("group", json!({}));
+    let refusal = net.try_run(json!({"op": "set_priority", "call": "group", "priority": 1}));
+    assert!(refusal.unwrap_err().to_string().contains("put_group"));
+}
+
+#[test]
 fn a_private_call_with_a_floor_is_heard_during_one_without() {
     let mut net = talking(json!({"floor_control": "none"}));
     second_call(&mut net, json!({}));

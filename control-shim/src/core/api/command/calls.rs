@@ -20,6 +20,19 @@ pub struct SetKind {
     pub up_to: Option<Kind>,
 }
 
+/// The priority of a private call or a broadcast.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct SetPriority {
+    /// The call.
+    pub call: Id,
+    /// Its new priority. Among calls of one rank, the higher wins.
+    pub priority: u8,
+    /// Whether it displaces a call of the same rank and a lower priority. Unchanged by default.
+    pub preempt: Option<bool>,
+}
+
 /// A floor request or grant that was made in SDP.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]

@@ -23,8 +23,8 @@ use utoipa::ToSchema;
 pub use addresses::{Address, MulticastAddress, Peer, Side, Tmgi};
 pub use affiliations::{Affiliate, Choice, Deaffiliate, SelectGroup, SetHold, UeAddress};
 pub use calls::{
-    CancelRequest, EndCall, RequestFloor, ResumeLeg, SetKind, StartBroadcast, StartCall,
-    StartPrivateCall,
+    CancelRequest, EndCall, RequestFloor, ResumeLeg, SetKind, SetPriority, StartBroadcast,
+    StartCall, StartPrivateCall,
 };
 pub(crate) use encode::without_nulls;
 pub use groups::{
@@ -114,6 +114,8 @@ pub enum Command {
     PutRelay(Box<PutRelay>),
     /// Removes a plain relay.
     RemoveRelay(RemoveRelay),
+    /// Changes the priority of a private call or a broadcast.
+    SetPriority(SetPriority),
 }
 
 impl Command {
@@ -128,6 +130,7 @@ impl Command {
             Op::SetLock => fields.read().map(Self::SetLock),
             Op::SetHold => fields.read().map(Self::SetHold),
             Op::SetKind => fields.read().map(Self::SetKind),
+            Op::SetPriority => fields.read().map(Self::SetPriority),
             Op::EndCall => fields.read().map(Self::EndCall),
             Op::RemoveUe => fields.read().map(Self::RemoveUe),
             Op::RemoveGroup => fields.read().map(Self::RemoveGroup),
@@ -177,6 +180,7 @@ impl Command {
             Self::RemoveGroup(own) => vec![group("group", &own.group)],
             Self::SetKind(own) => vec![group("call", &own.call)],
             Self::StartCall(own) => vec![group("call", &own.call)],
+            Self::SetPriority(own) => vec![group("call", &own.call)],
             Self::EndCall(own) => vec![group("call", &own.call)],
             Self::CancelRequest(own) => {
                 vec![own.ue.as_ref().map_or_else(|| group("call", &own.call), |id| ue("ue", id))]
@@ -209,6 +213,7 @@ impl Command {
             | Self::SetLock(_)
             | Self::SetHold(_)
             | Self::SetKind(_)
+            | Self::SetPriority(_)
             | Self::EndCall(_)
             | Self::RemoveUe(_)
             | Self::RemoveGroup(_)
@@ -260,6 +265,7 @@ impl Command {
             | Self::SetLock(_)
             | Self::SetHold(_)
             | Self::SetKind(_)
+            | Self::SetPriority(_)
             | Self::EndCall(_)
             | Self::SelectGroup(_)
             | Self::SignIn(_)
@@ -296,6 +302,7 @@ impl Command {
             Self::Deaffiliate(_)
             | Self::SetHold(_)
             | Self::SetKind(_)
+            | Self::SetPriority(_)
             | Self::EndCall(_)
             | Self::RemoveUe(_)
             | Self::RemoveGroup(_)

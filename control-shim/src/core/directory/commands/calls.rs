@@ -9,7 +9,7 @@ use talkburst_dataplane::tables::{CallId, FloorMode, Kind, Update};
 
 use crate::core::api::command::{
     CancelRequest, Command, EndCall, FloorControl, Id, Outcome, PutGroup, RequestFloor, ResumeLeg,
-    SetKind, StartBroadcast, StartCall, StartPrivateCall,
+    SetKind, SetPriority, StartBroadcast, StartCall, StartPrivateCall,
 };
 use crate::core::api::{Code, Name, Refusal};
 use crate::core::directory::Directory;
@@ -27,6 +27,21 @@ impl Transaction<'_> {
         self.planner.update_followers(self.directory, call, update);
         self.declare(call, set.initiator.as_ref(), set.kind);
         Ok(())
+    }
+
+    pub(super) fn set_priority(&mut self, set: &SetPriority) -> Result<(), Refusal> {
+        let call = self.directory.find_group("call", &set.call)?;
+        let mut group = self.directory.groups[call].clone();
+        if group.ad_hoc.is_none() {
+            return Err(Refusal::field(
+                Code::Conflict,
+                "call",
+                "it is a group, whose `priority` `put_group` sets",
+            ));
+        }
+        group.settings.priority = Some(set.priority);
+        group.settings.preempt = set.preempt.or(group.settings.preempt);
+        self.install_group(call, group)
     }
 
     /// Tells a call's floor who has asked for its kind. `initiator` may name a user or its UE.

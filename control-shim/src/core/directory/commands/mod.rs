@@ -68,6 +68,7 @@ impl Transaction<'_> {
             Command::SetKind(set) => self.set_kind(set)?,
             Command::StartCall(call) => self.start_call(index, call)?,
             Command::CancelRequest(request) => self.cancel_request(request)?,
+            Command::SetPriority(set) => self.set_priority(set)?,
             Command::EndCall(end) => self.end_call(end)?,
             Command::RemoveUe(remove) => self.remove_ue(&remove.ue),
             Command::RemoveGroup(remove) => {
