@@ -88,6 +88,12 @@ pub struct Settings {
     /// The DSCP value to mark media packets with [default: 46]
     #[arg(long, env = "TALKBURST_DSCP")]
     dscp: Option<Bounded<0, 63>>,
+    /// The DSCP value for the voice of emergency, imminent peril and system calls [default: as --dscp]
+    #[arg(long, env = "TALKBURST_DSCP_EMERGENCY")]
+    dscp_emergency: Option<Bounded<0, 63>>,
+    /// The DSCP value for floor control [default: as --dscp]
+    #[arg(long, env = "TALKBURST_DSCP_FLOOR")]
+    dscp_floor: Option<Bounded<0, 63>>,
 }
 
 pub fn io_parser() -> impl TypedValueParser<Value = Io> {
@@ -119,6 +125,8 @@ impl Settings {
         config.io = args.io.or(config.io);
         config.batch_us = args.batch_us.or(config.batch_us);
         config.dscp = args.dscp.or(config.dscp);
+        config.dscp_emergency = args.dscp_emergency.or(config.dscp_emergency);
+        config.dscp_floor = args.dscp_floor.or(config.dscp_floor);
         config.xdp_copy = args.xdp_copy.unwrap_or(config.xdp_copy);
         override_list(&mut config.media_ip, args.media_ip);
         override_list(&mut config.advertised_ip, args.advertised_ip);

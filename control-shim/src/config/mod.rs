@@ -88,6 +88,10 @@ pub struct Config {
     pub batch_us: Option<Bounded<0, 5000>>,
     /// The code point that media is marked with.
     pub dscp: Option<Bounded<0, 63>>,
+    /// The code point for the voice of urgent calls, if it differs.
+    pub dscp_emergency: Option<Bounded<0, 63>>,
+    /// The code point for floor control, if it differs.
+    pub dscp_floor: Option<Bounded<0, 63>>,
     /// What UEs and groups get for the settings that they leave out.
     pub defaults: Defaults,
 
@@ -211,6 +215,8 @@ impl Config {
             xdp_copy,
             batch_us,
             dscp,
+            dscp_emergency,
+            dscp_floor,
             defaults
         );
         keys.into_iter().flatten().collect()

@@ -132,6 +132,8 @@ pub fn start_workers(
         if let Some(micros) = config.batch_us {
             settings.batch_time = Duration::from_micros(micros.get().into());
         }
+        [settings.marking.urgent, settings.marking.floor] =
+            [config.dscp_emergency, config.dscp_floor].map(|dscp| Dscp::new(dscp?.byte()));
         settings.own = ports.own.clone();
         Workers::start(cpus, &settings).map(|workers| (workers, settings.driver))
     };

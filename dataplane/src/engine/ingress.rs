@@ -248,6 +248,7 @@ impl Engine {
             codec,
             multicast,
             is_speech: class != PacketClass::Accompanies,
+            class: self.calls[leg.call].voice_class(),
         };
 
         let filter = match class {

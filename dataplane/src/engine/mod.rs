@@ -41,6 +41,7 @@ mod worker_messages;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+pub(crate) use egress::Marked;
 pub use egress::{Datagram, SLICE, Slice};
 pub(crate) use egress::{MAX_QUEUED_PACKETS, MAX_TRAILING};
 pub use ingress::Received;

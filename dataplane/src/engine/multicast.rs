@@ -15,6 +15,7 @@ use super::state::Audio;
 use crate::monitor::DropReason;
 use crate::tables::Subchannel;
 use crate::types::{CallId, Channel, SocketId};
+use crate::wire::TrafficClass;
 use crate::wire::floor::{Field, MessageBuilder, MessageType};
 
 /// T16 and T17: the time between repeats of Map, and of Unmap.
@@ -49,12 +50,12 @@ impl Engine {
         if call.suspended {
             return false;
         }
-        let head = audio.head_under(call.profile.payload_type);
+        let (head, class) = (audio.head_under(call.profile.payload_type), call.voice_class());
         self.map_call(leg.call);
         let from = SocketId::new(rx_filter.port, Channel::Media);
         self.egress.queue_first(DirectDatagram {
             head,
-            ..DirectDatagram::new(from, subchannel.media, audio.bytes.clone())
+            ..DirectDatagram::new(from, subchannel.media, class, audio.bytes.clone())
         });
         true
     }
@@ -119,9 +120,12 @@ impl Engine {
         });
         let from = SocketId::new(rx_filter.port, Channel::Floor);
         match bytes {
-            Some(bytes) => {
-                self.egress.queue_first(DirectDatagram::new(from, subchannel.control, bytes))
-            }
+            Some(bytes) => self.egress.queue_first(DirectDatagram::new(
+                from,
+                subchannel.control,
+                TrafficClass::Floor,
+                bytes,
+            )),
             None => self.monitor.count_drop(DropReason::FloorOverload),
         }
     }

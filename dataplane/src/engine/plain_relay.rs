@@ -10,7 +10,7 @@ use crate::monitor::call_state::Traffic;
 use crate::monitor::{DropReason, Event};
 use crate::tables::{End, RelayEnd};
 use crate::types::{Channel, RelayId, SocketId};
-use crate::wire::{Endpoint, rtcp};
+use crate::wire::{Endpoint, TrafficClass, rtcp};
 
 impl Engine {
     pub(super) fn put_relay(&mut self, id: RelayId, profiles: [RelayEnd; 2]) {
@@ -81,6 +81,7 @@ impl Engine {
         self.egress.queue_last(DirectDatagram::new(
             SocketId::new(to.profile.inlet.port, channel),
             address,
+            to.profile.dscp.map_or(TrafficClass::Voice, TrafficClass::Own),
             bytes,
         ));
         Ok(())

@@ -2,8 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use crate::engine::Datagram;
-use crate::wire::{Endpoint, Head};
+use crate::engine::Marked;
+use crate::wire::{Dscp, Endpoint, Head};
 
 /// A `sockaddr_in` or a `sockaddr_in6`. Both begin with the family and the port.
 #[derive(Clone, Copy, Debug, Default)]
@@ -81,11 +81,36 @@ impl SourceAddress {
     }
 }
 
+/// The control messages of an outgoing datagram. The first, `IP_TOS` or `IPV6_TCLASS`, is left out
+/// if the socket's own traffic class applies.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+struct Control {
+    length: usize,
+    level: libc::c_int,
+    kind: libc::c_int,
+    traffic_class: libc::c_int,
+    source: SourceAddress,
+}
+
+impl Control {
+    /// Adds a code point, and returns the length of both messages.
+    fn mark(&mut self, dscp: Dscp, to: IpAddr) -> usize {
+        (self.level, self.kind) = match to {
+            IpAddr::V4(_) => (libc::IPPROTO_IP, libc::IP_TOS),
+            IpAddr::V6(_) => (libc::IPPROTO_IPV6, libc::IPV6_TCLASS),
+        };
+        self.traffic_class = dscp.traffic_class().into();
+        self.length = std::mem::offset_of!(Self, traffic_class) + size_of::<libc::c_int>();
+        std::mem::offset_of!(Self, source) + self.source.length
+    }
+}
+
 /// What a `msghdr` points to, for one datagram in either direction.
 #[derive(Clone, Copy, Debug)]
 pub struct MsgStorage {
     address: SockAddr,
-    source: SourceAddress,
+    control: Control,
     head: [u8; Head::LEN],
     parts: [libc::iovec; 2],
 }
@@ -93,14 +118,24 @@ pub struct MsgStorage {
 impl MsgStorage {
     pub const EMPTY: Self = Self {
         address: SockAddr([0; SockAddr::CAPACITY]),
-        source: SourceAddress::NONE,
+        control: Control {
+            length: 0,
+            level: 0,
+            kind: 0,
+            traffic_class: 0,
+            source: SourceAddress::NONE,
+        },
         head: [0; Head::LEN],
         parts: [libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 }; 2],
     };
 
     /// A header that sends `datagram`. It points into `self` and into the datagram.
     #[inline]
-    pub fn outgoing(&mut self, datagram: Datagram<'_>, source: SourceAddress) -> libc::msghdr {
+    pub fn outgoing(
+        &mut self,
+        Marked { datagram, dscp }: Marked<'_>,
+        source: SourceAddress,
+    ) -> libc::msghdr {
         let address_len = self.address.set(datagram.to);
         if let Some(head) = datagram.head {
             self.head = head.to_bytes();
@@ -109,10 +144,15 @@ impl MsgStorage {
             iov_base: part.as_ptr().cast_mut().cast(),
             iov_len: part.len(),
         });
-        self.source = source;
+        self.control.source = source;
         let mut header = self.header(address_len, usize::from(datagram.head.is_none()));
-        header.msg_control = (&raw mut self.source).cast();
-        header.msg_controllen = source.length as _;
+        (header.msg_control, header.msg_controllen) = match dscp {
+            None => ((&raw mut self.control.source).cast(), source.length as _),
+            Some(dscp) => {
+                let length = self.control.mark(dscp, datagram.to.ip);
+                ((&raw mut self.control).cast(), length as _)
+            }
+        };
         header
     }
 

@@ -25,7 +25,7 @@ use std::time::Duration;
 pub(crate) use buffers::BufferPool;
 pub use host_losses::{HostLosses, InterfaceDrops};
 pub(crate) use portable::Portable;
-pub use socket::{Dscp, bind, bind_floating, kernel_drops};
+pub use socket::{bind, bind_floating, kernel_drops};
 pub(crate) use uring::Uring;
 pub(crate) use waker::Waker;
 #[cfg(feature = "bench")]
@@ -34,9 +34,10 @@ pub use xdp::TxQueue;
 pub use xdp::XdpSettings;
 pub(crate) use xdp::{Xdp, XdpDevices, XdpQueues};
 
-use crate::engine::{Datagram, Received};
+use crate::engine::{Marked, Received};
 use crate::monitor::{DropReason, Monitor};
 use crate::types::SocketId;
+pub use crate::wire::Dscp;
 
 /// How long a driver with no free buffer sleeps before it looks for returned ones.
 const EMPTY_POOL_SLEEP: Duration = Duration::from_millis(1);
@@ -82,7 +83,7 @@ pub(crate) trait Driver {
     }
 
     /// Sends at most a [`SLICE`](crate::engine::SLICE) of datagrams, without waiting for room.
-    fn send<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) -> io::Result<()>;
+    fn send<'a>(&mut self, datagrams: impl Iterator<Item = Marked<'a>>) -> io::Result<()>;
 
     /// Detaches every socket, and returns the pool.
     fn close(self) -> io::Result<BufferPool>;

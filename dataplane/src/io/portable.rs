@@ -14,7 +14,7 @@ use super::buffers::{BUFFER_SIZE, Buffer};
 use super::message::{MsgStorage, SourceAddress, empty_header};
 use super::socket_table::SocketTable;
 use super::{BufferPool, Driver, EMPTY_POOL_SLEEP, Waker, check, count_send_error};
-use crate::engine::{Datagram, Received, SLICE};
+use crate::engine::{Marked, Received, SLICE};
 use crate::monitor::{DropReason, Monitor};
 use crate::types::SocketId;
 
@@ -197,13 +197,13 @@ impl Driver for Portable {
         Ok(self.received.drain(..))
     }
 
-    fn send<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) -> io::Result<()> {
+    fn send<'a>(&mut self, datagrams: impl Iterator<Item = Marked<'a>>) -> io::Result<()> {
         self.sockets.begin_slice();
         let mut datagrams = datagrams.peekable();
-        while let Some(from) = datagrams.peek().map(|first| first.from) {
+        while let Some(from) = datagrams.peek().map(|first| first.datagram.from) {
             let source = self.sockets.sender(from).map_or(SourceAddress::NONE, |(_, own)| own);
             let mut count = 0;
-            while let Some(datagram) = datagrams.next_if(|next| next.from == from) {
+            while let Some(datagram) = datagrams.next_if(|next| next.datagram.from == from) {
                 self.outbound.headers[count].msg_hdr =
                     self.outbound.storage[count].outgoing(datagram, source);
                 count += 1;

@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 use socket2::{Domain, Protocol, SockRef, Socket, Type};
 
 use crate::types::SocketId;
-use crate::wire::Endpoint;
+use crate::wire::{Dscp, Endpoint};
 
 /// The size of each socket buffer, which is a limit and not an allocation. It has room for a
 /// fan-out that is queued faster than the link can send it.
@@ -33,24 +33,6 @@ impl Origin {
         let (address, options) = (Endpoint::from(socket.local_addr()?), SockRef::from(socket));
         let class = if address.ip.is_ipv4() { options.tos_v4() } else { options.tclass_v6() }?;
         Ok(Self { address, traffic_class: class as u8 })
-    }
-}
-
-/// A Differentiated Services code point.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Dscp(u8);
-
-impl Dscp {
-    /// Expedited Forwarding, the usual class of voice.
-    pub const EF: Self = Self(46);
-
-    /// `None` above 63.
-    pub fn new(code_point: u8) -> Option<Self> {
-        (code_point < 64).then_some(Self(code_point))
-    }
-
-    fn traffic_class(self) -> u8 {
-        self.0 << 2
     }
 }
 

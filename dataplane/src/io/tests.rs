@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::*;
+use crate::engine::{Datagram, Marked};
 use crate::monitor::Reporter;
 use crate::types::Channel;
 use crate::wire::{Endpoint, MAX_PACKET, RtpHeader};
@@ -138,7 +139,7 @@ fn a_failed_send_costs_one_datagram(mut rig: Rig<impl Driver>) {
         let to = if [0, 5, 6, 63].contains(&body[0]) { Endpoint { port: 0, ..to } } else { to };
         Datagram { from, to, head: head(body[0]), body }
     });
-    rig.driver.send(datagrams).unwrap();
+    rig.driver.send(datagrams.map(|datagram| Marked { datagram, dscp: None })).unwrap();
 
     for index in (1..5).chain(7..63u8) {
         let mut buffer = [0; 16];

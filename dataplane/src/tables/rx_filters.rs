@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::types::{Channel, PortId};
-use crate::wire::Endpoint;
+use crate::wire::{Dscp, Endpoint};
 
 /// A receive filter: the port pair and the sources by which a stream and its floor control are
 /// recognised.
@@ -78,6 +78,8 @@ pub struct RelayEnd {
     pub standby: bool,
     /// Whether its RTCP uses the RTP port. The relay converts if the two ends differ.
     pub rtcp_mux: bool,
+    /// The code point of what is sent to it, unless that is the socket's.
+    pub dscp: Option<Dscp>,
 }
 
 /// Which end of a plain relay.
@@ -160,6 +162,6 @@ impl CallAddress {
 impl RelayEnd {
     /// An end that is `blocked` or not.
     pub fn new(rx_filter: RxFilter, blocked: bool) -> Self {
-        Self { inlet: rx_filter, blocked, standby: false, rtcp_mux: false }
+        Self { inlet: rx_filter, blocked, standby: false, rtcp_mux: false, dscp: None }
     }
 }

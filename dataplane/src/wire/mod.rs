@@ -1,5 +1,6 @@
 //! Addresses and borrowed views of packets.
 
+mod dscp;
 mod endpoint;
 pub mod floor;
 mod head;
@@ -9,6 +10,8 @@ mod rtp;
 pub mod srtcp;
 pub(crate) mod trunk;
 
+pub(crate) use dscp::TrafficClass;
+pub use dscp::{Dscp, Marking};
 pub use endpoint::Endpoint;
 pub use head::Head;
 pub use rtp::{RtpError, RtpHeader};

@@ -21,6 +21,7 @@ use crate::engine::{CallState, EndState, Engine, EngineSnapshot, UeState};
 use crate::io::{BufferPool, DriverKind, XdpDevices, XdpSettings};
 use crate::monitor::{Monitor, Reporter};
 use crate::tables::{CallId, RelayId, SocketId, UeId, Update, WorkerSet};
+use crate::wire::Marking;
 use queues::{Reply, Request, WorkerQueues};
 use run::WorkerSetup;
 
@@ -60,12 +61,20 @@ pub struct Settings {
     pub seed: u64,
     /// How long a busy worker sleeps between reads, so that it handles packets in batches.
     pub batch_time: Duration,
+    /// The code points that differ from those of the sockets.
+    pub marking: Marking,
 }
 
 impl Settings {
     /// The defaults for a driver.
     pub fn new(driver: DriverKind, seed: u64) -> Self {
-        Self { driver, own: OwnAddresses::default(), seed, batch_time: Duration::from_micros(200) }
+        Self {
+            driver,
+            own: OwnAddresses::default(),
+            seed,
+            batch_time: Duration::from_micros(200),
+            marking: Marking::default(),
+        }
     }
 }
 

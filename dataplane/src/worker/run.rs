@@ -180,7 +180,7 @@ impl<D: Driver> Worker<'_, D> {
         if !self.engine.has_backlog() {
             return Ok(());
         }
-        self.engine.send(|slice| self.driver.send(slice))?;
+        self.engine.send(|slice| self.driver.send(slice.marked(self.setup.settings.marking)))?;
         self.engine.note_sent(Clock.now());
         Ok(())
     }

@@ -68,8 +68,40 @@ fn ipv4_and_ipv6_meet_and_are_marked(node: &Node) {
     }
 }
 
+fn each_class_has_its_own_dscp(node: &Node) {
+    for ip in [V4, V6] {
+        let (mut talker, floor) = (node.group(ip, 1, ip), Handset::new(ip));
+        let (ue, _) = node.ue(ip, ip, json!({"floor": floor.0.local_addr().unwrap()}), &[ip]);
+        for (kind, dscp) in
+            [("normal", 46), ("imminent_peril", 44), ("emergency", 44), ("normal", 46)]
+        {
+            node.run(json!([{"op": "set_kind", "call": ip, "kind": kind}]));
+            let sent = talker.talk();
+            assert_eq!(packet_and_dscp(&ue), (sent, dscp));
+        }
+        let hosted = format!("hosted {ip}");
+        node.run(json!([
+            {"op": "put_group", "group": hosted, "floor_control": "local"},
+            {"op": "affiliate", "ue": ip, "group": hosted},
+            {"op": "request_floor", "ue": ip, "call": hosted},
+        ]));
+        assert_eq!(packet_and_dscp(&floor).1, 40);
+
+        let [a, b] = [&ue, &floor].map(|own| json!({"media": own.0.local_addr().unwrap()}));
+        let relay = node.run(json!([{"op": "put_relay", "relay": ip, "a": a, "b": b, "dscp": 26}]));
+        floor.0.send_to(b"relayed", relay["results"][0]["b"].as_str().unwrap()).unwrap();
+        assert_eq!(packet_and_dscp(&ue), (b"relayed".to_vec(), 26));
+    }
+}
+
 /// The next packet, which must be marked for Expedited Forwarding.
-pub fn marked_packet(Handset(socket): &Handset) -> Vec<u8> {
+pub fn marked_packet(handset: &Handset) -> Vec<u8> {
+    let (packet, dscp) = packet_and_dscp(handset);
+    assert_eq!(dscp, 46);
+    packet
+}
+
+pub fn packet_and_dscp(Handset(socket): &Handset) -> (Vec<u8>, u8) {
     match socket.local_addr().unwrap() {
         SocketAddr::V4(_) => setsockopt(socket, sockopt::IpRecvTos, &true).unwrap(),
         SocketAddr::V6(_) => setsockopt(socket, sockopt::Ipv6RecvTClass, &true).unwrap(),
@@ -79,13 +111,13 @@ pub fn marked_packet(Handset(socket): &Handset) -> Vec<u8> {
     let message =
         recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())
             .unwrap();
-    match message.cmsgs().unwrap().next().unwrap() {
-        ControlMessageOwned::Ipv4Tos(class) => assert_eq!(class, 46 << 2),
-        ControlMessageOwned::Ipv6TClass(class) => assert_eq!(class, 46 << 2),
+    let class = match message.cmsgs().unwrap().next().unwrap() {
+        ControlMessageOwned::Ipv4Tos(class) => class,
+        ControlMessageOwned::Ipv6TClass(class) => class as u8,
         other => panic!("{other:?}"),
-    }
+    };
     let length = message.bytes;
-    packet[..length].to_vec()
+    (packet[..length].to_vec(), class >> 2)
 }
 
 fn legs_per_ue_and_separate_bearers(node: &Node) {
@@ -194,7 +226,7 @@ macro_rules! on_each_node {
     };
     (@ $module:ident $args:literal $($test:ident)*) => {
         mod $module {
-            $(#[test] fn $test() { super::$test(&crate::rig::Node::start($args)); })*
+            $(#[test] fn $test() { super::$test(&crate::rig::Node::start(concat!($args, " --dscp-emergency 44 --dscp-floor 40"))); })*
         }
     };
 }
@@ -203,6 +235,7 @@ on_each_node!(
     three_calls_and_a_primary,
     a_command_acts_on_the_very_next_packet,
     ipv4_and_ipv6_meet_and_are_marked,
+    each_class_has_its_own_dscp,
     legs_per_ue_and_separate_bearers,
     bad_packets_are_counted_and_change_nothing,
     a_fan_out_of_many_slices_reaches_everyone_once,

@@ -4,7 +4,7 @@
 use serde_json::json;
 
 use crate::far_host::FarHost;
-use crate::forwarding::{marked_packet, three_calls_and_a_primary};
+use crate::forwarding::{marked_packet, packet_and_dscp, three_calls_and_a_primary};
 use crate::rig::*;
 
 const NODE: &str = "--io xdp --media-ip 198.18.0.1,fd18::1";
@@ -30,7 +30,7 @@ pub fn settle(node: &Api, talker: &mut Talker, ues: &[&Handset], expected: u64) 
 #[ignore = "needs root and iproute2"]
 fn frames_of_both_ip_versions_and_any_size_arrive_marked() {
     let far = FarHost::connect(2);
-    let node = Node::start(&format!("{NODE} --workers 2"));
+    let node = Node::start(&format!("{NODE} --workers 2 --dscp-emergency 44"));
     assert!(node.log.contains("AF_XDP sends on near in copy mode"), "{}", node.log);
     let mut talker = node.group("g", 1, "198.18.0.1");
     let addresses = ["198.18.0.2", "fd18::2", "198.19.0.1", "fd19::1"];
@@ -50,6 +50,9 @@ fn frames_of_both_ip_versions_and_any_size_arrive_marked() {
         }
     }
     assert!(by_xdp(&node) - before > 3000);
+    node.run(json!([{"op": "set_kind", "call": "g", "kind": "emergency"}]));
+    talker.talk();
+    ues.iter().for_each(|ue| assert_eq!(packet_and_dscp(ue).1, 44));
     assert_eq!(node.metric("drops_total"), 0);
 }
 

@@ -9,8 +9,8 @@ use talkburst_dataplane::tables::{
     self, Accept, CallAddress, CallId, CallProfile, FloorMode, FloorRules, LockRelease,
     PayloadTypes, PortId, RxFilter, Subchannel, UeProfile,
 };
-use talkburst_dataplane::wire::Endpoint;
 use talkburst_dataplane::wire::srtcp::SrtcpKey;
+use talkburst_dataplane::wire::{Dscp, Endpoint};
 
 use super::Sharing;
 use crate::core::api::History;
@@ -296,6 +296,7 @@ impl Relay {
             let mut own =
                 tables::RelayEnd::new(relay_rx_filter(end, port), end.blocked == Some(true));
             (own.standby, own.rtcp_mux) = (end.standby == Some(true), end.rtcp_mux == Some(true));
+            own.dscp = self.settings.dscp.and_then(|dscp| Dscp::new(dscp.byte()));
             own
         })
     }

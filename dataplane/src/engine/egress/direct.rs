@@ -13,7 +13,7 @@ use crate::engine::buffers::TxBufferPool;
 use crate::types::SocketId;
 use crate::wire::floor::FieldEdits;
 use crate::wire::srtcp::SrtcpKey;
-use crate::wire::{Endpoint, Head};
+use crate::wire::{Endpoint, Head, TrafficClass};
 
 /// This holds several floor announcements to the largest groups.
 const CAPACITY: usize = 64 * 1024;
@@ -33,6 +33,7 @@ pub struct DirectDatagram {
     pub key: Option<SrtcpKey>,
     /// The changes that are made to a floor message as it leaves.
     pub edits: FieldEdits,
+    pub class: TrafficClass,
 }
 
 /// The datagrams that go before the copies of a fan-out, and those that go after them.
@@ -120,7 +121,7 @@ impl DirectQueues {
 }
 
 impl DirectDatagram {
-    pub fn new(from: SocketId, to: Endpoint, bytes: Bytes) -> Self {
+    pub fn new(from: SocketId, to: Endpoint, class: TrafficClass, bytes: Bytes) -> Self {
         Self {
             from,
             to,
@@ -129,11 +130,18 @@ impl DirectDatagram {
             bytes,
             key: None,
             edits: FieldEdits::default(),
+            class,
         }
     }
 
-    pub fn framed(from: SocketId, to: Endpoint, head: Head, bytes: Bytes) -> Self {
-        Self { head: Some(head), is_framed: true, ..Self::new(from, to, bytes) }
+    pub fn framed(
+        from: SocketId,
+        to: Endpoint,
+        class: TrafficClass,
+        head: Head,
+        bytes: Bytes,
+    ) -> Self {
+        Self { head: Some(head), is_framed: true, ..Self::new(from, to, class, bytes) }
     }
 
     pub fn datagram(&self) -> Datagram<'_> {

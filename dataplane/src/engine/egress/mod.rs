@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 pub use direct::{DirectDatagram, MAX_TRAILING};
 pub use receiver::{Delivery, PayloadType, Receiver};
 pub use rewrite::{Rewriter, ticks};
-pub use slice::{Datagram, Slice};
+pub use slice::{Datagram, Marked, Slice};
 
 use super::ids::SlotId;
 use super::table::{Slab, Table};
@@ -26,7 +26,7 @@ use crate::Time;
 use crate::monitor::{DropReason, Monitor};
 use crate::tables::{HeaderMode, UeProfile};
 use crate::types::{Channel, Rank, SocketId, UeId, id};
-use crate::wire::{Endpoint, RtpHeader};
+use crate::wire::{Endpoint, RtpHeader, TrafficClass};
 use backlog::{Backlog, CopyBatch};
 use direct::DirectQueues;
 
@@ -56,6 +56,7 @@ pub struct Packet {
     pub multicast: bool,
     /// False for a telephone event or the like, whose timestamp need not be that of the speech.
     pub is_speech: bool,
+    pub class: TrafficClass,
 }
 
 /// A stretch of packets from one talker with one numbering.

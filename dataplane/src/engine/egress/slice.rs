@@ -9,7 +9,7 @@ use crate::engine::ids::SlotId;
 use crate::engine::table::{Slab, Table};
 use crate::monitor::{DropReason, Monitor};
 use crate::types::SocketId;
-use crate::wire::{Endpoint, Head, RtpHeader};
+use crate::wire::{Dscp, Endpoint, Head, Marking, RtpHeader, TrafficClass};
 
 /// Datagrams to send, in order. They borrow from the buffers that the packets arrived in.
 #[derive(Debug)]
@@ -23,6 +23,8 @@ pub struct Slice<'a> {
     packets: &'a Slab<PacketId, QueuedPacket>,
     tx_streams: &'a mut Table<SlotId, TxStream>,
     monitor: &'a Monitor,
+    /// The class of the datagram that was taken last.
+    class: TrafficClass,
 }
 
 /// One datagram to send: `head` if there is one, then `body`.
@@ -38,7 +40,22 @@ pub struct Datagram<'a> {
     pub body: &'a [u8],
 }
 
+/// A datagram with its code point, unless that is its socket's.
+#[derive(Clone, Copy, Debug)]
+pub struct Marked<'a> {
+    pub datagram: Datagram<'a>,
+    pub dscp: Option<Dscp>,
+}
+
 impl<'a> Slice<'a> {
+    #[inline(always)]
+    pub(crate) fn marked(mut self, marking: Marking) -> impl Iterator<Item = Marked<'a>> {
+        std::iter::from_fn(
+            #[inline(always)]
+            move || Some(Marked { datagram: self.next()?, dscp: marking.dscp(self.class) }),
+        )
+    }
+
     #[inline]
     pub(super) fn new(
         direct: vec_deque::Iter<'a, DirectDatagram>,
@@ -57,6 +74,7 @@ impl<'a> Slice<'a> {
             packets,
             tx_streams,
             monitor,
+            class: TrafficClass::Voice,
         }
     }
 }
@@ -69,11 +87,12 @@ impl<'a> Iterator for Slice<'a> {
         loop {
             let Some((receiver, queued)) = self.receivers.next().zip(self.current) else {
                 if let Some(datagram) = self.direct.next() {
+                    self.class = datagram.class;
                     return Some(datagram.datagram());
                 }
                 let batch = self.later_batches.next()?;
                 self.receivers = self.later_receivers.split_off(..batch.copies)?.iter();
-                self.current = Some(&self.packets[batch.queued]);
+                self.class = self.current.insert(&self.packets[batch.queued]).packet.class;
                 continue;
             };
             let reason = match self.tx_streams.get_mut(receiver.slot) {

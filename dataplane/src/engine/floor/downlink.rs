@@ -11,6 +11,7 @@ use crate::engine::state::floor::{
 use crate::engine::state::{Body, Via};
 use crate::monitor::{DropReason, Event, FloorChange};
 use crate::types::{CallId, Channel, FloorMode, UeId};
+use crate::wire::TrafficClass;
 use crate::wire::floor::{Field, FieldEdits, Indicator, Message, MessageBuilder, MessageType};
 
 impl Engine {
@@ -226,7 +227,7 @@ impl Engine {
             head: rights.ssrc.or(of_session).or(under_key).map(|ssrc| message.head_with_ssrc(ssrc)),
             key: floor_state.srtcp.as_ref().map(|srtcp| srtcp.key()),
             edits,
-            ..DirectDatagram::new(from, to, bytes.clone())
+            ..DirectDatagram::new(from, to, TrafficClass::Floor, bytes.clone())
         });
     }
 

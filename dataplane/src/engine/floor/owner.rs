@@ -16,7 +16,7 @@ use crate::tables::{Accept, Admission, IdleFloorPolicy, SourceCheck};
 use crate::types::{CallId, Channel, EndCause, FloorMode, SocketId};
 use crate::wire::floor::{Message, MessageBuilder, MessageType, RevokeCause};
 use crate::wire::trunk::ToOwner;
-use crate::wire::{Endpoint, Head};
+use crate::wire::{Endpoint, Head, TrafficClass};
 
 impl Engine {
     /// Gives a leg the floor that its call's settings ask for, keeping one that is right already.
@@ -288,11 +288,15 @@ impl Engine {
             proxy.and_then(|proxy| proxy.srtcp.as_ref()).filter(|_| channel == Channel::Floor);
         let (from, key) = (SocketId::new(rx_filter.port, channel), srtcp.map(|srtcp| srtcp.key()));
         let to = leg.latches.as_ref().and_then(|latches| latches.learned(channel)).or(to);
+        let class = match channel {
+            Channel::Media => self.calls[leg.call].voice_class(),
+            Channel::Floor => TrafficClass::Floor,
+        };
         match to.filter(|to| to.is_known() && !to.ip.is_unspecified()) {
             Some(to) => self.egress.queue_first(DirectDatagram {
                 head,
                 key,
-                ..DirectDatagram::new(from, to, bytes)
+                ..DirectDatagram::new(from, to, class, bytes)
             }),
             None => self.monitor.count_drop(DropReason::NoServer),
         }

@@ -8,8 +8,8 @@ use crate::Time;
 use crate::engine::egress::DirectDatagram;
 use crate::tables::RxFilter;
 use crate::types::{Channel, SocketId};
-use crate::wire::Endpoint;
 use crate::wire::rtcp::EMPTY_REPORT;
+use crate::wire::{Endpoint, TrafficClass};
 
 /// The least time between two answers. It also stops an endless exchange with a peer that replies
 /// to each of the node's reports.
@@ -38,7 +38,12 @@ impl Reports {
                 .any(|(_, claim)| [source, Endpoint::host(source.ip)].contains(&claim))
         };
         let (channel, to) = self.path.filter(is_current).unwrap_or((channel, signalled));
-        Some(DirectDatagram::new(SocketId::new(rx_filter.port, channel), to, bytes))
+        Some(DirectDatagram::new(
+            SocketId::new(rx_filter.port, channel),
+            to,
+            TrafficClass::Voice,
+            bytes,
+        ))
     }
 
     pub fn answer(&mut self, rx_filter: RxFilter, now: Time) -> Option<DirectDatagram> {

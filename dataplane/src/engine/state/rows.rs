@@ -15,7 +15,7 @@ use crate::engine::ids::{LegId, SlotId};
 use crate::monitor::call_state::Traffic;
 use crate::tables::{CallProfile, HeaderMode, PayloadTypes, Routing, RxFilter, UeProfile};
 use crate::types::{Activity, CallId, Channel, Declarers, Kind, Phase, Rank, Rule, SocketId, UeId};
-use crate::wire::Endpoint;
+use crate::wire::{Endpoint, TrafficClass};
 
 /// A group and the call on it, as far as this worker sees them.
 #[derive(Debug)]
@@ -67,6 +67,11 @@ impl Call {
 
     pub fn kind(&self) -> Kind {
         self.kind_override.unwrap_or(self.profile.kind)
+    }
+
+    #[inline]
+    pub fn voice_class(&self) -> TrafficClass {
+        if self.kind().is_urgent() { TrafficClass::UrgentVoice } else { TrafficClass::Voice }
     }
 
     pub fn is_running(&self) -> bool {

@@ -21,8 +21,8 @@ use crate::Time;
 use crate::monitor::DropReason;
 use crate::tables::Trunks;
 use crate::types::{CallId, Channel, EndCause, NodeId, SocketId, TrunkKey};
-use crate::wire::trunk::{Frame, FrameType, Status};
-use crate::wire::{Endpoint, Head, MAX_PACKET};
+use crate::wire::trunk::{Frame, FrameType, Status, ToGuest, ToOwner};
+use crate::wire::{Endpoint, Head, MAX_PACKET, TrafficClass};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 const EARLY_MESSAGES: usize = 4;
@@ -171,7 +171,14 @@ impl Engine {
         for &(node, to) in &trunking.trunks.peers {
             let Some(frame) = frame_for(node, trunking.trunks.key) else { continue };
             let from = SocketId::new(rx_filter.port, Channel::Media);
-            let datagram = DirectDatagram::framed(from, to, frame.head(), body.clone());
+            let is_voice = matches!(
+                frame.frame_type,
+                FrameType::ToGuest(ToGuest::Media { .. })
+                    | FrameType::ToOwner(ToOwner::Voice { .. })
+            );
+            let class =
+                if is_voice { self.calls[leg.call].voice_class() } else { TrafficClass::Floor };
+            let datagram = DirectDatagram::framed(from, to, class, frame.head(), body.clone());
             self.monitor.trunk_sent.add(1);
             match priority {
                 SendPriority::Leading => self.egress.queue_first(datagram),

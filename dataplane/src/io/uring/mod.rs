@@ -25,7 +25,7 @@ use super::message::{MsgStorage, SockAddr, SourceAddress, empty_header};
 use super::socket::{Origin, PerSocket};
 use super::socket_table::SocketTable;
 use super::{BufferPool, Driver, EMPTY_POOL_SLEEP, Waker, count_send_error};
-use crate::engine::{Datagram, Received, SLICE};
+use crate::engine::{Marked, Received, SLICE};
 use crate::monitor::{DropReason, Monitor};
 use crate::types::SocketId;
 use buffer_ring::BufferRing;
@@ -337,15 +337,15 @@ impl Driver for Uring {
         Ok(self.received.drain(..))
     }
 
-    fn send<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) -> io::Result<()> {
+    fn send<'a>(&mut self, datagrams: impl Iterator<Item = Marked<'a>>) -> io::Result<()> {
         self.sockets.begin_slice();
         let mut count = 0;
         let mut queue = self.ring.submission();
-        for (datagram, outbound) in datagrams.zip(&mut self.outbound) {
+        for (marked @ Marked { datagram, .. }, outbound) in datagrams.zip(&mut self.outbound) {
             let (socket, source) =
                 self.sockets.sender(datagram.from).unwrap_or((NO_SOCKET, SourceAddress::NONE));
             outbound.from = datagram.from;
-            outbound.header = outbound.storage.outgoing(datagram, source);
+            outbound.header = outbound.storage.outgoing(marked, source);
             // SAFETY: the datagram and its storage outlive `enter` below, which completes the
             // send. If that fails the driver is dropped, and the entry is never submitted.
             unsafe { queue.push(&outbound.entry(count, socket)) }.map_err(io::Error::other)?;

@@ -26,9 +26,11 @@ pub(crate) use devices::{XdpDevices, XdpQueues};
 pub use queue::TxQueue;
 
 use super::{BufferPool, DEVICE_RETRY, Driver, Uring};
-use crate::engine::{Datagram, Received, SLICE};
+use crate::engine::{Marked, Received, SLICE};
+use crate::io::socket::Origin;
 use crate::monitor::{DropReason, Monitor};
 use crate::types::SocketId;
+use crate::wire::Dscp;
 use frame::Framer;
 #[cfg(not(feature = "bench"))]
 use queue::TxQueue;
@@ -93,7 +95,7 @@ impl Driver for Xdp {
         !queues.iter_mut().flatten().any(|queue| queue.is_worth_waiting_for(SLICE))
     }
 
-    fn send<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) -> io::Result<()> {
+    fn send<'a>(&mut self, datagrams: impl Iterator<Item = Marked<'a>>) -> io::Result<()> {
         let Some(XdpQueues { paths, queues }) = &mut self.xdp_queues else {
             return self.sockets.send(datagrams);
         };
@@ -101,20 +103,22 @@ impl Driver for Xdp {
         let mut finder = paths.finder();
         let mut framer = Framer::default();
         let mut by_socket = SmallVec::<[_; SLICE]>::new();
-        for datagram in datagrams {
+        for marked @ Marked { datagram, dscp } in datagrams {
             let origin = self.sockets.origin(datagram.from);
             let hop = origin.and_then(|origin| finder.find(origin.address.ip, datagram.to.ip));
             let hop = hop.filter(|hop| hop.carries(&datagram));
             let queue = hop.and_then(|hop| queues[hop.device].as_mut());
             let (Some(origin), Some(hop), Some(queue)) = (origin, hop, queue) else {
-                by_socket.push(datagram);
+                by_socket.push(marked);
                 continue;
             };
+            let traffic_class = dscp.map_or(origin.traffic_class, Dscp::traffic_class);
+            let origin = &Origin { traffic_class, ..*origin };
             if hop.take_refresh() {
                 // Flush and send at once, so that this datagram keeps its order among those to the
                 // same UE.
                 flush(queues, &self.monitor);
-                self.sockets.send([datagram].into_iter())?;
+                self.sockets.send([marked].into_iter())?;
             } else if !queue.push(|frame| framer.write(frame, &hop.link, origin, datagram)) {
                 self.monitor.count_drop(DropReason::SendBufferFull);
             }

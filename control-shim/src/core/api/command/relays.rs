@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Address, Id, Peer, Port, Side, SourceCheck};
+use super::{Address, Bounded, Id, Peer, Port, Side, SourceCheck};
 
 /// A plain relay: each of two peers gets what the other sends, with no selection or rewriting.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -18,6 +18,9 @@ pub struct PutRelay {
     pub a: RelayEnd,
     /// The second peer.
     pub b: RelayEnd,
+    /// The DSCP of its packets. The node's `dscp` by default.
+    #[schema(value_type = Option<u8>, maximum = 63)]
+    pub dscp: Option<Bounded<0, 63>>,
 }
 
 /// One peer of a plain relay.

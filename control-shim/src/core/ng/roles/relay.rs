@@ -29,7 +29,7 @@ impl RequestContext<'_, '_> {
                     let port = told.filter(|_| told != has).and_then(|told| Port::new(told.0.port));
                     RelayEnd { port, ..end(dialog, which, index) }
                 });
-                Command::PutRelay(PutRelay { relay, a, b }.into())
+                Command::PutRelay(PutRelay { relay, a, b, dscp: None }.into())
             } else {
                 Command::RemoveRelay(RemoveRelay { relay })
             };
