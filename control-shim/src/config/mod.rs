@@ -222,6 +222,11 @@ impl Config {
         keys.into_iter().flatten().collect()
     }
 
+    /// The code point of voice, which is Expedited Forwarding unless the file sets another.
+    pub(crate) fn voice_dscp(&self) -> u8 {
+        self.dscp.map_or(46, Bounded::byte)
+    }
+
     /// The commands that the file declares, each with its offset in the file, in the order in which they run.
     fn declarations(&self) -> impl Iterator<Item = (usize, Command)> {
         let mut tables = Vec::from_iter(Op::VARIANTS.iter().filter_map(|&op| self.declared(op)));

@@ -100,6 +100,7 @@ pub fn start(
     let directory = Directory::new(handle.monitors.len(), config.defaults, ports);
     let mut controller = Controller::new(directory, workers, journal);
     controller.configure(config.limits, config.dialogs);
+    controller.set_dscp(config.voice_dscp());
     if let Some(member) = member {
         let registry = Box::new(RedisRegistry::new(member.clone()));
         controller.join_cluster(member.name.clone(), fastrand::u32(..), registry);

@@ -64,7 +64,7 @@ pub fn binder(config: &Config, mut inherited: HashMap<Endpoint, UdpSocket>) -> B
 }
 
 fn dscp(config: &Config) -> Dscp {
-    config.dscp.and_then(|dscp| Dscp::new(dscp.byte())).unwrap_or(Dscp::EF)
+    Dscp::new(config.voice_dscp()).unwrap_or(Dscp::EF)
 }
 
 /// Checks the media addresses, and returns the allocator of ports on them.

@@ -233,6 +233,7 @@ fn controller_of(
         Journal::new(Duration::ZERO, Box::new(move |api_event| _ = publish.send(api_event)));
     let mut controller = Controller::new(directory, Engines(engines), journal);
     controller.configure(config.limits, config.dialogs);
+    controller.set_dscp(config.voice_dscp());
     controller.set_now(now);
     controller
 }

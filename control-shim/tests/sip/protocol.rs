@@ -73,16 +73,26 @@ fn a_flag_for_what_the_node_does_not_do_is_an_error() {
     for (flag, named) in [
         (json!({"codec": {"transcode": ["PCMA"]}}), "transcoding"),
         (json!({"flags": ["codec-transcode-PCMA"]}), "transcoding"),
-        (json!({"rtpp-flags": "replace-origin codec-mask=all"}), "transcoding"),
+        (
+            json!({"rtpp-flags": "replace-origin codec=[mask=[all] transcode=[PCMA]]"}),
+            "`codec-transcode`",
+        ),
+        (json!({"rtpp-flags": "SRTP AVP"}), "`RTP/SAVP`"),
+        (json!({"codec-accept": "all"}), "`codec-accept`"),
+        (json!({"flags": ["NAT-wait"]}), "`NAT-wait`"),
+        (json!({"flags": ["sdp-attr-add-audio-x"]}), "`sdp-attr`"),
+        (json!({"drop-traffic": "start"}), "`drop-traffic`"),
+        (json!({"media-address": "there"}), "`media-address`"),
+        (json!({"address-family": "IP5"}), "`address-family`"),
+        (json!({"mcptt-user": "u", "TOS": 104}), "`TOS`"),
         (json!({"ptime": 40}), "transcoding"),
         (json!({"ICE": "force"}), "ICE"),
         (json!({"ICE": "force-relay"}), "ICE"),
-        (json!({"DTLS": "passive"}), "DTLS"),
+        (json!({"flags": ["DTLS"]}), "DTLS"),
         (json!({"transport-protocol": "UDP/TLS/RTP/SAVPF"}), "DTLS"),
         (json!({"transport protocol": "RTP/SAVP"}), "a change of transport"),
-        (json!({"T.38": ["decode"]}), "fax"),
+        (json!({"T.38": ["force"]}), "fax"),
         (json!({"record call": "yes"}), "recording"),
-        (json!({"rtcp-mux": ["offer"]}), "rtcp-mux"),
         (json!({"mcptt-group": "g"}), "need `mcptt-user`"),
         (
             json!({"mcptt-user": "u", "mcptt-kind": "urgent"}),
@@ -96,12 +106,15 @@ fn a_flag_for_what_the_node_does_not_do_is_an_error() {
         assert!(reason.contains(named), "{reason}");
     }
     net.assert_empty();
-    let harmless = json!({"ICE": "remove", "DTLS": "off", "SDES": ["off"], "transport-protocol": "RTP/AVP", "flags": ["trust address", "new"], "k": {"v": [1]}});
+    let harmless = json!({"ICE": "remove", "DTLS": "passive", "SDES": ["off"], "transport-protocol": "RTP/AVP", "record call": "no", "flags": ["trust address", "OSRTP-accept"]});
     assert!(net.signal("offer", ["ann", "bob"], harmless)["warning"].is_null());
     assert_eq!(
-        net.signal("offer", ["ann", "bob"], json!({"mcptt-lok": 1}))["warning"],
-        "unknown flag \"mcptt-lok\""
+        net.signal("offer", ["ann", "bob"], json!({"mcptt-lok": 1, "replace": ["orign"]}))["warning"],
+        "unknown flag \"mcptt-lok\"; unknown flag \"replace-orign\""
     );
+    // `rtpengine_manage` gives a delete the same flags as an offer.
+    net.signal("delete", ["ann", "bob"], json!({"ICE": "force", "delete-delay": -1}));
+    net.assert_empty();
 }
 
 #[test]

@@ -57,10 +57,11 @@ pub fn request(net: &mut Net, rng: &mut fastrand::Rng) -> Value {
     );
     let user = pick(rng, &[None, Some("ann"), Some("bob")]);
     json!({
-        "command": pick(rng, &commands), "call-id": rng.u8(..3).to_string(), "sdp": sdp,
+        "command": pick(rng, &commands), "call-id": rng.u8(..2).to_string(), "sdp": sdp,
         "from-tag": pick(rng, &["1", "1", "2"]), "to-tag": pick(rng, &[None, Some("1"), Some("2"), Some("2"), Some("3")]),
         "via-branch": pick(rng, &[None, None, Some("a"), Some("b")]),
         "mcptt-user": user, "mcptt-group": user.and(pick(rng, &[None, Some("hosted"), Some("g"), Some("g"), Some("h")])),
+        "mcptt-rollback": pick(rng, &[None, None, Some(0), Some(1)]), "address-family": pick(rng, &[None, None, None, Some("IP6")]),
         "mcptt-ue": pick(rng, &["caller", "callee"]), "mcptt-kind": user.and(pick(rng, &[None, None, None, Some("emergency"), Some("normal")])),
     })
 }

@@ -89,7 +89,7 @@ fn each_class_has_its_own_dscp(node: &Node) {
 
         let [a, b] = [&ue, &floor].map(|own| json!({"media": own.0.local_addr().unwrap()}));
         let relay = node.run(json!([{"op": "put_relay", "relay": ip, "a": a, "b": b, "dscp": 26}]));
-        floor.0.send_to(b"relayed", relay["results"][0]["b"].as_str().unwrap()).unwrap();
+        floor.0.send_to(b"relayed", relay[0]["b"].as_str().unwrap()).unwrap();
         assert_eq!(packet_and_dscp(&ue), (b"relayed".to_vec(), 26));
     }
 }

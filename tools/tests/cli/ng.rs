@@ -213,14 +213,19 @@ fn essence(reply: &Value) -> Value {
     json!([plain, lines, tags, reply["totals"]["RTP"], sessions])
 }
 
-#[test]
-#[ignore = "needs root and rtpengine"]
-fn the_same_requests_get_the_same_replies_as_from_rtpengine() {
+pub fn beside_rtpengine() -> (Node, Peer, [Proxy; 2]) {
     isolate();
     let node = Node::start("--ng 127.0.0.1:0");
     let flags = "--config-file=none --table=-1 --foreground --log-stderr --log-level=2 --interface=127.0.0.1 --listen-ng=127.0.0.1:2223 --port-min=40000 --port-max=41000 --num-threads=1 --delete-delay=0";
-    let _rtpengine = Peer::listening(Command::new("rtpengine").args(flags.split(' ')), 2223);
+    let rtpengine = Peer::listening(Command::new("rtpengine").args(flags.split(' ')), 2223);
     let proxies = [Proxy::of(&node), Proxy::new("127.0.0.1", ([127, 0, 0, 1], 2223).into())];
+    (node, rtpengine, proxies)
+}
+
+#[test]
+#[ignore = "needs root and rtpengine"]
+fn the_same_requests_get_the_same_replies_as_from_rtpengine() {
+    let (_node, _rtpengine, proxies) = beside_rtpengine();
     let both = |request: Value| {
         let [ours, theirs] = proxies.each_ref().map(|proxy| proxy.ask(&request));
         assert_eq!(essence(&ours), essence(&theirs), "{request}\n{ours}\n{theirs}");

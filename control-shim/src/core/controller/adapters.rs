@@ -74,6 +74,11 @@ impl<P: EngineSet> Controller<P> {
         self.journal.follow_wall_clock(origin);
     }
 
+    /// Notes the code point that the sockets mark voice with.
+    pub fn set_dscp(&mut self, dscp: u8) {
+        self.ng.dscp = dscp;
+    }
+
     /// Takes the settings that can change while the node runs.
     pub fn configure(&mut self, limits: Limits, dialogs: Dialogs) {
         (self.directory.limits, self.ng.settings) = (limits, dialogs);

@@ -12,7 +12,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::Controller;
 use crate::core::api::command::{
     Address, Bounded, FloorControl, HeaderMode, Id, Kind, LockYieldsTo, Outcome, Peer, PutGroup,
-    PutPool, PutUser, RelayEnd, Tmgi,
+    PutPool, PutUser, RelayEnd, SourceCheck, Tmgi,
 };
 use crate::core::api::{Code, Name, PastSwitch, Refusal};
 use crate::core::directory::{KeyScope, UeKey};
@@ -181,6 +181,8 @@ pub struct RelayView {
     relay: Id,
     a: EndView,
     b: EndView,
+    /// The DSCP of its packets, if that is not the node's.
+    dscp: Option<u8>,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -329,7 +331,12 @@ impl<P: EngineSet> Controller<P> {
                 end(relay.settings.a, relay.ports[0], a),
                 end(relay.settings.b, relay.ports[1], b),
             );
-            Some(RelayView { relay: relay.settings.relay.clone(), a, b })
+            Some(RelayView {
+                relay: relay.settings.relay.clone(),
+                a,
+                b,
+                dscp: relay.settings.dscp.map(|dscp| dscp.byte()),
+            })
         });
         Ok(views.collect())
     }
@@ -371,8 +378,8 @@ impl<P: EngineSet> Controller<P> {
         let calls = |wanted: fn(&&CallSelection) -> bool| {
             state.calls.iter().filter(wanted).map(|selection| self.name(selection.call)).collect()
         };
-        let [media, floor] =
-            state.learned.map(|learned| learned.filter(|_| profile.nat.is_some()).map(Address));
+        let learns = profile.nat.is_some() || profile.source_check == SourceCheck::Handover;
+        let [media, floor] = state.learned.map(|learned| learned.filter(|_| learns).map(Address));
         UeView {
             ue: ue.settings.ue.clone(),
             learned: Outcome { media, floor, ..Outcome::default() },

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 use talkburst_dataplane::wire::Endpoint;
 
+use super::flags::{OfferEdits, SentSession};
 use super::roles::{DialogRole, OfferedChoices};
 use crate::core::api::command::{Address, Peer, Port, Side, SourceCheck};
 use crate::core::directory::Ports;
@@ -31,6 +32,8 @@ pub struct Dialog {
     pub parties: [Party; 2],
     /// Who made the latest offer.
     pub offerer: PartyIndex,
+    #[serde(default)]
+    pub edits: OfferEdits,
     /// Earlier forks that answered the first party and have no dialog of their own, oldest first.
     pub forks: Vec<Party>,
     /// The Via branches that it was offered on. One that the proxy has not named is empty.
@@ -62,6 +65,7 @@ pub struct PendingOffer {
     /// The node's addresses for the other party, and its side.
     pub other: (Vec<Option<Address>>, Side),
     pub offerer: PartyIndex,
+    pub edits: OfferEdits,
     pub choices: Option<OfferedChoices>,
 }
 
@@ -80,6 +84,12 @@ pub struct Party {
     /// The Via branch that it answered on.
     #[serde(default)]
     pub branch: Option<String>,
+    /// The proxy's name for it.
+    #[serde(default)]
+    pub label: Option<String>,
+    /// Kept only while the proxy asks for the session's lines to stay the same.
+    #[serde(default)]
+    pub sent: Option<Box<SentSession>>,
     pub side: Side,
     /// Whether the party is offered IPv4, until its own SDP shows its IP version.
     pub ipv4: bool,
@@ -124,6 +134,8 @@ impl Dialog {
         if present.tag == tag {
             return;
         }
+        // An offer that one fork has left unanswered is not another fork's to undo.
+        self.pending.clear();
         let earlier = self.forks.extract_if(.., |fork| fork.tag == tag).next();
         let next = earlier.unwrap_or_else(|| Party { tag: tag.to_owned(), ..present.unanswered() });
         self[PartyIndex::Second] = Party { local: present.local.clone(), ..next };
@@ -172,15 +184,22 @@ impl Dialog {
         self[author].sdp.as_ref().expect("an author has a description")
     }
 
-    /// Puts the node's addresses into a description that goes to the party `to`.
-    pub fn relocate(&self, sdp: &mut Sdp, to: PartyIndex, keep_zeroes: bool) {
+    /// Puts the node's addresses into a description that goes to the party `to`. The host that is
+    /// `shown` replaces the node's.
+    pub fn relocate(
+        &self,
+        sdp: &mut Sdp,
+        to: PartyIndex,
+        keeps_zeroes: bool,
+        shown: Option<IpAddr>,
+    ) {
         let address = |(media, local): (&Media, &Option<Address>)| {
             let Address(local) = (*local)?;
-            let on_hold = keep_zeroes && sdp.host(media).is_ok_and(|host| host.is_unspecified());
-            Some(if on_hold {
-                Endpoint { ip: Peer::pending(local.ip.is_ipv4()).0.ip, ..local }
-            } else {
-                local
+            let ip = shown.unwrap_or(local.ip);
+            let on_hold = keeps_zeroes && sdp.host(media).is_ok_and(|host| host.is_unspecified());
+            Some(Endpoint {
+                ip: if on_hold { Peer::pending(ip.is_ipv4()).0.ip } else { ip },
+                ..local
             })
         };
         let addresses: Vec<_> = sdp.media.iter().zip(&self[to].local).map(address).collect();
@@ -194,6 +213,8 @@ impl Party {
         Self {
             tag: tag.to_owned(),
             branch: None,
+            label: None,
+            sent: None,
             side,
             ipv4,
             nat: None,

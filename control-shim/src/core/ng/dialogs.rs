@@ -155,7 +155,9 @@ impl DialogTable {
             if let Some(binding) = new.role.binding() {
                 let (common, count) =
                     self.by_group.entry(binding.group.clone()).or_insert((binding.clone(), 0));
-                common.codec = common.codec.take().or(binding.codec.clone());
+                if common.codec.is_none() {
+                    (common.codec, common.modes) = (binding.codec.clone(), binding.modes);
+                }
                 common.unpublished = common.unpublished.take().or(binding.unpublished.clone());
                 *count += 1;
             }

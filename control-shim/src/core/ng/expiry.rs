@@ -63,10 +63,11 @@ impl Ng {
         let setting = self.settings.media_timeout_ms.map(|timeout| timeout.get());
         let timeout =
             setting.into_iter().chain(is_doubtful.then(|| self.offer_timeout_ms())).min()?;
-        let is_held = dialog.parties.iter().filter_map(|party| party.sdp.as_deref()).any(|sdp| {
-            let mut streams = sdp.media.iter().filter(|media| media.is_live() && media.is_rtp());
-            streams.any(|media| !sdp.direction(media).receives)
-        });
+        let is_held = dialog
+            .parties
+            .iter()
+            .filter_map(|party| party.sdp.as_deref())
+            .any(|sdp| sdp.rtp_streams().any(|media| !sdp.direction(media).receives));
         let is_answered_relay = dialog.confirmed && matches!(dialog.role, DialogRole::Relay);
         is_answered_relay.then_some(if is_held { timeout.max(HOLD_TIMEOUT_MS) } else { timeout })
     }

@@ -68,12 +68,14 @@ impl RequestContext<'_, '_> {
             return Ok(None);
         };
         let (forks, branch) = (self.forks_of(&any), branch(request)?);
-        let sides = flags::sides(request, &mut Vec::new());
+        let sides = flags::sides(request, &mut Vec::new()).map(Option::unwrap_or_default);
+        let edits = any.edits.next(request)?;
         let ipv4 = self.is_offered_ipv4(request, sides[1], sdp.first_host())?;
         let suits = |dialog: &Dialog| {
             (dialog[First].side, dialog[Second].side, dialog[Second].ipv4)
                 == (sides[0], sides[1], ipv4)
-                && (branch.is_none() || dialog[First].sdp.as_deref() == Some(sdp))
+                && (branch.is_none()
+                    || dialog[First].sdp.as_deref() == Some(sdp) && dialog.edits == edits)
         };
         let is_new_branch = to_tag.is_none()
             && any[First].tag == tag
@@ -112,7 +114,7 @@ impl RequestContext<'_, '_> {
     /// Takes an answer to the first party, from a fork that may be new.
     pub(super) fn take_answer_of_fork(
         &mut self,
-        mut dialog: Dialog,
+        dialog: Dialog,
         request: &Request,
         sdp: Sdp,
     ) -> Result<Reply, NgError> {
@@ -146,10 +148,6 @@ impl RequestContext<'_, '_> {
                 self.ng.counters.opened += 1;
                 return Ok(reply);
             }
-        }
-        // The offer that a fork has left unanswered is not another fork's to undo.
-        if dialog[Second].tag != tag {
-            dialog.pending.clear();
         }
         answer(self, dialog)
     }
@@ -230,7 +228,8 @@ impl RequestContext<'_, '_> {
     /// Stores a dialog after a fork has failed, or ends it if no fork can use it any more.
     fn go_on_without_fork(&mut self, mut dialog: Dialog, was_its_own: bool) {
         if was_its_own {
-            let (blank, earlier) = (dialog[Second].unanswered(), dialog.forks.pop());
+            let (blank, earlier) =
+                (dialog[Second].unanswered(), dialog.forks.pop().filter(|own| own.sdp.is_some()));
             (dialog.confirmed, dialog.offerer) = (earlier.is_some(), First);
             dialog[Second] = Party { local: blank.local.clone(), ..earlier.unwrap_or(blank) };
             dialog.pending.clear();
@@ -264,7 +263,7 @@ impl RequestContext<'_, '_> {
     }
 
     fn provide_again(&mut self, mut dialog: Dialog) -> Result<(), NgError> {
-        let author = if dialog.confirmed { Second } else { First };
+        let author = if dialog[Second].sdp.is_some() { Second } else { First };
         self.provide(&mut dialog, SdpExchange::repeat_of(author))?;
         self.keep(dialog);
         Ok(())

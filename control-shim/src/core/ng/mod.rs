@@ -38,6 +38,8 @@ use wire::{Cookies, Reply, Request};
 #[derive(Default)]
 pub struct Ng {
     pub settings: settings::Dialogs,
+    /// The code point of the node's voice.
+    pub dscp: u8,
     pub dialogs: DialogTable,
     pub counters: NgCounters,
     cookies: Cookies,

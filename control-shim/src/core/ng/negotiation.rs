@@ -2,18 +2,18 @@
 
 use std::net::IpAddr;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::context::{NgError, RequestContext};
 use super::dialog::{Dialog, Party, PartyIndex, Serial};
-use super::flags::{self, Mcptt};
+use super::flags::{self, Mcptt, OfferEdits, SentSession};
 use super::forks;
 use super::roles::{DialogRole, SdpExchange};
 use super::wire::{Reply, Request};
 use crate::core::api::command::{Peer, Side};
 use crate::core::api::{Code, Name};
 use crate::core::sdp;
-use crate::core::sdp::{Media, Sdp};
+use crate::core::sdp::Sdp;
 
 const MAX_DIALOGS: u32 = 1_000_000;
 /// The most bytes of a Call-ID, tag or branch.
@@ -24,6 +24,9 @@ impl RequestContext<'_, '_> {
         let sdp = flags::sdp(request, &mut self.warnings)?;
         let (call_id, tag, to_tag) =
             (name(request, "call-id")?, name(request, "from-tag")?, request.text("to-tag")?);
+        if let Some(reply) = self.untouched(request, &sdp) {
+            return Ok(reply);
+        }
         let mcptt = Mcptt::read(request)?;
         if let Some(mut dialog) = self.dialog_for_offer(request, &sdp)? {
             let author = dialog.turn_to(tag);
@@ -44,7 +47,9 @@ impl RequestContext<'_, '_> {
             return Err(self.unknown(call_id));
         }
         let role = self.role_for(&mcptt)?;
-        let sides = role.sides().unwrap_or_else(|| flags::sides(request, &mut self.warnings));
+        let sides = role.sides().unwrap_or_else(|| {
+            flags::sides(request, &mut Vec::new()).map(Option::unwrap_or_default)
+        });
         self.open(request, tag, role, sides, sdp.first_host(), |context, dialog| {
             context.take_offer(dialog, request, &mcptt, sdp)
         })
@@ -54,12 +59,15 @@ impl RequestContext<'_, '_> {
         let mut sdp = flags::sdp(request, &mut self.warnings)?;
         let (call_id, tag, to_tag) =
             (name(request, "call-id")?, name(request, "from-tag")?, name(request, "to-tag")?);
+        if let Some(reply) = self.untouched(request, &sdp) {
+            return Ok(reply);
+        }
         let branch = forks::branch(request)?;
         let mut dialog =
             self.dialog_for_answer(request, &sdp)?.ok_or_else(|| self.unknown(call_id))?;
         if dialog.has_failed(to_tag) || branch.is_some_and(|branch| dialog.has_failed(branch)) {
             self.warnings.push("that fork has failed, so its answer changes nothing".to_owned());
-            dialog.relocate(&mut sdp, PartyIndex::First, true);
+            dialog.relocate(&mut sdp, PartyIndex::First, true, None);
             return Ok(Reply::with_sdp(&sdp));
         }
         dialog.offerer = dialog.turn_to(tag);
@@ -152,6 +160,7 @@ impl RequestContext<'_, '_> {
                 Party::new("", sides[1], ipv4),
             ],
             offerer: PartyIndex::First,
+            edits: OfferEdits::default(),
             forks: Vec::new(),
             branches: Vec::new(),
             failed: Vec::new(),
@@ -200,8 +209,57 @@ impl RequestContext<'_, '_> {
             dialog.note_branch(forks::branch(request)?);
         }
         let author = dialog.offerer;
-        dialog.is_doubtful = false;
+        (dialog.is_doubtful, dialog.edits) = (false, dialog.edits.next(request)?);
+        self.follow_interfaces(&mut dialog, request)?;
+        let is_relay = matches!(dialog.role, DialogRole::Relay);
+        if !is_relay && dialog.edits.dscp.is_some_and(|dscp| dscp != self.ng.dscp) {
+            return Err(
+                "`TOS` applies only to a plain relay; the node marks a UE's media by its class"
+                    .into(),
+            );
+        }
         self.take_description(dialog, author, request, mcptt, sdp)
+    }
+
+    /// Moves the parties to the interfaces that an offer names, where that is possible.
+    fn follow_interfaces(&mut self, dialog: &mut Dialog, request: &Request) -> Result<(), NgError> {
+        let parties = [dialog.offerer, dialog.offerer.other()];
+        let sides = flags::sides(request, &mut self.warnings);
+        let interfaces = &self.directory().ports.interfaces;
+        for (which, side) in
+            parties.into_iter().zip(sides).filter_map(|(own, side)| Some((own, side?)))
+        {
+            let host = |side| interfaces.find(side, Some(dialog[which].ipv4)).map(|own| own.bound);
+            if matches!(dialog.role, DialogRole::Relay) {
+                dialog[which].side = side;
+            } else if host(side) != host(dialog[which].side) {
+                return Err(
+                    "`direction` cannot put a UE on the core side, or a server on the access side"
+                        .into(),
+                );
+            }
+        }
+        let receiver = &dialog[parties[1]];
+        let has_ipv4 =
+            receiver.sdp.as_ref().and_then(|sdp| sdp.first_host()).map(|host| host.is_ipv4());
+        match flags::asks_for_ipv4(request)? {
+            Some(ipv4) if ipv4 != has_ipv4.unwrap_or(receiver.ipv4) => {
+                Err("`address-family` cannot change the IP version that a party has in this dialog"
+                    .into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Under `loop-protect`, the reply for an SDP that has passed the node in this call already.
+    fn untouched(&self, request: &Request, sdp: &Sdp) -> Option<Reply> {
+        let mut dialogs = self.ng.dialogs.of_call(request.text("call-id").ok()??);
+        let has_passed = request.has("loop-protect")
+            && dialogs.any(|dialog| sdp.has_value("rtpengine", &flags::loop_marker(dialog)));
+        has_passed.then(|| Reply {
+            sdp: request.all("sdp").next().map(<[u8]>::to_vec),
+            ..Reply::ok(Value::Null)
+        })
     }
 
     pub(super) fn take_answer(
@@ -229,17 +287,21 @@ impl RequestContext<'_, '_> {
         mcptt: &Mcptt,
         sdp: Sdp,
     ) -> Result<Reply, NgError> {
-        let texts = request.all("received-from").filter_map(|text| str::from_utf8(text).ok());
-        let source =
-            texts.filter_map(|text| text.parse::<IpAddr>().ok()).map(|ip| ip.to_canonical()).next();
-        let learns = request
-            .word("endpoint-learning")
-            .map_or(self.ng.settings.learn.unwrap_or(true), |mode| mode != "off");
+        let source = flags::received_from(request);
+        let mode = request.list("endpoint-learning").next();
+        let learns = mode.map_or(self.ng.settings.learn.unwrap_or(true), |mode| mode != "off");
         let party = &mut dialog[author];
         party.nat = (learns && party.side == Side::Access)
             .then(|| source.unwrap_or(Peer::pending(true).0.ip));
         party.source_check = flags::source_check(request);
-        let is_new = party.describe(sdp, source.filter(|_| request.has("sip-source-address")))?;
+        if let Some(key) = ["set-label", "label"]
+            .into_iter()
+            .find(|key| request.text(key).is_ok_and(|own| own.is_some()))
+        {
+            party.label = Some(name(request, key)?.to_owned());
+        }
+        let earlier = party.sdp.as_deref().map(SentSession::of);
+        let is_new = party.describe(sdp, source.filter(|_| flags::uses_sip_source(request)))?;
         let told = party.local.clone();
         dialog.find_hairpins(author, &self.directory().ports)?;
         let is_later_offer = author == dialog.offerer && request.text("to-tag")?.is_some();
@@ -258,19 +320,7 @@ impl RequestContext<'_, '_> {
             )
             .into());
         }
-        let keep_zeroes = !request.list("replace").any(|word| word == "zero-address")
-            && !dialog.role.answers_itself();
-        dialog.relocate(&mut sdp, author.other(), keep_zeroes);
-        if let Some(member) = dialog.role.member().filter(|member| member.floor.is_some()) {
-            // The port above the audio's has floor control, so RTCP needs another.
-            sdp.media.get_mut(member.audio).into_iter().for_each(Media::share_port_with_rtcp);
-        }
-        let own = dialog[author.other()].local.iter().flatten().next();
-        if let Some(own) = own.filter(|_| {
-            dialog.role.answers_itself() || request.list("replace").any(|word| word == "origin")
-        }) {
-            sdp.set_origin(own.0.ip);
-        }
+        flags::edit_outgoing(&mut sdp, (&mut dialog, author), request, earlier)?;
         self.keep(dialog);
         Ok(Reply::with_sdp(&sdp))
     }

@@ -34,6 +34,8 @@ pub struct CallReport<'a> {
 #[derive(Serialize)]
 pub struct PartyReport<'a> {
     tag: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    label: Option<&'a str>,
     created: u64,
     subscriptions: Vec<Link<'a>>,
     subscribers: Vec<Link<'a>>,
@@ -103,6 +105,7 @@ impl<'a> PartyReport<'a> {
             });
         Self {
             tag: &party.tag,
+            label: party.label.as_deref(),
             created: dialog.created_ms / 1000,
             subscriptions: links.clone(),
             subscribers: links,

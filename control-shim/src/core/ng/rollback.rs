@@ -22,6 +22,7 @@ impl RequestContext<'_, '_> {
                 party: dialog[author].clone(),
                 other: (other.local.clone(), other.side),
                 offerer: dialog.pending.first().map_or(dialog.offerer, |crossed| crossed.offerer),
+                edits: dialog.pending.first().map_or(dialog.edits, |crossed| crossed.edits),
                 choices: dialog.role.member().map(|member| self.offered_choices(member)),
             });
         }
@@ -77,8 +78,9 @@ impl RequestContext<'_, '_> {
             return Ok(());
         };
         let present = dialog.parties.clone();
-        let Party { blocked, version, .. } = dialog[author];
-        dialog[author] = Party { blocked, version, ..offer.party };
+        let Party { blocked, version, sent, .. } = dialog[author].clone();
+        dialog[author] = Party { blocked, version, sent, ..offer.party };
+        dialog.edits = offer.edits;
         dialog.offerer = dialog.pending.first().map_or(offer.offerer, |crossed| crossed.author);
         let other = &mut dialog[author.other()];
         (other.local, other.side) = offer.other;

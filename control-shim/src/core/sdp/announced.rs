@@ -67,7 +67,7 @@ impl Payload {
 }
 
 impl From<Format> for Payload {
-    fn from(Format { payload_type, name, clock_rate, framing }: Format) -> Self {
+    fn from(Format { payload_type, name, clock_rate, framing, .. }: Format) -> Self {
         Self { payload_type, name, clock_rate, octet_aligned: framing.octet_aligned }
     }
 }

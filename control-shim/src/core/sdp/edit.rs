@@ -77,24 +77,19 @@ impl Sdp {
         }
     }
 
-    /// Puts a host into the `o=` line.
-    pub fn set_origin(&mut self, host: IpAddr) {
-        for line in self.session.0.iter_mut().filter(|line| line.starts_with("o=")) {
-            let kept: Vec<_> = line.split(' ').take(3).collect();
-            *line = format!("{} {}", kept.join(" "), network_address(host));
-        }
+    pub fn add_attribute(&mut self, name: &str, value: &str) {
+        self.session.0.push(format!("a={name}:{value}"));
     }
 
-    /// Puts a version into the `o=` line.
-    pub fn set_version(&mut self, version: u64) {
-        self.set_origin_field(2, &version.to_string());
-    }
-
-    fn set_origin_field(&mut self, index: usize, value: &str) {
-        for line in self.session.0.iter_mut().filter(|line| line.starts_with("o=")) {
-            let mut fields = Vec::from_iter(line[2..].split(' '));
-            fields.get_mut(index).into_iter().for_each(|field| *field = value);
-            *line = format!("o={}", fields.join(" "));
+    /// Gives a direction to each stream that is held only by a host of zeroes.
+    pub fn state_holds(&mut self) {
+        for index in 0..self.media.len() {
+            let media = &self.media[index];
+            if media.is_live() && self.host(media).is_ok_and(|host| host.is_unspecified()) {
+                let (direction, media) = (self.direction(media), &mut self.media[index]);
+                Direction::NAMES.iter().for_each(|(name, _)| media.set_attribute(name, None));
+                media.set_attribute(direction.name(), Some(""));
+            }
         }
     }
 
@@ -131,12 +126,38 @@ impl Sdp {
 }
 
 impl Media {
-    /// Asks for RTCP on the stream's own port.
-    pub fn share_port_with_rtcp(&mut self) {
-        if self.is_live() {
-            self.lines.0.retain(|line| attribute(line, "rtcp").is_none());
-            self.lines.0.push(format!("a=rtcp:{}", self.port));
+    /// Replaces an attribute, or removes it. An empty value makes it a flag.
+    pub fn set_attribute(&mut self, name: &str, value: Option<&str>) {
+        self.retain_attributes(name, |_| false);
+        let colon = if value == Some("") { "" } else { ":" };
+        self.lines.0.extend(value.map(|value| format!("a={name}{colon}{value}")));
+    }
+
+    pub fn retain_attributes(&mut self, name: &str, keep: impl Fn(&str) -> bool) {
+        self.lines.0.retain(|line| attribute(line, name).is_none_or(&keep));
+    }
+
+    /// Sets the RTP profile. Keys that were offered on the off chance do not suit one without SRTP.
+    pub fn set_profile(&mut self, profile: &str) {
+        self.rest = self.rest.replacen(self.transport(), profile, 1);
+        if !self.is_srtp() {
+            self.set_attribute("crypto", None);
         }
+    }
+
+    pub fn set_rtcp_mux(&mut self, muxes: bool) {
+        if muxes != self.has("rtcp-mux") {
+            self.set_attribute("rtcp-mux", muxes.then_some(""));
+            // These may describe the other form.
+            ["rtcp", "rtcp-mux-only"].into_iter().for_each(|name| self.set_attribute(name, None));
+        }
+    }
+
+    /// Writes `a=rtcp` with its address. Only an answer can be sure of rtcp-mux.
+    pub fn name_rtcp_host(&mut self, host: IpAddr, is_answer: bool) {
+        let implied = self.port + u16::from(!is_answer || !self.has("rtcp-mux"));
+        let port = self.rtcp().map_or(implied, |(port, _)| port);
+        self.set_attribute("rtcp", Some(&format!("{port} {}", network_address(host))));
     }
 
     /// Sets the RTP port. RTCP moves to the port above, or to the same port if it shared RTP's.
@@ -163,6 +184,6 @@ fn connection(host: IpAddr) -> String {
     format!("c={}", network_address(host))
 }
 
-fn network_address(host: IpAddr) -> String {
+pub(super) fn network_address(host: IpAddr) -> String {
     format!("IN IP{} {host}", if host.is_ipv4() { 4 } else { 6 })
 }

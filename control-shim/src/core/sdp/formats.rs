@@ -1,5 +1,7 @@
 //! The codecs of a stream, and whether two descriptions agree on one.
 
+use serde::{Deserialize, Serialize};
+
 use super::{Media, attribute};
 use crate::core::api::command::Codec;
 
@@ -25,7 +27,13 @@ pub struct Format {
     pub clock_rate: u32,
     /// How AMR is packed (RFC 4867, section 8.1). No framing can be played as another.
     pub framing: Framing,
+    /// The modes that AMR may use.
+    pub modes: ModeSet,
 }
+
+/// AMR's `mode-set`, as a bit for each mode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ModeSet(u16);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Framing {
@@ -34,10 +42,54 @@ pub struct Framing {
     options: [bool; 3],
 }
 
+impl ModeSet {
+    /// The nine modes of AMR-WB, which stand for no limit.
+    pub const ALL: Self = Self(0x1ff);
+    pub const NONE: Self = Self(0);
+    const NARROWBAND: Self = Self(0xff);
+
+    /// Whether it has all of the modes in `other`.
+    pub fn covers(self, other: Self) -> bool {
+        self.and(other) == other
+    }
+
+    pub fn and(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
+impl Default for ModeSet {
+    fn default() -> Self {
+        Self::ALL
+    }
+}
+
+impl FromIterator<u8> for ModeSet {
+    fn from_iter<I: IntoIterator<Item = u8>>(modes: I) -> Self {
+        Self(modes.into_iter().filter(|&mode| mode <= 8).fold(0, |set, mode| set | 1 << mode))
+    }
+}
+
+impl std::fmt::Display for ModeSet {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let modes = (0..=8).filter(|mode| self.0 >> mode & 1 == 1).map(|mode| mode.to_string());
+        f.write_str(&Vec::from_iter(modes).join(","))
+    }
+}
+
 impl Format {
+    /// Whether it is the codec that every MCPTT client has (TS 26.179).
+    pub fn is_standard(&self) -> bool {
+        self.name == "AMR-WB" && !self.framing.octet_aligned
+    }
+
+    pub fn is_amr(&self) -> bool {
+        is_amr(&self.name)
+    }
+
     pub fn fixed(payload_type: u8) -> Option<Self> {
         let &(_, name, clock_rate) = STATIC.iter().find(|&&(number, ..)| number == payload_type)?;
-        Some(Self { payload_type, name: name.to_owned(), clock_rate, framing: Framing::default() })
+        Some(Self { payload_type, name: name.to_owned(), clock_rate, ..Self::default() })
     }
 
     /// Whether the format is a voice codec, and not an addition to one such as DTMF.
@@ -104,6 +156,35 @@ impl Media {
         });
     }
 
+    /// Keeps only these formats, in this order.
+    pub fn set_formats(&mut self, order: &[u8]) {
+        self.retain_formats(|payload_type| order.contains(&payload_type));
+        if !self.payload_types().eq(order.iter().copied()) {
+            let formats: String = order.iter().map(|own| format!(" {own}")).collect();
+            self.rest = format!(" {}{formats}", self.transport());
+        }
+    }
+
+    /// Limits an AMR format to these modes.
+    pub fn set_modes(&mut self, payload_type: u8, modes: ModeSet) {
+        if self.format(payload_type).is_none_or(|own| !own.is_amr() || own.modes == modes) {
+            return;
+        }
+        let prefix = format!("{payload_type} ");
+        let old = self.lines.attributes("fmtp").find_map(|value| value.strip_prefix(&prefix));
+        let is_other = |own: &&str| !own.trim().to_ascii_lowercase().starts_with("mode-set");
+        let others: String = old
+            .iter()
+            .flat_map(|old| old.split(';'))
+            .filter(is_other)
+            .map(|own| format!(";{}", own.trim()))
+            .collect();
+        self.retain_attributes("fmtp", |value| !value.starts_with(&prefix));
+        self.lines
+            .0
+            .push(format!("a=fmtp:{prefix}mode-set={modes}{}", others.trim_end_matches(';')));
+    }
+
     pub fn payload_types(&self) -> impl Iterator<Item = u8> {
         let words = self.is_rtp().then(|| self.words().skip(1)).into_iter().flatten();
         words
@@ -136,7 +217,12 @@ impl Media {
         let options = ["crc", "robust-sorting", "interleaving"].map(is_set);
         let framing =
             Framing { octet_aligned: is_set("octet-align") || options.contains(&true), options };
-        Some(Format { payload_type, name, clock_rate, framing })
+        let listed =
+            parameters.split(';').find_map(|parameter| parameter.strip_prefix("mode-set="));
+        let modes =
+            listed.map(|list| list.split(',').filter_map(|mode| mode.parse().ok()).collect());
+        let modes = modes.filter(|own: &ModeSet| name != "AMR" || !own.covers(ModeSet::NARROWBAND));
+        Some(Format { payload_type, name, clock_rate, framing, modes: modes.unwrap_or_default() })
     }
 }
 

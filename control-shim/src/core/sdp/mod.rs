@@ -7,6 +7,7 @@ mod announced;
 mod edit;
 mod floor;
 mod formats;
+mod session;
 
 use std::fmt;
 use std::net::IpAddr;
@@ -16,7 +17,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 pub use announced::{Announced, Payload};
 pub use edit::Termination;
 pub use floor::Parameters;
-pub use formats::{Format, agree};
+pub use formats::{Format, ModeSet, agree};
+pub use session::Origin;
 
 /// A session description. Each byte is kept as one `char`, so that text in any encoding passes
 /// through unchanged.
@@ -101,6 +103,16 @@ impl Sdp {
         self.session.has(name) || self.media.iter().any(|media| media.lines.has(name))
     }
 
+    /// Whether the session has an attribute with this value.
+    pub fn has_value(&self, name: &str, value: &str) -> bool {
+        self.session.attributes(name).any(|own| own == value)
+    }
+
+    /// The enabled streams that carry RTP.
+    pub fn rtp_streams(&self) -> impl Iterator<Item = &Media> {
+        self.media.iter().filter(|media| media.is_live() && media.is_rtp())
+    }
+
     /// The voice stream: the first that is marked as speech, or else the first audio.
     pub fn speech(&self) -> Option<usize> {
         let audio = (self.media.iter().enumerate()).filter(|(_, media)| {
@@ -162,6 +174,10 @@ impl Media {
 
     pub fn has(&self, name: &str) -> bool {
         self.lines.has(name)
+    }
+
+    pub fn attribute(&self, name: &str) -> Option<&str> {
+        self.lines.attributes(name).next()
     }
 
     /// The transport, then the formats.

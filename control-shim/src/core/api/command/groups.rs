@@ -64,6 +64,10 @@ pub struct PutGroup {
     pub floor: Option<FloorSettings>,
     /// Its codec, which a UE must have to affiliate.
     pub codec: Option<Codec>,
+    /// The AMR modes that members who join through the ng port may use. By default, those of the
+    /// first to join.
+    #[schema(value_type = Option<Vec<u8>>)]
+    pub mode_set: Option<Vec<Bounded<0, 8>>>,
     /// The users, or UEs without one, who may talk. All members by default.
     pub talkers: Option<BTreeSet<Id>>,
     /// Further groups that a UE is affiliated to along with this one.
@@ -221,6 +225,7 @@ impl PutGroup {
             floor_source: None,
             floor: None,
             codec: None,
+            mode_set: None,
             talkers: None,
             chained: None,
             subordinates: None,

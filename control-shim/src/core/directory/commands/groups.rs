@@ -16,6 +16,13 @@ impl Transaction<'_> {
         check_floor_control(settings)?;
         check_addresses(settings)?;
         check_noise_types(&settings.payload_types, &settings.noise_payload_types)?;
+        if settings.mode_set.as_ref().is_some_and(Vec::is_empty) {
+            return Err(Refusal::field(
+                Code::InvalidCommand,
+                "mode_set",
+                "it needs at least one mode",
+            ));
+        }
         let old = self.directory.groups.find(settings.group.as_str());
         if old.is_some_and(|old| self.directory.groups[old].ad_hoc.is_some()) {
             return Err(Refusal::field(

@@ -1,5 +1,7 @@
 //! What a UE and its proxy choose during a dialog: primary, lock, hold and kind.
 
+use std::net::IpAddr;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -101,7 +103,8 @@ impl RequestContext<'_, '_> {
     /// drops the RTP.
     pub fn block(&mut self, request: &Request, blocked: bool) -> Result<Reply, NgError> {
         let mcptt = Mcptt::read(request)?;
-        let (call_id, tag) = (name(request, "call-id")?, request.text("from-tag")?);
+        let (call_id, selected) = (name(request, "call-id")?, self.selected_tag(request)?);
+        let tag = selected.as_deref();
         let dialogs: Vec<_> = if mcptt.group.is_some() || mcptt.user.is_some() {
             let (user, group) = self.subject(request, &mcptt)?;
             let Some(dialog) = self.dialog_of(&user, Some(&group)).cloned() else {
@@ -141,6 +144,27 @@ impl RequestContext<'_, '_> {
             self.ng.dialogs.put(dialog);
         }
         Ok(Reply::ok(Value::Null))
+    }
+
+    /// The tag of the party that a request selects by its tag, its label or its address.
+    fn selected_tag(&self, request: &Request) -> Result<Option<String>, NgError> {
+        if let Some(key) = ["to-label", "to-address"].into_iter().find(|key| request.has(key)) {
+            return Err(
+                format!("`{key}` selects a receiver, and the node blocks only senders").into()
+            );
+        }
+        let label = request.text("label")?.or(request.text("from-label")?);
+        let address = request.parsed::<IpAddr>("address")?;
+        if label.is_none() && address.is_none() {
+            return Ok(request.text("from-tag")?.map(str::to_owned));
+        }
+        let mut parties =
+            self.ng.dialogs.of_call(name(request, "call-id")?).flat_map(|own| &own.parties);
+        let party = parties.find(|party| match label {
+            Some(_) => party.label.as_deref() == label,
+            None => party.sdp.as_ref().and_then(|sdp| sdp.first_host()) == address,
+        });
+        Ok(Some(party.ok_or("No party has that label or address")?.tag.clone()))
     }
 
     /// Holds the call while the UE's SDP does not receive on it or the proxy blocks it, and resumes

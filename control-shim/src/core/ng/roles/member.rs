@@ -64,9 +64,8 @@ impl MemberDialog {
 
     /// The port that a party's reports come from.
     pub(super) fn rtcp_port(&self, dialog: &Dialog, of: PartyIndex) -> Option<Port> {
-        let mut described = dialog.parties.iter().filter_map(|party| party.media(self.audio));
         let stream = dialog[of].stream(self.audio);
-        match described.all(|audio| audio.has("rtcp-mux")) {
+        match dialog.is_muxed(of, self.audio) {
             true => Port::new(stream.media.0.port),
             false => stream.rtcp_port(),
         }
@@ -268,7 +267,12 @@ impl RequestContext<'_, '_> {
         // A peer should send with the receiver's payload types, but some send with their own.
         let described = dialog.parties.iter().filter_map(|party| party.media(member.audio));
         let passes = |format: &Format| {
-            member.has_leg || formats.is_none_or(|chosen| chosen.contains(format))
+            member.has_leg
+                || formats.is_none_or(|chosen| {
+                    chosen.iter().any(|own| {
+                        own.payload_type == format.payload_type && own.name == format.name
+                    })
+                })
         };
         let (noise, talk): (Vec<_>, Vec<_>) =
             described.flat_map(Media::all_formats).filter(passes).partition(Format::is_noise);

@@ -1,6 +1,7 @@
 //! The roles that a dialog can have, and the commands that set each one up.
 
 mod choices;
+mod codec;
 mod floor;
 mod handset;
 mod member;
@@ -19,7 +20,7 @@ use super::context::{NgError, RequestContext};
 use super::dialog::{Dialog, PartyIndex};
 use super::flags::Mcptt;
 use crate::core::api::command::{Codec, Command, Id, PutGroup, RemoveGroup, Side};
-use crate::core::sdp::Sdp;
+use crate::core::sdp::{ModeSet, Sdp};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -40,6 +41,8 @@ pub struct GroupBinding {
     pub made: bool,
     /// The codec that the node answered with.
     pub codec: Option<Codec>,
+    #[serde(default)]
+    pub modes: ModeSet,
     /// The group's settings before it had a publisher.
     pub unpublished: Option<Box<PutGroup>>,
 }
@@ -131,6 +134,9 @@ impl RequestContext<'_, '_> {
         dialog: &mut Dialog,
         exchange: SdpExchange<'_>,
     ) -> Result<Sdp, NgError> {
+        if [dialog.offerer, exchange.author].iter().any(|&which| dialog[which].sdp.is_none()) {
+            return Err("That party has sent no SDP".into());
+        }
         match dialog.role.clone() {
             DialogRole::Relay if exchange.mcptt.user.is_some() => {
                 Err("`mcptt-user` was not in this dialog's first offer".into())
@@ -176,7 +182,13 @@ impl RequestContext<'_, '_> {
 
     fn new_binding(&self, group: &Id) -> GroupBinding {
         let made = self.directory().groups.find(group.as_str()).is_none();
-        let fresh = || GroupBinding { group: group.clone(), made, codec: None, unpublished: None };
+        let fresh = || GroupBinding {
+            group: group.clone(),
+            made,
+            codec: None,
+            modes: ModeSet::ALL,
+            unpublished: None,
+        };
         self.ng.dialogs.binding(group).cloned().unwrap_or_else(fresh)
     }
 

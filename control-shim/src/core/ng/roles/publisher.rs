@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::terms::{check_terminable, choose};
+use super::codec::choose;
+use super::terms::check_terminable;
 use super::{DialogRole, GroupBinding};
 use crate::core::api::command::{Bounded, Command, FloorControl, Id, PutGroup, Side};
 use crate::core::ng::context::{NgError, RequestContext};
@@ -11,7 +12,7 @@ use crate::core::ng::flags;
 use crate::core::ng::flags::Mcptt;
 use crate::core::ng::negotiation::name;
 use crate::core::ng::wire::{Reply, Request};
-use crate::core::sdp::{Direction, Sdp, Termination};
+use crate::core::sdp::{Direction, ModeSet, Sdp, Termination};
 
 impl RequestContext<'_, '_> {
     pub fn publish(&mut self, request: &Request) -> Result<Reply, NgError> {
@@ -58,12 +59,12 @@ impl RequestContext<'_, '_> {
             return Err("Only a publisher can be subscribed to, and not a party to an offer".into());
         };
         let offer = terminate(source, binding, Direction { sends: true, receives: false })?.0;
-        flags::check_support(request, &offer)?;
         let (publisher, group, host) = (
             source[PartyIndex::First].tag.clone(),
             binding.group.clone(),
             source.offer().first_host(),
         );
+        flags::check_support(request, &offer, &mut self.warnings)?;
         let tag = match request.text("to-tag")? {
             Some(_) => name(request, "to-tag")?.to_owned(),
             None => self.fresh_id().as_str().replace(':', "-"),
@@ -125,7 +126,7 @@ impl RequestContext<'_, '_> {
         binding.codec = old.codec.clone().or(binding.codec.take());
         binding.unpublished.get_or_insert_with(|| old.clone().into());
         let (sdp, audio) = terminate(dialog, binding, Direction { sends: false, receives: true })?;
-        let format = choose(&sdp.media[audio], None, 0)?;
+        let format = choose(&sdp.media[audio], None, ModeSet::NONE, 0)?;
         let stream = dialog[PartyIndex::First].stream(audio);
         let settings = PutGroup {
             source: Some(
@@ -217,7 +218,8 @@ fn terminate(
     let offer = publisher.offer();
     let audio = offer.speech().ok_or("The offer has no audio stream")?;
     check_terminable(offer, audio)?;
-    let payload_type = choose(&offer.media[audio], binding.codec.as_ref(), 0)?.payload_type;
+    let payload_type =
+        choose(&offer.media[audio], binding.codec.as_ref(), ModeSet::NONE, 0)?.payload_type;
     let (session, version) = (publisher.serial, publisher[PartyIndex::First].version);
     Ok((
         offer.terminate(&Termination {

@@ -1,6 +1,6 @@
 //! Sets up plain relays for the streams that the node only passes on.
 
-use crate::core::api::command::{Command, Id, Port, PutRelay, RelayEnd, RemoveRelay};
+use crate::core::api::command::{Bounded, Command, Id, Port, PutRelay, RelayEnd, RemoveRelay};
 use crate::core::ng::context::{NgError, RequestContext};
 use crate::core::ng::dialog::{Dialog, PartyIndex};
 
@@ -29,7 +29,15 @@ impl RequestContext<'_, '_> {
                     let port = told.filter(|_| told != has).and_then(|told| Port::new(told.0.port));
                     RelayEnd { port, ..end(dialog, which, index) }
                 });
-                Command::PutRelay(PutRelay { relay, a, b, dscp: None }.into())
+                Command::PutRelay(
+                    PutRelay {
+                        relay,
+                        a,
+                        b,
+                        dscp: dialog.edits.dscp.and_then(|dscp| Bounded::new(dscp.into())),
+                    }
+                    .into(),
+                )
             } else {
                 Command::RemoveRelay(RemoveRelay { relay })
             };
@@ -57,7 +65,8 @@ fn end(dialog: &Dialog, which: PartyIndex, index: usize) -> RelayEnd {
         side: Some(party.side),
         blocked: Some(party.blocked),
         standby: (dialog.is_standby && which == PartyIndex::Second).then_some(true),
-        rtcp_mux: None,
+        rtcp_mux: (dialog.is_muxed(which, index) && !dialog.is_muxed(which.other(), index))
+            .then_some(true),
         port: None,
     }
 }

@@ -3,14 +3,12 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::MemberDialog;
-use crate::core::api::command::{Bounded, Codec, HeaderMode, PayloadType};
+use super::codec::{CLOCK_RATE, choose};
+use crate::core::api::command::{Bounded, HeaderMode, PayloadType};
 use crate::core::ng::context::{NgError, RequestContext};
 use crate::core::ng::dialog::{Dialog, PartyIndex};
 use crate::core::sdp;
-use crate::core::sdp::{Direction, Format, Media, Sdp, Termination};
-
-/// The clock rate of a group that does not set one.
-const CLOCK_RATE: u32 = 16_000;
+use crate::core::sdp::{Direction, Format, ModeSet, Sdp, Termination};
 
 impl RequestContext<'_, '_> {
     /// Finds the call's codec, with the UE's payload type and the other party's, once they are
@@ -31,7 +29,7 @@ impl RequestContext<'_, '_> {
         let fixed = group.as_ref().and_then(|group| group.codec.clone());
         if member.has_leg {
             if let Some((media, codec)) = dialog[author].media(member.audio).zip(fixed) {
-                choose(media, Some(&codec), CLOCK_RATE)?;
+                choose(media, Some(&codec), ModeSet::NONE, CLOCK_RATE)?;
             }
             let answer =
                 dialog[dialog.offerer.other()].media(member.audio).filter(|_| dialog.confirmed);
@@ -46,13 +44,11 @@ impl RequestContext<'_, '_> {
         let speaker =
             if author == member.ue || dialog.offerer == member.ue { member.ue } else { author };
         let Some(media) = dialog[speaker].media(member.audio) else { return Ok(None) };
-        let common = member.binding.as_ref().and_then(|binding| binding.codec.clone());
-        let clock_rate = group.and_then(|group| group.clock_rate).map_or(CLOCK_RATE, Bounded::get);
-        let format = choose(media, fixed.or(common).as_ref(), clock_rate)?;
-        member.binding.iter_mut().for_each(|binding| binding.codec = format.codec());
-        let own = dialog[member.ue]
-            .media(member.audio)
-            .and_then(|own| choose(own, format.codec().as_ref(), clock_rate).ok());
+        let format = self.choose_for_node(media, (dialog.serial, member), group.as_ref())?;
+        let own = dialog[member.ue].media(member.audio);
+        let own =
+            own.and_then(|own| choose(own, format.codec().as_ref(), format.modes, CLOCK_RATE).ok());
+        let own = own.map(|own| Format { modes: format.modes, ..own });
         Ok(Some([own.unwrap_or(format.clone()), format]))
     }
 
@@ -130,6 +126,7 @@ impl RequestContext<'_, '_> {
             sdp.media.get_mut(member.audio).zip(chosen).filter(|_| !member.has_leg)
         {
             audio.retain_formats(|payload_type| payload_type == chosen);
+            formats.into_iter().for_each(|[own, _]| audio.set_modes(chosen, own.modes));
         }
         member.edit_parameters(dialog, &mut sdp, is_own_answer || author != member.ue)?;
         if is_own_answer && chosen.is_some() {
@@ -154,25 +151,4 @@ pub(super) fn check_terminable(offer: &Sdp, audio: usize) -> Result<(), &'static
         );
     }
     Ok(())
-}
-
-/// Returns the offered format of `codec`, or of any codec if it is `None`. A format with
-/// `clock_rate` is preferred.
-pub(super) fn choose(
-    media: &Media,
-    codec: Option<&Codec>,
-    clock_rate: u32,
-) -> Result<Format, String> {
-    let formats: Vec<_> = media.formats().into_iter().filter(Format::is_voice).collect();
-    let usable = formats
-        .iter()
-        .filter(|format| format.codec().is_some_and(|own| codec.is_none_or(|codec| *codec == own)));
-    usable.min_by_key(|format| format.clock_rate != clock_rate).cloned().ok_or_else(|| {
-        let offered: Vec<_> = formats.iter().map(Format::to_string).collect();
-        let offered =
-            if offered.is_empty() { "no voice codec".to_owned() } else { offered.join(", ") };
-        let wanted =
-            codec.map_or("a codec".to_owned(), |codec| format!("the group's codec {codec}"));
-        format!("The SDP has {offered}, and not {wanted}; the node neither transcodes nor repacks")
-    })
 }

@@ -10,6 +10,11 @@ use serde_json::Value;
 
 use super::bencode;
 
+const MAX_NAME: usize = 64;
+const MAX_BRACKETS: usize = 4;
+/// The keys that the proxy fills in, and that its script may replace in `rtpp-flags`.
+const OVERRIDES: [&str; 4] = ["call-id", "from-tag", "to-tag", "received-from"];
+
 /// Names are in lower case with hyphens. A bare flag has an empty value.
 #[derive(Debug, Default)]
 pub struct Request(Vec<(String, Vec<u8>)>);
@@ -32,11 +37,20 @@ impl Request {
             ),
             _ => return Err("Invalid NG data format"),
         }
+        for text in Vec::from_iter(request.all("rtpp-flags").map(<[u8]>::to_vec)) {
+            request.add_words(&text);
+        }
         Ok(request)
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.0.iter().map(|(name, _)| name.as_str())
+    }
+
+    /// Each name with each item of its value, normalised as names are.
+    pub fn options(&self) -> impl Iterator<Item = (&str, String)> {
+        let options = self.0.iter().filter(|(name, _)| name != "sdp");
+        options.flat_map(|(name, value)| items(value).map(move |item| (&name[..], item)))
     }
 
     /// Every value of an option.
@@ -56,7 +70,7 @@ impl Request {
     /// Lists the items of a list option. Flags that begin with the list's name count as items.
     pub fn list(&self, name: &str) -> impl Iterator<Item = String> {
         let flags = self.names().filter_map(move |own| own.strip_prefix(name)?.strip_prefix('-'));
-        self.all(name).map(normal).chain(flags.map(str::to_owned))
+        self.all(name).flat_map(items).chain(flags.map(str::to_owned))
     }
 
     /// The first value of an option, unless that is empty.
@@ -76,9 +90,6 @@ impl Request {
 
     fn add(&mut self, name: &[u8], value: &[u8]) {
         match normal(name).as_str() {
-            "rtpp-flags" => {
-                value.split(|&byte| byte == b' ').for_each(|flag| self.add(b"flags", flag))
-            }
             "flags" => {
                 let mut parts = value.splitn(2, |&byte| byte == b'=');
                 self.0.push((
@@ -87,6 +98,35 @@ impl Request {
                 ));
             }
             name => self.0.push((name.to_owned(), value.to_vec())),
+        }
+    }
+
+    /// Adds the words of `rtpp-flags`, in which brackets hold a list or further keys.
+    fn add_words(&mut self, text: &[u8]) {
+        let mut path: Vec<&[u8]> = Vec::new();
+        for mut word in text.split(|&byte| byte == b' ') {
+            while let Some(at) = word.windows(2).position(|pair| pair == b"=[")
+                && path.len() < MAX_BRACKETS
+            {
+                path.push(&word[..at.min(MAX_NAME)]);
+                word = &word[at + 2..];
+            }
+            let closed =
+                word.iter().rev().take_while(|&&byte| byte == b']').count().min(path.len());
+            word = &word[..word.len() - closed];
+            let mut parts = word.splitn(2, |&byte| byte == b'=');
+            match (parts.next().unwrap_or_default(), parts.next()) {
+                ([], None) => {}
+                (name, Some(value)) if path.is_empty() && OVERRIDES.contains(&&*normal(name)) => {
+                    self.0.retain(|(own, _)| *own != normal(name));
+                    // The bare name shows that the script has asked for it.
+                    [value, b""].into_iter().for_each(|value| self.add(name, value));
+                }
+                _ if path.is_empty() => self.add(b"flags", word),
+                (name, Some(value)) => self.add(&[&path[..], &[name]].concat().join(&b'-'), value),
+                (item, None) => self.add(&path.join(&b'-'), item),
+            }
+            path.truncate(path.len() - closed);
         }
     }
 
@@ -103,11 +143,15 @@ impl Request {
     }
 }
 
+fn items(value: &[u8]) -> impl Iterator<Item = String> {
+    value.split(|&byte| byte == b',').map(normal)
+}
+
 /// Normalises a name, and truncates it. No known name is long, and a long one would be copied for
 /// each item under it.
 fn normal(name: &[u8]) -> String {
     let letter = |&byte: &u8| {
         if byte == b' ' || byte == b'_' { '-' } else { char::from(byte.to_ascii_lowercase()) }
     };
-    name.iter().take(64).map(letter).collect()
+    name.iter().take(MAX_NAME).map(letter).collect()
 }
