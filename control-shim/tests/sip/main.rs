@@ -4,8 +4,10 @@
 
 mod cleanup;
 mod cluster;
+mod codecs;
 mod crashes;
 mod dialogs;
+mod flags;
 mod floor;
 mod forks;
 mod hosted;

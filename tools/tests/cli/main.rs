@@ -25,6 +25,7 @@ mod main_job;
 mod memory;
 mod networks;
 mod ng;
+mod ng_flags;
 mod operations;
 mod outside;
 mod redis_acl;
