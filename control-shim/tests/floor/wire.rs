@@ -1,5 +1,5 @@
-//! Checks that tshark decodes the node's messages, and that the node decodes published test
-//! vectors. `.ci/run` provides tshark and the vectors.
+//! Checks that tshark decodes the node's messages, and that the node decodes test vectors from
+//! outside the repository. `.ci/run` provides tshark and the vectors.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
