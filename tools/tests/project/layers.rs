@@ -155,6 +155,8 @@ fn the_rules_know_nothing_of_io_threads_or_clocks() {
         "tokio axum hyper redis redb rustix fs thread Clock Instant SystemTime UNIX_EPOCH";
     for folder in ["control-shim/src/core", "dataplane/src/engine"] {
         for (file, source) in files(&project().join(folder), "rs") {
+            // One of rtpengine's flags has the name of a store in it.
+            let source = source.replace("no-redis-update", "");
             let used = tokens(&source)
                 .into_iter()
                 .find(|token| forbidden.split(' ').any(|own| own == token));

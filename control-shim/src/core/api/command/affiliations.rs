@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::values::numbers_up_to;
 use super::{Address, FloorControl, Id, PayloadType, Peer, Port, SourceCheck};
 
 /// The settings of one UE in one group. A field left out takes its default.
@@ -31,10 +32,10 @@ pub struct Affiliate {
     pub payload_type: Option<PayloadType>,
     /// The further payload types that are talk, such as telephone events. With this list, the node
     /// drops any type that the UE and the server on its own leg have not negotiated.
-    #[schema(value_type = Option<Vec<u8>>)]
+    #[schema(schema_with = numbers_up_to::<127>)]
     pub payload_types: Option<Box<[PayloadType]>>,
     /// The payload types of comfort noise, which the node passes on only inside a burst.
-    #[schema(value_type = Option<Vec<u8>>)]
+    #[schema(schema_with = numbers_up_to::<127>)]
     pub noise_payload_types: Option<Box<[PayloadType]>>,
     /// The header SSRC that the UE wants on this call's floor messages.
     pub floor_ssrc: Option<u32>,

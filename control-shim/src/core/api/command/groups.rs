@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use talkburst_dataplane::requests::{Order, Service};
 use utoipa::ToSchema;
 
+use super::values::numbers_up_to;
 use super::{
     Address, Bounded, Codec, Id, Kind, Millis, MulticastAddress, PayloadType, Port, SourceCheck,
     Tmgi,
@@ -41,10 +42,10 @@ pub struct PutGroup {
     pub payload_type: Option<PayloadType>,
     /// The further payload types that are talk, such as telephone events. With this list, the node
     /// drops any type that the group has not negotiated.
-    #[schema(value_type = Option<Vec<u8>>)]
+    #[schema(schema_with = numbers_up_to::<127>)]
     pub payload_types: Option<Box<[PayloadType]>>,
     /// The payload types of comfort noise, which the node passes on only inside a burst.
-    #[schema(value_type = Option<Vec<u8>>)]
+    #[schema(schema_with = numbers_up_to::<127>)]
     pub noise_payload_types: Option<Box<[PayloadType]>>,
     /// Whether its media is end-to-end SRTP. False by default.
     pub srtp: Option<bool>,
@@ -66,7 +67,7 @@ pub struct PutGroup {
     pub codec: Option<Codec>,
     /// The AMR modes that members who join through the ng port may use. By default, those of the
     /// first to join.
-    #[schema(value_type = Option<Vec<u8>>)]
+    #[schema(schema_with = numbers_up_to::<8>)]
     pub mode_set: Option<Vec<Bounded<0, 8>>>,
     /// The users, or UEs without one, who may talk. All members by default.
     pub talkers: Option<BTreeSet<Id>>,

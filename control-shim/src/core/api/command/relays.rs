@@ -48,7 +48,7 @@ pub struct RelayEnd {
     /// by default.
     pub rtcp_mux: Option<bool>,
     /// The node's even port for the peer. By default, the node chooses one.
-    #[schema(value_type = Option<u16>)]
+    #[schema(value_type = Option<u16>, minimum = 2)]
     pub port: Option<Port>,
 }
 

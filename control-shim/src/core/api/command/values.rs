@@ -9,6 +9,7 @@ use bytes::Bytes;
 use serde::de::{self, Deserializer, Unexpected, Visitor};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
+use utoipa::openapi::schema::{Array, Object, SchemaType, Type};
 
 /// The name of a UE, group or call: free text of 1 to 512 bytes.
 #[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, ToSchema)]
@@ -181,4 +182,13 @@ impl<const MIN: u32, const MAX: u32> Visitor<'_> for Bounded<MIN, MAX> {
             Err(_) => Err(E::invalid_value(Unexpected::Signed(number), &self)),
         }
     }
+}
+
+/// The schema of an optional list of numbers from 0 to `MAX`.
+pub(super) fn numbers_up_to<const MAX: u32>() -> Array {
+    let number = Object::builder().schema_type(Type::Integer).minimum(Some(0)).maximum(Some(MAX));
+    Array::builder()
+        .schema_type(SchemaType::from_iter([Type::Array, Type::Null]))
+        .items(number)
+        .build()
 }
