@@ -114,6 +114,20 @@ fn forks_behind_one_address_share_a_dialog() {
 }
 
 #[test]
+fn a_branch_that_failed_before_the_next_was_tried_disturbs_nothing() {
+    for flags in [json!({}), as_member()] {
+        let mut call = Call::new("", flags, true);
+        call.offer("x", json!({}));
+        call.fail("x", false);
+        call.net.assert_empty();
+        call.offer("y", json!({}));
+        ["y", "x"].into_iter().for_each(|fork| call.answer(fork));
+        call.fail("x", false);
+        assert_eq!(call.flows("y"), [true; 2]);
+    }
+}
+
+#[test]
 fn whatever_the_order_and_repeats_the_winner_has_the_audio() {
     for seed in 0..300 {
         let mut rng = fastrand::Rng::with_seed(seed);

@@ -85,6 +85,33 @@ fn offers_that_cross_are_both_undone() {
 }
 
 #[test]
+fn a_failure_undoes_only_the_offer_on_its_branch_and_only_once() {
+    for is_member in [true, false] {
+        let mut net = call(is_member);
+        reinvite(&mut net, PEERS, |sdp| sdp + "a=sendrecv\r\n", json!({"via-branch": "1"}));
+        reinvite(
+            &mut net,
+            PEERS,
+            |sdp| sdp.replace("audio 4000", "audio 5000"),
+            json!({"via-branch": "2"}),
+        );
+        for branch in ["2", "2", "1", "1"] {
+            net.signal("delete", PEERS, json!({"via-branch": branch}));
+            assert_eq!(flows(&mut net), [true; 2], "{branch}");
+        }
+    }
+}
+
+#[test]
+fn an_offer_that_the_node_refuses_does_not_make_its_failure_end_the_call() {
+    let mut net = call(true);
+    let offer = net.message("offer", PEERS, json!({"to-tag": "a", "record-call": "yes"}));
+    net.refusal(offer);
+    reject(&mut net, PEERS, "delete");
+    assert_eq!(flows(&mut net), [true; 2]);
+}
+
+#[test]
 fn an_offer_without_any_reply_is_undone_in_time() {
     let mut net = call(true);
     reinvite(&mut net, PEERS, |sdp| sdp + "a=sendonly\r\n", json!({"mcptt-kind": "emergency"}));

@@ -50,7 +50,7 @@ pub struct Dialog {
     /// How long it lasts without media.
     #[serde(default)]
     pub media_timeout_ms: Option<u32>,
-    /// The later offers that have had no answer yet. There are two when they cross.
+    /// The later offers that have had no answer yet. There are several when they cross or overlap.
     #[serde(default)]
     pub pending: Vec<PendingOffer>,
     pub role: DialogRole,
@@ -60,6 +60,10 @@ pub struct Dialog {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PendingOffer {
     pub author: PartyIndex,
+    /// The Via branch of its request.
+    pub branch: Option<String>,
+    /// The tag of the fork that had the media.
+    pub answerer: String,
     pub expires_ms: u64,
     pub party: Party,
     /// The node's addresses for the other party, and its side.

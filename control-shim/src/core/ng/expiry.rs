@@ -15,7 +15,7 @@ const OFFER_TIMEOUT_MS: u32 = 180_000;
 /// The least time for which a call on hold lasts without media.
 const HOLD_TIMEOUT_MS: u32 = 3_600_000;
 /// Media that comes this long after the signalling shows that a doubtful call goes on.
-const IN_FLIGHT_MS: u64 = 10_000;
+const IN_FLIGHT_MS: u64 = 2000;
 /// The most dialogs that are checked for media in one step, so that requests need not wait long.
 const MAX_CHECKED: usize = 4096;
 
@@ -60,7 +60,9 @@ impl Ng {
     }
 
     fn media_timeout_ms(&self, dialog: &Dialog, is_doubtful: bool) -> Option<u32> {
-        let setting = self.settings.media_timeout_ms.map(|timeout| timeout.get());
+        // Another branch may ring on, long after this one's early media has stopped.
+        let least = if dialog.branches.len() > 1 { self.offer_timeout_ms() } else { 0 };
+        let setting = self.settings.media_timeout_ms.map(|timeout| timeout.get().max(least));
         let timeout =
             setting.into_iter().chain(is_doubtful.then(|| self.offer_timeout_ms())).min()?;
         let is_held = dialog
@@ -89,8 +91,8 @@ impl RequestContext<'_, '_> {
     pub(super) fn expire(&mut self, silent: &[Serial]) {
         silent.iter().for_each(|&serial| self.time_out(serial, "media"));
         while let Some(dialog) = self.ng.dialogs.expired(self.now_ms).cloned() {
-            match dialog.pending.iter().find(|offer| offer.expires_ms <= self.now_ms) {
-                Some(offer) => self.forget_offer(dialog.clone(), offer.author),
+            match dialog.pending.iter().position(|offer| offer.expires_ms <= self.now_ms) {
+                Some(index) => self.forget_offer(dialog, index),
                 None => self.time_out(dialog.serial, "signalling"),
             }
         }

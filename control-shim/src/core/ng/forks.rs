@@ -5,6 +5,8 @@
 //! cannot be told apart, and those of a UE's call, share one dialog. There the latest to answer has
 //! the media, and the one before it takes over if it fails.
 
+use std::collections::VecDeque;
+
 use super::context::{NgError, RequestContext};
 use super::dialog::{Dialog, MAX_FORKS, Party, PartyIndex};
 use super::flags;
@@ -17,6 +19,29 @@ use PartyIndex::{First, Second};
 /// The most branches, and the most names of failed forks, that a dialog remembers.
 const MAX_BRANCHES: usize = 32;
 
+/// The branches of the calls that have failed last. A proxy may go on to try another branch of such a
+/// call, and a repeated delete or a late answer of the old one must not disturb that.
+#[derive(Default)]
+pub struct FailedBranches(VecDeque<(String, Vec<String>)>);
+
+impl FailedBranches {
+    const MAX_CALLS: usize = 256;
+
+    pub fn note(&mut self, dialog: &Dialog) {
+        let names = dialog.failed.iter().chain(&dialog.branches).rev().take(MAX_BRANCHES);
+        self.0.truncate(Self::MAX_CALLS - 1);
+        self.0.push_front((dialog.call_id.clone(), names.cloned().collect()));
+    }
+
+    pub fn of(&self, call_id: &str) -> Vec<String> {
+        self.0
+            .iter()
+            .find(|(own, _)| own == call_id)
+            .map(|(_, names)| names.clone())
+            .unwrap_or_default()
+    }
+}
+
 pub fn branch(request: &Request) -> Result<Option<&str>, String> {
     Ok(request.text("via-branch")?.filter(|branch| branch.len() <= MAX_NAME))
 }
@@ -25,7 +50,7 @@ impl Dialog {
     /// Notes that the first offer is sent on a branch, which may be a second try.
     pub fn note_branch(&mut self, branch: Option<&str>) {
         self.failed.retain(|name| branch.is_some_and(|branch| branch != name));
-        let is_new = branch.map_or(!self.confirmed, |branch| !self.has_branch(Some(branch)));
+        let is_new = branch.is_none() || !self.has_branch(branch);
         if is_new && self.branches.len() < MAX_BRANCHES {
             self.branches.push(branch.unwrap_or_default().to_owned());
         }
@@ -36,7 +61,12 @@ impl Dialog {
         self.failed.iter().any(|failed| failed == name)
     }
 
-    fn has_branch(&self, branch: Option<&str>) -> bool {
+    pub fn note_failed(&mut self, names: impl IntoIterator<Item = String>) {
+        self.failed.extend(names.into_iter().filter(|name| name.len() <= MAX_NAME));
+        self.failed.drain(..self.failed.len().saturating_sub(MAX_BRANCHES));
+    }
+
+    pub fn has_branch(&self, branch: Option<&str>) -> bool {
         self.branches.iter().any(|own| Some(own.as_str()) == branch)
     }
 
@@ -167,11 +197,17 @@ impl RequestContext<'_, '_> {
         let is_bye = forks.iter().any(|own| Some(&own[Second].tag[..]) == tag && !own.is_standby);
         let tags = [tag, flags::deleted_tag(request)?].into_iter().flatten();
         let fork = tags.rev().find(|tag| tag != caller);
-        if fork
-            .into_iter()
-            .chain(branch.filter(|_| fork.is_none()))
-            .any(|name| first.has_failed(name))
-        {
+        let is_repeat = |dialog: &Dialog| {
+            let failed_branch = branch.filter(|own| dialog.has_failed(own));
+            fork.is_some_and(|own| dialog.has_failed(own)) || failed_branch.is_some()
+        };
+        let ring_ms = u64::from(self.ng.offer_timeout_ms());
+        let is_old = self.wall_ms.saturating_sub(first.created_ms) > ring_ms;
+        if self.now_ms < first.signalled_ms + ring_ms && forks.iter().any(is_repeat) {
+            // Where branches are only numbered, a BYE can have the number of one that has failed.
+            forks.iter().filter(|own| own.is_relay() && own.confirmed).for_each(|own| {
+                self.keep(Dialog { is_doubtful: true, ..own.clone() });
+            });
             return Ok(true);
         }
         let answerers = || forks.iter().flat_map(Dialog::answerers);
@@ -179,8 +215,6 @@ impl RequestContext<'_, '_> {
         let is_stray = fork.is_some() && answerer.is_none() && answerers().next().is_some();
         let has_offer =
             |own: &Dialog| own.pending.iter().any(|offer| Some(&own[offer.author].tag[..]) == tag);
-        let is_old =
-            self.wall_ms.saturating_sub(first.created_ms) > u64::from(self.ng.offer_timeout_ms());
         if is_bye
             || !is_one_call
             || forks.iter().any(|own| has_offer(own) && !own.has_branch(branch)) && !is_stray
@@ -212,8 +246,7 @@ impl RequestContext<'_, '_> {
             let tags = dialog.answerers().filter(|own| has_failed(own)).map(|own| own.tag.clone());
             let names =
                 Vec::from_iter(tags.chain(fork.into_iter().chain(failed).map(str::to_owned)));
-            dialog.failed.extend(names.into_iter().filter(|name| name.len() <= MAX_NAME));
-            dialog.failed.drain(..dialog.failed.len().saturating_sub(MAX_BRANCHES));
+            dialog.note_failed(names);
             let ended = dialog.branches.iter().position(|own| own == failed.unwrap_or_default());
             ended.filter(|_| others_ring).map(|index| dialog.branches.remove(index));
             let has_changed = has_failed(&dialog[Second]);

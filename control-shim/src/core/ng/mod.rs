@@ -31,6 +31,7 @@ use context::{NgError, RequestContext};
 pub use dialog::Serial;
 use dialogs::DialogTable;
 use flags::Mcptt;
+use forks::FailedBranches;
 pub use queries::Readings;
 use wire::{Cookies, Reply, Request};
 
@@ -43,6 +44,7 @@ pub struct Ng {
     pub dialogs: DialogTable,
     pub counters: NgCounters,
     cookies: Cookies,
+    failed_branches: FailedBranches,
 }
 
 /// Counts since the node started.
@@ -210,6 +212,9 @@ fn answer(context: &mut RequestContext<'_, '_>, request: Result<Request, &str>) 
     };
     context.ng.counters.errors += 1;
     let request = request.unwrap_or_default();
+    if request.word("command").is_some_and(|command| command == "offer") {
+        context.note_refused_offer(&request);
+    }
     let [command, call] =
         ["command", "call-id"].map(|name| request.text(name).ok().flatten().unwrap_or_default());
     tracing::warn!(?command, ?call, cause = ?fault.to_string(), "refused an ng request");

@@ -29,16 +29,7 @@ impl RequestContext<'_, '_> {
         }
         let mcptt = Mcptt::read(request)?;
         if let Some(mut dialog) = self.dialog_for_offer(request, &sdp)? {
-            let author = dialog.turn_to(tag);
-            if let Some(to_tag) =
-                to_tag.filter(|to_tag| author == PartyIndex::First && *to_tag != tag)
-            {
-                dialog.answered_by(to_tag);
-            }
-            if to_tag.is_some() || author == PartyIndex::Second {
-                self.save_for_rollback(&mut dialog, author);
-            }
-            dialog.offerer = author;
+            dialog.offerer = self.begin_offer(&mut dialog, request)?;
             return self.take_offer(dialog, request, &mcptt, sdp);
         }
         // An offer within a dialog need not name its group, and must not be mistaken for a new
@@ -105,6 +96,10 @@ impl RequestContext<'_, '_> {
         if self.end_fork(&dialogs, request)? || self.take_as_rejection(&dialogs, request)? {
             return Ok(reply);
         }
+        let branch = forks::branch(request)?;
+        if let Some(dialog) = dialogs.iter().find(|dialog| dialog.has_branch(branch)) {
+            self.ng.failed_branches.note(dialog);
+        }
         for Dialog { serial, .. } in dialogs {
             // A subscriber's dialog may have just ended together with its publisher's.
             match self.ng.dialogs.get(serial).cloned().filter(|_| delay_ms > 0) {
@@ -163,7 +158,7 @@ impl RequestContext<'_, '_> {
             edits: OfferEdits::default(),
             forks: Vec::new(),
             branches: Vec::new(),
-            failed: Vec::new(),
+            failed: self.ng.failed_branches.of(call_id),
             is_standby: false,
             is_doubtful: false,
             media_timeout_ms: None,
@@ -275,7 +270,13 @@ impl RequestContext<'_, '_> {
         }
         dialog.confirmed = true;
         let author = dialog.offerer.other();
-        dialog.pending.retain(|offer| offer.author == author);
+        // A repeat of the first answer says nothing of an offer on another branch.
+        let first_branch = forks::branch(request)?.filter(|&own| dialog.has_branch(Some(own)));
+        dialog.pending.retain(|offer| {
+            let has_another =
+                offer.branch.as_deref().zip(first_branch).is_some_and(|(own, first)| own != first);
+            offer.author == author || has_another
+        });
         self.take_description(dialog, author, request, &Mcptt::read(request)?, sdp)
     }
 

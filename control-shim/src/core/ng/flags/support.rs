@@ -154,5 +154,5 @@ fn lacks_codec(request: &Request, sdp: &Sdp, codec: &str) -> bool {
 
 fn changes_ptime(request: &Request, sdp: &Sdp, ptime: &str) -> bool {
     let mut audio = sdp.rtp_streams().filter(|media| media.kind == "audio");
-    is_offer(request) && audio.any(|media| media.attribute("ptime") != Some(ptime))
+    is_offer(request) && audio.any(|media| media.attribute("ptime").unwrap_or("20") != ptime)
 }

@@ -25,7 +25,13 @@ impl RequestContext<'_, '_> {
             (group.clock_rate.map_or(CLOCK_RATE, Bounded::get), limit_of(group));
         let as_first =
             choose(media, group.codec.as_ref(), limit.unwrap_or(ModeSet::NONE), clock_rate)?;
-        let as_first = Format { modes: limit.unwrap_or(as_first.modes), ..as_first };
+        let modes = match limit {
+            None if binding.codec.is_none() && as_first.is_amr() => {
+                self.modes_of_sessions(&group.group, as_first.modes)?
+            }
+            _ => limit.unwrap_or(as_first.modes),
+        };
+        let as_first = Format { modes, ..as_first };
         let is_hosted = group.floor_control == Some(FloorControl::Local);
         let has_free_codec = is_hosted && group.codec.is_none() && clock_rate == CLOCK_RATE;
         let Some(codec) =
@@ -115,12 +121,32 @@ impl RequestContext<'_, '_> {
         Ok(Format { modes, ..format })
     }
 
-    /// Up to two of a group's other dialogs.
-    fn other_members(&self, group: &Id, own: Serial) -> Vec<Serial> {
+    /// Narrows a first member's modes to what the group's pre-established sessions can receive.
+    fn modes_of_sessions(&self, group: &Id, offered: ModeSet) -> Result<ModeSet, String> {
+        let formats = self.members_of(group).filter_map(|user| {
+            let session = self.dialog_of(user, None)?;
+            let member = session.role.member()?;
+            choose(session[member.ue].media(member.audio)?, None, ModeSet::NONE, CLOCK_RATE).ok()
+        });
+        Some(formats.fold(offered, |modes, format| modes.and(format.modes)))
+            .filter(|&modes| modes != ModeSet::NONE)
+            .ok_or_else(|| {
+                format!(
+                    "The SDP has the modes {offered}, and the group's members have none of them"
+                )
+            })
+    }
+
+    pub(super) fn members_of(&self, group: &Id) -> impl Iterator<Item = &Id> {
         let directory = self.directory();
         let call = directory.groups.find(group.as_str());
         let members = call.into_iter().flat_map(|call| &directory.groups.links(call).members);
-        let dialogs = members.filter_map(|&ue| self.dialog_of(directory.ues.name(ue), Some(group)));
+        members.map(|&ue| directory.ues.name(ue))
+    }
+
+    /// Up to two of a group's other dialogs.
+    fn other_members(&self, group: &Id, own: Serial) -> Vec<Serial> {
+        let dialogs = self.members_of(group).filter_map(|user| self.dialog_of(user, Some(group)));
         dialogs.map(|dialog| dialog.serial).filter(|&serial| serial != own).take(2).collect()
     }
 }

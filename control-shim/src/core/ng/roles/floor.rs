@@ -135,10 +135,7 @@ impl RequestContext<'_, '_> {
     /// The SSRC in the UE's offer, unless another member of the group has offered it too.
     fn audio_ssrc(&self, dialog: &Dialog, member: &MemberDialog, group: &Id) -> u32 {
         let offered = |dialog: &Dialog, own: &MemberDialog| dialog[own.ue].media(own.audio)?.ssrc();
-        let directory = self.directory();
-        let call = directory.groups.find(group.as_str());
-        let members = call.into_iter().flat_map(|call| &directory.groups.links(call).members);
-        let others = members.map(|&ue| directory.ues.name(ue)).filter(|&ue| *ue != member.user);
+        let others = self.members_of(group).filter(|&ue| *ue != member.user);
         let mut taken = others
             .filter_map(|user| self.dialog_of(user, Some(group)))
             .filter_map(|other| offered(other, other.role.member()?));

@@ -153,7 +153,9 @@ impl RequestContext<'_, '_> {
         if member.has_leg {
             self.provide_relays(dialog, &[Some(member.audio), member.floor])?;
         }
-        let has_declared = self.follow_kind(member, exchange)?;
+        // A declarer that dials again has lost its dialog, and perhaps the floor with it.
+        let redeclares = is_join && exchange.mcptt.kind.is_some_and(Kind::is_urgent);
+        let has_declared = self.follow_kind(member, exchange)? || redeclares;
         self.follow_floor(dialog, member, exchange, is_join && dialog.confirmed, has_declared)?;
         self.follow_selection(dialog, member, exchange)?;
         self.description(dialog, member, exchange.author, formats.as_ref())
@@ -302,7 +304,7 @@ impl RequestContext<'_, '_> {
             Some(old) if binding.made && old.shared_leg == Some(false) => {
                 // The first answer fixes the clock rate and the use of SRTP.
                 let (is_settled, differs) = (old.clock_rate.is_some(), old.srtp != Some(srtp));
-                if differs && is_settled && self.has_other_members(&binding.group, user) {
+                if differs && is_settled && self.members_of(&binding.group).any(|own| own != user) {
                     let profile = if srtp { "plain RTP" } else { "SRTP" };
                     return Err(format!("The group's other members use {profile}").into());
                 } else if !differs && (is_settled || clock_rate.is_none()) {
@@ -313,13 +315,6 @@ impl RequestContext<'_, '_> {
             _ => return Ok(()),
         };
         Ok(self.run(Command::PutGroup(settings.into())).map(drop)?)
-    }
-
-    fn has_other_members(&self, group: &Id, user: &Id) -> bool {
-        let directory = self.directory();
-        let call = directory.groups.find(group.as_str());
-        let mut members = call.into_iter().flat_map(|call| &directory.groups.links(call).members);
-        members.any(|&ue| directory.ues.name(ue) != user)
     }
 
     pub(super) fn group_settings(&self, group: &Id) -> Option<PutGroup> {

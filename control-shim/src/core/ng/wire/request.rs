@@ -73,9 +73,9 @@ impl Request {
         self.all(name).flat_map(items).chain(flags.map(str::to_owned))
     }
 
-    /// The first value of an option, unless that is empty.
+    /// The first value of an option that is not empty.
     pub fn text(&self, name: &str) -> Result<Option<&str>, String> {
-        let value = self.all(name).next().filter(|value| !value.is_empty());
+        let value = self.all(name).find(|value| !value.is_empty());
         value.map(str::from_utf8).transpose().map_err(|_| format!("`{name}` is not UTF-8"))
     }
 
