@@ -4,3 +4,4 @@ use crate::types::id;
 
 id!(pub LegId);
 id!(pub SlotId);
+id!(pub FlowId);

@@ -65,7 +65,11 @@ impl Engine {
             let route = self.routes.find(SocketId::new(socket.port(), Channel::Floor), source)?;
             (is_report() && !matches!(route, Route::Relay(..))).then_some(route)
         };
-        match (self.routes.find(socket, source).or_else(of_reports), channel) {
+        let route = self.routes.find(socket, source).or_else(of_reports);
+        if let Some(route) = route.filter(|_| channel == Channel::Media) {
+            self.note_flow(route, socket, source, &bytes);
+        }
+        match (route, channel) {
             (None, _) => Err(DropReason::UnknownSource),
             _ if bytes.len() > MAX_PACKET => Err(DropReason::Oversized),
             (Some(Route::Relay(relay, end)), _) => {
@@ -167,9 +171,7 @@ impl Engine {
         self.check_server(leg, Channel::Media, source, &bytes)?;
         let profile = &self.calls[self.legs[leg].call].profile;
         let header = RtpHeader::parse(&bytes, profile.srtp)?;
-        let codec = self.legs[leg].payload_type.or(profile.payload_type);
-        let negotiated = self.legs[leg].payload_types.as_deref().or(profile.payload_types.as_ref());
-        let content = Content::of(header.payload_type(), codec, negotiated);
+        let (codec, content) = self.content_on(leg, header);
         let talker = self.note_server_audio(leg, source, header.ssrc());
         if content == Content::KeepAlive {
             return Err(DropReason::KeepAlive);
@@ -180,6 +182,16 @@ impl Engine {
             Audio { source, header, bytes, talker, codec, is_talk, multicast: false },
         );
         Ok(())
+    }
+
+    /// The payload type under which a server sends a leg's codec, and what one of its packets is.
+    #[inline]
+    pub(super) fn content_on(&self, id: LegId, header: RtpHeader) -> (Option<u8>, Content) {
+        let leg = &self.legs[id];
+        let profile = &self.calls[leg.call].profile;
+        let codec = leg.payload_type.or(profile.payload_type);
+        let negotiated = leg.payload_types.as_deref().or(profile.payload_types.as_ref());
+        (codec, Content::of(header.payload_type(), codec, negotiated))
     }
 
     /// Plays a packet here and, if the leg is shared, on the other workers and nodes with members.
@@ -224,6 +236,7 @@ impl Engine {
         if !audio.is_talk && !self.legs[id].is_in_burst() {
             return self.monitor.count_drop(DropReason::KeepAlive);
         }
+        self.note_leg_change(id);
         let talker = audio.talker.and_then(|party| self.own_ue(party));
         self.tap_down(id, Channel::Media, &audio.bytes, |_| true);
         if audio.is_talk {
@@ -234,7 +247,7 @@ impl Engine {
         let may_wait = leg.rewriting_receivers > 0 && self.second_talkers.has_room();
         let class = leg.talker.classify(&audio, self.now, profile.clock_rate, may_wait);
         let Audio { source, header, bytes, codec, multicast, .. } = audio;
-        leg.traffic.add(&bytes);
+        leg.traffic.add(bytes.len());
         if leg.receivers.is_empty() {
             self.monitor.unheard.add(1);
         }

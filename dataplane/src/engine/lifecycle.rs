@@ -140,6 +140,7 @@ impl Engine {
             self.legs[id].talker.reset();
         }
         let leg = &mut self.legs[id];
+        self.flows.note_change(leg.flow);
         let before = std::mem::replace(&mut leg.phase, phase);
         let call = &mut self.calls[leg.call];
         call.talking_legs = call.talking_legs + u32::from(phase == Phase::Talking)

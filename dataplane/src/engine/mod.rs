@@ -20,6 +20,7 @@ mod buffers;
 mod call_addresses;
 mod egress;
 mod floor;
+mod flows;
 mod ids;
 mod ingress;
 mod lifecycle;
@@ -44,10 +45,12 @@ use std::sync::Arc;
 pub(crate) use egress::Marked;
 pub use egress::{Datagram, SLICE, Slice};
 pub(crate) use egress::{MAX_QUEUED_PACKETS, MAX_TRAILING};
+pub(crate) use ids::{FlowId, SlotId};
 pub use ingress::Received;
 pub use report::{CallSelection, EndState, UeState};
 pub use snapshot::EngineSnapshot;
 pub use state::WorkerMessage;
+pub(crate) use state::{FlowCache, FlowCopy, FlowPlan, FlowRecord, Unsuitable};
 
 #[allow(deprecated)]
 pub use crate::deprecated::{Live, Relayed, Speaker, Standing, Verdict};
@@ -60,11 +63,11 @@ use crate::monitor::{Monitor, Reporter};
 use crate::types::{CallId, RelayId, UeId, WorkerId};
 use buffers::TxBufferPool;
 use egress::Egress;
-use ids::{LegId, SlotId};
+use ids::LegId;
 use state::floor::FloorAction;
 use state::{
-    Call, Deadlines, Leg, LoopGuard, Outbox, PlainRelay, Routes, SecondTalkerBuffer, StreamSlot,
-    TrunkTable, Ue,
+    Call, Deadlines, Flows, Leg, LoopGuard, Outbox, PlainRelay, Routes, SecondTalkerBuffer,
+    StreamSlot, TrunkTable, Ue,
 };
 use table::{Slab, Table};
 
@@ -91,6 +94,7 @@ pub struct Engine {
     latest_burst: Time,
     second_talkers: SecondTalkerBuffer,
     egress: Egress,
+    flows: Flows,
     outbox: Outbox,
     /// The actions that a local floor has produced and that are not carried out yet.
     actions: VecDeque<FloorAction>,
@@ -106,6 +110,7 @@ impl Engine {
             id,
             now: Time::ZERO,
             egress: Egress::new(seed, monitor.clone()),
+            flows: Flows::default(),
             monitor,
             reporter,
             routes: Routes::default(),

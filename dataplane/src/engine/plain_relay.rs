@@ -21,6 +21,7 @@ impl Engine {
             rtp: Traffic::default(),
             rtcp: Traffic::default(),
             standby: None,
+            flow: None,
         };
         let PlainRelay(ends) = self.relays.entry(id).get_or_insert(PlainRelay(profiles.map(fresh)));
         for (end, profile) in ends.iter_mut().zip(profiles) {
@@ -35,11 +36,10 @@ impl Engine {
         id: RelayId,
         learned: [[Option<Endpoint>; 2]; 2],
     ) {
-        self.relays[id]
-            .0
-            .iter_mut()
-            .zip(learned)
-            .for_each(|(end, own)| end.latches.restore_addresses(own));
+        for (end, learned) in self.relays[id].0.iter_mut().zip(learned) {
+            end.latches.restore_addresses(learned);
+            self.flows.note_change(end.flow);
+        }
     }
 
     pub(super) fn remove_relay(&mut self, id: RelayId) {
@@ -59,15 +59,16 @@ impl Engine {
         let (from, to) = if end == End::A { (a, b) } else { (b, a) };
         if from.latches.admit(channel, (source, &bytes), Proof::None, self.now)? {
             self.reporter.report(self.now, Event::RelayLearned(id));
+            self.flows.note_change(to.flow);
         }
         if let Some(standby) = to.standby {
             to.standby = standby.chosen(self.now);
         }
         let is_rtcp = channel == Channel::Floor || rtcp::is_rtcp(&bytes);
         if is_rtcp {
-            from.rtcp.add(&bytes);
+            from.rtcp.add(bytes.len());
         } else {
-            from.rtp.add(&bytes);
+            from.rtp.add(bytes.len());
             if from.profile.blocked || from.standby.is_some_and(|own| !own.passes(self.now)) {
                 return Err(DropReason::Blocked);
             }
@@ -100,6 +101,7 @@ impl Engine {
     fn route_relay(&mut self, id: RelayId, open: bool) {
         let Some(PlainRelay(ends)) = self.relays.get(id) else { return };
         for (end, name) in ends.iter().zip([End::A, End::B]) {
+            self.flows.note_change(end.flow);
             self.routes.set(end.profile.inlet, open.then_some(Route::Relay(id, name)));
         }
     }

@@ -98,6 +98,7 @@ impl Engine {
     pub(super) fn vacate(&mut self, id: SlotId, rule: Rule) {
         let Some(assignment) = self.slots[id].assignment() else { return };
         let leg = &mut self.legs[assignment.leg];
+        self.flows.note_change(leg.flow);
         let receiver = leg.receivers.swap_remove(assignment.position as usize);
         leg.rewriting_receivers -= u32::from(receiver.rewrites());
         if let Some(moved) = leg.receivers.get(assignment.position as usize)
@@ -250,6 +251,7 @@ impl Engine {
         let assignment =
             SlotAssignment { leg: leg_id, position: leg.receivers.len() as u32, strength, rule };
         leg.receivers.push(receiver);
+        self.flows.note_change(leg.flow);
         if receiver.rewrites() {
             leg.rewriting_receivers += 1;
             self.egress.splice(slot);
@@ -273,6 +275,7 @@ impl Engine {
         self.slots[id].occupancy = Occupancy::Taken(SlotAssignment { strength, ..assignment });
         let receiver = Receiver::new(id, rank, ue, member);
         let leg = &mut self.legs[assignment.leg];
+        self.flows.note_change(leg.flow);
         let before = std::mem::replace(&mut leg.receivers[assignment.position as usize], receiver);
         leg.rewriting_receivers += u32::from(receiver.rewrites());
         leg.rewriting_receivers -= u32::from(before.rewrites());

@@ -57,6 +57,11 @@ impl Engine {
             ue.slots.iter().for_each(|&slot| self.egress.redirect(slot, before, after));
         }
         self.point_slots(id);
+        for assignment in
+            self.ues[id].slots.iter().filter_map(|&slot| self.slots[slot].assignment())
+        {
+            self.flows.note_change(self.legs[assignment.leg].flow);
+        }
     }
 
     /// Only a server that may move to any host has its address learned.

@@ -95,6 +95,21 @@ impl<Id: Copy + From<usize> + Into<usize>, Row> Slab<Id, Row> {
         self.table.span() - self.free.len()
     }
 
+    /// One more than the highest id that it has given out.
+    pub fn span(&self) -> usize {
+        self.table.span()
+    }
+
+    #[inline]
+    pub fn get(&self, id: Id) -> Option<&Row> {
+        self.table.get(id)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, id: Id) -> Option<&mut Row> {
+        self.table.get_mut(id)
+    }
+
     pub fn insert(&mut self, row: Row) -> Id {
         let id = self.free.pop().unwrap_or_else(|| self.table.span().into());
         *self.table.entry(id) = Some(row);

@@ -103,7 +103,7 @@ impl Engine {
         }
     }
 
-    fn tapped_leg(&self, tap: &Tap, call: CallId) -> Option<LegId> {
+    pub(super) fn tapped_leg(&self, tap: &Tap, call: CallId) -> Option<LegId> {
         let shared = self
             .calls
             .get(call)

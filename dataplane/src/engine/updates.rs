@@ -76,9 +76,13 @@ impl Engine {
                     self.set_trunks(call, None);
                 }
             }
-            Update::Trunks(call, ref trunks) => self.set_trunks(call, Some(trunks)),
+            Update::Trunks(call, ref trunks) => {
+                self.note_leg_change(self.calls[call].shared_leg());
+                self.set_trunks(call, Some(trunks))
+            }
             Update::Route(call, routing) => {
                 self.calls[call].routing = Some(routing);
+                self.note_leg_change(self.calls[call].shared_leg());
                 self.configure_floor(self.calls[call].shared_leg());
             }
             Update::Affiliate(ue, call, affiliation) => self.affiliate(ue, call, affiliation),
@@ -136,7 +140,10 @@ impl Engine {
             Update::RecallRelay(relay, ref learned) => {
                 self.restore_relay_addresses(relay, **learned)
             }
-            Update::Tap(ref tap) => self.tap.clone_from(tap),
+            Update::Tap(ref tap) => {
+                self.flows.note_change_to_all();
+                self.tap.clone_from(tap)
+            }
             Update::PutRelay(relay, ref ends) => self.put_relay(relay, **ends),
             Update::RemoveRelay(relay) => self.remove_relay(relay),
             Update::SetKind(call, kind) => {
@@ -173,6 +180,7 @@ impl Engine {
     fn set_payload_types(&mut self, ue: UeId, call: CallId, types: &Option<Box<PayloadTypes>>) {
         if let Some(leg) = self.leg_to_server(ue, call) {
             self.legs[leg].payload_types.clone_from(types);
+            self.note_leg_change(leg);
         }
         if let Some(floor_state) = &mut self.ues[ue].floor_state {
             floor_state.payload_types.retain(|&(own, _)| own != call);
@@ -284,6 +292,7 @@ impl Engine {
             }
         }
         for index in 0..self.calls[id].legs.len() {
+            self.note_leg_change(self.calls[id].legs[index]);
             self.configure_floor(self.calls[id].legs[index]);
         }
         self.configure_multicast(id);
@@ -454,6 +463,7 @@ impl Engine {
     }
 
     fn set_rx_filter(&mut self, leg: LegId, rx_filter: Option<RxFilter>) {
+        self.note_leg_change(leg);
         let own = &mut self.legs[leg];
         match rx_filter.filter(|own| own.check == SourceCheck::Handover) {
             Some(_) if own.rx_filter == rx_filter => {}

@@ -36,10 +36,18 @@ impl Engine {
     /// Sends a message to the other workers that follow a call, if there are any.
     #[inline]
     pub(super) fn send_to_followers(&mut self, call: CallId, body: impl FnOnce() -> Body) {
-        let followers = self.calls[call].routing.map(|routing| routing.followers.without(self.id));
-        if let Some(others) = followers.filter(|others| !others.is_empty()) {
+        let others = self.other_followers(call);
+        if !others.is_empty() {
             self.post(others, call, body());
         }
+    }
+
+    #[inline]
+    pub(super) fn other_followers(&self, call: CallId) -> WorkerSet {
+        self.calls[call]
+            .routing
+            .map(|routing| routing.followers.without(self.id))
+            .unwrap_or_default()
     }
 
     fn post(&mut self, to: WorkerSet, call: CallId, body: Body) {

@@ -15,9 +15,9 @@ pub struct Traffic {
 
 impl Traffic {
     #[inline]
-    pub(crate) fn add(&mut self, datagram: &[u8]) {
+    pub(crate) fn add(&mut self, length: usize) {
         self.packets += 1;
-        self.bytes += datagram.len() as u64;
+        self.bytes += length as u64;
     }
 }
 

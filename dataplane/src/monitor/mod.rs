@@ -29,12 +29,16 @@ const EVENT_RESERVE: usize = EVENT_CAPACITY / 8;
 /// The counters and events of one engine.
 #[derive(Debug)]
 pub struct Monitor {
-    /// Datagrams read from this worker's sockets.
+    /// Datagrams that have come to this worker's sockets.
     pub received: Counter,
     /// Datagrams handed to the network.
     pub sent: Counter,
-    /// The sent datagrams that left by AF_XDP.
+    /// The sent datagrams that left by AF_XDP or by the kernel path.
     pub sent_by_xdp: Counter,
+    /// The received datagrams that the kernel path has forwarded or dropped.
+    pub kernel_received: Counter,
+    /// How often a stream stayed with the worker because the kernel path had no room.
+    pub kernel_full: Counter,
     /// Trunk frames received from other nodes.
     pub trunk_received: Counter,
     /// Trunk frames queued for other nodes.
@@ -206,6 +210,8 @@ impl Default for Reporter {
             received: Counter::default(),
             sent: Counter::default(),
             sent_by_xdp: Counter::default(),
+            kernel_received: Counter::default(),
+            kernel_full: Counter::default(),
             trunk_received: Counter::default(),
             trunk_sent: Counter::default(),
             unheard: Counter::default(),

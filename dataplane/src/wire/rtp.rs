@@ -94,6 +94,12 @@ impl RtpHeader {
         body.get(..body.len().checked_sub(padding.into())?)
     }
 
+    /// Whether it has no padding, extension or CSRC, and no marker could make it read as RTCP.
+    #[inline]
+    pub(crate) fn is_plain(self) -> bool {
+        self.flags == VERSION << 6 && !rtcp::TYPES.contains(&(self.marker_and_type | MARKER))
+    }
+
     fn skip_optional_parts(self, rest: &[u8]) -> Option<&[u8]> {
         let rest = rest.get(4 * usize::from(self.flags & CSRC_COUNT)..)?;
         if self.flags & EXTENSION == 0 {

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 pub use direct::{DirectDatagram, MAX_TRAILING};
 pub use receiver::{Delivery, PayloadType, Receiver};
-pub use rewrite::{Rewriter, ticks};
+pub use rewrite::{Renumbering, Rewriter, ticks};
 pub use slice::{Datagram, Marked, Slice};
 
 use super::ids::SlotId;
@@ -201,6 +201,25 @@ impl Egress {
             tx_stream.run,
             tx_stream.rewriter.clone().filter(|_| tx_stream.run != Run::default())?,
         ))
+    }
+
+    /// A slot's socket and destination.
+    pub fn path(&self, slot: SlotId) -> (SocketId, Endpoint) {
+        (self.tx_streams[slot].from, self.tx_streams[slot].to)
+    }
+
+    /// How a rewritten stream renumbers a run, if it carries that run and no splice is due.
+    pub fn renumbering(&self, slot: SlotId, run: Run) -> Option<Renumbering> {
+        let tx_stream = &self.tx_streams[slot];
+        tx_stream.rewriter.as_ref().filter(|_| tx_stream.run == run)?.renumbering()
+    }
+
+    /// Tells a rewritten stream of the last packet of a run that was sent in its place.
+    pub fn catch_up(&mut self, slot: SlotId, run: Run, (header, arrived): (RtpHeader, Time)) {
+        let tx_stream = self.tx_streams.get_mut(slot).filter(|tx_stream| tx_stream.run == run);
+        if let Some(rewriter) = tx_stream.and_then(|tx_stream| tx_stream.rewriter.as_mut()) {
+            let _ = rewriter.follow(header, arrived);
+        }
     }
 
     pub fn resume_stream(&mut self, slot: SlotId, (run, rewriter): (Run, Rewriter)) {

@@ -45,6 +45,14 @@ pub struct Rewriter {
     clock_rate: u16,
 }
 
+/// What a rewritten stream does to each packet of one run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Renumbering {
+    pub ssrc: u32,
+    pub sequence_offset: u16,
+    pub timestamp_offset: u32,
+}
+
 impl Rewriter {
     /// A stream whose SSRC and first numbers are taken from `random`.
     pub fn new(random: u64) -> Self {
@@ -93,6 +101,22 @@ impl Rewriter {
             }
             return Ok(self.splice(packet, serial));
         }
+        self.follow(header, packet.arrived)
+    }
+
+    /// How the present run is renumbered, unless the next packet starts a splice.
+    pub fn renumbering(&self) -> Option<Renumbering> {
+        let Self { ssrc, sequence_offset, timestamp_offset, .. } = *self;
+        (self.splice_from == u64::MAX).then_some(Renumbering {
+            ssrc,
+            sequence_offset,
+            timestamp_offset,
+        })
+    }
+
+    /// Renumbers a packet of the present run.
+    #[inline(always)]
+    pub fn follow(&mut self, header: RtpHeader, arrived: Time) -> Result<RtpHeader, DropReason> {
         let sequence = header.sequence().wrapping_add(self.sequence_offset);
         let timestamp = header.timestamp().wrapping_add(self.timestamp_offset);
         let step = sequence.wrapping_sub(self.sequence) as i16;
@@ -100,7 +124,7 @@ impl Rewriter {
             self.sequence = sequence;
             self.since_splice = self.since_splice.saturating_add(step.unsigned_abs());
             if timestamp.wrapping_sub(self.timestamp) as i32 > 0 {
-                (self.timestamp, self.timestamp_at) = (timestamp, packet.arrived);
+                (self.timestamp, self.timestamp_at) = (timestamp, arrived);
             }
         } else if step.unsigned_abs() > self.since_splice {
             return Err(DropReason::Straggler);

@@ -53,6 +53,7 @@ impl Engine {
     #[inline]
     pub(in crate::engine) fn take_voice(&mut self, leg: LegId, audio: Audio) -> bool {
         let (Some(party), ssrc) = (audio.talker, audio.header.ssrc()) else { return false };
+        self.note_leg_change(leg);
         let call = self.legs[leg].call;
         let allowed = match self.legs[leg].floor.as_deref_mut() {
             Some(Floor::Local(server)) if !audio.is_talk => {

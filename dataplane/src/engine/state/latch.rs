@@ -141,6 +141,13 @@ impl Latches {
         self.0.iter().any(|latch| latch.open.is_some() && latch.former.is_some())
     }
 
+    /// Whether a further packet from this source would teach nothing.
+    #[inline]
+    pub fn is_settled_at(&self, channel: Channel, source: Endpoint) -> bool {
+        let latch = &self.0[channel as usize];
+        latch.learned == Some(source) && latch.open.is_none()
+    }
+
     /// Checks the source of a packet that is valid for the channel. Returns true if the peer's
     /// address changed as a result.
     #[inline]
@@ -151,8 +158,8 @@ impl Latches {
         proof: Proof,
         now: Time,
     ) -> Result<bool, DropReason> {
+        let is_settled = self.is_settled_at(channel, source);
         let latch = &mut self.0[channel as usize];
-        let is_settled = latch.learned == Some(source) && latch.open.is_none();
         let has_moved = !is_settled && latch.learn((source, bytes), proof, now)?;
         latch.seen.note(bytes, now);
         Ok(has_moved)

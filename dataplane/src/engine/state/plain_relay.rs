@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Latches;
 use crate::Time;
+use crate::engine::ids::FlowId;
 use crate::monitor::call_state::Traffic;
 use crate::tables::RelayEnd;
 
@@ -17,6 +18,7 @@ pub struct RelayEndState {
     pub rtp: Traffic,
     pub rtcp: Traffic,
     pub standby: Option<Standby>,
+    pub flow: Option<FlowId>,
 }
 
 /// An end whose RTP passes only if the other end has chosen it, as a caller chooses a fork.

@@ -8,7 +8,7 @@ use crate::tables::{End, RxFilter};
 use crate::types::{Channel, PortId, RelayId, SocketId, UeId};
 use crate::wire::Endpoint;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
     Leg(LegId),
     Ue(UeId),

@@ -11,7 +11,7 @@ use super::reports::Reports;
 use super::{Latches, Talker, Trunking, UeAddressing, Via};
 use crate::Time;
 use crate::engine::egress::{Delivery, PayloadType, Receiver};
-use crate::engine::ids::{LegId, SlotId};
+use crate::engine::ids::{FlowId, LegId, SlotId};
 use crate::monitor::call_state::Traffic;
 use crate::tables::{CallProfile, HeaderMode, PayloadTypes, Routing, RxFilter, UeProfile};
 use crate::types::{Activity, CallId, Channel, Declarers, Kind, Phase, Rank, Rule, SocketId, UeId};
@@ -116,6 +116,7 @@ pub struct Leg {
     pub reports: Reports,
     pub mapping: Option<Box<Mapping>>,
     pub trunking: Option<Box<Trunking>>,
+    pub flow: Option<FlowId>,
 }
 
 impl Leg {
@@ -141,6 +142,7 @@ impl Leg {
             reports: Reports::default(),
             mapping: None,
             trunking: None,
+            flow: None,
         }
     }
 

@@ -156,6 +156,22 @@ impl Talker {
         }
     }
 
+    /// Whether this is the newest packet of the only talker, and is speech. A packet that directly
+    /// follows it, with a timestamp at most a second later, then always [continues](PacketClass::Continues).
+    pub fn is_steady_at(&self, header: RtpHeader) -> bool {
+        let is_header = |own: RtpHeader| own.marked() == header.marked();
+        let is_at =
+            |own: Stream| is_header(own.newest) && is_header(own.furthest.0) && !own.lacks_speech;
+        self.second.is_none() && self.current.is_some_and(is_at)
+    }
+
+    /// Takes in such a packet.
+    pub fn follow_steady(&mut self, header: RtpHeader, now: Time, rate: u32) {
+        if let Some(current) = self.current.as_mut().filter(|current| current.owns(header)) {
+            current.follow(header, now, rate);
+        }
+    }
+
     /// Whether a packet is the talker's.
     pub fn owns(&self, header: RtpHeader) -> bool {
         self.current.is_some_and(|stream| stream.owns(header))
