@@ -31,6 +31,13 @@ impl Mapping {
         Ok(Self { start: start.cast(), length })
     }
 
+    pub fn read_only(file: BorrowedFd<'_>, offset: u64, length: usize) -> io::Result<Self> {
+        // SAFETY: as above.
+        let start =
+            unsafe { mmap(null_mut(), length, ProtFlags::READ, MapFlags::SHARED, file, offset) }?;
+        Ok(Self { start: start.cast(), length })
+    }
+
     #[inline]
     pub fn as_ptr(&self) -> *mut u8 {
         self.start

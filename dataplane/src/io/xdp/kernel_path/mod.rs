@@ -1,0 +1,118 @@
+//! The kernel path: XDP programs that drop, forward and fan out the steady part of a stream.
+//!
+//! The programs are a [`FlowCache`](crate::engine::FlowCache) of the engines' decisions. This module
+//! loads them, and each worker fills its own part of their maps through a [`KernelCache`].
+
+mod cache;
+mod layout;
+mod memory;
+
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use object::{Object, ObjectSection, ObjectSymbol, RelocationTarget};
+
+pub(crate) use cache::KernelCache;
+
+use super::bpf::{Instruction, Map, MapKind, Program, ProgramKind};
+use super::paths::Paths;
+use memory::WorkerMemory;
+
+/// The parser reads the object's headers in place.
+#[repr(C, align(8))]
+struct Aligned<Bytes: ?Sized>(Bytes);
+
+static OBJECT: &Aligned<[u8]> = &Aligned(*include_bytes!("program.bpf.o"));
+
+/// The loaded programs and their maps.
+#[derive(Debug)]
+pub struct KernelPath {
+    /// The program for each device to run.
+    pub forward: Program,
+    keys: Arc<Map>,
+    flows: Map,
+    copies: Map,
+    shared: Map,
+    rings: Vec<Map>,
+    /// The kernel empties a map of maps when its last descriptor is closed.
+    _maps_of_maps: [Map; 2],
+    _tracepoint: OwnedFd,
+}
+
+impl KernelPath {
+    /// Loads the programs for these devices, without attaching them.
+    pub fn load(devices: &[u32], workers: usize) -> io::Result<Self> {
+        let array = |size, entries| Map::new(MapKind::MappedArray, size, entries);
+        let keys = Map::new(
+            MapKind::Hash { key_size: size_of::<layout::Key>() },
+            4,
+            workers * layout::FLOWS,
+        )?;
+        let flows = array(size_of::<layout::Flow>(), workers * layout::FLOWS)?;
+        let copies = array(size_of::<layout::Copy>(), workers * layout::COPIES)?;
+        let shared = array(size_of::<layout::Shared>(), 1)?;
+        let cpus = Map::new(MapKind::PerCpuArray, layout::CPU_SIZE, 1)?;
+        let mut maps = vec![
+            ("keys", &keys),
+            ("flows", &flows),
+            ("copies", &copies),
+            ("shared", &shared),
+            ("cpus", &cpus),
+        ];
+        let count = Program::load(ProgramKind::Tracepoint, &code("count", &maps)?)?;
+        let address = Program::load(ProgramKind::DeviceMap, &code("address", &maps)?)?;
+
+        let mut targets = Vec::new();
+        for (&device, clones) in
+            devices.iter().flat_map(|own| layout::clone_counts().map(move |count| (own, count)))
+        {
+            let target = Map::new(MapKind::Devices, size_of::<[u32; 2]>(), clones)?;
+            (0..clones as u32)
+                .try_for_each(|index| target.insert(&index, &address.on_device(device)))?;
+            targets.push(target);
+        }
+        let rings = (0..workers).map(|_| Map::new(MapKind::Ring, 0, layout::RING_SIZE));
+        let rings = rings.collect::<io::Result<Vec<_>>>()?;
+        let maps_of_maps = [Map::of_maps(&rings)?, Map::of_maps(&targets)?];
+        maps.extend(["rings", "targets"].into_iter().zip(&maps_of_maps));
+        Ok(Self {
+            forward: Program::load(ProgramKind::Device, &code("forward", &maps)?)?,
+            _tracepoint: count.attach_to_tracepoint(c"xdp_devmap_xmit")?,
+            keys: keys.into(),
+            flows,
+            copies,
+            shared,
+            rings,
+            _maps_of_maps: maps_of_maps,
+        })
+    }
+
+    /// One worker's part of the maps.
+    pub fn cache(&self, worker: usize, paths: Arc<ArcSwap<Paths>>) -> io::Result<KernelCache> {
+        let memory = WorkerMemory::map(self, worker)?;
+        Ok(KernelCache::new(worker, memory, self.keys.clone(), paths))
+    }
+}
+
+/// The instructions of one of the object's programs, with its maps filled in.
+fn code(name: &str, maps: &[(&str, &Map)]) -> io::Result<Vec<Instruction>> {
+    const IS_MAP: u8 = 1 << 4;
+    let link = || {
+        let object = object::File::parse(&OBJECT.0).ok()?;
+        let section = object.section_by_name(name)?;
+        let mut code = section.data().ok()?.as_chunks().0.to_vec();
+        for (offset, relocation) in section.relocations() {
+            let RelocationTarget::Symbol(symbol) = relocation.target() else { return None };
+            let symbol = object.symbol_by_index(symbol).ok()?.name().ok()?;
+            let (_, map) = maps.iter().find(|&&(name, _)| name == symbol)?;
+            let load: &mut Instruction =
+                code.get_mut(offset as usize / size_of::<Instruction>())?;
+            load[1] |= IS_MAP;
+            load[4..].copy_from_slice(&map.fd.as_raw_fd().to_le_bytes());
+        }
+        Some(code).filter(|_| cfg!(target_endian = "little"))
+    };
+    link().ok_or_else(|| io::Error::other(format!("the program {name:?} does not suit this build")))
+}
