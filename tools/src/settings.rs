@@ -81,6 +81,9 @@ pub struct Settings {
     /// Make --io xdp use copy mode, even if the device supports zero-copy
     #[arg(long, env = "TALKBURST_XDP_COPY", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     xdp_copy: Option<bool>,
+    /// Let --io xdp forward steady streams in the kernel, with an XDP program [default: true]
+    #[arg(long, env = "TALKBURST_KERNEL_PATH", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    kernel_path: Option<bool>,
     /// How long a busy worker waits to collect packets into a batch, which saves CPU; 0 turns this
     /// off [default: 200]
     #[arg(long, env = "TALKBURST_BATCH_US", value_name = "MICROSECONDS")]
@@ -127,6 +130,7 @@ impl Settings {
         config.dscp = args.dscp.or(config.dscp);
         config.dscp_emergency = args.dscp_emergency.or(config.dscp_emergency);
         config.dscp_floor = args.dscp_floor.or(config.dscp_floor);
+        config.kernel_path = args.kernel_path.or(config.kernel_path);
         config.xdp_copy = args.xdp_copy.unwrap_or(config.xdp_copy);
         override_list(&mut config.media_ip, args.media_ip);
         override_list(&mut config.advertised_ip, args.advertised_ip);

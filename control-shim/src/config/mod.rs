@@ -84,6 +84,8 @@ pub struct Config {
     pub xdp_interfaces: Vec<String>,
     /// Whether the `xdp` driver keeps to copy mode.
     pub xdp_copy: bool,
+    /// Whether the `xdp` driver forwards steady streams in the kernel. True by default.
+    pub kernel_path: Option<bool>,
     /// How many microseconds a busy worker lets packets gather.
     pub batch_us: Option<Bounded<0, 5000>>,
     /// The code point that media is marked with.
@@ -213,6 +215,7 @@ impl Config {
             io,
             xdp_interfaces,
             xdp_copy,
+            kernel_path,
             batch_us,
             dscp,
             dscp_emergency,

@@ -116,11 +116,25 @@ impl Collector for Scrape {
         }
 
         let per_worker: [(_, _, CounterOf); _] = [
-            ("packets_received", "Datagrams read from the sockets", |monitor| &monitor.received),
-            ("packets_sent", "Datagrams handed to the network", |monitor| &monitor.sent),
-            ("packets_sent_by_xdp", "Datagrams that went by AF_XDP", |monitor| {
-                &monitor.sent_by_xdp
+            ("packets_received", "Datagrams that have come to the sockets", |monitor| {
+                &monitor.received
             }),
+            ("packets_sent", "Datagrams handed to the network", |monitor| &monitor.sent),
+            (
+                "packets_sent_by_xdp",
+                "Datagrams that went by AF_XDP or the kernel path",
+                |monitor| &monitor.sent_by_xdp,
+            ),
+            (
+                "kernel_path_packets",
+                "Received datagrams that the kernel path has handled",
+                |monitor| &monitor.kernel_received,
+            ),
+            (
+                "kernel_path_full",
+                "Times that a stream found no room in the kernel path",
+                |monitor| &monitor.kernel_full,
+            ),
             (
                 "packets_unheard",
                 "Good packets that no UE of the worker was listening to",

@@ -146,6 +146,7 @@ pub fn start_workers(
             settings.sources = ports.interfaces.bound();
             settings.interfaces.clone_from(&config.xdp_interfaces);
             settings.copy = config.xdp_copy;
+            settings.kernel_path = config.kernel_path.unwrap_or(true);
             DriverKind::Xdp(settings)
         }
     };

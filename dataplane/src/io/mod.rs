@@ -31,8 +31,8 @@ pub(crate) use waker::Waker;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
 pub use xdp::TxQueue;
-pub use xdp::XdpSettings;
-pub(crate) use xdp::{Xdp, XdpDevices, XdpQueues};
+pub(crate) use xdp::{KernelCache, Xdp, XdpDevices, XdpQueues};
+pub use xdp::{XdpSettings, check_kernel_path};
 
 use crate::engine::{Marked, Received};
 use crate::monitor::{DropReason, Monitor};
@@ -73,6 +73,14 @@ pub(crate) trait Driver {
 
     /// Gives the driver its AF_XDP queues. A driver that does not use AF_XDP ignores them.
     fn take_xdp_queues(&mut self, _queues: XdpQueues) {}
+
+    /// Tells the kernel path the addresses of those of these sockets that are attached.
+    fn describe_sockets(&self, _ids: impl Iterator<Item = SocketId>, _cache: &mut KernelCache) {}
+
+    /// Whether the devices have taken everything that was sent.
+    fn is_drained(&mut self) -> bool {
+        true
+    }
 
     /// Waits until there are datagrams, the waker fires or `timeout` passes.
     fn receive(&mut self, timeout: Option<Duration>) -> io::Result<impl Iterator<Item = Received>>;

@@ -23,7 +23,7 @@ const UNUSED_V6: IpAddr = IpAddr::V6(Ipv6Addr::new(0x100, 0, 0, 0, 0, 0, 0, 8));
 
 /// The source address and traffic class of a socket's datagrams, whichever path they leave by.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Origin {
+pub(crate) struct Origin {
     pub address: Endpoint,
     pub traffic_class: u8,
 }

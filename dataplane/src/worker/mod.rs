@@ -11,6 +11,7 @@ mod run;
 use std::io;
 use std::marker::PhantomData;
 use std::net::UdpSocket;
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -39,6 +40,7 @@ pub struct Workers {
     all_queues: Arc<[WorkerQueues]>,
     threads: Vec<Option<JoinHandle<io::Result<BufferPool>>>>,
     xdp_devices: Option<XdpDevices>,
+    inherited_links: Vec<OwnedFd>,
     stalled: Option<usize>,
     /// The workers whose reply has not been collected yet.
     busy: WorkerSet,
@@ -197,6 +199,7 @@ impl Workers {
             all_queues,
             threads,
             xdp_devices,
+            inherited_links: Vec::new(),
             stalled,
             busy,
             on_control_thread: PhantomData,
@@ -228,12 +231,23 @@ impl Workers {
     /// Opens the devices for the AF_XDP driver, which until then sends through its sockets.
     pub fn open_xdp_devices(&mut self, settings: &XdpSettings) -> Result<(), WorkerError> {
         let (xdp_devices, per_worker) =
-            XdpDevices::open(settings, self.threads.len()).map_err(WorkerError::Uplink)?;
-        self.xdp_devices = Some(xdp_devices);
+            XdpDevices::open(settings, self.threads.len(), &self.inherited_links)
+                .map_err(WorkerError::Uplink)?;
+        (self.xdp_devices, self.inherited_links) = (Some(xdp_devices), Vec::new());
         self.exchange(
             per_worker.into_iter().map(|xdp_queues| Some(Request::TakeXdpQueues(xdp_queues))),
         )
         .map(drop)
+    }
+
+    /// The descriptors that keep its XDP programs attached, for a process that replaces this one.
+    pub fn xdp_links(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.xdp_devices.iter().flat_map(XdpDevices::links)
+    }
+
+    /// Takes another process's [links](Self::xdp_links), for [`Self::open_xdp_devices`] to reuse.
+    pub fn inherit_xdp_links(&mut self, links: Vec<OwnedFd>) {
+        self.inherited_links = links;
     }
 
     /// Fails unless every worker answers.

@@ -11,9 +11,9 @@ use super::pace::Pace;
 use super::queues::{Reply, Request, WorkerQueues};
 use super::{Change, Settings};
 use crate::engine::Engine;
-use crate::io::{BufferPool, DEVICE_RETRY, Driver, DriverKind, Portable, Uring, Xdp};
+use crate::io::{BufferPool, DEVICE_RETRY, Driver, DriverKind, KernelCache, Portable, Uring, Xdp};
 use crate::monitor::{DropReason, Reporter};
-use crate::types::{WorkerId, WorkerSet};
+use crate::types::{SocketId, WorkerId, WorkerSet};
 use crate::{Clock, Time};
 
 /// All that a worker's thread starts with.
@@ -28,6 +28,9 @@ pub struct WorkerSetup {
 struct Worker<'a, D> {
     engine: Engine,
     driver: D,
+    kernel_cache: Option<Box<KernelCache>>,
+    /// One more than the highest row of a socket that it has served.
+    socket_rows: usize,
     pace: Pace,
     frozen: bool,
     waits_for_room: bool,
@@ -63,6 +66,8 @@ impl WorkerSetup {
         let mut worker = Worker {
             engine,
             driver,
+            kernel_cache: None,
+            socket_rows: 0,
             pace,
             frozen: false,
             waits_for_room: false,
@@ -71,6 +76,7 @@ impl WorkerSetup {
         };
         worker.reply(Reply::Ready);
         while worker.turn()? {}
+        worker.withdraw_all_flows();
         worker.send_all()?;
         worker.driver.close()
     }
@@ -106,6 +112,7 @@ impl<D: Driver> Worker<'_, D> {
             self.engine.receive_worker_message(packet);
         }
         self.send_worker_messages();
+        self.withdraw_flows();
         // While the device is full, copies stay in the engine's queue, which drops the lowest rank
         // first. The device would drop them regardless of rank.
         self.waits_for_room = self.engine.has_backlog() && !self.driver.has_room();
@@ -115,14 +122,24 @@ impl<D: Driver> Worker<'_, D> {
         match request {
             None => {}
             Some(Request::Apply(change)) => self.apply(change)?,
-            Some(Request::Query(query)) => self.reply(Reply::Answer(query.answer(&self.engine))),
-            Some(Request::TakeXdpQueues(xdp_queues)) => {
+            Some(Request::Query(query)) => {
+                // A rewritten stream's numbers are known only once its flow is withdrawn.
+                query.live.then(|| self.withdraw_all_flows());
+                self.reply(Reply::Answer(query.answer(&self.engine)));
+            }
+            Some(Request::TakeXdpQueues(mut xdp_queues)) => {
+                xdp_queues
+                    .kernel_cache
+                    .take()
+                    .into_iter()
+                    .for_each(|own| self.take_kernel_cache(own));
                 self.driver.take_xdp_queues(xdp_queues);
                 self.reply(Reply::Ready);
             }
             Some(Request::Ping) => self.reply(Reply::Ready),
             Some(Request::Stop) => return Ok(false),
         }
+        self.install_flows();
         self.queues.answer_probes();
         if self.engine.take_has_output() {
             self.setup.control.unpark();
@@ -142,12 +159,21 @@ impl<D: Driver> Worker<'_, D> {
                 std::thread::sleep(pause);
             } else if waker.may_sleep(|| self.queues.has_work()) {
                 let deadline = self.engine.deadline().filter(|_| !self.frozen);
-                timeout = deadline.map(|deadline| deadline - now);
+                // Flows that wait for a full device are tried again when the driver wakes.
+                let flows = self.engine.flow_timeout().filter(|_| !self.frozen);
+                let flows =
+                    flows.map(|own| if self.driver.is_drained() { own } else { DEVICE_RETRY });
+                timeout = deadline.map(|deadline| deadline - now).into_iter().chain(flows).min();
             }
         }
         let datagrams = self.driver.receive(timeout)?;
         waker.note_awake();
-        let (now, before) = (Clock.now(), monitor.received.get());
+        let now = Clock.now();
+        if let Some(cache) = &mut self.kernel_cache {
+            self.engine.follow_flows(&mut **cache, now);
+            cache.check_devices(monitor).then(|| self.engine.note_change_to_all_flows());
+        }
+        let before = monitor.received.get();
         if !self.frozen {
             self.engine.advance(now);
         }
@@ -176,6 +202,36 @@ impl<D: Driver> Worker<'_, D> {
         to_wake.iter().for_each(|worker| all_queues[usize::from(worker)].waker.wake());
     }
 
+    fn take_kernel_cache(&mut self, mut cache: Box<KernelCache>) {
+        cache.set_marking(self.setup.settings.marking);
+        let sockets = (0..self.socket_rows as u32).map(SocketId::from_row);
+        self.driver.describe_sockets(sockets, &mut cache);
+        self.engine.allow_flows(KernelCache::FLOWS, KernelCache::MAX_COPIES);
+        self.kernel_cache = Some(cache);
+    }
+
+    fn withdraw_flows(&mut self) {
+        if let Some(cache) = &mut self.kernel_cache {
+            self.engine.withdraw_flows(&mut **cache);
+        }
+    }
+
+    fn withdraw_all_flows(&mut self) {
+        self.engine.note_change_to_all_flows();
+        self.withdraw_flows();
+    }
+
+    /// The kernel must not overtake a copy that the worker still holds.
+    fn install_flows(&mut self) {
+        if let Some(cache) = &mut self.kernel_cache
+            && !self.frozen
+            && !self.engine.has_backlog()
+            && self.driver.is_drained()
+        {
+            self.engine.install_flows(&mut **cache);
+        }
+    }
+
     fn send(&mut self) -> io::Result<()> {
         if !self.engine.has_backlog() {
             return Ok(());
@@ -202,10 +258,16 @@ impl<D: Driver> Worker<'_, D> {
     fn apply(&mut self, mut change: Change) -> io::Result<()> {
         for (id, socket) in change.attach.drain(..) {
             self.driver.attach(id, socket)?;
+            self.socket_rows = self.socket_rows.max(id.row() as usize + 1);
+            if let Some(cache) = &mut self.kernel_cache {
+                self.driver.describe_sockets([id].into_iter(), cache);
+            }
         }
         change.apply_to(&mut self.engine);
         self.send_worker_messages();
+        self.withdraw_flows();
         if let Some(frozen) = change.frozen {
+            self.withdraw_all_flows();
             self.frozen = frozen;
             self.driver.listen(!frozen)?;
             self.send_all()?;

@@ -52,6 +52,7 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
         ),
         ("io_uring", uring(&config)),
         ("AF_XDP", xdp(&config)),
+        ("kernel path", kernel_path(&config)),
         ("socket buffers", buffers()),
         ("locked memory", locked_memory(&config)),
         ("open files", descriptors(&config)),
@@ -94,6 +95,20 @@ fn xdp(config: &Config) -> Finding {
             "give the node CAP_NET_RAW, on a kernel with CONFIG_XDP_SOCKETS".to_owned(),
         ),
         (Err(_), _) => Pass("it is not available, and not needed".to_owned()),
+    }
+}
+
+fn kernel_path(config: &Config) -> Finding {
+    if config.io != Some(Io::Xdp) || config.kernel_path == Some(false) {
+        return Pass("it is not asked for".to_owned());
+    }
+    match talkburst_dataplane::io::check_kernel_path() {
+        Ok(()) => Pass("its programs load".to_owned()),
+        Err(error) => Warn(
+            error.to_string(),
+            "the workers forward everything until that is fixed; `kernel_path = false` says so"
+                .to_owned(),
+        ),
     }
 }
 

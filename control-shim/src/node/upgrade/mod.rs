@@ -4,7 +4,8 @@
 //! 2. It pulls rows and fills its tables, while the predecessor runs normally.
 //! 3. The predecessor stops taking commands and closes the store, which the successor opens.
 //! 4. The predecessor freezes its workers, and sends their snapshots and the media sockets.
-//! 5. The successor reports that it is running, and the predecessor ends.
+//! 5. The successor reports that it is running. The predecessor sends the links of its XDP programs,
+//!    and ends.
 //!
 //! Between 4 and 5, packets wait in their sockets. If 5 never comes, the predecessor goes on.
 //!

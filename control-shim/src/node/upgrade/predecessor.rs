@@ -198,7 +198,10 @@ fn last_steps(
     link.send_descriptors(&Vec::from_iter(
         controller.directory().ports.sockets().map(|socket| socket.as_fd()),
     ))?;
-    expect(link, &Step::Running)
+    expect(link, &Step::Running)?;
+    // Without the links, the successor attaches its programs anew, which resets many devices.
+    let _ = link.send_descriptors(&Vec::from_iter(controller.engines_mut().0.xdp_links()));
+    Ok(())
 }
 
 fn rows(

@@ -16,7 +16,7 @@ use talkburst_dataplane::worker::Workers;
 use super::link::UpgradeLink;
 use super::{Hello, Listener, PROTOCOL, Rows, Step, StoreLocation};
 use crate::cluster::{ClusterMember, LeaseGuard, LeaseState};
-use crate::config::Config;
+use crate::config::{Config, Io};
 use crate::core::controller::Controller;
 use crate::core::directory::WorkerAssignments;
 use crate::core::persist::{FORMAT, Key, Row};
@@ -138,6 +138,9 @@ impl Successor {
         drop(controller.replace_binder(own));
         controller.mark_unsaved(unsaved);
         self.link.send(&Step::Running)?;
+        // An older predecessor ends without sending any.
+        let links = self.link.receive_descriptors().ok().filter(|_| config.io == Some(Io::Xdp));
+        controller.engines_mut().0.inherit_xdp_links(links.unwrap_or_default());
         self.link.wait_for_end();
         Ok(lease_guard)
     }

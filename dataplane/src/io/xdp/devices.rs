@@ -5,7 +5,7 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -15,9 +15,11 @@ use arc_swap::ArcSwap;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
+use super::bpf::{Link as ProgramLink, Program};
+use super::kernel_path::{KernelCache, KernelPath};
 use super::paths::{Link, Network, Paths};
 use super::queue::TxQueue;
-use super::{network, pass_program};
+use super::{features, network, pass_program};
 
 /// How often each learned neighbour is sent one datagram through a socket, so that the kernel keeps
 /// checking its address.
@@ -35,6 +37,14 @@ pub struct XdpSettings {
     pub interfaces: Vec<String>,
     /// Whether to use copy mode even where the device offers zero-copy.
     pub copy: bool,
+    /// Whether to forward the steady part of each stream in the kernel, where the host allows that.
+    pub kernel_path: bool,
+}
+
+/// Checks that this process can load the kernel path's programs.
+pub fn check_kernel_path() -> io::Result<()> {
+    const LOOPBACK: u32 = 1;
+    KernelPath::load(&[LOOPBACK], 1).map(drop).map_err(explain_kernel_path)
 }
 
 /// One worker's AF_XDP queues, and the paths that choose between them.
@@ -42,6 +52,7 @@ pub struct XdpQueues {
     pub(super) paths: Arc<ArcSwap<Paths>>,
     /// By device. `None` where the device has no queue left for this worker.
     pub(super) queues: Vec<Option<TxQueue>>,
+    pub kernel_cache: Option<Box<KernelCache>>,
 }
 
 impl std::fmt::Debug for XdpQueues {
@@ -56,7 +67,15 @@ pub struct XdpDevices {
     /// The thread stops when this closes.
     stop_socket: Option<UnixStream>,
     thread: Option<JoinHandle<()>>,
-    _programs: Vec<OwnedFd>,
+    programs: Programs,
+    _kernel_path: Option<KernelPath>,
+}
+
+/// The links by which this process, or the one that it has replaced, holds programs on devices.
+#[derive(Debug)]
+struct Programs {
+    attached: Vec<(u32, ProgramLink)>,
+    inherited: Vec<ProgramLink>,
 }
 
 struct RouteWatcher {
@@ -65,11 +84,18 @@ struct RouteWatcher {
     network: Network,
     sources: Vec<IpAddr>,
     devices: Vec<u32>,
+    /// Empty without the kernel path.
+    redirects: Vec<bool>,
     paths: Arc<ArcSwap<Paths>>,
 }
 
 impl XdpDevices {
-    pub fn open(settings: &XdpSettings, workers: usize) -> io::Result<(Self, Vec<XdpQueues>)> {
+    /// `inherited` are the [links](Self::links) of the process that this one replaces.
+    pub fn open(
+        settings: &XdpSettings,
+        workers: usize,
+        inherited: &[OwnedFd],
+    ) -> io::Result<(Self, Vec<XdpQueues>)> {
         // Subscribe before the first reading, so that no change falls between the two.
         let changes = network::subscribe()?;
         let network = network::read()?;
@@ -80,28 +106,119 @@ impl XdpDevices {
             );
         }
         let indices: Vec<_> = devices.iter().map(|device| device.index).collect();
+        let inherited = inherited.iter().map(|link| link.try_clone().map(ProgramLink));
+        let mut programs =
+            Programs { attached: Vec::new(), inherited: inherited.collect::<io::Result<_>>()? };
+        // The program comes first, because some devices need one for zero-copy mode.
+        let kernel_path = (settings.kernel_path && !devices.is_empty())
+            .then(|| open_kernel_path(&devices, workers, &mut programs))
+            .flatten();
+        let watched = indices.iter().filter(|_| kernel_path.is_some());
+        let redirects = Vec::from_iter(watched.map(|&device| features::takes_redirects(device)));
         let paths =
-            Arc::new(ArcSwap::from_pointee(Paths::new(&network, &settings.sources, &indices)));
+            Paths::new(&network, &settings.sources, &indices).with_redirects(redirects.clone());
+        let paths = Arc::new(ArcSwap::from_pointee(paths));
 
-        let mut per_worker: Vec<_> =
-            (0..workers).map(|_| XdpQueues { paths: paths.clone(), queues: Vec::new() }).collect();
-        let mut programs = Vec::new();
+        let mut per_worker = Vec::new();
+        for worker in 0..workers {
+            let cache =
+                kernel_path.as_ref().map(|own| own.cache(worker, paths.clone()).map(Box::new));
+            per_worker.push(XdpQueues {
+                paths: paths.clone(),
+                queues: Vec::new(),
+                kernel_cache: cache.transpose()?,
+            });
+        }
         for device in devices {
             let mut queues =
                 open_device(device, workers, settings.copy, &mut programs)?.into_iter();
             per_worker.iter_mut().for_each(|xdp_queues| xdp_queues.queues.push(queues.next()));
         }
+        programs.inherited.clear();
 
         let (stop_socket, held) = UnixStream::pair()?;
         let sources = settings.sources.clone();
-        let watcher =
-            RouteWatcher { changes, stop_socket: held, network, sources, devices: indices, paths };
+        let watcher = RouteWatcher {
+            changes,
+            stop_socket: held,
+            network,
+            sources,
+            devices: indices,
+            redirects,
+            paths,
+        };
         let thread = thread::Builder::new().name("routes".to_owned()).spawn(|| watcher.run())?;
         Ok((
-            Self { stop_socket: Some(stop_socket), thread: Some(thread), _programs: programs },
+            Self {
+                stop_socket: Some(stop_socket),
+                thread: Some(thread),
+                programs,
+                _kernel_path: kernel_path,
+            },
             per_worker,
         ))
     }
+
+    /// The descriptors that keep its programs on their devices.
+    pub fn links(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.programs.attached.iter().map(|(_, link)| link.0.as_fd())
+    }
+}
+
+impl Programs {
+    /// Attaches a program, unless the device has one of this process's already. An inherited link is
+    /// reused, because detaching a program resets many devices.
+    fn attach(&mut self, program: &Program, device: u32) -> io::Result<()> {
+        if self.attached.iter().any(|&(own, _)| own == device) {
+            return Ok(());
+        }
+        let link = match self
+            .inherited
+            .extract_if(.., |link| link.device().is_ok_and(|own| own == device))
+            .next()
+        {
+            Some(link) => link.replace_program(program).map(|()| link)?,
+            None => program.attach(device)?,
+        };
+        self.attached.push((device, link));
+        Ok(())
+    }
+}
+
+/// Returns `None`, and logs why, if no device can run the kernel path.
+fn open_kernel_path(
+    devices: &[&Link],
+    workers: usize,
+    programs: &mut Programs,
+) -> Option<KernelPath> {
+    let indices = Vec::from_iter(devices.iter().map(|device| device.index));
+    let kernel_path = KernelPath::load(&indices, workers)
+        .map_err(|error| tracing::warn!("the kernel path is off: {}", explain_kernel_path(error)))
+        .ok()?;
+    for &Link { index, name, .. } in devices {
+        match programs.attach(&kernel_path.forward, *index).map_err(explain_kernel_path) {
+            Ok(()) if features::takes_redirects(*index) => {
+                tracing::info!("the kernel path runs on {name}")
+            }
+            Ok(()) => tracing::info!(
+                "the kernel path runs on {name}, but the workers send there, because the device does not say that it takes redirected frames"
+            ),
+            Err(error) => tracing::warn!("the kernel path is off on {name}: {error}"),
+        }
+    }
+    (!programs.attached.is_empty()).then_some(kernel_path)
+}
+
+fn explain_kernel_path(error: io::Error) -> io::Error {
+    let hint = match error.kind() {
+        io::ErrorKind::PermissionDenied => "; it needs CAP_BPF, CAP_NET_ADMIN and CAP_PERFMON",
+        io::ErrorKind::ResourceBusy | io::ErrorKind::AlreadyExists => {
+            "; the device has another XDP program"
+        }
+        io::ErrorKind::Unsupported => "; the kernel or the device's driver lacks XDP",
+        _ => "",
+    };
+    io::Error::new(error.kind(), format!("{error}{hint}"))
 }
 
 impl Drop for XdpDevices {
@@ -128,6 +245,7 @@ impl RouteWatcher {
                 [true, _] => return,
                 [_, changed] => outdated |= changed,
             }
+            let mut has_changed = false;
             if outdated {
                 thread::sleep(SETTLE);
                 // All tables are read again, so the notices can be discarded, and lost ones do not
@@ -139,14 +257,16 @@ impl RouteWatcher {
                     tracing::warn!("cannot read the routes, so all takes the socket path: {error}");
                     Network::default()
                 });
-                if network != self.network {
-                    _retired = self.paths.swap(Arc::new(Paths::new(
-                        &network,
-                        &self.sources,
-                        &self.devices,
-                    )));
-                    self.network = network;
-                }
+                has_changed = std::mem::replace(&mut self.network, network) != self.network;
+            }
+            // No notice on this socket tells of a change in a device's features.
+            for (redirects, &device) in self.redirects.iter_mut().zip(&self.devices) {
+                has_changed |=
+                    std::mem::replace(redirects, features::takes_redirects(device)) != *redirects;
+            }
+            if has_changed {
+                let paths = Paths::new(&self.network, &self.sources, &self.devices);
+                _retired = self.paths.swap(Arc::new(paths.with_redirects(self.redirects.clone())));
             }
             if refreshed.elapsed() >= REFRESH {
                 refreshed = Instant::now();
@@ -185,7 +305,7 @@ fn open_device(
     device: &Link,
     workers: usize,
     copy: bool,
-    programs: &mut Vec<OwnedFd>,
+    programs: &mut Programs,
 ) -> io::Result<Vec<TxQueue>> {
     let open = |zero_copy| {
         let mut queues = Vec::new();
@@ -202,14 +322,17 @@ fn open_device(
     let mut zero_copy = || {
         let queues = open(true)?;
         if queues.iter().any(|queue| queue.wake().is_err()) {
-            let program = pass_program::attach(device.index)?;
+            // Any program will do, so another's may stay.
+            match programs.attach(&pass_program::load()?, device.index) {
+                Err(error) if error.kind() != io::ErrorKind::ResourceBusy => return Err(error),
+                _ => {}
+            }
             // Attaching may reset the link, so `NETDOWN` does not mean that zero-copy is
             // unsupported.
             queues.iter().try_for_each(|queue| match queue.wake() {
                 Err(Errno::NETDOWN) => Ok(()),
                 woken => woken.map(drop),
             })?;
-            programs.extend(program);
         }
         io::Result::Ok(queues)
     };

@@ -5,8 +5,11 @@
 //! the kernel routes it. That covers local and unresolved destinations, other devices and unusual
 //! routes.
 
+mod bpf;
 mod devices;
+mod features;
 mod frame;
+mod kernel_path;
 mod network;
 mod pass_program;
 mod paths;
@@ -20,8 +23,9 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-pub use devices::XdpSettings;
 pub(crate) use devices::{XdpDevices, XdpQueues};
+pub use devices::{XdpSettings, check_kernel_path};
+pub(crate) use kernel_path::KernelCache;
 #[cfg(feature = "bench")]
 pub use queue::TxQueue;
 
@@ -74,6 +78,15 @@ impl Driver for Xdp {
         self.sockets.listen(listens)
     }
 
+    fn describe_sockets(&self, ids: impl Iterator<Item = SocketId>, cache: &mut KernelCache) {
+        let origins = ids.filter_map(|id| Some((id, *self.sockets.origin(id)?)));
+        origins.for_each(|(id, origin)| cache.set_origin(id, origin));
+    }
+
+    fn is_drained(&mut self) -> bool {
+        self.xdp_queues.as_mut().is_none_or(|own| !flush(&mut own.queues, &self.monitor))
+    }
+
     fn take_xdp_queues(&mut self, xdp_queues: XdpQueues) {
         // A thread's first load allocates, so do it now and not on the packet path.
         drop(xdp_queues.paths.load());
@@ -96,7 +109,7 @@ impl Driver for Xdp {
     }
 
     fn send<'a>(&mut self, datagrams: impl Iterator<Item = Marked<'a>>) -> io::Result<()> {
-        let Some(XdpQueues { paths, queues }) = &mut self.xdp_queues else {
+        let Some(XdpQueues { paths, queues, .. }) = &mut self.xdp_queues else {
             return self.sockets.send(datagrams);
         };
         let paths = paths.load();

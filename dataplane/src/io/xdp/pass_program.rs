@@ -4,76 +4,17 @@
 //! sending only while the device has a program.
 
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
-const PROG_LOAD: libc::c_long = 5;
-const LINK_CREATE: libc::c_long = 28;
-const PROG_TYPE_XDP: u32 = 6;
-const ATTACH_XDP: u32 = 37;
-const DRIVER_MODE: u32 = 1 << 2;
-const XDP_PASS: i32 = 2;
+use super::bpf::{Instruction, Program, ProgramKind};
 
-#[repr(C)]
-struct Instruction {
-    code: u8,
-    registers: u8,
-    offset: i16,
-    immediate: i32,
-}
+/// Sets the result to `XDP_PASS`, and exits.
+const CODE: [Instruction; 2] = {
+    let [a, b, c, d] = 2i32.to_ne_bytes();
+    [[0xb7, 0, 0, 0, a, b, c, d], [0x95, 0, 0, 0, 0, 0, 0, 0]]
+};
 
-/// The start of `bpf_attr` for each command. The kernel takes the rest as zero.
-#[repr(C)]
-struct Load {
-    program_type: u32,
-    instruction_count: u32,
-    instructions: u64,
-    license: u64,
-}
-
-#[repr(C)]
-struct Link {
-    program: u32,
-    device: u32,
-    attach_type: u32,
-    flags: u32,
-}
-
-/// Attaches the program until the result is closed. `None` if the device has one already.
-pub fn attach(device: u32) -> io::Result<Option<OwnedFd>> {
-    let set_result = Instruction { code: 0xb7, registers: 0, offset: 0, immediate: XDP_PASS };
-    let exit = Instruction { code: 0x95, registers: 0, offset: 0, immediate: 0 };
-    let instructions = [set_result, exit];
-    let load = Load {
-        program_type: PROG_TYPE_XDP,
-        instruction_count: instructions.len() as u32,
-        instructions: instructions.as_ptr() as u64,
-        license: c"MIT".as_ptr() as u64,
-    };
-    // SAFETY: both addresses in `load` are valid for the call.
-    let program = unsafe { bpf(PROG_LOAD, &load) }?;
-    let link = Link {
-        program: program.as_raw_fd() as u32,
-        device,
-        attach_type: ATTACH_XDP,
-        flags: DRIVER_MODE,
-    };
-    // SAFETY: `link` holds no address.
-    match unsafe { bpf(LINK_CREATE, &link) } {
-        Err(error) if error.raw_os_error() == Some(libc::EBUSY) => Ok(None),
-        link => link.map(Some),
-    }
-}
-
-/// # Safety
-///
-/// The command must be one that returns a new descriptor, and any address in `attributes` valid.
-unsafe fn bpf<T>(command: libc::c_long, attributes: &T) -> io::Result<OwnedFd> {
-    // SAFETY: the kernel reads that many bytes of `attributes`; the caller vouches for the rest.
-    let fd = crate::io::check(unsafe {
-        libc::syscall(libc::SYS_bpf, command, attributes, size_of::<T>())
-    } as _)?;
-    // SAFETY: the descriptor is new, and nothing else owns it.
-    Ok(unsafe { OwnedFd::from_raw_fd(fd as _) })
+pub fn load() -> io::Result<Program> {
+    Program::load(ProgramKind::Device, &CODE)
 }
 
 #[cfg(test)]
@@ -90,8 +31,10 @@ mod tests {
                 .unwrap()
         };
         ip("link add name near index 9 type veth peer name far");
-        let link = super::attach(9).unwrap();
-        assert!(link.is_some() && super::attach(9).unwrap().is_none());
+        let program = super::load().unwrap();
+        let link = program.attach(9).unwrap();
+        assert_eq!(program.attach(9).unwrap_err().raw_os_error(), Some(libc::EBUSY));
+        assert_eq!(link.device().unwrap(), 9);
         assert!(ip("link show near").contains("prog/xdp"));
         drop(link);
         assert!(!ip("link show near").contains("prog/xdp"));

@@ -75,6 +75,8 @@ pub struct Paths {
     /// Rules may route each of the node's addresses differently.
     by_source: Vec<(IpAddr, Ranges)>,
     hops: Vec<Hop>,
+    /// For each device, whether the kernel path can send on it.
+    redirects: Vec<bool>,
 }
 
 /// The first address of each range of destinations, and its index in `hops`.
@@ -167,6 +169,14 @@ impl Paths {
             paths.by_source.push((source, ranges.into_iter().collect()));
         }
         paths
+    }
+
+    pub fn with_redirects(self, redirects: Vec<bool>) -> Self {
+        Self { redirects, ..self }
+    }
+
+    pub fn takes_redirects(&self, device: usize) -> bool {
+        self.redirects.get(device) == Some(&true)
     }
 
     pub fn finder(&self) -> Finder<'_> {
