@@ -52,6 +52,11 @@ impl FarHost {
         answer.recv().unwrap()
     }
 
+    /// Makes its end of a veth poll for frames, without which XDP cannot send to it.
+    pub fn take_redirects(&self) {
+        self.run(|| stdout(Command::new("ethtool").args(["-K", "far", "gro", "on"])));
+    }
+
     pub fn ip(&self, commands: &str) {
         let commands = commands.to_owned();
         self.run(move || ip(&commands));

@@ -20,6 +20,7 @@ mod hosts;
 mod insight;
 mod inspect;
 mod kamailio;
+mod kernel_path;
 mod load;
 mod main_job;
 mod memory;

@@ -401,7 +401,21 @@ impl Talker {
     pub fn new(tag: u8, ip: &str, provision: impl FnOnce(SocketAddr) -> Value) -> Self {
         let socket = UdpSocket::bind((ip, 0)).unwrap();
         let to = media(&provision(socket.local_addr().unwrap())[0]);
+        Self::on(socket, to, tag)
+    }
+
+    pub fn on(socket: UdpSocket, to: SocketAddr, tag: u8) -> Self {
         Self { socket, to, tag, next: 1000 * u16::from(tag) }
+    }
+
+    /// Loses the next packet.
+    pub fn skip(&mut self) {
+        self.next = self.next.wrapping_add(1);
+    }
+
+    /// Gives the next packet the number of the last.
+    pub fn repeat(&mut self) {
+        self.next = self.next.wrapping_sub(1);
     }
 
     /// Sends the next packet, and returns it.

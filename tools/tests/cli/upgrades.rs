@@ -48,9 +48,10 @@ pub fn talk_through(
     std::thread::scope(|scope| {
         handsets.iter().for_each(|handset| drop(scope.spawn(|| listen(handset))));
         scope.spawn(|| {
-            let count = std::iter::repeat_with(|| (talker.talk(), std::thread::sleep(pause)))
-                .take_while(|_| !done.load(SeqCst))
-                .count();
+            let count =
+                std::iter::repeat_with(|| (talker.talk_padded(40), std::thread::sleep(pause)))
+                    .take_while(|_| !done.load(SeqCst))
+                    .count();
             sent.store(count as u64 + 2, SeqCst);
             talker.talk();
         });
