@@ -1,4 +1,4 @@
-//! Compares the node with rtpengine and with bare send loops. The script `benches/compare` runs it.
+//! Compares the node with rtpengine, with the kernel's NAT and with bare programs. The script `benches/compare` runs it.
 
 #![forbid(unsafe_code)]
 
@@ -8,6 +8,7 @@ mod section;
 mod subject;
 mod traffic;
 mod veth;
+mod wire;
 mod workload;
 
 use std::path::PathBuf;
@@ -70,8 +71,8 @@ fn main() -> anyhow::Result<()> {
         .filter(|section| args.only.is_empty() || args.only.contains(section))
     {
         match section {
-            Section::Groups => section::cost::groups(&bench, &mut report),
-            Section::Legs => section::cost::legs(&bench, &mut report),
+            Section::Groups => bench.on_wire(1, |own| section::cost::groups(own, &mut report)),
+            Section::Legs => bench.on_wire(1, |own| section::cost::legs(own, &mut report)),
             Section::Engine => section::engine::run(&bench, &mut report),
             Section::Capacity => section::capacity::run(&bench, &mut report),
             Section::Kpi => section::kpi::run(&bench, &mut report),

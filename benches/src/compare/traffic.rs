@@ -14,6 +14,7 @@ use talkburst_dataplane::wire::RtpHeader;
 
 use crate::subject::Process;
 use crate::veth;
+use crate::wire::Wire;
 
 /// The last bytes of a packet hold the time at which it was sent.
 const STAMP: usize = PACKET_LEN - size_of::<u64>();
@@ -25,6 +26,7 @@ const DRAIN: Duration = Duration::from_millis(250);
 pub struct Traffic<'a> {
     streams: Vec<(&'a UdpSocket, SocketAddr)>,
     probes: &'a [UdpSocket],
+    wire: Option<&'a Wire>,
     frame: u32,
 }
 
@@ -50,14 +52,31 @@ impl<'a> Traffic<'a> {
         targets: Vec<SocketAddr>,
         probes: &'a [UdpSocket],
     ) -> Self {
-        Self { streams: talkers.iter().zip(targets).collect(), probes, frame: 0 }
+        Self { streams: talkers.iter().zip(targets).collect(), probes, wire: None, frame: 0 }
+    }
+
+    /// Charges the subject with the wire's polling too.
+    pub fn on(self, wire: Option<&'a Wire>) -> Self {
+        Self { wire, ..self }
     }
 
     /// Sends traffic for `length`, and measures the subject. The streams' packets are spread evenly
     /// over each frame, as those of unrelated talkers are.
-    pub fn measure(&mut self, subject: &Process, length: Duration) -> anyhow::Result<Sample> {
+    pub fn measure<'p>(
+        &mut self,
+        subject: impl Into<Option<&'p Process>>,
+        length: Duration,
+    ) -> anyhow::Result<Sample> {
+        let (subject, wire) = (subject.into(), self.wire);
+        let cpu_so_far = || {
+            subject
+                .map(Process::cpu)
+                .into_iter()
+                .chain(wire.map(Wire::cpu))
+                .sum::<anyhow::Result<Duration>>()
+        };
         let frames = length.div_duration_f64(FRAME) as u32;
-        let (cpu, delivered) = (subject.cpu()?, veth::frames()?);
+        let (cpu, delivered) = (cpu_so_far()?, veth::frames()?);
         let start = Instant::now();
         for frame in 0..frames {
             for (index, (socket, target)) in self.streams.iter().enumerate() {
@@ -74,7 +93,7 @@ impl<'a> Traffic<'a> {
         wait_until(start + length);
         std::thread::sleep(DRAIN);
         let mut sample = Sample {
-            cpu: subject.cpu()? - cpu,
+            cpu: cpu_so_far()? - cpu,
             offered: u64::from(frames) * self.streams.len() as u64,
             frames: frames.into(),
             delivered: veth::frames()? - delivered,

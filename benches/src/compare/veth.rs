@@ -4,6 +4,7 @@
 //! frames at once, so the sender does not pay for receiving them, as it would on loopback. A few
 //! listeners, the probes, are real sockets at the far end. They show what arrives, and when.
 
+use std::fs::File;
 use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
 use std::process::Command;
 
@@ -15,12 +16,13 @@ use talkburst_dataplane::io::{Dscp, bind};
 pub const DEVICE: &str = "near";
 pub const NEAR: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 pub const UNUSED_MAC: [u8; 6] = [2, 0, 0, 0, 0, 0x63];
-const FAR: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
+pub const NEAR_MAC: &str = "02:00:00:00:00:01";
+pub const FAR: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
 const PROBES: usize = 200;
 
 /// Creates a veth pair, and moves this thread and all that it starts to the namespace of the near
-/// end. Returns the probes.
-pub fn create(queues: usize) -> anyhow::Result<Vec<UdpSocket>> {
+/// end. Returns the probes, and the namespace of the far end.
+pub fn create(queues: usize) -> anyhow::Result<(Vec<UdpSocket>, File)> {
     let isolate = || {
         unshare(CloneFlags::CLONE_NEWNET)
             .context("cannot make a network namespace; use benches/compare")?;
@@ -34,7 +36,7 @@ pub fn create(queues: usize) -> anyhow::Result<Vec<UdpSocket>> {
         isolate()?;
         let queues = format!("numtxqueues {queues} numrxqueues {queues}");
         ip(&format!(
-            "link add far address 02:00:00:00:00:02 {queues} type veth peer name {DEVICE} {queues} netns {near}"
+            "link add far address 02:00:00:00:00:02 {queues} type veth peer name {DEVICE} address {NEAR_MAC} {queues} netns {near}"
         ))?;
         ip(&format!("link set far up; addr add {FAR}/24 dev far"))?;
         let probe = |_| {
@@ -42,9 +44,10 @@ pub fn create(queues: usize) -> anyhow::Result<Vec<UdpSocket>> {
             setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
             Ok(socket)
         };
-        (0..PROBES).map(probe).collect::<anyhow::Result<Vec<_>>>()
+        let probes = (0..PROBES).map(probe).collect::<anyhow::Result<Vec<_>>>()?;
+        anyhow::Ok((probes, File::open("/proc/thread-self/ns/net")?))
     });
-    let probes = far_end.join().ok().context("the far end crashed")??;
+    let far_end = far_end.join().ok().context("the far end crashed")??;
     let unused_mac = UNUSED_MAC.map(|byte| format!("{byte:02x}")).join(":");
     ip(&format!(
         "link set lo up; link set {DEVICE} up; addr add {NEAR}/24 dev {DEVICE};
@@ -52,7 +55,7 @@ pub fn create(queues: usize) -> anyhow::Result<Vec<UdpSocket>> {
          neigh add 198.18.0.99 lladdr {unused_mac} dev {DEVICE};
          route add 198.19.0.0/16 via 198.18.0.99"
     ))?;
-    Ok(probes)
+    Ok(far_end)
 }
 
 /// The address of a listener that is not a probe.
@@ -71,13 +74,19 @@ pub fn frames() -> anyhow::Result<u64> {
         .parse()?)
 }
 
-fn ip(commands: &str) -> anyhow::Result<()> {
-    for command in commands.split(';') {
-        let status = Command::new("ip")
-            .args(command.split_whitespace())
-            .status()
-            .context("cannot run `ip`; install iproute2")?;
-        ensure!(status.success(), "`ip {}` failed", command.trim());
-    }
+/// Runs a program whose arguments hold no spaces.
+pub fn run(program: &str, args: &str) -> anyhow::Result<()> {
+    let output = Command::new(program).args(args.split_whitespace()).output();
+    let output = output.with_context(|| format!("cannot run `{program}`; is it installed?"))?;
+    ensure!(
+        output.status.success(),
+        "`{program} {}` failed: {}",
+        args.trim(),
+        String::from_utf8_lossy(&output.stderr)
+    );
     Ok(())
+}
+
+fn ip(commands: &str) -> anyhow::Result<()> {
+    commands.split(';').try_for_each(|command| run("ip", command))
 }

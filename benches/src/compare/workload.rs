@@ -3,6 +3,7 @@
 use std::net::{SocketAddr, UdpSocket};
 
 use crate::veth;
+use crate::wire::Wire;
 
 /// How the listeners are affiliated to the streams.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,6 +17,8 @@ pub enum ListenerSetup {
     /// Each listener has rewritten headers, its own group as primary, and a second group to switch
     /// to.
     Paired,
+    /// Each stream is a plain relay to its one listener.
+    Relays,
     /// Each stream is one UE's own leg, and each UE has [`LEGS_PER_UE`] and hears one.
     LegsPerUe,
     /// As `Plain`, but the first [`EMERGENCIES`] groups are emergencies, and all probes listen to
@@ -50,7 +53,7 @@ impl Workload {
         Self { streams: 20, listeners: 100, setup }
     }
 
-    pub fn endpoints(self, probes: &[UdpSocket]) -> anyhow::Result<Endpoints> {
+    pub fn endpoints(self, probes: &[UdpSocket], wire: Option<&Wire>) -> anyhow::Result<Endpoints> {
         let mut listeners: Vec<Vec<SocketAddr>> = (0..self.streams)
             .map(|stream| {
                 (0..self.listeners)
@@ -76,9 +79,12 @@ impl Workload {
         for (&(stream, index), probe) in probe_positions.iter().zip(probes) {
             listeners[stream][index] = probe.local_addr()?;
         }
-        let talkers = (0..self.streams)
-            .map(|_| UdpSocket::bind((veth::NEAR, 0)))
-            .collect::<Result<_, _>>()?;
+        let talkers = match wire {
+            Some(wire) => wire.talkers(self.streams)?,
+            None => (0..self.streams)
+                .map(|_| UdpSocket::bind((veth::NEAR, 0)))
+                .collect::<Result<_, _>>()?,
+        };
         Ok(Endpoints { talkers, listeners, probes: probe_positions.len() })
     }
 }

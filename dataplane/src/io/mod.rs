@@ -28,10 +28,10 @@ pub(crate) use portable::Portable;
 pub use socket::{bind, bind_floating, kernel_drops};
 pub(crate) use uring::Uring;
 pub(crate) use waker::Waker;
+pub(crate) use xdp::{KernelCache, Xdp, XdpDevices, XdpQueues};
 #[cfg(feature = "bench")]
 #[doc(hidden)]
-pub use xdp::TxQueue;
-pub(crate) use xdp::{KernelCache, Xdp, XdpDevices, XdpQueues};
+pub use xdp::{TxQueue, bpf};
 pub use xdp::{XdpSettings, check_kernel_path};
 
 use crate::engine::{Marked, Received};

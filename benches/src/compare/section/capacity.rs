@@ -10,21 +10,21 @@ use super::{Bench, in_parallel, median, micros};
 use crate::report::Report;
 use crate::subject::{Driver, Node};
 use crate::traffic::{Sample, wait_until};
-use crate::veth;
 use crate::workload::{ListenerSetup, Workload};
 
-const DRIVERS: [Driver; 3] = [Driver::Portable, Driver::Uring, Driver::Xdp];
+const DRIVERS: [Driver; 4] =
+    [Driver::Portable, Driver::Uring, Driver::XdpWithoutKernelPath, Driver::Xdp];
 const GROUP_SIZE: usize = 100;
 const FEWEST_GROUPS: f64 = 10.0;
-const MOST_GROUPS: f64 = 2500.0;
+const MOST_GROUPS: f64 = 1000.0;
 const CHANGES_PER_SECOND: u32 = 5000;
 const CHANGES_PER_BATCH: u32 = 10;
 
 pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
-    // A second worker needs its own device queue, and so a new veth pair. Creating one moves the
-    // calling thread to another network namespace, so the search runs on a separate thread.
-    let search = || most_groups(&Bench { probes: veth::create(2)?, ..*bench });
-    let ((), groups) = in_parallel(search, || Ok(()))?;
+    // Each worker needs a device queue of its own.
+    let [one, two] = [1, 2].map(|workers| bench.on_wire(workers, |own| most_groups(own, workers)));
+    let (one, two) = (one?, two?);
+    let groups: [_; 4] = std::array::from_fn(|driver| [one[driver], two[driver]]);
     let rows = DRIVERS.iter().zip(groups).map(|(driver, [one, two])| {
         format!(
             "`{driver}` | {} | {} | {:.2}",
@@ -47,7 +47,14 @@ pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
         "listeners at once | 16 cores | 64 cores",
         rows,
     );
-    let [_, [uring, _], _] = groups;
+    let [_, [uring, _], [without, _], [with, _]] = groups;
+    let gain = with as f64 / without as f64;
+    report.target(
+        "`xdp`: listeners without loss, against no kernel path",
+        "at least 2.5x",
+        format!("{gain:.2}x"),
+        gain >= 2.5,
+    );
     churn(bench, report, uring / 4 * 2)?;
     overload(bench, report, uring * 2)
 }
@@ -62,25 +69,22 @@ fn workload(streams: usize, setup: ListenerSetup) -> Workload {
     Workload { streams, listeners: GROUP_SIZE, setup }
 }
 
-/// Finds the most loss-free groups to within 5%, for each driver with one worker and with two. The
-/// machine's speed varies, so the searches take their steps in turn, and a load that fails is tried
-/// a second time.
-fn most_groups(bench: &Bench) -> anyhow::Result<[[usize; 2]; 3]> {
-    let mut bounds = [[(FEWEST_GROUPS, MOST_GROUPS); 2]; 3];
-    while bounds.as_flattened().iter().any(|(good, bad)| bad / good > 1.05) {
-        for (&driver, bounds) in DRIVERS.iter().zip(&mut bounds) {
-            for (workers, (good, bad)) in (1..).zip(bounds) {
-                let middle = (*good * *bad).sqrt();
-                let attempt = || is_loss_free(bench, driver, workers, middle as usize);
-                *if attempt()? || attempt()? { good } else { bad } = middle;
-            }
+/// Finds the most loss-free groups to within 5%, for each driver. The machine's speed varies, so the
+/// searches take their steps in turn, and a load that fails is tried a second time.
+fn most_groups(bench: &Bench, workers: usize) -> anyhow::Result<[usize; 4]> {
+    let mut bounds = [(FEWEST_GROUPS, MOST_GROUPS); 4];
+    while bounds.iter().any(|(good, bad)| bad / good > 1.05) {
+        for (&driver, (good, bad)) in DRIVERS.iter().zip(&mut bounds) {
+            let middle = (*good * *bad).sqrt();
+            let attempt = || is_loss_free(bench, driver, workers, middle as usize);
+            *if attempt()? || attempt()? { good } else { bad } = middle;
         }
     }
     ensure!(
-        bounds.as_flattened().iter().all(|&(good, _)| good > FEWEST_GROUPS),
+        bounds.iter().all(|&(good, _)| good > FEWEST_GROUPS),
         "no load was loss-free; is the machine busy?"
     );
-    Ok(bounds.map(|bounds| bounds.map(|(good, _)| good as usize)))
+    Ok(bounds.map(|(good, _)| good as usize))
 }
 
 /// Whether the node delivers every packet of this load in time. A queue can hide a short overload,
@@ -91,7 +95,7 @@ fn is_loss_free(
     workers: usize,
     groups: usize,
 ) -> anyhow::Result<bool> {
-    let endpoints = workload(groups, ListenerSetup::Plain).endpoints(&bench.probes)?;
+    let endpoints = bench.endpoints(workload(groups, ListenerSetup::Plain))?;
     let node = Node::start(driver, workers, bench.cpus)?;
     let targets = node.provision(&endpoints, ListenerSetup::Plain)?;
     let sample =
@@ -106,7 +110,7 @@ fn is_loss_free(
 }
 
 fn churn(bench: &Bench, report: &mut Report, groups: usize) -> anyhow::Result<()> {
-    let endpoints = workload(groups, ListenerSetup::Paired).endpoints(&bench.probes)?;
+    let endpoints = bench.endpoints(workload(groups, ListenerSetup::Paired))?;
     let node = Node::start(Driver::Uring, 1, bench.cpus)?;
     let targets = node.provision(&endpoints, ListenerSetup::Paired)?;
     let mut traffic = bench.warm_up(&node.process, &endpoints, targets)?;
@@ -176,7 +180,7 @@ fn change(node: &Node, groups: usize, length: Duration, seed: u64) -> anyhow::Re
 }
 
 fn overload(bench: &Bench, report: &mut Report, groups: usize) -> anyhow::Result<()> {
-    let endpoints = workload(groups, ListenerSetup::WithEmergencies).endpoints(&bench.probes)?;
+    let endpoints = bench.endpoints(workload(groups, ListenerSetup::WithEmergencies))?;
     let node = Node::start(Driver::Uring, 1, bench.cpus)?;
     let targets = node.provision(&endpoints, ListenerSetup::WithEmergencies)?;
     let mut traffic = bench.warm_up(&node.process, &endpoints, targets)?;

@@ -38,7 +38,7 @@ struct Proxy {
 
 pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
     let workload = Workload::groups(ListenerSetup::Plain);
-    let endpoints = workload.endpoints(&bench.probes)?;
+    let endpoints = bench.endpoints(workload)?;
     let node = Node::start(Driver::Uring, 1, bench.cpus)?;
     let targets = node.provision(&endpoints, ListenerSetup::Plain)?;
     let mut traffic = bench.warm_up(&node.process, &endpoints, targets)?;

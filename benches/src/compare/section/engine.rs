@@ -50,7 +50,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
     for driver in [Driver::Portable, Driver::Uring, Driver::Xdp] {
         let node = Node::start(driver, 2, bench.cpus)?;
         node.provision(
-            &Workload::groups(ListenerSetup::Plain).endpoints(&bench.probes)?,
+            &bench.endpoints(Workload::groups(ListenerSetup::Plain))?,
             ListenerSetup::Plain,
         )?;
         let before = node.process.cpu()?;

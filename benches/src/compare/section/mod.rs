@@ -17,7 +17,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use crate::subject::{Cpus, Process};
 use crate::traffic::Traffic;
 use crate::veth;
-use crate::workload::Endpoints;
+use crate::wire::Wire;
+use crate::workload::{Endpoints, Workload};
 
 /// Long enough for every listener to have settled on its call, and for the caches to be warm.
 const WARM_UP: Duration = Duration::from_millis(400);
@@ -27,6 +28,8 @@ pub struct Bench {
     pub length: Duration,
     pub cpus: Cpus,
     pub probes: Vec<UdpSocket>,
+    /// Without it, the talkers are beside the subject, and receiving costs the subject little.
+    wire: Option<Wire>,
 }
 
 impl Bench {
@@ -34,18 +37,37 @@ impl Bench {
         let maximum = getrlimit(Resource::Nofile).maximum;
         setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
         rustix::thread::set_current_timer_slack(std::num::NonZero::new(1))?;
-        Ok(Self { rounds, length, cpus: Cpus::choose()?, probes: veth::create(1)? })
+        Ok(Self { rounds, length, cpus: Cpus::choose()?, probes: veth::create(1)?.0, wire: None })
+    }
+
+    /// Runs a measurement on a wire of its own. Making one moves a thread to another network
+    /// namespace, so this takes a further thread.
+    pub fn on_wire<T: Send>(
+        &self,
+        queues: usize,
+        measure: impl FnOnce(&Self) -> anyhow::Result<T> + Send,
+    ) -> anyhow::Result<T> {
+        let side = || {
+            let (probes, far_namespace) = veth::create(queues)?;
+            measure(&Self { probes, wire: Some(Wire::new(far_namespace, self.cpus)?), ..*self })
+        };
+        Ok(in_parallel(side, || Ok(()))?.1)
+    }
+
+    fn endpoints(&self, workload: Workload) -> anyhow::Result<Endpoints> {
+        workload.endpoints(&self.probes, self.wire.as_ref())
     }
 
     /// Starts the traffic, and runs it for [`WARM_UP`] before returning it.
     fn warm_up<'a>(
         &'a self,
-        subject: &Process,
+        subject: impl Into<Option<&'a Process>>,
         endpoints: &'a Endpoints,
         targets: Vec<SocketAddr>,
     ) -> anyhow::Result<Traffic<'a>> {
         let mut traffic =
-            Traffic::new(&endpoints.talkers, targets, &self.probes[..endpoints.probes]);
+            Traffic::new(&endpoints.talkers, targets, &self.probes[..endpoints.probes])
+                .on(self.wire.as_ref());
         traffic.measure(subject, WARM_UP)?;
         Ok(traffic)
     }

@@ -2,6 +2,7 @@
 //! the whole process is counted.
 
 mod bare;
+mod kernel;
 pub mod ng;
 mod node;
 mod rtpengine;
@@ -15,6 +16,7 @@ use nix::unistd::Pid;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 pub use bare::Bare;
+pub use kernel::{BareProgram, InKernel};
 pub use node::{Driver, Node};
 pub use rtpengine::Rtpengine;
 

@@ -21,6 +21,8 @@ pub enum Driver {
     Portable,
     Uring,
     Xdp,
+    #[strum(to_string = "xdp --kernel-path=false")]
+    XdpWithoutKernelPath,
 }
 
 pub struct Node {
@@ -116,6 +118,11 @@ impl Node {
             .collect::<Result<Vec<_>, _>>()?;
         if setup == ListenerSetup::LegsPerUe {
             return self.provision_legs(endpoints, &sources);
+        } else if setup == ListenerSetup::Relays {
+            let relays = sources.iter().zip(&endpoints.listeners).map(|(source, to)| {
+                json!({"op": "put_relay", "relay": source, "a": {"media": source}, "b": {"media": to[0]}})
+            });
+            return self.run(relays.collect());
         }
         let groups = sources.iter().enumerate().map(|(group, source)| {
             let emergency = setup == ListenerSetup::WithEmergencies && group < EMERGENCIES;
@@ -183,7 +190,10 @@ impl Node {
         for batch in commands.chunks(Self::BATCH) {
             let results: Vec<Value> =
                 serde_json::from_str(&self.post(&serde_json::to_string(batch)?)?)?;
-            for address in results.iter().filter_map(|result| result["media"].as_str()) {
+            for address in results
+                .iter()
+                .filter_map(|result| result["media"].as_str().or(result["a"].as_str()))
+            {
                 addresses.push(address.parse()?);
             }
         }

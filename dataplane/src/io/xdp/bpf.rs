@@ -1,9 +1,13 @@
 //! The `bpf` system call. The kernel path needs maps of maps, mapped arrays and links that another
 //! process has made, which the loader crates do not all offer.
 
+#![allow(missing_docs, missing_debug_implementations)]
+
 use std::ffi::CStr;
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+
+use object::{Object, ObjectSection, ObjectSymbol, RelocationTarget};
 
 const MAP_CREATE: u32 = 0;
 const MAP_UPDATE: u32 = 2;
@@ -60,6 +64,10 @@ pub struct Program(OwnedFd);
 /// and nobody else can replace it until then.
 #[derive(Debug)]
 pub struct Link(pub OwnedFd);
+
+/// The parser reads the object's headers in place.
+#[repr(C, align(8))]
+pub struct Aligned<Bytes: ?Sized>(pub Bytes);
 
 impl Map {
     pub fn new(kind: MapKind<'_>, value_size: usize, entries: usize) -> io::Result<Self> {
@@ -178,6 +186,31 @@ impl Link {
         // SAFETY: the fields hold no address.
         unsafe { call(LINK_UPDATE, &raw mut fields) }.map(drop)
     }
+}
+
+/// The instructions of one of a compiled object's programs, with its maps filled in.
+pub fn code(
+    object: &Aligned<[u8]>,
+    name: &str,
+    maps: &[(&str, &Map)],
+) -> io::Result<Vec<Instruction>> {
+    const IS_MAP: u8 = 1 << 4;
+    let link = || {
+        let object = object::File::parse(&object.0).ok()?;
+        let section = object.section_by_name(name)?;
+        let mut code = section.data().ok()?.as_chunks().0.to_vec();
+        for (offset, relocation) in section.relocations() {
+            let RelocationTarget::Symbol(symbol) = relocation.target() else { return None };
+            let symbol = object.symbol_by_index(symbol).ok()?.name().ok()?;
+            let (_, map) = maps.iter().find(|&&(name, _)| name == symbol)?;
+            let load: &mut Instruction =
+                code.get_mut(offset as usize / size_of::<Instruction>())?;
+            load[1] |= IS_MAP;
+            load[4..].copy_from_slice(&map.fd.as_raw_fd().to_le_bytes());
+        }
+        Some(code).filter(|_| cfg!(target_endian = "little"))
+    };
+    link().ok_or_else(|| io::Error::other(format!("the program {name:?} does not suit this build")))
 }
 
 fn number(fd: &OwnedFd) -> u32 {

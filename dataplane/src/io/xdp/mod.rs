@@ -5,7 +5,7 @@
 //! the kernel routes it. That covers local and unresolved destinations, other devices and unusual
 //! routes.
 
-mod bpf;
+pub mod bpf;
 mod devices;
 mod features;
 mod frame;

@@ -8,21 +8,16 @@ mod layout;
 mod memory;
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use object::{Object, ObjectSection, ObjectSymbol, RelocationTarget};
 
 pub(crate) use cache::KernelCache;
 
-use super::bpf::{Instruction, Map, MapKind, Program, ProgramKind};
+use super::bpf::{Aligned, Map, MapKind, Program, ProgramKind, code};
 use super::paths::Paths;
 use memory::WorkerMemory;
-
-/// The parser reads the object's headers in place.
-#[repr(C, align(8))]
-struct Aligned<Bytes: ?Sized>(Bytes);
 
 static OBJECT: &Aligned<[u8]> = &Aligned(*include_bytes!("program.bpf.o"));
 
@@ -61,8 +56,8 @@ impl KernelPath {
             ("shared", &shared),
             ("cpus", &cpus),
         ];
-        let count = Program::load(ProgramKind::Tracepoint, &code("count", &maps)?)?;
-        let address = Program::load(ProgramKind::DeviceMap, &code("address", &maps)?)?;
+        let count = Program::load(ProgramKind::Tracepoint, &code(OBJECT, "count", &maps)?)?;
+        let address = Program::load(ProgramKind::DeviceMap, &code(OBJECT, "address", &maps)?)?;
 
         let mut targets = Vec::new();
         for (&device, clones) in
@@ -78,7 +73,7 @@ impl KernelPath {
         let maps_of_maps = [Map::of_maps(&rings)?, Map::of_maps(&targets)?];
         maps.extend(["rings", "targets"].into_iter().zip(&maps_of_maps));
         Ok(Self {
-            forward: Program::load(ProgramKind::Device, &code("forward", &maps)?)?,
+            forward: Program::load(ProgramKind::Device, &code(OBJECT, "forward", &maps)?)?,
             _tracepoint: count.attach_to_tracepoint(c"xdp_devmap_xmit")?,
             keys: keys.into(),
             flows,
@@ -94,25 +89,4 @@ impl KernelPath {
         let memory = WorkerMemory::map(self, worker)?;
         Ok(KernelCache::new(worker, memory, self.keys.clone(), paths))
     }
-}
-
-/// The instructions of one of the object's programs, with its maps filled in.
-fn code(name: &str, maps: &[(&str, &Map)]) -> io::Result<Vec<Instruction>> {
-    const IS_MAP: u8 = 1 << 4;
-    let link = || {
-        let object = object::File::parse(&OBJECT.0).ok()?;
-        let section = object.section_by_name(name)?;
-        let mut code = section.data().ok()?.as_chunks().0.to_vec();
-        for (offset, relocation) in section.relocations() {
-            let RelocationTarget::Symbol(symbol) = relocation.target() else { return None };
-            let symbol = object.symbol_by_index(symbol).ok()?.name().ok()?;
-            let (_, map) = maps.iter().find(|&&(name, _)| name == symbol)?;
-            let load: &mut Instruction =
-                code.get_mut(offset as usize / size_of::<Instruction>())?;
-            load[1] |= IS_MAP;
-            load[4..].copy_from_slice(&map.fd.as_raw_fd().to_le_bytes());
-        }
-        Some(code).filter(|_| cfg!(target_endian = "little"))
-    };
-    link().ok_or_else(|| io::Error::other(format!("the program {name:?} does not suit this build")))
 }
