@@ -1,8 +1,10 @@
 //! The kernel path, across a veth to real sockets. Their kernel checks every length and checksum.
 
 use std::net::SocketAddr;
+use std::process::Command;
 use std::time::Duration;
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 use talkburst_dataplane::wire::RtpHeader;
 
@@ -238,7 +240,7 @@ fn no_packet_is_lost_to_commands_or_an_upgrade_and_a_kill_leaves_no_program() {
 #[ignore = "needs root, iproute2 and ethtool"]
 fn a_device_that_takes_no_redirect_is_left_to_the_workers_and_the_unheard_is_still_dropped() {
     let (far, node) = (FarHost::connect(1), Node::start(NODE));
-    assert!(node.log.contains("but the workers send there"), "{}", node.log);
+    assert!(node.log.contains("only drops what nobody hears"), "{}", node.log);
     let (mut talker, ues) = listeners(&far, &node);
     for _ in 0..20 {
         let sent = talker.talk_padded(40);
@@ -279,4 +281,44 @@ fn without_the_right_or_the_device_the_node_says_why_and_goes_on() {
     let second = failure(&mut serve(NODE), 1);
     assert!(second.contains("the device has another XDP program"), "{second}");
     assert_eq!(ip("link show near"), shown);
+}
+
+/// In a guest, this runs on virtio NICs and an older kernel.
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn on_a_nic_it_drops_and_since_linux_6_3_forwards() {
+    let far = if is_guest() { FarHost::connect_by_nic() } else { connect() };
+    let node = Node::start(NODE);
+    reach_kernel(&node, &mut far_talker(&far, &node, (2, HOSTS[1]), group("unheard")), &[]);
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let only_drops = node.log.contains("only drops what nobody hears");
+    assert_eq!(only_drops, release.starts_with("6.1."), "{}", node.log);
+    if !only_drops {
+        let (mut talker, ues) = listeners(&far, &node);
+        (0..20).for_each(|_| reach_kernel(&node, &mut talker, &ues));
+    }
+    assert_eq!(node.metric("drops_total"), 0);
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn copies_that_a_device_refuses_are_counted_and_the_workers_take_over() {
+    let (far, node) = (connect(), Node::start(NODE));
+    let (mut talker, ues) = listeners(&far, &node);
+    reach_kernel(&node, &mut talker, &ues);
+    // With the node stopped, the kernel sends on to a far end that has ceased to poll.
+    node.signal(Signal::STOP);
+    far.run(|| stdout(Command::new("ethtool").args(["-K", "far", "gro", "off"])));
+    talker.talk_padded(40);
+    far.take_redirects();
+    let sent = talker.talk_padded(40);
+    node.signal(Signal::CONT);
+    wait_until("the loss is counted", || count(&node, "drops_total") == ues.len() as u64);
+    ues.iter().for_each(|ue| _ = ue.expect(&sent));
+    let before = in_kernel(&node);
+    for _ in 0..5 {
+        let sent = talker.talk_padded(40);
+        ues.iter().for_each(|ue| _ = ue.expect(&sent));
+    }
+    assert_eq!(in_kernel(&node), before);
 }

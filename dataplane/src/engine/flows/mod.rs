@@ -18,7 +18,8 @@ use super::egress::{PayloadType, Run};
 use super::ids::{FlowId, LegId};
 use super::state::floor::Floor;
 use super::state::{
-    Flow, FlowCache, FlowCopy, FlowPlan, FlowRecord, Flows, Installed, Proof, Route, Unsuitable,
+    Flow, FlowCache, FlowCopy, FlowPlan, FlowRecord, Flows, Installed, Proof, Route, Timer,
+    Unsuitable,
 };
 use crate::Time;
 use crate::tables::{Content, End};
@@ -89,6 +90,7 @@ impl Engine {
     /// the engine has made must have left.
     pub(crate) fn install_flows(&mut self, cache: &mut impl FlowCache) {
         self.sweep_flows();
+        self.postpone_timers();
         self.withdraw_flows(cache);
         let mut copies = std::mem::take(&mut self.flows.copies);
         let mut planned = 0;
@@ -189,6 +191,19 @@ impl Engine {
             }
             self.flows.sweep =
                 (if end == self.flows.table.span() { 0 } else { end }, self.now + RECORD_TIME);
+        }
+    }
+
+    /// Sets the next legs' timers again from the latest records. Otherwise the worker would wake for
+    /// each, only to find that its burst goes on.
+    fn postpone_timers(&mut self) {
+        while let Some((at, Timer::Leg(leg))) = self.deadlines.first()
+            && at <= self.now + RECORD_TIME
+        {
+            self.arm_leg(leg);
+            if self.deadlines.first() == Some((at, Timer::Leg(leg))) {
+                return;
+            }
         }
     }
 

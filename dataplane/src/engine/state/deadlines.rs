@@ -43,6 +43,10 @@ impl Deadlines {
         self.heap.first().map(|&(at, _)| at)
     }
 
+    pub fn first(&self) -> Option<(Time, Timer)> {
+        self.heap.first().copied()
+    }
+
     #[inline]
     pub fn pop_due(&mut self, now: Time) -> Option<Timer> {
         let &(_, timer) = self.heap.first().filter(|&&(at, _)| at <= now)?;

@@ -84,8 +84,8 @@ struct RouteWatcher {
     network: Network,
     sources: Vec<IpAddr>,
     devices: Vec<u32>,
-    /// Empty without the kernel path.
-    redirects: Vec<bool>,
+    /// Whether the devices take redirected frames. `None` without the kernel path.
+    redirects: Option<bool>,
     paths: Arc<ArcSwap<Paths>>,
 }
 
@@ -113,10 +113,14 @@ impl XdpDevices {
         let kernel_path = (settings.kernel_path && !devices.is_empty())
             .then(|| open_kernel_path(&devices, workers, &mut programs))
             .flatten();
-        let watched = indices.iter().filter(|_| kernel_path.is_some());
-        let redirects = Vec::from_iter(watched.map(|&device| features::takes_redirects(device)));
-        let paths =
-            Paths::new(&network, &settings.sources, &indices).with_redirects(redirects.clone());
+        let redirects = kernel_path.as_ref().map(|_| features::all_redirect(&indices));
+        if redirects == Some(false) {
+            tracing::info!(
+                "the kernel path only drops what nobody hears, because a device does not say that it takes redirected frames"
+            );
+        }
+        let paths = Paths::new(&network, &settings.sources, &indices)
+            .with_redirects(redirects == Some(true));
         let paths = Arc::new(ArcSwap::from_pointee(paths));
 
         let mut per_worker = Vec::new();
@@ -197,12 +201,7 @@ fn open_kernel_path(
         .ok()?;
     for &Link { index, name, .. } in devices {
         match programs.attach(&kernel_path.forward, *index).map_err(explain_kernel_path) {
-            Ok(()) if features::takes_redirects(*index) => {
-                tracing::info!("the kernel path runs on {name}")
-            }
-            Ok(()) => tracing::info!(
-                "the kernel path runs on {name}, but the workers send there, because the device does not say that it takes redirected frames"
-            ),
+            Ok(()) => tracing::info!("the kernel path runs on {name}"),
             Err(error) => tracing::warn!("the kernel path is off on {name}: {error}"),
         }
     }
@@ -260,13 +259,14 @@ impl RouteWatcher {
                 has_changed = std::mem::replace(&mut self.network, network) != self.network;
             }
             // No notice on this socket tells of a change in a device's features.
-            for (redirects, &device) in self.redirects.iter_mut().zip(&self.devices) {
-                has_changed |=
-                    std::mem::replace(redirects, features::takes_redirects(device)) != *redirects;
+            if let Some(redirects) = &mut self.redirects {
+                has_changed |= std::mem::replace(redirects, features::all_redirect(&self.devices))
+                    != *redirects;
             }
             if has_changed {
                 let paths = Paths::new(&self.network, &self.sources, &self.devices);
-                _retired = self.paths.swap(Arc::new(paths.with_redirects(self.redirects.clone())));
+                _retired =
+                    self.paths.swap(Arc::new(paths.with_redirects(self.redirects == Some(true))));
             }
             if refreshed.elapsed() >= REFRESH {
                 refreshed = Instant::now();

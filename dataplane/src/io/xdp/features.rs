@@ -21,7 +21,12 @@ const REDIRECTS: u64 = 1 << 1 | 1 << 2;
 /// The sizes of `nlmsghdr` and `genlmsghdr`.
 const HEADERS: usize = 16 + 4;
 
-pub fn takes_redirects(device: u32) -> bool {
+/// A frame can come in on any of the devices, and leave by any.
+pub fn all_redirect(devices: &[u32]) -> bool {
+    devices.iter().all(|&device| takes_redirects(device))
+}
+
+fn takes_redirects(device: u32) -> bool {
     let family = ask(CONTROL_FAMILY, GET_FAMILY, (FAMILY_NAME, b"netdev\0\0"), FAMILY_ID);
     let features = family.and_then(|family| {
         ask(

@@ -75,8 +75,8 @@ pub struct Paths {
     /// Rules may route each of the node's addresses differently.
     by_source: Vec<(IpAddr, Ranges)>,
     hops: Vec<Hop>,
-    /// For each device, whether the kernel path can send on it.
-    redirects: Vec<bool>,
+    /// Whether the kernel path can send.
+    takes_redirects: bool,
 }
 
 /// The first address of each range of destinations, and its index in `hops`.
@@ -171,12 +171,12 @@ impl Paths {
         paths
     }
 
-    pub fn with_redirects(self, redirects: Vec<bool>) -> Self {
-        Self { redirects, ..self }
+    pub fn with_redirects(self, takes_redirects: bool) -> Self {
+        Self { takes_redirects, ..self }
     }
 
-    pub fn takes_redirects(&self, device: usize) -> bool {
-        self.redirects.get(device) == Some(&true)
+    pub fn takes_redirects(&self) -> bool {
+        self.takes_redirects
     }
 
     pub fn finder(&self) -> Finder<'_> {

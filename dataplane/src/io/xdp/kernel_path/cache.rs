@@ -122,9 +122,7 @@ impl KernelCache {
                 self.marking.dscp(plan.class).map_or(origin.traffic_class, Dscp::traffic_class);
             let (_, entry) =
                 entry_for(copy, Origin { traffic_class, ..*origin }, &mut finder, &mut self.frame)
-                    .filter(|&(device, _)| {
-                        self.paths.takes_redirects(device) && *only.get_or_insert(device) == device
-                    })
+                    .filter(|&(device, _)| *only.get_or_insert(device) == device)
                     .ok_or(Unsuitable::Unreachable)?;
             self.memory.set_copy(first + offset, entry);
         }
@@ -142,7 +140,8 @@ impl FlowCache for KernelCache {
         let (index, (header, at)) = (usize::from(id), plan.last);
         let local = self.origins.get(plan.socket).ok_or(Unsuitable::Unreachable)?.address;
         let is_paused = nanos(at) < self.memory.shared().paused_until_ns.load(Relaxed);
-        if plan.source.ip.is_loopback() || is_paused && !copies.is_empty() {
+        let can_send = self.paths.takes_redirects() && !is_paused;
+        if plan.source.ip.is_loopback() || !can_send && !copies.is_empty() {
             return Err(Unsuitable::Unreachable);
         }
         let device = self.write_copies(index, plan, copies).inspect_err(|_| {
@@ -188,7 +187,11 @@ impl FlowCache for KernelCache {
         while flow.finished_sequence.load(Acquire) != sequence && Clock.now() < last + CLONE_TIME {
             std::hint::spin_loop();
         }
-        flow.finished_sequence.store(sequence, Release);
+        let unfinished = sequence.wrapping_sub(flow.finished_sequence.swap(sequence, AcqRel));
+        if unfinished > 0 {
+            let lost = u64::from(unfinished) * u64::from(flow.copies.load(Relaxed));
+            self.memory.shared().lost.fetch_add(lost, Relaxed);
+        }
     }
 
     fn rewritten_slots(&self, id: FlowId) -> impl Iterator<Item = SlotId> {

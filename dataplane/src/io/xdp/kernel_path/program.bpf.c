@@ -195,7 +195,8 @@ INLINE int continues(const struct flow *flow, const struct packet *packet, u32 p
 // Whether this CPU may send a flow's copies now.
 INLINE int has_room(struct cpu *cpu, const struct flow *flow, u64 now) {
     if (cpu->pending > 0 && now - cpu->redirected_ns > CLONE_TIMEOUT_NS) {
-        note_loss(cpu->pending);
+        // The flows count these copies.
+        note_loss(0);
         cpu->pending = 0;
     }
     // The last clone of a poll runs only as the poll ends.
@@ -252,7 +253,7 @@ INLINE int take(struct xdp_md *context, const struct packet *packet, u32 index, 
     *tag = (struct tag){index, sum, packet->headers_length};
     flow->cpu = this_cpu();
     cpu->redirected_ns = now, cpu->pending += flow->clones, cpu->in_poll += flow->copies;
-    return redirect_map(target, 0, BROADCAST);
+    return redirect_map(target, 0, flow->clones > 1 ? BROADCAST : 0);
 }
 
 // Runs for each frame that a device receives.
@@ -309,8 +310,13 @@ SECTION("address") int address_clone(struct xdp_md *context) {
     cpu->pending -= cpu->pending > 0;
     u16 sequence = swap16(rtp.sequence);
     // The worker has given up waiting for this clone, and may have written other copies since.
-    if (ONCE(flow->finished_sequence) == flow->sequence) return note_loss(1), XDP_DROP;
+    if (ONCE(flow->finished_sequence) == flow->sequence) return XDP_DROP;
     u32 clone = flow->cursor_sequence == sequence ? flow->cursor : 0;
+    u16 unfinished = sequence - 1 - flow->finished_sequence;
+    if (clone == 0 && unfinished > 0) {
+        note_loss(unfinished * flow->copies);
+        flow->finished_sequence = sequence - 1;
+    }
     flow->cursor = clone + 1, flow->cursor_sequence = sequence;
     const struct copy *copy = clone < flow->copies ? entry(&copies, flow->first_copy + clone) : 0;
     int is_written = copy && write_headers(context, cpu, copy, tag, rtp);
