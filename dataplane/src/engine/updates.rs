@@ -386,6 +386,8 @@ impl Engine {
     }
 
     fn join(&mut self, id: LegId, member: Member) -> Membership {
+        // A tap on this UE now follows the leg, whether or not the UE hears it.
+        self.flows.note_change(self.legs[id].flow.filter(|_| self.tap.is_some()));
         let leg = &mut self.legs[id];
         let membership = Membership { leg: id, position: leg.members.len() as u32 };
         leg.members.push(member);

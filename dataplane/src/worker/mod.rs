@@ -231,7 +231,7 @@ impl Workers {
     /// Opens the devices for the AF_XDP driver, which until then sends through its sockets.
     pub fn open_xdp_devices(&mut self, settings: &XdpSettings) -> Result<(), WorkerError> {
         let (xdp_devices, per_worker) =
-            XdpDevices::open(settings, self.threads.len(), &self.inherited_links)
+            XdpDevices::open(settings, self.threads.len(), &mut self.inherited_links)
                 .map_err(WorkerError::Uplink)?;
         (self.xdp_devices, self.inherited_links) = (Some(xdp_devices), Vec::new());
         self.exchange(

@@ -289,6 +289,7 @@ fn without_the_right_or_the_device_the_node_says_why_and_goes_on() {
 fn on_a_nic_it_drops_and_since_linux_6_3_forwards() {
     let far = if is_guest() { FarHost::connect_by_nic() } else { connect() };
     let node = Node::start(NODE);
+    assert!(node.log.contains("the kernel path runs on near"), "{}", node.log);
     reach_kernel(&node, &mut far_talker(&far, &node, (2, HOSTS[1]), group("unheard")), &[]);
     let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
     let only_drops = node.log.contains("only drops what nobody hears");

@@ -214,10 +214,11 @@ impl Egress {
         tx_stream.rewriter.as_ref().filter(|_| tx_stream.run == run)?.renumbering()
     }
 
-    /// Tells a rewritten stream of the last packet of a run that was sent in its place.
-    pub fn catch_up(&mut self, slot: SlotId, run: Run, (header, arrived): (RtpHeader, Time)) {
-        let tx_stream = self.tx_streams.get_mut(slot).filter(|tx_stream| tx_stream.run == run);
-        if let Some(rewriter) = tx_stream.and_then(|tx_stream| tx_stream.rewriter.as_mut()) {
+    /// Tells a rewritten stream of the last packet that was sent in its place. The slot may have been
+    /// given to another stream since, which then has another SSRC.
+    pub fn catch_up(&mut self, (slot, ssrc): (SlotId, u32), (header, arrived): (RtpHeader, Time)) {
+        let rewriter = self.tx_streams.get_mut(slot).and_then(|own| own.rewriter.as_mut());
+        if let Some(rewriter) = rewriter.filter(|rewriter| rewriter.ssrc() == ssrc) {
             let _ = rewriter.follow(header, arrived);
         }
     }

@@ -14,7 +14,7 @@ mod tests;
 use std::time::Duration;
 
 use super::Engine;
-use super::egress::{PayloadType, Run};
+use super::egress::PayloadType;
 use super::ids::{FlowId, LegId};
 use super::state::floor::Floor;
 use super::state::{
@@ -76,8 +76,8 @@ impl Engine {
         cache.read_records(|record| self.note_record(record));
         while let Some(id) = self.flows.changed.pop() {
             let flow = &mut self.flows.table[id];
-            if let Some(Installed { run, taken: Some(last), .. }) = flow.installed.take() {
-                cache.rewritten_slots(id).for_each(|slot| self.egress.catch_up(slot, run, last));
+            if let Some(Installed { taken: Some(last), .. }) = flow.installed.take() {
+                cache.rewritten_slots(id).for_each(|slot| self.egress.catch_up(slot, last));
             }
             flow.is_changed = false;
             if !std::mem::replace(&mut flow.is_waiting, true) {
@@ -105,13 +105,13 @@ impl Engine {
                 self.flows.table.remove(id);
                 cache.remove(id);
             } else if flow.rests_until <= self.now
-                && let Some((plan, run)) = self.plan(&flow, &mut copies)
+                && let Some(plan) = self.plan(&flow, &mut copies)
             {
                 let outcome = cache.install(id, &plan, &copies);
                 let flow = &mut self.flows.table[id];
                 match outcome {
                     Ok(()) => {
-                        flow.installed = Some(Installed { copies: copies.len(), run, taken: None })
+                        flow.installed = Some(Installed { copies: copies.len(), taken: None })
                     }
                     Err(_) => flow.rests_until = self.now + REST,
                 }
@@ -253,7 +253,7 @@ impl Engine {
     }
 
     /// Says what the engine would do with a flow's next packets, if that needs no more than copies.
-    fn plan(&self, flow: &Flow, copies: &mut Vec<FlowCopy>) -> Option<(FlowPlan, Run)> {
+    fn plan(&self, flow: &Flow, copies: &mut Vec<FlowCopy>) -> Option<FlowPlan> {
         let &Flow { socket, source, last, .. } = flow;
         let (max_gap, packets, class) = (MAX_GAP, FORWARDED_PACKETS, TrafficClass::Voice);
         let plan =
@@ -270,7 +270,7 @@ impl Engine {
         (id, end): (RelayId, End),
         plan: FlowPlan,
         copies: &mut Vec<FlowCopy>,
-    ) -> Option<(FlowPlan, Run)> {
+    ) -> Option<FlowPlan> {
         let [from, to] = [end as usize, 1 - end as usize].map(|end| &self.relays[id].0[end]);
         let only_passes = from.latches.is_settled_at(Channel::Media, plan.source)
             && !from.profile.blocked
@@ -282,15 +282,10 @@ impl Engine {
             rewrite: None,
         });
         let class = to.profile.dscp.map_or(TrafficClass::Voice, TrafficClass::Own);
-        Some((FlowPlan { class, ..plan }, Run::default()))
+        Some(FlowPlan { class, ..plan })
     }
 
-    fn plan_leg(
-        &self,
-        id: LegId,
-        plan: FlowPlan,
-        copies: &mut Vec<FlowCopy>,
-    ) -> Option<(FlowPlan, Run)> {
+    fn plan_leg(&self, id: LegId, plan: FlowPlan, copies: &mut Vec<FlowCopy>) -> Option<FlowPlan> {
         let (leg, header) = (&self.legs[id], plan.last.0);
         let call = &self.calls[leg.call];
         let (codec, content) = self.content_on(id, header);
@@ -328,12 +323,11 @@ impl Engine {
                 rewrite,
             });
         }
-        let plan = FlowPlan {
+        Some(FlowPlan {
             max_gap: MAX_GAP.min(call.profile.burst_gap),
             max_step: call.profile.clock_rate,
             packets: if copies.is_empty() { u16::MAX } else { plan.packets },
             ..plan
-        };
-        Some((plan, leg.talker.run))
+        })
     }
 }

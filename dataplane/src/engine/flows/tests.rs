@@ -11,8 +11,8 @@ use crate::engine::{
 };
 use crate::monitor::{DropReason, EndCause, Reporter};
 use crate::tables::{
-    Accept, Affiliation, CallProfile, HeaderMode, PayloadTypes, RelayEnd, RxFilter, UeProfile,
-    Update,
+    Accept, Affiliation, CallAddress, CallProfile, HeaderMode, PayloadTypes, RelayEnd, RxFilter,
+    UeProfile, Update,
 };
 use crate::types::{Channel, Kind, SocketId};
 use crate::wire::{Endpoint, RtpHeader};
@@ -83,8 +83,8 @@ impl FlowCache for Cache {
         self.flows.get_mut(&id).unwrap().2 = false;
     }
 
-    fn rewritten_slots(&self, id: FlowId) -> impl Iterator<Item = SlotId> {
-        self.flows[&id].1.iter().filter_map(|copy| Some(copy.rewrite?.0))
+    fn rewritten_slots(&self, id: FlowId) -> impl Iterator<Item = (SlotId, u32)> {
+        self.flows[&id].1.iter().filter_map(|copy| copy.rewrite.map(|(slot, by)| (slot, by.ssrc)))
     }
 
     fn remove(&mut self, id: FlowId) {
@@ -193,7 +193,7 @@ fn put_relay(random: &mut fastrand::Rng) -> Update {
 fn command(random: &mut fastrand::Rng) -> Vec<Update> {
     let (ue, call) = (random.usize(..UES), random.usize(..CALLS));
     let choice = random.bool().then_some(call.into());
-    match random.u8(..13) {
+    match random.u8(..15) {
         0 => vec![put_ue(ue, random)],
         1 => vec![put_call(call, random)],
         2 => vec![affiliate(ue, call, random)],
@@ -208,6 +208,15 @@ fn command(random: &mut fastrand::Rng) -> Vec<Update> {
         9 => vec![Update::EndCall(call.into(), EndCause::Command)],
         10 => vec![Update::Listen(call.into(), (random.u8(..4) > 0).then(|| rx_filter(call)))],
         11 => vec![Update::Tap(None)],
+        12 | 13 => {
+            let own =
+                RxFilter::new(20.into(), Accept::Only(peer(200 + 10 * ue + call)), Accept::Nobody);
+            vec![Update::SetCallAddress(
+                ue.into(),
+                call.into(),
+                Some(CallAddress::new(own, true).into()),
+            )]
+        }
         _ => vec![Update::RemoveRelay(0.into()), put_relay(random)].split_off(random.usize(..2)),
     }
 }

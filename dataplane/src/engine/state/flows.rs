@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Route;
 use crate::Time;
-use crate::engine::egress::{Renumbering, Run};
+use crate::engine::egress::Renumbering;
 use crate::engine::ids::{FlowId, SlotId};
 use crate::engine::table::Slab;
 use crate::types::SocketId;
@@ -23,8 +23,8 @@ pub trait FlowCache {
     /// Stops forwarding a flow. On return, its copies have left and its records can be read.
     fn withdraw(&mut self, id: FlowId);
 
-    /// The slots that an installed or just withdrawn flow rewrites for.
-    fn rewritten_slots(&self, id: FlowId) -> impl Iterator<Item = SlotId>;
+    /// The slots that an installed or just withdrawn flow rewrites for, each with its SSRC.
+    fn rewritten_slots(&self, id: FlowId) -> impl Iterator<Item = (SlotId, u32)>;
 
     /// Forgets a flow that is not installed.
     fn remove(&mut self, id: FlowId);
@@ -96,7 +96,6 @@ pub struct Flow {
 #[derive(Clone, Copy, Debug)]
 pub struct Installed {
     pub copies: usize,
-    pub run: Run,
     /// The latest packet that the cache has taken.
     pub taken: Option<(RtpHeader, Time)>,
 }

@@ -171,13 +171,12 @@ impl Program {
 }
 
 impl Link {
-    pub fn device(&self) -> io::Result<u32> {
+    pub fn is_on(&self, device: u32) -> bool {
         let mut info = [0u32; 6];
         let mut fields =
             [pair(number(&self.0), size_of_val(&info) as u32), info.as_mut_ptr() as u64];
         // SAFETY: the kernel writes at most that many bytes to `info`, and the length to `fields`.
-        unsafe { call(GET_INFO, &raw mut fields) }?;
-        Ok(info[4])
+        unsafe { call(GET_INFO, &raw mut fields) }.is_ok() && info[4] == device
     }
 
     /// Changes the program without a gap, and without resetting the device.

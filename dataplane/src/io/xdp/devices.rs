@@ -90,11 +90,12 @@ struct RouteWatcher {
 }
 
 impl XdpDevices {
-    /// `inherited` are the [links](Self::links) of the process that this one replaces.
+    /// `inherited` are the [links](Self::links) of the process that this one replaces. If this
+    /// fails, it leaves its own there too, so that another try does not reset the devices again.
     pub fn open(
         settings: &XdpSettings,
         workers: usize,
-        inherited: &[OwnedFd],
+        inherited: &mut Vec<OwnedFd>,
     ) -> io::Result<(Self, Vec<XdpQueues>)> {
         // Subscribe before the first reading, so that no change falls between the two.
         let changes = network::subscribe()?;
@@ -106,13 +107,14 @@ impl XdpDevices {
             );
         }
         let indices: Vec<_> = devices.iter().map(|device| device.index).collect();
-        let inherited = inherited.iter().map(|link| link.try_clone().map(ProgramLink));
+        let links = inherited.iter().map(|link| link.try_clone().map(ProgramLink));
         let mut programs =
-            Programs { attached: Vec::new(), inherited: inherited.collect::<io::Result<_>>()? };
+            Programs { attached: Vec::new(), inherited: links.collect::<io::Result<_>>()? };
         // The program comes first, because some devices need one for zero-copy mode.
         let kernel_path = (settings.kernel_path && !devices.is_empty())
             .then(|| open_kernel_path(&devices, workers, &mut programs))
             .flatten();
+        inherited.extend(programs.attached.iter().filter_map(|(_, link)| link.0.try_clone().ok()));
         let redirects = kernel_path.as_ref().map(|_| features::all_redirect(&indices));
         if redirects == Some(false) {
             tracing::info!(
@@ -176,11 +178,7 @@ impl Programs {
         if self.attached.iter().any(|&(own, _)| own == device) {
             return Ok(());
         }
-        let link = match self
-            .inherited
-            .extract_if(.., |link| link.device().is_ok_and(|own| own == device))
-            .next()
-        {
+        let link = match self.inherited.extract_if(.., |link| link.is_on(device)).next() {
             Some(link) => link.replace_program(program).map(|()| link)?,
             None => program.attach(device)?,
         };
@@ -321,7 +319,9 @@ fn open_device(
     };
     let mut zero_copy = || {
         let queues = open(true)?;
-        if queues.iter().any(|queue| queue.wake().is_err()) {
+        // A program that this process has inherited may be all that lets the queues work.
+        let has_program = programs.inherited.iter().any(|link| link.is_on(device.index));
+        if has_program || queues.iter().any(|queue| queue.wake().is_err()) {
             // Any program will do, so another's may stay.
             match programs.attach(&pass_program::load()?, device.index) {
                 Err(error) if error.kind() != io::ErrorKind::ResourceBusy => return Err(error),

@@ -34,7 +34,7 @@ mod tests {
         let program = super::load().unwrap();
         let link = program.attach(9).unwrap();
         assert_eq!(program.attach(9).unwrap_err().raw_os_error(), Some(libc::EBUSY));
-        assert_eq!(link.device().unwrap(), 9);
+        assert!(link.is_on(9) && !link.is_on(1));
         assert!(ip("link show near").contains("prog/xdp"));
         drop(link);
         assert!(!ip("link show near").contains("prog/xdp"));

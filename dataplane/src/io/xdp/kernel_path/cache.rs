@@ -171,6 +171,7 @@ impl FlowCache for KernelCache {
         flow.target.store((device * layout::clone_counts().count() + target) as u16, Relaxed);
         flow.first_copy.store((self.worker * COPIES + self.first_copy(index)) as u32, Relaxed);
         flow.cursor.store(0, Relaxed);
+        flow.flush.store(0, Relaxed);
         flow.finished_sequence.store(header.sequence(), Relaxed);
         flow.state.store(ON, Release);
         Ok(())
@@ -184,7 +185,14 @@ impl FlowCache for KernelCache {
             std::hint::spin_loop();
         }
         let (sequence, last) = (flow.sequence.load(Relaxed), time(flow.last_ns.load(Relaxed)));
-        while flow.finished_sequence.load(Acquire) != sequence && Clock.now() < last + CLONE_TIME {
+        let has_left = || {
+            let cpu = self.memory.cpus().get(flow.cpu.load(Relaxed) as usize);
+            flow.finished_sequence.load(Acquire) == sequence
+                && cpu.is_none_or(|cpu| {
+                    cpu.flushes.load(Acquire) | layout::IS_FLUSH != flow.flush.load(Relaxed)
+                })
+        };
+        while !has_left() && Clock.now() < last + CLONE_TIME {
             std::hint::spin_loop();
         }
         let unfinished = sequence.wrapping_sub(flow.finished_sequence.swap(sequence, AcqRel));
@@ -194,10 +202,13 @@ impl FlowCache for KernelCache {
         }
     }
 
-    fn rewritten_slots(&self, id: FlowId) -> impl Iterator<Item = SlotId> {
+    fn rewritten_slots(&self, id: FlowId) -> impl Iterator<Item = (SlotId, u32)> {
         let count = self.memory.flows()[usize::from(id)].copies.load(Relaxed);
         let copies = &self.memory.copies()[self.first_copy(id.into())..][..count.into()];
-        copies.iter().filter(|copy| copy.rewrites).map(|copy| SlotId::from(copy.slot as usize))
+        copies
+            .iter()
+            .filter(|copy| copy.rewrites)
+            .map(|copy| (SlotId::from(copy.slot as usize), copy.ssrc))
     }
 
     fn remove(&mut self, id: FlowId) {

@@ -17,11 +17,13 @@ pub const MAX_COPIES: usize = 192;
 pub const COPIES: usize = FLOWS + BLOCKS * MAX_COPIES;
 /// The bytes of one worker's ring, in which a record takes 32.
 pub const RING_SIZE: usize = 2 << 20;
-pub const CPU_SIZE: usize = 552;
+/// The most CPUs. On a further one, the programs take no packet.
+pub const CPUS: usize = 1024;
 pub const HEADERS: usize = 72;
 
 pub const OFF: u32 = 0;
 pub const ON: u32 = 1;
+pub const IS_FLUSH: u16 = 1;
 
 /// The sizes of a device's maps, in order. A frame is cloned once for each entry of one of them.
 pub fn clone_counts() -> impl Iterator<Item = usize> {
@@ -55,10 +57,18 @@ pub struct Flow {
     pub clones: AtomicU16,
     pub target: AtomicU16,
     pub first_copy: AtomicU32,
-    _cpu: AtomicU32,
+    pub cpu: AtomicU32,
     pub cursor: AtomicU16,
     _cursor_sequence: AtomicU16,
     pub finished_sequence: AtomicU16,
+    pub flush: AtomicU16,
+}
+
+#[derive(Debug)]
+#[repr(C, align(64))]
+pub struct Cpu {
+    pub flushes: AtomicU16,
+    _rest: [AtomicU16; 287],
 }
 
 /// The programs only read it.
@@ -95,7 +105,7 @@ pub struct Shared {
     pub paused_until_ns: AtomicU64,
 }
 
-const _: () = assert!(size_of::<Key>() == 40 && size_of::<Flow>() == 64);
+const _: () = assert!(size_of::<Key>() == 40 && size_of::<Flow>() == 64 && size_of::<Cpu>() == 576);
 const _: () = assert!(size_of::<Copy>() == 96 && size_of::<Record>() == 24);
 
 impl Key {

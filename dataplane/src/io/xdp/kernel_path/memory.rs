@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use super::KernelPath;
-use super::layout::{COPIES, Copy, FLOWS, Flow, RING_SIZE, Record, Shared};
+use super::layout::{COPIES, CPUS, Copy, Cpu, FLOWS, Flow, RING_SIZE, Record, Shared};
 use crate::io::mapping::Mapping;
 
 /// A record's length has this bit while a program is still writing the record.
@@ -18,6 +18,7 @@ pub struct WorkerMemory {
     flows: Mapping,
     copies: Mapping,
     shared: Mapping,
+    cpus: Mapping,
     consumer: Mapping,
     /// The producer's page, and then the ring twice, so that no record wraps.
     ring: Mapping,
@@ -34,6 +35,7 @@ impl WorkerMemory {
             flows: part(&path.flows, FLOWS * size_of::<Flow>())?,
             copies: part(&path.copies, COPIES * size_of::<Copy>())?,
             shared: Mapping::shared(path.shared.fd.as_fd(), 0, page)?,
+            cpus: Mapping::shared(path.cpus.fd.as_fd(), 0, CPUS * size_of::<Cpu>())?,
             consumer: Mapping::shared(ring, 0, page)?,
             ring: Mapping::read_only(ring, page as u64, page + 2 * RING_SIZE)?,
             page,
@@ -50,6 +52,11 @@ impl WorkerMemory {
     pub fn shared(&self) -> &Shared {
         // SAFETY: as above.
         unsafe { &*self.shared.as_ptr().cast() }
+    }
+
+    pub fn cpus(&self) -> &[Cpu; CPUS] {
+        // SAFETY: as above.
+        unsafe { &*self.cpus.as_ptr().cast() }
     }
 
     pub fn copies(&self) -> &[Copy; COPIES] {

@@ -30,6 +30,7 @@ pub struct KernelPath {
     flows: Map,
     copies: Map,
     shared: Map,
+    cpus: Map,
     rings: Vec<Map>,
     /// The kernel empties a map of maps when its last descriptor is closed.
     _maps_of_maps: [Map; 2],
@@ -48,7 +49,7 @@ impl KernelPath {
         let flows = array(size_of::<layout::Flow>(), workers * layout::FLOWS)?;
         let copies = array(size_of::<layout::Copy>(), workers * layout::COPIES)?;
         let shared = array(size_of::<layout::Shared>(), 1)?;
-        let cpus = Map::new(MapKind::PerCpuArray, layout::CPU_SIZE, 1)?;
+        let cpus = array(size_of::<layout::Cpu>(), layout::CPUS)?;
         let mut maps = vec![
             ("keys", &keys),
             ("flows", &flows),
@@ -79,6 +80,7 @@ impl KernelPath {
             flows,
             copies,
             shared,
+            cpus,
             rings,
             _maps_of_maps: maps_of_maps,
         })

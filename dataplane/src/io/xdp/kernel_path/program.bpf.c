@@ -23,6 +23,7 @@ enum { XDP_DROP = 1, XDP_PASS = 2, XDP_REDIRECT = 4 };
 enum { BROADCAST = 1 << 3, NO_WAKEUP = 1 };
 enum { IPV4 = 0x0800, IPV6 = 0x86dd, VLAN = 0x8100, OUTER_VLAN = 0x88a8, UDP = 17 };
 enum { OFF, ON, BUSY };
+enum { IS_FLUSH = 1 };
 enum { HEADERS = 72, MIN_PAYLOAD = 5, MAX_PAYLOAD = 500 };
 
 // The most frames that one poll of a device may send. A transmit ring can be as small as 256
@@ -58,7 +59,9 @@ struct flow {
     u16 copies, clones, target;
     u32 first_copy, cpu;
     // The next clone, the packet that it is of, and the last packet whose clones have all run.
-    u16 cursor, cursor_sequence, finished_sequence, padding[3];
+    u16 cursor, cursor_sequence, finished_sequence;
+    // The last clone has left once its CPU's `flushes` differs from this.
+    u16 flush, padding[2];
 };
 
 struct copy {
@@ -80,17 +83,19 @@ struct record {
 struct shared { u64 lost, paused_until_ns; };
 
 struct cpu {
+    // Goes up by two each time that frames have been given to a driver.
+    u16 flushes, padding[3];
     u64 redirected_ns;
     // Clones that have not run yet, copies of the present poll, and copies not yet with a driver.
     u32 pending, in_poll, addressed, unused;
-    u8 buffer[528];
+    u8 buffer[544];
 };
 
 // What `forward` tells `address`, in place of the Ethernet addresses.
 struct tag { u32 flow, payload_sum; u16 headers_length; } PACKED;
 
 _Static_assert(sizeof(struct key) == 40 && sizeof(struct flow) == 64 && sizeof(struct copy) == 96, "");
-_Static_assert(sizeof(struct record) == 24 && sizeof(struct cpu) == 552, "");
+_Static_assert(sizeof(struct record) == 24 && sizeof(struct cpu) == 576, "");
 
 extern char keys, flows, copies, rings, targets, shared, cpus;
 
@@ -210,7 +215,10 @@ INLINE int has_room(struct cpu *cpu, const struct flow *flow, u64 now) {
 // Returns the sum of the RTP payload, or -1 if the datagram's own checksum is wrong.
 INLINE long checked_sum(struct xdp_md *context, struct cpu *cpu, const struct packet *packet, u64 payload) {
     OPAQUE(payload);
-    if (payload < MIN_PAYLOAD || payload > MAX_PAYLOAD) return -1;
+    if (payload < MIN_PAYLOAD) return -1;
+    // Linux 6.1 cannot follow the one comparison that the compiler would make of the two.
+    OPAQUE(payload);
+    if (payload > MAX_PAYLOAD) return -1;
     if (load_bytes(context, packet->headers_length + sizeof(struct rtp), cpu->buffer, payload)) return -1;
     cpu->buffer[payload] = cpu->buffer[payload + 1] = cpu->buffer[payload + 2] = 0;
     u64 sum = (u32)csum_diff(0, 0, cpu->buffer, (payload + 3) & 0x1fc, 0);
@@ -229,7 +237,7 @@ INLINE int take(struct xdp_md *context, const struct packet *packet, u32 index, 
     u32 length = swap16(packet->udp.length) - sizeof(struct udp), payload = length - sizeof(struct rtp);
     u64 now = now_ns();
     void *ring = entry(&rings, flow->worker), *target = 0;
-    struct cpu *cpu = entry(&cpus, 0);
+    struct cpu *cpu = entry(&cpus, this_cpu());
     if (!ring || !cpu || !continues(flow, packet, payload, now)) return XDP_PASS;
     long sum = 0;
     if (flow->copies > 0) {
@@ -303,7 +311,7 @@ INLINE int write_headers(struct xdp_md *context, struct cpu *cpu, const struct c
 SECTION("address") int address_clone(struct xdp_md *context) {
     struct tag tag;
     struct rtp rtp;
-    struct cpu *cpu = entry(&cpus, 0);
+    struct cpu *cpu = entry(&cpus, this_cpu());
     if (!cpu || load_bytes(context, 0, &tag, sizeof tag)) return XDP_DROP;
     struct flow *flow = entry(&flows, tag.flow);
     if (!flow || load_bytes(context, tag.headers_length, &rtp, sizeof rtp)) return XDP_DROP;
@@ -322,16 +330,18 @@ SECTION("address") int address_clone(struct xdp_md *context) {
     int is_written = copy && write_headers(context, cpu, copy, tag, rtp);
     if (copy && !is_written) note_loss(1);
     cpu->addressed += is_written;
+    ONCE(flow->flush) = cpu->flushes | IS_FLUSH;
     if (clone + 1 == flow->clones) ONCE(flow->finished_sequence) = sequence;
     return is_written ? XDP_PASS : XDP_DROP;
 }
 
 // Runs at the tracepoint `xdp_devmap_xmit`, whose third argument is how many frames a driver took.
 SECTION("count") int count_refused(u64 *arguments) {
-    struct cpu *cpu = entry(&cpus, 0);
+    struct cpu *cpu = entry(&cpus, this_cpu());
     u32 sent = arguments[2];
     if (!cpu) return 0;
     if (cpu->addressed > sent) note_loss(cpu->addressed - sent);
     cpu->addressed = 0;
+    ONCE(cpu->flushes) += 2;
     return 0;
 }
