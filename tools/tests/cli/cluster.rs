@@ -153,6 +153,8 @@ fn an_empty_process_on_an_empty_redis_gives_way_to_one_that_has_the_rows() {
     wait_until("the standby has taken charge", || is_active(&standby));
     assert_eq!(standby.get("/v1/ues/ann")["lock"], "b");
     fresh.expect_log("this standby has the rows");
+    // It is starting itself again, and may not have its signal handlers yet.
+    fresh.crash();
 }
 
 #[test]
