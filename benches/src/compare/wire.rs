@@ -14,7 +14,6 @@ use nix::net::if_::if_nametoindex;
 use nix::sched::{CloneFlags, setns};
 use talkburst_dataplane::io::bpf::{Aligned, Link, Program, ProgramKind, code};
 
-use crate::subject::Cpus;
 use crate::veth::{DEVICE, FAR, NEAR, NEAR_MAC, run};
 
 pub static BARE_PROGRAMS: &Aligned<[u8]> = &Aligned(*include_bytes!("bare.bpf.o"));
@@ -26,8 +25,8 @@ pub struct Wire {
 }
 
 impl Wire {
-    /// The first queue is polled on the subject's CPU, and a second on the harness's.
-    pub fn new(far_namespace: File, cpus: Cpus) -> anyhow::Result<Self> {
+    /// Each queue of the near end is polled on one of `cpus`, in order.
+    pub fn new(far_namespace: File, cpus: [usize; 2]) -> anyhow::Result<Self> {
         let far_program = in_namespace(&far_namespace, || {
             // A veth hands its peer's poll only what it could not have sent as one large segment.
             run("ethtool", "-K far tso off")?;
@@ -52,7 +51,7 @@ impl Wire {
             status.success() && !poll_threads.is_empty(),
             "the veth has no threads that poll it"
         );
-        for (thread, cpu) in poll_threads.iter().zip([cpus.subject, cpus.harness]) {
+        for (thread, cpu) in poll_threads.iter().zip(cpus) {
             run("taskset", &format!("--pid --cpu-list {cpu} {thread}"))?;
         }
         Ok(Self { far_namespace, poll_threads, _far_program: far_program })

@@ -18,7 +18,7 @@ const LAYERS: [(&str, &str, &str); 5] = [
         "api settings sdp directory admission engines capture ng persist controller",
     ),
     ("tools/src", "", "process output settings client handset pcap rtp audio script timeline cmd"),
-    ("benches/src/compare", "", "veth workload subject traffic plot report section"),
+    ("benches/src/compare", "", "veth wire workload subject traffic plot report section"),
 ];
 
 /// It names what has been renamed in any layer, and the old paths export those names.

@@ -49,7 +49,11 @@ impl Bench {
     ) -> anyhow::Result<T> {
         let side = || {
             let (probes, far_namespace) = veth::create(queues)?;
-            measure(&Self { probes, wire: Some(Wire::new(far_namespace, self.cpus)?), ..*self })
+            measure(&Self {
+                probes,
+                wire: Some(Wire::new(far_namespace, [self.cpus.subject, self.cpus.harness])?),
+                ..*self
+            })
         };
         Ok(in_parallel(side, || Ok(()))?.1)
     }

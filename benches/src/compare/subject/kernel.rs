@@ -57,7 +57,7 @@ impl InKernel {
         let ports = Map::new(MapKind::Hash { key_size: 2 }, 4, streams)?;
         (FIRST_PORT..).take(streams).try_for_each(|port| ports.insert(&port, &0u32))?;
         let (clones, counter) =
-            (Map::new(MapKind::Devices, 8, size)?, Map::new(MapKind::PerCpuArray, 4, 1)?);
+            (Map::new(MapKind::Devices, 8, size)?, Map::new(MapKind::MappedArray, 4, 1)?);
         let maps = [("ports", &ports), ("clones", &clones), ("counter", &counter)];
         let address =
             Program::load(ProgramKind::DeviceMap, &code(BARE_PROGRAMS, "address", &maps)?)?;

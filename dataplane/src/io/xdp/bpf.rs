@@ -36,7 +36,6 @@ pub enum MapKind<'a> {
         key_size: usize,
     },
     MappedArray,
-    PerCpuArray,
     /// An array of maps that are like this one.
     Maps(&'a Map),
     Devices,
@@ -74,7 +73,6 @@ impl Map {
         let (map_type, key_size, flags, inner) = match kind {
             MapKind::Hash { key_size } => (1, key_size, 0, 0),
             MapKind::MappedArray => (2, 4, MAPPABLE, 0),
-            MapKind::PerCpuArray => (6, 4, 0, 0),
             MapKind::Maps(inner) => (12, 4, 0, number(&inner.fd)),
             MapKind::Devices => (14, 4, 0, 0),
             MapKind::Ring => (27, 0, 0, 0),
