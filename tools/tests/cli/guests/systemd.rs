@@ -12,8 +12,9 @@ use crate::xdp::settle;
 
 const CONFIG: &str = "/etc/talkburst/talkburst.toml";
 const DROP_INS: &str = "/etc/systemd/system/talkburst.service.d";
-/// The unit's own 30 s would make this test long.
-const WATCHDOG: Duration = Duration::from_secs(8);
+/// The unit's own 30 s would make this test long. An emulated guest needs half of this to load the
+/// kernel path and get its AF_XDP queue.
+const WATCHDOG: Duration = Duration::from_secs(16);
 const SLOW: Duration = Duration::from_secs(120);
 
 /// An installed and running node, with a call that two UEs hear across a virtio NIC.
@@ -117,9 +118,9 @@ fn the_service_starts_reloads_restarts_and_is_upgraded() {
     service.check_audio(2);
     service.upgrade_under_traffic();
     service.check_audio(2);
-    // CAP_NET_ADMIN, CAP_NET_RAW and CAP_BPF, and the system call that needs the last.
+    // CAP_NET_ADMIN, CAP_NET_RAW, CAP_PERFMON and CAP_BPF, and the system call that needs the last.
     let status = shell(&format!("cat /proc/{}/status", property("MainPID")));
-    assert!(status.contains("CapEff:\t0000008000003000"), "{status}");
+    assert!(status.contains("CapEff:\t000000c000003000"), "{status}");
     assert!(property("SystemCallFilter").split(' ').any(|call| call == "bpf"));
     service.api.run(json!([{"op": "remove_user", "user": "ann"}]));
     assert!(shell("cat /var/log/talkburst/audit.jsonl").contains("remove_user"));
