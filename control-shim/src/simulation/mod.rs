@@ -2,6 +2,8 @@
 
 mod registry;
 #[cfg(test)]
+mod steps;
+#[cfg(test)]
 mod stored_tables;
 mod succession;
 

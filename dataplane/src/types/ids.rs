@@ -65,7 +65,7 @@ pub enum Channel {
 }
 
 /// One UDP socket of the node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct SocketId(u32);
 
 impl SocketId {

@@ -21,7 +21,9 @@ use crate::core::api::Refusal;
 use crate::core::api::command::{Command, Outcome, RequestState, Shortfall};
 use crate::core::capture::CaptureSession;
 use crate::core::directory::registry::ClusterRegistry;
-use crate::core::directory::{AdmissionRequest, Directory, Effects, Plan, Transaction, UeKey};
+use crate::core::directory::{
+    AdmissionRequest, Directory, Effects, Plan, STEP, Transaction, UeKey,
+};
 use crate::core::engines::EngineSet;
 use crate::core::engines::journal::Journal;
 use crate::core::ng::Ng;
@@ -40,6 +42,8 @@ pub struct Controller<P> {
     deferred: declarations::DeferredDeclarations,
     capture_session: Option<CaptureSession>,
     registry: Option<Box<dyn ClusterRegistry>>,
+    /// How many updates of a long batch the workers apply between two packets.
+    pub(crate) step_size: usize,
     /// The current time, as the adapter last set it.
     now: Time,
 }
@@ -61,6 +65,7 @@ impl<P: EngineSet> Controller<P> {
             deferred: Default::default(),
             capture_session: None,
             registry: None,
+            step_size: STEP,
             now: Time::ZERO,
         }
     }
@@ -135,9 +140,9 @@ impl<P: EngineSet> Controller<P> {
         ng.dialogs.commit();
         let ends_calls =
             transaction.updates().any(|(_, update)| matches!(update, Update::EndCall(..)));
-        let (plan, effects) = transaction.commit();
+        let (steps, effects) = transaction.commit_in_steps(self.step_size);
         self.journal.note_initiators(&effects.initiators);
-        self.apply(plan)?;
+        self.apply(steps)?;
         for (node, command) in &effects.forwarded_commands {
             if let Some(Err(cause)) =
                 self.registry.as_mut().map(|own| own.pass_on(node, command.clone()))
@@ -233,7 +238,7 @@ impl<P: EngineSet> Controller<P> {
             // Admission already knows the effects of its own orders. Only a removed call gives it
             // more to do.
             effects.touched.retain(|&call| self.directory.groups.get(call).is_none());
-            self.apply(plan)?;
+            self.apply([plan])?;
             self.admission.note_effects(&self.directory, &effects);
         }
     }
@@ -278,16 +283,21 @@ impl<P: EngineSet> Controller<P> {
         Ok(())
     }
 
-    fn apply(&mut self, plan: Plan) -> Result<(), Refusal> {
-        let mut changes = self.changes_for(plan)?;
-        let requests = Plan::take_floor_requests(&mut changes);
-        for changes in [changes].into_iter().chain(requests) {
-            self.capture_session
-                .iter_mut()
-                .for_each(|capture_session| capture_session.note(&self.directory, &changes));
-            self.engines.apply(changes)?;
+    fn apply(&mut self, steps: impl IntoIterator<Item = Plan>) -> Result<(), Refusal> {
+        let mut floor_requests = Vec::new();
+        for plan in steps {
+            let mut changes = self.changes_for(plan)?;
+            floor_requests.extend(Plan::take_floor_requests(&mut changes));
+            self.apply_changes(changes)?;
         }
-        Ok(())
+        floor_requests.into_iter().try_for_each(|changes| self.apply_changes(changes))
+    }
+
+    fn apply_changes(&mut self, changes: Vec<Change>) -> Result<(), Refusal> {
+        if let Some(capture_session) = &mut self.capture_session {
+            capture_session.note(&self.directory, &changes);
+        }
+        Ok(self.engines.apply(changes)?)
     }
 
     fn changes_for(&mut self, plan: Plan) -> Result<Vec<Change>, Refusal> {

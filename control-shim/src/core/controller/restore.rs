@@ -139,6 +139,6 @@ impl<P: EngineSet> Controller<P> {
         let mut transaction = Transaction::new(&mut self.directory);
         trunked.into_iter().for_each(|call| transaction.publish_trunks(call));
         let (plan, _) = transaction.commit();
-        self.apply(plan)
+        self.apply([plan])
     }
 }

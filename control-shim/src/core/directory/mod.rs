@@ -20,7 +20,7 @@ use talkburst_dataplane::tables::{
 use talkburst_dataplane::wire::srtcp::SrtcpKey;
 
 pub use assignments::WorkerAssignments;
-pub use plan::Plan;
+pub use plan::{Plan, STEP};
 pub use ports::{Binder, Interface, Interfaces, PortShards, Ports, StoredPort};
 pub use records::{AdHoc, Affiliated, FloorProtection, Group, KeyScope, Relay, Ue, UeKey};
 pub use sharing::{ClusterState, Sharing, SharingRole};

@@ -60,9 +60,7 @@ impl<'a> Transaction<'a> {
 
     /// What the workers are to be told so far, each with the UE that it is about.
     pub fn updates(&self) -> impl Iterator<Item = (Option<UeKey>, &Update)> {
-        self.planner.updates().map(|(worker, update)| {
-            (worker.zip(update.ue()).map(|(worker, ue)| self.directory.ue_key(worker, ue)), update)
-        })
+        self.planner.updates()
     }
 
     /// Runs `work`, and rolls back all its changes if it fails.
@@ -93,6 +91,12 @@ impl<'a> Transaction<'a> {
     pub fn commit(self) -> (Plan, Effects) {
         let effects = Effects { touched: self.planner.touched().collect(), ..self.effects };
         (self.planner.finish(self.directory), effects)
+    }
+
+    /// Like [`Self::commit`], but divides a long batch into steps of about `size` updates.
+    pub fn commit_in_steps(self, size: usize) -> (Vec<Plan>, Effects) {
+        let effects = Effects { touched: self.planner.touched().collect(), ..self.effects };
+        (self.planner.finish_in_steps(self.directory, &self.undo, size), effects)
     }
 
     pub fn roll_back(self) {

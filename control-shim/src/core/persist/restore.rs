@@ -37,9 +37,11 @@ pub(super) fn fill_relay(
 ) -> Result<(), Refusal> {
     let worker = transaction.restore_relay(id, row.settings, row.ports)?;
     if let Some(ends) = row.learned {
-        transaction
-            .planner
-            .update_worker(worker, Update::RecallRelay(id, ends.map(endpoints).into()));
+        transaction.planner.update_relay(
+            id,
+            worker,
+            Update::RecallRelay(id, ends.map(endpoints).into()),
+        );
     }
     Ok(())
 }
@@ -91,7 +93,7 @@ pub(super) fn fill_ue(
         .flatten()
         .chain(holds)
         .chain(recalls)
-        .for_each(|update| transaction.planner.update_worker(worker, update));
+        .for_each(|update| transaction.planner.update_ue(key, worker, update));
     Ok(())
 }
 

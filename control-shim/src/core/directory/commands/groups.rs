@@ -102,9 +102,13 @@ impl Transaction<'_> {
             Update::PutCall(call, directory.call_profile(&group).into()),
         );
         if let Some(old_worker) = old_worker.filter(|&old_worker| old_worker != owner_worker) {
-            self.planner.update_worker(old_worker, Update::Listen(call, None));
+            self.planner.update_shared_leg(call, old_worker, Update::Listen(call, None));
         }
-        self.planner.update_worker(owner_worker, Update::Listen(call, Some(group.rx_filter())));
+        self.planner.update_shared_leg(
+            call,
+            owner_worker,
+            Update::Listen(call, Some(group.rx_filter())),
+        );
 
         let concerns_members =
             old.is_some_and(|old| terms(&old.settings) != terms(&group.settings));

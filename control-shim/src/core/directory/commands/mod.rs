@@ -110,9 +110,9 @@ impl Transaction<'_> {
         }
     }
 
-    fn update_ue(&mut self, ue: UeKey, update: impl FnOnce(UeId) -> Update) {
-        let (worker, ue) = self.directory.locate(ue);
-        self.planner.update_worker(worker, update(ue));
+    fn update_ue(&mut self, key: UeKey, update: impl FnOnce(UeId) -> Update) {
+        let (worker, ue) = self.directory.locate(key);
+        self.planner.update_ue(key, worker, update(ue));
     }
 }
 

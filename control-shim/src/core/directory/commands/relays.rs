@@ -47,7 +47,7 @@ impl Transaction<'_> {
             return Err(Refusal::field(Code::Conflict, "port", "another worker serves that port"));
         }
         let relay = Relay { settings: settings.clone(), ports };
-        self.planner.update_worker(worker, Update::PutRelay(id, relay.ends().into()));
+        self.planner.update_relay(id, worker, Update::PutRelay(id, relay.ends().into()));
         self.edit(Edit::Relay(id, Some(relay.into())));
         let [a, b] = ports.map(|port| self.directory.ports.outcome(port).media);
         Ok(Outcome { a, b, ..Outcome::default() })
@@ -55,7 +55,7 @@ impl Transaction<'_> {
 
     pub(super) fn remove_relay(&mut self, name: &Id) {
         let Some(id) = self.directory.relays.find(name.as_str()) else { return };
-        self.planner.update_worker(self.directory.relay_worker(id), Update::RemoveRelay(id));
+        self.planner.update_relay(id, self.directory.relay_worker(id), Update::RemoveRelay(id));
         self.edit(Edit::Relay(id, None));
     }
 }

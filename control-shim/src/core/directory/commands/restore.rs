@@ -37,8 +37,11 @@ impl Transaction<'_> {
         }
         let settings =
             PutGroup { shared_leg: Some(false), rtcp_port: None, ..group.settings.clone() };
-        self.planner
-            .update_worker(self.directory.ports.worker(group.port), Update::Listen(call, None));
+        self.planner.update_shared_leg(
+            call,
+            self.directory.ports.worker(group.port),
+            Update::Listen(call, None),
+        );
         self.edit(Edit::Group(call, Some(Group { settings, ..group.clone() }.into())));
     }
 
@@ -93,7 +96,7 @@ impl Transaction<'_> {
         let relay = Relay { settings, ports: [a?.port, b?.port] };
         let worker = self.directory.ports.worker(relay.ports[0]);
         self.directory.check_worker(relay.ports[1], worker)?;
-        self.planner.update_worker(worker, Update::PutRelay(id, relay.ends().into()));
+        self.planner.update_relay(id, worker, Update::PutRelay(id, relay.ends().into()));
         self.edit(Edit::Relay(id, Some(relay.into())));
         Ok(worker)
     }

@@ -93,7 +93,8 @@ impl Transaction<'_> {
     pub fn publish_trunks(&mut self, call: CallId) {
         let group = &self.directory.groups[call];
         if let Some(trunks) = group.trunks() {
-            self.planner.update_worker(
+            self.planner.update_shared_leg(
+                call,
                 self.directory.ports.worker(group.port),
                 Update::Trunks(call, trunks.into()),
             );

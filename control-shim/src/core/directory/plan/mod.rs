@@ -4,13 +4,19 @@
 //! member adopts the state that the call had before the batch, and then sees all that the batch
 //! does to the call, like the others.
 
+mod steps;
+
 use std::collections::BTreeMap;
 
 use talkburst_dataplane::engine::CallState;
-use talkburst_dataplane::tables::{CallId, CallProfile, Routing, Update, WorkerId, WorkerSet};
+use talkburst_dataplane::tables::{
+    CallId, CallProfile, RelayId, Routing, Update, WorkerId, WorkerSet,
+};
 use talkburst_dataplane::worker::Change;
 
-use super::Directory;
+pub use steps::STEP;
+
+use super::{Directory, UeKey};
 
 #[derive(Default)]
 pub struct Planner {
@@ -18,8 +24,13 @@ pub struct Planner {
     calls: BTreeMap<CallId, ChangedCall>,
 }
 
+/// What an update is about, and who gets it.
+#[derive(Clone, Copy)]
 enum Target {
-    Worker(WorkerId),
+    Ue(UeKey, WorkerId),
+    Relay(RelayId, WorkerId),
+    /// A call's shared leg, on the worker that receives it.
+    SharedLeg(CallId, WorkerId),
     Followers(CallId),
 }
 
@@ -31,7 +42,7 @@ struct ChangedCall {
     involved: WorkerSet,
 }
 
-/// What the workers have to do for one batch.
+/// What the workers have to do for one batch, or for one step of it.
 pub struct Plan {
     adoptions: Vec<Adoption>,
     changes: Vec<Change>,
@@ -51,8 +62,16 @@ impl Planner {
         touched.involved = touched.involved.with(worker);
     }
 
-    pub fn update_worker(&mut self, worker: WorkerId, update: Update) {
-        self.updates.push((Target::Worker(worker), update));
+    pub fn update_ue(&mut self, ue: UeKey, worker: WorkerId, update: Update) {
+        self.updates.push((Target::Ue(ue, worker), update));
+    }
+
+    pub fn update_relay(&mut self, relay: RelayId, worker: WorkerId, update: Update) {
+        self.updates.push((Target::Relay(relay, worker), update));
+    }
+
+    pub fn update_shared_leg(&mut self, call: CallId, worker: WorkerId, update: Update) {
+        self.updates.push((Target::SharedLeg(call, worker), update));
     }
 
     /// Queues an update for every worker that follows a call. Call this before the call's record
@@ -68,11 +87,11 @@ impl Planner {
         self.updates.push((Target::Followers(call), update));
     }
 
-    /// Lists the updates, each with its worker if it is for only one.
-    pub fn updates(&self) -> impl Iterator<Item = (Option<WorkerId>, &Update)> {
+    /// Lists the updates, each with the UE whose settings or choices it changes.
+    pub fn updates(&self) -> impl Iterator<Item = (Option<UeKey>, &Update)> {
         self.updates.iter().map(|(target, update)| match *target {
-            Target::Worker(worker) => (Some(worker), update),
-            Target::Followers(_) => (None, update),
+            Target::Ue(ue, _) => (update.ue().map(|_| ue), update),
+            _ => (None, update),
         })
     }
 
@@ -101,53 +120,82 @@ impl Planner {
         })
     }
 
-    pub fn finish(self, directory: &mut Directory) -> Plan {
-        let mut changes: Vec<_> = (0..directory.workers()).map(|_| Change::default()).collect();
-        let share = self.updates.len() / changes.len();
-        changes.iter_mut().for_each(|change| change.updates.reserve(share));
-        let mut update_worker =
-            |worker: WorkerId, update| changes[usize::from(worker)].updates.push(update);
-        for (target, update) in self.updates {
-            match target {
-                Target::Worker(worker) => update_worker(worker, update),
-                Target::Followers(call) => {
-                    // Later updates in the batch may already need to know the call's owner worker.
-                    let routing =
-                        directory.routing(call).filter(|_| matches!(update, Update::PutCall(..)));
-                    for worker in self.calls[&call].involved.iter() {
-                        update_worker(worker, update.clone());
-                        routing.into_iter().for_each(|routing| {
-                            update_worker(worker, Update::Route(call, routing))
-                        });
-                    }
-                }
-            }
+    /// Plans the whole batch as one step.
+    pub fn finish(mut self, directory: &mut Directory) -> Plan {
+        let mut plan = Plan::new(directory);
+        let share = self.updates.len() / plan.changes.len();
+        plan.changes.iter_mut().for_each(|change| change.updates.reserve(share));
+        for (target, update) in std::mem::take(&mut self.updates) {
+            self.add_update(&mut plan, directory, target, update);
         }
+        for (&call, changed) in &self.calls {
+            plan.adoptions.extend(changed.adoption(directory, call));
+            changed.add_routing(&mut plan, directory, call, changed.before);
+        }
+        directory.ports.settle(&mut plan.changes);
+        plan
+    }
 
-        let mut adoptions = Vec::new();
-        for (call, ChangedCall { before, replaced, involved }) in self.calls {
-            if let Some(routing) = before.filter(|before| before.followers != involved) {
-                let profile =
-                    replaced.unwrap_or_else(|| directory.call_profile(&directory.groups[call]));
-                let newcomers =
-                    involved.iter().filter(|&worker| !routing.followers.contains(worker)).collect();
-                adoptions.push(Adoption { call, profile, routing, newcomers });
+    #[inline]
+    fn add_update(&self, plan: &mut Plan, directory: &Directory, target: Target, update: Update) {
+        match target {
+            Target::Ue(_, worker) | Target::Relay(_, worker) | Target::SharedLeg(_, worker) => {
+                plan.push(worker, update)
             }
-            let Some(after) = directory.routing(call) else { continue };
-            for worker in involved.iter() {
-                if !after.followers.contains(worker) {
-                    update_worker(worker, Update::LeaveCall(call));
-                } else if before.is_some_and(|before| before != after) {
-                    update_worker(worker, Update::Route(call, after));
+            Target::Followers(call) => {
+                // Later updates in the batch may already need to know the call's owner worker.
+                let routing =
+                    directory.routing(call).filter(|_| matches!(update, Update::PutCall(..)));
+                for worker in self.calls[&call].involved.iter() {
+                    plan.push(worker, update.clone());
+                    routing.into_iter().for_each(|own| plan.push(worker, Update::Route(call, own)));
                 }
             }
         }
-        directory.ports.settle(&mut changes);
-        Plan { adoptions, changes }
+    }
+}
+
+impl ChangedCall {
+    /// What the workers that are new to an existing call need to follow it.
+    fn adoption(&self, directory: &Directory, call: CallId) -> Option<Adoption> {
+        let routing = self.before.filter(|before| before.followers != self.involved)?;
+        let profile = self.replaced.clone();
+        let profile = profile.unwrap_or_else(|| directory.call_profile(&directory.groups[call]));
+        let newcomers =
+            self.involved.iter().filter(|&worker| !routing.followers.contains(worker)).collect();
+        Some(Adoption { call, profile, routing, newcomers })
+    }
+
+    /// Tells the workers how the call is routed after the batch, unless they know that as `known`.
+    fn add_routing(
+        &self,
+        plan: &mut Plan,
+        directory: &Directory,
+        call: CallId,
+        known: Option<Routing>,
+    ) {
+        let Some(after) = directory.routing(call) else { return };
+        for worker in self.involved.iter() {
+            if !after.followers.contains(worker) {
+                plan.push(worker, Update::LeaveCall(call));
+            } else if known.is_some_and(|known| known != after) {
+                plan.push(worker, Update::Route(call, after));
+            }
+        }
     }
 }
 
 impl Plan {
+    fn new(directory: &Directory) -> Self {
+        let changes = (0..directory.workers()).map(|_| Change::default()).collect();
+        Self { adoptions: Vec::new(), changes }
+    }
+
+    #[inline]
+    fn push(&mut self, worker: WorkerId, update: Update) {
+        self.changes[usize::from(worker)].updates.push(update);
+    }
+
     /// The calls whose state is needed, each with the workers that know it.
     pub fn adopted_calls(&self) -> impl Iterator<Item = (CallId, WorkerSet)> {
         self.adoptions.iter().map(|adoption| (adoption.call, adoption.routing.followers))
