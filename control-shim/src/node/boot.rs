@@ -151,7 +151,7 @@ fn restore(
     controller: &mut Controller<Workers>,
     folder: &std::path::Path,
 ) -> Result<(), NodeError> {
-    let disk = Disk::load(folder, |rows| controller.adopt(rows)).map_err(NodeError::State)?;
+    let disk = controller.fill(|adopt| Disk::load(folder, adopt)).map_err(NodeError::State)?;
     controller.replace_store(Some(Box::new(disk)));
     controller.set_now(Clock.now());
     let failed = |refusal: crate::core::api::Refusal| NodeError::State(refusal.message);

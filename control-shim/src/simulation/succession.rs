@@ -47,11 +47,13 @@ impl Simulation {
 
     fn resume(&mut self, workers: usize) {
         self.replace_controller(workers);
-        self.writes
-            .0
-            .borrow()
-            .iter()
-            .for_each(|rows| self.controller.adopt(rows).expect("the rows are sound"));
+        for (index, rows) in self.writes.0.borrow().iter().enumerate() {
+            let adopted = match index {
+                0 => self.controller.fill(|adopt| adopt(rows)),
+                _ => self.controller.adopt(rows),
+            };
+            adopted.expect("the rows are sound");
+        }
         self.keep_state();
         self.controller
             .reserve_indexes()
@@ -78,7 +80,7 @@ impl Simulation {
         new.inherit_assignments(
             WorkerAssignments::from_list(workers, &assignments).expect("they are its own"),
         );
-        new.adopt(&through_json(&rows)).expect("the rows are sound");
+        new.fill(|adopt| adopt(&through_json(&rows))).expect("the rows are sound");
         new.replace_store(store);
         new.reserve_indexes()
             .and_then(|()| new.take_charge(Some(through_json(&snapshots))))

@@ -16,6 +16,7 @@
 
 #![forbid(unsafe_code)]
 
+mod affiliation_list;
 mod buffers;
 mod call_addresses;
 mod egress;

@@ -86,6 +86,7 @@ impl Engine {
                 self.configure_floor(self.calls[call].shared_leg());
             }
             Update::Affiliate(ue, call, affiliation) => self.affiliate(ue, call, affiliation),
+            Update::AffiliateAll(ref list) => self.affiliate_all(list),
             Update::Deaffiliate(ue, call) => self.deaffiliate(ue, call),
             Update::SetPrimary(ue, call) => {
                 self.ues[ue].primary = call;
@@ -334,14 +335,7 @@ impl Engine {
         let shared = self.calls[call].shared_leg();
         let own_leg =
             affiliation.leg.is_some() || self.calls[call].profile.floor == FloorMode::Open;
-        let mut member = Member {
-            ue,
-            bearer: None,
-            held: false,
-            excluded: None,
-            payload_type: None,
-            multicast: false,
-        };
+        let mut member = Member::new(ue);
         let mut membership = self.membership(ue, call);
         if let Some(old) = membership.take_if(|old| (old.leg != shared) != own_leg) {
             member = Member { bearer: None, ..self.member(old) };

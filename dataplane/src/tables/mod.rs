@@ -3,6 +3,7 @@
 //! The shim has validated everything here, and has replaced names with ids. The ids are small and
 //! dense, so that a worker finds a row by indexing.
 
+mod affiliation_list;
 mod floor;
 mod payload_types;
 mod profiles;
@@ -10,6 +11,7 @@ mod rx_filters;
 mod trunks;
 mod update;
 
+pub use affiliation_list::AffiliationList;
 pub use floor::{Admission, FloorKey, FloorRules, IdleFloorPolicy, Routing, UeFloorProfile};
 pub(crate) use payload_types::Content;
 pub use payload_types::PayloadTypes;

@@ -3,8 +3,8 @@
 use bytes::Bytes;
 
 use super::{
-    Admission, Affiliation, CallAddress, CallProfile, PayloadTypes, RelayEnd, Routing, RxFilter,
-    Trunks, UeFloorProfile, UeProfile,
+    Admission, Affiliation, AffiliationList, CallAddress, CallProfile, PayloadTypes, RelayEnd,
+    Routing, RxFilter, Trunks, UeFloorProfile, UeProfile,
 };
 use crate::monitor::call_state::CallState;
 use crate::monitor::tap::{LegSnapshot, Tap};
@@ -94,6 +94,9 @@ pub enum Update {
     SetCallAddress(UeId, CallId, Option<Box<CallAddress>>),
     /// Like [`Self::Recall`], for those addresses.
     RecallCall(UeId, CallId, Box<[Option<Endpoint>; 2]>),
+    /// Like [`Self::Affiliate`] for each entry, but several times as fast when there are millions.
+    /// None of the calls may be a private call without floor control.
+    AffiliateAll(Box<AffiliationList>),
 }
 
 impl Update {

@@ -9,7 +9,7 @@ use talkburst_dataplane::tables::{Admission, Kind, Update};
 use super::Controller;
 use crate::core::admission::CallUpdate;
 use crate::core::api::Refusal;
-use crate::core::directory::{AdmissionRequest, Effects, Transaction};
+use crate::core::directory::{AdmissionRequest, Effects, FirstFilling, Transaction};
 use crate::core::engines::EngineSet;
 use crate::core::ng::Ng;
 use crate::core::persist::{CHUNK, Key, Row, StateWriter};
@@ -31,10 +31,27 @@ impl<P: EngineSet> Controller<P> {
             .filter(|(_, value)| value.is_some())
             .map(|(key, value)| Row(key, value))
             .peekable();
-        while rows.peek().is_some() {
-            self.adopt(&Vec::from_iter(rows.by_ref().take(CHUNK)))?;
-        }
-        Ok(())
+        self.fill(|adopt| {
+            while rows.peek().is_some() {
+                adopt(&Vec::from_iter(rows.by_ref().take(CHUNK)))?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Fills empty tables with the rows that `read` gives to its argument, in the order of their keys.
+    pub fn fill<T>(
+        &mut self,
+        read: impl FnOnce(&mut dyn FnMut(&[Row]) -> Result<(), String>) -> Result<T, String>,
+    ) -> Result<T, String> {
+        self.directory.first_filling = Some(FirstFilling::default());
+        let outcome = read(&mut |rows| self.adopt(rows));
+        let linked = self.adopt_step(|transaction, _, _| {
+            transaction.link_plain_affiliations();
+            Ok(())
+        });
+        self.directory.first_filling = None;
+        outcome.and_then(|value| linked.map(|()| value))
     }
 
     /// Takes rows in the order of their keys: the changes of one moment, or a part of a first filling.

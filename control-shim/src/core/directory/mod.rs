@@ -22,7 +22,9 @@ use talkburst_dataplane::wire::srtcp::SrtcpKey;
 pub use assignments::WorkerAssignments;
 pub use plan::{Plan, STEP};
 pub use ports::{Binder, Interface, Interfaces, PortShards, Ports, StoredPort};
-pub use records::{AdHoc, Affiliated, FloorProtection, Group, KeyScope, Relay, Ue, UeKey};
+pub use records::{
+    AdHoc, Affiliated, FirstFilling, FloorProtection, Group, KeyScope, Relay, Ue, UeKey,
+};
 pub use sharing::{ClusterState, Sharing, SharingRole};
 pub use tables::{Directory, Edit, Limits};
 pub use transaction::{AdmissionRequest, Effects, Transaction};

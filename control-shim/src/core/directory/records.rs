@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use talkburst_dataplane::requests::Policy;
 use talkburst_dataplane::tables::{
-    self, Accept, CallAddress, CallId, CallProfile, FloorMode, FloorRules, LockRelease,
-    PayloadTypes, PortId, RxFilter, Subchannel, UeProfile,
+    self, Accept, AffiliationList, CallAddress, CallId, CallProfile, FloorMode, FloorRules,
+    LockRelease, PayloadTypes, PortId, RxFilter, Subchannel, UeProfile,
 };
 use talkburst_dataplane::wire::srtcp::SrtcpKey;
 use talkburst_dataplane::wire::{Dscp, Endpoint};
@@ -65,6 +65,22 @@ pub struct GroupLinks {
     pub members_on: SmallVec<[u32; 4]>,
     /// The number of members that have their own leg.
     pub own_legs: u32,
+}
+
+/// The state of filling empty tables, during which plain affiliations are linked in bulk.
+#[derive(Debug, Default)]
+pub struct FirstFilling {
+    /// By group. `None` for a group whose members must be linked one at a time.
+    pub(super) groups: Vec<Option<GroupSummary>>,
+    /// By worker: the affiliations that are not linked yet.
+    pub(super) lists: Vec<AffiliationList>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct GroupSummary {
+    /// The first group that gives its members the same terms.
+    pub like: CallId,
+    pub last_member: Option<UeKey>,
 }
 
 /// The settings of an affiliation.

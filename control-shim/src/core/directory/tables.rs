@@ -12,8 +12,8 @@ use talkburst_dataplane::wire::srtcp::Indexes;
 use super::name_table::NameTable;
 use super::records::{GroupLinks, UeLinks};
 use super::{
-    Affiliated, ClusterState, FloorProtection, Group, KeyScope, PortShards, Ports, Relay, Ue,
-    UeKey, WorkerAssignments,
+    Affiliated, ClusterState, FirstFilling, FloorProtection, Group, KeyScope, PortShards, Ports,
+    Relay, Ue, UeKey, WorkerAssignments,
 };
 use crate::core::api::command::{Command, Id, PutPool, PutUser};
 use crate::core::api::{Code, Refusal};
@@ -39,6 +39,7 @@ pub struct Directory {
     pub indexes: Indexes,
     pub ports: Ports,
     pub cluster: ClusterState,
+    pub first_filling: Option<FirstFilling>,
 }
 
 /// The largest size of each table.
@@ -117,6 +118,7 @@ impl Directory {
             indexes,
             ports,
             cluster: ClusterState::default(),
+            first_filling: None,
         }
     }
 
@@ -148,6 +150,7 @@ impl Directory {
             indexes: _,
             ports: _,
             cluster: _,
+            first_filling: _,
         } = self;
         [
             ("ues", ues.len(), limits.ues),

@@ -66,8 +66,11 @@ pub(super) fn fill_ue(
         learned,
     } = row;
     transaction.restore_ue(key, Ue { settings, port: 0.into(), user, listening }, port)?;
-    transaction.prepare_for(key, &groups);
-    for &group in &groups {
+    let is_plain = special.is_empty() && holds.is_empty();
+    let is_linked = is_plain && transaction.restore_plain_affiliations(key, &groups);
+    let unlinked = if is_linked { &[] } else { &groups[..] };
+    transaction.prepare_for(key, unlinked);
+    for &group in unlinked {
         let own = special.iter().find(|(own, ..)| *own == group);
         let of_address = addresses.iter().find(|own| own.0 == group).map(|&(_, port, _)| port);
         transaction.restore_affiliation(

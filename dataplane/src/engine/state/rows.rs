@@ -166,6 +166,12 @@ pub struct Member {
     pub multicast: bool,
 }
 
+impl Member {
+    pub fn new(ue: UeId) -> Self {
+        Self { ue, bearer: None, held: false, excluded: None, payload_type: None, multicast: false }
+    }
+}
+
 /// An affiliation, seen from its UE.
 #[derive(Clone, Copy, Debug)]
 pub struct Membership {

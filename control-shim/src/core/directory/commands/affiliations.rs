@@ -360,8 +360,9 @@ impl Directory {
         own.unwrap_or(self.floor_key(ue).ssrc(call))
     }
 
-    /// Builds the affiliation as the UE's worker needs it.
-    fn terms_of(&self, key: UeKey, call: CallId, own: Affiliated) -> Affiliation {
+    /// Builds the affiliation as the UE's worker needs it. `summarise_groups` must know each setting
+    /// of a group that this reads.
+    pub(super) fn terms_of(&self, key: UeKey, call: CallId, own: Affiliated) -> Affiliation {
         let (ue, group) = (&self.ues[key], &self.groups[call]);
         let control = own.control.unwrap_or(group.floor_mode());
         let open = group.floor_mode() == FloorMode::Open;

@@ -2,6 +2,7 @@
 
 mod affiliations;
 mod calls;
+mod first_filling;
 mod groups;
 mod keys;
 mod relays;

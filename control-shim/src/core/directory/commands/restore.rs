@@ -142,7 +142,7 @@ impl Transaction<'_> {
     }
 
     /// Restores one affiliation, with the ports of its leg and of its address. It must be fast, as it
-    /// runs twenty million times when a large node starts.
+    /// may run twenty million times when a large node starts.
     pub fn restore_affiliation(
         &mut self,
         key: UeKey,

@@ -32,6 +32,8 @@ enum Target {
     /// A call's shared leg, on the worker that receives it.
     SharedLeg(CallId, WorkerId),
     Followers(CallId),
+    /// Any number of one worker's records.
+    Tables(WorkerId),
 }
 
 struct ChangedCall {
@@ -72,6 +74,10 @@ impl Planner {
 
     pub fn update_shared_leg(&mut self, call: CallId, worker: WorkerId, update: Update) {
         self.updates.push((Target::SharedLeg(call, worker), update));
+    }
+
+    pub fn update_tables(&mut self, worker: WorkerId, update: Update) {
+        self.updates.push((Target::Tables(worker), update));
     }
 
     /// Queues an update for every worker that follows a call. Call this before the call's record
@@ -139,9 +145,10 @@ impl Planner {
     #[inline]
     fn add_update(&self, plan: &mut Plan, directory: &Directory, target: Target, update: Update) {
         match target {
-            Target::Ue(_, worker) | Target::Relay(_, worker) | Target::SharedLeg(_, worker) => {
-                plan.push(worker, update)
-            }
+            Target::Ue(_, worker)
+            | Target::Relay(_, worker)
+            | Target::SharedLeg(_, worker)
+            | Target::Tables(worker) => plan.push(worker, update),
             Target::Followers(call) => {
                 // Later updates in the batch may already need to know the call's owner worker.
                 let routing =

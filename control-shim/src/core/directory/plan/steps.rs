@@ -121,6 +121,7 @@ impl Target {
             Self::Ue(ue, _) => Part::Ue(ue),
             Self::Relay(relay, _) => Part::Relay(relay),
             Self::SharedLeg(call, _) | Self::Followers(call) => Part::Call(call),
+            Self::Tables(_) => Part::Joint,
         }
     }
 }

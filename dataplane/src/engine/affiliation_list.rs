@@ -1,0 +1,58 @@
+//! Links millions of affiliations at once.
+//!
+//! One at a time, each would wait for the rows of its call and its leg, which are scattered over
+//! far more memory than a cache holds. So the lists of members are filled in a compact table.
+
+use super::Engine;
+use super::egress::PayloadType;
+use super::ids::LegId;
+use super::state::{Member, Membership};
+use crate::tables::AffiliationList;
+use crate::types::CallId;
+
+impl Engine {
+    pub(super) fn affiliate_all(&mut self, list: &AffiliationList) {
+        let mut counts = vec![0u32; self.calls.span()];
+        list.calls().iter().for_each(|&call| counts[usize::from(call)] += 1);
+        let mut any_runs = false;
+        let take_members = |(index, &count): (usize, &u32)| -> Option<(LegId, Vec<Member>)> {
+            let call = self.calls.get(CallId::from(index)).filter(|_| count > 0)?;
+            any_runs |= call.is_running();
+            let mut members = std::mem::take(&mut self.legs[call.shared_leg()].members);
+            members.reserve_exact(count as usize);
+            Some((call.shared_leg(), members))
+        };
+        let mut shared_legs = Vec::from_iter(counts.iter().enumerate().map(take_members));
+
+        for (ue, calls, affiliation) in list.iter() {
+            let member = Member {
+                payload_type: affiliation.payload_type.map(PayloadType::new),
+                multicast: affiliation.multicast,
+                ..Member::new(ue)
+            };
+            let memberships = &mut self.ues[ue].memberships;
+            memberships.reserve_exact(calls.len());
+            for &call in calls {
+                let (leg, members) =
+                    shared_legs[usize::from(call)].as_mut().expect("the call exists");
+                memberships.push(Membership { leg: *leg, position: members.len() as u32 });
+                members.push(member);
+            }
+        }
+        for (id, members) in shared_legs.into_iter().flatten() {
+            self.note_leg_change(id);
+            let leg = &mut self.legs[id];
+            leg.receivers.reserve_exact(members.len() - leg.receivers.len());
+            leg.members = members;
+        }
+
+        for (ue, calls, affiliation) in list.iter() {
+            if affiliation.floor.is_some() {
+                calls.iter().for_each(|&call| self.set_floor_rights(ue, call, affiliation.floor));
+            }
+            if any_runs {
+                self.reconsider(ue);
+            }
+        }
+    }
+}
