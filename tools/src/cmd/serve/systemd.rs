@@ -27,10 +27,11 @@ pub fn notify_stopping() {
 }
 
 /// Names the successor as the service's main process; 0 means that there is none. This must happen
-/// before this process exits, or systemd would consider the service stopped.
+/// before this process exits, or systemd would consider the service stopped. The successor may
+/// still have XDP devices to open before it is ready, so it gets a whole period of the watchdog.
 pub fn notify_replaced(successor: u32) {
     if successor != 0 {
-        notify(&[NotifyState::MainPid(successor)]);
+        notify(&[NotifyState::MainPid(successor), NotifyState::Watchdog]);
     }
 }
 
