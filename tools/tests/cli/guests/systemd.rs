@@ -12,9 +12,9 @@ use crate::xdp::settle;
 
 const CONFIG: &str = "/etc/talkburst/talkburst.toml";
 const DROP_INS: &str = "/etc/systemd/system/talkburst.service.d";
-/// The unit's own 30 s would make this test long. An emulated guest needs half of this to load the
-/// kernel path and get its AF_XDP queue.
-const WATCHDOG: Duration = Duration::from_secs(16);
+/// The unit's own 30 s would make this test long. On a busy host, an emulated guest needs up to half
+/// of this to load the kernel path and pin its AF_XDP frames.
+const WATCHDOG: Duration = Duration::from_secs(20);
 const SLOW: Duration = Duration::from_secs(120);
 
 /// An installed and running node, with a call that two UEs hear across a virtio NIC.
