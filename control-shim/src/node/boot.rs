@@ -119,7 +119,7 @@ pub fn start(
             _lease_guard =
                 successor.take_over(&mut controller, config, member).map_err(NodeError::Takeover)?
         }
-        (None, Some(folder)) => restore(&mut controller, folder)?,
+        (None, Some(folder)) => restore(&mut controller, folder, &cpus.workers)?,
         (None, None) if member.is_some() => controller.become_standby(),
         (None, None) => {}
     }
@@ -150,8 +150,12 @@ pub fn start(
 fn restore(
     controller: &mut Controller<Workers>,
     folder: &std::path::Path,
+    worker_cpus: &[usize],
 ) -> Result<(), NodeError> {
-    let disk = controller.fill(|adopt| Disk::load(folder, adopt)).map_err(NodeError::State)?;
+    // The workers have no traffic yet, so their CPUs have time to spare.
+    let load =
+        |adopt: &mut dyn FnMut(_) -> _| Disk::load(folder, || host::pin_to(worker_cpus), adopt);
+    let disk = controller.fill(load).map_err(NodeError::State)?;
     controller.replace_store(Some(Box::new(disk)));
     controller.set_now(Clock.now());
     let failed = |refusal: crate::core::api::Refusal| NodeError::State(refusal.message);

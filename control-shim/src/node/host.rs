@@ -168,10 +168,10 @@ pub fn try_a_worker(config: &Config) -> Result<(), NodeError> {
     Ok(workers.stop()?)
 }
 
-/// Keeps this thread, and those that it starts, off the workers' CPUs if there are any others.
-pub fn pin_to(spare_cpus: &[usize]) {
+/// Keeps this thread, and those that it starts, on these CPUs if there are any.
+pub fn pin_to(cpus: &[usize]) {
     let mut set = CpuSet::new();
-    spare_cpus.iter().for_each(|&cpu| set.set(cpu));
+    cpus.iter().for_each(|&cpu| set.set(cpu));
     // The kernel refuses an empty set, and the thread then stays as it is.
     let _ = sched_setaffinity(None, &set);
 }

@@ -4,6 +4,8 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use serde_json::value::RawValue;
+
 use super::{Simulation, controller};
 use crate::core::directory::WorkerAssignments;
 use crate::core::persist::{Key, Row, Store};
@@ -29,9 +31,7 @@ impl Simulation {
 
     /// Replaces the node with a new one that loads the store.
     pub fn restart(&mut self, workers: usize) {
-        let latest = BTreeMap::from_iter(
-            self.writes.0.take().into_iter().flatten().map(|Row(key, value)| (key, value)),
-        );
+        let latest = by_key(self.writes.0.take().into_iter().flatten());
         let rows = latest
             .into_iter()
             .filter(|(_, value)| value.is_some())
@@ -49,7 +49,7 @@ impl Simulation {
         self.replace_controller(workers);
         for (index, rows) in self.writes.0.borrow().iter().enumerate() {
             let adopted = match index {
-                0 => self.controller.fill(|adopt| adopt(rows)),
+                0 => self.controller.adopt_all(by_key(rows.iter().cloned())),
                 _ => self.controller.adopt(rows),
             };
             adopted.expect("the rows are sound");
@@ -80,7 +80,7 @@ impl Simulation {
         new.inherit_assignments(
             WorkerAssignments::from_list(workers, &assignments).expect("they are its own"),
         );
-        new.fill(|adopt| adopt(&through_json(&rows))).expect("the rows are sound");
+        new.adopt_all(by_key(through_json(&rows))).expect("the rows are sound");
         new.replace_store(store);
         new.reserve_indexes()
             .and_then(|()| new.take_charge(Some(through_json(&snapshots))))
@@ -97,4 +97,8 @@ impl Simulation {
 
 fn through_json<T: serde::Serialize + serde::de::DeserializeOwned>(value: &T) -> T {
     serde_json::to_string(value).and_then(|text| serde_json::from_str(&text)).expect("it is JSON")
+}
+
+fn by_key(rows: impl IntoIterator<Item = Row>) -> BTreeMap<Key, Option<Box<RawValue>>> {
+    rows.into_iter().map(|Row(key, value)| (key, value)).collect()
 }

@@ -5,11 +5,12 @@ mod deferred_file;
 use std::fs::{DirBuilder, File, OpenOptions, Permissions, TryLockError};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, SyncSender};
 use std::time::{Duration, Instant};
 
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
-use crate::core::persist::{CHUNK, FORMAT, Row, Store};
+use crate::core::persist::{CHUNK, FORMAT, LoadedRow, Row, Store};
 use deferred_file::DeferredFile;
 
 const FILE: &str = "state.redb";
@@ -21,6 +22,9 @@ const CACHE: usize = 16 << 20;
 /// The least time between attempts to reopen after a failure. Reopening reads the whole file, so it
 /// must not happen for every command.
 const REOPEN_INTERVAL: Duration = Duration::from_millis(500);
+
+/// How many chunks of rows may wait for the control thread.
+const READ_AHEAD: usize = 16;
 
 type StoreError = Box<dyn std::error::Error>;
 
@@ -34,28 +38,30 @@ pub struct Disk {
 
 impl Disk {
     /// Opens or makes the store in a folder, and gives all its rows to `adopt`. If this or `adopt`
-    /// refuses the store, nothing is written to it.
+    /// refuses the store, nothing is written to it. Another thread reads and parses the rows meanwhile,
+    /// and begins by calling `prepare_reader`.
     pub fn load(
         folder: &Path,
-        mut adopt: impl FnMut(&[Row]) -> Result<(), String>,
+        prepare_reader: impl FnOnce() + Send,
+        adopt: impl FnMut(Vec<LoadedRow>) -> Result<(), String>,
     ) -> Result<Self, String> {
         let (path, lock) = (folder.join(FILE), lock(folder)?);
         if !path.try_exists().unwrap_or(true) {
             create(folder, &path)
                 .map_err(|error| format!("cannot make {}: {error}", path.display()))?;
         }
-        let mut load = || -> Result<_, StoreError> {
+        let load = || -> Result<_, StoreError> {
             let (database, file) = open(&path, true)?;
-            let reading = database.begin_read()?;
-            let mut rows = Vec::with_capacity(CHUNK);
-            for entry in reading.open_table(ROWS)?.iter()? {
-                let (key, value) = entry?;
-                rows.push(Row::parse(key.value(), Some(value.value().to_owned()))?);
-                if rows.len() == CHUNK {
-                    adopt(&std::mem::take(&mut rows))?;
-                }
-            }
-            adopt(&rows)?;
+            std::thread::scope(|scope| -> Result<(), StoreError> {
+                let (chunks, read) = mpsc::sync_channel(READ_AHEAD);
+                let reader = scope.spawn(|| {
+                    prepare_reader();
+                    read_rows(&database, chunks).map_err(|error| error.to_string())
+                });
+                let adopted = read.into_iter().try_for_each(adopt);
+                let read = reader.join().map_err(|_| "it is damaged")?;
+                Ok(adopted.and(read)?)
+            })?;
             // If the disk is full, the node still starts, and the first write reports the error.
             Ok(file
                 .apply_deferred()
@@ -110,6 +116,18 @@ impl Store for Disk {
             }),
         }
     }
+}
+
+fn read_rows(database: &Database, chunks: SyncSender<Vec<LoadedRow>>) -> Result<(), StoreError> {
+    let mut rows = Vec::with_capacity(CHUNK);
+    for entry in database.begin_read()?.open_table(ROWS)?.iter()? {
+        let (key, value) = entry?;
+        rows.push(LoadedRow::parse(key.value(), value.value())?);
+        if rows.len() == CHUNK {
+            chunks.send(std::mem::replace(&mut rows, Vec::with_capacity(CHUNK)))?;
+        }
+    }
+    Ok(chunks.send(rows)?)
 }
 
 /// Makes the folder if need be, and keeps other nodes out of it.

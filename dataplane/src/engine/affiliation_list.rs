@@ -5,25 +5,19 @@
 
 use super::Engine;
 use super::egress::PayloadType;
-use super::ids::LegId;
 use super::state::{Member, Membership};
 use crate::tables::AffiliationList;
-use crate::types::CallId;
 
 impl Engine {
     pub(super) fn affiliate_all(&mut self, list: &AffiliationList) {
-        let mut counts = vec![0u32; self.calls.span()];
-        list.calls().iter().for_each(|&call| counts[usize::from(call)] += 1);
-        let mut any_runs = false;
-        let take_members = |(index, &count): (usize, &u32)| -> Option<(LegId, Vec<Member>)> {
-            let call = self.calls.get(CallId::from(index)).filter(|_| count > 0)?;
+        let (mut shared_legs, mut any_runs) = (vec![None; self.calls.span()], false);
+        for (id, count) in list.counts() {
+            let call = &self.calls[id];
             any_runs |= call.is_running();
             let mut members = std::mem::take(&mut self.legs[call.shared_leg()].members);
-            members.reserve_exact(count as usize);
-            Some((call.shared_leg(), members))
-        };
-        let mut shared_legs = Vec::from_iter(counts.iter().enumerate().map(take_members));
-
+            members.reserve_exact(count);
+            shared_legs[usize::from(id)] = Some((call.shared_leg(), members));
+        }
         for (ue, calls, affiliation) in list.iter() {
             let member = Member {
                 payload_type: affiliation.payload_type.map(PayloadType::new),

@@ -44,9 +44,23 @@ impl AffiliationList {
         self.runs.push(Run { ue, settings: settings as u32, calls });
     }
 
-    /// The call of each affiliation.
-    pub fn calls(&self) -> &[CallId] {
-        &self.calls
+    /// The number of affiliations.
+    pub fn len(&self) -> usize {
+        self.calls.len()
+    }
+
+    /// Whether it has no affiliation.
+    pub fn is_empty(&self) -> bool {
+        self.calls.is_empty()
+    }
+
+    /// Lists the calls in order, each with its number of new members.
+    pub fn counts(&self) -> impl Iterator<Item = (CallId, usize)> + use<> {
+        let mut counts =
+            vec![0u32; self.calls.iter().max().map_or(0, |&last| usize::from(last) + 1)];
+        self.calls.iter().for_each(|&call| counts[usize::from(call)] += 1);
+        let counts = counts.into_iter().enumerate().filter(|&(_, count)| count > 0);
+        counts.map(|(call, count)| (call.into(), count as usize))
     }
 
     /// Lists what was pushed, in order.

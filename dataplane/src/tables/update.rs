@@ -1,5 +1,7 @@
 //! The changes that the control shim makes to a worker's tables.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 
 use super::{
@@ -96,7 +98,7 @@ pub enum Update {
     RecallCall(UeId, CallId, Box<[Option<Endpoint>; 2]>),
     /// Like [`Self::Affiliate`] for each entry, but several times as fast when there are millions.
     /// None of the calls may be a private call without floor control.
-    AffiliateAll(Box<AffiliationList>),
+    AffiliateAll(Arc<AffiliationList>),
 }
 
 impl Update {

@@ -12,7 +12,7 @@ use crate::core::api::Refusal;
 use crate::core::directory::{AdmissionRequest, Effects, FirstFilling, Transaction};
 use crate::core::engines::EngineSet;
 use crate::core::ng::Ng;
-use crate::core::persist::{CHUNK, Key, Row, StateWriter};
+use crate::core::persist::{CHUNK, Key, LoadedRow, Row, StateWriter};
 
 impl<P: EngineSet> Controller<P> {
     /// Empties the tables of a standby or a successor.
@@ -29,11 +29,11 @@ impl<P: EngineSet> Controller<P> {
         let mut rows = latest
             .into_iter()
             .filter(|(_, value)| value.is_some())
-            .map(|(key, value)| Row(key, value))
+            .map(|(key, value)| LoadedRow::Other(Row(key, value)))
             .peekable();
         self.fill(|adopt| {
             while rows.peek().is_some() {
-                adopt(&Vec::from_iter(rows.by_ref().take(CHUNK)))?;
+                adopt(Vec::from_iter(rows.by_ref().take(CHUNK)))?;
             }
             Ok(())
         })
@@ -42,16 +42,28 @@ impl<P: EngineSet> Controller<P> {
     /// Fills empty tables with the rows that `read` gives to its argument, in the order of their keys.
     pub fn fill<T>(
         &mut self,
-        read: impl FnOnce(&mut dyn FnMut(&[Row]) -> Result<(), String>) -> Result<T, String>,
+        read: impl FnOnce(&mut dyn FnMut(Vec<LoadedRow>) -> Result<(), String>) -> Result<T, String>,
     ) -> Result<T, String> {
+        self.state_writer.follows = true;
         self.directory.first_filling = Some(FirstFilling::default());
-        let outcome = read(&mut |rows| self.adopt(rows));
-        let linked = self.adopt_step(|transaction, _, _| {
-            transaction.link_plain_affiliations();
-            Ok(())
+        let outcome = read(&mut |rows| {
+            self.adopt_step(|transaction, state_writer, ng| {
+                rows.into_iter().try_for_each(|row| row.restore(transaction, state_writer, ng))
+            })?;
+            if self.directory.has_many_unlinked() { self.link_plain_affiliations() } else { Ok(()) }
         });
+        let linked = self.link_plain_affiliations();
         self.directory.first_filling = None;
         outcome.and_then(|value| linked.map(|()| value))
+    }
+
+    fn link_plain_affiliations(&mut self) -> Result<(), String> {
+        let lists =
+            self.adopt_step(|transaction, _, _| Ok(transaction.publish_plain_affiliations()))?;
+        for (worker, list) in lists.iter().enumerate() {
+            self.directory.link_members(worker.into(), list);
+        }
+        Ok(())
     }
 
     /// Takes rows in the order of their keys: the changes of one moment, or a part of a first filling.
@@ -68,18 +80,18 @@ impl<P: EngineSet> Controller<P> {
         })
     }
 
-    fn adopt_step(
+    fn adopt_step<T>(
         &mut self,
-        step: impl FnOnce(&mut Transaction<'_>, &mut StateWriter, &mut Ng) -> Result<(), String>,
-    ) -> Result<(), String> {
+        step: impl FnOnce(&mut Transaction<'_>, &mut StateWriter, &mut Ng) -> Result<T, String>,
+    ) -> Result<T, String> {
         let mut transaction = Transaction::new(&mut self.directory);
-        step(&mut transaction, &mut self.state_writer, &mut self.ng)?;
+        let value = step(&mut transaction, &mut self.state_writer, &mut self.ng)?;
         let (plan, _) = transaction.commit();
         self.ng.dialogs.commit();
         let changes = self.changes_for(plan).map_err(|refusal| refusal.message)?;
         self.engines.post(changes).map_err(|error| error.to_string())?;
         self.directory.release();
-        Ok(())
+        Ok(value)
     }
 
     /// Binds the ports and resumes the calls: from the engines' `snapshots` if there are any, or

@@ -155,7 +155,8 @@ impl Directory {
         let member_nodes = self.groups[call]
             .subscriptions()
             .map(|(_, subscription)| subscription.members as usize);
-        self.groups.links(call).members.len() + member_nodes.sum::<usize>()
+        self.groups.links(call).members_on.iter().sum::<u32>() as usize
+            + member_nodes.sum::<usize>()
     }
 
     /// Those of a group's required members that this node has.

@@ -6,6 +6,7 @@
 
 mod export;
 mod feed;
+mod loaded_row;
 mod reservations;
 mod restore;
 mod rows;
@@ -20,6 +21,7 @@ use talkburst_dataplane::Time;
 use talkburst_dataplane::tables::CallId;
 
 pub use export::Export;
+pub use loaded_row::LoadedRow;
 pub use rows::{FORMAT, Row};
 pub use save::{Sources, registry_row};
 pub use tables::{Key, Table};

@@ -67,7 +67,7 @@ pub(super) fn fill_ue(
     } = row;
     transaction.restore_ue(key, Ue { settings, port: 0.into(), user, listening }, port)?;
     let is_plain = special.is_empty() && holds.is_empty();
-    let is_linked = is_plain && transaction.restore_plain_affiliations(key, &groups);
+    let is_linked = is_plain && transaction.directory.note_plain_affiliations(key, &groups);
     let unlinked = if is_linked { &[] } else { &groups[..] };
     transaction.prepare_for(key, unlinked);
     for &group in unlinked {

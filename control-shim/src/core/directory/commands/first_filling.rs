@@ -4,6 +4,8 @@
 //! cache holds. So a UE's row only notes its groups, and the groups and the workers learn of
 //! millions of members at a time.
 
+use std::sync::Arc;
+
 use hashbrown::HashMap;
 use talkburst_dataplane::tables::{AffiliationList, CallId, FloorMode, Update, WorkerId};
 
@@ -12,51 +14,57 @@ use crate::core::directory::Directory;
 use crate::core::directory::records::{Affiliated, FirstFilling, GroupSummary, UeKey};
 use crate::core::directory::transaction::Transaction;
 
-/// How many affiliations may wait. A worker links this many in about a second.
-const MAX_UNLINKED: usize = 8 << 20;
+/// How many affiliations may wait. A worker links this many in well under a second.
+const MAX_UNLINKED: usize = 4 << 20;
 
 impl Transaction<'_> {
-    /// Affiliates a UE that has just been restored to groups, without settings of its own. Returns
-    /// false, and does nothing, unless this is a first filling and all the groups are plain.
-    pub fn restore_plain_affiliations(&mut self, key: UeKey, calls: &[usize]) -> bool {
-        let directory = &mut *self.directory;
-        let Some(mut filling) = directory.first_filling.take() else { return false };
-        let is_noted = filling.note(directory, key, calls);
-        let is_full =
-            filling.lists.iter().map(|list| list.calls().len()).sum::<usize>() >= MAX_UNLINKED;
-        directory.first_filling = Some(filling);
-        if is_full {
-            self.link_plain_affiliations();
-        }
+    /// Tells the workers of the affiliations that have only been noted. The lists that it returns
+    /// must go to [`Directory::link_members`], which can run while the workers do their part.
+    pub fn publish_plain_affiliations(&mut self) -> Vec<Arc<AffiliationList>> {
+        let lists = self.directory.first_filling.as_mut().map(|own| std::mem::take(&mut own.lists));
+        let (lists, workers) = (lists.unwrap_or_default(), self.directory.workers());
+        let publish = |(worker, list): (usize, AffiliationList)| {
+            for (call, count) in list.counts() {
+                self.planner.involve(self.directory, call, worker.into());
+                let members_on = &mut self.directory.groups.links_mut(call).members_on;
+                members_on.resize(workers, 0);
+                members_on[worker] += count as u32;
+            }
+            let list = Arc::new(list);
+            self.planner.update_tables(worker.into(), Update::AffiliateAll(list.clone()));
+            list
+        };
+        lists.into_iter().enumerate().map(publish).collect()
+    }
+}
+
+impl Directory {
+    /// Notes that a UE that has just been restored is in these groups, without settings of its own.
+    /// Returns false, and does nothing, unless this is a first filling and all the groups are plain.
+    pub fn note_plain_affiliations(&mut self, key: UeKey, calls: &[usize]) -> bool {
+        let Some(mut filling) = self.first_filling.take() else { return false };
+        let is_noted = filling.note(self, key, calls);
+        self.first_filling = Some(filling);
         is_noted
     }
 
-    /// Tells the groups and the workers of the affiliations that have only been noted.
-    pub fn link_plain_affiliations(&mut self) {
-        let Some(filling) = &mut self.directory.first_filling else { return };
-        let span = filling.groups.len();
-        for (worker, list) in std::mem::take(&mut filling.lists).into_iter().enumerate() {
-            self.link_list(worker.into(), &list, span);
-            self.planner.update_tables(worker.into(), Update::AffiliateAll(list.into()));
-        }
+    /// Whether so many affiliations have only been noted that they should be published now.
+    pub fn has_many_unlinked(&self) -> bool {
+        let lists = self.first_filling.iter().flat_map(|own| &own.lists);
+        lists.map(AffiliationList::len).sum::<usize>() >= MAX_UNLINKED
     }
 
-    fn link_list(&mut self, worker: WorkerId, list: &AffiliationList, span: usize) {
-        let (directory, mut counts) = (&mut *self.directory, vec![0u32; span]);
-        list.calls().iter().for_each(|&call| counts[usize::from(call)] += 1);
-        let joined = || (0..span).filter(|&index| counts[index] > 0);
-        let (mut members, workers) = (vec![Vec::new(); span], directory.workers());
-        for index in joined() {
-            self.planner.involve(directory, index.into(), worker);
-            let links = directory.groups.links_mut(index.into());
-            links.members_on.resize(workers, 0);
-            links.members_on[usize::from(worker)] += counts[index];
-            members[index] = std::mem::take(&mut links.members);
-            members[index].reserve_exact(counts[index] as usize);
+    /// Links the UEs and the groups of one worker's list to each other.
+    pub fn link_members(&mut self, worker: WorkerId, list: &AffiliationList) {
+        let (counts, mut members) = (Vec::from_iter(list.counts()), Vec::new());
+        for &(call, count) in &counts {
+            members.resize(usize::from(call) + 1, Vec::new());
+            members[usize::from(call)] = std::mem::take(&mut self.groups.links_mut(call).members);
+            members[usize::from(call)].reserve_exact(count);
         }
         for (ue, calls, _) in list.iter() {
-            let key = directory.ue_key(worker, ue);
-            let groups = &mut directory.ues.links_mut(key).groups;
+            let key = self.ue_key(worker, ue);
+            let groups = &mut self.ues.links_mut(key).groups;
             groups.reserve_exact(calls.len());
             for &call in calls {
                 let members = &mut members[usize::from(call)];
@@ -64,8 +72,8 @@ impl Transaction<'_> {
                 members.push(key);
             }
         }
-        for index in joined() {
-            directory.groups.links_mut(index.into()).members = std::mem::take(&mut members[index]);
+        for (call, _) in counts {
+            self.groups.links_mut(call).members = std::mem::take(&mut members[usize::from(call)]);
         }
     }
 }
