@@ -20,7 +20,7 @@ use crate::io::xdp::paths::{Finder, Paths};
 use crate::io::xdp::queue::FRAME;
 use crate::monitor::{DropReason, Monitor};
 use crate::types::SocketId;
-use crate::wire::{Dscp, Marking};
+use crate::wire::{Dscp, Marking, TrafficClass};
 use crate::{Clock, Time};
 
 /// A device's poll takes far less than this. Clones that have not run by then were never made.
@@ -42,6 +42,16 @@ pub struct KernelCache {
     /// The paths that the installed flows use.
     paths: Arc<Paths>,
     frame: Box<[u8; FRAME]>,
+    /// What each entry of the map of copies was made from. A switch changes only two of a flow's.
+    written: Box<[Option<Written>]>,
+    /// Goes up whenever the same copy could need other headers.
+    generation: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Written {
+    from: (FlowCopy, TrafficClass, u64),
+    device: u16,
 }
 
 /// What a flow has in the maps.
@@ -72,15 +82,19 @@ impl KernelCache {
             paths: paths.load_full(),
             latest_paths: paths,
             frame: Box::new([0; FRAME]),
+            written: vec![None; COPIES].into(),
+            generation: 0,
         }
     }
 
     pub fn set_marking(&mut self, marking: Marking) {
         self.marking = marking;
+        self.generation += 1;
     }
 
     pub(crate) fn set_origin(&mut self, id: SocketId, origin: Origin) {
         *self.origins.entry(id) = Some(origin);
+        self.generation += 1;
     }
 
     /// Counts the copies that a device has refused. Returns true if the routes have changed, after
@@ -94,6 +108,7 @@ impl KernelCache {
         let has_changed = !Arc::ptr_eq(&latest, &self.paths);
         if has_changed {
             self.paths = Arc::clone(&latest);
+            self.generation += 1;
         }
         has_changed
     }
@@ -117,14 +132,25 @@ impl KernelCache {
         }
         let (first, mut finder, mut only) = (self.first_copy(index), self.paths.finder(), None);
         for (offset, copy) in copies.iter().enumerate() {
-            let origin = self.origins.get(copy.from).ok_or(Unsuitable::Unreachable)?;
-            let traffic_class =
-                self.marking.dscp(plan.class).map_or(origin.traffic_class, Dscp::traffic_class);
-            let (_, entry) =
-                entry_for(copy, Origin { traffic_class, ..*origin }, &mut finder, &mut self.frame)
-                    .filter(|&(device, _)| *only.get_or_insert(device) == device)
-                    .ok_or(Unsuitable::Unreachable)?;
-            self.memory.set_copy(first + offset, entry);
+            let (written, from) =
+                (&mut self.written[first + offset], (*copy, plan.class, self.generation));
+            let device = match *written {
+                Some(own) if own.from == from => own.device.into(),
+                _ => {
+                    let origin = self.origins.get(copy.from).ok_or(Unsuitable::Unreachable)?;
+                    let dscp = self.marking.dscp(plan.class);
+                    let traffic_class = dscp.map_or(origin.traffic_class, Dscp::traffic_class);
+                    let origin = Origin { traffic_class, ..*origin };
+                    let (device, entry) = entry_for(copy, origin, &mut finder, &mut self.frame)
+                        .ok_or(Unsuitable::Unreachable)?;
+                    self.memory.set_copy(first + offset, entry);
+                    *written = Some(Written { from, device: device as u16 });
+                    device
+                }
+            };
+            if *only.get_or_insert(device) != device {
+                return Err(Unsuitable::Unreachable);
+            }
         }
         Ok(only.unwrap_or_default())
     }
