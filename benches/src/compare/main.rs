@@ -45,6 +45,8 @@ enum Section {
     Groups,
     /// CPU and latency with 1:1 calls, and with several legs per UE
     Legs,
+    /// The kernel path while UEs switch, and forwarding's pause under the largest batch
+    Commands,
     /// The engine alone, and an idle node
     Engine,
     /// The highest loss-free load, frequent commands at half of it, and overload at twice it
@@ -73,6 +75,7 @@ fn main() -> anyhow::Result<()> {
         match section {
             Section::Groups => bench.on_wire(1, |own| section::cost::groups(own, &mut report)),
             Section::Legs => bench.on_wire(1, |own| section::cost::legs(own, &mut report)),
+            Section::Commands => section::commands::run(&bench, &mut report),
             Section::Engine => section::engine::run(&bench, &mut report),
             Section::Capacity => section::capacity::run(&bench, &mut report),
             Section::Kpi => section::kpi::run(&bench, &mut report),

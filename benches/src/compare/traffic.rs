@@ -22,12 +22,16 @@ const STAMP: usize = PACKET_LEN - size_of::<u64>();
 const SPIN: Duration = Duration::from_micros(40);
 /// The time that a subject gets to send what it has queued. It is too short to end a burst.
 const DRAIN: Duration = Duration::from_millis(250);
+/// The frames of a burst of 3 s, and of the silence that ends it.
+const BURST_FRAMES: u32 = 150;
+const SILENT_FRAMES: u32 = 20;
 
 pub struct Traffic<'a> {
     streams: Vec<(&'a UdpSocket, SocketAddr)>,
     probes: &'a [UdpSocket],
     wire: Option<&'a Wire>,
     frame: u32,
+    has_bursts: bool,
 }
 
 /// One measurement.
@@ -52,12 +56,30 @@ impl<'a> Traffic<'a> {
         targets: Vec<SocketAddr>,
         probes: &'a [UdpSocket],
     ) -> Self {
-        Self { streams: talkers.iter().zip(targets).collect(), probes, wire: None, frame: 0 }
+        Self {
+            streams: talkers.iter().zip(targets).collect(),
+            probes,
+            wire: None,
+            frame: 0,
+            has_bursts: false,
+        }
     }
 
     /// Charges the subject with the wire's polling too.
     pub fn on(self, wire: Option<&'a Wire>) -> Self {
         Self { wire, ..self }
+    }
+
+    /// Has each stream talk in bursts, each from a new talker. The streams' bursts begin in turn.
+    pub fn in_bursts(self) -> Self {
+        Self { has_bursts: true, ..self }
+    }
+
+    /// The SSRC of a stream's packet in the present frame, unless the stream is silent.
+    fn talker(&self, stream: u32) -> Option<u32> {
+        let (period, streams) = (BURST_FRAMES + SILENT_FRAMES, self.streams.len() as u32);
+        let frame = if self.has_bursts { self.frame + stream * period / streams } else { 0 };
+        (frame % period < BURST_FRAMES).then_some(1 + stream + frame / period * streams)
     }
 
     /// Sends traffic for `length`, and measures the subject. The streams' packets are spread evenly
@@ -77,13 +99,15 @@ impl<'a> Traffic<'a> {
         };
         let frames = length.div_duration_f64(FRAME) as u32;
         let (cpu, delivered) = (cpu_so_far()?, veth::frames()?);
-        let start = Instant::now();
+        let (start, mut offered) = (Instant::now(), 0);
         for frame in 0..frames {
             for (index, (socket, target)) in self.streams.iter().enumerate() {
+                let Some(ssrc) = self.talker(index as u32) else { continue };
+                offered += 1;
                 wait_until(
                     start + FRAME * frame + FRAME * index as u32 / self.streams.len() as u32,
                 );
-                let mut packet = speech(index as u32 + 1, self.frame);
+                let mut packet = speech(ssrc, self.frame);
                 packet[STAMP..]
                     .copy_from_slice(&(UNIX_EPOCH.elapsed()?.as_nanos() as u64).to_be_bytes());
                 socket.send_to(&packet, target)?;
@@ -94,7 +118,7 @@ impl<'a> Traffic<'a> {
         std::thread::sleep(DRAIN);
         let mut sample = Sample {
             cpu: cpu_so_far()? - cpu,
-            offered: u64::from(frames) * self.streams.len() as u64,
+            offered,
             frames: frames.into(),
             delivered: veth::frames()? - delivered,
             latency: Histogram::new(3)?,

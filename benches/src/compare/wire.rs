@@ -14,6 +14,7 @@ use nix::net::if_::if_nametoindex;
 use nix::sched::{CloneFlags, setns};
 use talkburst_dataplane::io::bpf::{Aligned, Link, Program, ProgramKind, code};
 
+use crate::subject::thread_cpu;
 use crate::veth::{DEVICE, FAR, NEAR, NEAR_MAC, run};
 
 pub static BARE_PROGRAMS: &Aligned<[u8]> = &Aligned(*include_bytes!("bare.bpf.o"));
@@ -65,11 +66,7 @@ impl Wire {
 
     /// The CPU time that polling the near end has taken so far.
     pub fn cpu(&self) -> anyhow::Result<Duration> {
-        let time = |thread| {
-            let times = std::fs::read_to_string(format!("/proc/{thread}/schedstat"))?;
-            Ok(Duration::from_nanos(times.split(' ').next().unwrap_or_default().parse()?))
-        };
-        self.poll_threads.iter().map(time).sum()
+        self.poll_threads.iter().map(|id| thread_cpu(format!("/proc/{id}").as_ref())).sum()
     }
 }
 

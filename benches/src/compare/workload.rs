@@ -17,6 +17,8 @@ pub enum ListenerSetup {
     /// Each listener has rewritten headers, its own group as primary, and a second group to switch
     /// to.
     Paired,
+    /// As `Paired`, without rewritten headers.
+    PairedPlain,
     /// Each stream is a plain relay to its one listener.
     Relays,
     /// Each stream is one UE's own leg, and each UE has [`LEGS_PER_UE`] and hears one.

@@ -1,6 +1,7 @@
 //! The sections of the comparison, one module each, and the setup that they share.
 
 pub mod capacity;
+pub mod commands;
 pub mod cost;
 pub mod dialogs;
 pub mod engine;

@@ -80,7 +80,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
         1.3,
     );
     report.under("10,000 UEs: from a kill to forwarding", small.restart_seconds, 1.0, "s");
-    report.under("A million UEs: from a kill to forwarding", whole.restart_seconds, 15.0, "s");
+    report.under("A million UEs: from a kill to forwarding", whole.restart_seconds, 10.0, "s");
     Ok(())
 }
 

@@ -7,6 +7,7 @@ pub mod ng;
 mod node;
 mod rtpengine;
 
+use std::path::Path;
 use std::process::{Child, Command};
 use std::time::Duration;
 
@@ -59,6 +60,18 @@ impl Process {
         Ok(clock_gettime(clock_getcpuclockid(Pid::from_raw(self.0.id() as i32))?)?.into())
     }
 
+    /// Returns the CPU time of the threads whose names begin with `name`.
+    pub fn cpu_of_threads(&self, name: &str) -> anyhow::Result<Duration> {
+        let mut total = Duration::ZERO;
+        for thread in std::fs::read_dir(format!("/proc/{}/task", self.0.id()))? {
+            let folder = thread?.path();
+            if std::fs::read_to_string(folder.join("comm"))?.starts_with(name) {
+                total += thread_cpu(&folder)?;
+            }
+        }
+        Ok(total)
+    }
+
     pub fn descriptors(&self) -> anyhow::Result<u64> {
         Ok(std::fs::read_dir(format!("/proc/{}/fd", self.0.id()))?.count() as u64)
     }
@@ -78,6 +91,12 @@ impl Drop for Process {
         let _ = self.0.kill();
         let _ = self.0.wait();
     }
+}
+
+/// Returns the CPU time of the thread that has this folder under `/proc`.
+pub fn thread_cpu(folder: &Path) -> anyhow::Result<Duration> {
+    let times = std::fs::read_to_string(folder.join("schedstat"))?;
+    Ok(Duration::from_nanos(times.split(' ').next().unwrap_or_default().parse()?))
 }
 
 fn set_affinity(cpus: &[usize]) -> rustix::io::Result<()> {

@@ -144,7 +144,9 @@ impl Node {
             );
             let groups = match setup {
                 ListenerSetup::AllAffiliated => 0..sources.len(),
-                ListenerSetup::Paired => own & !1..sources.len().min((own | 1) + 1),
+                ListenerSetup::Paired | ListenerSetup::PairedPlain => {
+                    own & !1..sources.len().min((own | 1) + 1)
+                }
                 _ => own..own + 1,
             };
             commands.push(json!({"op": "put_ue", "ue": ue, "media": media, "header": header}));
