@@ -18,11 +18,9 @@ const COMMANDS_PER_SECOND: u32 = 5400;
 const COMMANDS_PER_BATCH: u32 = 10;
 const LARGEST_BATCH: usize = 50_000;
 /// The machine itself stalls now and then, so a batch is watched briefly, and several times a round.
-const WATCHED: Duration = Duration::from_millis(500);
+const WATCHED: Duration = Duration::from_millis(700);
 const BATCHES_PER_ROUND: usize = 3;
 const IDLE_GROUPS: usize = 100;
-/// Each new UE takes this many commands: one that adds it, and its affiliations.
-const COMMANDS_PER_UE: usize = 5;
 
 /// The nanoseconds of CPU per copy.
 struct Cost {
@@ -134,34 +132,26 @@ fn largest_batch(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
     )?;
     let mut traffic = bench.warm_up(&node.process, &endpoints, targets)?;
 
-    let ues = LARGEST_BATCH / COMMANDS_PER_UE;
-    let batch = |command: &dyn Fn(usize, String, usize) -> Value| {
-        let commands = (0..LARGEST_BATCH)
-            .map(|index| command(index % ues, format!("new-{}", index % ues), index / ues));
-        Value::from_iter(commands).to_string()
+    let batch = |command: &dyn Fn(usize, String) -> Value| {
+        Value::from_iter((0..LARGEST_BATCH).map(|index| command(index, format!("new-{index}"))))
+            .to_string()
+    };
+    let put_ue = |index: usize, ue| {
+        let [media, floor] = [0, 1].map(|offset| veth::listener(100_000 + 2 * index + offset));
+        json!({"op": "put_ue", "ue": ue, "media": media, "floor": floor})
     };
     let cases = [
         ("none", "[]".to_owned()),
+        ("`put_ue`", batch(&put_ue)),
         (
-            "adding UEs and affiliations",
-            batch(&|index, ue, pass| match pass {
-                0 => json!({"op": "put_ue", "ue": ue, "media": veth::listener(100_000 + index)}),
-                _ => json!({"op": "affiliate", "ue": ue, "group": group(index + pass)}),
-            }),
+            "`affiliate`",
+            batch(&|index, ue| json!({"op": "affiliate", "ue": ue, "group": group(index)})),
         ),
         (
-            "setting primaries",
-            batch(
-                &|index, ue, pass| json!({"op": "set_primary", "ue": ue, "call": group(index + pass.max(1))}),
-            ),
+            "`set_primary`",
+            batch(&|index, ue| json!({"op": "set_primary", "ue": ue, "call": group(index)})),
         ),
-        (
-            "removing them",
-            batch(&|index, ue, pass| match COMMANDS_PER_UE - 1 - pass {
-                0 => json!({"op": "remove_ue", "ue": ue}),
-                pass => json!({"op": "deaffiliate", "ue": ue, "group": group(index + pass)}),
-            }),
-        ),
+        ("`remove_ue`", batch(&|_, ue| json!({"op": "remove_ue", "ue": ue}))),
     ];
     let mut samples = cases.each_ref().map(|_| Vec::new());
     for _ in 0..bench.rounds * BATCHES_PER_ROUND {
