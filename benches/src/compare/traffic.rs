@@ -48,6 +48,8 @@ pub struct Sample {
     pub latency: Histogram<u64>,
     /// Breaks in the sequence numbers at the probes.
     pub gaps: u64,
+    /// The copies that are missing, where a measurement tolerates that.
+    pub lost: u64,
 }
 
 impl<'a> Traffic<'a> {
@@ -123,6 +125,7 @@ impl<'a> Traffic<'a> {
             delivered: veth::frames()? - delivered,
             latency: Histogram::new(3)?,
             gaps: 0,
+            lost: 0,
         };
         self.probes.iter().try_for_each(|probe| read(probe, &mut sample))?;
         Ok(sample)

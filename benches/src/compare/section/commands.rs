@@ -16,6 +16,8 @@ const SWITCHES_PER_SECOND: u32 = 5000;
 /// A command switches nothing while one of the two groups is silent, so a few more are sent.
 const COMMANDS_PER_SECOND: u32 = 5400;
 const COMMANDS_PER_BATCH: u32 = 10;
+/// A stall of the machine can spoil a measurement.
+const TRIES: usize = 6;
 const LARGEST_BATCH: usize = 50_000;
 /// The machine itself stalls now and then, so a batch is watched briefly, and several times a round.
 const WATCHED: Duration = Duration::from_millis(700);
@@ -45,7 +47,7 @@ fn switches(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
         for (&(name, setup, is_busy), costs) in cases.iter().zip(&mut costs) {
             let attempt =
                 || cost(bench, setup, is_busy).inspect_err(|error| eprintln!("{name}: {error}"));
-            costs.push(attempt().or_else(|_| attempt()).or_else(|_| attempt())?);
+            costs.push((1..TRIES).fold(attempt(), |cost, _| cost.or_else(|_| attempt()))?);
         }
     }
     let costs = costs.map(|costs| Cost {

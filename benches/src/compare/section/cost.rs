@@ -28,6 +28,8 @@ struct Figures {
     spread: (f64, f64),
     /// The 50th and 99th percentiles, in microseconds.
     latency: Option<(f64, f64)>,
+    /// The number of rounds in which it lost packets.
+    lossy_rounds: usize,
 }
 
 pub fn groups(bench: &Bench, report: &mut Report) -> anyhow::Result<()> {
@@ -187,11 +189,13 @@ fn compare<const N: usize>(
     let mut samples = cases.map(|_| Vec::new());
     for round in 1..=bench.rounds {
         for (&(name, subject, workload), samples) in cases.iter().zip(&mut samples) {
-            // A stall of the machine can make any subject lose packets, so each gets three tries.
-            let attempt = || {
-                measure(bench, subject, workload).inspect_err(|error| eprintln!("{name}: {error}"))
+            // A stall of the machine can make any subject lose packets, so each gets three tries. If
+            // the last one loses some too, the table says so.
+            let attempt = |may_lose| {
+                measure(bench, subject, workload, may_lose)
+                    .inspect_err(|error| eprintln!("{name}: {error}"))
             };
-            let sample = attempt().or_else(|_| attempt()).or_else(|_| attempt())?;
+            let sample = attempt(false).or_else(|_| attempt(false)).or_else(|_| attempt(true))?;
             eprintln!("{title}, round {round}: {name}: {:.0} ns", sample.cost(packets(&sample)));
             samples.push(sample);
         }
@@ -203,15 +207,16 @@ fn compare<const N: usize>(
         Figures {
             cost: median(costs()),
             spread: (costs().fold(f64::MAX, f64::min), costs().fold(0.0, f64::max)),
+            lossy_rounds: samples.iter().filter(|sample| sample.lost > 0).count(),
             latency: (!samples[0].latency.is_empty()).then(|| (percentile(50.0), percentile(99.0))),
         }
     });
     let rows = cases.iter().zip(figures).map(
-        |((name, ..), Figures { cost, spread: (low, high), latency })| {
+        |((name, ..), Figures { cost, spread: (low, high), latency, lossy_rounds })| {
             let latency =
                 latency.map_or("-".to_owned(), |(p50, p99)| format!("{p50:.0} / {p99:.0}"));
             format!(
-                "{name} | {:.3} | {cost:.0} ({low:.0} to {high:.0}) | {latency}",
+                "{name} | {:.3} | {cost:.0} ({low:.0} to {high:.0}) | {latency} | {lossy_rounds}",
                 cost / figures[0].cost
             )
         },
@@ -219,14 +224,19 @@ fn compare<const N: usize>(
     report.table(
         title,
         &format!(
-            "subject | CPU, rtpengine = 1 | ns per {packet} packet (range) | latency p50 / p99, µs"
+            "subject | CPU, rtpengine = 1 | ns per {packet} packet (range) | latency p50 / p99, µs | rounds with loss"
         ),
         rows,
     );
     Ok(figures)
 }
 
-fn measure(bench: &Bench, subject: Subject, workload: Workload) -> anyhow::Result<Sample> {
+fn measure(
+    bench: &Bench,
+    subject: Subject,
+    workload: Workload,
+    may_lose: bool,
+) -> anyhow::Result<Sample> {
     let mut endpoints = bench.endpoints(workload)?;
     let _in_kernel;
     let (process, targets) = match subject {
@@ -263,21 +273,19 @@ fn measure(bench: &Bench, subject: Subject, workload: Workload) -> anyhow::Resul
     let copies =
         if subject == Subject::BareProgram(BareProgram::Drop) { 0 } else { workload.listeners };
     let due = sample.offered * copies as u64 / heard as u64;
-    // On a slow machine, this load can be more than rtpengine's one thread can carry. Its cost is
-    // then counted over the packets that it did deliver. That favours rtpengine, because a thread
-    // that never sleeps does not pay for waking up.
-    if subject == Subject::Rtpengine && (due / 2..due).contains(&sample.delivered) {
-        eprintln!("rtpengine delivered only {} of {due} packets", sample.delivered);
+    // On a slow machine, this load can be more than one thread can carry. The cost is then counted
+    // over the packets that were delivered. That favours the subject, because a thread that never
+    // sleeps does not pay for waking up.
+    if (may_lose || subject == Subject::Rtpengine) && (due / 2..due).contains(&sample.delivered) {
         let offered = sample.offered * sample.delivered / due;
-        return Ok(Sample { offered, ..sample });
+        return Ok(Sample { offered, lost: due - sample.delivered, ..sample });
     }
     // The bare program overflows the device's ring whenever one poll brings three packets. It has
     // made those copies all the same.
     if subject == Subject::BareProgram(BareProgram::FanOut)
         && (due / 2..due).contains(&sample.delivered)
     {
-        eprintln!("the bare program delivered only {} of {due} packets", sample.delivered);
-        return Ok(Sample { delivered: due, ..sample });
+        return Ok(Sample { delivered: due, lost: due - sample.delivered, ..sample });
     }
     ensure!(
         sample.delivered == due,
