@@ -221,11 +221,10 @@ impl<D: Driver> Worker<'_, D> {
         self.withdraw_flows();
     }
 
-    /// The kernel must not overtake a copy that the worker still holds.
+    /// The kernel must not overtake a copy that the driver still holds.
     fn install_flows(&mut self) {
         if let Some(cache) = &mut self.kernel_cache
             && !self.frozen
-            && !self.engine.has_backlog()
             && self.driver.is_drained()
         {
             self.engine.install_flows(&mut **cache);

@@ -49,6 +49,11 @@ impl Backlog {
         CAPACITY - self.ranked
     }
 
+    /// The oldest packet of each queue.
+    pub fn firsts(&self) -> impl Iterator<Item = PacketId> {
+        self.by_rank.iter().chain([&self.front]).filter_map(|own| Some(own.batches.front()?.queued))
+    }
+
     /// Queues copies of one rank, for which there is room.
     #[inline]
     pub fn push(&mut self, queued: PacketId, receivers: &[Receiver]) {

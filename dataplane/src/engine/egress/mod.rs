@@ -240,6 +240,17 @@ impl Egress {
         !self.backlog.is_empty() || !self.direct.is_empty()
     }
 
+    pub fn latest_serial(&self) -> u64 {
+        self.latest_serial
+    }
+
+    /// The serial number up to which no packet has a copy queued. `None` while direct datagrams wait,
+    /// since they have no number.
+    pub fn sent_up_to(&self) -> Option<u64> {
+        let queued = self.backlog.firsts().map(|id| self.packets[id].serial - 1);
+        self.direct.is_empty().then(|| queued.min().unwrap_or(self.latest_serial))
+    }
+
     /// Whether the direct datagrams that go first already fill a slice.
     pub fn has_direct_backlog(&self) -> bool {
         self.direct.leading() >= SLICE

@@ -79,24 +79,32 @@ impl Engine {
             if let Some(Installed { taken: Some(last), .. }) = flow.installed.take() {
                 cache.rewritten_slots(id).for_each(|slot| self.egress.catch_up(slot, last));
             }
-            flow.is_changed = false;
+            (flow.is_changed, flow.changed_after) = (false, self.egress.latest_serial());
             if !std::mem::replace(&mut flow.is_waiting, true) {
-                self.flows.waiting.push(id);
+                self.flows.waiting.push_back(id);
             }
         }
     }
 
     /// Offers the cache the flows that are steady, and forgets those that have ended. Every copy that
-    /// the engine has made must have left.
+    /// the engine has handed out must have left.
     pub(crate) fn install_flows(&mut self, cache: &mut impl FlowCache) {
         self.sweep_flows();
         self.postpone_timers();
         self.withdraw_flows(cache);
         let mut copies = std::mem::take(&mut self.flows.copies);
-        let mut planned = 0;
-        while planned < PLANNED_COPIES
-            && let Some(id) = self.flows.waiting.pop()
-        {
+        let (mut planned, sent_up_to) = (0, self.egress.sent_up_to());
+        for _ in 0..self.flows.waiting.len() {
+            let Some(id) = self.flows.waiting.pop_front_if(|_| planned < PLANNED_COPIES) else {
+                break;
+            };
+            // The cache must not overtake a copy for any of the flow's listeners. Waiting for an empty
+            // backlog would do too, but then a busy worker would never get help again.
+            if sent_up_to.is_none_or(|serial| serial < self.flows.table[id].changed_after) {
+                self.flows.waiting.push_back(id);
+                planned += 1;
+                continue;
+            }
             self.flows.table[id].is_waiting = false;
             let flow = self.flows.table[id];
             copies.clear();
@@ -153,6 +161,7 @@ impl Engine {
                 is_changed: false,
                 is_waiting: false,
                 rests_until: self.now,
+                changed_after: 0,
             });
             self.flow_of(route).into_iter().for_each(|own| *own = Some(id));
             self.flows.note_change(Some(id));

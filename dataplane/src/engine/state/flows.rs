@@ -1,5 +1,6 @@
 //! The steady streams that a worker has offered to a [`FlowCache`], and what it tells the cache.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::Route;
@@ -91,6 +92,8 @@ pub struct Flow {
     pub is_waiting: bool,
     /// It is not offered to the cache again before this time.
     pub rests_until: Time,
+    /// The serial number of the last packet that was queued before its latest change.
+    pub changed_after: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -108,7 +111,7 @@ pub struct Flows {
     /// Those whose plan may be out of date.
     pub changed: Vec<FlowId>,
     /// Those that are not installed, and may be ready to be.
-    pub waiting: Vec<FlowId>,
+    pub waiting: VecDeque<FlowId>,
     /// The copies of the plan that is being made.
     pub copies: Vec<FlowCopy>,
     /// The next row to check for a stream that has stopped, and when.
@@ -121,7 +124,7 @@ impl Flows {
             table: Slab::with_capacity(capacity),
             capacity,
             changed: Vec::with_capacity(capacity),
-            waiting: Vec::with_capacity(capacity),
+            waiting: VecDeque::with_capacity(capacity),
             copies: Vec::with_capacity(max_copies),
             sweep: (0, Time::ZERO),
         }
