@@ -64,7 +64,8 @@ fn snapshot(net: &mut Net) -> Value {
     let mut views = Vec::from_iter(paths.map(|path| net.show(&path)));
     for view in views.iter_mut().filter_map(Value::as_object_mut) {
         view.retain(|field, _| {
-            !["worker", "last_activity_ms", "talks_on", "talker", "queue"].contains(&&**field)
+            !["worker", "last_activity_ms", "talks_on", "talker", "talkers", "queue"]
+                .contains(&&**field)
         });
         let lists = view.values_mut().filter_map(Value::as_array_mut);
         lists.for_each(|list| list.sort_by_key(Value::to_string));

@@ -245,7 +245,13 @@ impl Engine {
         let leg = &mut self.legs[id];
         let profile = &self.calls[leg.call].profile;
         let may_wait = leg.rewriting_receivers > 0 && self.second_talkers.has_room();
-        let class = leg.talker.classify(&audio, self.now, profile.clock_rate, may_wait);
+        let is_beside_lead =
+            leg.shared_floor.as_mut().is_some_and(|own| own.is_beside_lead(audio.header.ssrc()));
+        let class = match is_beside_lead {
+            true => PacketClass::BesideLead,
+            false => leg.talker.classify(&audio, self.now, profile.clock_rate, may_wait),
+        };
+        let is_speech = class != PacketClass::Accompanies && audio.is_talk;
         let Audio { source, header, bytes, codec, multicast, .. } = audio;
         leg.traffic.add(bytes.len());
         if leg.receivers.is_empty() {
@@ -260,7 +266,7 @@ impl Engine {
             clock_rate: profile.clock_rate,
             codec,
             multicast,
-            is_speech: class != PacketClass::Accompanies,
+            is_speech,
             class: self.calls[leg.call].voice_class(),
         };
 
@@ -290,6 +296,10 @@ impl Engine {
             }
             PacketClass::SideStream => {
                 self.monitor.drops(DropReason::SideStream).add(leg.rewriting_receivers as usize);
+                ReceiverFilter::Passthrough
+            }
+            PacketClass::BesideLead => {
+                self.play_to_lead(id, &packet);
                 ReceiverFilter::Passthrough
             }
             PacketClass::Late => {

@@ -89,6 +89,7 @@ impl Engine {
             let leg = self.calls[id].legs[index];
             self.end_conversation(leg, Rule::CallEnded);
             self.legs[leg].announcement.clear();
+            self.legs[leg].shared_floor = None;
             self.legs[leg].members.iter_mut().for_each(|member| member.excluded = None);
         }
         let call = &mut self.calls[id];

@@ -2,13 +2,12 @@
 
 use super::Engine;
 use super::selector::CandidateSlot;
-use super::state::floor::{Named, Party};
+use super::state::floor::{Named, Party, announcement};
 use super::state::{Membership, Ue, Via};
 use crate::Time;
 use crate::monitor::call_state::{CallState, FloorParticipant, Traffic};
 use crate::types::{CallId, Channel, Phase, Rank, Rule, UeId};
 use crate::wire::Endpoint;
-use crate::wire::floor::{Field, Message};
 
 /// A UE's choices, and the selection that results from them.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -90,13 +89,17 @@ impl Engine {
             Party { node: None, worker, ue } => FloorParticipant::Ue(worker, ue),
             _ => FloorParticipant::Named(identity.to_vec()),
         };
-        let taken = Message::first(&call.announcement).filter(|_| call.profile.is_guest);
-        let announced = taken.and_then(|taken| taken.field(Field::GRANTED_PARTY));
-        let announced = announced.map(|identity| FloorParticipant::Named(identity.to_vec()));
+        let mut talkers = Vec::from_iter(talkers.into_iter().flatten().map(name));
+        if talkers.is_empty() && call.profile.is_guest {
+            let named =
+                announcement::talkers(&call.announcement).filter(|own| !own.identity.is_empty());
+            talkers.extend(named.map(|own| FloorParticipant::Named(own.identity.to_vec())));
+        }
         Some(CallState {
             activity: call.activity(),
             suspended: call.suspended,
-            talker: talkers.into_iter().flatten().next().map(name).or(announced),
+            talker: talkers.first().cloned(),
+            talkers,
             queue: queues.into_iter().flatten().map(name).collect(),
             traffic: shared.traffic,
             announcement: call.announcement.clone(),
@@ -115,11 +118,13 @@ impl Engine {
         let candidate = self.candidate(membership.leg);
         let call = candidate.call;
         let talking = self.legs[membership.leg].phase == Phase::Talking;
+        let leg = &self.legs[membership.leg];
+        let has_other_talker = leg.shared_floor.is_some_and(|own| own.next.is_some());
         let strength = candidate.strength(ue);
         let assignment = self.assignment_of(ue, membership.leg);
 
         let (rule, yields_to) = match (assignment, candidate.barred(ue, member, &self.calls)) {
-            _ if talking && self.legs[membership.leg].own_talker == Some(member.ue) => {
+            _ if talking && leg.own_talker == Some(member.ue) && !has_other_talker => {
                 (Rule::OwnBurst, None)
             }
             (Some((_, assignment)), _) if talking || member.bearer.is_some() => {

@@ -10,7 +10,7 @@ use super::Engine;
 use super::egress::{Rewriter, Run};
 use super::ids::LegId;
 use super::state::floor::{Floor, UeFloorSnapshot, Window};
-use super::state::{Call, Latches, Talker, Ue};
+use super::state::{Call, Latches, SharedFloor, Talker, Ue};
 use crate::Time;
 use crate::types::{CallId, Declarers, Kind, Phase, Rule, UeId};
 
@@ -47,6 +47,11 @@ struct FullLegSnapshot {
     talker: Talker,
     own_talker: Option<UeId>,
     floor: Option<Floor>,
+    #[serde(default)]
+    shared_floor: Option<SharedFloor>,
+    /// That of a UE's own leg.
+    #[serde(default)]
+    announcement: Vec<u8>,
     windows: Vec<Window>,
 }
 
@@ -130,15 +135,19 @@ impl Engine {
         let leg = &self.legs[id];
         let floor = leg.floor.as_deref().filter(|floor| floor.has_been_used());
         let owner = leg.members.first().filter(|_| id != self.calls[leg.call].shared_leg());
-        (leg.phase != Phase::Silent || floor.is_some()).then(|| FullLegSnapshot {
-            owner: owner.map(|member| member.ue),
-            phase: leg.phase,
-            burst_began: leg.burst_began,
-            last_packet: leg.last_packet,
-            talker: leg.talker.clone(),
-            own_talker: leg.own_talker,
-            floor: floor.cloned(),
-            windows: floor.map(Floor::windows).unwrap_or_default(),
+        (leg.phase != Phase::Silent || floor.is_some() || leg.shared_floor.is_some()).then(|| {
+            FullLegSnapshot {
+                owner: owner.map(|member| member.ue),
+                phase: leg.phase,
+                burst_began: leg.burst_began,
+                last_packet: leg.last_packet,
+                talker: leg.talker.clone(),
+                own_talker: leg.own_talker,
+                floor: floor.cloned(),
+                shared_floor: leg.shared_floor,
+                announcement: leg.announcement.clone(),
+                windows: floor.map(Floor::windows).unwrap_or_default(),
+            }
         })
     }
 
@@ -202,6 +211,8 @@ impl Engine {
         let leg = &mut self.legs[id];
         (leg.burst_began, leg.last_packet) = (snapshot.burst_began, snapshot.last_packet);
         (leg.talker, leg.own_talker) = (snapshot.talker, snapshot.own_talker);
+        leg.shared_floor = snapshot.shared_floor;
+        leg.announcement.extend(snapshot.announcement);
         if let Some(floor) = snapshot.floor {
             self.resume_floor(id, floor, &snapshot.windows);
         }

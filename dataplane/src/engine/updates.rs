@@ -14,7 +14,8 @@ use super::state::{
 };
 use crate::monitor::call_state::CallState;
 use crate::tables::{
-    Admission, Affiliation, CallProfile, PayloadTypes, RxFilter, SourceCheck, UeProfile, Update,
+    Admission, Affiliation, CallProfile, HeaderMode, PayloadTypes, RxFilter, SourceCheck,
+    UeProfile, Update,
 };
 use crate::types::{CallId, EndCause, FloorMode, Kind, Phase, Rule, UeId};
 use crate::wire::Endpoint;
@@ -160,7 +161,8 @@ impl Engine {
                 self.end_call(call, cause)
             }
             Update::Declare(call, ref identity, kind) => {
-                self.calls[call].declarers.declare(identity, kind)
+                self.calls[call].declarers.declare(identity, kind);
+                self.follow_declarations(call);
             }
         }
     }
@@ -328,6 +330,7 @@ impl Engine {
         shared = call.shared_leg();
         (phase, self.legs[shared].burst_began, self.legs[shared].last_packet) = state.shared_leg;
         self.set_phase(shared, phase);
+        self.follow_talkers(shared);
         self.arm_call(id);
     }
 
@@ -359,7 +362,10 @@ impl Engine {
         member.multicast = affiliation.multicast;
         self.set_bearer(membership, affiliation.bearer);
         self.set_floor_rights(ue, call, affiliation.floor);
-        if own_leg && self.ues[ue].must_follow_switches() {
+        let own = &self.ues[ue];
+        let is_told_one_talker =
+            own.profile.header == HeaderMode::Rewrite && affiliation.floor.is_some();
+        if own_leg && (own.must_follow_switches() || is_told_one_talker) {
             let announcement = &mut self.legs[membership.leg].announcement;
             announcement.reserve_exact(MessageBuilder::MAX_LEN - announcement.len());
         }

@@ -47,6 +47,8 @@ pub struct CallState {
     pub suspended: bool,
     /// Who holds its floor, if that is known.
     pub talker: Option<FloorParticipant>,
+    /// All who hold it, with [`Self::talker`] first.
+    pub talkers: Vec<FloorParticipant>,
     /// Those that wait for its floor.
     pub queue: Vec<FloorParticipant>,
     /// The RTP of its shared leg.
@@ -72,6 +74,12 @@ impl CallState {
             hearers: fresh.hearers + stale.hearers,
             activity: fresh.activity.max(stale.activity),
             talker: fresh.talker.or(stale.talker),
+            talkers: fresh
+                .talkers
+                .iter()
+                .chain(stale.talkers.iter().filter(|own| !fresh.talkers.contains(own)))
+                .cloned()
+                .collect(),
             traffic: std::cmp::max_by_key(fresh.traffic, stale.traffic, |traffic| traffic.packets),
             queue: [fresh.queue, stale.queue].concat(),
             ..fresh

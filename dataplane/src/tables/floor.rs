@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use crate::requests::Policy;
 use crate::types::{CallId, WorkerId, WorkerSet};
@@ -29,6 +30,32 @@ pub struct FloorRules {
     pub preempt_from: u16,
     /// The policy of the queue of floor requests.
     pub queue: Policy,
+    /// The most participants that talk at once, up to [`Self::MAX_TALKERS`].
+    pub max_talkers: u8,
+    /// What a pre-emptive request does to the only talker.
+    pub overriding: Override,
+    /// Whether every request takes the floor at once.
+    pub cut_in: bool,
+    /// Whether one party is listened to for as long as the call lasts. T1 and T2 do not run.
+    pub ambient: bool,
+}
+
+/// What happens to a talker when a request pre-empts it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "api", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Override {
+    /// It loses the floor.
+    #[default]
+    Revoke,
+    /// It talks on, and the other talks at the same time.
+    Dual,
+}
+
+impl FloorRules {
+    /// The highest limit on talkers.
+    pub const MAX_TALKERS: u8 = 16;
 }
 
 impl Default for FloorRules {
@@ -42,6 +69,10 @@ impl Default for FloorRules {
             grant_sends: 3,
             preempt_from: 1,
             queue: Policy { size: 8, ..Policy::default() },
+            max_talkers: 1,
+            overriding: Override::Revoke,
+            cut_in: false,
+            ambient: false,
         }
     }
 }

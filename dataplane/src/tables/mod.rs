@@ -12,7 +12,9 @@ mod trunks;
 mod update;
 
 pub use affiliation_list::AffiliationList;
-pub use floor::{Admission, FloorKey, FloorRules, IdleFloorPolicy, Routing, UeFloorProfile};
+pub use floor::{
+    Admission, FloorKey, FloorRules, IdleFloorPolicy, Override, Routing, UeFloorProfile,
+};
 pub(crate) use payload_types::Content;
 pub use payload_types::PayloadTypes;
 pub use profiles::{

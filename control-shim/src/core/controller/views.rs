@@ -128,6 +128,8 @@ pub struct CallView {
     /// nodes, both give MCPTT IDs.
     talker: Option<Id>,
     queue: Vec<Id>,
+    /// All who hold the floor, with `talker` first.
+    talkers: Vec<Id>,
     /// The time of its last packet or change of kind.
     last_activity_ms: u64,
     members: usize,
@@ -473,6 +475,7 @@ impl<P: EngineSet> Controller<P> {
                 state: state.activity,
                 admitted: !state.suspended,
                 talker: state.talker.and_then(name),
+                talkers: state.talkers.into_iter().filter_map(name).collect(),
                 queue: state.queue.into_iter().filter_map(name).collect(),
                 talking: state.talking,
                 last_activity_ms: self.journal.millis(state.last_activity?),

@@ -375,6 +375,9 @@ fn floor_rules(settings: FloorSettings) -> FloorRules {
         settings.preempt_from.map_or(rules.preempt_from, |priority| priority.get() as u16);
     rules.queue.size = settings.queue_size.map_or(rules.queue.size, Bounded::byte);
     rules.queue.order = settings.queue_order.unwrap_or_default();
+    rules.max_talkers = settings.max_talkers.map_or(rules.max_talkers, Bounded::byte);
+    rules.overriding = settings.overriding.unwrap_or_default();
+    rules.cut_in = settings.cut_in.unwrap_or_default();
     rules
 }
 

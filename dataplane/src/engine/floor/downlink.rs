@@ -2,17 +2,18 @@
 
 use bytes::Bytes;
 
+use super::several_talkers::announcement_of;
 use crate::engine::Engine;
 use crate::engine::egress::DirectDatagram;
 use crate::engine::ids::LegId;
 use crate::engine::state::floor::{
-    Addressee, CANCEL_NOTIFICATION, CallFloorState, FloorMessage, NOT_QUEUED, Party,
+    Addressee, CANCEL_NOTIFICATION, CallFloorState, FloorMessage, NOT_QUEUED, Party, announcement,
 };
 use crate::engine::state::{Body, Via};
 use crate::monitor::{DropReason, Event, FloorChange};
 use crate::types::{CallId, Channel, FloorMode, UeId};
 use crate::wire::TrafficClass;
-use crate::wire::floor::{Field, FieldEdits, Indicator, Message, MessageBuilder, MessageType};
+use crate::wire::floor::{Field, FieldEdits, Indicator, Message, MessageType};
 
 impl Engine {
     /// Takes a message from a leg's floor to the members that it is for, on this worker.
@@ -39,6 +40,9 @@ impl Engine {
                 }
             }
             Addressee::AllBut(talker) => {
+                if message.kind() == MessageType::Taken && !message.shares_floor() {
+                    self.note_sole_talker(talker, call);
+                }
                 for position in 0..self.legs[leg].members.len() {
                     let ue = self.legs[leg].members[position].ue;
                     if talker != Some(self.party(ue)) {
@@ -46,6 +50,14 @@ impl Engine {
                     }
                 }
             }
+        }
+    }
+
+    /// A talker who overrode another has the floor as an ordinary one once a plain Taken names it.
+    fn note_sole_talker(&mut self, talker: Option<Party>, call: CallId) {
+        let ue = talker.and_then(|party| self.own_ue(party)).and_then(|ue| self.ues.get_mut(ue));
+        if let Some(grant) = ue.and_then(|ue| ue.floor_state.as_mut()?.grant_on(call)) {
+            grant.state.overrides = false;
         }
     }
 
@@ -101,15 +113,19 @@ impl Engine {
 
     /// Encodes a message. Returns `None` if no buffer is free.
     pub(super) fn write(&mut self, call: CallId, message: &FloorMessage) -> Option<Bytes> {
-        let state = &self.calls[call];
-        let indicator = Indicator::new(state.kind(), state.profile.floor == FloorMode::Local);
-        self.tx_buffers.write(|buffer| message.write(buffer, own_ssrc(call), indicator))
+        let indicator = self.indicator(call);
+        self.tx_buffers.write(|buffer| message.write(buffer, own_ssrc(call), indicator).finish())
+    }
+
+    pub(super) fn indicator(&self, call: CallId) -> Indicator {
+        let call = &self.calls[call];
+        Indicator::new(call.kind(), call.profile.floor == FloorMode::Local)
     }
 
     pub(super) fn deliver_written(&mut self, ue: UeId, call: CallId, bytes: Option<Bytes>) {
-        match bytes.as_ref().and_then(|bytes| Some((Message::first(bytes)?, bytes))) {
-            Some((message, bytes)) => _ = self.deliver_to_ue(ue, call, message, bytes),
-            None => self.monitor.count_drop(DropReason::FloorOverload),
+        let Some(bytes) = bytes else { return self.monitor.count_drop(DropReason::FloorOverload) };
+        for message in announcement::parts(&bytes) {
+            self.deliver_to_ue(ue, call, message, &bytes.slice_ref(message.as_bytes()));
         }
     }
 
@@ -140,13 +156,15 @@ impl Engine {
         else {
             return false;
         };
-        let edits = self.note_announcement(id, call, message.kind());
+        let edits = self.note_announcement(id, call, message);
         let is_announcement = matches!(
             message.kind(),
             MessageType::Taken | MessageType::Idle | MessageType::ReleaseMultiTalker
         );
         if !is_announcement || !self.is_off_session(id, &call_floor) {
-            self.queue_for_ue(id, &call_floor, (message, bytes), edits);
+            let own = edits.audio_ssrc.and_then(|_| self.taken_for_ue(id, call, message));
+            let own = own.as_ref().and_then(|bytes| Some((Message::first(bytes)?, bytes)));
+            self.queue_for_ue(id, &call_floor, own.unwrap_or((message, bytes)), edits);
         }
 
         let Some(floor_state) = &mut self.ues[id].floor_state else { return false };
@@ -157,13 +175,20 @@ impl Engine {
         }
         let cause = || message.number(Field::REJECT_CAUSE).unwrap_or_default();
         let change = match message.kind() {
-            MessageType::Taken | MessageType::Idle => {
+            _ if is_announcement => {
+                let identity = floor_state.profile.identity.clone();
                 let ends = floor_state.grant_on(call).is_some_and(|grant| match message.kind() {
                     MessageType::Idle => grant.state.is_ended_by(message),
-                    _ => !message.indicator().is_some_and(Indicator::shares_floor),
+                    MessageType::Taken => !message.shares_floor(),
+                    _ => message.releases(&identity, grant.audio_ssrc),
                 });
                 if ends {
                     self.end_grant(id, call);
+                }
+                let others_may_go_on =
+                    message.kind() != MessageType::Taken && message.shares_floor();
+                if others_may_go_on && self.hears_one_of_the_rest(id, call) {
+                    self.send_announcement(id, call, 1);
                 }
                 None
             }
@@ -195,13 +220,15 @@ impl Engine {
     }
 
     /// Notes a Taken or an Idle, and returns how the UE's copy of it differs.
-    fn note_announcement(&mut self, ue: UeId, call: CallId, kind: MessageType) -> FieldEdits {
-        let is_taken = match kind {
+    fn note_announcement(&mut self, ue: UeId, call: CallId, message: Message<'_>) -> FieldEdits {
+        let is_taken = match message.kind() {
             MessageType::Taken => true,
-            MessageType::Idle => false,
+            // The first talker of a dual floor goes on.
+            MessageType::Idle => message.is_about_override(),
             _ => return FieldEdits::default(),
         };
-        let audio_ssrc = is_taken.then(|| self.rewritten_ssrc(ue, call)).flatten();
+        let is_named = message.kind() == MessageType::Taken;
+        let audio_ssrc = is_named.then(|| self.rewritten_ssrc(ue, call)).flatten();
         let sequence_offset = self.floor_state(ue).call_floor_mut(call).map_or(0, |own| {
             (own.is_taken, own.named_ssrc) = (is_taken, audio_ssrc);
             own.sequence_offset
@@ -246,6 +273,7 @@ impl Engine {
             MessageType::Idle => {
                 named.is_some_and(|kind| kind.is_urgent()) && !self.calls[id].is_running()
             }
+            MessageType::ReleaseMultiTalker => return self.note_release(leg, message),
             _ => return,
         };
         match named.filter(|&kind| kind != self.calls[id].kind()) {
@@ -253,25 +281,34 @@ impl Engine {
             _ if begins => self.note_activity(id),
             _ => {}
         }
-        // The first talker of a dual floor goes on, and stays the one that late joiners are told of.
-        if message.is_about_override() {
-            return;
-        } else if message.kind() == MessageType::Idle {
+        if message.kind() == MessageType::Idle && !message.is_about_override() {
             self.begin_tail(leg);
         }
-
-        let call = &mut self.calls[id];
         if message.kind() != MessageType::Granted {
-            let (is_running, bytes) = (call.is_running(), message.as_bytes());
-            let announcement = match leg == call.shared_leg() {
-                true => &mut call.announcement,
-                false => &mut self.legs[leg].announcement,
-            };
-            announcement.clear();
-            if is_running && bytes.len() <= announcement.capacity().min(MessageBuilder::MAX_LEN) {
-                announcement.extend_from_slice(bytes);
-            }
+            self.note_floor_state(leg, Some(message));
         }
+    }
+
+    fn note_release(&mut self, leg: LegId, release: Message<'_>) {
+        let present = announcement_of(leg, &self.legs[leg], &self.calls);
+        let taken =
+            self.tx_buffers.write(|buffer| announcement::after_release(present, release, buffer));
+        self.note_floor_state(leg, taken.flatten().as_deref().and_then(Message::first));
+    }
+
+    /// Keeps a Taken or an Idle for those who join the running call later.
+    fn note_floor_state(&mut self, leg: LegId, message: Option<Message<'_>>) {
+        let call = &mut self.calls[self.legs[leg].call];
+        let message = message.filter(|_| call.is_running());
+        let announcement = match leg == call.shared_leg() {
+            true => &mut call.announcement,
+            false => &mut self.legs[leg].announcement,
+        };
+        match message {
+            Some(message) => announcement::note(announcement, message),
+            None => announcement.clear(),
+        }
+        self.follow_talkers(leg);
     }
 }
 

@@ -11,6 +11,7 @@ mod implicit;
 mod owner;
 mod rewritten;
 mod session;
+mod several_talkers;
 mod snapshot;
 mod uplink;
 

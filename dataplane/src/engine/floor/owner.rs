@@ -3,6 +3,7 @@
 
 use bytes::Bytes;
 
+use super::own_ssrc;
 use crate::engine::Engine;
 use crate::engine::egress::DirectDatagram;
 use crate::engine::ids::LegId;
@@ -14,7 +15,7 @@ use crate::engine::state::{Audio, Body};
 use crate::monitor::{DropReason, Event};
 use crate::tables::{Accept, Admission, IdleFloorPolicy, SourceCheck};
 use crate::types::{CallId, Channel, EndCause, FloorMode, SocketId};
-use crate::wire::floor::{Message, MessageBuilder, MessageType, RevokeCause};
+use crate::wire::floor::{Message, MessageBuilder, MessageType, RevokeCause, Sharing};
 use crate::wire::trunk::ToOwner;
 use crate::wire::{Endpoint, Head, TrafficClass};
 
@@ -57,7 +58,7 @@ impl Engine {
         let call = self.legs[leg].call;
         let allowed = match self.legs[leg].floor.as_deref_mut() {
             Some(Floor::Local(server)) if !audio.is_talk => {
-                if server.talker() != Some(party) {
+                if !server.is_talker(party) {
                     self.monitor.count_drop(DropReason::KeepAlive);
                     return true;
                 }
@@ -94,6 +95,7 @@ impl Engine {
             leg,
             Addressee::One(party),
             &FloorMessage::Revoke(RevokeCause::NoPermission),
+            Sharing::Alone,
         );
     }
 
@@ -179,6 +181,10 @@ impl Engine {
         self.serve(self.calls[call].shared_leg(), Server::announce_to_all);
     }
 
+    pub(in crate::engine) fn follow_declarations(&mut self, call: CallId) {
+        self.serve(self.calls[call].shared_leg(), Server::follow_declarations);
+    }
+
     pub(in crate::engine) fn admit_requests(&mut self, call: CallId, admission: Admission) {
         self.serve(self.calls[call].shared_leg(), |server, cx| server.admit(cx, admission));
     }
@@ -236,14 +242,33 @@ impl Engine {
                 FloorAction::WantAdmission(wanted) => {
                     self.reporter.report(self.now, Event::AdmissionWanted(id, wanted))
                 }
-                FloorAction::Send(to, message) => self.publish_message(leg, to, &message),
+                FloorAction::Send(to, message, sharing) => {
+                    self.publish_message(leg, to, &message, sharing)
+                }
             }
         }
         Some(result)
     }
 
-    fn publish_message(&mut self, leg: LegId, to: Addressee, message: &FloorMessage) {
-        match self.write(self.legs[leg].call, message) {
+    fn publish_message(
+        &mut self,
+        leg: LegId,
+        to: Addressee,
+        message: &FloorMessage,
+        sharing: Sharing,
+    ) {
+        let call = self.legs[leg].call;
+        let indicator = self.indicator(call).with(sharing);
+        let written = self.tx_buffers.write(|buffer| {
+            let written = message.write(buffer, own_ssrc(call), indicator);
+            match (self.legs[leg].floor.as_deref(), message, sharing) {
+                (Some(Floor::Local(server)), FloorMessage::Taken { .. }, Sharing::MultiTalker) => {
+                    written.talkers(server.talkers()).finish()
+                }
+                _ => written.finish(),
+            }
+        });
+        match written {
             Some(bytes) => self.publish(leg, to, bytes),
             None => self.monitor.count_drop(DropReason::FloorOverload),
         }

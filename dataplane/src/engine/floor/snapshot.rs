@@ -37,7 +37,7 @@ impl Engine {
         match (leg.floor.as_deref_mut(), snapshot) {
             (Some(Floor::Local(server)), Floor::Local(snapshot)) => {
                 server.resume(snapshot);
-                if server.talker().is_none() && server.waiting().next().is_some() {
+                if server.is_idle() && server.waiting().next().is_some() {
                     self.reporter.report(self.now, Event::AdmissionWanted(leg.call, true));
                 }
             }

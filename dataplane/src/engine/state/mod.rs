@@ -17,6 +17,7 @@ mod reports;
 mod routes;
 mod rows;
 mod second_talkers;
+mod shared_floor;
 mod talker;
 mod trunks;
 
@@ -33,5 +34,6 @@ pub use rows::{
     Call, Leg, Member, Membership, Occupancy, SlotAssignment, StreamSlot, Strength, Ue,
 };
 pub use second_talkers::SecondTalkerBuffer;
+pub use shared_floor::SharedFloor;
 pub use talker::{PacketClass, Talker};
 pub use trunks::{NAME_SIZE, TrunkTable, Trunking};

@@ -8,7 +8,7 @@ use smallvec::{SmallVec, smallvec};
 use super::floor::{Floor, UeFloorState};
 use super::mapping::Mapping;
 use super::reports::Reports;
-use super::{Latches, Talker, Trunking, UeAddressing, Via};
+use super::{Latches, SharedFloor, Talker, Trunking, UeAddressing, Via};
 use crate::Time;
 use crate::engine::egress::{Delivery, PayloadType, Receiver};
 use crate::engine::ids::{FlowId, LegId, SlotId};
@@ -99,6 +99,7 @@ pub struct Leg {
     pub own_talker: Option<UeId>,
     /// Present on the worker that receives the leg, if the call has floor control.
     pub floor: Option<Box<Floor>>,
+    pub shared_floor: Option<SharedFloor>,
     /// The latest Taken or Idle on a UE's own leg. It has room only if the UE may need it again.
     pub announcement: Vec<u8>,
     pub members: Vec<Member>,
@@ -131,6 +132,7 @@ impl Leg {
             talker: Talker::default(),
             own_talker: None,
             floor: None,
+            shared_floor: None,
             announcement: Vec::new(),
             members: Vec::new(),
             receivers: Vec::new(),

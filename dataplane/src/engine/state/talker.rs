@@ -66,6 +66,8 @@ pub enum PacketClass {
     Accompanies,
     /// The packet is not speech, and has no such place.
     SideStream,
+    /// The packet is from a talker who shares the floor with one of higher priority.
+    BesideLead,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -175,6 +177,10 @@ impl Talker {
     /// Whether a packet is the talker's.
     pub fn owns(&self, header: RtpHeader) -> bool {
         self.current.is_some_and(|stream| stream.owns(header))
+    }
+
+    pub fn has_ssrc(&self, ssrc: u32) -> bool {
+        self.current.is_some_and(|stream| stream.newest.ssrc() == ssrc)
     }
 
     /// When a waiting second talker takes over, unless the current one is heard again.

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::SendPriority;
 use crate::engine::Engine;
 use crate::engine::ids::LegId;
-use crate::engine::state::floor::{Addressee, Participant, Party};
+use crate::engine::state::floor::{Addressee, Participant, Party, announcement};
 use crate::engine::state::{Audio, Body, Trunking};
 use crate::monitor::DropReason;
 use crate::tables::{Content, IdleFloorPolicy};
@@ -105,7 +105,10 @@ impl Engine {
             ToGuest::Status(status, command_seq) => {
                 self.receive_status(leg, status, Some(command_seq));
                 let call = &self.calls[call];
-                if body.is_empty() || !call.is_running() || body == call.announcement {
+                if body.is_empty()
+                    || !call.is_running()
+                    || body == announcement::latest(&call.announcement)
+                {
                     return Ok(());
                 }
                 Addressee::AllBut(party)

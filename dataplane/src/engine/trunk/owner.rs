@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::{HEARTBEAT, SendPriority};
 use crate::engine::Engine;
 use crate::engine::ids::LegId;
-use crate::engine::state::floor::{Addressee, Floor, Participant, Party};
+use crate::engine::state::floor::{Addressee, Floor, Participant, Party, announcement};
 use crate::engine::state::{Audio, NAME_SIZE};
 use crate::monitor::DropReason;
 use crate::types::{CallId, EndCause, NodeId, UeId, WorkerId};
@@ -76,8 +76,9 @@ impl Engine {
         };
         trunking.status = Some(status);
         let status = ToGuest::Status(status, trunking.command_seq.unwrap_or_default());
-        let announcement = self.tx_buffers.copy(&call.announcement).unwrap_or_default();
-        let talker = leg.floor.as_deref().and_then(Floor::talker);
+        let announcement =
+            self.tx_buffers.copy(announcement::latest(&call.announcement)).unwrap_or_default();
+        let talker = leg.floor.as_deref().and_then(Floor::announced_talker);
         self.send_to_guests(id, SendPriority::Leading, only, (status, talker), &announcement);
     }
 
@@ -125,13 +126,13 @@ impl Engine {
         Ok(())
     }
 
-    /// Removes from the floor the UEs of nodes that are no longer guests. The talker goes last, so
+    /// Removes from the floor the UEs of nodes that are no longer guests. The talkers go last, so
     /// that the floor does not pass to another of them.
     pub(super) fn remove_departed(&mut self, id: LegId) {
         let leg = &self.legs[id];
-        let Some((talker, waiting)) = leg.floor.as_deref().map(Floor::parties) else { return };
+        let Some((talkers, waiting)) = leg.floor.as_deref().map(Floor::parties) else { return };
         let is_guest = |node| leg.trunking.as_ref().is_some_and(|trunking| trunking.has(node));
-        let parties = waiting.into_iter().chain(talker).map(|(party, _)| party);
+        let parties = waiting.into_iter().chain(talkers).map(|(party, _)| party);
         let departed = parties.filter(|party| party.node.is_some_and(|node| !is_guest(node)));
         Vec::from_iter(departed).into_iter().for_each(|party| self.take_leave(id, party));
     }

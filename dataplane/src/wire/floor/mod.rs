@@ -101,6 +101,7 @@ impl Field {
     pub const MESSAGE_TYPE: Self = Self(12);
     pub const INDICATOR: Self = Self(13);
     pub const AUDIO_SSRC: Self = Self(14);
+    pub const GRANTED_USERS: Self = Self(15);
     pub const SSRC_LIST: Self = Self(16);
     pub const PURPOSE: Self = Self(21);
     pub const QUEUED_USERS: Self = Self(22);
@@ -160,6 +161,15 @@ pub enum RevokeCause {
     Other = 255,
 }
 
+/// How a talker shares the floor with others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Sharing {
+    Alone,
+    /// It is the second talker of a dual floor.
+    Overrides,
+    MultiTalker,
+}
+
 /// The Floor Indicator: what sort of call a message belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Indicator(pub u16);
@@ -186,6 +196,14 @@ impl Indicator {
     /// The most urgent kind that it names.
     pub fn kind(self) -> Option<Kind> {
         Self::KINDS.iter().find(|&&(_, bit)| self.0 & bit != 0).map(|&(kind, _)| kind)
+    }
+
+    pub(crate) fn with(self, sharing: Sharing) -> Self {
+        match sharing {
+            Sharing::Alone => self,
+            Sharing::Overrides => Self(self.0 | Self::DUAL_FLOOR),
+            Sharing::MultiTalker => Self(self.0 | Self::MULTI_TALKER),
+        }
     }
 
     /// Whether more than one may hold the floor.

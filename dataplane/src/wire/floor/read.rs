@@ -180,6 +180,26 @@ impl<'a> Message<'a> {
         self.indicator().is_some_and(|indicator| indicator.0 & Indicator::DUAL_FLOOR != 0)
     }
 
+    /// Whether it is about a floor that more than one may hold.
+    pub(crate) fn shares_floor(self) -> bool {
+        self.indicator().is_some_and(Indicator::shares_floor)
+    }
+
+    /// The entries of the List of SSRCs. Senders put one or two spare bytes after the count.
+    pub(crate) fn ssrcs(self) -> Option<impl Iterator<Item = u32> + Clone> {
+        let (&count, rest) = self.field(Field::SSRC_LIST)?.split_first()?;
+        let spare = rest.len().checked_sub(4 * usize::from(count)).filter(|spare| *spare <= 2)?;
+        Some(rest[spare..].as_chunks().0.iter().copied().map(u32::from_be_bytes))
+    }
+
+    /// Whether a Release Multi Talker is about the talker with this MCPTT ID and audio SSRC.
+    pub(crate) fn releases(self, identity: &[u8], ssrc: Option<u32>) -> bool {
+        match self.field(Field::USER_ID).filter(|_| !identity.is_empty()) {
+            Some(user) => user == identity,
+            None => ssrc.is_some() && self.audio_ssrc() == ssrc,
+        }
+    }
+
     /// The SSRC of the granted talker's audio.
     pub fn audio_ssrc(self) -> Option<u32> {
         self.field(Field::AUDIO_SSRC)?.first_chunk().copied().map(u32::from_be_bytes)

@@ -53,6 +53,34 @@ impl<'a> MessageBuilder<'a> {
         self.parts(Field::AUDIO_SSRC, &[&ssrc.to_be_bytes(), &[0, 0]])
     }
 
+    /// Adds a field with an MCPTT ID, unless that is not known.
+    pub(crate) fn identity(self, field: Field, identity: &[u8]) -> Self {
+        if identity.is_empty() { self } else { self.field(field, identity) }
+    }
+
+    /// Adds the lists of all talkers' MCPTT IDs and SSRCs. They must come last, because readers
+    /// disagree on the layout of the second.
+    pub(crate) fn talkers<'b>(
+        self,
+        talkers: impl Iterator<Item = (&'b [u8], u32)> + Clone,
+    ) -> Self {
+        let count = talkers.clone().count() as u8;
+        let length = 1 + talkers.clone().map(|(identity, _)| 1 + identity.len()).sum::<usize>();
+        if let Ok(length) = u8::try_from(length) {
+            self.0.put_slice(&[Field::GRANTED_USERS.0, length, count]);
+            for (identity, _) in talkers.clone() {
+                self.0.put_u8(identity.len() as u8);
+                self.0.put_slice(identity);
+            }
+            self.0.resize(self.0.len().next_multiple_of(4), 0);
+        }
+        // No more than this many fit in a field.
+        let count = count.min(63);
+        self.0.put_slice(&[Field::SSRC_LIST.0, 2 + 4 * count, count, 0]);
+        talkers.take(count.into()).for_each(|(_, ssrc)| self.0.put_u32(ssrc));
+        self
+    }
+
     /// Sets the length, and takes the message out of the buffer.
     pub fn finish(self) -> Bytes {
         let words = (self.0.len() / 4 - 1) as u16;

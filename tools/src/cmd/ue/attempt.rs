@@ -114,7 +114,9 @@ impl TalkAttempt {
                 self.failure = Some(handset::describe(message));
                 self.enter(State::Releasing { sent: 0 }, Some(now));
             }
-            (State::Releasing { .. }, Idle | Taken) => self.enter(State::Over, None),
+            (State::Releasing { .. }, Idle | Taken | MessageType::ReleaseMultiTalker) => {
+                self.enter(State::Over, None)
+            }
             _ => {}
         }
     }

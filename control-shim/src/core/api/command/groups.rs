@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 use talkburst_dataplane::requests::{Order, Service};
+use talkburst_dataplane::tables::Override;
 use utoipa::ToSchema;
 
 use super::values::numbers_up_to;
@@ -149,6 +150,14 @@ pub struct FloorSettings {
     pub queue_size: Option<Bounded<1, 253>>,
     /// The order of the queued requests. `priority` by default.
     pub queue_order: Option<Order>,
+    /// The most members that talk at once. 1 by default.
+    #[schema(value_type = Option<u16>, minimum = 1, maximum = 16)]
+    pub max_talkers: Option<Bounded<1, 16>>,
+    /// What a pre-emptive request does to the only talker. `revoke` by default.
+    #[serde(rename = "override")]
+    pub overriding: Option<Override>,
+    /// Whether every request takes the floor at once. False by default.
+    pub cut_in: Option<bool>,
 }
 
 /// How requests for calls or for bearers wait.

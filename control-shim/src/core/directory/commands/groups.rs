@@ -1,7 +1,7 @@
 //! Carries out the commands about groups and pools.
 
 use talkburst_dataplane::monitor::EndCause;
-use talkburst_dataplane::tables::{CallId, Update};
+use talkburst_dataplane::tables::{CallId, Override, Update};
 
 use super::{check_noise_types, check_versions};
 use crate::core::api::command::{FloorControl, Id, Outcome, Peer, PutGroup, PutPool, Side};
@@ -202,6 +202,13 @@ fn check_floor_control(settings: &PutGroup) -> Result<(), Refusal> {
             field,
             format!("it applies only where `floor_control` is `{needed}`"),
         ));
+    }
+    let floor = settings.floor.unwrap_or_default();
+    let has_other_rule =
+        floor.max_talkers.is_some_and(|most| most.get() > 1) || floor.cut_in == Some(true);
+    if floor.overriding == Some(Override::Dual) && has_other_rule {
+        let cause = "a dual floor cannot have `cut_in`, or more than one for `max_talkers`";
+        return Err(Refusal::field(Code::Conflict, "floor.override", cause));
     }
     Ok(())
 }

@@ -6,7 +6,9 @@ use bytes::{Bytes, BytesMut};
 
 use super::{Addressee, Party};
 use crate::types::Kind;
-use crate::wire::floor::{DenyCause, Field, Indicator, MessageBuilder, MessageType, RevokeCause};
+use crate::wire::floor::{
+    DenyCause, Field, Indicator, MessageBuilder, MessageType, RevokeCause, Sharing,
+};
 
 /// The position that means "not in the queue".
 pub const NOT_QUEUED: u8 = 254;
@@ -19,7 +21,7 @@ pub const CANCEL_NOTIFICATION: u16 = 2;
 /// Something that a floor server asks the engine to do.
 #[derive(Clone, Debug)]
 pub enum FloorAction {
-    Send(Addressee, FloorMessage),
+    Send(Addressee, FloorMessage, Sharing),
     /// Whether requests are waiting for the control shim to let the call start.
     WantAdmission(bool),
 }
@@ -30,6 +32,7 @@ pub enum FloorMessage {
     Granted { duration: Duration, audio_ssrc: u32, priority: u8 },
     Taken { talker: Bytes, may_request: bool, sequence: u16, audio_ssrc: u32 },
     Idle { sequence: u16 },
+    ReleaseMultiTalker { talker: Bytes, audio_ssrc: u32 },
     Deny(DenyCause),
     Revoke(RevokeCause),
     QueuePosition { position: u8, priority: u8 },
@@ -56,10 +59,15 @@ pub enum CancelResult {
 
 impl FloorMessage {
     pub fn to(self, party: Party) -> FloorAction {
-        FloorAction::Send(Addressee::One(party), self)
+        FloorAction::Send(Addressee::One(party), self, Sharing::Alone)
     }
 
-    pub fn write(&self, buffer: &mut BytesMut, ssrc: u32, indicator: Indicator) -> Bytes {
+    pub fn write<'a>(
+        &self,
+        buffer: &'a mut BytesMut,
+        ssrc: u32,
+        indicator: Indicator,
+    ) -> MessageBuilder<'a> {
         let message = MessageBuilder::new(buffer, self.kind(), ssrc);
         let message = match *self {
             Self::Granted { duration, audio_ssrc, priority } => {
@@ -69,15 +77,15 @@ impl FloorMessage {
                     .audio_ssrc(audio_ssrc)
                     .field(Field::PRIORITY, &[priority, 0])
             }
-            Self::Taken { ref talker, may_request, sequence, audio_ssrc } => if talker.is_empty() {
-                message
-            } else {
-                message.field(Field::GRANTED_PARTY, talker)
-            }
-            .number(Field::PERMISSION, may_request.into())
-            .number(Field::SEQUENCE, sequence)
-            .audio_ssrc(audio_ssrc),
+            Self::Taken { ref talker, may_request, sequence, audio_ssrc } => message
+                .identity(Field::GRANTED_PARTY, talker)
+                .number(Field::PERMISSION, may_request.into())
+                .number(Field::SEQUENCE, sequence)
+                .audio_ssrc(audio_ssrc),
             Self::Idle { sequence } => message.number(Field::SEQUENCE, sequence),
+            Self::ReleaseMultiTalker { ref talker, audio_ssrc } => {
+                message.identity(Field::USER_ID, talker).audio_ssrc(audio_ssrc)
+            }
             Self::Deny(cause) => message.number(Field::REJECT_CAUSE, cause as u16),
             Self::Revoke(cause) => message.number(Field::REJECT_CAUSE, cause as u16),
             Self::QueuePosition { position, priority } => {
@@ -92,12 +100,14 @@ impl FloorMessage {
             Self::Cancelled => message.number(Field::PURPOSE, CANCEL_NOTIFICATION),
         };
         match self.kind() {
-            MessageType::Ack | MessageType::QueuedRequests => message.finish(),
+            MessageType::Ack | MessageType::QueuedRequests => message,
             // Some clients discard these if they have an indicator, which a normal call can omit.
-            MessageType::Deny | MessageType::Revoke if indicator.kind() == Some(Kind::Normal) => {
-                message.finish()
+            MessageType::Deny | MessageType::Revoke
+                if indicator.kind() == Some(Kind::Normal) && !indicator.shares_floor() =>
+            {
+                message
             }
-            _ => message.number(Field::INDICATOR, indicator.0).finish(),
+            _ => message.number(Field::INDICATOR, indicator.0),
         }
     }
 
@@ -106,6 +116,7 @@ impl FloorMessage {
             Self::Granted { .. } => MessageType::Granted,
             Self::Taken { .. } => MessageType::Taken,
             Self::Idle { .. } => MessageType::Idle,
+            Self::ReleaseMultiTalker { .. } => MessageType::ReleaseMultiTalker,
             Self::Deny(_) => MessageType::Deny,
             Self::Revoke(_) => MessageType::Revoke,
             Self::QueuePosition { .. } => MessageType::QueuePositionInfo,

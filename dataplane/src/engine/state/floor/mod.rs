@@ -3,6 +3,7 @@
 //! A leg's [`Floor`] is either a [`Server`] that runs in the node, or a [`Proxy`] that follows a
 //! controlling server elsewhere. Each UE has a [`UeFloorState`] on its own worker.
 
+pub mod announcement;
 mod message;
 mod policer;
 mod proxy;
@@ -14,7 +15,7 @@ mod ue;
 use std::time::Duration;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 pub use message::{CANCEL_NOTIFICATION, FloorAction, FloorMessage, NOT_QUEUED, Source};
 pub use proxy::Proxy;
@@ -86,7 +87,7 @@ impl GrantState {
 
     /// On a dual floor, each talker may get the Idle that ends the other's burst.
     pub fn is_ended_by(self, idle: Message<'_>) -> bool {
-        self.revoked || !self.overrides && !idle.is_about_override()
+        self.revoked || self.overrides == idle.is_about_override()
     }
 }
 
@@ -104,15 +105,16 @@ impl Floor {
         if let Self::Remote(proxy) = self { proxy.srtcp.as_deref_mut() } else { None }
     }
 
-    pub fn talker(&self) -> Option<Party> {
+    /// The talker whom the latest Taken is not for.
+    pub fn announced_talker(&self) -> Option<Party> {
         match self {
-            Self::Local(server) => server.talker(),
-            Self::Remote(proxy) => proxy.talker(),
+            Self::Local(server) => server.announced_talker(),
+            Self::Remote(proxy) => proxy.latest_talker(),
         }
     }
 
-    /// The UE that holds it, if that is known, and those that wait for it.
-    pub fn parties(&self) -> (Option<Named>, Vec<Named>) {
+    /// The UEs that are known to hold it, and those that wait for it.
+    pub fn parties(&self) -> (Vec<Named>, Vec<Named>) {
         match self {
             Self::Local(server) => server.parties(),
             Self::Remote(proxy) => proxy.parties(),
@@ -125,4 +127,20 @@ impl Floor {
             Self::Remote(_) => None,
         }
     }
+}
+
+/// Reads a list that the first release handed over as at most one value.
+fn one_or_many<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    from: D,
+) -> Result<Vec<T>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged)]
+    enum Stored<T> {
+        Many(Vec<T>),
+        One(Option<T>),
+    }
+    Ok(match Stored::deserialize(from)? {
+        Stored::Many(all) => all,
+        Stored::One(only) => Vec::from_iter(only),
+    })
 }

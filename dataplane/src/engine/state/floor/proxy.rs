@@ -9,8 +9,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Addressee, GrantState, NOT_QUEUED, Named, Participant, Party, SrtcpContext, TAIL};
+use super::{
+    Addressee, GrantState, NOT_QUEUED, Named, Participant, Party, SrtcpContext, TAIL, one_or_many,
+};
 use crate::Time;
+use crate::tables::FloorRules;
 use crate::wire::Endpoint;
 use crate::wire::floor::{Field, Message, MessageType};
 
@@ -27,16 +30,19 @@ pub struct Proxy {
     pub media_peer: Option<Endpoint>,
     #[serde(skip)]
     pub srtcp: Option<Box<SrtcpContext>>,
-    holder: Option<Holder>,
+    /// Oldest first.
+    #[serde(rename = "holder", deserialize_with = "one_or_many")]
+    holders: Vec<Holder>,
     /// Oldest first.
     #[serde(rename = "askers")]
     requesters: Vec<Requester>,
     /// The last UE to send anything, which acknowledgements are for.
     last_sender: Option<Party>,
     tail: Option<(Party, Time)>,
-    /// The last UE to talk and its audio SSRC, which identify its burst when the server sends it
-    /// back.
-    last_voice: Option<(Party, u32)>,
+    /// The last UEs to talk and their audio SSRCs, which identify their bursts when the server sends
+    /// them back.
+    #[serde(rename = "last_voice", deserialize_with = "one_or_many")]
+    voices: Vec<(Party, u32)>,
 }
 
 /// A UE that has asked the server for the floor.
@@ -54,7 +60,7 @@ struct Requester {
     left: Option<Time>,
 }
 
-/// The UE to which the server has granted the floor.
+/// A UE to which the server has granted the floor.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Holder {
     #[serde(rename = "asker")]
@@ -69,43 +75,53 @@ struct Holder {
 impl Proxy {
     pub fn new(shared: bool) -> Self {
         let requesters = Vec::with_capacity(if shared { MAX_REQUESTERS } else { 1 });
+        let talkers = if shared { FloorRules::MAX_TALKERS.into() } else { 1 };
         Self {
             floor_peer: None,
             media_peer: None,
             srtcp: None,
-            holder: None,
+            holders: Vec::with_capacity(talkers),
             requesters,
             last_sender: None,
             tail: None,
-            last_voice: None,
+            voices: Vec::with_capacity(talkers),
         }
     }
 
     pub fn has_been_used(&self) -> bool {
         self.floor_peer.or(self.media_peer).is_some()
-            || self.last_sender.or(self.talker()).is_some()
+            || self.last_sender.or(self.latest_talker()).is_some()
     }
 
     /// Takes over another proxy's state, but keeps its own keys and its own reserved memory.
     pub fn resume(&mut self, mut snapshot: Self) {
         snapshot.requesters.drain(..).for_each(|requester| self.remember(requester));
+        snapshot.holders.drain(..).for_each(|holder| push_within(&mut self.holders, holder));
+        snapshot.voices.drain(..).for_each(|voice| push_within(&mut self.voices, voice));
         *self = Self {
+            holders: std::mem::take(&mut self.holders),
+            voices: std::mem::take(&mut self.voices),
             srtcp: self.srtcp.take(),
             requesters: std::mem::take(&mut self.requesters),
             ..snapshot
         };
     }
 
-    pub fn talker(&self) -> Option<Party> {
-        self.holder.as_ref().map(|holder| holder.requester.party)
+    pub fn latest_talker(&self) -> Option<Party> {
+        self.holders.last().map(|holder| holder.requester.party)
     }
 
-    /// The talker and those who wait, with their names.
-    pub fn parties(&self) -> (Option<Named>, Vec<Named>) {
+    #[inline]
+    fn is_talker(&self, party: Party) -> bool {
+        self.holders.iter().any(|holder| holder.requester.party == party)
+    }
+
+    /// The talkers and those who wait, with their names.
+    pub fn parties(&self) -> (Vec<Named>, Vec<Named>) {
         let named = |requester: &Requester| (requester.party, requester.identity.clone());
         let waiting =
             self.requesters.iter().filter(|requester| requester.position.is_some()).map(named);
-        (self.holder.as_ref().map(|holder| named(&holder.requester)), waiting.collect())
+        (self.holders.iter().map(|holder| named(&holder.requester)).collect(), waiting.collect())
     }
 
     /// Notes a message on its way to the server.
@@ -127,7 +143,7 @@ impl Proxy {
                 });
             }
             MessageType::Release => {
-                if self.talker() == Some(party) {
+                if self.is_talker(party) {
                     self.tail = Some((party, now + TAIL));
                 }
                 self.leave(now, party);
@@ -140,9 +156,10 @@ impl Proxy {
     /// which to send a Release.
     pub fn leave(&mut self, now: Time, party: Party) -> Option<u32> {
         let holder = self
-            .holder
-            .take_if(|holder| holder.requester.party == party)
-            .map(|holder| holder.requester);
+            .holders
+            .extract_if(.., |own| own.requester.party == party)
+            .next()
+            .map(|own| own.requester);
         let requester = self
             .take_requester(|requester| requester.party == party && requester.left.is_none())
             .or(holder)?;
@@ -154,10 +171,12 @@ impl Proxy {
     /// Whether a UE's packet is to go to the server. `ssrc` is given if the packet is talk.
     #[inline]
     pub fn voice(&mut self, now: Time, party: Party, ssrc: Option<u32>) -> bool {
-        let allowed = self.talker() == Some(party)
+        let allowed = self.is_talker(party)
             || self.tail.is_some_and(|(last, until)| last == party && now < until);
-        if let Some(ssrc) = ssrc.filter(|_| allowed) {
-            self.last_voice = Some((party, ssrc));
+        if let Some(ssrc) = ssrc.filter(|&ssrc| allowed && !self.voices.contains(&(party, ssrc))) {
+            let holds = |other| self.holders.iter().any(|own| own.requester.party == other);
+            self.voices.retain(|&(other, _)| other != party && holds(other));
+            push_within(&mut self.voices, (party, ssrc));
         }
         allowed
     }
@@ -165,7 +184,7 @@ impl Proxy {
     /// The UE whose own burst a packet from the server is.
     #[inline]
     pub fn talker_of_ssrc(&self, ssrc: u32) -> Option<Party> {
-        self.last_voice.filter(|&(_, own)| own == ssrc).map(|(party, _)| party)
+        self.voices.iter().rfind(|&&(_, own)| own == ssrc).map(|&(party, _)| party)
     }
 
     /// Handles a message from the server, and returns whom it is for. On a UE's own leg, `only` is
@@ -203,28 +222,35 @@ impl Proxy {
                 party
             }
             MessageType::Revoke => {
-                self.holder.iter_mut().for_each(|holder| holder.state.revoked = true);
-                only.or(self.talker()).or(self.last_voice.map(|(party, _)| party))?
+                let holder = self.revoked_by(message).map(|index| &mut self.holders[index]);
+                let talker = holder.map(|holder| {
+                    holder.state.revoked = true;
+                    holder.requester.party
+                });
+                only.or(talker).or(self.voices.last().map(|&(party, _)| party))?
             }
             MessageType::Ack | MessageType::QueuedRequests => {
                 only.or_else(|| self.named(message)).or(self.last_sender)?
             }
             MessageType::Taken => {
-                let shared_floor =
-                    message.indicator().is_some_and(|indicator| indicator.shares_floor());
-                if only.is_none()
-                    && self.holder.as_mut().is_some_and(|holder| holder.is_named_by(message))
-                {
-                    return Some(Addressee::AllBut(self.talker()));
+                let mut holders = self.holders.iter_mut().rev().filter(|_| only.is_none());
+                let named =
+                    holders.find_map(|own| own.is_named_by(message).then_some(own.requester.party));
+                if !message.shares_floor() {
+                    self.holders.retain(|holder| Some(holder.requester.party) == named);
+                    self.holders.iter_mut().for_each(|holder| holder.state.overrides = false);
                 }
-                self.holder.take_if(|_| !shared_floor);
-                return Some(Addressee::AllBut(None));
+                return Some(Addressee::AllBut(named));
             }
             MessageType::Idle => {
-                self.holder.take_if(|holder| holder.state.is_ended_by(message));
+                self.holders.retain(|holder| !holder.state.is_ended_by(message));
                 return Some(Addressee::AllBut(None));
             }
-            MessageType::ReleaseMultiTalker => return Some(Addressee::AllBut(None)),
+            MessageType::ReleaseMultiTalker => {
+                self.holders
+                    .retain(|own| !message.releases(&own.requester.identity, own.audio_ssrc));
+                return Some(Addressee::AllBut(None));
+            }
             _ => return None,
         };
         Some(Addressee::One(party))
@@ -232,7 +258,7 @@ impl Proxy {
 
     fn granted(&mut self, message: Message<'_>, only: Option<Party>) -> Option<Party> {
         let audio_ssrc = message.audio_ssrc();
-        let repeat = self.holder.as_ref().filter(|holder| {
+        let repeat = self.holders.iter().rfind(|holder| {
             !holder.state.revoked && (audio_ssrc.is_none() || holder.audio_ssrc == audio_ssrc)
         });
         let repeated = repeat.map(|holder| holder.requester.party);
@@ -254,20 +280,38 @@ impl Proxy {
                 position: None,
                 left: None,
             };
-            self.holder = Some(Holder {
-                requester: Requester { asked: None, ..requester.unwrap_or_else(unasked) },
-                audio_ssrc,
-                announced: false,
-                state: GrantState::new(message),
+            self.holders.retain(|own| {
+                own.requester.party != party && (message.shares_floor() || own.state.overrides)
             });
+            push_within(
+                &mut self.holders,
+                Holder {
+                    requester: Requester { asked: None, ..requester.unwrap_or_else(unasked) },
+                    audio_ssrc,
+                    announced: false,
+                    state: GrantState::new(message),
+                },
+            );
         }
         Some(party)
+    }
+
+    /// The holder that a Revoke is for: the one named, the one that it repeats a Revoke for, or else
+    /// the oldest of its sort.
+    fn revoked_by(&self, message: Message<'_>) -> Option<usize> {
+        let named = self.named(message);
+        let fit = |holder: &Holder| {
+            let has_ssrc = message.audio_ssrc().is_some_and(|own| holder.audio_ssrc == Some(own));
+            let is_named = named == Some(holder.requester.party) || has_ssrc;
+            (is_named, holder.state.overrides == message.is_about_override(), holder.state.revoked)
+        };
+        (0..self.holders.len()).rev().max_by_key(|&index| fit(&self.holders[index]))
     }
 
     /// The UE that a message names by its User ID or its SSRC.
     fn named(&self, message: Message<'_>) -> Option<Party> {
         let known =
-            || self.requesters.iter().chain(self.holder.as_ref().map(|holder| &holder.requester));
+            || self.requesters.iter().chain(self.holders.iter().map(|holder| &holder.requester));
         let by_identity = message
             .field(Field::USER_ID)
             .and_then(|user| known().find(|requester| requester.identity == user));
@@ -317,4 +361,12 @@ impl Holder {
             None => first && !self.state.revoked,
         }
     }
+}
+
+/// Adds to a list without making it grow. If it is full, the oldest entry goes.
+fn push_within<T>(list: &mut Vec<T>, entry: T) {
+    if list.len() == list.capacity() {
+        list.remove(0);
+    }
+    list.push(entry);
 }
