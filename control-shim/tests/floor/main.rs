@@ -13,6 +13,7 @@ mod races;
 mod remote;
 mod rewritten;
 mod sessions;
+mod several_talkers;
 mod simulation;
 mod trunks;
 mod users;

@@ -5,10 +5,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
-use serde_json::json;
+use serde_json::{Value, json};
 use talkburst_control::config::Defaults;
 use talkburst_dataplane::Time;
-use talkburst_dataplane::wire::floor::{Field, Message, MessageType};
+use talkburst_dataplane::wire::floor::{Field, Indicator, Message, MessageType};
 
 use crate::net::*;
 
@@ -16,7 +16,9 @@ const UES: [&str; 5] = ["a", "b", "c", "d", "e"];
 const GROUPS: [&str; 3] = ["g", "h", "k"];
 const STEP_MS: u64 = 100;
 const GRACE_MS: u64 = 300;
-const TAIL_MS: u64 = 200;
+/// Audio is played for 200 ms after a Release, and a rewritten stream may hold it into the next step.
+const TAIL_MS: u64 = 200 + STEP_MS;
+const DUAL_FLOOR: u16 = 0x0200;
 
 struct Scenario {
     net: Net,
@@ -26,8 +28,13 @@ struct Scenario {
     members: BTreeSet<(&'static str, &'static str)>,
     /// The group on which each UE believes that it has the floor.
     talking: BTreeMap<&'static str, &'static str>,
-    /// Each group's talker, according to the messages that the node has sent.
-    holders: BTreeMap<&'static str, &'static str>,
+    /// Who holds which floor, according to the messages that the node has sent, and whether it
+    /// overrides another.
+    holders: BTreeMap<(&'static str, &'static str), bool>,
+    /// The settings of each group that make its floor more than a plain one, and its most talkers.
+    floors: BTreeMap<&'static str, (Value, usize)>,
+    /// Who has declared each group's emergency, and since when it has asked for the floor.
+    declarers: BTreeMap<&'static str, (&'static str, Option<u64>)>,
     /// When each UE last held each group's floor.
     held_until: BTreeMap<(&'static str, &'static str), u64>,
     /// The requests that have no final answer: when each reached the node, and whether it is
@@ -36,6 +43,8 @@ struct Scenario {
     voice_packets: u64,
     /// Whether groups have pools and conditions.
     admits: bool,
+    /// The kinds that the operator gives calls.
+    kinds: &'static [&'static str],
 }
 
 /// Returns a message's group. Each UE affiliates with the group's index as its floor SSRC.
@@ -56,10 +65,19 @@ impl Scenario {
             json!({"op": "put_pool", "pool": "cell", "capacity": random.u8(3..9), "queue": queue}),
         );
         for (index, ue) in UES.into_iter().enumerate() {
-            let settings = json!({"max_streams": random.u8(1..=2), "half_duplex": random.bool()});
+            let header = random.bool().then_some("rewrite");
+            let settings = json!({"max_streams": random.u8(1..=2), "half_duplex": random.bool(), "header": header});
             net.on(index % nodes).ue(ue, settings);
         }
         net.on(0);
+        let kinds = [
+            (json!({}), 1),
+            (json!({"cut_in": true}), 1),
+            (json!({"override": "dual"}), 2),
+            (json!({"max_talkers": 2}), 2),
+            (json!({"max_talkers": 2, "cut_in": true}), 2),
+        ];
+        let floors = GROUPS.map(|group| (group, kinds[random.usize(..kinds.len())].clone())).into();
         let (in_transit, members, talking, holders, held_until, unanswered, voice_packets) =
             Default::default();
         let mut scenario = Self {
@@ -69,10 +87,13 @@ impl Scenario {
             members,
             talking,
             holders,
+            floors,
+            declarers: BTreeMap::new(),
             held_until,
             unanswered,
             voice_packets,
             admits,
+            kinds: &["normal", "broadcast", "emergency"],
         };
         GROUPS.into_iter().for_each(|group| scenario.put_group(group));
         (0..12).for_each(|_| scenario.affiliate());
@@ -82,6 +103,7 @@ impl Scenario {
     fn put_group(&mut self, group: &str) {
         let random = &mut self.random;
         let floor = json!({"silence_ms": 800, "max_talk_ms": 1500, "grace_ms": GRACE_MS, "repeat_ms": 200, "idle_sends": 2, "queue_size": random.u8(1..4)});
+        let floor = merged(floor, &self.floors[group].0);
         let settings = json!({
             "floor": floor, "hang_ms": 1500, "conversation_ms": 500, "priority": random.u8(0..3), "preempt": random.bool(),
             "pool": (self.admits && random.bool()).then_some("cell"), "min_members": (self.admits && random.u8(..4) == 0).then_some(4),
@@ -116,9 +138,18 @@ impl Scenario {
                 json!({"op": "deaffiliate", "ue": ue, "group": group})
             }
             4 => {
-                json!({"op": "set_kind", "call": group, "kind": self.random.choice(["normal", "broadcast", "emergency"])})
+                let kind = self.random.choice(self.kinds).copied();
+                // An emergency has one declarer here, who therefore never waits for another.
+                let declarer = match kind {
+                    Some("emergency") => Some(self.declarers.entry(group).or_insert((ue, None)).0),
+                    _ => self.declarers.remove(group).and(None),
+                };
+                json!({"op": "set_kind", "call": group, "kind": kind, "initiator": declarer})
             }
-            5 => json!({"op": "end_call", "call": group}),
+            5 => {
+                self.declarers.remove(group);
+                json!({"op": "end_call", "call": group})
+            }
             6 => json!({"op": "start_call", "call": group}),
             7 => {
                 json!({"op": "cancel_request", "call": group, "ue": self.random.bool().then_some(ue)})
@@ -183,7 +214,10 @@ impl Scenario {
         };
         match (message.map(Message::kind), GROUPS.into_iter().find(is_its)) {
             (Some(MessageType::Request), Some(group)) => {
-                _ = self.unanswered.entry((ue, group)).or_insert((self.net.now_ms, false))
+                self.unanswered.entry((ue, group)).or_insert((self.net.now_ms, false));
+                if let Some((_, asked)) = self.declarers.get_mut(group).filter(|own| own.0 == ue) {
+                    asked.get_or_insert(self.net.now_ms);
+                }
             }
             (Some(MessageType::Release), Some(group)) => {
                 self.unanswered.remove(&(ue, group));
@@ -195,8 +229,7 @@ impl Scenario {
     }
 
     fn stop_holding(&mut self, ue: &'static str, group: &'static str) {
-        if self.holders.get(group) == Some(&ue) {
-            self.holders.remove(group);
+        if self.holders.remove(&(ue, group)).is_some() {
             self.held_until.insert((ue, group), self.net.now_ms);
         }
     }
@@ -207,15 +240,25 @@ impl Scenario {
             .into_iter()
             .flat_map(|ue| self.net.datagrams(ue).into_iter().map(move |bytes| (ue, bytes)))
             .collect();
-        let mut grants = BTreeSet::new();
         for (ue, bytes) in &sent {
             let Some(message) = Message::first(bytes) else { continue };
             let key @ (ue, group) = (*ue, group_of(message));
+            let indicator = message.indicator().unwrap_or(Indicator(0));
+            let is_override = indicator.0 & DUAL_FLOOR != 0;
             match message.kind() {
-                MessageType::Granted => _ = grants.insert(key),
-                MessageType::Taken | MessageType::Idle => {
-                    grants.remove(&key);
-                    self.stop_holding(ue, group);
+                MessageType::Granted => _ = self.holders.insert(key, is_override),
+                MessageType::Taken | MessageType::Idle | MessageType::ReleaseMultiTalker => {
+                    let ends = match message.kind() {
+                        MessageType::Taken => !indicator.shares_floor(),
+                        MessageType::Idle => !is_override || self.holders.get(&key) == Some(&true),
+                        _ => message.field(Field::USER_ID) == Some(ue.as_bytes()),
+                    };
+                    if ends && self.holders.contains_key(&key) {
+                        self.stop_holding(ue, group);
+                    }
+                    if message.kind() == MessageType::Taken && is_override {
+                        self.holders.entry(key).and_modify(|overrides| *overrides = false);
+                    }
                     continue;
                 }
                 MessageType::QueuePositionInfo => {
@@ -227,12 +270,15 @@ impl Scenario {
             }
             self.unanswered.remove(&key);
         }
-        for (ue, group) in grants {
-            let before = self.holders.insert(group, ue);
-            assert!(
-                before.is_none_or(|before| before == ue),
-                "{ue} and {before:?} both have the floor of {group}"
-            );
+        for group in GROUPS {
+            let talkers = Vec::from_iter(self.holders.keys().filter(|key| key.1 == group));
+            assert!(talkers.len() <= self.floors[group].1, "{talkers:?} have the floor at once");
+        }
+        // Admission may end an emergency, or keep it from starting.
+        for (group, (ue, asked)) in self.declarers.iter_mut().filter(|_| !self.admits) {
+            asked.take_if(|_| !self.unanswered.contains_key(&(ue, group)));
+            let is_late = asked.is_some_and(|asked| self.net.now_ms > asked + GRACE_MS + STEP_MS);
+            assert!(!is_late, "{ue} has declared an emergency on {group}, and still waits");
         }
         for (ue, bytes) in sent {
             if Message::first(&bytes).is_none() {
@@ -255,7 +301,7 @@ impl Scenario {
                 .held_until
                 .iter()
                 .any(|(&key, until)| key == (talker, group) && self.net.now_ms < until + TAIL_MS);
-            self.holders.get(group) == Some(&talker) || only_just
+            self.holders.keys().any(|&key| key == (talker, group)) || only_just
         };
         let mut groups = GROUPS.into_iter().filter(may_talk);
         assert!(
@@ -323,7 +369,7 @@ impl Scenario {
 }
 
 #[test]
-fn one_talker_no_stuck_floor_every_request_answered_no_leak_and_no_stray_audio() {
+fn no_talker_too_many_no_stuck_floor_every_request_answered_no_leak_and_no_stray_audio() {
     check_seeds("0..2000", 1);
 }
 
@@ -341,7 +387,7 @@ fn check_seeds(seeds: &str, nodes: usize) {
     let mut voice_packets = 0;
     for seed in first..last {
         let run = std::panic::catch_unwind(|| {
-            let mut scenario = Scenario::new(seed, true, nodes);
+            let mut scenario = Scenario::new(seed, seed % 4 != 0, nodes);
             (0..60).for_each(|_| scenario.step(true));
             scenario.finish();
             scenario.voice_packets
@@ -357,6 +403,10 @@ fn check_seeds(seeds: &str, nodes: usize) {
 /// Runs a seed with an upgrade every `period` steps, and returns all that the node sent to UEs.
 fn run_with_upgrades(seed: u64, admits: bool, period: u64, nodes: usize) -> Vec<String> {
     let mut scenario = Scenario::new(seed, admits, nodes);
+    if nodes > 1 {
+        // An upgrade moves the trunks' heartbeats. One that crosses the end of a broadcast repeats its Idle.
+        scenario.kinds = &["normal", "emergency"];
+    }
     for step in 1..=60 {
         scenario.step(true);
         if (step + seed) % period == period - 1 {
