@@ -44,10 +44,8 @@ fn release_on_deaffiliation() -> Vec<u8> {
     net.datagrams("g").remove(0)
 }
 
-#[test]
-#[ignore = "needs tshark"]
-fn tshark_decodes_each_message_to_the_intended_values() {
-    let datagrams = one_of_each();
+/// Returns the fields that tshark prints for these arguments, with a line for each datagram.
+fn tshark(datagrams: &[Vec<u8>], args: &str) -> String {
     let folder = tempfile::tempdir().unwrap();
     let dump = datagrams.iter().fold(String::new(), |mut dump, bytes| {
         writeln!(
@@ -70,6 +68,37 @@ fn tshark_decodes_each_message_to_the_intended_values() {
         String::from_utf8(output.stdout).unwrap()
     };
     run("text2pcap -q -u 5000,5002 dump sent.pcap");
+    run(&format!("tshark -r sent.pcap -d udp.port==5002,rtcp -T fields {args}"))
+}
+
+#[test]
+#[ignore = "needs tshark"]
+fn tshark_decodes_the_messages_of_a_floor_with_several_talkers() {
+    let mut datagrams = Vec::new();
+    for floor in [json!({"max_talkers": 2}), json!({"override": "dual"})] {
+        let members = ["a", "b", "c"].map(|ue| (ue, json!({"max_priority": 9})));
+        let mut net = Net::hosted(json!({"floor": floor}), &members);
+        net.request("a", "g", 1);
+        net.clear();
+        net.request("b", "g", 2);
+        net.release("b", "g");
+        datagrams.extend(net.datagrams("c"));
+    }
+    let fields = "-e rtcp.app.subtype -e rtcp.app_data.mcptt.floor_ind -e rtcp.mcptt.granted_partys_id -e rtcp.app_data.mcptt.user_id";
+    let decoded = tshark(&datagrams, fields);
+    let (multi, dual) = (0x8480, 0x8600);
+    assert_eq!(
+        decoded,
+        format!("2\t{multi}\tb\tb,a\n15\t{multi}\t\tb\n2\t{dual}\tb\t\n5\t{dual}\t\t\n")
+    );
+    // This tshark expects a second spare byte in the List of SSRCs.
+    assert_eq!(tshark(&datagrams[1..], "-e frame.number -Y _ws.malformed||_ws.expert"), "");
+}
+
+#[test]
+#[ignore = "needs tshark"]
+fn tshark_decodes_each_message_to_the_intended_values() {
+    let datagrams = one_of_each();
     let fields = [
         "app.name",
         "app.subtype",
@@ -86,8 +115,7 @@ fn tshark_decodes_each_message_to_the_intended_values() {
         "app_data.mcptt.msg_type",
         "app_data.mcptt.floor_ind",
     ];
-    let tshark =
-        |args: String| run(&format!("tshark -r sent.pcap -d udp.port==5002,rtcp -T fields {args}"));
+    let tshark = |args: String| tshark(&datagrams, &args);
     let decoded = tshark(fields.map(|field| format!("-e rtcp.{field}")).join(" "));
     let decoded: Vec<_> =
         decoded.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect();

@@ -60,7 +60,27 @@ fn floor_messages_go_ahead_of_a_backlog_of_emergency_media() {
 
 #[test]
 fn floor_control_allocates_nothing() {
+    let floors: [fn(&mut FloorRules); 4] = [
+        |_| {},
+        |rules| rules.max_talkers = 3,
+        |rules| rules.overriding = Override::Dual,
+        |rules| rules.cut_in = true,
+    ];
+    floors.into_iter().for_each(check_floor_allocates_nothing);
+}
+
+fn check_floor_allocates_nothing(set_rules: fn(&mut FloorRules)) {
     let mut rig = hosting(40, 40);
+    rig.apply([put_call(1, |group| {
+        group.floor = FloorMode::Local;
+        set_rules(&mut group.floor_rules)
+    })]);
+    rig.apply([0, 7].map(|index| {
+        put_ue(index, |ue| {
+            (ue.floor, ue.header) =
+                (Some(Endpoint { port: 4002, ..handset(index) }), HeaderMode::Rewrite)
+        })
+    }));
     // Requests are granted, queued, denied and pre-empted, and some grants run into the timers.
     let mut schedule = Vec::new();
     for step in 0..4000usize {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::Time;
+use crate::engine::SLICE;
 use crate::engine::{
     Engine, FlowCache, FlowCopy, FlowId, FlowPlan, FlowRecord, Received, SlotId, Unsuitable,
 };
@@ -285,4 +286,31 @@ fn a_cache_changes_no_byte_no_event_and_no_count() {
         assert!(workers[1].cache.flows.is_empty() && workers[1].engine.flow_timeout().is_none());
     }
     assert!(cached > all / 4, "the cache took only {cached} of {all} packets");
+}
+
+#[test]
+fn a_flow_waits_for_the_copies_from_before_its_last_change_and_for_no_others() {
+    let Worker { mut engine, mut cache, .. } = Worker::new(64);
+    for (call, members) in [(0, 0..1), (1, 1..1 + 2 * SLICE)] {
+        let mut batch = vec![
+            Update::PutCall(call.into(), CallProfile::default().into()),
+            Update::Listen(call.into(), Some(rx_filter(call))),
+        ];
+        for ue in members {
+            batch.push(Update::PutUe(ue.into(), UeProfile::new(0.into(), peer(1000 + ue))));
+            batch.push(Update::Affiliate(ue.into(), call.into(), Affiliation::default()));
+        }
+        engine.apply(&batch);
+    }
+    for call in [0, 1] {
+        let bytes = [&RtpHeader::new(96, 1, 1, 1).to_bytes()[..], b"some speech"].concat().into();
+        let socket = SocketId::new(rx_filter(call).port, Channel::Media);
+        engine.receive(Received { socket, source: peer(100 + call), bytes });
+        engine.withdraw_flows(&mut cache);
+    }
+    engine.install_flows(&mut cache);
+    assert!(cache.flows.is_empty());
+    engine.send(|slice| slice.count());
+    engine.install_flows(&mut cache);
+    assert!(engine.has_backlog() && cache.flows.len() == 1);
 }
