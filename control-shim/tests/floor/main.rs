@@ -3,6 +3,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod ambient;
 mod bearers;
 mod calls;
 mod declarers;

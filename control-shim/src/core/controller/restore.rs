@@ -144,6 +144,7 @@ impl<P: EngineSet> Controller<P> {
             Vec::from_iter(ad_hoc.filter(|call| !self.state_writer.calls.contains_key(call)));
         self.journal.note_initiators(&effects.initiators);
         let mut changes = self.changes_for(plan)?;
+        let has_lost_floors = snapshots.is_none();
         let mut snapshots = snapshots.into_iter().flatten();
         // No worker reads a socket until every worker is ready for the packets that the others pass
         // on.
@@ -153,10 +154,20 @@ impl<P: EngineSet> Controller<P> {
         self.engines.apply(changes)?;
         self.open_trunks()?;
         self.set_frozen(false)?;
+        if has_lost_floors {
+            self.resume_ambient_listening()?;
+        }
         over.into_iter().for_each(|call| {
             self.admission.note_call_update(&self.directory, call, CallUpdate::Ended)
         });
         self.follow_up(&effects).map(drop)
+    }
+
+    fn resume_ambient_listening(&mut self) -> Result<(), Refusal> {
+        let mut transaction = Transaction::new(&mut self.directory);
+        self.state_writer.calls.keys().for_each(|&call| transaction.grant_to_listened_to(call));
+        let (plan, _) = transaction.commit();
+        self.apply([plan])
     }
 
     /// Opens the trunks. The calls must be restored first, because a new trunk at once tells the

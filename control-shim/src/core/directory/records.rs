@@ -217,6 +217,12 @@ impl UeLinks {
 }
 
 impl AdHoc {
+    /// The UE that is listened to, if the call is one of ambient listening.
+    pub fn listened_to(&self) -> Option<&Id> {
+        let Command::StartPrivateCall(start) = &*self.start else { return None };
+        start.ambient_parties().map(|[listened_to, _]| listened_to)
+    }
+
     fn is_private(&self) -> bool {
         matches!(*self.start, Command::StartPrivateCall(_))
     }
@@ -285,6 +291,7 @@ impl Group {
         profile.hang = time(settings.hang_ms, defaults.hang_ms, profile.hang);
         profile.floor = self.floor_mode();
         profile.floor_rules = floor_rules(settings.floor.unwrap_or_default());
+        profile.floor_rules.ambient = self.ad_hoc.as_ref().and_then(AdHoc::listened_to).is_some();
         profile.multicast = settings.multicast.map(|multicast| Subchannel {
             media: multicast.media.0,
             control: multicast.control.0,

@@ -42,7 +42,7 @@ pub struct Directory {
     pub first_filling: Option<FirstFilling>,
 }
 
-/// The largest size of each table.
+/// The largest size of each table, and what else the node does not allow.
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -56,6 +56,8 @@ pub struct Limits {
     pub keys: usize,
     /// The most affiliations of one UE.
     pub affiliations: u16,
+    /// Whether the node allows ambient listening.
+    pub ambient_listening: bool,
 }
 
 impl Default for Limits {
@@ -69,6 +71,7 @@ impl Default for Limits {
             pools: 10_000,
             keys: MANY,
             affiliations: 4096,
+            ambient_listening: true,
         }
     }
 }

@@ -115,7 +115,11 @@ impl Engine {
             }
             MessageType::Request => {
                 self.floor_state(ue).set_waiting(call, true);
-                if let Some(locked) = self.ues[ue].lock.filter(|&locked| locked != call) {
+                // The user who is listened to has not asked, and must not notice.
+                let is_users_own = !self.calls[call].profile.floor_rules.ambient;
+                if let Some(locked) =
+                    self.ues[ue].lock.filter(|&locked| locked != call && is_users_own)
+                {
                     self.release_lock(ue, locked, LockRelease::CallEnd);
                 }
             }

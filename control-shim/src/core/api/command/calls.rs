@@ -118,6 +118,29 @@ pub struct StartPrivateCall {
     pub clock_rate: Option<Bounded<1000, 192_000>>,
     /// The pool that the call's bearers are counted in.
     pub pool: Option<Id>,
+    /// Makes the call one of ambient listening, in which one party has the floor throughout.
+    pub ambient: Option<Ambient>,
+}
+
+/// Who is listened to in a call of ambient listening.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Ambient {
+    /// The caller listens to the callee.
+    Remote,
+    /// The callee listens to the caller.
+    Local,
+}
+
+impl StartPrivateCall {
+    /// The UE that is listened to and the one that listens, if the call is one of ambient listening.
+    pub(crate) fn ambient_parties(&self) -> Option<[&Id; 2]> {
+        Some(match self.ambient? {
+            Ambient::Remote => [&self.callee, &self.caller],
+            Ambient::Local => [&self.caller, &self.callee],
+        })
+    }
 }
 
 /// Asks for a call of one burst from a UE to the members of groups, or to users.

@@ -23,7 +23,7 @@ use utoipa::ToSchema;
 pub use addresses::{Address, MulticastAddress, Peer, Side, Tmgi};
 pub use affiliations::{Affiliate, Choice, Deaffiliate, SelectGroup, SetHold, UeAddress};
 pub use calls::{
-    CancelRequest, EndCall, RequestFloor, ResumeLeg, SetKind, SetPriority, StartBroadcast,
+    Ambient, CancelRequest, EndCall, RequestFloor, ResumeLeg, SetKind, SetPriority, StartBroadcast,
     StartCall, StartPrivateCall,
 };
 pub(crate) use encode::without_nulls;

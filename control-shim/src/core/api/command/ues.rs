@@ -133,6 +133,8 @@ pub struct PutUser {
     pub max_affiliations: Option<u16>,
     /// The most calls that it hears at once, over all its UEs (N6). No limit by default.
     pub max_streams: Option<u16>,
+    /// Whether it may take part in ambient listening, on either side. True by default.
+    pub ambient_listening: Option<bool>,
 }
 
 /// A user and the UE that the user signs in on.

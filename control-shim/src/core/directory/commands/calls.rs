@@ -191,8 +191,9 @@ impl Transaction<'_> {
             pool: start.pool.clone(),
             ..PutGroup::named(start.call.clone())
         };
-        let start = Command::StartPrivateCall(start.clone());
-        let outcome = self.start_ad_hoc(index, &settings, start, caller, [callee].into())?;
+        let command = Command::StartPrivateCall(start.clone());
+        let outcome = self.start_ad_hoc(index, &settings, command, caller, [callee].into())?;
+        self.start_ambient_listening(start)?;
         for (field, ue) in [("caller", caller), ("callee", callee)] {
             if self.open_calls_of(ue) > 1 {
                 let who = self.directory.ues[ue].identity();

@@ -1,6 +1,7 @@
 //! What each command checks, and what it does.
 
 mod affiliations;
+mod ambient;
 mod calls;
 mod first_filling;
 mod groups;
