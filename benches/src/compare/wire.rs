@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::net::UdpSocket;
 use std::os::fd::AsFd;
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -14,7 +15,6 @@ use nix::net::if_::if_nametoindex;
 use nix::sched::{CloneFlags, setns};
 use talkburst_dataplane::io::bpf::{Aligned, Link, Program, ProgramKind, code};
 
-use crate::subject::thread_cpu;
 use crate::veth::{DEVICE, FAR, NEAR, NEAR_MAC, run};
 
 pub static BARE_PROGRAMS: &Aligned<[u8]> = &Aligned(*include_bytes!("bare.bpf.o"));
@@ -68,6 +68,12 @@ impl Wire {
     pub fn cpu(&self) -> anyhow::Result<Duration> {
         self.poll_threads.iter().map(|id| thread_cpu(format!("/proc/{id}").as_ref())).sum()
     }
+}
+
+/// Returns the CPU time of the thread that has this folder under `/proc`.
+pub fn thread_cpu(folder: &Path) -> anyhow::Result<Duration> {
+    let times = std::fs::read_to_string(folder.join("schedstat"))?;
+    Ok(Duration::from_nanos(times.split(' ').next().unwrap_or_default().parse()?))
 }
 
 fn in_namespace<T: Send>(

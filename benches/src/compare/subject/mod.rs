@@ -7,7 +7,6 @@ pub mod ng;
 mod node;
 mod rtpengine;
 
-use std::path::Path;
 use std::process::{Child, Command};
 use std::time::Duration;
 
@@ -20,6 +19,8 @@ pub use bare::Bare;
 pub use kernel::{BareProgram, InKernel};
 pub use node::{Driver, Node};
 pub use rtpengine::Rtpengine;
+
+use crate::wire::thread_cpu;
 
 /// A subject's process, which is killed when this is dropped.
 pub struct Process(Child);
@@ -91,12 +92,6 @@ impl Drop for Process {
         let _ = self.0.kill();
         let _ = self.0.wait();
     }
-}
-
-/// Returns the CPU time of the thread that has this folder under `/proc`.
-pub fn thread_cpu(folder: &Path) -> anyhow::Result<Duration> {
-    let times = std::fs::read_to_string(folder.join("schedstat"))?;
-    Ok(Duration::from_nanos(times.split(' ').next().unwrap_or_default().parse()?))
 }
 
 fn set_affinity(cpus: &[usize]) -> rustix::io::Result<()> {
