@@ -383,3 +383,17 @@ fn deny_and_revoke_have_an_indicator_only_in_a_special_kind_of_call() {
         }
     }
 }
+
+#[test]
+fn requests_keep_their_order_in_a_long_batch() {
+    let mut net = Net::with(1, Default::default());
+    net.group("g", json!({}));
+    for ue in ["a", "b"] {
+        net.ue(ue, json!({}));
+        net.affiliate(ue, "g", json!({}));
+    }
+    let others = std::iter::repeat_n(json!({"op": "set_primary", "ue": "a", "call": "g"}), 600);
+    let requests = ["b", "a"].map(|ue| json!({"op": "request_floor", "ue": ue, "call": "g"}));
+    net.run(others.chain(requests).collect());
+    assert_eq!(net.show("calls/g")["talker"], "b");
+}

@@ -81,6 +81,9 @@ impl Planner {
                 && self.calls[&call].is_changed_by(update)
             {
                 joint.insert(Part::Call(call));
+            } else if let Update::RequestFloor(..) | Update::RequestFloorInSdp(..) = update {
+                // The first to ask gets the floor.
+                joint.insert(target.part());
             }
         }
         let is_joint = |call| joint.contains(&Part::Call(call));
