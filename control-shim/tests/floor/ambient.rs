@@ -25,7 +25,7 @@ fn one_party_is_granted_the_floor_without_a_time_limit_and_the_other_may_not_ask
         assert_eq!(net.show(&format!("ues/{talker}"))["lock"], "g");
 
         net.talk_for(talker, 40_000);
-        net.wait(5000).clear();
+        net.wait(7000).clear();
         net.talk(talker);
         let calls = net.show(&format!("ues/{listener}"));
         assert_eq!(
@@ -84,4 +84,33 @@ fn it_needs_floor_control_and_a_floor_address() {
     assert_eq!(refusal.unwrap_err().code, Code::Conflict);
     net.ue("b", json!({"floor": null}));
     assert_eq!(start(&mut net, json!({"ambient": "remote"})).unwrap_err().code, Code::Conflict);
+}
+
+#[test]
+fn a_call_that_has_waited_for_bearers_gets_its_floor() {
+    let mut net = group_of(json!({}), &["a", "b", "c", "d"]);
+    net.run(json!({"op": "put_pool", "pool": "cell", "capacity": 2}));
+    start(&mut net, json!({"call": "first", "caller": "c", "callee": "d", "pool": "cell"}))
+        .unwrap();
+    net.clear();
+    start(&mut net, json!({"ambient": "remote", "pool": "cell"})).unwrap();
+    assert_eq!(net.got("b"), NOTHING);
+    net.run(json!({"op": "end_call", "call": "first"}));
+    net.talk("b");
+    assert_eq!(net.got("a").last().unwrap(), "voice b");
+}
+
+#[test]
+fn the_user_who_is_listened_to_can_still_talk_in_a_group() {
+    let mut net = group_of(json!({}), &["a", "b", "c"]);
+    start(&mut net, json!({"ambient": "remote"})).unwrap();
+    net.talk("b");
+    net.request("b", "g", 0);
+    net.clear();
+    (0..3).for_each(|_| net.wait(20).talk("b"));
+    assert_eq!(net.got_each("c").iter().filter(|own| *own == "voice b").count(), 3);
+    net.release("b", "g");
+    net.wait(300).clear();
+    net.talk("b");
+    assert_eq!([net.got("a"), net.got("c")], [&["voice b"][..], &[]]);
 }

@@ -280,3 +280,35 @@ fn a_shared_leg_carries_several_talkers_for_a_controlling_server() {
     assert_eq!(told(&mut net, "r"), ["Release Multi Talker I a", "Taken b I"]);
     assert_eq!(echoed(&mut net), ["b", "", "b", "b"]);
 }
+
+#[test]
+fn one_user_on_two_ues_is_two_talkers() {
+    let mut net = Net::hosted(json!({"floor": {"max_talkers": 2}}), &UES.map(|ue| (ue, json!({}))));
+    net.run(json!({"op": "put_user", "user": "ann"}));
+    ["a", "b"]
+        .into_iter()
+        .for_each(|ue| _ = net.run(json!({"op": "sign_in", "user": "ann", "ue": ue})));
+    begin(&mut net, &[("a", 0), ("b", 0)]);
+    net.release("a", "g");
+    net.wait(300);
+    assert_eq!(heard(&mut net, &["b"]), ["b", "", "b", "b"]);
+}
+
+#[test]
+fn a_lead_that_changes_its_ssrc_is_heard_again() {
+    each_layout(json!({"max_talkers": 2}), |net| {
+        begin(net, &[("a", 0)]);
+        let packet = net.wait(200).voice("restarted");
+        net.send("a", false, &packet);
+        assert_eq!(net.got("r").last().unwrap(), "voice restarted");
+    });
+}
+
+#[test]
+fn a_higher_limit_serves_the_queue() {
+    each_layout(json!({}), |net| {
+        ["a", "b"].into_iter().for_each(|ue| net.request(ue, "g", 0));
+        net.group("g", json!({"floor": {"max_talkers": 2}}));
+        assert_eq!(net.show("calls/g")["talkers"], json!(["a", "b"]));
+    });
+}

@@ -245,8 +245,10 @@ impl Engine {
         let leg = &mut self.legs[id];
         let profile = &self.calls[leg.call].profile;
         let may_wait = leg.rewriting_receivers > 0 && self.second_talkers.has_room();
-        let is_beside_lead =
-            leg.shared_floor.as_mut().is_some_and(|own| own.is_beside_lead(audio.header.ssrc()));
+        let is_beside_lead = leg
+            .shared_floor
+            .as_mut()
+            .is_some_and(|own| own.is_beside_lead(audio.header.ssrc(), self.now));
         let class = match is_beside_lead {
             true => PacketClass::BesideLead,
             false => leg.talker.classify(&audio, self.now, profile.clock_rate, may_wait),

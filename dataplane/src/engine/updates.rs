@@ -298,6 +298,7 @@ impl Engine {
             self.note_leg_change(self.calls[id].legs[index]);
             self.configure_floor(self.calls[id].legs[index]);
         }
+        self.follow_floor_rules(id);
         self.configure_multicast(id);
         self.arm_call(id);
         self.report_running(id);

@@ -194,7 +194,8 @@ impl Engine {
             }
             MessageType::Granted if rights.receive_only => return false,
             MessageType::Granted => {
-                let is_new = floor_state.grant(call, message, self.now);
+                let is_ambient = self.calls[call].profile.floor_rules.ambient;
+                let is_new = floor_state.grant(call, message, is_ambient, self.now);
                 self.note_talking(id);
                 self.arm_ue(id);
                 is_new.then_some(FloorChange::Granted)

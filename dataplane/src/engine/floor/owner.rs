@@ -185,6 +185,10 @@ impl Engine {
         self.serve(self.calls[call].shared_leg(), Server::follow_declarations);
     }
 
+    pub(in crate::engine) fn follow_floor_rules(&mut self, call: CallId) {
+        self.serve(self.calls[call].shared_leg(), Server::follow_rules);
+    }
+
     pub(in crate::engine) fn admit_requests(&mut self, call: CallId, admission: Admission) {
         self.serve(self.calls[call].shared_leg(), |server, cx| server.admit(cx, admission));
     }

@@ -34,8 +34,9 @@ impl Engine {
                 lead_ssrc,
                 lead_ue: next
                     .and_then(|_| members.find(|&ue| is_talker(&self.ues[ue], leg.call, lead))),
-                is_lead_heard: before
-                    .is_some_and(|own| own.is_lead_heard && own.lead_ssrc == lead_ssrc),
+                lead_heard: before
+                    .filter(|own| own.lead_ssrc == lead_ssrc)
+                    .and_then(|own| own.lead_heard),
                 next: kept.or_else(|| Some((next?, self.egress.new_run()))),
             })
         });

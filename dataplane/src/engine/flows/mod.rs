@@ -304,9 +304,9 @@ impl Engine {
             && leg.talker.is_steady_at(header)
             && !is_ues_own
             && leg.own_talker.is_none()
-            && leg.shared_floor.is_none_or(|own| {
-                own.next.is_none() && own.is_lead_heard && own.lead_ssrc == header.ssrc()
-            })
+            && leg
+                .shared_floor
+                .is_none_or(|own| own.next.is_none() && own.lead_ssrc == header.ssrc())
             && leg.latches.is_none()
             && !matches!(call.profile.floor, FloorMode::Local | FloorMode::Open);
         let goes_elsewhere = id == call.shared_leg() && !self.other_followers(leg.call).is_empty()

@@ -32,7 +32,7 @@ const MAX_PACKET_TIME: Duration = Duration::from_millis(200);
 /// The payload of a telephone event. No codec's speech is this short.
 const EVENT_SIZE: usize = 4;
 /// A talker that is heard this often is still there. AMR sends a frame every 160 ms in silence.
-const PRESENCE: Duration = Duration::from_millis(200);
+pub const PRESENCE: Duration = Duration::from_millis(200);
 /// A packet that is not speech shares the speech's numbering only if it is this close to it.
 const SAME_NUMBERING: u16 = 16;
 

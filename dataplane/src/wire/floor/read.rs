@@ -195,7 +195,10 @@ impl<'a> Message<'a> {
     /// Whether a Release Multi Talker is about the talker with this MCPTT ID and audio SSRC.
     pub(crate) fn releases(self, identity: &[u8], ssrc: Option<u32>) -> bool {
         match self.field(Field::USER_ID).filter(|_| !identity.is_empty()) {
-            Some(user) => user == identity,
+            // One user can talk on two UEs.
+            Some(user) => {
+                user == identity && self.audio_ssrc().zip(ssrc).is_none_or(|(a, b)| a == b)
+            }
             None => ssrc.is_some() && self.audio_ssrc() == ssrc,
         }
     }

@@ -14,7 +14,7 @@ mod users;
 
 use std::net::IpAddr;
 
-use talkburst_dataplane::tables::{UeId, Update};
+use talkburst_dataplane::tables::{Admission, UeId, Update};
 
 use super::Order;
 use super::records::UeKey;
@@ -101,7 +101,11 @@ impl Transaction<'_> {
             Order::Call(call, _) | Order::Remove(call)
                 if self.directory.groups.get(call).is_none() => {}
             Order::Call(call, update) => {
-                self.planner.update_followers(self.directory, call, update)
+                let is_admitted = update == Update::Admit(call, Admission::Granted);
+                self.planner.update_followers(self.directory, call, update);
+                if is_admitted {
+                    self.grant_to_listened_to(call);
+                }
             }
             Order::Remove(call) => self.remove_group(call),
             Order::SetBearerless(ue, call, bearerless) => {

@@ -85,6 +85,12 @@ pub struct UeGrant {
     pub over: bool,
     #[serde(default)]
     pub state: GrantState,
+    /// Whether the UE is being listened to. Such a grant does not lapse, and yields to the user's own.
+    #[serde(default)]
+    pub is_ambient: bool,
+    /// Whether the UE has talked under it.
+    #[serde(default)]
+    pub is_used: bool,
 }
 
 impl UeFloorState {
@@ -108,7 +114,8 @@ impl UeFloorState {
 
     /// The call whose floor it holds.
     pub fn talks_on(&self) -> Option<CallId> {
-        self.grants.iter().flatten().find(|grant| !grant.over).map(|grant| grant.call)
+        let held = self.grants.iter().flatten().filter(|grant| !grant.over);
+        held.min_by_key(|grant| grant.is_ambient).map(|grant| grant.call)
     }
 
     /// Of some calls, the one that a message of this type must be about, judging by the UE's pending
@@ -138,9 +145,16 @@ impl UeFloorState {
     }
 
     /// Notes a grant. False if it only repeats one.
-    pub fn grant(&mut self, call: CallId, granted: Message<'_>, now: Time) -> bool {
+    pub fn grant(
+        &mut self,
+        call: CallId,
+        granted: Message<'_>,
+        is_ambient: bool,
+        now: Time,
+    ) -> bool {
         let (audio_ssrc, state) = (granted.audio_ssrc(), GrantState::new(granted));
-        let grant = UeGrant { call, audio_ssrc, at: now, over: false, state };
+        let grant =
+            UeGrant { call, audio_ssrc, at: now, over: false, state, is_ambient, is_used: false };
         if let Some(held) = self.grant_on(call) {
             *held = grant;
             return false;
@@ -171,14 +185,19 @@ impl UeFloorState {
     ) -> Option<CallId> {
         let usable = self.grants.iter().flatten().filter(|own| !own.over || now < own.at + TAIL);
         let usable = usable.filter(|own| may_be(own.call));
-        usable.min_by_key(|own| (own.audio_ssrc != Some(ssrc), own.over)).map(|own| own.call)
+        // A handset with one SSRC for everything must still get through when its user talks.
+        let is_users_own = usable.clone().any(|own| !own.is_ambient && !own.over && !own.is_used);
+        let usable = usable.filter(|own| !(own.is_ambient && is_users_own));
+        usable
+            .min_by_key(|own| (own.audio_ssrc != Some(ssrc), own.over, own.is_ambient))
+            .map(|own| own.call)
     }
 
     /// Notes that the UE has talked under its grant in a call, if it has one.
     #[inline]
     pub fn note_voice(&mut self, call: CallId, ssrc: u32, now: Time) {
         if let Some(grant) = self.grant_on(call) {
-            (grant.at, grant.audio_ssrc) = (now, Some(ssrc));
+            (grant.at, grant.audio_ssrc, grant.is_used) = (now, Some(ssrc), true);
         }
     }
 
@@ -187,7 +206,7 @@ impl UeFloorState {
         self.grants
             .iter()
             .flatten()
-            .filter(|grant| !grant.over)
+            .filter(|grant| !grant.over && !grant.is_ambient)
             .map(|grant| (grant.at + LAPSE, grant.call))
             .min()
     }

@@ -202,6 +202,8 @@ impl Server {
         match admission {
             Admission::Granted if self.is_idle() => self.pass_floor(cx),
             Admission::Granted => {}
+            // The user who is listened to has not asked, and is told nothing.
+            Admission::Queued if self.is_idle() && self.rules.ambient => {}
             Admission::Queued if self.is_idle() => {
                 if self
                     .deny_where(cx, DenyCause::NoResources, |request| !request.from.rights.queueing)
@@ -253,6 +255,11 @@ impl Server {
         if self.announced_talker() != before {
             self.announce_talker(cx, 0);
         }
+    }
+
+    /// Grants what new rules have made room for.
+    pub fn follow_rules(&mut self, cx: &mut Context<'_>) {
+        self.serve_queue(cx, false);
     }
 
     pub fn deadline(&self) -> Option<Time> {
