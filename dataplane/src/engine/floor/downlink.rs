@@ -176,11 +176,11 @@ impl Engine {
         let cause = || message.number(Field::REJECT_CAUSE).unwrap_or_default();
         let change = match message.kind() {
             _ if is_announcement => {
-                let identity = floor_state.profile.identity.clone();
-                let ends = floor_state.grant_on(call).is_some_and(|grant| match message.kind() {
+                let grant = floor_state.grant_on(call).copied();
+                let ends = grant.is_some_and(|grant| match message.kind() {
                     MessageType::Idle => grant.state.is_ended_by(message),
                     MessageType::Taken => !message.shares_floor(),
-                    _ => message.releases(&identity, grant.audio_ssrc),
+                    _ => message.releases(&floor_state.profile.identity, grant.audio_ssrc),
                 });
                 if ends {
                     self.end_grant(id, call);

@@ -74,17 +74,19 @@ impl Engine {
     ) -> Option<Bytes> {
         let leg =
             self.leg_of_rewriting(ue, call).filter(|&leg| self.legs[leg].shared_floor.is_some())?;
-        let mut talkers = announcement::talkers(announcement_of(leg, &self.legs[leg], &self.calls));
-        let talker = talkers.find(|&own| !is_talker(&self.ues[ue], call, own))?;
+        let talker = first_other_talker(
+            announcement_of(leg, &self.legs[leg], &self.calls),
+            &self.ues[ue],
+            call,
+        )?;
         self.tx_buffers.write(|buffer| announcement::taken_for(taken, talker, buffer).finish())
     }
 
     /// Whether a UE gets one talker alone, and another than itself still talks.
     pub(super) fn hears_one_of_the_rest(&self, ue: UeId, call: CallId) -> bool {
         self.leg_of_rewriting(ue, call).is_some_and(|leg| {
-            let mut talkers =
-                announcement::talkers(announcement_of(leg, &self.legs[leg], &self.calls));
-            talkers.any(|own| !is_talker(&self.ues[ue], call, own))
+            let announcement = announcement_of(leg, &self.legs[leg], &self.calls);
+            first_other_talker(announcement, &self.ues[ue], call).is_some()
         })
     }
 
@@ -98,6 +100,15 @@ impl Engine {
 pub fn announcement_of<'a>(id: LegId, leg: &'a Leg, calls: &'a Table<CallId, Call>) -> &'a [u8] {
     let call = &calls[leg.call];
     if id == call.shared_leg() { &call.announcement } else { &leg.announcement }
+}
+
+/// The talker that a UE's rewritten stream carries.
+fn first_other_talker<'a>(
+    announcement: &'a [u8],
+    ue: &Ue,
+    call: CallId,
+) -> Option<NamedTalker<'a>> {
+    announcement::talkers(announcement).find(|&own| !is_talker(ue, call, own))
 }
 
 fn is_talker(ue: &Ue, call: CallId, talker: NamedTalker<'_>) -> bool {
